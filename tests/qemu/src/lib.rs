@@ -1,0 +1,1 @@
+//! Debian guests under software emulation.

@@ -1,0 +1,1 @@
+//! The desktop boot on modelled disks.

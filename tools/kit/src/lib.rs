@@ -1,0 +1,79 @@
+//! What the tests, the guests and the benchmark share: commands, the cache and Debian trees.
+
+use anyhow::{Context, Result, ensure};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+/// Runs a command and returns its standard output. A failure carries all that it printed.
+pub fn run(command: &mut Command) -> Result<String> {
+    let output = command.stdin(Stdio::null()).output();
+    let output = output.with_context(|| format!("cannot start {command:?}"))?;
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    Ok(stdout)
+}
+
+/// The top of the source tree.
+pub fn workspace() -> &'static Path {
+    let kit = Path::new(env!("CARGO_MANIFEST_DIR"));
+    kit.ancestors().nth(2).unwrap_or(kit)
+}
+
+/// Where images are kept between runs: `$BOOTPREFETCH_CACHE`, or a folder under `/var/cache`.
+pub fn cache_dir() -> Result<PathBuf> {
+    let dir = std::env::var_os("BOOTPREFETCH_CACHE")
+        .map_or_else(|| "/var/cache/bootprefetch-dev".into(), PathBuf::from);
+    fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    Ok(dir)
+}
+
+/// Returns the cached file for `recipe`, first having `build` write it if there is none.
+///
+/// Concurrent callers wait for one build, and an interrupted build leaves no entry.
+pub fn cached(
+    name: &str,
+    recipe: &[u8],
+    build: impl FnOnce(&Path) -> Result<()>,
+) -> Result<PathBuf> {
+    let dir = cache_dir()?;
+    let entry = format!("{}-{name}", &blake3::hash(recipe).to_hex()[..12]);
+    let lock = File::create(dir.join(format!(".{entry}.lock")))?;
+    lock.lock()?;
+    let path = dir.join(&entry);
+    if !path.exists() {
+        let partial = dir.join(format!("partial-{entry}"));
+        if partial.exists() {
+            fs::remove_file(&partial)?;
+        }
+        build(&partial).with_context(|| format!("cannot build {name}"))?;
+        fs::rename(&partial, &path)?;
+    }
+    Ok(path)
+}
+
+/// A cached tar archive of Debian 12 with `packages` installed. `options` go to mmdebstrap.
+pub fn debian_tar(name: &str, packages: &[&str], options: &[&str]) -> Result<PathBuf> {
+    let recipe = format!("{packages:?} {options:?}");
+    cached(&format!("{name}.tar"), recipe.as_bytes(), |tar| {
+        eprintln!("building the Debian tree `{name}`; this happens once and takes minutes");
+        let mut mmdebstrap = Command::new("mmdebstrap");
+        mmdebstrap.args(["--variant=apt", "--format=tar"]);
+        mmdebstrap.arg(format!("--include={}", packages.join(",")));
+        run(mmdebstrap.args(options).arg("bookworm").arg(tar)).map(drop)
+    })
+}
+
+/// The static release binary: `$BOOTPREFETCH_BINARY`, or else built from this tree.
+pub fn release_binary() -> Result<PathBuf> {
+    if let Some(given) = std::env::var_os("BOOTPREFETCH_BINARY") {
+        return Ok(given.into());
+    }
+    let target = workspace().join("target");
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    cargo.current_dir(workspace());
+    cargo.args(["build", "--release", "--locked", "--package", "bootprefetch", "--target-dir"]);
+    run(cargo.arg(&target))?;
+    Ok(target.join("release/bootprefetch"))
+}
