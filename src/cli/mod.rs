@@ -1,6 +1,9 @@
 //! Arguments and exit codes. Each command has a file of its own.
 
-use clap::{Args, Parser};
+mod install;
+mod uninstall;
+
+use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -10,6 +13,16 @@ use std::process::ExitCode;
 pub struct Cli {
     #[command(flatten)]
     global: Global,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Put bootprefetch into the boot, and rebuild the initramfs
+    Install(install::Args),
+    /// Take bootprefetch out of the boot, and remove what it has learned
+    Uninstall(uninstall::Args),
 }
 
 #[derive(Args)]
@@ -23,6 +36,13 @@ pub struct Global {
 }
 
 pub fn main() -> ExitCode {
-    Cli::parse();
-    ExitCode::SUCCESS
+    let Cli { global, command } = Cli::parse();
+    let outcome = match &command {
+        Command::Install(args) => install::run(&global, args),
+        Command::Uninstall(args) => uninstall::run(&global, args),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("bootprefetch: {error:#}");
+        ExitCode::FAILURE
+    })
 }

@@ -1,0 +1,35 @@
+#!/bin/bash
+# dracut: copies bootprefetch into the image, with a unit or a hook that starts it.
+# shellcheck disable=SC2154 # dracut sets the variables.
+
+check() {
+    local binary=$dracutsysrootdir/usr/bin/bootprefetch
+    [[ -x $binary ]] || return 1
+    if ldd "$binary" 2>/dev/null | grep -q '=>'; then
+        dwarn "$binary is not statically linked, and is left out of the initramfs"
+        return 1
+    fi
+    # 255: only when asked for by name.
+    [[ -L $dracutsysrootdir/etc/systemd/system/sysinit.target.wants/bootprefetch.service ]] || return 255
+}
+
+depends() {
+    return 0
+}
+
+install() {
+    local binary=/usr/bin/bootprefetch unit=bootprefetch-initrd.service
+    inst_simple "$binary"
+    # Lets `bootprefetch doctor` tell from a listing which binary this is.
+    mkdir -p "$initdir/usr/lib/bootprefetch"
+    : >"$initdir/usr/lib/bootprefetch/sha256-$(sha256sum "$dracutsysrootdir$binary" | cut -c-64)"
+
+    if dracut_module_included systemd; then
+        inst_simple "/usr/lib/systemd/system/$unit" "$systemdsystemunitdir/$unit"
+        mkdir -p "$initdir$systemdsystemunitdir/initrd.target.wants"
+        ln -sf "../$unit" "$initdir$systemdsystemunitdir/initrd.target.wants/$unit"
+    else
+        # After 50, where /usr is mounted.
+        inst_hook pre-pivot 60 "$moddir/bootprefetch.sh"
+    fi
+}
