@@ -1,0 +1,13 @@
+# shellcheck shell=sh
+prepare() {
+    install_extra f2fs
+    add_modules f2fs crc32_generic
+    echo '/dev/vda / f2fs defaults 0 0' >/etc/fstab
+}
+
+lay_out() {
+    mkfs.f2fs -q "$2"
+    mount "$2" /mnt
+    cp -a "$1/." /mnt
+    umount /mnt
+}

@@ -1,0 +1,109 @@
+//! What one boot showed: the console, and the sections that `guest/guest-script` prints.
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use std::collections::HashMap;
+use std::fmt;
+
+pub struct Boot {
+    /// What the script printed, on either stream.
+    pub output: String,
+    /// The console, up to the start of the shutdown.
+    pub console: String,
+    pub shutdown_console: String,
+    /// The journal's lines that mention bootprefetch.
+    pub log: String,
+    pub failed_units: Vec<String>,
+    /// From the kernel's start until systemd had no job left.
+    pub seconds: f64,
+    /// The root disk's own counters, when the recording had ended.
+    pub reads: Reads,
+    report: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reads {
+    pub requests: u64,
+    pub bytes: u64,
+}
+
+/// The totals of `bootprefetch report --json`.
+#[derive(Debug, Deserialize)]
+pub struct Report {
+    pub prefetched_bytes: u64,
+    pub hit_bytes: u64,
+    pub missed_bytes: u64,
+    pub engine: Option<String>,
+    /// Every other field.
+    #[serde(flatten)]
+    pub rest: serde_json::Value,
+}
+
+impl Report {
+    /// The share of the used bytes that was prefetched; 0 if nothing was used.
+    pub fn hit_share(&self) -> f64 {
+        self.hit_bytes as f64 / (self.hit_bytes + self.missed_bytes).max(1) as f64
+    }
+}
+
+impl Boot {
+    pub(crate) fn parse(console: &str, results: &str) -> Result<Boot> {
+        ensure!(is_complete(results), "the guest stopped before its script had run to the end");
+        let sections: HashMap<&str, &str> = results
+            .split("\n@@ ")
+            .map(|section| section.split_once('\n').unwrap_or((section, "")))
+            .collect();
+        let section = |name: &str| sections.get(name).copied().unwrap_or_default().trim();
+        let field = |name: &str, index: usize| {
+            let found = section(name).split_whitespace().nth(index);
+            found.with_context(|| format!("the guest's section `{name}` is too short"))
+        };
+        ensure!(section("status") == "0", "the script exited with {}", section("status"));
+        let (console, shutdown) =
+            console.split_once("guest-script: shutting down").unwrap_or((console, ""));
+        Ok(Boot {
+            output: section("output").into(),
+            console: console.into(),
+            shutdown_console: shutdown.into(),
+            log: section("log").into(),
+            failed_units: section("failed").lines().map(String::from).collect(),
+            seconds: field("uptime", 0)?.parse()?,
+            reads: Reads {
+                requests: field("disk", 0)?.parse()?,
+                bytes: field("disk", 2)?.parse::<u64>()? * 512,
+            },
+            report: section("report").into(),
+        })
+    }
+
+    /// The guest's `bootprefetch report --json`, taken before the script ran.
+    pub fn report(&self) -> Result<Report> {
+        serde_json::from_str(&self.report).with_context(|| format!("no report\n{self}"))
+    }
+
+    /// Whether systemd unmounted every file system, or made it read-only, without complaint.
+    pub fn unmounted_cleanly(&self) -> bool {
+        let complaints = ["Failed unmounting", "Failed to unmount", "Failed to remount"];
+        self.shutdown_console.contains("All filesystems unmounted")
+            && !complaints.iter().any(|complaint| self.shutdown_console.contains(complaint))
+    }
+}
+
+/// All that helps to explain a failed assertion.
+impl fmt::Display for Boot {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(f, "--- console\n{}", tail(&self.console))?;
+        writeln!(f, "--- shutdown\n{}", tail(&self.shutdown_console))?;
+        writeln!(f, "--- log\n{}\n--- failed units\n{:?}", self.log, self.failed_units)?;
+        writeln!(f, "--- report\n{}\n--- output\n{}", tail(&self.report), tail(&self.output))
+    }
+}
+
+pub fn is_complete(results: &str) -> bool {
+    results.contains("\n@@ end\n")
+}
+
+pub fn tail(text: &str) -> String {
+    let lines: Vec<&str> = text.lines().collect();
+    lines[lines.len().saturating_sub(40)..].join("\n")
+}

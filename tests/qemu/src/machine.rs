@@ -1,0 +1,89 @@
+//! A built guest. Its disk persists between boots, and is deleted with it.
+
+use crate::qemu::Hardware;
+use crate::{Boot, boot, image};
+use anyhow::{Context, Result};
+use std::fs;
+use std::path::{Path, PathBuf};
+use tempfile::TempDir;
+
+/// Emulated processors are slow enough without mitigations and self-tests. Fixed addresses let
+/// QEMU reuse its translations of libraries.
+const STANDARD_ARGUMENTS: &str = "console=ttyS0 panic=-1 systemd.wants=guest-script.service \
+    mitigations=off cryptomgr.notests tsc=reliable no_timer_check audit=0 init_on_alloc=0 \
+    norandmaps modprobe.blacklist=ata_piix,ata_generic";
+
+/// What a boot loader would do: the kernel boots directly, from copies outside the disk.
+const COPY_BOOT_FILES: &str = r#"
+    cp "$ROOT"/boot/vmlinuz-* "$1/vmlinuz"
+    for initrd in "$ROOT"/boot/initrd.img-*-amd64; do
+        [ ! -e "$initrd" ] || cp "$initrd" "$1/initrd.img"
+    done"#;
+
+pub struct Machine {
+    folder: TempDir,
+    hardware: Hardware,
+    arguments: String,
+}
+
+impl Machine {
+    pub(crate) fn new(hardware: Hardware, arguments: String) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("machine-").tempdir_in(kit::cache_dir()?)?;
+        Ok(Machine { folder, hardware, arguments })
+    }
+
+    pub(crate) fn disk(&self) -> PathBuf {
+        self.folder.path().join("disk.img")
+    }
+
+    /// Boots, waits for the recording to end, runs `script` under `sh -eu`, and shuts down.
+    /// A script that fails is an error.
+    pub fn boot(&self, script: &str) -> Result<Boot> {
+        self.boot_with("", script)
+    }
+
+    /// Like [`Self::boot`], with more kernel arguments.
+    pub fn boot_with(&self, arguments: &str, script: &str) -> Result<Boot> {
+        self.run(arguments, script, || false)
+    }
+
+    /// Like [`Self::boot`], but the power goes off when the script has run.
+    pub fn boot_and_pull_power(&self, script: &str) -> Result<Boot> {
+        self.run("guest.stay", script, || boot::is_complete(&self.text("results")))
+    }
+
+    /// Runs `script` in a chroot of the disk, which must be plain ext4. The next boot uses the
+    /// initramfs that is on the disk afterwards.
+    pub fn chroot(&self, script: &str) -> Result<String> {
+        let steps = format!("in_chroot \"$2\"\n{COPY_BOOT_FILES}");
+        image::mounted(&self.disk(), &steps, &[self.folder.path(), Path::new(script)])
+    }
+
+    /// Reads a file from the disk, which must be plain ext4.
+    pub fn read(&self, path: &str) -> Result<Vec<u8>> {
+        let copy = self.folder.path().join("copy");
+        image::mounted(&self.disk(), r#"cp "$ROOT$1" "$2""#, &[Path::new(path), &copy])?;
+        Ok(fs::read(copy)?)
+    }
+
+    fn run(&self, arguments: &str, script: &str, pull_power: impl Fn() -> bool) -> Result<Boot> {
+        let folder = self.folder.path();
+        let mut sectors = format!("{script}\n").into_bytes();
+        sectors.resize(sectors.len().next_multiple_of(4096), 0);
+        fs::write(folder.join("script"), sectors)?;
+        for stale in ["console", "results"] {
+            fs::write(folder.join(stale), "")?;
+        }
+        let arguments = format!("{STANDARD_ARGUMENTS} {} {arguments}", self.arguments);
+        let ran = self.hardware.run(folder, &arguments, pull_power);
+        let (console, results) = (self.text("console"), self.text("results"));
+        ran.and_then(|()| Boot::parse(&console, &results)).with_context(|| {
+            format!("the console ended with:\n{}\nthe guest said:{results}", boot::tail(&console))
+        })
+    }
+
+    fn text(&self, name: &str) -> String {
+        let bytes = fs::read(self.folder.path().join(name)).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).replace('\r', "")
+    }
+}

@@ -1,0 +1,102 @@
+//! QEMU's command line and process. Emulation is in software, and guests have no network.
+
+use anyhow::{Context, Result, bail, ensure};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+/// Far more than a boot takes on a busy machine.
+const TIMEOUT: Duration = Duration::from_secs(400);
+
+/// Limits on reading from the root disk.
+#[derive(Clone, Copy, Debug)]
+pub struct Throttle {
+    pub requests_per_second: u32,
+    pub megabytes_per_second: u32,
+}
+
+#[derive(Clone)]
+pub struct Hardware {
+    pub memory_mib: u32,
+    pub nvme: bool,
+    pub throttle: Option<Throttle>,
+    /// Serial numbers and images; the guest finds each at `/dev/disk/by-id/virtio-SERIAL`.
+    pub more_disks: Vec<(&'static str, PathBuf)>,
+}
+
+impl Default for Hardware {
+    fn default() -> Self {
+        Hardware { memory_mib: 768, nvme: false, throttle: None, more_disks: Vec::new() }
+    }
+}
+
+impl Hardware {
+    /// The guest kernel's name for the root disk.
+    pub fn disk_name(&self) -> &'static str {
+        if self.nvme { "nvme0n1" } else { "vda" }
+    }
+
+    /// Runs the machine whose files are in `folder`, until it powers off or `pull_power` says so.
+    pub fn run(&self, folder: &Path, arguments: &str, pull_power: impl Fn() -> bool) -> Result<()> {
+        let messages = folder.join("qemu.log");
+        let mut command = self.command(folder, arguments);
+        command.stdin(Stdio::null()).stderr(File::create(&messages)?);
+        let mut qemu = Running(command.spawn().context("cannot start qemu-system-x86_64")?);
+        let deadline = Instant::now() + TIMEOUT;
+        while !pull_power() {
+            if let Some(status) = qemu.0.try_wait()? {
+                ensure!(status.success(), "QEMU: {status}: {}", fs::read_to_string(messages)?);
+                break;
+            }
+            if Instant::now() > deadline {
+                bail!("the guest was still running after {} s", TIMEOUT.as_secs());
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        Ok(())
+    }
+
+    fn command(&self, folder: &Path, arguments: &str) -> Command {
+        let mut qemu = Command::new("qemu-system-x86_64");
+        qemu.current_dir(folder);
+        qemu.args(["-accel", "tcg", "-nic", "none", "-nodefaults", "-display", "none"]);
+        // Without RDRAND the guest would wait for entropy.
+        qemu.args(["-cpu", "qemu64,+rdrand,+aes", "-no-reboot", "-m"]);
+        qemu.arg(self.memory_mib.to_string());
+        qemu.args(["-serial", "file:console", "-serial", "file:results"]);
+        qemu.args(["-kernel", "vmlinuz", "-append", arguments]);
+        if folder.join("initrd.img").exists() {
+            qemu.args(["-initrd", "initrd.img"]);
+        }
+        let limits = self.throttle.map_or(String::new(), |throttle| {
+            let bytes = u64::from(throttle.megabytes_per_second) * 1_000_000;
+            let requests = throttle.requests_per_second;
+            format!(",throttling.iops-read={requests},throttling.bps-read={bytes}")
+        });
+        let controller = if self.nvme { "nvme" } else { VIRTIO };
+        attach(&mut qemu, controller, "root", &format!("disk.img{limits}"));
+        attach(&mut qemu, VIRTIO, "script", "script,readonly=on");
+        for (serial, image) in &self.more_disks {
+            attach(&mut qemu, VIRTIO, serial, &image.to_string_lossy().replace(',', ",,"));
+        }
+        qemu
+    }
+}
+
+const VIRTIO: &str = "virtio-blk-pci";
+
+fn attach(qemu: &mut Command, controller: &str, serial: &str, file: &str) {
+    qemu.arg("-drive").arg(format!("if=none,id={serial},format=raw,cache=unsafe,file={file}"));
+    qemu.arg("-device").arg(format!("{controller},drive={serial},serial={serial}"));
+}
+
+/// No guest outlives its test.
+struct Running(Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

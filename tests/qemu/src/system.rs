@@ -1,0 +1,115 @@
+//! The cached ext4 image of a system: Debian, one kernel, an initramfs generator, the product.
+
+use crate::{Layout, debian, image};
+use anyhow::Result;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kernel {
+    V6_1,
+    V6_12,
+    /// The others are the small cloud flavour, which lacks f2fs.
+    V6_12Generic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Generator {
+    InitramfsTools,
+    DracutWithSystemd,
+    DracutWithoutSystemd,
+    /// The kernel mounts the root itself, from an NVMe disk: Debian's has that driver built in.
+    NoInitramfs,
+}
+
+#[derive(Clone)]
+pub struct System {
+    pub kernel: Kernel,
+    pub generator: Generator,
+    pub layout: Layout,
+    pub with_product: bool,
+}
+
+impl System {
+    /// The image, built if the cache has none for this system and this binary.
+    pub fn image(&self) -> Result<PathBuf> {
+        let base = base_image(self.kernel)?;
+        let script = self.setup_script()?;
+        let product = self.with_product.then(product).transpose()?;
+        let name = format!("guest-{}.img", product.map_or("bare", |product| &product.hash));
+        let recipe = format!("{}\n{script}", base.display());
+        kit::cached(&name, recipe.as_bytes(), |disk| {
+            image::copy(&base, disk)?;
+            image::chroot(disk, &script)?;
+            let Some(product) = product else {
+                return image::chroot(disk, "update-initramfs -u").map(drop);
+            };
+            remove_images_of_other_binaries(&product.hash)?;
+            image::put(disk, &product.path, "/tmp/bootprefetch")?;
+            image::chroot(disk, "/tmp/bootprefetch install && rm /tmp/bootprefetch").map(drop)
+        })
+    }
+
+    fn setup_script(&self) -> Result<String> {
+        let functions = fs::read_to_string(image::asset("setup.sh"))?;
+        let kernel = match self.kernel {
+            Kernel::V6_1 => "keep_kernel 6.1",
+            Kernel::V6_12 | Kernel::V6_12Generic => "keep_kernel 6.12",
+        };
+        let generator = match self.generator {
+            Generator::InitramfsTools => "use_initramfs_tools",
+            Generator::DracutWithSystemd => "use_dracut 'systemd systemd-initrd dracut-systemd'",
+            Generator::DracutWithoutSystemd => "use_dracut ''",
+            Generator::NoInitramfs => "use_no_initramfs",
+        };
+        let layout = self.layout.script()?;
+        Ok(format!(
+            "{functions}\n{layout}\n{kernel}\n{generator}\nprepare\nrm -r /var/cache/extras"
+        ))
+    }
+}
+
+fn base_image(kernel: Kernel) -> Result<PathBuf> {
+    let tar = debian::tar(kernel)?;
+    kit::cached("debian.img", tar.as_os_str().as_encoded_bytes(), |disk| {
+        image::create_empty(disk)?;
+        kit::run(Command::new("mkfs.ext4").args(["-q", "-b", "4096"]).arg(disk))?;
+        image::mounted(disk, r#"tar -xf "$1" -C "$ROOT" --numeric-owner"#, &[&tar]).map(drop)
+    })
+}
+
+struct Product {
+    path: PathBuf,
+    hash: String,
+}
+
+fn product() -> Result<&'static Product> {
+    static PRODUCT: OnceLock<Product> = OnceLock::new();
+    if let Some(product) = PRODUCT.get() {
+        return Ok(product);
+    }
+    let path = kit::release_binary()?;
+    let hash = blake3::hash(&fs::read(&path)?).to_hex()[..12].to_owned();
+    Ok(PRODUCT.get_or_init(|| Product { path, hash }))
+}
+
+/// Every build of the product adds gigabytes to the cache. Recent images may still be in use.
+fn remove_images_of_other_binaries(hash: &str) -> Result<()> {
+    let is_old = |path: &Path| {
+        let age = fs::metadata(path).and_then(|file| file.modified()).map(|time| time.elapsed());
+        matches!(age, Ok(Ok(age)) if age > Duration::from_secs(1800))
+    };
+    for entry in fs::read_dir(kit::cache_dir()?)? {
+        let entry = entry?;
+        let name = entry.file_name().to_string_lossy().into_owned();
+        let is_system = name.contains("-guest-") && name.ends_with(".img");
+        if is_system && !name.contains(hash) && is_old(&entry.path()) {
+            // Another test may be tidying up at the same moment.
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+    Ok(())
+}
