@@ -1,0 +1,95 @@
+//! The assembled disk.
+
+use crate::loopdev::LoopDevice;
+use crate::server::Server;
+use crate::{Counters, Image, LoggedRead, Model, Mount, fuse};
+use anyhow::Result;
+use rustix::mount::{UnmountFlags, unmount};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub model: Model,
+    /// What the device claims in sysfs, which need not be true.
+    pub rotational: bool,
+    pub read_ahead_kb: u32,
+    /// Whether to keep every read for [`SlowDisk::log`].
+    pub log: bool,
+}
+
+impl From<Model> for Options {
+    fn from(model: Model) -> Self {
+        Self { model, rotational: model == Model::Hdd, read_ahead_kb: 128, log: false }
+    }
+}
+
+/// A loop device with a model's timing. It goes when this is dropped and nothing else holds it.
+pub struct SlowDisk {
+    device: LoopDevice,
+    server: Arc<Server>,
+}
+
+impl SlowDisk {
+    /// `options` is a [`Model`] or [`Options`]. Needs root.
+    pub fn attach(image: Image, options: impl Into<Options>) -> Result<Self> {
+        let options = options.into();
+        let server = Arc::new(Server::new(image, options.model, options.log));
+        let dir = tempfile::tempdir()?;
+        let session = fuse::serve(server.clone(), dir.path())?;
+        let (timer, closer) = (server.clone(), server.clone());
+        std::thread::spawn(move || timer.run());
+        std::thread::spawn(move || {
+            let _ = session.join();
+            closer.stop();
+        });
+        let device = LoopDevice::attach(&dir.path().join(fuse::FILE_NAME));
+        // From here the loop device alone keeps the file system, and so the threads, alive.
+        unmount(dir.path(), UnmountFlags::DETACH)?;
+        let mut device = device?;
+        device.set("scheduler", "mq-deadline")?;
+        device.set("rotational", if options.rotational { "1" } else { "0" })?;
+        // Last, because writing `rotational` resets it.
+        device.set("read_ahead_kb", &options.read_ahead_kb.to_string())?;
+        Ok(Self { device, server })
+    }
+
+    /// Such as `/dev/loop3`.
+    pub fn device(&self) -> &Path {
+        self.device.path()
+    }
+
+    /// Mounts with default options. [`Mount::new`] takes others.
+    pub fn mount(&self, dir: &Path) -> Result<Mount> {
+        Mount::new(self.device(), dir, "defaults")
+    }
+
+    /// Changes the timing, for example to [`Model::None`] for work that is not measured.
+    pub fn set_model(&self, model: Model) {
+        self.server.state().device.set_model(model);
+    }
+
+    /// The reads completed since the last reset.
+    pub fn counters(&self) -> Counters {
+        self.server.state().counters
+    }
+
+    /// The reads since the last reset, in order of completion. Empty without [`Options::log`].
+    pub fn log(&self) -> Vec<LoggedRead> {
+        self.server.state().log.clone().unwrap_or_default()
+    }
+
+    /// Clears the counters and the log, and restarts the log's clock.
+    pub fn reset(&self) {
+        let mut state = self.server.state();
+        state.counters = Counters::default();
+        state.log.iter_mut().for_each(Vec::clear);
+        state.reset_at = Instant::now();
+    }
+
+    /// The contents now: of an overlay, a snapshot. Unmount first.
+    pub fn image(&self) -> Image {
+        self.server.image().clone()
+    }
+}

@@ -1,0 +1,87 @@
+//! The kinds of disk, and their figures.
+
+use std::fmt;
+use std::str::FromStr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Model {
+    /// 7200 rpm, with a queue of 32 served nearest first.
+    Hdd,
+    /// An A1 card on a high-speed bus, with no queue.
+    Sd,
+    /// A network volume limited to 3,000 requests a second.
+    Cloud,
+    /// A cloud volume still backed by its snapshot: 30 ms a request, 64 at once.
+    Lazy,
+    /// A SATA SSD.
+    Ssd,
+    /// Unthrottled.
+    None,
+}
+
+/// Times are in seconds.
+#[derive(Clone, Copy)]
+pub(crate) struct Figures {
+    pub bytes_per_second: f64,
+    /// Occupies the device, on top of the transfer.
+    pub overhead: f64,
+    /// The least that a request occupies the device: a cap on requests a second.
+    pub least_cost: f64,
+    /// Overlaps between requests.
+    pub latency: f64,
+    /// How many latencies can overlap.
+    pub at_once: Option<usize>,
+}
+
+impl Model {
+    pub const ALL: [Self; 6] =
+        [Self::Hdd, Self::Sd, Self::Cloud, Self::Lazy, Self::Ssd, Self::None];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hdd => "hdd",
+            Self::Sd => "sd",
+            Self::Cloud => "cloud",
+            Self::Lazy => "lazy",
+            Self::Ssd => "ssd",
+            Self::None => "none",
+        }
+    }
+
+    pub fn bytes_per_second(self) -> f64 {
+        self.figures().bytes_per_second
+    }
+
+    pub(crate) fn figures(self) -> Figures {
+        let plain = |bytes_per_second| Figures {
+            bytes_per_second,
+            overhead: 0.0,
+            least_cost: 0.0,
+            latency: 0.0,
+            at_once: None,
+        };
+        match self {
+            Self::Hdd => Figures { overhead: 30e-6, ..plain(120e6) },
+            Self::Sd => Figures { overhead: 0.5e-3, ..plain(23e6) },
+            Self::Cloud => Figures { least_cost: 1.0 / 3000.0, latency: 1e-3, ..plain(125e6) },
+            Self::Lazy => Figures { latency: 30e-3, at_once: Some(64), ..plain(125e6) },
+            Self::Ssd => Figures { overhead: 10e-6, latency: 100e-6, ..plain(520e6) },
+            Self::None => plain(1e12),
+        }
+    }
+}
+
+impl fmt::Display for Model {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Model {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let found = Self::ALL.into_iter().find(|model| model.name() == name);
+        found.ok_or_else(|| format!("the models are {}", Self::ALL.map(Self::name).join(", ")))
+    }
+}
