@@ -1,1 +1,22 @@
-//! The desktop boot on modelled disks.
+//! Times a desktop boot on modelled disks, with and without prefetchers. See docs/benchmark.md.
+
+mod args;
+mod boot;
+mod cgroup;
+mod container;
+mod desktop;
+mod device;
+mod peer;
+mod prefetcher;
+mod process;
+mod report;
+mod rows;
+mod scenario;
+mod schedule;
+mod storage;
+mod survey;
+mod variant;
+mod window;
+
+pub use args::Args;
+pub use schedule::run;

@@ -1,0 +1,123 @@
+//! One timed boot.
+
+use crate::cgroup::Cgroup;
+use crate::container::{Container, Workload};
+use crate::desktop;
+use crate::prefetcher::Prefetcher;
+use crate::report::Measured;
+use crate::storage::{Disk, Storage};
+use anyhow::{Context, Result};
+use slowdisk::{Image, Mount};
+use std::fs::{self, File};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+/// How long a recording goes on after the window has shown.
+const LINGER: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Default)]
+pub struct Boot {
+    pub prefetcher: Prefetcher,
+    pub workload: Workload,
+    /// Shut down cleanly, because the image will be booted again.
+    pub keep: bool,
+    /// Boot once, unmeasured, on the same mount first.
+    pub warm: bool,
+}
+
+impl Boot {
+    pub fn with(prefetcher: Prefetcher) -> Self {
+        Self { prefetcher, ..Self::default() }
+    }
+
+    pub fn kept(self) -> Self {
+        Self { keep: true, ..self }
+    }
+}
+
+/// What the container and the prefetcher of one boot share.
+pub struct Stage<'a> {
+    pub root: &'a Path,
+    pub device: &'a Path,
+    pub disk_name: &'a str,
+    pub cgroup: &'a Cgroup,
+    /// The folder for this boot's files.
+    pub out: &'a Path,
+    /// The prefetcher's output.
+    pub log: &'a File,
+}
+
+pub struct Machine {
+    pub storage: Storage,
+    pub memory: Option<u64>,
+}
+
+impl Machine {
+    /// Boots `image` cold, with logs in `out`. The image returned is the new one if `boot.keep`.
+    pub fn boot(&self, image: &Image, boot: Boot, out: &Path) -> Result<(Measured, Image)> {
+        let disk = self.storage.load(image)?;
+        let mount = Mount::new(disk.device(), &desktop::mount_point()?, "defaults")?;
+        if boot.warm {
+            disk.set_timed(false);
+            self.boot_mounted(&disk, mount.path(), &Boot::default().kept(), out)?;
+            rustix::fs::syncfs(File::open(mount.path())?)?;
+            disk.set_timed(true);
+        }
+        let measured = self.boot_mounted(&disk, mount.path(), &boot, out)?;
+        mount.unmount()?;
+        Ok((measured, if boot.keep { disk.image()? } else { image.clone() }))
+    }
+
+    pub fn boot_mounted(
+        &self,
+        disk: &Disk,
+        root: &Path,
+        boot: &Boot,
+        out: &Path,
+    ) -> Result<Measured> {
+        fs::create_dir_all(out)?;
+        let stage = Stage {
+            root,
+            device: disk.device(),
+            disk_name: self.storage.name(),
+            cgroup: &Cgroup::create(self.memory)?,
+            out,
+            log: &File::create(out.join("prefetcher.log"))?,
+        };
+        measure(&stage, disk, boot)
+            .with_context(|| format!("a boot failed; see the logs in {}", out.display()))
+    }
+}
+
+fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
+    let mut prefetcher = boot.prefetcher.prepare(stage)?;
+    let mut container = Container::prepare(stage, boot, prefetcher.runtime_dir())?;
+    let cpu_before = stage.cgroup.cpu_seconds()?;
+    disk.reset()?;
+
+    let began = Instant::now();
+    prefetcher.start()?;
+    let waited = began.elapsed();
+    container.start()?;
+    let shown = container.await_window()?;
+
+    let counters = disk.counters()?;
+    let cpu_seconds = stage.cgroup.cpu_seconds()? - cpu_before;
+    container.await_indexer()?;
+    if boot.keep || boot.prefetcher.records() {
+        std::thread::sleep(LINGER);
+    }
+    disk.save_log(&stage.out.join("requests.csv"))?;
+    let recorder = prefetcher.finish()?;
+    disk.set_timed(false);
+    container.stop(stage.log)?;
+    Ok(Measured {
+        seconds: (shown - began).as_secs_f64(),
+        waited_seconds: waited.as_secs_f64(),
+        requests: counters.requests,
+        bytes: counters.bytes,
+        busy_seconds: counters.busy.as_secs_f64(),
+        cpu_seconds,
+        recorder,
+    })
+}

@@ -1,0 +1,130 @@
+//! The desktop under systemd-nspawn.
+
+use crate::boot::{Boot, Stage};
+use crate::process::{Held, TICK, wait_for};
+use crate::window;
+use anyhow::{Result, bail};
+use rustix::fs::{CWD, Mode, mkfifoat};
+use std::fs::{self, File, Permissions};
+use std::io::{Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Instant;
+use tempfile::TempDir;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Workload {
+    #[default]
+    Writer,
+    /// No LibreOffice: the clock stops when the desktop shows.
+    DesktopOnly,
+    /// A service reads gigabytes meanwhile, and recording goes on until it has finished.
+    WriterAndIndexer,
+}
+
+/// Keeps what systemd-nspawn leaves under /run inside our mount namespace.
+pub fn hide_runtime_files() -> Result<()> {
+    let dir = "/run/systemd/nspawn";
+    fs::create_dir_all(dir)?;
+    Ok(rustix::mount::mount("tmpfs", dir, "tmpfs", rustix::mount::MountFlags::empty(), None)?)
+}
+
+pub struct Container {
+    nspawn: Held,
+    workload: Workload,
+    /// The container's /run/bench.
+    shared: TempDir,
+    /// The session writes to this pipe once X is up.
+    display: File,
+    shown: Receiver<Result<Instant>>,
+}
+
+impl Container {
+    /// Gets everything ready for [`Self::start`]. `runtime` becomes /run/bootprefetch.
+    pub fn prepare(stage: &Stage, boot: &Boot, runtime: Option<&Path>) -> Result<Self> {
+        let shared = tempfile::tempdir()?;
+        let (pipe, sockets) = (shared.path().join("display"), shared.path().join("x11"));
+        mkfifoat(CWD, &pipe, Mode::empty())?;
+        fs::create_dir(&sockets)?;
+        for (path, mode) in [(shared.path(), 0o755), (&pipe, 0o666), (&sockets, 0o1777)] {
+            fs::set_permissions(path, Permissions::from_mode(mode))?;
+        }
+        match boot.workload {
+            Workload::Writer => {}
+            Workload::DesktopOnly => fs::write(shared.path().join("no-writer"), "")?,
+            Workload::WriterAndIndexer => fs::write(shared.path().join("indexer"), "")?,
+        }
+
+        let mut nspawn = Command::new("systemd-nspawn");
+        nspawn.args(["--boot", "--private-network", "--register=no", "--keep-unit", "--quiet"]);
+        nspawn.args(["--link-journal=no", "--resolv-conf=off", "--timezone=off"]);
+        nspawn.args(["--console=passive", "--settings=no", "--hostname=bench"]);
+        nspawn.arg(format!("--machine=bootprefetch-bench-{}", std::process::id()));
+        nspawn.args(["--kill-signal", if boot.keep { "SIGRTMIN+4" } else { "SIGKILL" }]);
+        nspawn.arg("--directory").arg(stage.root).env("SYSTEMD_NSPAWN_LOCK", "0");
+        let binds = [(shared.path(), "/run/bench"), (&sockets, "/tmp/.X11-unix")];
+        for (from, to) in binds.into_iter().chain(runtime.map(|dir| (dir, "/run/bootprefetch"))) {
+            nspawn.arg(format!("--bind={}:{to}", from.display()));
+        }
+        let cgroups = stage.cgroup.entrances("container")?;
+        let console = File::create(stage.out.join("console.log"))?;
+        let nspawn = Held::new("systemd-nspawn", &nspawn, &cgroups, &console)?;
+
+        let display = File::options().read(true).write(true).open(pipe)?;
+        let shown = watch(display.try_clone()?, sockets.join("X0"), boot.workload);
+        Ok(Self { nspawn, workload: boot.workload, shared, display, shown })
+    }
+
+    pub fn start(&mut self) -> Result<()> {
+        self.nspawn.release()
+    }
+
+    /// When the workload's window showed.
+    pub fn await_window(&mut self) -> Result<Instant> {
+        wait_for("the window", || match self.shown.recv_timeout(TICK) {
+            Ok(shown) => shown.map(Some),
+            Err(RecvTimeoutError::Timeout) => match self.nspawn.exited()? {
+                Some(status) => bail!("the container stopped ({status})"),
+                None => Ok(None),
+            },
+            Err(error) => Err(error.into()),
+        })
+    }
+
+    pub fn await_indexer(&self) -> Result<()> {
+        let done = self.shared.path().join("indexed");
+        wait_for("the indexer", || {
+            if self.workload != Workload::WriterAndIndexer || done.exists() {
+                return Ok(Some(()));
+            }
+            std::thread::sleep(TICK);
+            Ok(None)
+        })
+    }
+
+    /// Shuts down a boot that is kept, and kills any other. Adds the phase units' output to `log`.
+    pub fn stop(mut self, mut log: &File) -> Result<()> {
+        self.nspawn.terminate()?;
+        self.nspawn.wait()?;
+        Ok(log.write_all(&fs::read(self.shared.path().join("phases.log")).unwrap_or_default())?)
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        // Frees the watching thread, should X never have started.
+        let _ = self.display.write_all(b"\n");
+    }
+}
+
+fn watch(mut display: File, socket: PathBuf, workload: Workload) -> Receiver<Result<Instant>> {
+    let title = if workload == Workload::DesktopOnly { "Desktop" } else { "LibreOffice Writer" };
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || {
+        let up = display.read_exact(&mut [0]).map_err(Into::into);
+        let _ = sender.send(up.and_then(|()| window::shown(&socket, title)));
+    });
+    receiver
+}

@@ -1,0 +1,149 @@
+//! The rows for one image on one disk: getting each ready, and timing them in turn.
+
+use crate::args::{Args, Kind};
+use crate::boot::{Boot, Machine};
+use crate::container::Workload;
+use crate::desktop;
+use crate::peer::Peer;
+use crate::prefetcher::Prefetcher;
+use crate::report::{NO_PREFETCH, Series, Table, WARM};
+use crate::survey::Survey;
+use crate::variant::Variant;
+use anyhow::{Context, Result};
+use indicatif::ProgressBar;
+use slowdisk::Image;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// Boots that follow one another from `start`, each with a row of its own.
+pub struct Chain {
+    pub rows: Vec<String>,
+    pub start: Image,
+    pub boot: Boot,
+}
+
+impl Chain {
+    pub fn single(row: &str, start: &Image, boot: Boot) -> Self {
+        Self { rows: vec![row.into()], start: start.clone(), boot }
+    }
+}
+
+pub struct Bench<'a> {
+    pub args: &'a Args,
+    pub machine: Machine,
+    pub base: &'a Image,
+    pub table: &'a mut Table,
+    /// The same table from an earlier run.
+    pub earlier: Option<&'a Table>,
+    pub out: PathBuf,
+    pub progress: &'a ProgressBar,
+}
+
+impl Bench<'_> {
+    /// The rows without bootprefetch, but for the warm one.
+    pub fn baselines(&mut self, peers: &[Peer], survey: &Survey) -> Result<Vec<Chain>> {
+        let mut chains = Vec::new();
+        if self.args.wants(Kind::None) && self.must_measure(NO_PREFETCH) {
+            chains.push(Chain::single(NO_PREFETCH, self.base, Boot::default()));
+        }
+        if self.args.wants(Kind::Vmtouch) && self.must_measure("vmtouch") {
+            let vmtouch = Prefetcher::Replay(Peer::vmtouch(), survey.files.clone());
+            chains.push(Chain::single("vmtouch", self.base, Boot::with(vmtouch)));
+        }
+        for peer in peers {
+            if self.args.wants(Kind::Peers) && self.must_measure(&peer.name) {
+                let replay = Prefetcher::Replay(peer.clone(), self.record(peer)?);
+                chains.push(Chain::single(&peer.name, self.base, Boot::with(replay)));
+            }
+        }
+        Ok(chains)
+    }
+
+    pub fn warm(&mut self) -> Option<Chain> {
+        (self.args.wants(Kind::Warm) && self.must_measure(WARM))
+            .then(|| Chain::single(WARM, self.base, Boot { warm: true, ..Boot::default() }))
+    }
+
+    /// Adds a row without bootprefetch to the table. False if an earlier run's could be reused.
+    pub fn must_measure(&mut self, row: &str) -> bool {
+        let earlier = self.earlier.and_then(|table| table.find(row));
+        *self.table.row(row) = match earlier {
+            Some(series) => Series { reused: true, ..series.clone() },
+            None => Series::named(row),
+        };
+        earlier.is_none()
+    }
+
+    /// Returns the folder with the peer's recording.
+    fn record(&mut self, peer: &Peer) -> Result<PathBuf> {
+        let place = Path::new("packs").join(&peer.name);
+        let state = self.out.join(&place);
+        fs::create_dir_all(&state)?;
+        let earlier = self.args.reuse_packs.as_ref().map(|out| out.join(self.table.folder()));
+        match earlier.map(|dir| dir.join(place)).filter(|pack| pack.exists()) {
+            Some(pack) => {
+                kit::run(Command::new("cp").arg("-aT").arg(pack).arg(&state))?;
+                self.table.row(&peer.name).reused_pack = true;
+            }
+            None => {
+                self.progress.inc_length(1);
+                let boot = Boot::with(Prefetcher::Record(peer.clone(), state.clone()));
+                self.boot(&format!("{}, recording", peer.name), self.base, boot, true)?;
+            }
+        }
+        Ok(state)
+    }
+
+    /// The base image with the variant installed and nothing learnt.
+    pub fn install(&self, variant: &Variant) -> Result<Image> {
+        desktop::edit(self.base, |root| variant.install(root))
+    }
+
+    /// Runs the learning boots, filed under `name`, and then the variant's own command.
+    pub fn learn(&mut self, name: &str, variant: &Variant, workload: Workload) -> Result<Image> {
+        let mut image = self.install(variant)?;
+        let boot = Boot { workload, ..Boot::with(Prefetcher::Ours(variant.clone())).kept() };
+        self.progress.inc_length(self.args.learn.into());
+        for _ in 0..self.args.learn {
+            image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
+        }
+        let Some(script) = &variant.then else { return Ok(image) };
+        desktop::edit(&image, |root| {
+            let mut shell = Command::new("sh");
+            shell.args(["-c", script]).env("ROOT", root).env("BINARY", &variant.binary);
+            let output = kit::run(shell.envs(variant.environment.iter().cloned()))?;
+            Ok(fs::write(self.out.join(format!("{}-then.log", variant.name)), output)?)
+        })
+    }
+
+    /// Times every chain once, then every chain again, so that drift falls on all alike.
+    pub fn time(&mut self, chains: &[Chain]) -> Result<()> {
+        let boots: usize = chains.iter().map(|chain| chain.rows.len()).sum();
+        self.progress.inc_length(boots as u64 * u64::from(self.args.runs));
+        for _ in 0..self.args.runs {
+            for chain in chains {
+                let mut image = chain.start.clone();
+                for (done, row) in chain.rows.iter().enumerate() {
+                    let boot = Boot { keep: done + 1 < chain.rows.len(), ..chain.boot.clone() };
+                    image = self.boot(row, &image, boot, false)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Boots once and files the result under `row`, among the `preparing` boots or the timed ones.
+    pub fn boot(&mut self, row: &str, image: &Image, boot: Boot, preparing: bool) -> Result<Image> {
+        let series = if preparing { self.table.preparation(row) } else { self.table.row(row) };
+        let number = series.boots.len() + 1;
+        let out = self.out.join(format!("{}-{number}", row.replace(',', "").replace(' ', "-")));
+        self.progress.set_message(format!("{row} #{number}"));
+        let (measured, image) = self.machine.boot(image, boot, &out).context(row.to_owned())?;
+        let (prefix, seconds) = (self.progress.prefix(), measured.seconds);
+        self.progress.suspend(|| eprintln!("{prefix}: {row} #{number}: {seconds:.2} s"));
+        self.progress.inc(1);
+        series.boots.push(measured);
+        Ok(image)
+    }
+}

@@ -1,0 +1,64 @@
+//! Rows about the boots that follow a change.
+
+use crate::boot::Boot;
+use crate::container::Workload;
+use crate::desktop::{churn, edit};
+use crate::prefetcher::Prefetcher;
+use crate::rows::{Bench, Chain};
+use crate::variant::Variant;
+use anyhow::Result;
+use slowdisk::Image;
+
+const UPGRADED: &str = "upgrade, no prefetch";
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Scenario {
+    /// After learning, a fifth of the files are replaced
+    Upgrade,
+    /// Writer joins the start-up only after learning
+    Adapt,
+    /// In one more learning boot, a service reads gigabytes
+    Indexer,
+}
+
+impl Scenario {
+    /// `learnt` is the image after the variant's ordinary learning boots.
+    pub fn chains(
+        self,
+        bench: &mut Bench,
+        variant: &Variant,
+        learnt: &Image,
+    ) -> Result<Vec<Chain>> {
+        let boot = Boot::with(Prefetcher::Ours(variant.clone()));
+        let mut chains = Vec::new();
+        let (name, boots, start) = match self {
+            Self::Upgrade => {
+                if bench.must_measure(UPGRADED) {
+                    let upgraded = edit(bench.base, churn::upgrade_a_fifth)?;
+                    chains.push(Chain::single(UPGRADED, &upgraded, Boot::default()));
+                }
+                bench.table.row(UPGRADED).baseline = UPGRADED.into();
+                ("upgrade", 2, edit(learnt, churn::upgrade_a_fifth)?)
+            }
+            Self::Adapt => {
+                ("adapt", 3, bench.learn("without Writer", variant, Workload::DesktopOnly)?)
+            }
+            Self::Indexer => {
+                let image = edit(learnt, churn::add_documents)?;
+                let busy = Boot { workload: Workload::WriterAndIndexer, ..boot.clone().kept() };
+                bench.progress.inc_length(1);
+                // The fourth boot is the first whose last three traces are all ordinary.
+                ("indexer", 4, bench.boot("with the indexer", &image, busy, true)?)
+            }
+        };
+        let rows: Vec<_> = (1..=boots).map(|number| format!("{name}, boot {number}")).collect();
+        for row in &rows {
+            let series = bench.table.row(row);
+            if self == Self::Upgrade {
+                series.baseline = UPGRADED.into();
+            }
+        }
+        chains.push(Chain { rows, start, boot });
+        Ok(chains)
+    }
+}

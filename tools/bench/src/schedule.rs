@@ -1,0 +1,155 @@
+//! A whole run: every image on every disk.
+
+use crate::args::{Args, Kind};
+use crate::boot::{Boot, Machine};
+use crate::container::{self, Workload};
+use crate::device::RealDevice;
+use crate::peer::Peer;
+use crate::prefetcher::Prefetcher;
+use crate::process::INTERRUPTED;
+use crate::report::{Results, Table};
+use crate::rows::{Bench, Chain};
+use crate::storage::Storage;
+use crate::survey::Survey;
+use crate::variant::Variant;
+use anyhow::{Context, Result, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use slowdisk::{Image, Model, Options};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+use std::time::{Duration, UNIX_EPOCH};
+
+pub fn run(args: &Args) -> Result<()> {
+    let peers = args.peers()?;
+    let earlier = args.reuse_results.as_deref().map(Results::load).transpose()?;
+    if let Some(packs) = &args.reuse_packs {
+        ensure!(packs.is_dir(), "{} is not a folder", packs.display());
+    }
+    slowdisk::private_mounts()?;
+    container::hide_runtime_files()?;
+    let storages = storages(args)?;
+    let out = output_folder(args)?;
+    let variants = variants(args, &out)?;
+    ctrlc::set_handler(|| INTERRUPTED.store(true, Ordering::Relaxed))?;
+
+    let mut results = Results::new(peers.first().map(|peer| peer.name.clone()));
+    for age in &args.images {
+        let file = age.image()?;
+        let (survey, base) = (Survey::of(&file)?, Image::overlay(&file)?);
+        for storage in &storages {
+            let mut table = Table {
+                disk: storage.name().into(),
+                image: age.name().into(),
+                conditions: conditions(args, &file),
+                needed_bytes: survey.needed_bytes,
+                bytes_per_second: storage.bytes_per_second(),
+                ..Table::default()
+            };
+            let total = args.images.len() * storages.len();
+            let progress = progress_bar(&table, results.tables.len() + 1, total)?;
+            let mut bench = Bench {
+                args,
+                machine: Machine { storage: storage.clone(), memory: args.memory },
+                base: &base,
+                earlier: earlier.as_ref().and_then(|results| results.like(&table)),
+                out: out.join(table.folder()),
+                table: &mut table,
+                progress: &progress,
+            };
+            let outcome = fill(&mut bench, &peers, &variants, &survey);
+            progress.finish_and_clear();
+            // What was measured before a failure is worth keeping.
+            results.tables.push(table);
+            results.save(&out)?;
+            outcome?;
+        }
+    }
+    print!("{}", results.markdown());
+    eprintln!("\nresults, chart and logs: {}", out.display());
+    Ok(())
+}
+
+fn fill(bench: &mut Bench, peers: &[Peer], variants: &[Variant], survey: &Survey) -> Result<()> {
+    let args = bench.args;
+    let mut chains = bench.baselines(peers, survey)?;
+    let mut scenarios = Vec::new();
+    for (index, variant) in variants.iter().enumerate() {
+        let (plain, boot) = (index == 0, Boot::with(Prefetcher::Ours(variant.clone())));
+        if plain && args.wants(Kind::First) {
+            bench.table.row("first boot");
+            chains.push(Chain::single("first boot", &bench.install(variant)?, boot.clone()));
+        }
+        if !plain || args.wants(Kind::Bootprefetch) || !args.scenarios.is_empty() {
+            bench.table.row(&variant.name);
+            let learnt = bench.learn(&variant.name, variant, Workload::Writer)?;
+            chains.push(Chain::single(&variant.name, &learnt, boot));
+            for scenario in args.scenarios.iter().filter(|_| plain) {
+                scenarios.extend(scenario.chains(bench, variant, &learnt)?);
+            }
+        }
+    }
+    chains.extend(scenarios);
+    chains.extend(bench.warm());
+    bench.time(&chains)
+}
+
+fn storages(args: &Args) -> Result<Vec<Storage>> {
+    if let Some(device) = &args.device {
+        return Ok(vec![Storage::Real(RealDevice::open(device, args.overwrite_device)?)]);
+    }
+    let modelled = |&model: &Model| {
+        let usual = Options::from(model);
+        let rotational = args.rotational.unwrap_or(usual.rotational);
+        Storage::Modelled(Options { rotational, log: true, ..usual })
+    };
+    Ok(args.models.iter().map(modelled).collect())
+}
+
+/// All that must match, besides the disk and the image's age, for a result to be reused.
+fn conditions(args: &Args, image: &Path) -> Vec<String> {
+    let conditions = [
+        image.file_name().map(|name| format!("image {}", name.display())),
+        args.memory.map(|bytes| format!("{} MiB of memory", bytes >> 20)),
+        args.rotational.map(|claim| format!("rotational={claim}")),
+        args.device.as_ref().map(|device| device.display().to_string()),
+    ];
+    conditions.into_iter().flatten().collect()
+}
+
+fn output_folder(args: &Args) -> Result<PathBuf> {
+    let now = UNIX_EPOCH.elapsed()?.as_secs();
+    let out =
+        args.out.clone().unwrap_or_else(|| kit::workspace().join(format!("target/bench/{now}")));
+    fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;
+    ensure!(fs::read_dir(&out)?.next().is_none(), "{} is not empty", out.display());
+    Ok(out.canonicalize()?)
+}
+
+/// Plain bootprefetch first, or nothing if no row needs it.
+fn variants(args: &Args, out: &Path) -> Result<Vec<Variant>> {
+    let plain_rows = args.wants(Kind::First) || args.wants(Kind::Bootprefetch);
+    if !plain_rows && args.variants.is_empty() && args.scenarios.is_empty() {
+        return Ok(Vec::new());
+    }
+    let usual = args.binary.clone().map_or_else(kit::release_binary, Ok)?;
+    let mut variants = vec![Variant { name: "bootprefetch".into(), ..Variant::default() }];
+    variants.extend(args.variants.iter().cloned());
+    fs::create_dir(out.join("binaries"))?;
+    for variant in &mut variants {
+        // A copy, so that a rebuild during the run changes nothing.
+        let source = if variant.binary == Path::new("") { &usual } else { &variant.binary };
+        let copy = out.join("binaries").join(&variant.name);
+        fs::copy(source, &copy).with_context(|| format!("cannot copy {}", source.display()))?;
+        variant.binary = copy;
+    }
+    Ok(variants)
+}
+
+fn progress_bar(table: &Table, number: usize, total: usize) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{prefix} {bar:30} {pos}/{len} {elapsed} {msg}")?;
+    let prefix = format!("[{number}/{total}] {}", table.folder());
+    let bar = ProgressBar::new(0).with_style(style).with_prefix(prefix);
+    bar.enable_steady_tick(Duration::from_secs(1));
+    Ok(bar)
+}
