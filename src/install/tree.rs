@@ -93,7 +93,8 @@ impl Tree {
             command.arg(&self.root).arg(program).env_remove("TMPDIR").env("LC_ALL", "C");
         }
         let path = format!("/usr/local/sbin:/usr/local/bin:{}", PROGRAM_DIRS.join(":"));
-        command.env("PATH", path).stdin(Stdio::null());
+        // An empty pipe, since a bare chroot has no /dev/null.
+        command.env("PATH", path).stdin(Stdio::piped());
         command
     }
 }
