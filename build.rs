@@ -21,6 +21,10 @@ fn main() -> io::Result<()> {
         fs::write(dir.join(format!("lib{name}.so")), ARCHIVES)?;
     }
     println!("cargo:rustc-link-arg-bins=-L{}", dir.display());
-    println!("cargo:rustc-link-arg-bins=-static-pie");
+    // glibc has no start-up code for a static position-independent program on 32-bit ARM.
+    let is_arm = setting("CARGO_CFG_TARGET_ARCH") == "arm";
+    for flag in if is_arm { &["-no-pie", "-static"][..] } else { &["-static-pie"] } {
+        println!("cargo:rustc-link-arg-bins={flag}");
+    }
     Ok(())
 }
