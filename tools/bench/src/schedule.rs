@@ -73,7 +73,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn fill(bench: &mut Bench, peers: &[Peer], variants: &[Variant], survey: &Survey) -> Result<()> {
     let args = bench.args;
     let mut chains = bench.baselines(peers, survey)?;
-    let mut scenarios = Vec::new();
+    let mut for_scenarios = None;
     for (index, variant) in variants.iter().enumerate() {
         let (plain, boot) = (index == 0, Boot::with(Prefetcher::Ours(variant.clone())));
         if plain && args.wants(Kind::First) {
@@ -84,12 +84,16 @@ fn fill(bench: &mut Bench, peers: &[Peer], variants: &[Variant], survey: &Survey
             bench.table.row(&variant.name);
             let learnt = bench.learn(&variant.name, variant, Workload::Writer)?;
             chains.push(Chain::single(&variant.name, &learnt, boot));
-            for scenario in args.scenarios.iter().filter(|_| plain) {
-                scenarios.extend(scenario.chains(bench, variant, &learnt)?);
+            if plain {
+                for_scenarios = Some((variant, learnt));
             }
         }
     }
-    chains.extend(scenarios);
+    if let Some((variant, learnt)) = for_scenarios {
+        for scenario in &args.scenarios {
+            chains.extend(scenario.chains(bench, variant, &learnt)?);
+        }
+    }
     chains.extend(bench.warm());
     bench.time(&chains)
 }

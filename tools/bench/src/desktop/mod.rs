@@ -37,7 +37,6 @@ const FILES: &[(&str, &str, &str)] = &[
     file!("etc/systemd/system", "bench-phase-mounts.service"),
     file!("etc/systemd/system", "bench-phase-gui.service"),
     file!("etc/systemd/system", "bench-indexer.service"),
-    file!("etc/xdg/autostart", "bench-writer.desktop"),
     file!("usr/local/bin", "bench-session.sh"),
     ("etc", "machine-id", "b007b007b007b007b007b007b007b007\n"),
     ("etc", "hostname", "bench\n"),

@@ -16,7 +16,7 @@ impl Results {
         let columns: Vec<_> = self.tables.chunk_by(|a, b| a.image == b.image).collect();
         let most_rows = self.tables.iter().map(|table| table.measured().count()).max();
         let panel_height = (most_rows.unwrap_or(0) + 3) * ROW_HEIGHT;
-        let width = (columns.len() * PANEL_WIDTH).max(640);
+        let width = (columns.len() * PANEL_WIDTH).max(720);
         let height = HEADER_HEIGHT + panel_height * columns.first().map_or(0, |first| first.len());
         let caption = self.caption().replace('&', "&amp;").replace('<', "&lt;");
         let mut svg = format!(
