@@ -3,7 +3,6 @@
 use super::change::{Change, Content};
 use super::generator::Generator;
 use super::tree::Tree;
-use std::borrow::Cow;
 
 pub const BINARY: &str = "/usr/bin/bootprefetch";
 /// Shipped by packages: the files under `/usr` are then the package manager's to change.
@@ -14,10 +13,16 @@ pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch
 
 pub struct File {
     pub path: &'static str,
-    pub text: &'static str,
+    text: &'static str,
     mode: u32,
     /// The generator that needs it; `None` if every system does.
-    pub generator: Option<Generator>,
+    generator: Option<Generator>,
+}
+
+impl File {
+    pub fn to_write(&self) -> Change {
+        Change::new(self.path, Content::File(self.text.as_bytes().into(), self.mode))
+    }
 }
 
 macro_rules! file {
@@ -47,7 +52,7 @@ const DRACUT: Option<Generator> = Some(Generator::Dracut);
 const MKINITCPIO: Option<Generator> = Some(Generator::Mkinitcpio);
 
 #[rustfmt::skip]
-pub const FILES: [File; 14] = [
+const FILES: [File; 14] = [
     unit!("bootprefetch.service"),
     unit!("bootprefetch-initrd.service"),
     unit!("bootprefetch-mounts.service"),
@@ -76,9 +81,7 @@ pub fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static Fil
 /// What is left to do to install `binary`. The switch comes last, when all else is in place.
 pub fn to_install(tree: &Tree, generator: Option<Generator>, binary: Vec<u8>) -> Vec<Change> {
     let mut changes = vec![Change::new(BINARY, Content::File(binary.into(), 0o755))];
-    changes.extend(needed(generator).map(|file| {
-        Change::new(file.path, Content::File(Cow::Borrowed(file.text.as_bytes()), file.mode))
-    }));
+    changes.extend(needed(generator).map(File::to_write));
     if !tree.has(ENABLED) {
         changes.push(Change::new(ENABLED, Content::Link(MAIN_UNIT.into())));
     }

@@ -14,11 +14,8 @@ const SYSTEMD: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
 pub fn install(root: &Path, options: Options) -> Result<()> {
     let tree = Tree::open(root)?;
-    let packaged = files::is_packaged(&tree);
-    let source = if packaged { tree.target(BINARY) } else { "/proc/self/exe".into() };
-    // A bare chroot has no /proc.
-    let source = if packaged || source.exists() { source } else { own_path()? };
-    let binary = fs::read(&source).with_context(|| format!("cannot read {}", source.display()))?;
+    let binary =
+        if files::is_packaged(&tree) { read(&tree.target(BINARY))? } else { own_binary()? };
     check_support(&tree, &binary)?;
 
     let generator = Generator::detect(&tree);
@@ -81,6 +78,15 @@ fn outdated_images(tree: &Tree, generator: Generator) -> Vec<PathBuf> {
     images
 }
 
+fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+pub fn own_binary() -> Result<Vec<u8>> {
+    // A bare chroot has no /proc.
+    fs::read("/proc/self/exe").or_else(|_| read(&own_path()?))
+}
+
 /// Finds this program as the shell did.
 fn own_path() -> Result<PathBuf> {
     let name = PathBuf::from(std::env::args_os().next().unwrap_or_default());
@@ -92,7 +98,7 @@ fn own_path() -> Result<PathBuf> {
     found.context("cannot find this program's own file: mount /proc, or run it by its full path")
 }
 
-fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
+pub fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
     let root = tree.root().display();
     ensure!(
         !tree.has("/etc/NIXOS"),
@@ -107,10 +113,9 @@ fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
         bail!("the system at {root} has no systemd, which bootprefetch needs to follow a boot");
     };
     let ours = Elf::parse(binary).filter(|elf| elf.is_static() == Some(true));
-    let ours = ours
-        .context("this bootprefetch is not statically linked, so it cannot outlive an initramfs")?;
-    let systemd =
-        fs::read(&systemd).with_context(|| format!("cannot read {}", systemd.display()))?;
+    let ours =
+        ours.context("the binary is not statically linked, so it cannot outlive an initramfs")?;
+    let systemd = read(&systemd)?;
     ensure!(
         Elf::parse(&systemd).is_none_or(|theirs| theirs.machine() == ours.machine()),
         "the system at {root} is for another kind of processor: install with a bootprefetch built for it"

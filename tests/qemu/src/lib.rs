@@ -2,7 +2,7 @@
 //! and look at each [`Boot`]. docs/testing.md shows a scenario.
 
 mod boot;
-mod debian;
+pub mod debian;
 mod guest;
 mod image;
 mod layout;

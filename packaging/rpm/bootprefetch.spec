@@ -1,0 +1,54 @@
+# The release profile strips the binary.
+%global debug_package %{nil}
+
+Name:           bootprefetch
+Version:        0.1.0
+Release:        1%{?dist}
+Summary:        Boot faster from a slow disk
+License:        Apache-2.0
+Source0:        %{name}-%{version}.tar.gz
+BuildRequires:  cargo >= 1.89
+BuildRequires:  gcc
+BuildRequires:  glibc-static
+Requires:       systemd
+
+%description
+Learns which parts of which files a boot reads, and on later boots reads
+them early, in large requests and in disk order.
+
+Run "bootprefetch install" to turn it on.
+
+%prep
+%setup -q
+
+%build
+cargo build --release --locked
+
+%install
+DESTDIR=%{buildroot} packaging/install-files "${CARGO_TARGET_DIR:-target}/release/bootprefetch"
+
+%preun
+if [ "$1" -eq 0 ]; then
+    bootprefetch uninstall >/dev/null || bootprefetch uninstall --no-rebuild >/dev/null || :
+fi
+
+%posttrans
+# Where it is turned on, an upgrade refreshes the copy in the initramfs.
+if [ -L /etc/systemd/system/sysinit.target.wants/bootprefetch.service ]; then
+    bootprefetch install >/dev/null || :
+fi
+
+%files
+%license LICENSE
+/usr/bin/bootprefetch
+/usr/lib/bootprefetch/
+/usr/lib/dracut/modules.d/50bootprefetch/
+/usr/lib/initcpio/
+/usr/lib/systemd/system/bootprefetch*.service
+/usr/share/bash-completion/completions/bootprefetch
+/usr/share/doc/bootprefetch/
+/usr/share/fish/vendor_completions.d/bootprefetch.fish
+/usr/share/initramfs-tools/
+/usr/share/man/man5/bootprefetch-config.5*
+/usr/share/man/man8/bootprefetch.8*
+/usr/share/zsh/site-functions/_bootprefetch

@@ -1,0 +1,138 @@
+//! `install` and `uninstall` on small fixture trees.
+
+use crate::system::{BINARY, ENABLED, System, assert_says};
+use std::fs;
+use std::os::unix::fs::symlink;
+
+const SETTINGS: &str = "/etc/bootprefetch/config.toml";
+
+#[test]
+fn install_reaches_every_kernel_and_can_be_repeated() {
+    let system = System::with_initramfs();
+    assert_says(&system.succeeds(&["install"]), "Found systemd and initramfs-tools");
+    assert!(fs::read(system.path("/usr/bin/bootprefetch")).unwrap() == fs::read(BINARY).unwrap());
+    assert!(system.has(ENABLED));
+    for image in ["/boot/initrd.img-1", "/boot/initrd.img-2"] {
+        assert_says(&system.read(image), "usr/bin/bootprefetch");
+    }
+    let installed = system.snapshot();
+    assert_says(&system.succeeds(&["install"]), "nothing to change");
+    assert_eq!(system.snapshot(), installed);
+
+    system.write("/boot/initrd.img-2", ".\n");
+    system.write("/usr/lib/systemd/system/bootprefetch-gui.service", "damaged");
+    system.succeeds(&["install", "--no-rebuild"]);
+    assert_eq!(system.read("/boot/initrd.img-2"), ".\n");
+    system.succeeds(&["install"]);
+    assert_eq!(system.snapshot(), installed);
+}
+
+#[test]
+fn a_dry_run_lists_what_the_real_one_does() {
+    let system = System::with_initramfs();
+    let steps = |text: &str, mark: &str| -> Vec<String> {
+        text.lines().filter_map(|line| Some(line.strip_prefix(mark)?.to_owned())).collect()
+    };
+    for command in ["install", "uninstall"] {
+        let before = system.snapshot();
+        let foretold = steps(&system.succeeds(&[command, "--dry-run"]), "  would ");
+        assert_eq!(system.snapshot(), before);
+        assert!(foretold.contains(&"run update-initramfs -u -k all".into()), "{foretold:?}");
+        assert_eq!(steps(&system.succeeds(&[command]), "  "), foretold);
+    }
+}
+
+#[test]
+fn uninstall_leaves_nothing() {
+    let system = System::with_initramfs();
+    let before = system.snapshot();
+    system.succeeds(&["install"]);
+    system.write("/var/lib/bootprefetch/traces/root", "learned");
+    system.write("/etc/bootprefetch/early.plan", "learned");
+    system.succeeds(&["uninstall"]);
+    assert_eq!(system.snapshot(), before);
+    assert_says(&system.succeeds(&["uninstall"]), "Not installed");
+}
+
+#[test]
+fn settings_go_only_with_purge() {
+    let system = System::with_initramfs();
+    let before = system.snapshot();
+    system.succeeds(&["install"]);
+    system.write(SETTINGS, "frozen = true\n");
+    assert_says(&system.succeeds(&["uninstall"]), &format!("Keeping {SETTINGS}"));
+    assert_eq!(system.read(SETTINGS), "frozen = true\n");
+    system.succeeds(&["uninstall", "--purge"]);
+    assert_eq!(system.snapshot(), before);
+}
+
+#[test]
+fn a_failed_rebuild_takes_everything_back() {
+    let system = System::with_initramfs();
+    system.write("/boot/nearly-full", "");
+    system.script("/usr/bin/bootprefetch", "an older version");
+    let before = system.snapshot();
+    assert_says(&system.fails(&["install"]), "`update-initramfs -u -k all` failed");
+    assert_eq!(system.snapshot(), before);
+}
+
+#[test]
+fn a_failed_write_takes_everything_back() {
+    let system = System::with_initramfs();
+    fs::create_dir(system.path("/usr/share/initramfs-tools/hooks/bootprefetch")).unwrap();
+    let before = system.snapshot();
+    assert_says(&system.fails(&["install"]), "hooks/bootprefetch");
+    assert_eq!(system.snapshot(), before);
+}
+
+#[test]
+fn an_unsupported_system_gets_one_sentence_and_is_left_unchanged() {
+    let mut foreign = fs::read("/bin/busybox").unwrap();
+    foreign[18] ^= 1;
+    let cases: [(&str, &[u8], &str); 4] = [
+        ("/sbin/openrc", b"", "has no systemd"),
+        ("/etc/NIXOS", b"", "NixOS"),
+        ("/run/ostree-booted", b"", "ostree"),
+        ("/usr/lib/systemd/systemd", &foreign, "another kind of processor"),
+    ];
+    for (path, content, cause) in cases {
+        let system = System::empty();
+        system.write(path, content);
+        let before = system.snapshot();
+        let complaint = system.fails(&["install"]);
+        assert_says(&complaint, cause);
+        assert_eq!(complaint.lines().count(), 1);
+        assert_eq!(system.snapshot(), before);
+    }
+}
+
+#[test]
+fn a_machine_with_no_initramfs_gets_the_units_alone() {
+    let system = System::small();
+    assert_says(&system.succeeds(&["install"]), "no initramfs generator");
+    assert!(system.has(ENABLED) && !system.has("/usr/share") && !system.has("/usr/lib/dracut"));
+}
+
+#[test]
+fn the_bare_binary_installs_itself_in_a_chroot_without_proc() {
+    let system = System::with_initramfs();
+    system.copy_in(BINARY, "/tmp/bootprefetch");
+    let mut chroot = std::process::Command::new("chroot");
+    kit::run(chroot.arg(system.root()).args(["/tmp/bootprefetch", "install"])).unwrap();
+    assert_says(&system.read("/boot/initrd.img-1"), "usr/bin/bootprefetch");
+    system.shell("/usr/bin/bootprefetch uninstall");
+    assert!(!system.has("/usr/bin/bootprefetch"));
+}
+
+#[test]
+fn an_images_links_do_not_lead_out_of_it() {
+    let (system, outside) = (System::small(), System::empty());
+    symlink(outside.root(), system.path("/usr/lib/systemd/system")).unwrap();
+    system.succeeds(&["install"]);
+    assert_eq!(fs::read_dir(outside.root()).unwrap().count(), 0);
+    assert!(system.has(&format!("{}/bootprefetch.service", outside.root().display())));
+
+    let looped = System::small();
+    symlink("system", looped.path("/usr/lib/systemd/system")).unwrap();
+    assert_says(&looped.fails(&["install"]), "nothing was changed");
+}

@@ -1,0 +1,105 @@
+//! The real initramfs-tools, dracut, dpkg and systemd, in chroots of the guests' Debian tree.
+
+use crate::packaging::script;
+use crate::system::{BINARY, ENABLED, System, assert_says};
+use std::fs;
+
+const LIST_ALL: &str = "for image in /boot/initrd.img-*; do lsinitramfs $image; done";
+const BREAK_BINARY: &str = "cp /usr/bin/true /usr/bin/bootprefetch";
+
+fn debian() -> System {
+    System::unpack(&qemu::debian::tar(qemu::Kernel::V6_1).unwrap())
+}
+
+fn copies(listing: &str) -> usize {
+    listing.lines().filter(|line| line.ends_with("usr/bin/bootprefetch")).count()
+}
+
+#[test]
+fn the_deb_installs_upgrades_and_purges() {
+    let system = debian();
+    // A byte at the end makes another binary that runs the same.
+    system.script("/tmp/newer", [fs::read(BINARY).unwrap(), vec![0]].concat());
+    for (revision, binary) in [("1", BINARY.into()), ("2", system.path("/tmp/newer"))] {
+        let mut build = script("build-deb");
+        kit::run(build.env("REVISION", revision).arg(binary).arg(system.path("/tmp"))).unwrap();
+    }
+    let install = |revision| system.shell(&format!("dpkg -i /tmp/bootprefetch_*-{revision}_*.deb"));
+
+    install(1);
+    assert_eq!(system.shell("systemctl is-enabled bootprefetch.service"), "enabled\n");
+    assert!(copies(&system.shell(LIST_ALL)) > 0);
+    let order =
+        "unmkinitramfs /boot/initrd.img-6.12* /tmp/image; cat /tmp/image/scripts/init-bottom/ORDER";
+    let order = system.shell(order);
+    assert!(order.find("/udev").unwrap() < order.find("/bootprefetch").unwrap(), "{order}");
+    let verify =
+        "systemd-analyze verify --man=no default.target /usr/lib/systemd/system/bootprefetch*";
+    assert_eq!(system.shell(verify), "");
+
+    system.write("/var/lib/bootprefetch/learned", "");
+    system.write("/etc/bootprefetch/config.toml", "");
+    install(2);
+    assert!(system.has(ENABLED) && system.has("/var/lib/bootprefetch/learned"));
+    assert_says(&system.shell(LIST_ALL), &system.shell("sha256sum /tmp/newer")[..64]);
+
+    // From outside, with another binary: the package's own stays, and reaches the older kernel too.
+    system.succeeds(&["install"]);
+    assert_eq!(system.shell("dpkg --verify bootprefetch | grep -v /usr/share/doc || :"), "");
+    assert_eq!(copies(&system.shell(LIST_ALL)), 2);
+
+    system.shell("dpkg --purge bootprefetch");
+    assert_eq!(system.shell("find / -xdev -name '*bootprefetch*' ! -path '/tmp/*'"), "");
+    assert!(!system.shell(LIST_ALL).contains("bootprefetch"));
+}
+
+#[test]
+fn the_deb_is_turned_on_by_installing_and_not_by_upgrading() {
+    let system = debian();
+    kit::run(script("build-deb").arg(BINARY).arg(system.path("/tmp"))).unwrap();
+    system.shell(
+        "rm /boot/*; dpkg -i /tmp/*.deb; systemctl disable bootprefetch; dpkg -i /tmp/*.deb",
+    );
+    assert!(!system.has(ENABLED));
+    system.shell("dpkg --remove bootprefetch; dpkg -i /tmp/*.deb");
+    assert!(system.has(ENABLED));
+}
+
+#[test]
+fn initramfs_tools_refuses_a_dynamic_binary() {
+    let system = debian();
+    system.succeeds(&["install", "--no-rebuild"]);
+    let said = system.shell(&format!("{BREAK_BINARY}; update-initramfs -u; {LIST_ALL}"));
+    assert_says(&said, "not statically linked");
+    assert_eq!(copies(&said), 0);
+}
+
+#[test]
+fn dracut_takes_a_unit_with_systemd_a_hook_without_and_no_dynamic_binary() {
+    let system = debian();
+    system.shell(
+        "for deb in /var/cache/extras/dracut/*.deb; do dpkg-deb --fsys-tarfile $deb | tar -xh -C /; done
+         rm /usr/sbin/mkinitramfs /usr/sbin/update-initramfs /boot/*-6.12*",
+    );
+    let quick = "no_kernel=yes compress=cat do_strip=no hostonly=no\n";
+    system.write("/etc/dracut.conf.d/quick.conf", quick);
+    let list = "lsinitrd /boot/initrd.img-*";
+
+    let said = system.succeeds(&["install"]);
+    assert!(said.contains("Found systemd and dracut") && !said.contains("Note:"), "{said}");
+    let listing = system.shell(list);
+    assert_says(&listing, "initrd.target.wants/bootprefetch-initrd.service");
+    assert_eq!(copies(&listing), 1);
+    assert!(!listing.contains("60-bootprefetch.sh"));
+
+    let without = "omit_dracutmodules+=' systemd systemd-initrd dracut-systemd '\n";
+    system.write("/etc/dracut.conf.d/plain.conf", without);
+    let rebuild = "image=$(echo /boot/initrd.img-*); dracut --force $image ${image#*.img-}";
+    let listing = system.shell(&format!("{rebuild}; {list}"));
+    assert_says(&listing, "hooks/pre-pivot/60-bootprefetch.sh");
+    assert!(!listing.contains("bootprefetch-initrd.service"));
+
+    let said = system.shell(&format!("{BREAK_BINARY}; {rebuild}; {list}"));
+    assert_says(&said, "not statically linked");
+    assert_eq!(copies(&said), 0);
+}

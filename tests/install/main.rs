@@ -1,0 +1,9 @@
+//! `install`, `uninstall`, `doctor`, the hooks and the packages, on trees that the tests make.
+//!
+//! They need root, for chroots, and a static busybox.
+
+mod commands;
+mod debian;
+mod mkinitcpio;
+mod packaging;
+mod system;
