@@ -1,7 +1,12 @@
 //! The benchmark's program. `scripts/bench` builds and runs it.
 
 use clap::Parser;
+use std::process::ExitCode;
 
-fn main() -> anyhow::Result<()> {
-    bootprefetch_bench::run(&bootprefetch_bench::Args::parse())
+fn main() -> ExitCode {
+    let Err(error) = bootprefetch_bench::run(&bootprefetch_bench::Args::parse()) else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
 }

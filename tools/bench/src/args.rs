@@ -41,7 +41,7 @@ pub struct Args {
     /// Further rows, about what happens after a change
     #[arg(long, value_delimiter = ',')]
     pub scenarios: Vec<Scenario>,
-    /// Memory limit for the prefetcher and the boot together, such as 256M
+    /// Memory limit for the prefetcher and the boot together, such as 384M
     #[arg(long, value_parser = parse_size)]
     pub memory: Option<u64>,
     /// What the modelled disks claim in sysfs [default: true for hdd only]

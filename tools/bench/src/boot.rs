@@ -6,7 +6,7 @@ use crate::desktop;
 use crate::prefetcher::Prefetcher;
 use crate::report::Measured;
 use crate::storage::{Disk, Storage};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use slowdisk::{Image, Mount};
 use std::fs::{self, File};
 use std::path::Path;
@@ -84,8 +84,9 @@ impl Machine {
             out,
             log: &File::create(out.join("prefetcher.log"))?,
         };
-        measure(&stage, disk, boot)
-            .with_context(|| format!("a boot failed; see the logs in {}", out.display()))
+        let measured = measure(&stage, disk, boot);
+        ensure!(!stage.cgroup.killed_for_memory(), "the boot ran out of memory: raise --memory");
+        measured.with_context(|| format!("a boot failed; see the logs in {}", out.display()))
     }
 }
 

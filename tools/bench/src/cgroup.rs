@@ -47,6 +47,11 @@ impl Cgroup {
         self.0.iter().map(entrance).collect()
     }
 
+    /// Whether the memory limit has cost a process its life.
+    pub fn killed_for_memory(&self) -> bool {
+        self.0.iter().any(|dir| counts_a_kill(dir))
+    }
+
     /// The CPU time so far of everything in the group.
     pub fn cpu_seconds(&self) -> Result<f64> {
         let stat = fs::read_to_string(self.0[0].join("cpu.stat"))?;
@@ -68,6 +73,15 @@ impl Drop for Cgroup {
         }
         eprintln!("cannot remove the control groups {:?}", self.0);
     }
+}
+
+/// v1 counts a kill in the victim's own group only, so this looks at every group below.
+fn counts_a_kill(dir: &Path) -> bool {
+    let events = ["memory.events", "memory.oom_control"].map(|f| fs::read_to_string(dir.join(f)));
+    let mut lines = events.iter().flatten().flat_map(|text| text.lines());
+    let mut below = fs::read_dir(dir).into_iter().flatten().flatten();
+    lines.any(|line| line.strip_prefix("oom_kill ").is_some_and(|count| count != "0"))
+        || below.any(|entry| counts_a_kill(&entry.path()))
 }
 
 fn remove_tree(dir: &Path) -> std::io::Result<()> {
