@@ -1,0 +1,124 @@
+//! What a read costs on a device. Every choice of strategy is derived from this.
+
+use super::pages::PAGE_BYTES;
+use serde::{Deserialize, Serialize};
+
+/// Beyond this a bridge wastes more memory and CPU than the request that it saves.
+const LONGEST_BRIDGE: u64 = 32;
+/// The distance over which a seek takes the measured `latency_s`.
+const TYPICAL_SEEK_BYTES: f64 = 1e9;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Class {
+    /// Distance costs time.
+    Hdd,
+    /// Bytes and requests cost time.
+    Flash,
+    /// Answers are slow to come, but many can be under way.
+    Network,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Model {
+    pub class: Class,
+    pub bytes_per_s: f64,
+    /// What one more scattered request adds when the queue is full.
+    pub request_s: f64,
+    /// How long a lone, small, scattered read takes.
+    pub latency_s: f64,
+}
+
+/// A measured disk, known by what stays the same when names and numbers change.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KnownDisk {
+    pub identity: String,
+    pub model: Model,
+}
+
+/// Seconds that test reads took, each.
+pub struct Timings {
+    pub scattered: f64,
+    pub consecutive: f64,
+    pub scattered_in_parallel: f64,
+    pub per_byte: f64,
+}
+
+impl Class {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hdd => "hdd",
+            Self::Flash => "flash",
+            Self::Network => "network",
+        }
+    }
+}
+
+impl Model {
+    /// For a disk that has not been measured.
+    pub fn typical(class: Class) -> Self {
+        let (bytes_per_s, request_s, latency_s) = match class {
+            Class::Hdd => (100e6, 3e-3, 8e-3),
+            Class::Flash => (200e6, 40e-6, 200e-6),
+            Class::Network => (125e6, 330e-6, 2e-3),
+        };
+        Self { class, bytes_per_s, request_s, latency_s }
+    }
+
+    pub fn from_timings(timings: &Timings) -> Self {
+        let Timings { scattered, consecutive, scattered_in_parallel, per_byte } = *timings;
+        let class = if scattered > 2e-3 && consecutive < scattered / 4.0 {
+            Class::Hdd
+        } else if scattered > 0.7e-3 && scattered_in_parallel < scattered / 2.0 {
+            Class::Network
+        } else {
+            Class::Flash
+        };
+        Self {
+            class,
+            bytes_per_s: per_byte.recip().clamp(1e4, 1e11),
+            request_s: (scattered_in_parallel - per_byte * PAGE_BYTES as f64).clamp(1e-6, 10.0),
+            latency_s: scattered.clamp(1e-6, 10.0),
+        }
+    }
+
+    pub fn seeks(&self) -> bool {
+        self.class == Class::Hdd
+    }
+
+    pub fn transfer_s(&self, pages: u64) -> f64 {
+        (pages * PAGE_BYTES) as f64 / self.bytes_per_s
+    }
+
+    /// The longest gap that is cheaper to read than to skip.
+    pub fn bridge_pages(&self) -> u64 {
+        // A request this cheap is never what a boot waits for.
+        if self.request_s < 100e-6 {
+            return 0;
+        }
+        ((self.request_s / self.transfer_s(1)).round() as u64).min(LONGEST_BRIDGE)
+    }
+
+    /// Device time for a read that begins `gap` bytes after the last one ended, if that is known.
+    pub fn read_s(&self, gap: Option<u64>, pages: u64) -> f64 {
+        let transfer = self.transfer_s(pages);
+        match (self.class, gap) {
+            (Class::Hdd, Some(gap)) => {
+                // The head waits for a short gap to pass, and jumps a long one.
+                let distance = (gap as f64 / TYPICAL_SEEK_BYTES).min(4.0).sqrt();
+                let jump = self.request_s + (self.latency_s - self.request_s).max(0.0) * distance;
+                transfer + jump.min(gap as f64 / self.bytes_per_s)
+            }
+            // Volumes are limited in bytes and in requests, and only the tighter limit counts.
+            (Class::Network, _) => transfer.max(self.request_s),
+            _ => transfer + self.request_s,
+        }
+    }
+
+    pub fn check(&self) -> Result<(), &'static str> {
+        let timing = |seconds| (1e-6..=10.0).contains(&seconds);
+        let valid = (1e4..=1e11).contains(&self.bytes_per_s)
+            && timing(self.request_s)
+            && timing(self.latency_s);
+        valid.then_some(()).ok_or("a disk's timings are impossible")
+    }
+}

@@ -1,0 +1,137 @@
+//! The union of the kept traces.
+
+use super::pages::{PAGE_BYTES, PageSet, Pages, length};
+use super::path::FilePath;
+use super::trace::{Blocks, Kind, Traces, Use};
+use super::{Moment, Plan, PlannedFile, Span};
+use std::collections::BTreeMap;
+
+/// One boot reading less than this beyond the others is taken for a real change.
+const SMALLEST_FLOOD: u64 = (256 << 20) / PAGE_BYTES;
+const SMALLEST_METADATA_FLOOD: u64 = (8 << 20) / PAGE_BYTES;
+
+struct Sightings<'a> {
+    kind: Kind,
+    opened: Moment,
+    uses: Vec<(u64, u8, &'a Use)>,
+}
+
+/// Pages that all traces agree about.
+struct Cell {
+    span: Span,
+    last_boot: u64,
+    mapped: bool,
+}
+
+/// The plan, still without addresses. Each page goes to the earliest phase that used it.
+pub fn merge(traces: &Traces) -> Plan {
+    let mut sightings: BTreeMap<&FilePath, Sightings> = BTreeMap::new();
+    for (phase, kept) in (0..).zip(&traces.phases) {
+        for trace in &kept.traces {
+            for file in &trace.files {
+                let opened = Moment { phase, ms: file.opened_ms };
+                let new = Sightings { kind: file.kind, opened, uses: Vec::new() };
+                let seen = sightings.entry(&file.path).or_insert(new);
+                seen.kind = seen.kind.max(file.kind);
+                seen.opened = seen.opened.min(opened);
+                seen.uses.extend(file.uses.iter().map(|used| (trace.boot, phase, used)));
+            }
+        }
+    }
+    let cells: Vec<Vec<Cell>> =
+        sightings.values_mut().map(|seen| overlay(&mut seen.uses)).collect();
+    let floods = flooded_boots(&cells);
+    let files = sightings.into_iter().zip(cells).map(|((path, seen), cells)| {
+        let flood = cells.iter().filter(|cell| cell.is_stray() && floods.contains(&cell.last_boot));
+        let flood: PageSet = flood.map(|cell| cell.span.pages.clone()).collect();
+        let all: PageSet = cells.iter().map(|cell| cell.span.pages.clone()).collect();
+        let findings = traces.findings.get(path).cloned().unwrap_or_default();
+        PlannedFile {
+            path: path.clone(),
+            kind: seen.kind,
+            opened: seen.opened,
+            spans: coalesce(cells),
+            withheld: findings.needless.intersection(&all).union(&flood),
+            proven: findings.proven.intersection(&all),
+            placement: None,
+        }
+    });
+    Plan {
+        phases: traces.phases.iter().map(|phase| phase.name.clone()).collect(),
+        files: files.collect(),
+        metadata: merge_metadata(&traces.metadata),
+        ..Plan::default()
+    }
+}
+
+fn overlay(uses: &mut [(u64, u8, &Use)]) -> Vec<Cell> {
+    uses.sort_by_key(|(boot, ..)| *boot);
+    let mut edges: Vec<u64> =
+        uses.iter().flat_map(|(.., used)| [used.pages.start, used.pages.end]).collect();
+    edges.sort_unstable();
+    edges.dedup();
+    let mut cells: Vec<Option<Cell>> = edges.iter().map(|_| None).collect();
+    for &(boot, phase, used) in uses.iter() {
+        let first_use = Moment { phase, ms: used.ms };
+        let position = |page| edges.partition_point(|&edge| edge < page);
+        for at in position(used.pages.start)..position(used.pages.end) {
+            let span = Span { pages: edges[at]..edges[at + 1], first_use, boots: 1 };
+            let cell = cells[at].get_or_insert(Cell { span, last_boot: boot, mapped: false });
+            cell.span.first_use = cell.span.first_use.min(first_use);
+            cell.span.boots = cell.span.boots.saturating_add(u8::from(cell.last_boot != boot));
+            cell.last_boot = boot;
+            cell.mapped |= used.mapped;
+        }
+    }
+    cells.into_iter().flatten().collect()
+}
+
+impl Cell {
+    fn is_stray(&self) -> bool {
+        self.span.boots == 1 && !self.mapped
+    }
+}
+
+/// Boots in which something like a backup read far more than boots have in common.
+fn flooded_boots(cells: &[Vec<Cell>]) -> Vec<u64> {
+    let mut common = 0;
+    let mut stray: BTreeMap<u64, u64> = BTreeMap::new();
+    for cell in cells.iter().flatten() {
+        let total =
+            if cell.is_stray() { stray.entry(cell.last_boot).or_default() } else { &mut common };
+        *total += length(&cell.span.pages);
+    }
+    let compared = cells.iter().flatten().any(|cell| cell.span.boots > 1);
+    stray.retain(|_, pages| compared && *pages > SMALLEST_FLOOD.max(common));
+    stray.into_keys().collect()
+}
+
+fn coalesce(cells: Vec<Cell>) -> Vec<Span> {
+    let mut spans: Vec<Span> = Vec::new();
+    for Cell { span, .. } in cells {
+        match spans.last_mut() {
+            Some(last)
+                if (last.pages.end, last.first_use, last.boots)
+                    == (span.pages.start, span.first_use, span.boots) =>
+            {
+                last.pages.end = span.pages.end;
+            }
+            _ => spans.push(span),
+        }
+    }
+    spans
+}
+
+fn merge_metadata(boots: &[Vec<Blocks>]) -> Vec<Blocks> {
+    let mut by_file_system: BTreeMap<u64, Vec<&PageSet>> = BTreeMap::new();
+    for blocks in boots.iter().flatten() {
+        by_file_system.entry(blocks.file_system).or_default().push(&blocks.pages);
+    }
+    let merged = by_file_system.into_iter().map(|(file_system, sets)| {
+        let least = sets.iter().map(|set| set.count()).min().unwrap_or(0);
+        let usual = sets.iter().filter(|set| set.count() <= 2 * least + SMALLEST_METADATA_FLOOD);
+        let runs: Vec<Pages> = usual.flat_map(|set| set.runs()).collect();
+        Blocks { file_system, pages: runs.into_iter().collect() }
+    });
+    merged.collect()
+}

@@ -1,0 +1,38 @@
+//! Finds an open file again through another mount of its file system.
+
+use super::checked;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+const MAX_HANDLE_BYTES: usize = 128;
+
+#[repr(C)]
+struct Handle {
+    length: u32,
+    kind: i32,
+    bytes: [u8; MAX_HANDLE_BYTES],
+}
+
+/// An `O_PATH` descriptor for `file` as seen through the mount that `folder` is on.
+pub fn through_mount(file: BorrowedFd, folder: BorrowedFd) -> io::Result<OwnedFd> {
+    let mut handle = Handle { length: MAX_HANDLE_BYTES as u32, kind: 0, bytes: [0; 128] };
+    let mut mount_id = 0i32;
+    // SAFETY: `Handle` is `struct file_handle` with the room that its `length` states.
+    checked(unsafe {
+        libc::syscall(
+            libc::SYS_name_to_handle_at,
+            file.as_raw_fd(),
+            c"".as_ptr(),
+            &raw mut handle,
+            &raw mut mount_id,
+            libc::AT_EMPTY_PATH,
+        )
+    })?;
+    let flags = libc::O_PATH | libc::O_CLOEXEC;
+    // SAFETY: the kernel has just filled the handle, and the new descriptor is ours alone.
+    unsafe {
+        let call = libc::SYS_open_by_handle_at;
+        let fd = checked(libc::syscall(call, folder.as_raw_fd(), &raw const handle, flags))?;
+        Ok(OwnedFd::from_raw_fd(fd as RawFd))
+    }
+}

@@ -1,0 +1,112 @@
+//! A read-only view of a file, for asking the kernel about its pages without using them.
+
+use super::checked;
+use crate::plan::pages::{PAGE_BYTES, PageSet, Pages};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
+use rustix::param::page_size;
+use std::ffi::c_void;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+const IOV_MAX: usize = 1024;
+
+pub fn plan_pages_per_page() -> u64 {
+    (page_size() as u64 / PAGE_BYTES).max(1)
+}
+
+/// Its memory is never read from user space, so a file cut short cannot raise SIGBUS.
+pub struct Mapping {
+    address: *mut c_void,
+    /// In the machine's pages, as are all indices here.
+    length: usize,
+    first_page: u64,
+    touched: bool,
+}
+
+impl Mapping {
+    pub fn new(file: BorrowedFd, pages: &Pages) -> io::Result<Self> {
+        let scale = plan_pages_per_page();
+        let first_page = pages.start / scale;
+        let length = usize::try_from(pages.end.div_ceil(scale) - first_page)
+            .map_err(|_| io::ErrorKind::OutOfMemory)?;
+        let bytes = length.checked_mul(page_size()).ok_or(io::ErrorKind::OutOfMemory)?;
+        let offset = first_page * page_size() as u64;
+        // SAFETY: a new mapping at an address of the kernel's choice disturbs no other memory.
+        let address = unsafe {
+            mmap(std::ptr::null_mut(), bytes, ProtFlags::READ, MapFlags::SHARED, file, offset)
+        }?;
+        Ok(Self { address, length, first_page, touched: false })
+    }
+
+    /// The plan's pages that the page at `index` covers.
+    pub fn pages_at(&self, index: usize) -> Pages {
+        let (page, scale) = (self.first_page + index as u64, plan_pages_per_page());
+        page * scale..(page + 1) * scale
+    }
+
+    /// The position of the first page in `/proc/self/pagemap`.
+    pub fn virtual_page(&self) -> u64 {
+        (self.address as usize / page_size()) as u64
+    }
+
+    /// The indices of the pages that have been read in.
+    pub fn resident_indices(&self) -> io::Result<impl Iterator<Item = usize> + use<>> {
+        let mut states = vec![0u8; self.length];
+        // SAFETY: the range is this mapping, and `states` has a byte for each of its pages.
+        checked(unsafe { libc::mincore(self.address, self.bytes(), states.as_mut_ptr()) })?;
+        Ok(states.into_iter().enumerate().filter(|(_, state)| state & 1 == 1).map(|(at, _)| at))
+    }
+
+    pub fn resident(&self) -> io::Result<PageSet> {
+        let mut resident = PageSet::default();
+        self.resident_indices()?.for_each(|index| resident.push(self.pages_at(index)));
+        Ok(resident)
+    }
+
+    /// Enters pages into our page table, by having the kernel copy a byte of each to `sink`.
+    pub fn touch(&mut self, indices: &[usize], sink: BorrowedFd) -> io::Result<()> {
+        self.advise(Advice::Random)?;
+        self.touched = true;
+        for batch in indices.chunks(IOV_MAX) {
+            let byte_of = |&index: &usize| libc::iovec {
+                iov_base: self.address.wrapping_byte_add(index.min(self.length - 1) * page_size()),
+                iov_len: 1,
+            };
+            let bytes: Vec<_> = batch.iter().map(byte_of).collect();
+            let count = bytes.len() as libc::c_int;
+            // SAFETY: every byte lies in this mapping, and only the kernel reads them.
+            checked(unsafe { libc::pwritev(sink.as_raw_fd(), bytes.as_ptr(), count, 0) })?;
+        }
+        Ok(())
+    }
+
+    /// Starts reading these pages, in steps so small that no readahead limit cuts one short.
+    pub fn will_need(&self, runs: impl Iterator<Item = Pages>) {
+        for page in runs.flat_map(|run| run.step_by(plan_pages_per_page() as usize)) {
+            let index = (page / plan_pages_per_page()).saturating_sub(self.first_page) as usize;
+            let address = self.address.wrapping_byte_add(index.min(self.length - 1) * page_size());
+            // SAFETY: the page lies in this mapping, and reading it in changes no contents.
+            unsafe { madvise(address, page_size(), Advice::WillNeed) }.ok();
+        }
+    }
+
+    fn advise(&self, advice: Advice) -> io::Result<()> {
+        // SAFETY: the range is this mapping, and advice on access patterns changes no contents.
+        Ok(unsafe { madvise(self.address, self.bytes(), advice) }?)
+    }
+
+    fn bytes(&self) -> usize {
+        self.length * page_size()
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // Under any other advice, unmapping marks every page that we touched as used.
+        if self.touched {
+            self.advise(Advice::Sequential).ok();
+        }
+        // SAFETY: the range is this mapping, and no reference into it exists.
+        unsafe { munmap(self.address, self.bytes()) }.ok();
+    }
+}

@@ -1,0 +1,120 @@
+//! Forking, and what a child needs before it executes.
+
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::unistd::{ForkResult, fork};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, OFlags};
+use rustix::process::{Gid, Pid, Uid};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+pub enum Side {
+    Caller,
+    Background,
+}
+
+/// Forks a process that holds none of the caller's streams, folders or descriptors but `keep`.
+///
+/// Call it before any thread starts, and own no other descriptor across it.
+pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<Side> {
+    // SAFETY: the process has one thread, so the child may do whatever the parent could.
+    if let ForkResult::Parent { .. } = unsafe { fork() }? {
+        return Ok(Side::Caller);
+    }
+    rustix::process::setsid().ok();
+    rustix::process::chdir("/").ok();
+    let null = rustix::fs::open("/dev/null", OFlags::RDWR, Mode::empty())
+        .or_else(|_| rustix::fs::memfd_create("null", rustix::fs::MemfdFlags::empty()));
+    if let Ok(null) = null {
+        rustix::stdio::dup2_stdin(&null).ok();
+        rustix::stdio::dup2_stdout(&null).ok();
+        rustix::stdio::dup2_stderr(&null).ok();
+    }
+    let mut keep: Vec<RawFd> = keep.iter().map(AsRawFd::as_raw_fd).collect();
+    close_all_but(3, &mut keep);
+    Ok(Side::Background)
+}
+
+/// A process that acts if we die or freeze. Dropping this makes it act at once.
+pub struct Watchdog {
+    line: Option<OwnedFd>,
+    pid: Option<Pid>,
+}
+
+impl Watchdog {
+    /// Will write `text` to `file`, provided that the file still reads as `expected`.
+    pub fn restore(
+        file: BorrowedFd,
+        expected: &[u8],
+        text: &[u8],
+        within_s: i64,
+    ) -> io::Result<Self> {
+        let (alarm, line) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
+        // SAFETY: the child only makes system calls, and allocates and locks nothing.
+        if let ForkResult::Parent { child } = unsafe { fork() }? {
+            return Ok(Self { line: Some(line), pid: Pid::from_raw(child.as_raw()) });
+        }
+        close_all_but(0, &mut [alarm.as_raw_fd(), file.as_raw_fd()]);
+        SigSet::all().thread_block().ok();
+        let limit = Timespec { tv_sec: within_s, tv_nsec: 0 };
+        poll(&mut [PollFd::new(&alarm, PollFlags::IN)], Some(&limit)).ok();
+        let mut now = [0; 32];
+        if rustix::io::pread(file, &mut now, 0).is_ok_and(|length| now[..length] == *expected) {
+            rustix::io::pwrite(file, text, 0).ok();
+        }
+        // SAFETY: leaves without running the parent's destructors or exit handlers.
+        unsafe { libc::_exit(0) }
+    }
+}
+
+impl Drop for Watchdog {
+    fn drop(&mut self) {
+        // A byte as well as the close, in case another child has inherited our end.
+        self.line.take().map(|line| rustix::io::write(line, b"!"));
+        self.pid
+            .map(|pid| rustix::process::waitpid(Some(pid), rustix::process::WaitOptions::empty()));
+    }
+}
+
+fn close_all_but(mut from: RawFd, keep: &mut [RawFd]) {
+    keep.sort_unstable();
+    for &kept in keep.iter().chain(&[RawFd::MAX]) {
+        if kept > from {
+            // SAFETY: both callers are fresh children that never again use what is closed.
+            unsafe { libc::syscall(libc::SYS_close_range, from, kept - 1, 0) };
+        }
+        from = from.max(kept.saturating_add(1));
+    }
+}
+
+pub struct Identity {
+    pub user: Uid,
+    pub group: Gid,
+    pub groups: Vec<Gid>,
+}
+
+/// Has `command` start with `mask` as its blocked signals, and as `identity` if one is given.
+pub fn prepare_child(command: &mut Command, mask: SigSet, identity: Option<Identity>) {
+    let prepare = move || {
+        if let Some(Identity { user, group, groups }) = &identity {
+            rustix::thread::set_thread_groups(groups)?;
+            rustix::thread::set_thread_res_gid(*group, *group, *group)?;
+            rustix::thread::set_thread_res_uid(*user, *user, *user)?;
+        }
+        Ok(mask.thread_set_mask()?)
+    };
+    // SAFETY: the closure only makes system calls, and allocates and locks nothing.
+    unsafe { command.pre_exec(prepare) };
+}
+
+/// Ends this process by `number`, so that our parent sees what our child's parent saw.
+pub fn die_by(number: i32) {
+    let Ok(cause) = Signal::try_from(number) else { return };
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable).ok();
+    // SAFETY: the default action runs no code of ours.
+    unsafe { signal(cause, SigHandler::SigDfl) }.ok();
+    SigSet::from(cause).thread_unblock().ok();
+    nix::sys::signal::raise(cause).ok();
+}
