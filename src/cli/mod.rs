@@ -1,11 +1,32 @@
 //! Arguments and exit codes. Each command has a file of its own.
 
+mod export;
+mod finish;
+mod import;
 mod install;
+mod merge;
+mod phase;
+mod replay;
+mod report;
+mod run;
+mod show;
+mod start;
 mod uninstall;
 
+use crate::host::Host;
+use crate::host::root::Root;
+use crate::logging;
+use crate::plan::Plan;
+use crate::session::Setup;
+use crate::settings::Settings;
+use crate::store::{self, Subject};
+use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
+use log::LevelFilter;
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 /// Makes Linux boot from a slow disk almost as fast as from a warm cache.
 #[derive(Parser)]
@@ -23,6 +44,28 @@ enum Command {
     Install(install::Args),
     /// Take bootprefetch out of the boot, and remove what it has learned
     Uninstall(uninstall::Args),
+    /// Say how the last boot went
+    Report(report::Args),
+    /// List the plan
+    Show(show::Args),
+    /// Prefetch for one command, and learn from it
+    Run(run::Args),
+    /// Load the whole plan into memory, and record nothing
+    Replay(Name),
+    /// Write the plan to a file, for another machine or an image
+    Export(export::Args),
+    /// Replace what has been learned by an exported plan
+    Import(import::Args),
+    /// Begin a boot: replay, and record in the background
+    Start(start::Args),
+    /// Take the recording over from the initramfs, or begin it if there was none
+    Resume,
+    /// End the boot's current phase and begin another
+    Phase(phase::Args),
+    /// End the recording, save it and merge
+    Finish(finish::Args),
+    /// Write the next plan from the last three traces of each phase
+    Merge(Name),
 }
 
 #[derive(Args)]
@@ -35,14 +78,88 @@ pub struct Global {
     pub runtime_dir: PathBuf,
 }
 
+#[derive(Args)]
+struct Name {
+    /// Work on what `run` has learned under this name, not on the boot
+    #[arg(long, value_name = "NAME", value_parser = Subject::named)]
+    name: Option<Subject>,
+}
+
 pub fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
+    // `run` shares its streams with the command, so it speaks only of trouble.
+    logging::init(if matches!(command, Command::Run(_)) {
+        LevelFilter::Warn
+    } else {
+        LevelFilter::Info
+    });
     let outcome = match &command {
         Command::Install(args) => install::run(&global, args),
         Command::Uninstall(args) => uninstall::run(&global, args),
+        Command::Report(args) => report::run(&global, args),
+        Command::Show(args) => show::run(&global, args),
+        Command::Run(args) => Ok(run::run(&global, args)),
+        Command::Replay(name) => replay::run(&global, name),
+        Command::Export(args) => export::run(&global, args),
+        Command::Import(args) => import::run(&global, args),
+        Command::Start(args) => Ok(start::run(&global, args)),
+        Command::Resume => Ok(start::resume(&global)),
+        Command::Phase(args) => Ok(phase::run(&global, args)),
+        Command::Finish(args) => Ok(finish::run(&global, args)),
+        Command::Merge(name) => merge::run(&global, name),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("bootprefetch: {error:#}");
+        writeln!(io::stderr(), "bootprefetch: {error:#}").ok();
         ExitCode::FAILURE
     })
+}
+
+impl Global {
+    /// For a command run by hand, to which a faulty setting is an error.
+    fn setup(&self, subject: Subject) -> Result<Setup> {
+        let host = Arc::new(Host::open(&self.root)?);
+        let settings = Arc::new(Settings::load(&host.root)?);
+        Ok(Setup { host, settings, subject, runtime_dir: self.runtime_dir.clone() })
+    }
+}
+
+impl Name {
+    fn subject(&self) -> Subject {
+        self.name.clone().unwrap_or(Subject::Boot)
+    }
+
+    fn plan(&self, root: &Root) -> Result<Plan> {
+        let subject = self.subject();
+        let teacher =
+            if subject == Subject::Boot { "a recorded boot" } else { "`bootprefetch run`" };
+        let (plan, _) = store::load_plan(root, &subject)?.with_context(|| {
+            format!(
+                "there is no plan yet at {}: {teacher} makes one",
+                root.outside(&subject.plan()).display()
+            )
+        })?;
+        Ok(plan)
+    }
+}
+
+/// Whatever went wrong, the boot goes on and no unit fails.
+fn let_the_boot_go_on(outcome: Result<()>) -> ExitCode {
+    outcome.unwrap_or_else(|error| log::warn!("{error:#}"));
+    ExitCode::SUCCESS
+}
+
+/// Writes to standard output. A reader that has seen enough is no error.
+fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<ExitCode> {
+    let mut output = BufWriter::new(io::stdout().lock());
+    match write(&mut output).and_then(|()| output.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(error).context("cannot print")
+        }
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+fn need_root(why: &str) -> Result<()> {
+    anyhow::ensure!(rustix::process::geteuid().is_root(), "this needs root, {why}");
+    Ok(())
 }

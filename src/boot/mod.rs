@@ -1,0 +1,12 @@
+//! A session that spans a boot: the background process, its socket and its hand-over.
+
+pub mod client;
+mod daemon;
+mod guard;
+mod handover;
+mod protocol;
+mod runtime;
+pub mod settle;
+
+pub use daemon::{Origin, launch};
+pub use protocol::Request;

@@ -1,0 +1,33 @@
+use super::{Global, Name};
+use crate::host::root::Root;
+use crate::report::words::{count, size};
+use crate::session::transfer::strip_homes;
+use crate::store::atomic::replace_path;
+use crate::store::envelope::seal;
+use anyhow::{Context, Result};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to write the plan
+    file: PathBuf,
+    /// Keep the files in users' home folders, whose names are otherwise left out
+    #[arg(long)]
+    with_home: bool,
+    #[command(flatten)]
+    name: Name,
+}
+
+pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
+    let root = Root::open(&global.root)?;
+    let mut plan = args.name.plan(&root)?.portable();
+    let private = if args.with_home { 0 } else { strip_homes(&mut plan, &root)? };
+    replace_path(&args.file, &seal(&plan)?)
+        .with_context(|| format!("cannot write {}", args.file.display()))?;
+    log::info!("exported {} of {}", size(plan.bytes()), count(plan.files_with_pages(), "file"));
+    if private > 0 {
+        log::info!("left out {} in home folders; --with-home keeps them", count(private, "name"));
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,21 @@
+use super::{Global, Name, need_root};
+use crate::report::words::{count, size, skip_reason};
+use crate::session::replay_now;
+use anyhow::Result;
+use std::process::ExitCode;
+
+const MOST_SKIPS_NAMED: usize = 10;
+
+pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
+    need_root("since the kernel tells nobody else what is in memory")?;
+    let setup = global.setup(name.subject())?;
+    let ledger = replay_now(&setup.host, &setup.settings, name.plan(&setup.host.root)?)?;
+    let skipped = ledger.skipped();
+    for (path, skip) in skipped.iter().take(MOST_SKIPS_NAMED) {
+        log::info!("skipped {path}: {}", skip_reason(*skip));
+    }
+    let loaded: Vec<u64> = ledger.files.values().map(|entry| entry.loaded().bytes()).collect();
+    let files = count(loaded.iter().filter(|&&bytes| bytes > 0).count(), "file");
+    log::info!("loaded {} of {files}, and skipped {}", size(loaded.iter().sum()), skipped.len());
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,57 @@
+use super::Global;
+use crate::command;
+use crate::plan::path::printable;
+use crate::store::Subject;
+use crate::sys::process::die_by;
+use anyhow::Result;
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, ExitCode, ExitStatus};
+
+// As `env` has them.
+const OWN_FAILURE: u8 = 125;
+const CANNOT_EXECUTE: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The name to keep the plan under [default: the command's file name]
+    #[arg(long, value_name = "NAME", value_parser = Subject::named)]
+    name: Option<Subject>,
+    /// Run the command as this user
+    #[arg(long, value_name = "USER")]
+    user: Option<String>,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+pub fn run(global: &Global, args: &Args) -> ExitCode {
+    ExitCode::from(match wrap(global, args) {
+        Ok(Ok(status)) => {
+            status.signal().inspect(|&signal| die_by(signal));
+            status
+                .code()
+                .or(status.signal().map(|signal| 128 + signal))
+                .map_or(OWN_FAILURE, |c| c as u8)
+        }
+        Ok(Err(error)) => {
+            log::error!("cannot run {}: {error}", printable(args.command[0].as_encoded_bytes()));
+            if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE }
+        }
+        Err(error) => {
+            log::error!("{error:#}");
+            OWN_FAILURE
+        }
+    })
+}
+
+fn wrap(global: &Global, args: &Args) -> Result<io::Result<ExitStatus>> {
+    let program = &args.command[0];
+    let subject =
+        args.name.clone().unwrap_or_else(|| Subject::Command(command::default_name(program)));
+    let mut wrapped = Command::new(program);
+    wrapped.args(&args.command[1..]);
+    command::run(global.setup(subject)?, wrapped, args.user.as_deref())
+}

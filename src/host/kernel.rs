@@ -1,0 +1,103 @@
+//! `/proc`, `/sys` and `/dev`, held open because an initramfs moves them away.
+
+use crate::plan::path::FilePath;
+use anyhow::{Context, Result};
+use rustix::fs::{Dir, Mode, OFlags, openat, readlinkat};
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+/// A folder of the kernel's. A missing one behaves as if it were empty.
+pub struct Folder(Option<OwnedFd>);
+
+pub struct Kernel {
+    pub proc: Folder,
+    /// `/proc/self`.
+    pub own: Folder,
+    pub sys: Folder,
+    pub dev: Folder,
+    descriptors: OwnedFd,
+}
+
+impl Kernel {
+    pub fn open() -> Result<Self> {
+        let open = |path| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+        let folder = |path| Folder(open(path).ok());
+        Ok(Self {
+            descriptors: open("/proc/self/fd").context("/proc is not mounted")?,
+            proc: folder("/proc"),
+            own: folder("/proc/self"),
+            sys: folder("/sys"),
+            dev: folder("/dev"),
+        })
+    }
+
+    /// The path of an open file, as this process sees it now.
+    pub fn path_of(&self, file: BorrowedFd) -> Option<FilePath> {
+        let buffer = Vec::with_capacity(256);
+        let link = readlinkat(&self.descriptors, file.as_raw_fd().to_string(), buffer).ok()?;
+        FilePath::new(link.as_bytes())
+    }
+
+    /// Opens an `O_PATH` descriptor for reading, without a change of atime or a wait for a lease.
+    pub fn reopen(&self, file: BorrowedFd) -> io::Result<File> {
+        let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        Ok(openat(&self.descriptors, file.as_raw_fd().to_string(), flags, Mode::empty())?.into())
+    }
+}
+
+impl Folder {
+    pub fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
+        let folder = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        Ok(openat(folder.as_fd(), path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
+    }
+
+    pub fn bytes(&self, path: &str) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(4096);
+        self.open(path, OFlags::RDONLY)?.read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    pub fn text(&self, path: &str) -> Option<String> {
+        Some(String::from_utf8_lossy(&self.bytes(path).ok()?).trim().to_owned())
+    }
+
+    pub fn number(&self, path: &str) -> Option<u64> {
+        self.text(path)?.parse().ok()
+    }
+
+    pub fn names(&self, path: &str) -> Vec<String> {
+        let Some(entries) = self.open(path, OFlags::RDONLY).ok().and_then(|dir| Dir::new(dir).ok())
+        else {
+            return Vec::new();
+        };
+        let names = entries.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
+        let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();
+        names.sort();
+        names
+    }
+}
+
+/// The number after `key` in a table such as `/proc/meminfo`.
+pub fn field(table: &str, key: &str) -> Option<u64> {
+    table.lines().find_map(|line| {
+        let mut words = line.split_whitespace();
+        (words.next()? == key).then(|| words.next()?.parse().ok())?
+    })
+}
+
+/// Microseconds stalled so far, from the line `kind` of a file in `/proc/pressure`.
+pub fn pressure_us(table: &str, kind: &str) -> Option<u64> {
+    table.lines().find(|line| line.starts_with(kind))?.rsplit_once("total=")?.1.parse().ok()
+}
+
+/// The start of a kernel file that is kept open because it is read often.
+pub fn reread(file: &File) -> Option<String> {
+    let mut bytes = [0; 256];
+    let length = rustix::io::pread(file, &mut bytes, 0).ok()?;
+    Some(String::from_utf8_lossy(&bytes[..length]).into_owned())
+}
+
+pub fn release() -> String {
+    rustix::system::uname().release().to_string_lossy().into_owned()
+}

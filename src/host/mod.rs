@@ -1,0 +1,29 @@
+//! The machine that we run on: its kernel, its mounts, its disks and its memory.
+
+pub mod disk;
+pub mod ext4;
+pub mod kernel;
+pub mod lookup;
+pub mod measure;
+pub mod memory;
+pub mod mountinfo;
+pub mod root;
+pub mod volume;
+
+use anyhow::Result;
+use kernel::Kernel;
+use root::Root;
+use std::path::Path;
+
+/// Everything is reached through descriptors, which outlive a switch of root.
+pub struct Host {
+    pub kernel: Kernel,
+    pub root: Root,
+}
+
+impl Host {
+    /// Call it after any fork: it holds this process's own folder in `/proc`.
+    pub fn open(root: &Path) -> Result<Self> {
+        Ok(Self { root: Root::open(root)?, kernel: Kernel::open()? })
+    }
+}

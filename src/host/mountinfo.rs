@@ -1,0 +1,62 @@
+//! Parses `/proc/self/mountinfo`.
+
+use crate::plan::path::FilePath;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mount {
+    pub id: u64,
+    pub parent: u64,
+    pub device: (u32, u32),
+    pub point: FilePath,
+    pub kind: String,
+    pub source: String,
+}
+
+/// Lines that cannot be understood are left out.
+pub fn parse(table: &[u8]) -> Vec<Mount> {
+    table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+}
+
+fn parse_line(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let text = |at: usize| str::from_utf8(fields.get(at)?).ok();
+    let dash = 6 + fields.get(6..)?.iter().position(|&field| field == b"-")?;
+    let (major, minor) = text(2)?.split_once(':')?;
+    Some(Mount {
+        id: text(0)?.parse().ok()?,
+        parent: text(1)?.parse().ok()?,
+        device: (major.parse().ok()?, minor.parse().ok()?),
+        point: FilePath::new(&unescape(fields[4]))?,
+        kind: text(dash + 1)?.to_owned(),
+        source: String::from_utf8_lossy(&unescape(fields.get(dash + 2)?)).into_owned(),
+    })
+}
+
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(field.len());
+    while let Some((&first, rest)) = field.split_first() {
+        let digits = rest.get(..3).filter(|_| first == b'\\');
+        let octal = digits.and_then(|d| u8::from_str_radix(str::from_utf8(d).ok()?, 8).ok());
+        bytes.push(octal.unwrap_or(first));
+        field = &rest[if octal.is_some() { 3 } else { 0 }..];
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mount_points_are_bytes_and_optional_fields_are_skipped() {
+        let table =
+            b"36 35 8:1 /@home /a\\040b\\134\xff rw shared:1 master:2 - btrfs /dev/sda1 rw\n\
+                      broken line\n";
+        let point = FilePath::new(b"/a b\\\xff").unwrap();
+        let (kind, source) = ("btrfs".into(), "/dev/sda1".into());
+        assert_eq!(
+            parse(table),
+            [Mount { id: 36, parent: 35, device: (8, 1), point, kind, source }]
+        );
+    }
+}

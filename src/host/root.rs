@@ -1,0 +1,77 @@
+//! The system that we work on, which `--root` names.
+
+use anyhow::{Context, Result};
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::Errno;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+pub struct Root {
+    folder: OwnedFd,
+    given: PathBuf,
+}
+
+impl Root {
+    pub fn open(path: &Path) -> Result<Self> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let folder = rustix::fs::open(path, flags, Mode::empty())
+            .with_context(|| format!("cannot open the root {}", path.display()))?;
+        Ok(Self { folder, given: path.to_owned() })
+    }
+
+    /// The path by which the caller knows a file of this system, for messages.
+    pub fn outside(&self, path: &str) -> PathBuf {
+        self.given.join(path.trim_start_matches('/'))
+    }
+
+    /// Opens a file, with links followed as they would be inside the system.
+    pub fn open_inside(&self, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
+        let open = || {
+            let flags = flags | OFlags::CLOEXEC;
+            openat2(&self.folder, path.as_ref(), flags, Mode::empty(), ResolveFlags::IN_ROOT)
+        };
+        // The kernel asks for another try when a mount or rename races with `..` in a link.
+        let settled = (0..8).map(|_| open()).find(|result| !matches!(result, Err(Errno::AGAIN)));
+        Ok(settled.unwrap_or(Err(Errno::AGAIN))?.into())
+    }
+
+    pub fn exists(&self, path: &str) -> bool {
+        self.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW).is_ok()
+    }
+
+    /// The contents of a regular file of at most `limit` bytes, or None if there is no such file.
+    pub fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY;
+        let opened = self
+            .open_inside(path, flags | OFlags::NOATIME)
+            .or_else(|_only_for_owners| self.open_inside(path, flags));
+        match opened {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => read_regular(opened?, limit).map(Some),
+        }
+    }
+}
+
+impl AsFd for Root {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.folder.as_fd()
+    }
+}
+
+pub fn read_regular(file: File, limit: u64) -> io::Result<Vec<u8>> {
+    let status = file.metadata()?;
+    if !status.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    if status.len() > limit {
+        let reason = format!("it is larger than the limit of {} MiB", limit >> 20);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
+    }
+    // One request instead of a ramp of them.
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::WillNeed).ok();
+    let mut bytes = Vec::with_capacity(status.len() as usize + 1);
+    file.take(limit).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}

@@ -1,0 +1,148 @@
+//! What has been seen so far, and which file is due to be looked at next.
+
+use crate::host::lookup::{FileKey, Status};
+use crate::plan::Stamp;
+use crate::plan::pages::{PageSet, Pages, pages_in};
+use crate::plan::path::FilePath;
+use crate::plan::trace::Kind;
+use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap, HashSet};
+
+/// Far above any boot. It bounds our memory during a storm of opens.
+const MOST_FILES: usize = 250_000;
+/// A file this small is one request, so the times of its pages do not matter.
+const SMALL_FILE_PAGES: u64 = 64;
+const FIRST_LOOK_MS: u32 = 15;
+const FIRST_LOOK_AT_SMALL_MS: u32 = 400;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Journal {
+    /// In the order in which they were first opened.
+    pub files: Vec<SeenFile>,
+    pub written: HashSet<FileKey>,
+    pub mount_points: BTreeSet<FilePath>,
+    known: HashSet<FileKey>,
+    /// By the boot's working time, so that nothing is sampled while it stands still.
+    due: BinaryHeap<Reverse<(u32, u32)>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SeenFile {
+    pub path: FilePath,
+    pub kind: Kind,
+    pub key: FileKey,
+    pub stamp: Stamp,
+    pub encrypted: bool,
+    /// It was removed, replaced or rewritten after it was opened.
+    pub changed: bool,
+    pub opened_ms: u32,
+    /// Pages that a sample finds were used after the one before it.
+    pub sampled_ms: u32,
+    pub sightings: Vec<Sighting>,
+    interval_ms: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sighting {
+    pub pages: Pages,
+    pub ms: u32,
+    pub mapped: bool,
+}
+
+impl Journal {
+    pub fn is_new(&self, key: &FileKey) -> bool {
+        !self.known.contains(key) && !self.written.contains(key)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.files.len() + self.written.len() >= MOST_FILES
+    }
+
+    pub fn add(&mut self, file: SeenFile, work_ms: u32) {
+        if !file.is_complete() {
+            self.due.push(Reverse((work_ms + file.interval_ms, self.files.len() as u32)));
+        }
+        self.known.insert(file.key);
+        self.files.push(file);
+    }
+
+    pub fn take_due(&mut self, work_ms: u32, most: usize) -> Vec<u32> {
+        let next = || {
+            self.due.peek().filter(|Reverse((due_ms, _))| *due_ms <= work_ms)?;
+            self.due.pop().map(|Reverse((_, index))| index)
+        };
+        std::iter::from_fn(next).take(most).collect()
+    }
+
+    /// Makes every file due, and takes the `most` that were opened last.
+    pub fn hurry_all(&mut self, most: usize) -> Vec<u32> {
+        let mut indices: Vec<u32> = self.due.drain().map(|Reverse((_, index))| index).collect();
+        indices.sort_unstable();
+        let latest = indices.split_off(indices.len().saturating_sub(most));
+        self.due = indices.into_iter().map(|index| Reverse((0, index))).collect();
+        latest
+    }
+
+    /// Looks again soon at a file that is in use, and ever more rarely at one that is not.
+    pub fn look_again(&mut self, index: u32, found_more: bool, work_ms: u32) {
+        let file = &mut self.files[index as usize];
+        if !file.is_complete() && !file.changed && !self.written.contains(&file.key) {
+            let growth = if found_more && !file.is_small() { 1.25 } else { 3.0 };
+            file.interval_ms = (f64::from(file.interval_ms) * growth).min(30_000.0) as u32;
+            self.due.push(Reverse((work_ms.saturating_add(file.interval_ms), index)));
+        }
+    }
+}
+
+impl SeenFile {
+    pub fn new(path: FilePath, kind: Kind, status: &Status, encrypted: bool, now_ms: u32) -> Self {
+        let mut file = Self {
+            path,
+            kind,
+            key: status.key(),
+            stamp: status.stamp,
+            encrypted,
+            changed: false,
+            opened_ms: now_ms,
+            sampled_ms: now_ms,
+            sightings: Vec::new(),
+            interval_ms: FIRST_LOOK_MS,
+        };
+        if file.is_small() {
+            file.interval_ms = FIRST_LOOK_AT_SMALL_MS;
+        }
+        file
+    }
+
+    pub fn size_pages(&self) -> u64 {
+        if self.kind == Kind::Folder { 0 } else { pages_in(self.stamp.size) }
+    }
+
+    pub fn used(&self) -> PageSet {
+        self.sightings.iter().map(|sighting| sighting.pages.clone()).collect()
+    }
+
+    /// Notes the pages that are new as first used at `ms`. Returns whether there were any.
+    pub fn note(&mut self, pages: &PageSet, ms: u32, mapped: bool) -> bool {
+        if pages.is_empty() {
+            return false;
+        }
+        let new = pages.minus(&self.used()).intersection(&(0..self.size_pages()).into());
+        self.sightings.reserve_exact(new.runs().count());
+        self.sightings.extend(new.runs().map(|pages| Sighting { pages, ms, mapped }));
+        if mapped {
+            self.kind = Kind::Mapped;
+        }
+        !new.is_empty()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        let used = self.sightings.iter().map(|seen| seen.pages.end - seen.pages.start);
+        used.sum::<u64>() >= self.size_pages()
+    }
+
+    fn is_small(&self) -> bool {
+        self.size_pages() <= SMALL_FILE_PAGES
+    }
+}

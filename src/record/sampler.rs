@@ -1,0 +1,136 @@
+//! Looks at the opened files again and again, to find their used pages and when they were used.
+
+use super::journal::SeenFile;
+use super::stalls::Stalls;
+use super::{Recording, elf};
+use crate::host::lookup::{Visitor, vet};
+use crate::host::volume::Volumes;
+use crate::plan::pages::{PAGE_BYTES, PageSet};
+use crate::plan::path::FilePath;
+use crate::plan::trace::Kind;
+use crate::sync::lock;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Advice, fadvise};
+use rustix::time::{ClockId, clock_gettime};
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+const BUSY_PERIOD: Duration = Duration::from_millis(20);
+const QUIET_PERIOD: Duration = Duration::from_millis(250);
+const FILES_PER_ROUND: usize = 256;
+/// The sampler rests this many times as long as it has worked.
+const REST_RATIO: u32 = 8;
+const NICENESS: i32 = 5;
+
+pub fn keep_sampling(recording: &Recording, stop: &OwnedFd) {
+    rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
+    let mut stalls = Stalls::new(&recording.host, &recording.clock);
+    let (mut period, mut files_known) = (BUSY_PERIOD, 0);
+    loop {
+        let began = cpu_time();
+        let volumes = lock(&recording.volumes).clone();
+        let disk_was_busy = stalls.tick(&volumes);
+        let work_ms = recording.clock.work_ms();
+        let (due, files) = {
+            let mut journal = lock(&recording.journal);
+            (journal.take_due(work_ms, FILES_PER_ROUND), journal.files.len())
+        };
+        sample(recording, &due, 0);
+        let is_busy = disk_was_busy || std::mem::replace(&mut files_known, files) != files;
+        period = if is_busy { BUSY_PERIOD } else { (period * 5 / 4).min(QUIET_PERIOD) };
+        let rest = Timespec::try_from(period.max((cpu_time() - began) * REST_RATIO)).ok();
+        if poll(&mut [PollFd::new(stop, PollFlags::IN)], rest.as_ref()) == Ok(1) {
+            stalls.tick(&volumes);
+            return;
+        }
+    }
+}
+
+/// Samples these files of the journal. What later samples find dates from `not_before_ms` on.
+pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
+    let volumes = lock(&recording.volumes).clone();
+    for &index in indices {
+        let mut seen = lock(&recording.journal).files[index as usize].clone();
+        let now_ms = recording.clock.now_ms().max(not_before_ms);
+        // A visitor for each file, so that no mount stays busy for a whole round.
+        let file = open(recording, &volumes, &mut Visitor::new(&recording.host), &mut seen);
+        let before = seen.sightings.len();
+        if let Some(file) = file {
+            look(recording, &file, &mut seen);
+            seen.sampled_ms = now_ms;
+        }
+        let (found_more, work_ms) = (seen.sightings.len() > before, recording.clock.work_ms());
+        let mut journal = lock(&recording.journal);
+        journal.files[index as usize] = seen;
+        journal.look_again(index, found_more, work_ms);
+    }
+}
+
+/// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
+pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) {
+    let volumes = lock(&recording.volumes).clone();
+    let mut visitor = Visitor::new(&recording.host);
+    let journal = &mut *lock(&recording.journal);
+    for seen in &mut journal.files {
+        seen.changed |= journal.written.contains(&seen.key);
+        let Some(file) = open(recording, &volumes, &mut visitor, seen) else { continue };
+        let unused = look(recording, &file, seen);
+        let hidden = if seen.used().contains(0) {
+            let written_to = writable_segments(&file);
+            seen.kind = written_to.as_ref().map_or(seen.kind, |_| Kind::Mapped);
+            written_to.unwrap_or_default().intersection(&unused)
+        } else if seen.sightings.is_empty() && !was_loaded(&seen.path) {
+            // Something brought these in and left no mark: it copied them, or streamed them.
+            unused
+        } else {
+            continue;
+        };
+        seen.note(&hidden, seen.opened_ms, seen.kind == Kind::Mapped);
+    }
+}
+
+/// None if there is nothing to look at. A file that is no longer the same is marked as changed.
+fn open(
+    recording: &Recording,
+    volumes: &Volumes,
+    visitor: &mut Visitor,
+    seen: &mut SeenFile,
+) -> Option<File> {
+    if seen.changed || seen.kind == Kind::Folder {
+        return None;
+    }
+    let entered = visitor.enter(volumes.holding(&seen.path)?).ok()?;
+    match vet(entered.look_up(&seen.path), false) {
+        Ok((found, status)) if status.stamp == seen.stamp => {
+            recording.host.kernel.reopen(found.as_fd()).ok()
+        }
+        _ => {
+            // If its file system has gone, what was seen of the file still holds.
+            seen.changed = entered.volume.number == seen.key.0 || entered.volume.kind == "btrfs";
+            None
+        }
+    }
+}
+
+/// Notes newly used pages, and returns those that are in memory and unused.
+fn look(recording: &Recording, file: &File, seen: &mut SeenFile) -> PageSet {
+    let unknown = PageSet::from(0..seen.size_pages()).minus(&seen.used());
+    let sample = lock(&recording.probe).sample(file, &unknown).unwrap_or_default();
+    seen.note(&sample.mapped, seen.sampled_ms, true);
+    seen.note(&sample.referenced, seen.sampled_ms, false);
+    sample.unused
+}
+
+/// Only for a file whose first page is used anyway, since reading it marks it.
+fn writable_segments(file: &File) -> Option<PageSet> {
+    fadvise(file, 0, None, Advice::Random).ok()?;
+    let mut head = [0; PAGE_BYTES as usize];
+    let length = file.read_at(&mut head, 0).ok()?;
+    elf::writable_pages(&head[..length])
+}
+
+fn cpu_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
+}

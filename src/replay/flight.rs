@@ -1,0 +1,154 @@
+//! The reads under way on one disk. A completed request only means "queued": mincore tells the rest.
+
+use super::window::{Company, Window};
+use crate::host::disk::Meter;
+use crate::plan::cost::Model;
+use crate::plan::pages::{PAGE_BYTES, PageSet, length};
+use crate::plan::schedule::Read;
+use crate::sys::mapping::Mapping;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+const MOST_READS: usize = 512;
+const MOST_BYTES: u64 = 16 << 20;
+/// Pages that have not come by now, with the disk idle, are not coming.
+const LOST_WHEN_IDLE: Duration = Duration::from_millis(25);
+const LOST_WHEN_BUSY: Duration = Duration::from_secs(3);
+const RETRIES: u8 = 3;
+const DEMAND_LINGERS: Duration = Duration::from_millis(100);
+
+struct Flying {
+    read: Read,
+    /// Its place in the schedule.
+    position: usize,
+    /// None if the file cannot be mapped, so that its arrival cannot be seen.
+    mapping: Option<Mapping>,
+    cost_s: f64,
+    started: Instant,
+    retries: u8,
+}
+
+pub struct Flight {
+    model: Model,
+    window: Window,
+    flying: VecDeque<Flying>,
+    cost_s: f64,
+    bytes: u64,
+    last_arrival: Instant,
+    meter: Option<Meter>,
+    /// The disk's count of bytes read, if nobody else reads and all of ours arrive.
+    expected_bytes: u64,
+    last_demand: Option<Instant>,
+}
+
+impl Flight {
+    pub fn new(model: &Model, meter: Option<Meter>) -> Self {
+        Self {
+            model: *model,
+            window: Window::new(model),
+            flying: VecDeque::new(),
+            cost_s: 0.0,
+            bytes: 0,
+            last_arrival: Instant::now(),
+            expected_bytes: meter.as_ref().and_then(Meter::read).map_or(0, |now| now.bytes),
+            meter,
+            last_demand: None,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.flying.is_empty()
+    }
+
+    /// The place in the schedule of the first read that is not over.
+    pub fn oldest(&self) -> Option<usize> {
+        self.flying.front().map(|oldest| oldest.position)
+    }
+
+    pub fn has_room(&self) -> bool {
+        let fits = self.flying.len() < MOST_READS && self.bytes < MOST_BYTES;
+        self.is_empty() || (fits && self.cost_s < self.window.limit_s())
+    }
+
+    pub fn add(&mut self, read: Read, mapping: Option<Mapping>, position: usize) {
+        let pages = length(&read.pages);
+        let cost_s = self.model.read_s(None, pages);
+        if self.is_empty() {
+            self.last_arrival = Instant::now();
+        }
+        self.cost_s += cost_s;
+        self.bytes += pages * PAGE_BYTES;
+        self.expected_bytes += pages * PAGE_BYTES;
+        self.flying.push_back(Flying {
+            read,
+            position,
+            mapping,
+            cost_s,
+            started: Instant::now(),
+            retries: 0,
+        });
+    }
+
+    /// Takes the oldest reads that are over, in order, each with the pages that it brought in.
+    pub fn land(&mut self, alone: bool) -> Vec<(Read, PageSet)> {
+        let counters = self.meter.as_ref().and_then(Meter::read);
+        if let Some(more) = counters.filter(|now| now.bytes > self.expected_bytes) {
+            (self.expected_bytes, self.last_demand) = (more.bytes, Some(Instant::now()));
+        }
+        let company = match self.last_demand {
+            _ if alone => Company::Alone,
+            Some(seen) if seen.elapsed() < DEMAND_LINGERS => Company::Demand,
+            _ => Company::Boot,
+        };
+        let mut landed = Vec::new();
+        while let Some(oldest) = self.flying.front() {
+            let loaded = oldest.loaded();
+            if loaded.count() < length(&oldest.read.pages) && oldest.retries <= RETRIES {
+                break;
+            }
+            self.window.arrived(oldest.cost_s, oldest.started.elapsed().as_secs_f64(), company);
+            self.cost_s -= oldest.cost_s;
+            self.bytes -= length(&oldest.read.pages) * PAGE_BYTES;
+            self.last_arrival = Instant::now();
+            landed.extend(self.flying.pop_front().map(|oldest| (oldest.read, loaded)));
+        }
+        let is_idle = counters.is_some_and(|now| now.in_flight == 0);
+        if self.last_arrival.elapsed() > if is_idle { LOST_WHEN_IDLE } else { LOST_WHEN_BUSY } {
+            self.retry();
+        }
+        landed
+    }
+
+    /// Sleeps until a useful part of the window may have arrived.
+    pub fn rest(&self) {
+        let share_s = self.cost_s.min(self.window.limit_s()) / 8.0;
+        std::thread::sleep(Duration::from_secs_f64(share_s.clamp(200e-6, 3e-3)));
+    }
+
+    /// Gives up waiting. The kernel finishes these reads by itself.
+    pub fn abandon(&mut self) -> Vec<(Read, PageSet)> {
+        (self.cost_s, self.bytes) = (0.0, 0);
+        self.flying.drain(..).map(|Flying { read, .. }| (read.clone(), read.pages.into())).collect()
+    }
+
+    /// The kernel may have read less than we asked for, or dropped pages again at once.
+    fn retry(&mut self) {
+        for flying in &mut self.flying {
+            let Some(mapping) = &flying.mapping else { continue };
+            let loaded = flying.loaded();
+            mapping.will_need(loaded.gaps(flying.read.pages.clone()));
+            flying.retries += 1;
+        }
+        self.last_arrival = Instant::now();
+    }
+}
+
+impl Flying {
+    fn loaded(&self) -> PageSet {
+        let all = PageSet::from(self.read.pages.clone());
+        match self.mapping.as_ref().and_then(|mapping| mapping.resident().ok()) {
+            Some(resident) => resident.intersection(&all),
+            None => all,
+        }
+    }
+}

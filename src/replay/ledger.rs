@@ -1,0 +1,52 @@
+//! What replay has loaded, skipped and left out so far.
+
+use crate::plan::history::{Engine, Skip};
+use crate::plan::pages::PageSet;
+use crate::plan::path::FilePath;
+use crate::plan::score::Event;
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Ledger {
+    /// The plan's phases, which the loads refer to.
+    pub phases: Vec<String>,
+    pub files: HashMap<FilePath, Entry>,
+    pub engine: Engine,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Entry {
+    pub loads: Vec<Event>,
+    pub skip: Option<Skip>,
+    /// Planned pages that were not loaded, in order to see whether they come back.
+    pub left_out: PageSet,
+}
+
+impl Ledger {
+    pub fn entry(&mut self, path: &FilePath) -> &mut Entry {
+        self.files.entry(path.clone()).or_default()
+    }
+
+    pub fn was_loaded(&self, path: &FilePath) -> bool {
+        self.files.get(path).is_some_and(|entry| !entry.loads.is_empty())
+    }
+
+    /// The files that were skipped, in order of path.
+    pub fn skipped(&self) -> Vec<(FilePath, Skip)> {
+        // A file that was not found before its file system was mounted may have loaded since.
+        let skips = self.files.iter().filter_map(|(path, entry)| {
+            let stands = |skip: &Skip| *skip == Skip::Shorter || entry.loads.is_empty();
+            Some((path.clone(), entry.skip.filter(stands)?))
+        });
+        let mut skips: Vec<_> = skips.collect();
+        skips.sort();
+        skips
+    }
+}
+
+impl Entry {
+    pub fn loaded(&self) -> PageSet {
+        self.loads.iter().map(|load| load.pages.clone()).collect()
+    }
+}

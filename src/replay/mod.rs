@@ -1,0 +1,186 @@
+//! Loads a plan's pages into the page cache, with one worker for each disk.
+
+pub mod engine;
+mod files;
+mod flight;
+pub mod gate;
+mod headroom;
+pub mod ledger;
+pub mod strategy;
+mod window;
+mod worker;
+
+use crate::clock::Clock;
+use crate::host::Host;
+use crate::host::memory::Memory;
+use crate::host::volume::{Volume, Volumes};
+use crate::plan::Plan;
+use crate::plan::budget::select;
+use crate::plan::history::Strategy;
+use crate::plan::pages::PageSet;
+use crate::settings::Settings;
+use crate::sync::lock;
+use gate::Gate;
+use ledger::Ledger;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+
+pub struct Shared {
+    host: Arc<Host>,
+    settings: Arc<Settings>,
+    /// None when nothing runs beside the replay, which then loads everything in one sweep.
+    clock: Option<Arc<Clock>>,
+    pub plan: Plan,
+    phase_starts: Vec<u64>,
+    /// For each file of the plan, the pages that fit the memory budget.
+    pub wanted: Vec<PageSet>,
+    pub ledger: Mutex<Ledger>,
+    pub gate: Gate,
+}
+
+/// The files of one disk, each as its index in the plan and its volume.
+#[derive(Clone)]
+pub struct Job {
+    pub disk: String,
+    pub strategy: Strategy,
+    pub files: Vec<(usize, Arc<Volume>)>,
+}
+
+struct Running {
+    job: Arc<Job>,
+    stop: Arc<AtomicBool>,
+    thread: JoinHandle<()>,
+}
+
+pub struct Replay {
+    pub shared: Arc<Shared>,
+    running: Vec<Running>,
+}
+
+impl Replay {
+    /// Loads nothing until `cover` is called. What `ledger` holds is not loaded again.
+    pub fn new(
+        host: &Arc<Host>,
+        settings: &Arc<Settings>,
+        clock: Option<&Arc<Clock>>,
+        plan: Plan,
+        mut ledger: Ledger,
+    ) -> Self {
+        let room = Memory::new(&host.kernel).room(&host.kernel);
+        let budget = settings.memory.bytes(room.available);
+        let selection = select(&plan, budget, clock.is_none());
+        if selection.cut_bytes > 0 {
+            let (cut, budget) = (selection.cut_bytes.div_ceil(1 << 20), budget >> 20);
+            log::warn!("the plan is cut by {cut} MiB to fit the memory budget of {budget} MiB");
+        }
+        ledger.phases.clone_from(&plan.phases);
+        let shared = Shared {
+            host: host.clone(),
+            settings: settings.clone(),
+            clock: clock.cloned(),
+            phase_starts: plan.phase_starts(),
+            plan,
+            wanted: selection.pages,
+            ledger: Mutex::new(ledger),
+            gate: Gate::default(),
+        };
+        Self { shared: Arc::new(shared), running: Vec::new() }
+    }
+
+    pub fn jobs(&self, volumes: &Volumes) -> Vec<Job> {
+        let Shared { plan, settings, .. } = &*self.shared;
+        let mut jobs: Vec<Job> = Vec::new();
+        let mut job_of_mount = std::collections::HashMap::new();
+        for (index, file) in plan.files.iter().enumerate() {
+            let volume = volumes.holding(&file.path).filter(|_| !settings.excludes(&file.path));
+            let Some(volume) = volume else { continue };
+            let at = *job_of_mount.entry(volume.mount_id).or_insert_with(|| {
+                let (disk, strategy) =
+                    (volume.disk_name(), strategy::choose(volume, settings, plan));
+                let known =
+                    jobs.iter().position(|job| job.disk == disk && job.strategy == strategy);
+                known.unwrap_or_else(|| {
+                    jobs.push(Job { disk, strategy, files: Vec::new() });
+                    jobs.len() - 1
+                })
+            });
+            jobs[at].files.push((index, volume.clone()));
+        }
+        jobs
+    }
+
+    /// Starts on every disk that has gained files. Its worker, if it has one, gives way.
+    pub fn cover(&mut self, volumes: &Volumes) {
+        for job in self.jobs(volumes) {
+            let same = |old: &Running| old.job.disk == job.disk && old.job.strategy == job.strategy;
+            let previous = match self.running.iter().position(same) {
+                Some(at) if job.is_within(&self.running[at].job) => continue,
+                Some(at) => Some(self.running.swap_remove(at)),
+                None => None,
+            };
+            let (job, stop) = (Arc::new(job), Arc::new(AtomicBool::new(false)));
+            let number = self.shared.gate.join();
+            let work = {
+                let (shared, job, stop) = (self.shared.clone(), job.clone(), stop.clone());
+                move || {
+                    previous.into_iter().for_each(Running::stop);
+                    worker::run(&shared, &job, number, &stop);
+                    shared.gate.clear(number, Gate::ALL);
+                }
+            };
+            match thread::Builder::new().name("replay".into()).spawn(work) {
+                Ok(thread) => self.running.push(Running { job, stop, thread }),
+                Err(error) => {
+                    self.shared.gate.clear(number, Gate::ALL);
+                    log::warn!("cannot start a thread, so {} is not replayed: {error}", job.disk);
+                }
+            }
+        }
+    }
+
+    /// Returns when everything is in memory.
+    pub fn complete(mut self) -> Ledger {
+        self.running.drain(..).for_each(|running| running.thread.join().unwrap_or_default());
+        self.stop()
+    }
+
+    /// Ends the workers. A later `cover` carries on where they stopped.
+    pub fn stop(&mut self) -> Ledger {
+        self.running.iter().for_each(|running| running.stop.store(true, Relaxed));
+        self.running.drain(..).for_each(Running::stop);
+        lock(&self.shared.ledger).clone()
+    }
+}
+
+impl Job {
+    fn is_within(&self, other: &Self) -> bool {
+        self.files.iter().all(|(index, volume)| {
+            let at = other.files.binary_search_by_key(index, |(index, _)| *index);
+            at.is_ok_and(|at| Arc::ptr_eq(&other.files[at].1, volume))
+        })
+    }
+}
+
+impl Running {
+    fn stop(self) {
+        self.stop.store(true, Relaxed);
+        self.thread.join().ok();
+    }
+}
+
+impl Shared {
+    /// How far into the plan the boot has come, on the scale of `Read::due_ms`.
+    pub fn progress_ms(&self) -> Option<u64> {
+        let clock = self.clock.as_ref()?;
+        let now_ms = clock.now_ms();
+        Some(clock.with(|timeline| {
+            let planned = |name| self.plan.phases.iter().position(|planned| planned == name);
+            let phase = timeline.phases.iter().rev().find_map(|mark| planned(&mark.name));
+            let start = |phase: usize| self.phase_starts.get(phase).copied();
+            let phase = phase.unwrap_or(0);
+            let progress_ms = start(phase).unwrap_or(0) + u64::from(timeline.ms_into_phase(now_ms));
+            progress_ms.min(start(phase + 1).unwrap_or(u64::MAX))
+        }))
+    }
+}

@@ -1,0 +1,22 @@
+//! What is taken to be true of a volume's disk: a setting, else a measurement, else a guess.
+
+use crate::host::volume::Volume;
+use crate::plan::Plan;
+use crate::plan::cost::{Class, Model};
+use crate::plan::history::{Basis, Strategy};
+use crate::settings::Settings;
+
+pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
+    let disk = volume.device.as_ref().map(|device| &device.disk);
+    let known =
+        disk.and_then(|disk| plan.disks.iter().find(|known| known.identity == disk.identity));
+    let (model, basis) = match (settings.device(&volume.point), known.map(|known| known.model)) {
+        (Some(class), Some(measured)) if measured.class == class => (measured, Basis::Setting),
+        (Some(class), _) => (Model::typical(class), Basis::Setting),
+        (None, Some(measured)) => (measured, Basis::Measured),
+        (None, None) => {
+            (Model::typical(disk.map_or(Class::Flash, |disk| disk.assumed_class())), Basis::Assumed)
+        }
+    };
+    Strategy { model, basis, wait: settings.wait(&volume.point) }
+}

@@ -1,0 +1,82 @@
+//! How much reading may be under way at once, in seconds of the device's time.
+//!
+//! It starts small and doubles with each window that arrives, until reads begin to queue.
+//! A demand read then waits behind one window at most.
+
+use crate::plan::cost::Model;
+
+/// Who else needs the disk just now.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Company {
+    /// The boot is held, or there is none.
+    Alone,
+    Boot,
+    /// The boot has just made reads of its own.
+    Demand,
+}
+
+pub struct Window {
+    model: Model,
+    limit_s: f64,
+    /// The quickest answer so far. It corrects a model that was only assumed.
+    quickest_s: f64,
+}
+
+impl Window {
+    pub fn new(model: &Model) -> Self {
+        Self { model: *model, limit_s: Self::floor_s(model), quickest_s: f64::INFINITY }
+    }
+
+    pub fn limit_s(&self) -> f64 {
+        self.limit_s
+    }
+
+    /// Takes in a read that cost `cost_s` by the model and arrived `delay_s` after it was started.
+    pub fn arrived(&mut self, cost_s: f64, delay_s: f64, company: Company) {
+        self.quickest_s = self.quickest_s.min(delay_s);
+        let patience_s = match company {
+            Company::Alone => 0.2,
+            Company::Boot => 0.04,
+            Company::Demand => 0.01,
+        };
+        // A spinning disk needs a full queue to choose its nearest request from.
+        let patience_s = if self.model.seeks() { 3.0 * patience_s } else { patience_s };
+        let tolerated_s = patience_s + 2.0 * self.quickest_s.max(self.model.latency_s);
+        self.limit_s += if delay_s < tolerated_s { cost_s } else { -cost_s / 2.0 };
+        self.limit_s = self.limit_s.clamp(Self::floor_s(&self.model), 60.0);
+    }
+
+    /// Enough to keep the device busy while an answer travels.
+    fn floor_s(model: &Model) -> f64 {
+        (1.5 * model.latency_s).max(4e-3)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::cost::Class;
+
+    /// The limit at which a device with no queue settles: each read waits for those before it.
+    fn settled_s(company: Company) -> f64 {
+        let mut window = Window::new(&Model::typical(Class::Flash));
+        window.arrived(1e-3, 1e-3, company);
+        (0..2000).for_each(|_| window.arrived(1e-3, window.limit_s(), company));
+        window.limit_s()
+    }
+
+    #[test]
+    fn it_doubles_with_each_window_that_arrives_in_good_time() {
+        let mut window = Window::new(&Model::typical(Class::Flash));
+        assert_eq!(window.limit_s(), 4e-3);
+        (0..4).for_each(|_| window.arrived(1e-3, 1e-3, Company::Boot));
+        assert!((window.limit_s() - 8e-3).abs() < 1e-9);
+    }
+
+    #[test]
+    fn it_stops_growing_where_reads_queue_and_yields_to_demand() {
+        assert!((0.19..0.21).contains(&settled_s(Company::Alone)));
+        assert!((0.04..0.05).contains(&settled_s(Company::Boot)));
+        assert!((0.01..0.015).contains(&settled_s(Company::Demand)));
+    }
+}

@@ -1,0 +1,26 @@
+//! Figures and reasons as people read them.
+
+use crate::plan::history::Skip;
+
+pub fn size(bytes: u64) -> String {
+    match bytes {
+        0 => "0".to_owned(),
+        1..0x10_0000 => format!("{} KiB", bytes.div_ceil(1024)),
+        0x10_0000..0x4000_0000 => format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20)),
+        _ => format!("{:.1} GiB", bytes as f64 / f64::from(1 << 30)),
+    }
+}
+
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn skip_reason(skip: Skip) -> &'static str {
+    match skip {
+        Skip::Gone => "gone",
+        Skip::Symlink => "symlink",
+        Skip::NotRegular => "not a regular file",
+        Skip::Shorter => "shorter",
+        Skip::Unreadable => "unreadable",
+    }
+}

@@ -1,0 +1,153 @@
+//! The end of a session: the recording becomes traces, a line of history and the next plan.
+
+use super::publish::{self, load_or_restart};
+use super::{Session, Setup, outcome, volatile_history};
+use crate::host::kernel;
+use crate::host::lookup::Status;
+use crate::host::volume::Volumes;
+use crate::plan::Plan;
+use crate::plan::history::{Detail, History, Outcome, Probe as ProbeKind};
+use crate::plan::pages::PageSet;
+use crate::plan::path::FilePath;
+use crate::plan::trace::{Recording, Traces};
+use crate::record::journal::SeenFile;
+use crate::record::probe::Probe;
+use crate::record::{Recorder, metadata};
+use crate::replay::Replay;
+use crate::replay::ledger::Ledger;
+use crate::store::envelope::seal;
+use crate::store::{self, MACHINE, Machine, STATE, Subject, Writer, atomic};
+use anyhow::Result;
+use std::time::SystemTime;
+
+impl Session {
+    /// Returns when everything is on disk, and nothing of ours holds a file system.
+    pub fn finish(mut self) -> Result<()> {
+        self.trial = None;
+        let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
+        self.notice_volumes();
+        let Some(mut recorder) = self.recorder.take() else { return Ok(()) };
+        recorder.pause();
+        let (setup, volumes) = (self.setup.clone(), self.volumes.clone());
+        let Setup { host, settings, subject, .. } = &setup;
+        let no_plan = Plan::default();
+        let plan = self.replay.as_ref().map_or(&no_plan, |replay| &replay.shared.plan);
+        let disks = self.disks.outcomes(host, &volumes, settings, plan);
+        self.replay = None;
+
+        let writer = Writer::lock(&host.root);
+        let mut machine: Machine = load_or_restart(&host.root, MACHINE).unwrap_or_default();
+        let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
+        let (journal, probe) = recorder.finish(trust_flags, |path| ledger.was_loaded(path));
+        let observed = probe.filter(|_| *subject == Subject::Boot);
+        let metadata = observed.map(|probe| metadata::used_blocks(host, &volumes, &probe));
+        let files = keep_storable(journal.files, &setup, &volumes);
+        let timeline = self.clock.with(|timeline| timeline.clone());
+
+        let (phases, detail) = outcome::score(&files, &timeline, &ledger);
+        let timing = outcome::timing(&files, &timeline);
+        let mut history: History = load_or_restart(&host.root, &subject.history())?;
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let outcome = Outcome {
+            number: history.next_number(),
+            unix_time: now.as_secs(),
+            kernel: kernel::release(),
+            role: self.role,
+            engine: ledger.engine,
+            probe: if trust_flags { ProbeKind::PageFlags } else { ProbeKind::Mincore },
+            timing,
+            phases,
+            disks,
+        };
+        if outcome.tally().used() == 0 {
+            log::warn!(
+                "no file under {} was read, so there is nothing to learn",
+                host.root.outside("").display()
+            );
+        }
+        let notes = [std::mem::take(&mut self.notes), crate::logging::warnings()].concat();
+        history
+            .add(outcome, Detail { timeline: outcome::chart(&timeline, &timing), notes, ..detail });
+
+        let saved = writer.and_then(|writer| {
+            if settings.frozen {
+                return writer.save(&subject.history(), &history);
+            }
+            let mut traces: Traces = load_or_restart(&host.root, &subject.traces())?;
+            update_findings(&mut traces, &files, &ledger);
+            traces.add(Recording {
+                phases: outcome::traces(&files, &timeline),
+                metadata: metadata.unwrap_or_default(),
+                mount_points: journal.mount_points,
+            });
+            drop((files, ledger));
+            writer.save(&subject.traces(), &traces)?;
+            writer.save(&subject.history(), &history)?;
+            publish::after_recording(&setup, &writer, &volumes, &traces, &history, machine)
+        });
+        if saved.is_err() && *subject == Subject::Boot {
+            atomic::replace_path(&volatile_history(&setup.runtime_dir), &seal(&history)?).ok();
+        }
+        // A frozen plan is what a read-only system is meant to have.
+        saved.or_else(|error| if settings.frozen { Ok(()) } else { Err(error) })
+    }
+
+    fn notice_volumes(&mut self) {
+        if let Ok(volumes) = self.volumes.rescan(&self.setup.host) {
+            self.volumes = volumes.into();
+            self.recorder.iter().for_each(|recorder| recorder.watch(&self.volumes));
+        }
+    }
+}
+
+/// Tests the probe once for each kernel.
+fn probe_works(
+    setup: &Setup,
+    recorder: &Recorder,
+    writer: Option<&Writer>,
+    machine: &mut Machine,
+) -> bool {
+    const FALLBACK: &str = "so use is judged by mincore, and plans shrink more slowly";
+    if !recorder.has_page_flags() {
+        log::warn!("/proc/kpageflags cannot be read, {FALLBACK}");
+        return false;
+    }
+    let release = kernel::release();
+    if machine.probe_test.as_ref().is_none_or(|(tested, _)| *tested != release) {
+        let probe = Probe::new(&setup.host.kernel).ok();
+        let result =
+            probe.zip(writer).and_then(|(p, writer)| p.passes_self_test(&writer.folder).ok());
+        machine.probe_test = result.map(|passed| (release, passed));
+    }
+    let passed = machine.probe_test.as_ref().is_none_or(|(_, passed)| *passed);
+    if !passed {
+        log::warn!("the use probe failed its self-test on this kernel, {FALLBACK}");
+    }
+    passed
+}
+
+/// Drops files that changed, and names that are encrypted where they lie but would not be here.
+fn keep_storable(mut files: Vec<SeenFile>, setup: &Setup, volumes: &Volumes) -> Vec<SeenFile> {
+    let state = setup.host.root.open_inside(STATE, rustix::fs::OFlags::PATH).and_then(Status::of);
+    let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state).cloned());
+    let state_is_encrypted = state.is_ok_and(|status| status.encrypted)
+        || volume.is_some_and(|volume| volume.device.as_ref().is_some_and(|at| at.encrypted));
+    files.retain(|file| !file.changed);
+    if !state_is_encrypted && files.iter().any(|file| file.encrypted) {
+        log::warn!("encrypted files are not learned, because {} is not encrypted", store::STATE);
+        files.retain(|file| !file.encrypted);
+    }
+    files.iter_mut().for_each(|file| file.sightings.sort_by_key(|seen| seen.pages.start));
+    files
+}
+
+fn update_findings(traces: &mut Traces, files: &[SeenFile], ledger: &Ledger) {
+    let nothing = PageSet::default();
+    for file in files {
+        let left_out = ledger.files.get(&file.path).map_or(&nothing, |entry| &entry.left_out);
+        if !left_out.is_empty() || traces.findings.contains_key(&file.path) {
+            let findings = traces.findings.entry(file.path.clone()).or_default();
+            findings.update(file.stamp.size, left_out, &file.used());
+        }
+    }
+}

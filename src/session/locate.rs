@@ -1,0 +1,117 @@
+//! Finds where a plan's files lie today, and drops those that are gone.
+
+use crate::host::Host;
+use crate::host::ext4::{Superblock, pages_of};
+use crate::host::lookup::{Visitor, vet};
+use crate::host::volume::{Volume, Volumes};
+use crate::plan::history::Skip;
+use crate::plan::pages::{PAGE_BYTES, PageSet, length};
+use crate::plan::path::FilePath;
+use crate::plan::trace::{Blocks, Kind};
+use crate::plan::{Placement, Plan, PlannedFile};
+use crate::sys::fiemap;
+use rustix::fs::OFlags;
+use std::collections::BTreeSet;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+/// A larger folder is indexed, so a look-up reads only a few of its blocks.
+const MOST_FOLDER_PAGES: u64 = 64;
+/// Where the blocks in use have been observed, guessing at whole folders only adds waste.
+const MOST_FOLDER_PAGES_WHEN_OBSERVED: u64 = 2;
+
+/// Files on a file system that is not mounted just now keep what `previous` says of them.
+pub fn locate(
+    plan: &mut Plan,
+    host: &Host,
+    volumes: &Volumes,
+    mount_points: &BTreeSet<FilePath>,
+    previous: &Plan,
+) {
+    let away: Vec<_> = mount_points.iter().filter(|point| !volumes.is_mounted(point)).collect();
+    let mut visitor = Visitor::new(host);
+    plan.files.retain_mut(|file| {
+        let is_away = || away.iter().any(|point| file.path.below(point.as_bytes()).is_some());
+        match volumes.holding(&file.path).map(|volume| place(host, &mut visitor, volume, file)) {
+            Some(Ok(placement)) => file.placement = Some(placement),
+            Some(Err(skip)) if skip != Skip::Unreadable && !is_away() => return false,
+            _ => {
+                let known = previous.position(&file.path).map(|at| &previous.files[at]);
+                file.placement = known.and_then(|known| known.placement.clone());
+            }
+        }
+        true
+    });
+    let mut located = Vec::new();
+    for volume in volumes.ext_devices() {
+        let Ok(file_system) = visitor.enter(volume).and_then(|at| at.file_system()) else {
+            continue;
+        };
+        let observed = plan.metadata.iter().find(|blocks| blocks.file_system == file_system);
+        let most = observed.map_or(MOST_FOLDER_PAGES, |_| MOST_FOLDER_PAGES_WHEN_OBSERVED);
+        let computed = lookup_blocks(plan, host, volumes, volume, most).unwrap_or_default();
+        let pages = observed.map_or(computed.clone(), |observed| observed.pages.union(&computed));
+        located.push(Blocks { file_system, pages });
+    }
+    if !away.is_empty() {
+        let is_new = |old: &&Blocks| located.iter().all(|new| new.file_system != old.file_system);
+        located.extend(previous.metadata.iter().filter(is_new).cloned().collect::<Vec<_>>());
+    }
+    located.retain(|blocks| !blocks.pages.is_empty());
+    located.sort_by_key(|blocks| blocks.file_system);
+    plan.metadata = located;
+}
+
+fn place(
+    host: &Host,
+    visitor: &mut Visitor,
+    volume: &Arc<Volume>,
+    file: &PlannedFile,
+) -> Result<Placement, Skip> {
+    let found = visitor.enter(volume).map_err(|_| Skip::Unreadable)?.look_up(&file.path);
+    let (found, status) = vet(found, file.kind == Kind::Folder)?;
+    let mut extents = Vec::new();
+    if let Some((first, last)) = file.spans.first().zip(file.spans.last()) {
+        let opened = host.kernel.reopen(found.as_fd()).map_err(|_| Skip::Unreadable)?;
+        // squashfs has no addresses to give.
+        extents =
+            fiemap::extents(opened.as_fd(), first.pages.start..last.pages.end).unwrap_or_default();
+        extents.retain(|extent| !file.spans_in(&extent.pages).is_empty());
+    }
+    Ok(Placement { stamp: status.stamp, extents })
+}
+
+/// The inode and folder blocks that looking up the plan's files on one ext4 device reads.
+fn lookup_blocks(
+    plan: &Plan,
+    host: &Host,
+    volumes: &Volumes,
+    on: &Volume,
+    most_folder_pages: u64,
+) -> Option<PageSet> {
+    let holding = |path: &FilePath| volumes.holding(path).filter(|at| at.number == on.number);
+    let (mut inodes, mut folders) = (Vec::new(), BTreeSet::new());
+    for file in &plan.files {
+        inodes.extend(holding(&file.path).and(file.placement.as_ref()).map(|at| at.stamp.inode));
+        let mut folder =
+            if file.kind == Kind::Folder { Some(file.path.clone()) } else { file.path.parent() };
+        while let Some(new) = folder.filter(|folder| folders.insert(folder.clone())) {
+            folder = new.parent();
+        }
+    }
+    let mut visitor = Visitor::new(host);
+    let blocks = folders.iter().filter_map(|folder| {
+        let (found, status) =
+            vet(visitor.enter(holding(folder)?).ok()?.look_up(folder), true).ok()?;
+        inodes.push(status.stamp.inode);
+        let opened = host.kernel.reopen(found.as_fd()).ok()?;
+        let extents = fiemap::extents(opened.as_fd(), 0..most_folder_pages).ok()?;
+        Some(extents.into_iter().filter_map(move |extent| {
+            let pages = extent.pages.start..extent.pages.end.min(most_folder_pages);
+            pages_of(extent.address, length(&pages) * PAGE_BYTES)
+        }))
+    });
+    let blocks: PageSet = blocks.flatten().collect();
+    let device = on.device.as_ref()?.open(&host.kernel, OFlags::empty()).ok()?;
+    Some(Superblock::read(&device)?.inode_pages(&device, inodes.into_iter()).union(&blocks))
+}
