@@ -1,5 +1,6 @@
 //! Arguments and exit codes. Each command has a file of its own.
 
+mod doctor;
 mod export;
 mod finish;
 mod import;
@@ -44,6 +45,8 @@ enum Command {
     Install(install::Args),
     /// Take bootprefetch out of the boot, and remove what it has learned
     Uninstall(uninstall::Args),
+    /// Check the kernel, the installation, the settings and the plan
+    Doctor(doctor::Args),
     /// Say how the last boot went
     Report(report::Args),
     /// List the plan
@@ -96,6 +99,7 @@ pub fn main() -> ExitCode {
     let outcome = match &command {
         Command::Install(args) => install::run(&global, args),
         Command::Uninstall(args) => uninstall::run(&global, args),
+        Command::Doctor(args) => doctor::run(&global, args),
         Command::Report(args) => report::run(&global, args),
         Command::Show(args) => show::run(&global, args),
         Command::Run(args) => Ok(run::run(&global, args)),

@@ -1,6 +1,7 @@
 //! Puts bootprefetch into a system's boot, takes it out again, and checks it.
 
 mod change;
+mod doctor;
 mod elf;
 mod files;
 mod generator;
@@ -9,6 +10,7 @@ mod setup;
 mod teardown;
 mod tree;
 
+pub use doctor::doctor;
 pub use setup::install;
 pub use teardown::uninstall;
 

@@ -5,14 +5,16 @@ use super::files;
 use super::generator::{self, Generator};
 use super::job::{Job, announce, say};
 use super::tree::Tree;
+use crate::settings;
+use crate::store::{EARLY_PLAN, STATE, VENDOR_PLAN};
 use anyhow::{Context, Result};
 use std::fs;
 use std::path::Path;
 
 /// What bootprefetch wrote by itself.
-const LEARNED: [&str; 2] = ["/var/lib/bootprefetch", "/etc/bootprefetch/early.plan"];
+const LEARNED: [&str; 2] = [STATE, EARLY_PLAN];
 /// What a person put there. `install` writes neither.
-const HANDMADE: [&str; 2] = ["/etc/bootprefetch/config.toml", "/usr/lib/bootprefetch/boot.plan"];
+const HANDMADE: [&str; 2] = [settings::PATH, VENDOR_PLAN];
 /// Folders that `install` or a boot may have made. They go if they are empty.
 const FOLDERS: [&str; 5] = [
     "/etc/bootprefetch",

@@ -11,6 +11,8 @@ use anyhow::{Result, bail};
 use glob::Pattern;
 use std::time::Duration;
 
+pub use parse::keys;
+
 pub const PATH: &str = "/etc/bootprefetch/config.toml";
 const LARGEST_FILE: u64 = 1 << 20;
 /// Logs, and our own state, are never worth loading.

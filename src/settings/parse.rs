@@ -24,6 +24,11 @@ const LONGEST_SECONDS: f64 = 86_400.0;
 /// Faults, each with the offset at which it lies.
 type Faults = Vec<(usize, String)>;
 
+/// The name of every setting.
+pub fn keys() -> impl Iterator<Item = &'static str> {
+    PLACE_KEYS.into_iter().chain(OTHER_KEYS)
+}
+
 /// The settings that are valid, and a message for each that is not.
 pub fn parse(bytes: &[u8]) -> (Settings, Vec<String>) {
     let text = decode(bytes);

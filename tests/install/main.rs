@@ -4,6 +4,8 @@
 
 mod commands;
 mod debian;
+mod doctor;
+mod manual;
 mod mkinitcpio;
 mod packaging;
 mod system;

@@ -39,7 +39,7 @@ impl System {
             fs::create_dir_all(system.path(dir)).unwrap();
         }
         symlink("usr/bin", system.path("/bin")).unwrap();
-        fs::copy("/bin/busybox", system.path("/bin/busybox")).expect("busybox-static is needed");
+        system.copy_in("/bin/busybox", "/bin/busybox");
         let mut links = Command::new("chroot");
         kit::run(links.arg(system.root()).args(["/bin/busybox", "--install", "-s", "/bin"]))
             .expect("root and busybox-static are needed");
@@ -89,7 +89,10 @@ impl System {
     }
 
     pub fn script(&self, path: &str, content: impl AsRef<[u8]>) {
-        self.write(path, content);
+        let draft = format!("{path}.draft");
+        self.write(&draft, content);
+        self.copy_in(self.path(&draft), path);
+        fs::remove_file(self.path(&draft)).unwrap();
         fs::set_permissions(self.path(path), Permissions::from_mode(0o755)).unwrap();
     }
 

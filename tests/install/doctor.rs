@@ -1,0 +1,80 @@
+//! `doctor` finds each fault, and what it advises mends it.
+
+use crate::system::{ENABLED, System, assert_says};
+use std::fs;
+use std::os::unix::fs::symlink;
+
+/// What `doctor` printed, once it has been seen to count exactly one fault.
+#[track_caller]
+fn one_fault(system: &System) -> String {
+    let output = system.bootprefetch(&["doctor"]);
+    let said = String::from_utf8(output.stdout).unwrap();
+    assert_eq!(output.status.code(), Some(1), "{said}");
+    assert_says(&said, "\n1 fault.");
+    said
+}
+
+fn installed() -> System {
+    let system = System::with_initramfs();
+    system.succeeds(&["install"]);
+    system
+}
+
+#[test]
+fn a_fresh_installation_is_well_and_stays_unchanged() {
+    assert_says(&one_fault(&System::with_initramfs()), "not installed");
+    let system = installed();
+    let before = system.snapshot();
+    let said = system.succeeds(&["doctor"]);
+    for topic in ["fanotify", "io_uring", "use probe", "initrd.img-2 holds", "no plan yet"] {
+        assert_says(&said, topic);
+    }
+    assert_eq!(system.snapshot(), before);
+}
+
+#[test]
+fn install_mends_what_doctor_sends_to_it() {
+    let system = installed();
+    let unit = "/usr/lib/systemd/system/bootprefetch-gui.service";
+    let damages = [
+        (ENABLED, None, "is not enabled"),
+        (unit, None, "bootprefetch-gui.service is missing"),
+        ("/usr/share/initramfs-tools/hooks/bootprefetch", Some(""), "has been changed"),
+        ("/boot/initrd.img-1", Some(""), "initrd.img-1 does not hold bootprefetch"),
+        ("/boot/initrd.img-2", Some("usr/lib/bootprefetch/sha256-00"), "holds another build"),
+        ("/usr/bin/bootprefetch", Some("#!/bin/sh"), "not statically linked"),
+    ];
+    for (path, content, finding) in damages {
+        match content {
+            Some(content) => system.write(path, content),
+            None => fs::remove_file(system.path(path)).unwrap(),
+        }
+        let said = one_fault(&system);
+        assert_says(&said, finding);
+        assert_says(&said, "Run `bootprefetch install`");
+        system.succeeds(&["install"]);
+    }
+    system.succeeds(&["doctor"]);
+}
+
+#[test]
+fn a_masked_unit_is_a_fault() {
+    let system = installed();
+    symlink("/dev/null", system.path("/etc/systemd/system/bootprefetch-merge.service")).unwrap();
+    assert_says(&one_fault(&system), "systemctl unmask bootprefetch-merge.service");
+}
+
+#[test]
+fn faults_of_the_settings_and_the_plan_are_named() {
+    let system = installed();
+    let settings = "/etc/bootprefetch/config.toml";
+    for (path, content, finding) in [
+        (settings, "\ndevice = 'tape'", "config.toml: line 2"),
+        (settings, "wait_limit_seconds = 180", "Set it below 180"),
+        (settings, "frozen = true", "bootprefetch import"),
+        ("/var/lib/bootprefetch/boot.plan", "BOOTPREF", "boot.plan: damaged"),
+    ] {
+        system.write(path, content);
+        assert_says(&one_fault(&system), finding);
+    }
+}
