@@ -1,0 +1,59 @@
+//! A fresh file system on a modelled disk.
+
+use slowdisk::{Image, Model, Mount, Options, SlowDisk};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use tempfile::NamedTempFile;
+
+const BYTES: u64 = 2 << 30;
+
+pub struct Drive {
+    mount: Option<Mount>,
+    pub disk: SlowDisk,
+    pub model: Model,
+    /// As for mount(8).
+    pub options: String,
+    point: PathBuf,
+    _image: NamedTempFile,
+}
+
+impl Drive {
+    /// Mounted, and as fast as memory until it is mounted again, so that filling it is quick.
+    pub fn new(file_system: &str, model: Model, point: &Path) -> Self {
+        let image = NamedTempFile::new().unwrap();
+        image.as_file().set_len(BYTES).unwrap();
+        let mut mkfs = Command::new(format!("mkfs.{file_system}"));
+        if file_system == "ext4" {
+            mkfs.args(["-b", "4096", "-E", "lazy_itable_init=0"]);
+        }
+        kit::run(mkfs.arg("-q").arg(image.path())).unwrap();
+        let options = Options { log: true, ..model.into() };
+        let disk = SlowDisk::attach(Image::writable(image.path()).unwrap(), options).unwrap();
+        disk.set_model(Model::None);
+        // Without this, ext4 reads its bitmaps in the background and spoils the counts.
+        let options = if file_system == "ext4" { "no_prefetch_block_bitmaps" } else { "defaults" };
+        let mount = Some(Mount::new(disk.device(), point, options).unwrap());
+        Self { mount, disk, model, options: options.into(), point: point.into(), _image: image }
+    }
+
+    pub fn unmount(&mut self) {
+        self.disk.set_model(Model::None);
+        self.mount.take().into_iter().for_each(|mount| mount.unmount().unwrap());
+    }
+
+    /// Mounts it cold, with the disk's counters at zero.
+    pub fn remount(&mut self) {
+        self.unmount();
+        self.mount = Some(Mount::new(self.disk.device(), &self.point, &self.options).unwrap());
+        self.disk.set_model(self.model);
+        self.disk.reset();
+    }
+
+    /// A setting of the device's request queue.
+    pub fn queue(&self, name: &str) -> PathBuf {
+        Path::new("/sys/class/block")
+            .join(self.disk.device().file_name().unwrap())
+            .join("queue")
+            .join(name)
+    }
+}
