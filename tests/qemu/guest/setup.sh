@@ -22,7 +22,7 @@ keep_kernel() {
 }
 
 use_initramfs_tools() {
-    add_modules virtio_pci virtio_blk
+    add_modules virtio_pci virtio_blk ext4 crc32c_generic
 }
 
 remove_initramfs_tools() {

@@ -32,11 +32,9 @@ pub struct Reads {
 pub struct Report {
     pub prefetched_bytes: u64,
     pub hit_bytes: u64,
+    pub wasted_bytes: u64,
     pub missed_bytes: u64,
     pub engine: Option<String>,
-    /// Every other field.
-    #[serde(flatten)]
-    pub rest: serde_json::Value,
 }
 
 impl Report {
@@ -81,11 +79,24 @@ impl Boot {
         serde_json::from_str(&self.report).with_context(|| format!("no report\n{self}"))
     }
 
+    /// The lines of the journal that bootprefetch itself wrote.
+    pub fn messages(&self) -> Vec<&str> {
+        let is_ours = |line: &&str| {
+            let text = line.split_once("] ").map_or("", |(_time, text)| text);
+            let text = text.strip_prefix("unknown: ").unwrap_or(text);
+            text.starts_with("bootprefetch")
+        };
+        self.log.lines().filter(is_ours).collect()
+    }
+
     /// Whether systemd unmounted every file system, or made it read-only, without complaint.
     pub fn unmounted_cleanly(&self) -> bool {
         let complaints = ["Failed unmounting", "Failed to unmount", "Failed to remount"];
-        self.shutdown_console.contains("All filesystems unmounted")
-            && !complaints.iter().any(|complaint| self.shutdown_console.contains(complaint))
+        let is_complaint = |line: &&str| complaints.iter().any(|words| line.contains(words));
+        // systemd runs from /usr, so it can only make that read-only.
+        let is_about_usr = |line: &str| line.contains("Failed to unmount /usr:");
+        self.shutdown_console.contains("Unmounting file systems.")
+            && self.shutdown_console.lines().filter(is_complaint).all(is_about_usr)
     }
 }
 

@@ -13,6 +13,7 @@ const PACKAGES: &[&str] = &[
     "initramfs-tools",
     "busybox",
     "zstd",
+    "e2fsprogs",
 ];
 
 /// Downloaded with the tree, but installed only where a guest asks: most add to the initramfs.

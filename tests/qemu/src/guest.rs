@@ -67,6 +67,12 @@ impl Guest {
         self
     }
 
+    /// Adds an empty disk, `/dev/disk/by-id/virtio-spare`.
+    pub fn spare_disk(mut self) -> Self {
+        self.hardware.spare_disk = true;
+        self
+    }
+
     pub fn settle_seconds(mut self, seconds: u32) -> Self {
         self.settle_seconds = seconds;
         self

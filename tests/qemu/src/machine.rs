@@ -29,6 +29,9 @@ pub struct Machine {
 impl Machine {
     pub(crate) fn new(hardware: Hardware, arguments: String) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("machine-").tempdir_in(kit::cache_dir()?)?;
+        if hardware.spare_disk {
+            image::create_empty(&folder.path().join("spare.img"))?;
+        }
         Ok(Machine { folder, hardware, arguments })
     }
 
@@ -57,6 +60,11 @@ impl Machine {
     pub fn chroot(&self, script: &str) -> Result<String> {
         let steps = format!("in_chroot \"$2\"\n{COPY_BOOT_FILES}");
         image::mounted(&self.disk(), &steps, &[self.folder.path(), Path::new(script)])
+    }
+
+    /// Has the next boot use an initramfs that the guest has rebuilt.
+    pub fn reload_initramfs(&self) -> Result<()> {
+        self.chroot("true").map(drop)
     }
 
     /// Reads a file from the disk, which must be plain ext4.

@@ -18,6 +18,7 @@ pub struct Throttle {
 
 #[derive(Clone)]
 pub struct Hardware {
+    pub spare_disk: bool,
     pub memory_mib: u32,
     pub nvme: bool,
     pub throttle: Option<Throttle>,
@@ -27,7 +28,13 @@ pub struct Hardware {
 
 impl Default for Hardware {
     fn default() -> Self {
-        Hardware { memory_mib: 768, nvme: false, throttle: None, more_disks: Vec::new() }
+        Hardware {
+            spare_disk: false,
+            memory_mib: 768,
+            nvme: false,
+            throttle: None,
+            more_disks: Vec::new(),
+        }
     }
 }
 
@@ -77,6 +84,9 @@ impl Hardware {
         let controller = if self.nvme { "nvme" } else { VIRTIO };
         attach(&mut qemu, controller, "root", &format!("disk.img{limits}"));
         attach(&mut qemu, VIRTIO, "script", "script,readonly=on");
+        if self.spare_disk {
+            attach(&mut qemu, VIRTIO, "spare", "spare.img");
+        }
         for (serial, image) in &self.more_disks {
             attach(&mut qemu, VIRTIO, serial, &image.to_string_lossy().replace(',', ",,"));
         }

@@ -17,6 +17,8 @@ FSTAB
 }
 
 lay_out() {
+    # The guest that runs this has no udev rules for the device mapper.
+    export DM_DISABLE_UDEV=1
     vgcreate guest "$2"
     for volume in var root; do
         lvcreate --size 900M --name $volume guest

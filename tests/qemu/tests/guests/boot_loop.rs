@@ -1,0 +1,42 @@
+//! The main job, with initramfs-tools on ext4.
+
+use crate::checks::*;
+use anyhow::Result;
+use bootprefetch_qemu::{Guest, Kernel};
+
+fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
+    let guest = reading(Guest::new(kernel), "/srv/private", "PrivateTmp=yes");
+    let machine = checking_the_hand_over(guest).build()?;
+
+    let first = machine.boot_with("quiet", SHOW)?;
+    assert_healthy(&first);
+    assert!(!first.messages().is_empty(), "the journal has nothing of ours\n{first}");
+    assert!(!first.console.to_lowercase().contains("prefetch"), "not quiet\n{first}");
+    let plan = Plan::parse(&first.output)?;
+    assert_eq!(plan.phase_of("/usr/lib/systemd/systemd"), Some("root"));
+    assert!(plan.has("/srv/private"), "a service with its own mounts was not recorded");
+    assert_eq!(plan.paths().find(|path| path.starts_with("/var/log/")), None);
+
+    let second = machine.boot("true")?;
+    assert_healthy(&second);
+    assert_prefetched(&second, "io_uring")?;
+
+    let without = machine.boot_with("bootprefetch.enable=0", "true")?;
+    assert_healthy(&without);
+    let (with, without) = (second.reads, without.reads);
+    println!("with prefetch {with:?}, without {without:?}");
+    // Prefetch cannot go below a request for each file, plus udev's probes of the disk. In so
+    // small a system that is half of an ordinary boot's requests.
+    assert!(with.requests * 10 < without.requests * 7, "with {with:?}, without {without:?}");
+    Ok(())
+}
+
+#[test]
+fn learns_then_prefetches_on_6_1() -> Result<()> {
+    learns_then_prefetches(Kernel::V6_1)
+}
+
+#[test]
+fn learns_then_prefetches_on_6_12() -> Result<()> {
+    learns_then_prefetches(Kernel::V6_12)
+}

@@ -1,0 +1,58 @@
+//! Whatever is missing or damaged, the boot goes on and one log line says why.
+
+use crate::checks::*;
+use anyhow::Result;
+use bootprefetch_qemu::{Boot, Guest, Kernel};
+
+#[track_caller]
+fn assert_one_line_names(boot: &Boot, words: &[&str]) {
+    assert_healthy(boot);
+    let names_it = |line: &&str| words.iter().all(|word| line.contains(word));
+    let lines = boot.messages().into_iter().filter(names_it).count();
+    assert_eq!(lines, 1, "one log line should have {words:?}\n{boot}");
+}
+
+#[track_caller]
+fn assert_learned(boot: &Boot) {
+    let plan = Plan::parse(&boot.output);
+    assert!(plan.is_ok_and(|plan| plan.has("/usr/lib/systemd/systemd")), "{boot}");
+}
+
+#[test]
+fn a_missing_state_folder_then_a_damaged_plan() -> Result<()> {
+    let machine = Guest::new(Kernel::V6_1).prepare("rm -rf /var/lib/bootprefetch").build()?;
+    let first = machine.boot(SHOW)?;
+    assert_one_line_names(&first, &["no plan"]);
+    assert_learned(&first);
+
+    let plan = "/var/lib/bootprefetch/boot.plan";
+    machine.chroot(&format!(
+        "test -s {plan}; echo damage | dd of={plan} bs=1 seek=999 conv=notrunc"
+    ))?;
+    let second = machine.boot(SHOW)?;
+    assert_one_line_names(&second, &["boot.plan", "damaged"]);
+    assert_learned(&second);
+    Ok(())
+}
+
+#[test]
+fn damaged_settings() -> Result<()> {
+    // The default settings wait a minute, so the scenario ends the recording itself.
+    let options = "[Unit]\nAfter=bootprefetch-finish.service";
+    let guest =
+        Guest::new(Kernel::V6_12).setting("wait = ").service("end", options, "bootprefetch finish");
+    let boot = guest.build()?.boot(SHOW)?;
+    assert_one_line_names(&boot, &["config.toml", "line 2"]);
+    assert_learned(&boot);
+    Ok(())
+}
+
+#[test]
+fn without_io_uring_the_same_pages_load() -> Result<()> {
+    let machine =
+        Guest::new(Kernel::V6_12).arguments("sysctl.kernel.io_uring_disabled=2").build()?;
+    assert_healthy(&machine.boot("true")?);
+    let second = machine.boot("true")?;
+    assert_one_line_names(&second, &["io_uring", "not permitted"]);
+    assert_prefetched(&second, "fadvise")
+}

@@ -1,0 +1,10 @@
+//! Real boots of Debian guests. Tests marked `ignore` do not fit CI: `scripts/test --all`.
+
+mod boot_loop;
+mod checks;
+mod end_of_boot;
+mod faults;
+mod forgetting;
+mod generators;
+mod layouts;
+mod package;
