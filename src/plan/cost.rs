@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 /// Beyond this a bridge wastes more memory and CPU than the request that it saves.
 const LONGEST_BRIDGE: u64 = 32;
 /// The distance over which a seek takes the measured `latency_s`.
-const TYPICAL_SEEK_BYTES: f64 = 1e9;
+pub const TYPICAL_SEEK_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Class {
@@ -104,7 +104,7 @@ impl Model {
         match (self.class, gap) {
             (Class::Hdd, Some(gap)) => {
                 // The head waits for a short gap to pass, and jumps a long one.
-                let distance = (gap as f64 / TYPICAL_SEEK_BYTES).min(4.0).sqrt();
+                let distance = (gap as f64 / TYPICAL_SEEK_BYTES as f64).min(4.0).sqrt();
                 let jump = self.request_s + (self.latency_s - self.request_s).max(0.0) * distance;
                 transfer + jump.min(gap as f64 / self.bytes_per_s)
             }

@@ -1,6 +1,6 @@
 //! Turns wanted pages into reads, orders them, and works out when the boot may go on.
 
-use super::cost::Model;
+use super::cost::{Model, TYPICAL_SEEK_BYTES};
 use super::pages::{PAGE_BYTES, PageSet, Pages, length};
 use super::{Moment, Placement, PlannedFile};
 
@@ -124,7 +124,8 @@ pub fn finish_times<'a>(
 ) -> impl Iterator<Item = f64> {
     reads.scan((0.0, None), |(clock, head): &mut (f64, Option<u64>), read| {
         let pages = length(&read.pages);
-        *clock += model.read_s(head.and_then(|head| read.address.checked_sub(head)), pages);
+        let forward = head.and_then(|head| read.address.checked_sub(head));
+        *clock += model.read_s(Some(forward.unwrap_or(TYPICAL_SEEK_BYTES)), pages);
         *head = Some(read.address.saturating_add(pages * PAGE_BYTES));
         Some(*clock)
     })

@@ -45,8 +45,9 @@ mod tests {
         put(0x1c, 64);
         put(0x2a, 32 << 16 | 2);
         for (entry, offset, size, flags) in [(64, 0, 0x5000, 5), (96, 0x5f00, 0x200, 6)] {
-            [(0, 1), (4, offset), (16, size), (24, flags)]
-                .map(|(at, value)| put(entry + at, value));
+            for (at, value) in [(0, 1), (4, offset), (16, size), (24, flags)] {
+                put(entry + at, value);
+            }
         }
         assert_eq!(writable_pages(&head), Some((5..7).into()));
         assert_eq!(writable_pages(&head[..100]), Some(PageSet::default()));

@@ -4,6 +4,7 @@ use crate::host::lookup::{Entered, LOOKUP_FLAGS, LOOKUP_RESOLVE};
 use crate::plan::history;
 use crate::plan::pages::{PAGE_BYTES, Pages, length};
 use crate::plan::path::FilePath;
+use crate::sys::mapping::{Mapping, Strip};
 use crate::sys::ring::Ring;
 use rustix::fs::{Advice, fadvise};
 use std::io;
@@ -33,6 +34,19 @@ impl Engine {
                 fadvise(file, pages.start * PAGE_BYTES, bytes, Advice::WillNeed).ok();
             }
         }
+    }
+
+    /// The same, with a mapping for each read in which its arrival shows, if they can be mapped.
+    pub fn start_watched_reads(&mut self, reads: &[(BorrowedFd, Pages)]) -> Vec<Mapping> {
+        let strip = Strip::new(reads).ok();
+        if strip
+            .as_ref()
+            .and_then(|strip| self.with_ring(|ring| ring.will_need_strip(strip)))
+            .is_none()
+        {
+            self.start_reads(reads);
+        }
+        strip.map(Strip::into_parts).unwrap_or_default()
     }
 
     pub fn look_up(&mut self, paths: &[(&Entered, &FilePath)]) -> Vec<io::Result<OwnedFd>> {

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 const MOST_READS: usize = 512;
 const MOST_BYTES: u64 = 16 << 20;
+const REFILL_AT: f64 = 0.75;
 /// Pages that have not come by now, with the disk idle, are not coming.
 const LOST_WHEN_IDLE: Duration = Duration::from_millis(25);
 const LOST_WHEN_BUSY: Duration = Duration::from_secs(3);
@@ -66,11 +67,21 @@ impl Flight {
     }
 
     pub fn has_room(&self) -> bool {
-        let fits = self.flying.len() < MOST_READS && self.bytes < MOST_BYTES;
-        self.is_empty() || (fits && self.cost_s < self.window.limit_s())
+        self.is_empty() || self.fullness() < 1.0
     }
 
-    pub fn add(&mut self, read: Read, mapping: Option<Mapping>, position: usize) {
+    /// Only reads that start together can merge, so it pays to wait for this.
+    pub fn has_room_for_many(&self) -> bool {
+        self.is_empty() || self.fullness() < REFILL_AT
+    }
+
+    fn fullness(&self) -> f64 {
+        (self.cost_s / self.window.limit_s())
+            .max(self.flying.len() as f64 / MOST_READS as f64)
+            .max(self.bytes as f64 / MOST_BYTES as f64)
+    }
+
+    pub fn add(&mut self, read: Read, position: usize) {
         let pages = length(&read.pages);
         let cost_s = self.model.read_s(None, pages);
         if self.is_empty() {
@@ -82,11 +93,17 @@ impl Flight {
         self.flying.push_back(Flying {
             read,
             position,
-            mapping,
+            mapping: None,
             cost_s,
             started: Instant::now(),
             retries: 0,
         });
+    }
+
+    /// Gives the reads that were added last their mappings.
+    pub fn watch_latest(&mut self, mappings: Vec<Mapping>) {
+        let latest = self.flying.iter_mut().rev().zip(mappings.into_iter().rev());
+        latest.for_each(|(flying, mapping)| flying.mapping = Some(mapping));
     }
 
     /// Takes the oldest reads that are over, in order, each with the pages that it brought in.

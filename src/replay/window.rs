@@ -43,12 +43,12 @@ impl Window {
         let patience_s = if self.model.seeks() { 3.0 * patience_s } else { patience_s };
         let tolerated_s = patience_s + 2.0 * self.quickest_s.max(self.model.latency_s);
         self.limit_s += if delay_s < tolerated_s { cost_s } else { -cost_s / 2.0 };
-        self.limit_s = self.limit_s.clamp(Self::floor_s(&self.model), 60.0);
+        self.limit_s = self.limit_s.min(tolerated_s).max(Self::floor_s(&self.model));
     }
 
     /// Enough to keep the device busy while an answer travels.
     fn floor_s(model: &Model) -> f64 {
-        (1.5 * model.latency_s).max(4e-3)
+        (2.0 * model.latency_s).max(4e-3)
     }
 }
 

@@ -11,7 +11,6 @@ use crate::plan::pages::{PageSet, pages_in};
 use crate::plan::schedule::{Read, head_start, order_by_address, order_by_use};
 use crate::plan::score::Event;
 use crate::sync::lock;
-use crate::sys::mapping::Mapping;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -178,18 +177,17 @@ impl Worker<'_> {
                 if !read.pages.is_empty() {
                     requests.push((file.as_fd(), read.pages.clone()));
                     self.headroom.add(&read);
-                    let mapping = Mapping::new(file.as_fd(), &read.pages).ok();
-                    self.flight.add(read, mapping, self.passed - 1);
+                    self.flight.add(read, self.passed - 1);
                 }
             }
-            self.files.engine.start_reads(&requests);
+            self.flight.watch_latest(self.files.engine.start_watched_reads(&requests));
         }
         Ok(())
     }
 
     fn wait_for_room(&mut self) -> Result<(), Stopped> {
         self.land()?;
-        while !self.flight.has_room() {
+        while !self.flight.has_room_for_many() {
             self.rest()?;
         }
         loop {

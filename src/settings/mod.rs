@@ -3,6 +3,8 @@
 pub mod cmdline;
 mod parse;
 
+pub use parse::parse;
+
 use crate::host::root::Root;
 use crate::plan::cost::Class;
 use crate::plan::history::Wait;
@@ -78,7 +80,7 @@ impl Settings {
     pub fn load_what_is_valid(root: &Root) -> (Self, Option<String>) {
         let file = root.outside(PATH);
         let (settings, faults) = match root.read(PATH, LARGEST_FILE) {
-            Ok(bytes) => parse::parse(&bytes.unwrap_or_default()),
+            Ok(bytes) => parse(&bytes.unwrap_or_default()),
             Err(error) => (Self::default(), vec![error.to_string()]),
         };
         (

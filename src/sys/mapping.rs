@@ -2,11 +2,12 @@
 
 use super::checked;
 use crate::plan::pages::{PAGE_BYTES, PageSet, Pages};
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 use rustix::param::page_size;
 use std::ffi::c_void;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr::null_mut;
 
 const IOV_MAX: usize = 1024;
 
@@ -23,18 +24,71 @@ pub struct Mapping {
     touched: bool,
 }
 
+/// Ranges of many files side by side in memory, so that one piece of advice covers them all.
+pub struct Strip(Vec<Mapping>);
+
+impl Strip {
+    pub fn new(ranges: &[(BorrowedFd, Pages)]) -> io::Result<Self> {
+        let lengths = ranges.iter().map(|(_, pages)| own_pages(pages).map(|(_, length)| length));
+        let length = lengths.sum::<io::Result<usize>>()?;
+        let bytes = length.checked_mul(page_size()).ok_or(io::ErrorKind::OutOfMemory)?;
+        // SAFETY: a new mapping at an address of the kernel's choice disturbs no other memory.
+        let address =
+            unsafe { mmap_anonymous(null_mut(), bytes, ProtFlags::empty(), MapFlags::PRIVATE) }?;
+        let mut free = Mapping { address, length, first_page: 0, touched: false };
+        // Neighbours that are alike would be joined, and then exceed the kernel's readahead limit.
+        let protections = [ProtFlags::READ, ProtFlags::empty()].into_iter().cycle();
+        let parts = ranges.iter().zip(protections).map(|((file, pages), protection)| {
+            // SAFETY: `free` is the unused rest of our own reservation, and has room for this range.
+            let part =
+                unsafe { Mapping::at(free.address, MapFlags::FIXED, protection, *file, pages) }?;
+            free.address = free.address.wrapping_byte_add(part.bytes());
+            free.length -= part.length;
+            Ok(part)
+        });
+        parts.collect::<io::Result<_>>().map(Self)
+    }
+
+    /// Its address and its length in bytes.
+    pub(super) fn extent(&self) -> (*const c_void, usize) {
+        let address = self.0.first().map_or(null_mut(), |first| first.address);
+        (address, self.0.iter().map(Mapping::bytes).sum())
+    }
+
+    pub fn into_parts(self) -> Vec<Mapping> {
+        self.0
+    }
+}
+
+/// The first of the machine's pages that hold `pages`, and how many there are.
+fn own_pages(pages: &Pages) -> io::Result<(u64, usize)> {
+    let first = pages.start / plan_pages_per_page();
+    let count = usize::try_from(pages.end.div_ceil(plan_pages_per_page()) - first).ok();
+    let count = count.filter(|count| count.checked_mul(page_size()).is_some());
+    Ok((first, count.ok_or(io::ErrorKind::OutOfMemory)?))
+}
+
 impl Mapping {
     pub fn new(file: BorrowedFd, pages: &Pages) -> io::Result<Self> {
-        let scale = plan_pages_per_page();
-        let first_page = pages.start / scale;
-        let length = usize::try_from(pages.end.div_ceil(scale) - first_page)
-            .map_err(|_| io::ErrorKind::OutOfMemory)?;
-        let bytes = length.checked_mul(page_size()).ok_or(io::ErrorKind::OutOfMemory)?;
-        let offset = first_page * page_size() as u64;
         // SAFETY: a new mapping at an address of the kernel's choice disturbs no other memory.
-        let address = unsafe {
-            mmap(std::ptr::null_mut(), bytes, ProtFlags::READ, MapFlags::SHARED, file, offset)
-        }?;
+        unsafe { Self::at(null_mut(), MapFlags::empty(), ProtFlags::READ, file, pages) }
+    }
+
+    /// # Safety
+    ///
+    /// With `MapFlags::FIXED`, nothing else may use the memory at `address`.
+    unsafe fn at(
+        address: *mut c_void,
+        flags: MapFlags,
+        protection: ProtFlags,
+        file: BorrowedFd,
+        pages: &Pages,
+    ) -> io::Result<Self> {
+        let (first_page, length) = own_pages(pages)?;
+        let (bytes, offset) = (length * page_size(), first_page * page_size() as u64);
+        // SAFETY: the caller vouches for the address.
+        let address =
+            unsafe { mmap(address, bytes, protection, flags | MapFlags::SHARED, file, offset) }?;
         Ok(Self { address, length, first_page, touched: false })
     }
 

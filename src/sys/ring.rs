@@ -1,5 +1,6 @@
 //! The one owner of an io_uring. Each call returns only once all its entries have completed.
 
+use super::mapping::Strip;
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use rustix::fs::{OFlags, ResolveFlags};
 use std::ffi::CStr;
@@ -38,11 +39,15 @@ impl Ring {
                 .flags(squeue::Flags::IO_HARDLINK)
         });
         // SAFETY: the entries point to no memory, and the descriptors are borrowed for the call.
-        let results = unsafe { self.complete(entries.collect()) }?;
-        match results.iter().all(|&result| result < 0) {
-            true => results.first().map_or(Ok(()), |&e| Err(io::Error::from_raw_os_error(-e))),
-            false => Ok(()),
-        }
+        any_succeeded(&unsafe { self.complete(entries.collect()) }?)
+    }
+
+    /// Starts reading a whole strip, in order. The block layer merges neighbours even across files.
+    pub fn will_need_strip(&mut self, strip: &Strip) -> io::Result<()> {
+        let (address, bytes) = strip.extent();
+        let entry = opcode::Madvise::new(address, bytes as _, libc::MADV_WILLNEED).build();
+        // SAFETY: the strip is borrowed for the call, and reading it in changes no contents.
+        any_succeeded(&unsafe { self.complete(vec![entry]) }?)
     }
 
     /// Opens every path, all at once.
@@ -92,5 +97,13 @@ impl Ring {
             }
         }
         Ok(results)
+    }
+}
+
+/// If every entry failed, it is the ring that is refused and not one file.
+fn any_succeeded(results: &[i32]) -> io::Result<()> {
+    match results.iter().max() {
+        Some(&best) if best < 0 => Err(io::Error::from_raw_os_error(-best)),
+        _ => Ok(()),
     }
 }
