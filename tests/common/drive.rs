@@ -48,12 +48,4 @@ impl Drive {
         self.disk.set_model(self.model);
         self.disk.reset();
     }
-
-    /// A setting of the device's request queue.
-    pub fn queue(&self, name: &str) -> PathBuf {
-        Path::new("/sys/class/block")
-            .join(self.disk.device().file_name().unwrap())
-            .join("queue")
-            .join(name)
-    }
 }

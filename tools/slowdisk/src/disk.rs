@@ -65,6 +65,11 @@ impl SlowDisk {
         Mount::new(self.device(), dir, "defaults")
     }
 
+    /// Changes a setting of the request queue for as long as the disk is attached.
+    pub fn set_queue(&mut self, setting: &str, value: &str) -> Result<()> {
+        self.device.set(setting, value)
+    }
+
     /// Changes the timing, for example to [`Model::None`] for work that is not measured.
     pub fn set_model(&self, model: Model) {
         self.server.state().device.set_model(model);

@@ -1,0 +1,149 @@
+//! Which file systems count, and files opened from other namespaces.
+
+use crate::common::{Drive, Machine, shell, tally};
+use slowdisk::Model;
+
+#[test]
+fn files_opened_in_another_namespace_get_their_own_names() {
+    let mut machine = Machine::new();
+    ["/srv/private", "/srv/bound", "/srv/rooted"].iter().for_each(|path| machine.create(path, 2));
+    machine.create("/elsewhere", 0);
+    std::fs::copy("/bin/busybox", machine.path("/busybox")).unwrap();
+    machine.boot(|machine| {
+        let script = "cd $1; cat srv/private; mount --bind srv/bound elsewhere; cat elsewhere
+                      mkdir old; pivot_root . old; /busybox cat /srv/rooted";
+        shell(&format!("unshare -m sh -ec '{script}' sh $1 >/dev/null"), machine.path("/"));
+    });
+    for path in ["/srv/private", "/srv/bound", "/srv/rooted"] {
+        assert_eq!(machine.planned(path), [0..2], "{path}");
+    }
+}
+
+#[test]
+fn only_what_lies_under_the_root_is_recorded() {
+    let mut machine = Machine::new();
+    ["/system/inside", "/outside", "/system/outside"]
+        .iter()
+        .for_each(|path| machine.create(path, 2));
+    machine.power_cycle();
+    let root = machine.path("/system");
+    let under = |command| [command, "--root", root.to_str().unwrap()];
+    machine.run(&under("start"));
+    ["/system/inside", "/outside"].iter().for_each(|path| machine.read(path, 0..2));
+    machine.run(&["finish"]);
+    let files = &machine.json(&under("show"))["phases"][0]["files"];
+    assert_eq!((files.as_array().unwrap().len(), &files[0]["path"]), (1, &"/inside".into()));
+}
+
+#[test]
+fn a_disk_mounted_later_is_recorded_replayed_and_can_be_unmounted_meanwhile() {
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    let mut home = Drive::new("xfs", Model::None, &machine.path("/home"));
+    machine.create("/home/user/file", 8);
+    home.unmount();
+    for expected in [[0, 0, 8], [8, 0, 0]] {
+        machine.boot(|machine| {
+            home.remount();
+            machine.run(&["phase", "mounts"]);
+            machine.read("/home/user/file", 0..8);
+            machine.run(&["phase", "gui"]);
+            home.unmount();
+        });
+        assert_eq!(tally(&machine.report()), expected);
+        // As at a shutdown, when /home has gone already.
+        machine.run(&["merge"]);
+        assert_eq!(machine.planned("/home/user/file"), [0..8]);
+    }
+}
+
+#[test]
+fn removable_media_and_memory_stay_out() {
+    let mut machine = Machine::new();
+    machine.power_cycle();
+    let mut stick = Drive::new("ext4", Model::None, &machine.path("/media/stick"));
+    shell("mkdir $1; mount -t tmpfs none $1", machine.path("/tmp"));
+    let paths = ["/media/stick/file", "/tmp/file", "/file"];
+    paths.iter().for_each(|path| machine.create(path, 1));
+    machine.run(&["start"]);
+    paths.iter().for_each(|path| machine.read(path, 0..1));
+    machine.run(&["finish"]);
+    assert_eq!(machine.plan(), [("root".into(), "/file".into(), 0..1)]);
+    stick.unmount();
+}
+
+#[test]
+fn with_a_separate_var_the_root_is_replayed_before_it_is_mounted() {
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    let mut var = Drive::new("ext4", Model::None, &machine.path("/var"));
+    ["/usr/early", "/var/late"].iter().for_each(|path| machine.create(path, 8));
+    for loaded in [0, 8] {
+        var.unmount();
+        machine.boot(|machine| {
+            assert_eq!(machine.resident("/usr/early"), loaded);
+            machine.read("/usr/early", 0..8);
+            var.remount();
+            machine.run(&["phase", "mounts"]);
+            assert_eq!(machine.resident("/var/late"), loaded);
+            machine.read("/var/late", 0..8);
+        });
+    }
+    assert_eq!(tally(&machine.report()), [16, 0, 0]);
+    let early = std::fs::read(machine.path("/etc/bootprefetch/early.plan")).unwrap();
+    assert!(!early.windows(9).any(|part| part == b"/var/late"));
+}
+
+#[test]
+fn btrfs_subvolumes_are_recorded_and_replayed() {
+    let mut machine = Machine::on("btrfs", Model::None);
+    shell(
+        "cd $1; for name in @ @home @/nested; do btrfs subvolume create $name; done; mkdir @/home",
+        machine.path("/"),
+    );
+    machine.write("/@/etc/bootprefetch/config.toml", "wait = 'always'");
+    ["/@/file", "/@home/file", "/@/nested/file"].iter().for_each(|path| machine.create(path, 8));
+    machine.drive.options = "subvol=@".into();
+    for expected in [[0, 0, 24], [24, 0, 0]] {
+        machine.boot(|machine| {
+            let device = machine.drive.disk.device().display();
+            shell(&format!("mount -o subvol=@home {device} $1"), machine.path("/home"));
+            machine.run(&["phase", "mounts"]);
+            ["/file", "/home/file", "/nested/file"]
+                .iter()
+                .for_each(|path| machine.read(path, 0..8));
+        });
+        assert_eq!(tally(&machine.report()), expected);
+        shell("umount $1", machine.path("/home"));
+    }
+}
+
+#[test]
+fn a_compressed_image_under_an_overlay_is_recorded_and_replayed() {
+    for pack in ["mksquashfs tree image -quiet", "mkfs.erofs image tree"] {
+        let mut machine = Machine::new();
+        machine.write("/tree/etc/bootprefetch/config.toml", "wait = 'always'");
+        shell(
+            &format!(
+                "cd $1; head -c 1M /dev/urandom >tree/file; {pack}; mkdir lower upper work top"
+            ),
+            machine.path("/"),
+        );
+        let top = machine.path("/top");
+        let under = |command| [command, "--root", top.to_str().unwrap()];
+        for hit in [0, 40] {
+            machine.power_cycle();
+            let layers = "lowerdir=lower,upperdir=upper,workdir=work";
+            shell(
+                &format!("cd $1; mount -o ro image lower; mount -t overlay -o {layers} none top"),
+                machine.path("/"),
+            );
+            machine.run(&under("start"));
+            machine.read("/top/file", 32..72);
+            machine.run(&["finish"]);
+            let [hits, _, missed] = tally(&machine.json(&under("report")));
+            assert_eq!([hits, missed], [hit, 40 - hit], "{pack}");
+            shell("cd $1; umount top; umount -d lower", machine.path("/"));
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Plans that travel: export, import, clones and frozen plans.
+
+use crate::common::{Drive, Machine, shell, tally};
+use slowdisk::Model;
+use std::fs;
+
+const FILES: [&str; 3] = ["/usr/program", "/home/user/diary", "/srv/people/ann/letter"];
+
+fn learned() -> Machine {
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    machine.write("/etc/passwd", "ann:x:1000:1000::/srv/people/ann:/bin/sh\n");
+    FILES.iter().for_each(|path| machine.create(path, 8));
+    machine.boot(work);
+    machine
+}
+
+fn work(machine: &Machine) {
+    FILES.iter().for_each(|path| machine.read(path, 0..8));
+}
+
+/// Swaps the disk for another one with the same files at other inodes and addresses.
+fn clone_onto(machine: &mut Machine, file_system: &str) {
+    let copy = machine.scratch.path().join("copy");
+    shell(&format!("cp -a $1 {}", copy.display()), machine.path("/"));
+    machine.drive.unmount();
+    machine.drive = Drive::new(file_system, Model::None, &machine.path("/"));
+    (0..50).for_each(|filler| machine.create(format!("/filler/{filler}"), 20));
+    shell(&format!("cp -a {0}/. $1; rm -r {0}", copy.display()), machine.path("/"));
+}
+
+#[test]
+fn an_export_names_nothing_in_a_home_folder_unless_asked() {
+    let machine = learned();
+    let file = machine.scratch.path().join("exported");
+    let names = |arguments: &[&str]| {
+        machine.run(&[&["export", file.to_str().unwrap()], arguments].concat());
+        let bytes = fs::read(&file).unwrap();
+        FILES.map(|path| bytes.windows(path.len()).any(|part| part == path.as_bytes()))
+    };
+    assert_eq!(names(&[]), [true, false, false]);
+    assert_eq!(names(&["--with-home"]), [true; 3]);
+}
+
+#[test]
+fn a_clone_is_prefetched_on_its_first_boot() {
+    let mut machine = learned();
+    for file_system in ["ext4", "xfs"] {
+        clone_onto(&mut machine, file_system);
+        assert_eq!(machine.boot(work), "");
+        assert_eq!(tally(&machine.report()), [24, 0, 0]);
+    }
+}
+
+#[test]
+fn an_imported_frozen_plan_works_on_a_read_only_clone_and_never_changes() {
+    let mut machine = learned();
+    let file = machine.scratch.path().join("exported");
+    machine.run(&["export", file.to_str().unwrap()]);
+    fs::remove_dir_all(machine.path("/var")).unwrap();
+    clone_onto(&mut machine, "ext4");
+    machine.configure("wait = 'always'\nfrozen = true");
+    machine.run(&["import", file.to_str().unwrap()]);
+    for options in ["ro", "rw", "rw"] {
+        machine.drive.options = options.into();
+        assert_eq!(machine.boot(work), "");
+        assert_eq!(tally(&machine.report()), [8, 0, 16]);
+        machine.run(&["merge"]);
+    }
+    assert_eq!(machine.plan(), [("root".into(), "/usr/program".into(), 0..8)]);
+}
+
+#[test]
+fn a_vendor_plan_serves_until_the_machine_has_its_own() {
+    let mut machine = learned();
+    fs::create_dir_all(machine.path("/usr/lib/bootprefetch")).unwrap();
+    machine.run(&["export", machine.path("/usr/lib/bootprefetch/boot.plan").to_str().unwrap()]);
+    fs::remove_dir_all(machine.path("/var")).unwrap();
+    for expected in [[8, 0, 16], [24, 0, 0]] {
+        machine.boot(work);
+        assert_eq!(tally(&machine.report()), expected);
+    }
+}
+
+#[test]
+fn a_bad_import_is_named_and_changes_nothing() {
+    let machine = learned();
+    let before = machine.plan();
+    let traces = machine.path("/var/lib/bootprefetch/boot.traces");
+    for (file, cause) in [
+        ("/no/such/file", "No such file"),
+        ("/etc/passwd", "damaged"),
+        (traces.to_str().unwrap(), "holds no plan"),
+    ] {
+        let message = machine.refusal(&["import", file]);
+        assert!(message.contains(file) && message.contains(cause), "{message}");
+    }
+    assert_eq!(machine.plan(), before);
+}

@@ -1,0 +1,77 @@
+use crate::generate::seeded;
+use bootprefetch::host::ext4::Superblock;
+use bootprefetch::plan::cost::{Class, Model, Timings};
+use proptest::prelude::*;
+use std::fs::File;
+use std::process::Command;
+
+#[test]
+fn timings_give_the_class_and_the_gap_that_is_worth_bridging() {
+    let cases = [
+        ([8e-3, 0.1e-3, 3e-3], 120e6, Class::Hdd, 32),
+        ([0.68e-3, 0.68e-3, 0.68e-3], 23e6, Class::Flash, 3),
+        ([1.4e-3, 1.4e-3, 0.34e-3], 125e6, Class::Network, 9),
+        ([30e-3, 30e-3, 0.47e-3], 125e6, Class::Network, 13),
+        ([0.12e-3, 0.12e-3, 0.02e-3], 520e6, Class::Flash, 0),
+    ];
+    for ([scattered, consecutive, scattered_in_parallel], rate, class, bridge) in cases {
+        let per_byte = 1.0 / rate;
+        let model = Model::from_timings(&Timings {
+            scattered,
+            consecutive,
+            scattered_in_parallel,
+            per_byte,
+        });
+        assert_eq!((model.class, model.bridge_pages(), model.check()), (class, bridge, Ok(())));
+    }
+}
+
+#[test]
+fn an_inodes_block_is_where_debugfs_finds_it() {
+    for (block_bytes, features) in [(4096, "64bit"), (4096, "^64bit,^flex_bg"), (1024, "64bit")] {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        let mut mke2fs = Command::new("/sbin/mke2fs");
+        mke2fs.args(["-qt", "ext4", "-O", features, "-b", &block_bytes.to_string()]);
+        kit::run(mke2fs.arg(image.path()).arg("400M")).unwrap();
+        let device = File::open(image.path()).unwrap();
+        let superblock = Superblock::read(&device).unwrap();
+        let ask = |request: &str| {
+            kit::run(Command::new("/sbin/debugfs").args(["-R", request]).arg(image.path())).unwrap()
+        };
+        for inode in [2, 17, 20_000] {
+            let answer = ask(&format!("imap <{inode}>"));
+            let block: u64 = answer
+                .split("at block ")
+                .nth(1)
+                .unwrap()
+                .split(',')
+                .next()
+                .unwrap()
+                .parse()
+                .unwrap();
+            let page = block * block_bytes / 4096;
+            assert_eq!(
+                superblock.inode_pages(&device, [inode].into_iter()),
+                (page..page + 1).into()
+            );
+        }
+        let journal_block: u64 = ask("bmap <8> 100").trim().parse().unwrap();
+        assert!(superblock.journal.contains(journal_block * block_bytes / 4096));
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn no_superblock_leads_to_an_invalid_range(noise in prop::collection::vec(any::<u8>(), 1024), inode: u64) {
+        let mut bytes: [u8; 1024] = noise.try_into().unwrap();
+        bytes[0x18..0x1c].copy_from_slice(&[inode as u8 % 7, 0, 0, 0]);
+        bytes[0x38..0x3a].copy_from_slice(&[0x53, 0xef]);
+        bytes[0x10c..0x114].copy_from_slice(&[0x0a, 0xf3, 4, 0, 4, 0, 0, 0]);
+        if let Some(superblock) = Superblock::parse(&bytes) {
+            let found = superblock.inode_pages(&File::open("/dev/zero").unwrap(), [inode].into_iter());
+            prop_assert!(found.union(&superblock.journal).runs().all(|run| bootprefetch::plan::pages::is_valid(&run)));
+        }
+    }
+}

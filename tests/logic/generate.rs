@@ -1,0 +1,59 @@
+//! Random traces, always the same ones.
+
+use bootprefetch::plan::pages::PageSet;
+use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::trace::{Kind, Recording, TracedFile, Traces, Use};
+use proptest::collection::{btree_map, vec};
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use std::collections::BTreeSet;
+
+pub const PHASES: [&str; 3] = ["root", "mounts", "gui"];
+
+pub fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+pub fn path(text: &str) -> FilePath {
+    FilePath::new(text.as_bytes()).unwrap()
+}
+
+pub fn page_set() -> impl Strategy<Value = PageSet> {
+    vec((0..200u64, 0..12u64), 0..12)
+        .prop_map(|runs| runs.iter().map(|&(at, n)| at..at + n).collect())
+}
+
+/// The plain model that a `PageSet` is checked against.
+pub fn each_page(set: &PageSet) -> BTreeSet<u64> {
+    set.runs().flatten().collect()
+}
+
+pub fn traced(name: &str, pages: &PageSet, ms: u32) -> TracedFile {
+    let uses = pages.runs().map(|pages| Use { pages, ms, mapped: false }).collect();
+    TracedFile { path: path(name), kind: Kind::Read, opened_ms: ms, uses }
+}
+
+pub fn recording() -> impl Strategy<Value = Recording> {
+    let phase = btree_map("/[a-d]", (page_set(), 0..500u32), 0..4).prop_map(|files| {
+        files.iter().map(|(name, (pages, ms))| traced(name, pages, *ms)).collect()
+    });
+    vec(phase, 3).prop_map(|traces| Recording {
+        phases: PHASES.map(String::from).into_iter().zip(traces).collect(),
+        ..Recording::default()
+    })
+}
+
+pub fn traces_of(recordings: &[Recording]) -> Traces {
+    let mut traces = Traces::default();
+    recordings.iter().for_each(|recording| traces.add(recording.clone()));
+    traces
+}
+
+pub fn traces() -> impl Strategy<Value = Traces> {
+    vec(recording(), 1..5).prop_map(|recordings| traces_of(&recordings))
+}
+
+/// A boot with the phase `root` only.
+pub fn one_phase(files: Vec<TracedFile>) -> Recording {
+    Recording { phases: vec![("root".into(), files)], ..Recording::default() }
+}

@@ -1,0 +1,11 @@
+//! The pure logic, by example and by seeded properties. Needs no privilege.
+#![allow(clippy::single_range_in_vec_init)]
+
+mod disks;
+mod figures;
+mod formats;
+mod generate;
+mod merging;
+mod names_and_pages;
+mod scheduling;
+mod settings;

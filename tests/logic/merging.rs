@@ -1,0 +1,103 @@
+use crate::generate::{each_page, one_phase, path, recording, seeded, traced, traces, traces_of};
+use bootprefetch::plan::budget::select;
+use bootprefetch::plan::merge::merge;
+use bootprefetch::plan::pages::{PAGE_BYTES, PageSet};
+use bootprefetch::plan::trace::Traces;
+use bootprefetch::plan::{Moment, Plan};
+use proptest::prelude::*;
+use std::collections::BTreeMap;
+
+fn first_uses(plan: &Plan) -> BTreeMap<(String, u64), Moment> {
+    let spans = plan.files.iter().flat_map(|file| file.spans.iter().map(move |span| (file, span)));
+    spans
+        .flat_map(|(file, span)| {
+            span.pages.clone().map(|page| ((file.path.to_text(), page), span.first_use))
+        })
+        .collect()
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn the_plan_is_the_union_of_the_last_three_with_each_page_at_its_earliest(
+        boots in prop::collection::vec(recording(), 1..6)
+    ) {
+        let mut expected = BTreeMap::new();
+        for boot in boots.iter().rev().take(3) {
+            for (phase, (_, files)) in (0..).zip(&boot.phases) {
+                for (file, used) in files.iter().flat_map(|file| file.uses.iter().map(move |used| (file, used))) {
+                    let moment = Moment { phase, ms: used.ms };
+                    for page in used.pages.clone() {
+                        let known = expected.entry((file.path.to_text(), page)).or_insert(moment);
+                        *known = moment.min(*known);
+                    }
+                }
+            }
+        }
+        let plan = merge(&traces_of(&boots));
+        prop_assert_eq!(plan.check(), Ok(()));
+        prop_assert_eq!(first_uses(&plan), expected);
+    }
+
+    #[test]
+    fn an_imported_plan_merges_back_to_the_same_pages(traces in traces()) {
+        let plan = merge(&traces);
+        prop_assert_eq!(first_uses(&merge(&Traces::from_plan(&plan))), first_uses(&plan));
+    }
+
+    #[test]
+    fn the_budget_is_filled_and_nothing_cut_outranks_anything_kept(traces in traces(), room in 0..400u64) {
+        let plan = merge(&traces);
+        let selection = select(&plan, room * PAGE_BYTES, false);
+        let kept: u64 = selection.pages.iter().map(PageSet::bytes).sum();
+        prop_assert_eq!((kept, kept + selection.cut_bytes), (plan.bytes().min(room * PAGE_BYTES), plan.bytes()));
+        let (mut worst_kept, mut cut) = (None, Vec::new());
+        for (file, pages) in plan.files.iter().zip(&selection.pages) {
+            let pages = each_page(pages);
+            for (span, page) in file.spans.iter().flat_map(|span| span.pages.clone().map(move |page| (span, page))) {
+                let rank = Some((span.boots == 1, span.first_use));
+                if pages.contains(&page) { worst_kept = worst_kept.max(rank) } else { cut.push(rank) }
+            }
+        }
+        prop_assert!(cut.iter().all(|rank| *rank >= worst_kept));
+    }
+}
+
+#[test]
+fn a_phase_that_no_longer_occurs_is_forgotten_in_the_end() {
+    let mut first = one_phase(vec![]);
+    first.phases.push(("gui".into(), vec![traced("/a", &(0..1).into(), 0)]));
+    let mut traces = traces_of(&[first]);
+    let phases = (0..8).map(|_| {
+        traces.add(one_phase(vec![]));
+        traces.phases.len()
+    });
+    assert_eq!(phases.collect::<Vec<_>>(), [2, 2, 2, 2, 2, 2, 2, 1]);
+}
+
+#[test]
+fn pages_that_did_not_come_back_are_withheld_until_they_do() {
+    let mut traces = traces_of(&[one_phase(vec![traced("/a", &(0..16).into(), 0)])]);
+    let mut boot = |size, left_out: PageSet, used: PageSet| {
+        traces.findings.entry(path("/a")).or_default().update(size, &left_out, &used);
+        traces.add(one_phase(vec![traced("/a", &used, 0)]));
+        let file = merge(&traces).files.remove(0);
+        [file.withheld, file.proven].map(|set| set.runs().collect::<Vec<_>>())
+    };
+    assert_eq!(boot(99, (0..16).into(), (0..4).into()), [[4..16], [0..4]]);
+    assert_eq!(boot(99, PageSet::default(), (0..6).into()), [[6..16], [0..4]]);
+    // The file has been replaced, so nothing is known of it any more.
+    assert_eq!(boot(77, PageSet::default(), (0..6).into()), [[], []]);
+}
+
+#[test]
+fn a_flood_is_withheld_but_a_newly_added_program_is_not() {
+    let usual = traced("/usual", &(0..1000).into(), 0);
+    let mut program = traced("/program", &(0..100_000).into(), 0);
+    program.uses[0].mapped = true;
+    let flooded = vec![usual.clone(), program, traced("/archive", &(0..500_000).into(), 0)];
+    let plan = merge(&traces_of(&[one_phase(vec![usual]), one_phase(flooded)]));
+    let withheld: Vec<_> = plan.files.iter().map(|file| file.withheld.count()).collect();
+    assert_eq!(withheld, [500_000, 0, 0]);
+}

@@ -1,0 +1,88 @@
+use crate::generate::{path, seeded};
+use bootprefetch::plan::cost::Class;
+use bootprefetch::plan::history::Wait;
+use bootprefetch::settings::cmdline::{Cmdline, Mode};
+use bootprefetch::settings::{Budget, Settings, parse};
+use proptest::prelude::*;
+use std::time::Duration;
+
+const PLAIN: &str = "wait = \"never\"\nmemory = \"512M\"\nsettle_seconds = 5\n[mount.\"/home\"]\ndevice = \"hdd\"\n";
+
+#[test]
+fn settings_mean_the_same_however_they_are_typed() {
+    let (plain, faults) = parse(PLAIN.as_bytes());
+    assert_eq!(
+        (plain.memory, plain.settle, faults),
+        (Budget::Bytes(512 << 20), Duration::from_secs(5), vec![])
+    );
+    assert_eq!(
+        [plain.device(&path("/home/a")), plain.device(&path("/homer"))],
+        [Some(Class::Hdd), None]
+    );
+    assert_eq!(plain.wait(&path("/home")), Wait::Never);
+    let utf16 = format!("\u{feff}{PLAIN}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let variants = [
+        format!("\u{feff}{}", PLAIN.replace('\n', "\r\n")),
+        PLAIN.replace("wait = \"never", "Wait = \"Never").replace("hdd", "HDD"),
+        PLAIN.replace("512M", "512 MiB").replace("settle_seconds = 5", "settle-seconds = '5 s'"),
+        PLAIN.replace("512M", "0.5gb").replace("mount.\"/home\"", "\"/home/\""),
+    ];
+    for variant in variants.map(String::into_bytes).into_iter().chain([utf16]) {
+        assert_eq!(
+            parse(&variant),
+            (plain.clone(), vec![]),
+            "{}",
+            String::from_utf8_lossy(&variant)
+        );
+    }
+}
+
+#[test]
+fn a_fault_names_its_line_and_the_likely_intent() {
+    let cases = [
+        ("\ndevise = 'hdd'", "line 2: `devise` is not a setting; did you mean `device`?"),
+        ("wait = 'allways'", "did you mean `always`?"),
+        ("memory = 512", "must be a size such as \"512M\""),
+        ("memory = '150%'", "line 1: `memory` is `150%`"),
+        ("limit_seconds = -1", "must be a number of seconds"),
+        ("exclude = ['[']", "bad pattern"),
+        ("end_unit = '--all'", "must name a unit"),
+        ("[mount.'/a']\nfrozen = true", "line 2: `frozen` holds for the whole machine"),
+        ("[mount.home]\nwait = 'never'", "line 1: a mount's table is named by its absolute path"),
+        ("\n\nwait = never", "line 3: "),
+    ];
+    for (text, expected) in cases {
+        let (_, faults) = parse(text.as_bytes());
+        assert!(faults.len() == 1 && faults[0].contains(expected), "{text}: {faults:?}");
+    }
+}
+
+#[test]
+fn the_last_kernel_argument_wins_and_rd_holds_in_the_initramfs_only() {
+    let disabled = |line, in_initramfs| Cmdline::parse(line, in_initramfs).disabled;
+    assert!(disabled("ro bootprefetch.enable=off\n", false));
+    assert!(!disabled("bootprefetch.enable=0 bootprefetch.enable", false));
+    assert!(
+        disabled("rd.bootprefetch.enable=0", true) && !disabled("rd.bootprefetch.enable=0", false)
+    );
+    assert_eq!(
+        Cmdline::parse("title=\"a single bootprefetch.enable=0\"", true),
+        Cmdline::default()
+    );
+    let parsed = Cmdline::parse("bootprefetch.mode=\"record\" bootprefetch.mode=fast", false);
+    assert_eq!(
+        (parsed.mode, parsed.faults),
+        (Mode::Record, vec!["bootprefetch.mode=fast".to_owned()])
+    );
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn a_file_cut_anywhere_gives_a_fault_or_a_part_of_its_settings(cut in 0..PLAIN.len()) {
+        let (settings, faults) = parse(&PLAIN.as_bytes()[..cut]);
+        prop_assert!(faults.iter().all(|fault| fault.starts_with("line ")));
+        prop_assert!([Settings::default().memory, Budget::Bytes(512 << 20)].contains(&settings.memory));
+    }
+}
