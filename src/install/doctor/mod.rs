@@ -8,6 +8,7 @@ use super::job::say;
 use super::tree::Tree;
 use crate::host::root::Root;
 use anyhow::Result;
+use rustix::fs::OFlags;
 use std::fmt::Display;
 use std::path::Path;
 
@@ -43,7 +44,13 @@ pub fn doctor(root: &Path) -> Result<bool> {
         kernel::check_command_line(&mut findings);
     }
     wiring::check(&tree, &mut findings);
-    learning::check(&root, &mut findings);
+    match root.open_inside("/", OFlags::PATH) {
+        Ok(_) => learning::check(&root, &mut findings),
+        Err(error) => findings.fault(
+            format_args!("openat2 is refused, so no setting or plan can be read: {error}"),
+            "Use Linux 5.6 or later.",
+        ),
+    }
     match findings.faults {
         0 => say("No faults."),
         1 => say("1 fault."),
