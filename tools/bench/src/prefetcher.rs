@@ -122,7 +122,7 @@ fn peer_command(peer: &Peer, script: &str, state: &Path, stage: &Stage) -> Comma
     command
 }
 
-fn recorder_cost(runtime: &Path) -> Result<Recorder> {
+pub fn recorder_cost(runtime: &Path) -> Result<Recorder> {
     let pid: u32 = fs::read_to_string(runtime.join("pid"))?.trim().parse()?;
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
     let after_name = stat.rsplit(')').next().unwrap_or_default();

@@ -1,0 +1,189 @@
+//! Synthetic boots at sizes that no desktop reaches: very many files, and very little memory.
+
+use crate::cgroup::Cgroup;
+use crate::prefetcher::recorder_cost;
+use crate::process::Held;
+use anyhow::{Context, Result, ensure};
+use slowdisk::{Image, Model, SlowDisk};
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Instant;
+
+const PAGE: u64 = 4096;
+const RUNS: usize = 3;
+const LITTLE_MEMORY: u64 = 256 << 20;
+
+/// Files that a boot opens in a scattered order. It reads both ends of each, but not the middle.
+#[derive(Clone, Copy, clap::Args)]
+pub struct Workload {
+    files: u64,
+    pages_at_each_end: u64,
+    opens: u64,
+}
+
+/// What one step cost.
+#[derive(Clone, Copy)]
+struct Cost {
+    cpu_seconds: f64,
+    peak_bytes: u64,
+}
+
+struct System {
+    disk: SlowDisk,
+    scratch: tempfile::TempDir,
+    binary: PathBuf,
+    workload: Workload,
+}
+
+impl Workload {
+    fn path(root: &Path, file: u64) -> PathBuf {
+        root.join(format!("{}/{file}", file / 100))
+    }
+
+    /// The boot itself, in a process of its own so that it can join a cgroup.
+    pub fn run(self, root: &Path) -> Result<()> {
+        let mut end = vec![0; (self.pages_at_each_end * PAGE) as usize];
+        for open in 0..self.opens {
+            let file = File::open(Self::path(root, open * 7919 % self.files))?;
+            if open < self.files {
+                rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
+                file.read_exact_at(&mut end, 0)?;
+                file.read_exact_at(&mut end, (self.pages_at_each_end + 1) * PAGE)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl System {
+    fn new(workload: Workload) -> Result<Self> {
+        let scratch = tempfile::tempdir_in(kit::cache_dir()?)?;
+        let image = scratch.path().join("image");
+        kit::run(
+            Command::new("mke2fs")
+                .args(["-qt", "ext4", "-E", "lazy_itable_init=0"])
+                .arg(&image)
+                .arg("3G"),
+        )?;
+        let disk = SlowDisk::attach(Image::writable(&image)?, Model::None)?;
+        let mount = disk.mount(&scratch.path().join("root"))?;
+        let contents = vec![1; ((2 * workload.pages_at_each_end + 1) * PAGE) as usize];
+        for file in 0..workload.files {
+            let path = Workload::path(mount.path(), file);
+            fs::create_dir_all(path.parent().context("no folder")?)?;
+            fs::write(path, &contents)?;
+        }
+        mount.unmount()?;
+        Ok(Self { disk, scratch, binary: kit::release_binary()?, workload })
+    }
+
+    fn ours(&self, verb: &str) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.arg("--root").arg(self.scratch.path().join("root"));
+        command.arg("--runtime-dir").arg(self.scratch.path().join("run")).arg(verb);
+        command
+    }
+
+    fn complete(&self, command: &Command, cgroup: &Cgroup, part: &str) -> Result<()> {
+        let log = File::create(self.scratch.path().join("log"))?;
+        let mut held = Held::new(part, command, &cgroup.entrances(part)?, &log)?;
+        held.release()?;
+        held.succeed().with_context(|| {
+            fs::read_to_string(self.scratch.path().join("log")).unwrap_or_default()
+        })
+    }
+
+    /// One cold boot. Returns its seconds, and what the recorder cost until `finish`.
+    fn boot(&self, prefetch: bool, memory: Option<u64>) -> Result<(f64, Option<Cost>)> {
+        let mount = self.disk.mount(&self.scratch.path().join("root"))?;
+        let cgroup = Cgroup::create(memory)?;
+        let Workload { files, pages_at_each_end, opens } = self.workload;
+        let mut work = Command::new(std::env::current_exe()?);
+        work.arg("work")
+            .arg(mount.path())
+            .args([files, pages_at_each_end, opens].map(|n| n.to_string()));
+        let began = Instant::now();
+        if prefetch {
+            self.complete(&self.ours("start"), &cgroup, "prefetcher")?;
+        }
+        self.complete(&work, &cgroup, "boot")?;
+        let seconds = began.elapsed().as_secs_f64();
+        let recorder =
+            prefetch.then(|| recorder_cost(&self.scratch.path().join("run"))).transpose()?;
+        if prefetch {
+            kit::run(&mut self.ours("finish"))?;
+        }
+        ensure!(!cgroup.killed_for_memory(), "a process was killed for lack of memory");
+        mount.unmount()?;
+        Ok((
+            seconds,
+            recorder.map(|at| Cost { cpu_seconds: at.cpu_seconds, peak_bytes: at.peak_rss_bytes }),
+        ))
+    }
+
+    /// One command on a cold mount, under GNU time.
+    fn cost_of(&self, verb: &str) -> Result<Cost> {
+        let mount = self.disk.mount(&self.scratch.path().join("root"))?;
+        let (cgroup, peak, ours) =
+            (Cgroup::create(None)?, self.scratch.path().join("peak"), self.ours(verb));
+        let mut timed = Command::new("/usr/bin/time");
+        timed.args(["-f", "%M", "-o"]).arg(&peak).arg(ours.get_program()).args(ours.get_args());
+        self.complete(&timed, &cgroup, verb)?;
+        mount.unmount()?;
+        let peak_bytes = fs::read_to_string(peak)?.trim().parse::<u64>()? * 1024;
+        Ok(Cost { cpu_seconds: cgroup.cpu_seconds()?, peak_bytes })
+    }
+
+    /// Recording with no plan, merging three traces, and scheduling and starting the reads.
+    fn costs(&self) -> Result<[Cost; 3]> {
+        let record = || {
+            let mount = self.disk.mount(&self.scratch.path().join("root"))?;
+            fs::remove_file(mount.path().join("var/lib/bootprefetch/boot.plan")).ok();
+            mount.unmount()?;
+            self.boot(true, None)?.1.context("no recorder ran")
+        };
+        let middle = |step: &dyn Fn() -> Result<Cost>| {
+            let mut costs = (0..RUNS).map(|_| step()).collect::<Result<Vec<_>>>()?;
+            costs.sort_by(|a, b| a.cpu_seconds.total_cmp(&b.cpu_seconds));
+            anyhow::Ok(costs[RUNS / 2])
+        };
+        Ok([
+            middle(&record)?,
+            middle(&|| self.cost_of("merge"))?,
+            middle(&|| self.cost_of("replay"))?,
+        ])
+    }
+}
+
+/// Prints what ten times the files and ranges cost.
+pub fn scaling() -> Result<()> {
+    let costs =
+        |files| System::new(Workload { files, pages_at_each_end: 1, opens: files })?.costs();
+    let (small, large) = (costs(10_000)?, costs(100_000)?);
+    println!(
+        "| Step | CPU s, 10,000 files | 100,000 | Ratio | Peak MB, 10,000 | 100,000 | Ratio |"
+    );
+    println!("|---|---|---|---|---|---|---|");
+    for (step, (small, large)) in ["record", "merge", "replay"].iter().zip(small.iter().zip(large))
+    {
+        let cells = |a: f64, b: f64| format!("{a:.2} | {b:.2} | {:.1}", b / a);
+        let memory = cells(small.peak_bytes as f64 / 1e6, large.peak_bytes as f64 / 1e6);
+        println!("| {step} | {} | {memory} |", cells(small.cpu_seconds, large.cpu_seconds));
+    }
+    Ok(())
+}
+
+/// Prints how a boot that reads 390 MB and makes 200,000 opens fares in 256 MiB.
+pub fn little_memory() -> Result<()> {
+    let system = System::new(Workload { files: 3000, pages_at_each_end: 16, opens: 200_000 })?;
+    system.disk.set_model(Model::Cloud);
+    println!("| Round | No prefetch, s | bootprefetch, s |\n|---|---|---|");
+    for round in 1..=1 + RUNS {
+        let [without, with] =
+            [false, true].map(|prefetch| system.boot(prefetch, Some(LITTLE_MEMORY)));
+        println!("| {round} | {:.2} | {:.2} |", without?.0, with?.0);
+    }
+    Ok(())
+}
