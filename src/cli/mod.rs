@@ -1,5 +1,6 @@
 //! Arguments and exit codes. Each command has a file of its own.
 
+mod compare;
 mod doctor;
 mod export;
 mod finish;
@@ -47,8 +48,10 @@ enum Command {
     Uninstall(uninstall::Args),
     /// Check the kernel, the installation, the settings and the plan
     Doctor(doctor::Args),
-    /// Say how the last boot went
+    /// Say how much faster this machine boots, and how the last boot went
     Report(report::Args),
+    /// Arrange boots without prefetch, to measure the gain against
+    Compare(compare::Args),
     /// List the plan
     Show(show::Args),
     /// Prefetch for one command, and learn from it
@@ -101,6 +104,7 @@ pub fn main() -> ExitCode {
         Command::Uninstall(args) => uninstall::run(&global, args),
         Command::Doctor(args) => doctor::run(&global, args),
         Command::Report(args) => report::run(&global, args),
+        Command::Compare(args) => compare::run(&global, args),
         Command::Show(args) => show::run(&global, args),
         Command::Run(args) => Ok(run::run(&global, args)),
         Command::Replay(name) => replay::run(&global, name),

@@ -1,7 +1,7 @@
 use super::{Global, Name, print};
 use crate::host::root::Root;
-use crate::report::listing::Listing;
-use anyhow::Result;
+use crate::report::listing::{Listing, Query};
+use anyhow::{Result, ensure};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
@@ -10,11 +10,18 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    query: Query,
+    #[command(flatten)]
     name: Name,
 }
 
 pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    let listing = Listing::of(&args.name.plan(&Root::open(&global.root)?)?);
+    let plan = args.name.plan(&Root::open(&global.root)?)?;
+    if let Some(phase) = &args.query.phase {
+        let known = plan.phases.join(", ");
+        ensure!(plan.phases.contains(phase), "the plan has no phase {phase:?}, only: {known}");
+    }
+    let listing = Listing::of(&plan, &args.query);
     print(|output| {
         if args.json {
             crate::report::write_json(output, &listing)

@@ -15,6 +15,8 @@ pub struct History {
     pub boots: Vec<Outcome>,
     /// More about the last boot.
     pub detail: Detail,
+    /// Control boots that `compare` asked for, and that have not happened yet.
+    pub controls_wanted: u8,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,12 +26,23 @@ pub struct Outcome {
     /// By the machine's clock, which may be wrong: for display only.
     pub unix_time: u64,
     pub kernel: String,
+    pub system: System,
     pub role: Role,
+    /// It had orders not to hold the boot.
+    pub unheld: bool,
+    pub files_opened: u32,
     pub engine: Engine,
     pub probe: Probe,
     pub timing: Timing,
     pub phases: Vec<PhaseOutcome>,
     pub disks: Vec<DiskOutcome>,
+}
+
+/// Digests of what a boot's time depends on, beside its kernel and its files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct System {
+    pub root_disk: u64,
+    pub settings: u64,
 }
 
 /// What bootprefetch did in a boot.
@@ -42,6 +55,10 @@ pub enum Role {
     Replay,
     /// It left pages out to narrow the plan, and so gave up part of its gain.
     Trial,
+    /// It replayed nothing, because replay had been making boots slower.
+    StoodDown,
+    /// Its plan turned up when the boot was under way.
+    LatePlan,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,6 +86,8 @@ pub struct Timing {
     pub stalled_ms: u32,
     /// Of that, time in which some task waited for I/O, where the kernel reports pressure.
     pub pressure_ms: Option<u32>,
+    /// Of that, time in which a recorded disk was at work.
+    pub disk_busy_ms: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -160,6 +179,9 @@ impl History {
     }
 
     pub fn add(&mut self, outcome: Outcome, detail: Detail) {
+        if outcome.role == Role::Control {
+            self.controls_wanted = self.controls_wanted.saturating_sub(1);
+        }
         self.boots.push(outcome);
         self.detail = detail;
         if self.boots.len() > BOOTS_KEPT {
@@ -180,7 +202,7 @@ impl Outcome {
 
 impl Role {
     pub fn is_baseline(self) -> bool {
-        matches!(self, Self::Learning | Self::Control)
+        matches!(self, Self::Learning | Self::Control | Self::StoodDown)
     }
 }
 

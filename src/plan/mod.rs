@@ -2,6 +2,7 @@
 
 pub mod budget;
 pub mod cost;
+pub mod evidence;
 pub mod history;
 pub mod merge;
 pub mod narrow;
@@ -10,7 +11,9 @@ pub mod pages;
 pub mod path;
 pub mod schedule;
 pub mod score;
+pub mod synthetic;
 pub mod trace;
+pub mod verdict;
 
 use cost::KnownDisk;
 use orders::Orders;

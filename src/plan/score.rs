@@ -84,8 +84,8 @@ pub fn timing(
         (pair[1] - pair[0]).saturating_sub(stalled)
     });
     let idle_ms = idle.filter(|&ms| ms >= IDLE_MS).sum();
-    let Tick { stalled_ms, pressure_ms, .. } = tick_at(ticks, total_ms);
-    Timing { total_ms, idle_ms, stalled_ms, pressure_ms }
+    let Tick { stalled_ms, pressure_ms, disk_busy_ms, .. } = tick_at(ticks, total_ms);
+    Timing { total_ms, idle_ms, stalled_ms, pressure_ms, disk_busy_ms }
 }
 
 fn nearly_done(weighted: &[(u32, u64)]) -> u32 {

@@ -3,7 +3,8 @@
 use crate::host::volume::Volume;
 use crate::plan::Plan;
 use crate::plan::cost::{Class, Model};
-use crate::plan::history::{Basis, Strategy};
+use crate::plan::history::{Basis, Strategy, Wait};
+use crate::plan::orders::Stance;
 use crate::settings::Settings;
 
 pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
@@ -18,5 +19,9 @@ pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
             (Model::typical(disk.map_or(Class::Flash, |disk| disk.assumed_class())), Basis::Assumed)
         }
     };
-    Strategy { model, basis, wait: settings.wait(&volume.point) }
+    let wait = match settings.wait(&volume.point) {
+        Wait::Auto if plan.orders.stance == Stance::NoWait => Wait::Never,
+        set => set,
+    };
+    Strategy { model, basis, wait }
 }

@@ -24,3 +24,11 @@ pub fn skip_reason(skip: Skip) -> &'static str {
         Skip::Unreadable => "unreadable",
     }
 }
+
+pub fn duration(ms: u32) -> String {
+    if ms < 1000 { format!("{ms} ms") } else { format!("{:.1} s", f64::from(ms) / 1e3) }
+}
+
+pub fn percent(part: u32, whole: u32) -> String {
+    format!("{}%", (u64::from(part) * 100 + u64::from(whole) / 2) / u64::from(whole.max(1)))
+}

@@ -1,15 +1,16 @@
 //! The end of a session: the recording becomes traces, a line of history and the next plan.
 
 use super::publish::{self, load_or_restart};
-use super::{Session, Setup, outcome, volatile_history};
+use super::{Session, Setup, orders, outcome, volatile_history};
 use crate::host::kernel;
 use crate::host::lookup::Status;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
 use crate::plan::history::{Detail, History, Outcome, Probe as ProbeKind};
+use crate::plan::orders::Stance;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Recording, Traces};
+use crate::plan::trace::{Kind, Recording, Traces};
 use crate::record::journal::SeenFile;
 use crate::record::probe::Probe;
 use crate::record::{Recorder, metadata};
@@ -30,9 +31,11 @@ impl Session {
         recorder.pause();
         let (setup, volumes) = (self.setup.clone(), self.volumes.clone());
         let Setup { host, settings, subject, .. } = &setup;
-        let no_plan = Plan::default();
+        let known: Machine = store::load(&host.root, MACHINE).ok().flatten().unwrap_or_default();
+        let no_plan = Plan { disks: known.disks, ..Plan::default() };
         let plan = self.replay.as_ref().map_or(&no_plan, |replay| &replay.shared.plan);
         let disks = self.disks.outcomes(host, &volumes, settings, plan);
+        let unheld = plan.orders.stance == Stance::NoWait;
         self.replay = None;
 
         let writer = Writer::lock(&host.root);
@@ -52,7 +55,10 @@ impl Session {
             number: history.next_number(),
             unix_time: now.as_secs(),
             kernel: kernel::release(),
+            system: orders::system(&setup, &volumes),
             role: self.role,
+            unheld,
+            files_opened: files.iter().filter(|file| file.kind != Kind::Folder).count() as u32,
             engine: ledger.engine,
             probe: if trust_flags { ProbeKind::PageFlags } else { ProbeKind::Mincore },
             timing,
@@ -71,7 +77,8 @@ impl Session {
 
         let saved = writer.and_then(|writer| {
             if settings.frozen {
-                return writer.save(&subject.history(), &history);
+                writer.save(&subject.history(), &history)?;
+                return orders::reissue(&setup, &writer, &history);
             }
             let mut traces: Traces = load_or_restart(&host.root, &subject.traces())?;
             update_findings(&mut traces, &files, &ledger);

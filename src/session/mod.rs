@@ -4,6 +4,7 @@ mod disks;
 pub mod events;
 mod learn;
 mod locate;
+pub mod orders;
 mod outcome;
 pub mod publish;
 pub mod transfer;
@@ -13,6 +14,7 @@ use crate::clock::{Clock, PhaseMark, Timeline};
 use crate::host::Host;
 use crate::host::volume::Volumes;
 use crate::plan::history::Role;
+use crate::plan::orders::{Orders, Stance};
 use crate::plan::{MOST_PHASES, Plan, narrow};
 use crate::record::Recorder;
 use crate::record::journal::Journal;
@@ -129,9 +131,10 @@ impl Session {
         if let Some(group) = group {
             session.arm(Opens::adopt(group, pid), journal)?;
         }
-        if role != Role::Control {
-            let plan = session.load_plan().ok().flatten();
-            session.replay = plan.map(|plan| session.replay_of(plan, ledger));
+        if mode != Mode::Record
+            && let Ok(Some(plan)) = session.load_plan()
+        {
+            session.follow_midway(plan, ledger);
         }
         session.trial =
             trial.and_then(|terms| Trial::begin(&session.setup, &session.volumes, terms));
@@ -182,6 +185,14 @@ impl Session {
 
     /// Sets up the replay as the plan's orders say.
     fn follow(&mut self, plan: Plan) {
+        let idle_role = self.idle_role(&plan);
+        if idle_role.is_some() || plan.orders.stance == Stance::NoWait {
+            log::info!("this run {}", plan.orders.stance.explanation());
+        }
+        if let Some(role) = idle_role {
+            self.role = role;
+            return;
+        }
         let replay = self.replay_of(plan, Ledger::default());
         let shared = &replay.shared;
         self.role = Role::Replay;
@@ -244,8 +255,9 @@ impl Session {
             match self.load_plan() {
                 Ok(plan) => {
                     let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
-                    self.replay = plan.map(|plan| self.replay_of(plan, ledger));
-                    self.role = if self.role == Role::Learning { Role::Replay } else { self.role };
+                    if let Some(plan) = plan {
+                        self.follow_midway(plan, ledger);
+                    }
                 }
                 Err(error) => log::warn!("{error:#}; only the root file system is replayed"),
             }
@@ -326,6 +338,7 @@ impl Hold {
 /// Loads a whole plan and returns when it is in memory. Nothing is recorded.
 pub fn replay_now(host: &Arc<Host>, settings: &Arc<Settings>, plan: Plan) -> Result<Ledger> {
     let volumes = Volumes::default().rescan(host).context("cannot list the mounts")?;
+    let plan = Plan { orders: Orders::default(), ..plan };
     let mut replay = Replay::new(host, settings, None, plan, Ledger::default());
     replay.cover(&volumes);
     Ok(replay.complete())

@@ -1,0 +1,63 @@
+//! Times each form of the report on 100,000 files, and leaves the state and the page in a folder.
+//!
+//! cargo run --release --example large_report -- DIR
+
+use anyhow::{Context, Result};
+use bootprefetch::host::root::Root;
+use bootprefetch::plan::history::Tally;
+use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::trace::Kind;
+use bootprefetch::plan::{Extent, Moment, Placement, Plan, PlannedFile, Span, synthetic};
+use bootprefetch::report::{self, Report, page, text};
+use bootprefetch::store::{self, Subject, Writer};
+use std::path::PathBuf;
+use std::time::Instant;
+
+const FILES: u64 = 100_000;
+
+fn make_up_state(root: &Root) -> Result<()> {
+    let mut history = synthetic::history(&[30_000, 31_000], &[12_000, 12_500]);
+    let mut plan = Plan { phases: vec!["root".into()], ..Plan::default() };
+    for index in 0..FILES {
+        let name = format!("/usr/share/package-{:04}/data/file-{index:06}.bin", index / 50);
+        let path = FilePath::new(name.as_bytes()).context("not a plain path")?;
+        let [hit, wasted, missed] = [97, 89, 83].map(|modulus| index * 7919 % modulus * 4096);
+        history.detail.files.push((path.clone(), Tally { hit, late: 0, wasted, missed }));
+        let extents = vec![Extent { pages: 0..8, address: (index * 7919 % FILES) << 16 }];
+        plan.files.push(PlannedFile {
+            path,
+            kind: Kind::Read,
+            opened: Moment::default(),
+            spans: vec![Span { pages: 0..8, first_use: Moment::default(), boots: 1 }],
+            withheld: Default::default(),
+            proven: Default::default(),
+            placement: Some(Placement { stamp: Default::default(), extents }),
+        });
+    }
+    let writer = Writer::lock(root)?;
+    writer.save(&Subject::Boot.history(), &history)?;
+    writer.save(&Subject::Boot.plan(), &plan)
+}
+
+fn main() -> Result<()> {
+    let folder = PathBuf::from(std::env::args_os().nth(1).context("usage: large_report DIR")?);
+    std::fs::create_dir_all(&folder)?;
+    let root = Root::open(&folder)?;
+    make_up_state(&root)?;
+    for form in ["text", "json", "html"] {
+        let (began, mut output) = (Instant::now(), Vec::new());
+        let history = report::load_history(&root, &Subject::Boot, &folder)?;
+        let report = Report::of(&history, &Subject::Boot);
+        match form {
+            "text" => text::write(&mut output, &report, false)?,
+            "json" => report::write_json(&mut output, &report)?,
+            _ => {
+                let (plan, _) = store::load_plan(&root, &Subject::Boot)?.context("no plan")?;
+                output = page::render(&report, &history, &plan)?.into_bytes();
+            }
+        }
+        std::fs::write(folder.join(format!("report.{form}")), &output)?;
+        println!("{form}: {} ms, {} bytes", began.elapsed().as_millis(), output.len());
+    }
+    Ok(())
+}

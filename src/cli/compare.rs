@@ -1,0 +1,35 @@
+use super::{Global, Name, need_root, print};
+use crate::report::words::count;
+use crate::session::orders::arrange_controls;
+use crate::store::Subject;
+use anyhow::Result;
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many boots replay nothing, in turn with boots that do
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=5))]
+    boots: u8,
+    /// Call off those that are left
+    #[arg(long, conflicts_with = "boots")]
+    cancel: bool,
+    #[command(flatten)]
+    name: Name,
+}
+
+pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
+    need_root("since only root may change the plan")?;
+    let setup = global.setup(args.name.subject())?;
+    let next = arrange_controls(&setup, if args.cancel { 0 } else { args.boots })?;
+    let noun = if setup.subject == Subject::Boot { "boot" } else { "run" };
+    print(|output| {
+        if args.cancel {
+            writeln!(output, "No comparison is under way now.")?;
+        } else {
+            let (controls, all) = (count(args.boots.into(), noun), 2 * args.boots);
+            writeln!(output, "{controls} of the next {all} will go without prefetch.")?;
+            writeln!(output, "After those, `bootprefetch report` gives the gain.")?;
+        }
+        writeln!(output, "The next {noun} {}.", next.explanation())
+    })
+}

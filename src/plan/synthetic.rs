@@ -1,0 +1,29 @@
+//! Made-up histories, for tests and speed checks.
+
+use super::history::{Detail, Engine, History, Outcome, Probe, Role, System, Timing};
+
+/// A boot that spent half of its time waiting for the disk.
+pub fn boot(role: Role, total_ms: u32) -> Outcome {
+    Outcome {
+        number: 0,
+        unix_time: 0,
+        kernel: "6.1".into(),
+        system: System::default(),
+        role,
+        unheld: false,
+        files_opened: 1000,
+        engine: Engine::None,
+        probe: Probe::PageFlags,
+        timing: Timing { total_ms, stalled_ms: total_ms / 2, ..Timing::default() },
+        phases: Vec::new(),
+        disks: Vec::new(),
+    }
+}
+
+pub fn history(baselines_ms: &[u32], replays_ms: &[u32]) -> History {
+    let mut history = History::default();
+    for (role, times) in [(Role::Control, baselines_ms), (Role::Replay, replays_ms)] {
+        times.iter().for_each(|&ms| history.add(boot(role, ms), Detail::default()));
+    }
+    history
+}

@@ -1,0 +1,157 @@
+//! What the history proves: how much prefetch gains, and whether storage is the trouble at all.
+
+use super::evidence::{Contrast, least_difference_ms, median};
+use super::history::{History, Outcome};
+use serde::Serialize;
+
+/// Storage is a cause of a slow boot if it takes at least this share of the whole time.
+const CAUSE_SHARE: f64 = 0.15;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    NoData,
+    TooEarly,
+    Faster,
+    /// Even without prefetch, the boot hardly waits for storage.
+    NotNeeded,
+    NoGain,
+    Slower,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Verdict {
+    pub kind: Kind,
+    /// Zero unless the kind is `Faster`.
+    pub gain_ms: u32,
+    pub without_ms: Option<u32>,
+    pub with_ms: Option<u32>,
+    pub noise_ms: Option<u32>,
+    pub baseline_boots: usize,
+    pub replay_boots: usize,
+    /// One side has a single boot, or is from another kernel or other settings.
+    pub weak: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Storage {
+    pub is_cause: bool,
+    pub waited_ms: u32,
+    /// The whole boot, with its idle waits.
+    pub of_ms: u32,
+}
+
+impl Verdict {
+    pub fn of(history: &History) -> Self {
+        let (baselines, replays) = (history.baselines(), history.replays());
+        let active = |boots| median(boots, |boot| boot.timing.active_ms());
+        let (without_ms, with_ms) = (active(&baselines), active(&replays));
+        let contrast = Contrast::between(&baselines, &replays);
+        // Prefetch cannot win more than the time that the boot used to wait for storage.
+        let winnable_ms = median(&baselines, Outcome::storage_ms).unwrap_or(0);
+        let gain_ms = contrast.map_or(0, |c| c.without_ms.saturating_sub(c.with_ms));
+        let gain_ms = gain_ms.min(winnable_ms);
+        let kind = match contrast {
+            _ if history.boots.is_empty() => Kind::NoData,
+            Some(contrast) if gain_ms > contrast.noise_ms => Kind::Faster,
+            _ if without_ms.is_some_and(|ms| winnable_ms <= least_difference_ms(ms)) => {
+                Kind::NotNeeded
+            }
+            Some(contrast) if contrast.is_loss() => Kind::Slower,
+            Some(_) => Kind::NoGain,
+            None => Kind::TooEarly,
+        };
+        let is_weak = |side: &[&Outcome]| {
+            side.len() < 2 || history.boots.last().is_some_and(|last| !last.has_system_of(side[0]))
+        };
+        Self {
+            kind,
+            gain_ms: if kind == Kind::Faster { gain_ms } else { 0 },
+            without_ms,
+            with_ms,
+            noise_ms: contrast.map(|contrast| contrast.noise_ms),
+            baseline_boots: baselines.len(),
+            replay_boots: replays.len(),
+            weak: is_weak(&baselines) || is_weak(&replays),
+        }
+    }
+}
+
+impl Storage {
+    pub fn of(history: &History) -> Option<Self> {
+        let (last, baselines) = (history.boots.last()?, history.baselines());
+        // Replay hides waits, so a boot with it does not acquit the disk by itself.
+        let unaided_ms =
+            median(&baselines, Outcome::storage_ms).unwrap_or(last.timing.disk_busy_ms);
+        let waited_ms = unaided_ms.max(last.storage_ms());
+        let of_ms = median(&baselines, |boot| boot.timing.total_ms).unwrap_or(0);
+        let of_ms = of_ms.max(last.timing.total_ms);
+        let least_ms = least_difference_ms(0).max((f64::from(of_ms) * CAUSE_SHARE) as u32);
+        Some(Self { is_cause: waited_ms > least_ms, waited_ms, of_ms })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::history::Role;
+    use crate::plan::synthetic::{boot, history};
+
+    fn claim(history: &History) -> (Kind, u32) {
+        let verdict = Verdict::of(history);
+        (verdict.kind, verdict.gain_ms)
+    }
+
+    #[test]
+    fn a_gain_needs_both_sides_and_must_clear_the_noise() {
+        assert_eq!(claim(&history(&[], &[])), (Kind::NoData, 0));
+        assert_eq!(claim(&history(&[9000], &[])), (Kind::TooEarly, 0));
+        assert_eq!(claim(&history(&[], &[9000])), (Kind::TooEarly, 0));
+        assert_eq!(claim(&history(&[9000], &[6000, 30_000, 5900])), (Kind::Faster, 3000));
+        assert_eq!(claim(&history(&[9000], &[8700])), (Kind::NoGain, 0));
+        assert_eq!(claim(&history(&[7000, 9000, 11_000], &[6000, 8000, 9900])), (Kind::NoGain, 0));
+        assert_eq!(claim(&history(&[9000], &[11_000])), (Kind::Slower, 0));
+    }
+
+    #[test]
+    fn no_more_is_claimed_than_the_baseline_waited() {
+        let mut history = history(&[9000], &[2000]);
+        assert_eq!(claim(&history), (Kind::Faster, 4500));
+        history.boots[0].timing.stalled_ms = 100;
+        assert_eq!(claim(&history), (Kind::NotNeeded, 0));
+        // Busy CPUs hid the stalls.
+        history.boots[0].timing.disk_busy_ms = 8000;
+        assert_eq!(claim(&history), (Kind::Faster, 7000));
+    }
+
+    #[test]
+    fn prompts_trials_late_plans_and_other_workloads_stay_out() {
+        let mut history = history(&[9000], &[6000]);
+        history.boots[0].timing.total_ms += 40_000;
+        history.boots[0].timing.idle_ms = 40_000;
+        history.boots.insert(0, Outcome { files_opened: 5000, ..boot(Role::Control, 90_000) });
+        history.boots.extend([boot(Role::Trial, 20_000), boot(Role::LatePlan, 20_000)]);
+        assert_eq!(claim(&history), (Kind::Faster, 3000));
+        history.boots.last_mut().unwrap().system.root_disk = 1;
+        assert_eq!(claim(&history), (Kind::TooEarly, 0));
+    }
+
+    #[test]
+    fn one_baseline_or_an_old_kernel_is_weak() {
+        assert!(Verdict::of(&history(&[9000], &[6000, 6000])).weak);
+        let mut history = history(&[9000, 9000], &[6000, 6000]);
+        assert!(!Verdict::of(&history).weak);
+        history.boots[2..].iter_mut().for_each(|boot| boot.kernel = "6.2".into());
+        assert!(Verdict::of(&history).weak);
+    }
+
+    #[test]
+    fn a_long_network_wait_acquits_the_disk_but_prefetch_does_not() {
+        let mut history = history(&[6000], &[3000]);
+        history.boots[1].timing.stalled_ms = 0;
+        assert!(Storage::of(&history).unwrap().is_cause);
+        history.boots[1].timing.total_ms += 30_000;
+        history.boots[1].timing.idle_ms = 30_000;
+        assert!(!Storage::of(&history).unwrap().is_cause);
+    }
+}

@@ -1,0 +1,54 @@
+const PAGE_ROWS = 25;
+const BYTE_COLUMNS = [['Hit', size], ['Late (est.)', size], ['Wasted', size], ['Missed', size]];
+
+// A column is a title and a formatter. Only one page of rows is ever in the document.
+function table(id, columns, rows, sortBy) {
+  let shown = rows, page = 0, descending = false;
+  const body = html('tbody', {}), place = html('span', {class: 'muted'});
+  const filter = html('input', {type: 'search', placeholder: 'Filter', 'aria-label': 'Filter'});
+  const [back, next] = ['Previous', 'Next'].map(text => html('button', {}, text));
+  const heads = columns.map(([title]) => html('th', {}, html('button', {}, title)));
+
+  function turnTo(wanted) {
+    page = wanted;
+    const first = page * PAGE_ROWS, visible = shown.slice(first, first + PAGE_ROWS);
+    body.replaceChildren(...visible.map(row =>
+      html('tr', {}, ...columns.map(([, format = String], at) => html('td', {}, format(row[at]))))));
+    place.textContent = `${Math.min(first + 1, shown.length)}\u2013${first + visible.length} of ${shown.length}`;
+    back.disabled = !page;
+    next.disabled = first + PAGE_ROWS >= shown.length;
+  }
+  function refilter() {
+    shown = rows.filter(row => row[0].includes(filter.value));
+    turnTo(0);
+  }
+  function sort(at) {
+    descending = heads[at].hasAttribute('aria-sort') ? !descending : typeof rows[0]?.[at] == 'number';
+    heads.forEach(head => head.removeAttribute('aria-sort'));
+    heads[at].setAttribute('aria-sort', descending ? 'descending' : 'ascending');
+    rows.sort((a, b) => ((a[at] > b[at]) - (a[at] < b[at])) * (descending ? -1 : 1));
+    refilter();
+  }
+
+  heads.forEach((head, at) => head.onclick = () => sort(at));
+  filter.oninput = refilter;
+  back.onclick = () => turnTo(page - 1);
+  next.onclick = () => turnTo(page + 1);
+  if (rows.length > PAGE_ROWS) byId(id).append(html('nav', {}, filter, place, back, next));
+  byId(id).append(html('table', {}, html('thead', {}, html('tr', {}, ...heads)), body));
+  byId(id).hidden = !rows.length;
+  if (sortBy) sort(sortBy); else turnTo(0);
+}
+
+const visible = name => name.replace(/[\p{Cc}\p{Bidi_Control}]/gu, c =>
+  [...new TextEncoder().encode(c)].map(byte => `\\x${byte.toString(16).padStart(2, 0)}`).join(''));
+
+table('phases', [['Phase'], ['Waited', time], ...BYTE_COLUMNS],
+  report.phases.map(p => [p.name, p.waited_ms, p.hit_bytes, p.late_bytes, p.wasted_bytes, p.missed_bytes]));
+table('disks', [['Disk', visible], ['Class'], ['Basis'], ['Rotational'], ['Wait'], ['Speed', n => `${size(n)}/s`],
+  ['Latency', us => `${(us / 1000).toFixed(1)} ms`], ['Read', size]],
+  report.disks.map(d => [`${d.name} (${d.mount_points.join(' ')})`, d.class, d.basis, d.rotational ? 'yes' : 'no',
+    d.wait, d.bytes_per_s, d.latency_us, d.read_bytes]));
+byId('disks').append(...[`Engine: ${report.engine}. Probe: ${report.probe}.`, ...report.notes].map(remark));
+table('files', [['Path'], ...BYTE_COLUMNS], data.files, 1);
+table('skipped', [['Path', visible], ['Reason']], report.skipped.map(file => [file.path, file.reason]));

@@ -1,0 +1,231 @@
+//! The report as data. It is what `--json` prints, and docs/report.md describes every field.
+
+use super::summary::Summary;
+use super::{path_as_text, words};
+use crate::plan::history::{
+    Basis, DiskOutcome, Engine, History, Outcome, Probe, Role, Tally, Wait,
+};
+use crate::plan::orders::Stance;
+use crate::plan::path::FilePath;
+use crate::plan::verdict::{Storage, Verdict};
+use crate::store::Subject;
+use serde::Serialize;
+use std::cmp::Reverse;
+
+const LARGEST_LISTED: usize = 10;
+
+#[derive(Serialize)]
+pub struct Report {
+    pub schema: u32,
+    pub summary: Summary,
+    pub verdict: Verdict,
+    pub storage: Option<Storage>,
+    pub next_boot: Stance,
+    pub controls_wanted: u8,
+    #[serde(flatten)]
+    pub bytes: Bytes,
+    pub engine: &'static str,
+    pub probe: Option<&'static str>,
+    pub phases: Vec<Phase>,
+    pub disks: Vec<Disk>,
+    pub most_wasted: Vec<File>,
+    pub most_missed: Vec<File>,
+    pub skipped_files: usize,
+    pub skipped: Vec<Skipped>,
+    pub notes: Vec<String>,
+    pub boots: Vec<Boot>,
+}
+
+#[derive(Serialize)]
+pub struct Bytes {
+    pub prefetched_bytes: u64,
+    pub hit_bytes: u64,
+    pub late_bytes: u64,
+    pub wasted_bytes: u64,
+    pub missed_bytes: u64,
+}
+
+#[derive(Serialize)]
+pub struct Phase {
+    pub name: String,
+    pub start_ms: u32,
+    pub waited_ms: u32,
+    #[serde(flatten)]
+    pub bytes: Bytes,
+    pub engine: &'static str,
+}
+
+#[derive(Serialize)]
+pub struct Name(#[serde(serialize_with = "path_as_text")] pub FilePath);
+
+#[derive(Serialize)]
+pub struct Disk {
+    pub name: String,
+    pub mount_points: Vec<Name>,
+    pub class: &'static str,
+    pub basis: &'static str,
+    pub rotational: bool,
+    pub wait: &'static str,
+    pub bytes_per_s: u64,
+    pub latency_us: u64,
+    pub request_us: u64,
+    pub read_requests: u64,
+    pub read_bytes: u64,
+    pub busy_ms: u64,
+}
+
+#[derive(Serialize)]
+pub struct File {
+    pub path: Name,
+    pub bytes: u64,
+}
+
+#[derive(Serialize)]
+pub struct Skipped {
+    pub path: Name,
+    pub reason: &'static str,
+}
+
+#[derive(Serialize)]
+pub struct Boot {
+    pub number: u64,
+    pub unix_time: u64,
+    pub kernel: String,
+    pub role: &'static str,
+    pub baseline: bool,
+    pub compared: bool,
+    pub total_ms: u32,
+    pub idle_ms: u32,
+    pub active_ms: u32,
+    pub stalled_ms: u32,
+    pub pressure_ms: Option<u32>,
+    pub disk_busy_ms: u32,
+    pub files_opened: u32,
+    #[serde(flatten)]
+    pub bytes: Bytes,
+}
+
+impl Report {
+    pub fn of(history: &History, subject: &Subject) -> Self {
+        let last = history.boots.last();
+        let engine = match last.map(|boot| boot.engine).unwrap_or_default() {
+            Engine::None => "none",
+            Engine::IoUring => "io_uring",
+            Engine::Fadvise => "fadvise",
+        };
+        let phases = last.iter().flat_map(|boot| &boot.phases).map(|phase| Phase {
+            name: phase.name.clone(),
+            start_ms: phase.start_ms,
+            waited_ms: phase.waited_ms,
+            bytes: phase.tally.into(),
+            engine,
+        });
+        let skipped = history.detail.skipped.iter().map(|(path, skip)| Skipped {
+            path: Name(path.clone()),
+            reason: words::skip_reason(*skip),
+        });
+        let compared = [history.baselines(), history.replays()].concat();
+        let is_compared = |boot: &Outcome| compared.iter().any(|it| it.number == boot.number);
+        let (verdict, storage, next_boot) =
+            (Verdict::of(history), Storage::of(history), Stance::after(history));
+        Self {
+            schema: 1,
+            summary: Summary::of(history, subject, &verdict, storage, next_boot),
+            verdict,
+            storage,
+            next_boot,
+            controls_wanted: history.controls_wanted,
+            bytes: last.map(Outcome::tally).unwrap_or_default().into(),
+            engine,
+            probe: last
+                .map(|boot| if boot.probe == Probe::PageFlags { "page_flags" } else { "mincore" }),
+            phases: phases.collect(),
+            disks: last.iter().flat_map(|boot| &boot.disks).map(Disk::of).collect(),
+            most_wasted: largest(history, |tally| tally.wasted),
+            most_missed: largest(history, |tally| tally.missed),
+            skipped_files: history.detail.skipped.len(),
+            skipped: skipped.collect(),
+            notes: history.detail.notes.clone(),
+            boots: history.boots.iter().map(|boot| Boot::of(boot, is_compared(boot))).collect(),
+        }
+    }
+}
+
+fn largest(history: &History, figure: fn(&Tally) -> u64) -> Vec<File> {
+    let files = history.detail.files.iter().map(|(path, tally)| (Reverse(figure(tally)), path));
+    let mut files: Vec<_> = files.filter(|(bytes, _)| bytes.0 > 0).collect();
+    files.sort_unstable();
+    files.truncate(LARGEST_LISTED);
+    files
+        .into_iter()
+        .map(|(bytes, path)| File { path: Name(path.clone()), bytes: bytes.0 })
+        .collect()
+}
+
+impl Disk {
+    fn of(disk: &DiskOutcome) -> Self {
+        let model = &disk.strategy.model;
+        Self {
+            name: disk.name.clone(),
+            mount_points: disk.mount_points.iter().cloned().map(Name).collect(),
+            class: model.class.name(),
+            basis: match disk.strategy.basis {
+                Basis::Measured => "measured",
+                Basis::Assumed => "assumed",
+                Basis::Setting => "setting",
+            },
+            rotational: disk.rotational,
+            wait: match disk.strategy.wait {
+                Wait::Auto => "auto",
+                Wait::Always => "always",
+                Wait::Never => "never",
+            },
+            bytes_per_s: model.bytes_per_s as u64,
+            latency_us: (model.latency_s * 1e6) as u64,
+            request_us: (model.request_s * 1e6) as u64,
+            read_requests: disk.requests,
+            read_bytes: disk.bytes,
+            busy_ms: disk.busy_ms,
+        }
+    }
+}
+
+impl Boot {
+    fn of(boot: &Outcome, compared: bool) -> Self {
+        Self {
+            number: boot.number,
+            unix_time: boot.unix_time,
+            kernel: boot.kernel.clone(),
+            role: match boot.role {
+                Role::Learning => "learning",
+                Role::Control => "control",
+                Role::Replay => "replay",
+                Role::Trial => "trial",
+                Role::StoodDown => "stood_down",
+                Role::LatePlan => "late_plan",
+            },
+            baseline: boot.role.is_baseline(),
+            compared,
+            total_ms: boot.timing.total_ms,
+            idle_ms: boot.timing.idle_ms,
+            active_ms: boot.timing.active_ms(),
+            stalled_ms: boot.timing.stalled_ms,
+            pressure_ms: boot.timing.pressure_ms,
+            disk_busy_ms: boot.timing.disk_busy_ms,
+            files_opened: boot.files_opened,
+            bytes: boot.tally().into(),
+        }
+    }
+}
+
+impl From<Tally> for Bytes {
+    fn from(tally: Tally) -> Self {
+        Self {
+            prefetched_bytes: tally.prefetched(),
+            hit_bytes: tally.hit,
+            late_bytes: tally.late,
+            wasted_bytes: tally.wasted,
+            missed_bytes: tally.missed,
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! How a session obeys the plan's orders, and how they change between merges.
+
+use super::{Session, Setup};
+use crate::host::volume::Volumes;
+use crate::plan::Plan;
+use crate::plan::history::{History, Role, System};
+use crate::plan::orders::Stance;
+use crate::plan::path::FilePath;
+use crate::replay::ledger::Ledger;
+use crate::settings;
+use crate::store::{self, EARLY_PLAN, LARGEST_FILE, Subject, Writer};
+use anyhow::{Result, ensure};
+
+impl Session {
+    /// The boot's role, if its orders are to replay nothing.
+    pub(super) fn idle_role(&self, plan: &Plan) -> Option<Role> {
+        // Only a recording can end such orders, so without one they would hold for ever.
+        self.recorder.as_ref()?;
+        match plan.orders.stance {
+            Stance::Control => Some(Role::Control),
+            Stance::StandDown => Some(Role::StoodDown),
+            Stance::Replay | Stance::NoWait => None,
+        }
+    }
+
+    /// Takes up a plan when the boot is under way: after a hand-over, or when `/var` appears.
+    pub(super) fn follow_midway(&mut self, plan: Plan, ledger: Ledger) {
+        if self.role.is_baseline() {
+            if let Some(role) = self.idle_role(&plan) {
+                self.role = role;
+                return;
+            }
+            self.role = Role::LatePlan;
+        }
+        self.replay = Some(self.replay_of(plan, ledger));
+    }
+}
+
+pub(super) fn system(setup: &Setup, volumes: &Volumes) -> System {
+    let digest = |bytes: &[u8]| {
+        blake3::hash(bytes).as_bytes().first_chunk().map_or(0, |head| u64::from_le_bytes(*head))
+    };
+    let device = volumes.holding(&FilePath::root()).and_then(|volume| volume.device.as_ref());
+    let settings = setup.host.root.read(settings::PATH, LARGEST_FILE).ok().flatten();
+    System {
+        root_disk: device.map_or(0, |device| digest(device.disk.identity.as_bytes())),
+        settings: digest(&settings.unwrap_or_default()),
+    }
+}
+
+/// Brings the stored plan's stance up to date. Its pages stay, so a frozen plan can take this too.
+pub(super) fn reissue(setup: &Setup, writer: &Writer, history: &History) -> Result<()> {
+    let early = (setup.subject == Subject::Boot).then(|| EARLY_PLAN.to_owned());
+    for path in early.into_iter().chain([setup.subject.plan()]) {
+        if let Some(mut plan) = store::load::<Plan>(&setup.host.root, &path)? {
+            plan.orders.amend(history);
+            writer.save(&path, &plan)?;
+        }
+    }
+    Ok(())
+}
+
+/// Asks for this many control boots, in place of any that are left. Returns the next boot's stance.
+pub fn arrange_controls(setup: &Setup, boots: u8) -> Result<Stance> {
+    let Setup { host, subject, .. } = setup;
+    ensure!(
+        host.root.exists(&subject.plan()),
+        "there is no plan at {} to carry the orders: record a boot, or `import` a plan",
+        host.root.outside(&subject.plan()).display()
+    );
+    let writer = Writer::lock(&host.root)?;
+    let mut history: History = super::publish::load_or_restart(&host.root, &subject.history())?;
+    history.controls_wanted = boots;
+    // The plan first: if it cannot be written, no request is left behind.
+    reissue(setup, &writer, &history)?;
+    writer.save(&subject.history(), &history)?;
+    Ok(Stance::after(&history))
+}

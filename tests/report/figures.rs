@@ -1,0 +1,81 @@
+//! What the report says is what happened.
+
+use crate::common::{Machine, tally};
+use crate::{last_boot, text};
+use slowdisk::Model;
+use std::time::Duration;
+
+fn scattered_reads(machine: &Machine) {
+    (0..200).for_each(|n| machine.read(format!("/d{}/f", n * 77 % 200), 0..4));
+}
+
+fn booted_twice(model: Model) -> Machine {
+    let mut machine = Machine::on("ext4", model);
+    (0..200).for_each(|n| machine.create(format!("/d{n}/f"), 4));
+    machine.boot(scattered_reads);
+    machine.boot(scattered_reads);
+    machine
+}
+
+#[test]
+fn known_hits_waste_and_misses_are_reported_and_the_waste_goes() {
+    let mut machine = Machine::new();
+    let read = |machine: &Machine, files: [(&str, u64); 2]| {
+        files.into_iter().for_each(|(path, pages)| machine.read(path, 0..pages));
+    };
+    ["/kept", "/dropped", "/new"].iter().for_each(|path| machine.create(path, 700));
+    machine.boot(|m| read(m, [("/kept", 300), ("/dropped", 700)]));
+    assert!(text(&machine, &["report"]).contains("/dropped"));
+    let changed = |m: &Machine| read(m, [("/kept", 300), ("/new", 200)]);
+    machine.boot(changed);
+    let report = machine.report();
+    assert_eq!(tally(&report), [300, 700, 200]);
+    assert_eq!(report["most_wasted"][0]["path"], "/dropped");
+    assert_eq!(report["most_missed"][0]["path"], "/new");
+    (0..3).for_each(|_| drop(machine.boot(changed)));
+    assert_eq!(tally(&machine.report()), [500, 0, 0]);
+}
+
+#[test]
+fn a_slow_disk_shows_a_gain() {
+    let machine = booted_twice(Model::Hdd);
+    let report = machine.report();
+    assert_eq!(report["verdict"]["kind"], "faster", "{report}");
+    assert_eq!(report["storage"]["is_cause"], true, "{report}");
+    let text = text(&machine, &["report"]);
+    assert!(text.lines().next().unwrap().contains("faster"), "{text}");
+    assert!(text.contains("a single baseline") && text.lines().count() <= 24, "{text}");
+}
+
+#[test]
+fn a_fast_disk_shows_none_and_is_not_blamed_for_a_wait() {
+    let mut machine = Machine::new();
+    ["/a", "/b"].iter().for_each(|path| machine.create(path, 16));
+    for wait_s in [3, 0] {
+        machine.boot(|machine| {
+            machine.read("/a", 0..16);
+            std::thread::sleep(Duration::from_secs(wait_s));
+            machine.read("/b", 0..16);
+        });
+        assert!(text(&machine, &["report"]).contains("Storage is not the cause"));
+        assert_eq!(last_boot(&machine)["idle_ms"] == 0, wait_s == 0);
+    }
+    let verdict = &machine.report()["verdict"];
+    assert!(verdict["kind"] == "not_needed" && verdict["gain_ms"] == 0, "{verdict}");
+}
+
+#[test]
+fn the_disk_is_shown_as_assumed_then_measured_then_set() {
+    let mut machine = Machine::on("ext4", Model::Hdd);
+    machine.drive.disk.set_queue("rotational", "0").unwrap();
+    machine.create("/a", 512);
+    let mut boot = |settings: &str| {
+        machine.configure(settings);
+        machine.boot(|machine| machine.read("/a", 0..512));
+        let disk = &machine.report()["disks"][0];
+        format!("{} {} {}", disk["class"], disk["basis"], disk["rotational"]).replace('"', "")
+    };
+    assert_eq!(boot(""), "flash assumed false");
+    assert_eq!(boot(""), "hdd measured false");
+    assert_eq!(boot("device = 'network'"), "network setting false");
+}

@@ -1,0 +1,99 @@
+//! Control boots, and standing down.
+
+use crate::common::Machine;
+use crate::{last_boot, text};
+use std::time::Duration;
+
+fn machine_with_plan() -> Machine {
+    let mut machine = Machine::new();
+    ["/a", "/b"].iter().for_each(|path| machine.create(path, 16));
+    boot(&mut machine, Duration::ZERO);
+    machine
+}
+
+/// Returns the boot's role, and its log.
+fn boot(machine: &mut Machine, delay: Duration) -> (String, String) {
+    let log = machine.boot(|machine| {
+        machine.read("/a", 0..16);
+        std::thread::sleep(delay);
+        machine.read("/b", 0..16);
+    });
+    (last_boot(machine)["role"].as_str().unwrap().to_owned(), log)
+}
+
+fn roles(machine: &mut Machine, boots: usize) -> Vec<String> {
+    (0..boots).map(|_| boot(machine, Duration::ZERO).0).collect()
+}
+
+#[test]
+fn control_boots_alternate_even_with_a_frozen_plan() {
+    for settings in ["", "frozen = true"] {
+        let mut machine = machine_with_plan();
+        machine.configure(settings);
+        machine.run(&["compare", "--boots", "2"]);
+        assert_eq!(roles(&mut machine, 2), ["replay", "control"]);
+        assert_eq!(machine.report()["prefetched_bytes"], 0);
+        assert_eq!(roles(&mut machine, 4), ["replay", "control", "replay", "replay"]);
+    }
+}
+
+#[test]
+fn orders_survive_a_merge_spare_the_replay_command_and_can_be_cancelled() {
+    let mut machine = machine_with_plan();
+    roles(&mut machine, 1);
+    machine.run(&["compare"]);
+    let plan = || std::fs::read(machine.path("/var/lib/bootprefetch/boot.plan")).unwrap();
+    let ordered = plan();
+    machine.run(&["merge"]);
+    assert_eq!(plan(), ordered);
+    assert_eq!(machine.report()["next_boot"], "control");
+    machine.power_cycle();
+    machine.run(&["replay"]);
+    assert_eq!(machine.resident("/b"), 16);
+    machine.run(&["compare", "--cancel"]);
+    assert_eq!(roles(&mut machine, 1), ["replay"]);
+}
+
+#[test]
+fn a_control_boot_stays_one_when_a_separate_var_appears() {
+    let mut machine = Machine::new();
+    machine.create("/a", 16);
+    let var = machine.scratch.path().join("var");
+    [&var, &machine.path("/var")].iter().for_each(|path| std::fs::create_dir(path).unwrap());
+    for role in ["learning", "replay", "control", "replay"] {
+        machine.boot(|machine| {
+            rustix::mount::mount_bind(&var, machine.path("/var")).unwrap();
+            machine.run(&["phase", "mounts"]);
+            machine.read("/a", 0..16);
+        });
+        let last = last_boot(&machine);
+        if last["number"] == 2 {
+            machine.run(&["compare", "--boots", "1"]);
+        }
+        rustix::mount::unmount(machine.path("/var"), rustix::mount::UnmountFlags::empty()).unwrap();
+        assert_eq!(last["role"], role);
+        assert_eq!(last["prefetched_bytes"] == 0, role != "replay");
+    }
+}
+
+#[test]
+fn compare_needs_a_plan() {
+    assert!(Machine::new().refusal(&["compare"]).contains("no plan"));
+}
+
+#[test]
+fn a_losing_replay_stops_waiting_stands_down_and_returns_after_a_change() {
+    let mut machine = machine_with_plan();
+    for wait in ["auto", "auto", "auto", "never", "never", "never"] {
+        let (role, log) = boot(&mut machine, Duration::from_millis(1200));
+        assert_eq!(role, "replay");
+        assert_eq!(machine.report()["disks"][0]["wait"], wait);
+        assert_eq!(log.contains("does not wait"), wait == "never", "{log}");
+    }
+    assert!(text(&machine, &["report"]).contains("stands down"));
+    let (role, log) = boot(&mut machine, Duration::ZERO);
+    assert_eq!((&*role, log.matches("stands down").count()), ("stood_down", 1), "{log}");
+    assert_eq!(machine.report()["prefetched_bytes"], 0);
+    machine.configure("memory = '40%'");
+    assert_eq!(roles(&mut machine, 2), ["stood_down", "replay"]);
+}
