@@ -2,7 +2,7 @@
 
 use crate::system::{System, assert_says};
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Each function that the install hook may call prints how it was called.
 const STAND_IN: &str = r#"
@@ -23,19 +23,26 @@ fn installed() -> System {
 }
 
 #[test]
-fn the_busybox_variant_adds_the_binary_and_the_runtime_hook() {
+fn both_variants_are_built_by_the_real_mkinitcpio_or_else_by_the_stand_in() {
+    match real_prefix() {
+        Some(prefix) => build_with_the_real_one(&prefix),
+        None => {
+            // Past the test harness, which hides the output of a test that passes.
+            writeln!(std::io::stderr(), "mkinitcpio is not on PATH: using the stand-in").unwrap();
+            build_with_the_stand_in();
+        }
+    }
+}
+
+fn build_with_the_stand_in() {
     let system = installed();
     let calls = system.shell(&format!("{STAND_IN} build"));
     assert_eq!(calls, "binary /usr/bin/bootprefetch\nrunscript\n");
     let sum = system.shell("sha256sum /usr/bin/bootprefetch");
     assert!(system.has(&format!("/tmp/stage/usr/lib/bootprefetch/sha256-{}", &sum[..64])));
-}
 
-#[test]
-fn the_systemd_variant_adds_the_binary_and_the_enabled_unit() {
     let unit = "bootprefetch-initrd.service";
-    let calls =
-        installed().shell(&format!("{STAND_IN} add_systemd_unit() {{ echo unit $1; }}; build"));
+    let calls = system.shell(&format!("{STAND_IN} add_systemd_unit() {{ echo unit $1; }}; build"));
     let link = format!("/usr/lib/systemd/system/initrd.target.wants/{unit} ../{unit}");
     assert_eq!(calls, format!("binary /usr/bin/bootprefetch\nunit {unit}\nsymlink {link}\n"));
 }
@@ -65,13 +72,7 @@ fn real_prefix() -> Option<PathBuf> {
     Some(bin.canonicalize().ok()?.parent()?.to_owned())
 }
 
-#[test]
-fn the_real_mkinitcpio_builds_both_variants() {
-    let Some(prefix) = real_prefix() else {
-        // Past the test harness, which hides the output of a test that passes.
-        writeln!(std::io::stderr(), "NOT RUN: the real mkinitcpio is not on PATH").unwrap();
-        return;
-    };
+fn build_with_the_real_one(prefix: &Path) {
     let packages = ["systemd", "udev", "kmod", "busybox-static", "libarchive-tools"];
     let system = System::unpack(&kit::debian_tar("mkinitcpio", &packages, &[]).unwrap());
     for path in ["bin/mkinitcpio", "bin/lsinitcpio", "lib/initcpio"] {
