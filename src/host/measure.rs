@@ -30,8 +30,10 @@ pub fn measure(device: &File, device_bytes: u64, addresses: &[u64]) -> io::Resul
         near.saturating_add(repeat).min(last) / PAGE_BYTES * PAGE_BYTES
     };
     let start = scattered(1);
-    let lone = median_s(device, |index| scattered(index + 2))?;
-    let consecutive = median_s(device, |index| start + (index * SMALL) as u64)?;
+    let lone = serial_s(device, |index| scattered(index + 2))?;
+    let lone = lone[lone.len() / 2];
+    // The quickest, since any other read in between moves the head away.
+    let consecutive = serial_s(device, |index| start + (index * SMALL) as u64)?[0];
     let small = each_s(device, 64, SMALL, PARALLEL_READS, |index| scattered(index + 16), lone)?;
     let large =
         each_s(device, 8, LARGE, LARGE_READS, |index| start + (index * LARGE) as u64, lone)?;
@@ -43,7 +45,8 @@ pub fn measure(device: &File, device_bytes: u64, addresses: &[u64]) -> io::Resul
     }))
 }
 
-fn median_s(device: &File, address: impl Fn(usize) -> u64) -> io::Result<f64> {
+/// The times of reads made one after another, quickest first.
+fn serial_s(device: &File, address: impl Fn(usize) -> u64) -> io::Result<Vec<f64>> {
     let began = Instant::now();
     let mut buffer = vec![0; 2 * SMALL];
     let mut times = Vec::new();
@@ -53,7 +56,7 @@ fn median_s(device: &File, address: impl Fn(usize) -> u64) -> io::Result<f64> {
         times.push(start.elapsed());
     }
     times.sort();
-    Ok(times[times.len() / 2].as_secs_f64())
+    Ok(times.iter().map(Duration::as_secs_f64).collect())
 }
 
 /// The time that each read adds when `threads` of them are under way.

@@ -66,7 +66,9 @@ impl Model {
 
     pub fn from_timings(timings: &Timings) -> Self {
         let Timings { scattered, consecutive, scattered_in_parallel, per_byte } = *timings;
-        let class = if scattered > 2e-3 && consecutive < scattered / 4.0 {
+        // A queue helps a spinning disk a little, and a volume that fetches whole blocks a lot.
+        let has_one_head = scattered_in_parallel > scattered / 12.0;
+        let class = if scattered > 2e-3 && consecutive < scattered / 4.0 && has_one_head {
             Class::Hdd
         } else if scattered > 0.7e-3 && scattered_in_parallel < scattered / 2.0 {
             Class::Network

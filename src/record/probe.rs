@@ -4,7 +4,7 @@
 //! resident pages to find their frames, which reads nothing from the disk and sets no flag.
 
 use crate::host::kernel::Kernel;
-use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, pieces};
+use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length, pieces};
 use crate::sys::cachestat::cached_pages;
 use crate::sys::mapping::{Mapping, plan_pages_per_page};
 use rustix::fs::{Advice, MemfdFlags, Mode, OFlags, fadvise, memfd_create, openat};
@@ -20,8 +20,10 @@ const PAGEMAP_FRAME: u64 = (1 << 55) - 1;
 const FLAG_REFERENCED: u64 = 1 << 2;
 const FLAG_ACTIVE: u64 = 1 << 6;
 const FLAG_TAIL: u64 = 1 << 16;
-/// Small enough for a 32-bit address space.
-const WINDOW_PAGES: u64 = 1 << 14;
+/// Mapped at once. What is mapped counts as our own memory for that moment.
+const WINDOW_PAGES: u64 = 1 << 10;
+/// A huge file is skipped in steps of this size where nothing of it is cached.
+const STRETCH_PAGES: u64 = 1 << 15;
 
 pub struct Probe {
     /// None where the kernel hides page frames. Every resident page then counts as used.
@@ -72,13 +74,12 @@ impl Probe {
     /// Looks at the pages `unknown`. A file that is cut short meanwhile gives an error.
     pub fn sample(&self, file: &File, unknown: &PageSet) -> io::Result<Sample> {
         let mut sample = Sample::default();
-        for window in
-            unknown.bridged(WINDOW_PAGES / 16).runs().flat_map(|run| pieces(run, WINDOW_PAGES))
-        {
-            let is_large = window.end - window.start == WINDOW_PAGES;
-            if is_large && cached_pages(file.as_fd(), &window).is_ok_and(|cached| cached == 0) {
-                continue;
-            }
+        let is_cached = |stretch: &Pages| {
+            length(stretch) < STRETCH_PAGES || !cached_pages(file.as_fd(), stretch).is_ok_and(|n| n == 0)
+        };
+        let near = unknown.bridged(WINDOW_PAGES / 2);
+        let stretches = near.runs().flat_map(|run| pieces(run, STRETCH_PAGES)).filter(is_cached);
+        for window in stretches.flat_map(|stretch| pieces(stretch, WINDOW_PAGES)) {
             let mut mapping = Mapping::new(file.as_fd(), &window)?;
             let mut open = unknown.within(window).peekable();
             let is_unknown = |index: &usize| {
