@@ -43,12 +43,15 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
         shared.gate.clear(number, Gate::ALL);
     }
     let disk = job.files.first().and_then(|(_, volume)| Some(&volume.device.as_ref()?.disk));
+    // A refusal holds for the whole boot, and is logged once.
+    let was_refused = lock(&shared.ledger).engine == history::Engine::Fadvise;
+    let use_io_uring = shared.settings.use_io_uring && !was_refused;
     let mut worker = Worker {
         shared,
         job,
         number,
         stop,
-        files: Files { shared, job, engine: Engine::new(shared.settings.use_io_uring) },
+        files: Files { shared, job, engine: Engine::new(use_io_uring) },
         flight: Flight::new(&job.strategy.model, disk.and_then(|d| d.meter(&shared.host.kernel))),
         headroom: Headroom::new(shared),
         passed: 0,
