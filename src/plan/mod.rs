@@ -4,6 +4,7 @@ pub mod budget;
 pub mod cost;
 pub mod evidence;
 pub mod history;
+pub mod journald;
 pub mod merge;
 pub mod narrow;
 pub mod orders;
@@ -124,7 +125,8 @@ impl Plan {
 
     /// The plan without anything that belongs to this machine or this copy of the files.
     pub fn portable(self) -> Self {
-        let files = self.files.into_iter().map(|file| PlannedFile { placement: None, ..file });
+        let files = self.files.into_iter().filter(|file| !journald::is_active(&file.path));
+        let files = files.map(|file| PlannedFile { placement: None, ..file });
         Self { phases: self.phases, files: files.collect(), ..Self::default() }
     }
 

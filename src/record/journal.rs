@@ -1,10 +1,10 @@
 //! What has been seen so far, and which file is due to be looked at next.
 
 use crate::host::lookup::{FileKey, Status};
-use crate::plan::Stamp;
 use crate::plan::pages::{PageSet, Pages, pages_in};
 use crate::plan::path::FilePath;
 use crate::plan::trace::Kind;
+use crate::plan::{Stamp, journald};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, HashSet};
@@ -87,7 +87,8 @@ impl Journal {
     /// Looks again soon at a file that is in use, and ever more rarely at one that is not.
     pub fn look_again(&mut self, index: u32, found_more: bool, work_ms: u32) {
         let file = &mut self.files[index as usize];
-        if !file.is_complete() && !file.changed && !self.written.contains(&file.key) {
+        let is_rewritten = self.written.contains(&file.key) && !journald::is_active(&file.path);
+        if !file.is_complete() && !file.changed && !is_rewritten {
             let growth = if found_more && !file.is_small() { 1.25 } else { 3.0 };
             file.interval_ms = (f64::from(file.interval_ms) * growth).min(30_000.0) as u32;
             self.due.push(Reverse((work_ms.saturating_add(file.interval_ms), index)));
@@ -135,6 +136,20 @@ impl SeenFile {
             self.kind = Kind::Mapped;
         }
         !new.is_empty()
+    }
+
+    /// Whether this is the file that was opened, and unchanged where that matters.
+    pub fn is_still(&self, status: &Status) -> bool {
+        status.stamp == self.stamp || (journald::is_active(&self.path) && status.key() == self.key)
+    }
+
+    /// Drops the rest of a journal file, and all of one that journald does not have mapped.
+    pub fn keep_journald_lookups(&mut self) {
+        let end_ms = self.opened_ms.saturating_add(journald::LOOKUPS_END_MS);
+        self.sightings.retain(|seen| seen.ms < end_ms);
+        self.changed |= self.kind != Kind::Mapped;
+        // Its use differs from boot to boot, so no trial can narrow it.
+        self.kind = Kind::Read;
     }
 
     pub fn is_complete(&self) -> bool {

@@ -75,7 +75,8 @@ impl Probe {
     pub fn sample(&self, file: &File, unknown: &PageSet) -> io::Result<Sample> {
         let mut sample = Sample::default();
         let is_cached = |stretch: &Pages| {
-            length(stretch) < STRETCH_PAGES || !cached_pages(file.as_fd(), stretch).is_ok_and(|n| n == 0)
+            length(stretch) < STRETCH_PAGES
+                || !cached_pages(file.as_fd(), stretch).is_ok_and(|n| n == 0)
         };
         let near = unknown.bridged(WINDOW_PAGES / 2);
         let stretches = near.runs().flat_map(|run| pieces(run, STRETCH_PAGES)).filter(is_cached);

@@ -5,6 +5,7 @@ use super::stalls::Stalls;
 use super::{Recording, elf};
 use crate::host::lookup::{Visitor, vet};
 use crate::host::volume::Volumes;
+use crate::plan::journald;
 use crate::plan::pages::{PAGE_BYTES, PageSet};
 use crate::plan::path::FilePath;
 use crate::plan::trace::Kind;
@@ -74,6 +75,11 @@ pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) 
     let mut visitor = Visitor::new(&recording.host);
     let journal = &mut *lock(&recording.journal);
     for seen in &mut journal.files {
+        if journald::is_active(&seen.path) {
+            open(recording, &volumes, &mut visitor, seen).map(|file| look(recording, &file, seen));
+            seen.keep_journald_lookups();
+            continue;
+        }
         seen.changed |= journal.written.contains(&seen.key);
         let Some(file) = open(recording, &volumes, &mut visitor, seen) else { continue };
         let unused = look(recording, &file, seen);
@@ -103,7 +109,7 @@ fn open(
     }
     let entered = visitor.enter(volumes.holding(&seen.path)?).ok()?;
     match vet(entered.look_up(&seen.path), false) {
-        Ok((found, status)) if status.stamp == seen.stamp => {
+        Ok((found, status)) if seen.is_still(&status) => {
             recording.host.kernel.reopen(found.as_fd()).ok()
         }
         _ => {

@@ -16,7 +16,6 @@ const REFILL_AT: f64 = 0.75;
 const LOST_WHEN_IDLE: Duration = Duration::from_millis(25);
 const LOST_WHEN_BUSY: Duration = Duration::from_secs(3);
 const RETRIES: u8 = 3;
-const DEMAND_LINGERS: Duration = Duration::from_millis(100);
 
 struct Flying {
     read: Read,
@@ -37,9 +36,6 @@ pub struct Flight {
     bytes: u64,
     last_arrival: Instant,
     meter: Option<Meter>,
-    /// The disk's count of bytes read, if nobody else reads and all of ours arrive.
-    expected_bytes: u64,
-    last_demand: Option<Instant>,
 }
 
 impl Flight {
@@ -51,9 +47,7 @@ impl Flight {
             cost_s: 0.0,
             bytes: 0,
             last_arrival: Instant::now(),
-            expected_bytes: meter.as_ref().and_then(Meter::read).map_or(0, |now| now.bytes),
             meter,
-            last_demand: None,
         }
     }
 
@@ -89,7 +83,6 @@ impl Flight {
         }
         self.cost_s += cost_s;
         self.bytes += pages * PAGE_BYTES;
-        self.expected_bytes += pages * PAGE_BYTES;
         self.flying.push_back(Flying {
             read,
             position,
@@ -107,16 +100,7 @@ impl Flight {
     }
 
     /// Takes the oldest reads that are over, in order, each with the pages that it brought in.
-    pub fn land(&mut self, alone: bool) -> Vec<(Read, PageSet)> {
-        let counters = self.meter.as_ref().and_then(Meter::read);
-        if let Some(more) = counters.filter(|now| now.bytes > self.expected_bytes) {
-            (self.expected_bytes, self.last_demand) = (more.bytes, Some(Instant::now()));
-        }
-        let company = match self.last_demand {
-            _ if alone => Company::Alone,
-            Some(seen) if seen.elapsed() < DEMAND_LINGERS => Company::Demand,
-            _ => Company::Boot,
-        };
+    pub fn land(&mut self, company: Company) -> Vec<(Read, PageSet)> {
         let mut landed = Vec::new();
         while let Some(oldest) = self.flying.front() {
             let loaded = oldest.loaded();
@@ -129,8 +113,10 @@ impl Flight {
             self.last_arrival = Instant::now();
             landed.extend(self.flying.pop_front().map(|oldest| (oldest.read, loaded)));
         }
-        let is_idle = counters.is_some_and(|now| now.in_flight == 0);
-        if self.last_arrival.elapsed() > if is_idle { LOST_WHEN_IDLE } else { LOST_WHEN_BUSY } {
+        let is_idle =
+            || self.meter.as_ref().and_then(Meter::read).is_some_and(|now| now.in_flight == 0);
+        let waited = self.last_arrival.elapsed();
+        if waited > LOST_WHEN_BUSY || (waited > LOST_WHEN_IDLE && is_idle()) {
             self.retry();
         }
         landed

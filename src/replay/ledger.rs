@@ -1,6 +1,7 @@
 //! What replay has loaded, skipped and left out so far.
 
 use crate::plan::history::{Engine, Skip};
+use crate::plan::journald;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::score::Event;
@@ -39,7 +40,7 @@ impl Ledger {
             let stands = |skip: &Skip| *skip == Skip::Shorter || entry.loads.is_empty();
             Some((path.clone(), entry.skip.filter(stands)?))
         });
-        let mut skips: Vec<_> = skips.collect();
+        let mut skips: Vec<_> = skips.filter(|(path, _)| !journald::is_active(path)).collect();
         skips.sort();
         skips
     }

@@ -1,5 +1,6 @@
 //! Loads a plan's pages into the page cache, with one worker for each disk.
 
+mod demand;
 pub mod engine;
 mod files;
 mod flight;

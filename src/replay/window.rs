@@ -11,7 +11,7 @@ pub enum Company {
     /// The boot is held, or there is none.
     Alone,
     Boot,
-    /// The boot has just made reads of its own.
+    /// The boot has just had to wait for a read.
     Demand,
 }
 

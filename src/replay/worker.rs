@@ -1,10 +1,12 @@
 //! One disk's replay: metadata, then look-ups, then data, and the gate opened as it goes.
 
+use super::demand::Demand;
 use super::engine::Engine;
 use super::files::{BATCH, Files};
 use super::flight::Flight;
 use super::gate::Gate;
 use super::headroom::{Headroom, Verdict};
+use super::window::Company;
 use super::{Job, Shared};
 use crate::plan::history::{self, Wait};
 use crate::plan::pages::{PageSet, pages_in};
@@ -19,6 +21,8 @@ use std::time::Duration;
 
 /// The one phase that `wait = "always"` does not hold.
 const UNHELD_PHASE: &str = "gui";
+/// The work is little, and the disk stands idle for as long as it waits for a processor.
+const NICENESS: i32 = -10;
 const MEMORY_RETRY: Duration = Duration::from_millis(50);
 
 struct Worker<'a> {
@@ -29,6 +33,7 @@ struct Worker<'a> {
     files: Files<'a>,
     flight: Flight,
     headroom: Headroom<'a>,
+    demand: Demand,
     /// Reads that have been started or skipped.
     passed: usize,
     /// For each phase still held, how many reads must be over before it may begin.
@@ -39,6 +44,7 @@ struct Worker<'a> {
 struct Stopped;
 
 pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
+    rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
     if job.strategy.wait == Wait::Never {
         shared.gate.clear(number, Gate::ALL);
     }
@@ -54,6 +60,7 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
         files: Files { shared, job, engine: Engine::new(use_io_uring) },
         flight: Flight::new(&job.strategy.model, disk.and_then(|d| d.meter(&shared.host.kernel))),
         headroom: Headroom::new(shared),
+        demand: Demand::new(&shared.host.kernel),
         passed: 0,
         holds: VecDeque::new(),
     };
@@ -217,7 +224,8 @@ impl Worker<'_> {
 
     fn land(&mut self) -> Result<(), Stopped> {
         let alone = self.shared.clock.as_ref().is_none_or(|clock| clock.is_held());
-        let landed = self.flight.land(alone);
+        let company = if alone { Company::Alone } else { self.demand.company() };
+        let landed = self.flight.land(company);
         self.enter(landed);
         let over = self.flight.oldest().unwrap_or(self.passed);
         while let Some(&(phase, _)) = self.holds.front().filter(|(_, needed)| *needed <= over) {

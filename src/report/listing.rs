@@ -1,9 +1,9 @@
 //! The plan, as `show` lists it.
 
 use super::words::{count, size};
-use crate::plan::Plan;
 use crate::plan::pages::{PAGE_BYTES, PageSet, length};
 use crate::plan::path::FilePath;
+use crate::plan::{Plan, journald};
 use glob::Pattern;
 use serde::Serialize;
 use std::cmp::Reverse;
@@ -68,7 +68,8 @@ impl Listing {
         let phases =
             phases.filter(|(_, name)| query.phase.as_ref().is_none_or(|only| only == *name));
         let phases = phases.map(|(phase, name)| {
-            let files = plan.files.iter().filter(|file| is_wanted(&file.path)).filter_map(|file| {
+            let listed = plan.files.iter().filter(|file| !journald::is_active(&file.path));
+            let files = listed.filter(|file| is_wanted(&file.path)).filter_map(|file| {
                 let spans = file.spans.iter().filter(|span| span.first_use.phase == phase);
                 let first_use_ms = spans.clone().map(|span| span.first_use.ms).min()?;
                 let pages: PageSet = spans.map(|span| span.pages.clone()).collect();

@@ -2,6 +2,7 @@
 
 use crate::clock::Timeline;
 use crate::plan::history::{Detail, PhaseOutcome, Tally, Tick, Timing};
+use crate::plan::journald;
 use crate::plan::pages::length;
 use crate::plan::score::{self, Event};
 use crate::plan::trace::{Kind, TracedFile, Use};
@@ -62,7 +63,8 @@ pub fn score(
     let seen: HashMap<_, _> = files.iter().map(|file| (&file.path, file)).collect();
     let only_loaded = ledger.files.keys().filter(|path| !seen.contains_key(path));
     let mut scored = Vec::new();
-    for path in files.iter().map(|file| &file.path).chain(only_loaded) {
+    let paths = files.iter().map(|file| &file.path).chain(only_loaded);
+    for path in paths.filter(|path| !journald::is_active(path)) {
         let loads = ledger.files.get(path).into_iter().flat_map(|entry| &entry.loads).map(|load| {
             let phase = planned.get(usize::from(load.phase)).map_or(0, |&at| at as u8);
             Event { phase, ..load.clone() }

@@ -8,6 +8,7 @@ pub use parse::parse;
 use crate::host::root::Root;
 use crate::plan::cost::Class;
 use crate::plan::history::Wait;
+use crate::plan::journald;
 use crate::plan::path::FilePath;
 use anyhow::{Result, bail};
 use glob::Pattern;
@@ -103,7 +104,8 @@ impl Settings {
         let matches = |pattern: &Pattern| {
             path.as_path().ancestors().any(|part| pattern.matches(&part.to_string_lossy()))
         };
-        ALWAYS_EXCLUDED.iter().any(|folder| path.is_under(folder)) || patterns.iter().any(matches)
+        (ALWAYS_EXCLUDED.iter().any(|folder| path.is_under(folder)) && !journald::is_active(path))
+            || patterns.iter().any(matches)
     }
 
     fn nearest<'a, T>(
