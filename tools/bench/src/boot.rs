@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 /// How long a recording goes on after the window has shown.
 const LINGER: Duration = Duration::from_secs(1);
+const SETTLE: Duration = Duration::from_secs(12);
 
 #[derive(Clone, Default)]
 pub struct Boot {
@@ -23,6 +24,8 @@ pub struct Boot {
     pub keep: bool,
     /// Boot once, unmeasured, on the same mount first.
     pub warm: bool,
+    /// Leave the desktop running until it has saved its first-run settings.
+    pub settle: bool,
 }
 
 impl Boot {
@@ -106,7 +109,7 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
     let cpu_seconds = stage.cgroup.cpu_seconds()? - cpu_before;
     container.await_indexer()?;
     if boot.keep || boot.prefetcher.records() {
-        std::thread::sleep(LINGER);
+        std::thread::sleep(if boot.settle { SETTLE } else { LINGER });
     }
     disk.save_log(&stage.out.join("requests.csv"))?;
     let recorder = prefetcher.finish()?;

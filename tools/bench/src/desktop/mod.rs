@@ -44,7 +44,7 @@ const FILES: &[(&str, &str, &str)] = &[
 ];
 
 /// Raise this when the way an image is built changes, to retire the cached ones.
-const REVISION: u32 = 1;
+const REVISION: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Age {
@@ -73,12 +73,17 @@ impl Age {
                     edit(&Image::writable(file)?, churn::reinstall_packages)?;
                 }
             }
-            // Profiles, caches and other first-run work must not fall into a measured boot.
+            // First-run work triples a boot's CPU time, and is done again until it has been saved.
+            // Any that is left would fall on the rows that have no learning boots.
             let machine = Machine { storage: Storage::Modelled(Model::None.into()), memory: None };
             let logs = kit::cache_dir()?.join("desktop-logs");
-            for _ in 0..2 {
-                machine.boot(&Image::writable(file)?, Boot::default().kept(), &logs)?;
-            }
+            let boot = |settle| {
+                let boot = Boot { settle, ..Boot::default().kept() };
+                anyhow::Ok(machine.boot(&Image::writable(file)?, boot, &logs)?.0.cpu_seconds)
+            };
+            let cpu_seconds = [true, true, false, false, false].map(boot);
+            let cpu_seconds = cpu_seconds.into_iter().collect::<Result<Vec<_>>>()?;
+            eprintln!("CPU seconds of its first boots: {cpu_seconds:.1?}");
             Ok(())
         })
     }
