@@ -77,7 +77,7 @@ impl Timeline {
     }
 }
 
-fn monotonic_us() -> u64 {
+pub fn monotonic_us() -> u64 {
     let now = clock_gettime(ClockId::Monotonic);
     now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000
 }

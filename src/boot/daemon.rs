@@ -3,13 +3,14 @@
 use super::protocol::{self, PROMPTLY, Reply, Request};
 use super::runtime::{self, Runtime};
 use super::{client, guard, handover};
+use crate::eventlog::{BUFFER_BYTES, Logger};
 use crate::host::Host;
 use crate::logging;
 use crate::plan::trace::is_phase_name;
 use crate::session::events::{Event, Events};
 use crate::session::{self, Hold, Session, Setup};
 use crate::settings::Settings;
-use crate::settings::cmdline::Cmdline;
+use crate::settings::cmdline::{Cmdline, Mode};
 use crate::store::Subject;
 use crate::sys::process::{Side, fork_background};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -20,6 +21,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+const LOG: &str = "boot.csv";
 const FIRST_PHASE: &str = "root";
 /// Saving may include test reads and several flushes of a slow, busy disk.
 const FINISH_LIMIT: Duration = Duration::from_secs(60);
@@ -55,6 +57,7 @@ pub fn launch(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<()> {
     match Daemon::start(&root, &runtime_dir, origin) {
         Ok((daemon, hold)) => {
             release_when_ready(far, hold.map(Ok));
+            daemon.session.load_own_binary();
             daemon.serve();
         }
         Err(error) => protocol::send(&far, &Reply::last(Err(error))).unwrap_or_default(),
@@ -70,6 +73,7 @@ struct Daemon {
     origin: Origin,
     /// A systemd initrd sends every process SIGTERM as it switches root.
     expects_sigterm: bool,
+    logger: Option<Logger>,
 }
 
 impl Daemon {
@@ -89,7 +93,11 @@ impl Daemon {
             if let Some(stream) = runtime::connect(dir)? {
                 let (session, runtime) = handover::take(setup, &stream).context("no hand-over")?;
                 runtime::write_pid(dir);
-                return Ok((Self { session, runtime, events, origin, expects_sigterm }, None));
+                let logger = None;
+                return Ok((
+                    Self { session, runtime, events, origin, expects_sigterm, logger },
+                    None,
+                ));
             }
             ensure!(
                 !runtime::has_started(dir),
@@ -110,9 +118,14 @@ impl Daemon {
             .faults
             .iter()
             .for_each(|word| log::warn!("the kernel argument `{word}` is not understood"));
+        let logger = (cmdline.mode == Mode::Log).then(|| {
+            let output = runtime.create(LOG)?;
+            Logger::start(&setup.host, output, BUFFER_BYTES)
+        });
+        let logger = logger.and_then(|it| it.inspect_err(|error| log::warn!("{error:#}")).ok());
         match Session::begin(setup, cmdline.mode, FIRST_PHASE) {
             Ok((session, hold)) => {
-                Ok((Self { session, runtime, events, origin, expects_sigterm }, Some(hold)))
+                Ok((Self { session, runtime, events, origin, expects_sigterm, logger }, Some(hold)))
             }
             Err(error) => {
                 runtime.release();
@@ -145,7 +158,12 @@ impl Daemon {
                 },
             }
         }
-        let Self { session, runtime, .. } = self;
+        let Self { session, runtime, logger, .. } = self;
+        match logger.map(Logger::finish) {
+            Some(Ok(totals)) => log::info!("{totals}; the log is {LOG} in the runtime folder"),
+            Some(Err(error)) => log::warn!("the log is incomplete: {error:#}"),
+            None => {}
+        }
         let result = session.finish();
         runtime.release();
         match asker {
@@ -181,6 +199,9 @@ impl Daemon {
             }
             Ok(Request::TakeOver { .. }) if self.origin == Origin::Unit => {
                 refuse(anyhow!("the recording has been taken over already"));
+            }
+            Ok(Request::TakeOver { .. }) if self.logger.is_some() => {
+                refuse(anyhow!("the process that began the log carries it on"));
             }
             Ok(Request::TakeOver { snapshot }) => {
                 match handover::give(&mut self.session, &self.runtime, &stream, snapshot) {

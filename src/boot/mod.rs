@@ -10,3 +10,4 @@ pub mod settle;
 
 pub use daemon::{Origin, launch};
 pub use protocol::Request;
+pub use runtime::is_recording;

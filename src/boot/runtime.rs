@@ -1,6 +1,8 @@
 //! The runtime folder, which identifies an instance.
 
+use crate::host::Host;
 use anyhow::{Context, Result, bail};
+use rustix::fs::{Mode, OFlags};
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -36,6 +38,13 @@ impl Runtime {
         Ok(Self { folder, listener })
     }
 
+    /// An empty file that only root can read.
+    pub fn create(&self, name: &str) -> io::Result<File> {
+        let flags =
+            OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(rustix::fs::openat(&self.folder, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+    }
+
     /// Removes the socket, so that clients know at once that nobody is there.
     pub fn release(self) {
         for name in [SOCKET, PID] {
@@ -58,6 +67,12 @@ pub fn has_started(dir: &Path) -> bool {
 
 pub fn has_socket(dir: &Path) -> bool {
     dir.join(SOCKET).exists()
+}
+
+/// Whether a boot is being recorded, found out without disturbing the recorder.
+pub fn is_recording(host: &Host, dir: &Path) -> bool {
+    let pid = || fs::read_to_string(dir.join(PID)).ok()?.trim().parse::<u32>().ok();
+    pid().is_some_and(|pid| host.kernel.proc.text(&format!("{pid}/comm")).is_some())
 }
 
 /// None if no instance is listening.

@@ -19,7 +19,7 @@ pub struct Args {
 
 pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     need_root("since only root may change the plan")?;
-    let setup = global.setup(args.name.subject())?;
+    let setup = args.name.setup(global)?;
     let next = arrange_controls(&setup, if args.cancel { 0 } else { args.boots })?;
     let noun = if setup.subject == Subject::Boot { "boot" } else { "run" };
     print(|output| {

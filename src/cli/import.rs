@@ -18,7 +18,7 @@ pub struct Args {
 pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     need_root("since only root may change the plan")?;
     let offered: Plan = store::load_path(&args.file)?;
-    let taken = import(&global.setup(args.name.subject())?, &offered)?;
+    let taken = import(&args.name.setup(global)?, &offered)?;
     log::info!("imported {} of {}", size(taken.bytes()), count(taken.files_with_pages(), "file"));
     let absent = offered.files_with_pages().saturating_sub(taken.files_with_pages());
     if absent > 0 {

@@ -6,9 +6,12 @@ use std::process::ExitCode;
 pub struct Args {
     #[command(flatten)]
     options: Options,
+    /// Also turn on the service that prefetches the launches of applications
+    #[arg(long)]
+    apps: bool,
 }
 
 pub fn run(global: &Global, args: &Args) -> anyhow::Result<ExitCode> {
-    install::install(&global.root, args.options)?;
+    install::install(&global.root, args.options, args.apps)?;
     Ok(ExitCode::SUCCESS)
 }

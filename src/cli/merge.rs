@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
     need_root("since only root may change the plan")?;
-    let setup = global.setup(name.subject())?;
+    let setup = name.setup(global)?;
     if setup.settings.frozen {
         log::info!("the plan is frozen, so nothing is merged");
     } else if merge_stored(&setup)?.is_none() {

@@ -1,17 +1,21 @@
 //! Arguments and exit codes. Each command has a file of its own.
 
+mod apps;
 mod compare;
 mod doctor;
 mod export;
 mod finish;
 mod import;
 mod install;
+mod log;
 mod merge;
 mod phase;
+mod reorder;
 mod replay;
 mod report;
 mod run;
 mod show;
+mod simulate;
 mod start;
 mod uninstall;
 
@@ -22,9 +26,9 @@ use crate::plan::Plan;
 use crate::session::Setup;
 use crate::settings::Settings;
 use crate::store::{self, Subject};
+use ::log::LevelFilter;
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
-use log::LevelFilter;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -56,6 +60,14 @@ enum Command {
     Show(show::Args),
     /// Prefetch for one command, and learn from it
     Run(run::Args),
+    /// Prefetch the launches of applications, as a service
+    Apps(apps::Args),
+    /// Lay the plans' pages side by side on an ext4 disk
+    Reorder(reorder::Args),
+    /// Log every access to the page cache, as CSV
+    Log(log::Args),
+    /// Replay a log with other memory, readahead or disks
+    Simulate(simulate::Args),
     /// Load the whole plan into memory, and record nothing
     Replay(Name),
     /// Write the plan to a file, for another machine or an image
@@ -84,11 +96,14 @@ pub struct Global {
     pub runtime_dir: PathBuf,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 struct Name {
     /// Work on what `run` has learned under this name, not on the boot
     #[arg(long, value_name = "NAME", value_parser = Subject::named)]
     name: Option<Subject>,
+    /// Work on what has been learned of this application's launches
+    #[arg(long, value_name = "APP", conflicts_with = "name")]
+    app: Option<String>,
 }
 
 pub fn main() -> ExitCode {
@@ -107,6 +122,10 @@ pub fn main() -> ExitCode {
         Command::Compare(args) => compare::run(&global, args),
         Command::Show(args) => show::run(&global, args),
         Command::Run(args) => Ok(run::run(&global, args)),
+        Command::Apps(args) => apps::run(&global, args),
+        Command::Reorder(args) => reorder::run(&global, args),
+        Command::Log(args) => log::run(&global, args),
+        Command::Simulate(args) => simulate::run(&global, args),
         Command::Replay(name) => replay::run(&global, name),
         Command::Export(args) => export::run(&global, args),
         Command::Import(args) => import::run(&global, args),
@@ -132,12 +151,22 @@ impl Global {
 }
 
 impl Name {
-    fn subject(&self) -> Subject {
-        self.name.clone().unwrap_or(Subject::Boot)
+    fn subject(&self, root: &Root) -> Result<Subject> {
+        let Some(word) = &self.app else { return Ok(self.name.clone().unwrap_or(Subject::Boot)) };
+        match crate::apps::find(&crate::apps::load(root)?, word)?[..] {
+            [app] => Ok(Subject::App(app.name.clone())),
+            _ => anyhow::bail!(
+                "{word:?} could mean several: use a name from `bootprefetch apps list`"
+            ),
+        }
+    }
+
+    fn setup(&self, global: &Global) -> Result<Setup> {
+        global.setup(self.subject(&Root::open(&global.root)?)?)
     }
 
     fn plan(&self, root: &Root) -> Result<Plan> {
-        let subject = self.subject();
+        let subject = self.subject(root)?;
         let teacher =
             if subject == Subject::Boot { "a recorded boot" } else { "`bootprefetch run`" };
         let (plan, _) = store::load_plan(root, &subject)?.with_context(|| {
@@ -152,7 +181,7 @@ impl Name {
 
 /// Whatever went wrong, the boot goes on and no unit fails.
 fn let_the_boot_go_on(outcome: Result<()>) -> ExitCode {
-    outcome.unwrap_or_else(|error| log::warn!("{error:#}"));
+    outcome.unwrap_or_else(|error| ::log::warn!("{error:#}"));
     ExitCode::SUCCESS
 }
 

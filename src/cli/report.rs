@@ -1,7 +1,7 @@
 use super::{Global, Name, print};
 use crate::host::root::Root;
-use crate::report::{self, Report, page, text};
-use crate::store::{self, atomic};
+use crate::report::{self, Report, apps::Apps, page, text};
+use crate::store::{self, Subject, atomic};
 use anyhow::{Context, Result};
 use std::io::{self, ErrorKind, IsTerminal};
 use std::path::PathBuf;
@@ -20,9 +20,14 @@ pub struct Args {
 }
 
 pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    let (root, subject) = (Root::open(&global.root)?, args.name.subject());
+    let root = Root::open(&global.root)?;
+    let subject = args.name.subject(&root)?;
     let history = report::load_history(&root, &subject, &global.runtime_dir)?;
-    let report = Report::of(&history, &subject);
+    let mut report = Report::of(&history, &subject);
+    if subject == Subject::Boot {
+        let catalogue = crate::apps::load(&root).inspect_err(|error| log::warn!("{error:#}"));
+        report.apps = Apps::of(&root, catalogue.unwrap_or_default());
+    }
     if let Some(file) = &args.html {
         let plan = store::load_plan(&root, &subject)
             .inspect_err(|error| log::warn!("{error:#}; the page has no map"));

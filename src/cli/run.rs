@@ -4,7 +4,7 @@ use crate::plan::path::printable;
 use crate::store::Subject;
 use crate::sys::process::die_by;
 use anyhow::Result;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, ExitStatus};
@@ -28,21 +28,25 @@ pub struct Args {
 }
 
 pub fn run(global: &Global, args: &Args) -> ExitCode {
-    ExitCode::from(match wrap(global, args) {
-        Ok(Ok(status)) => {
+    wrap(global, args).map_or_else(
+        |error| {
+            log::error!("{error:#}");
+            OWN_FAILURE.into()
+        },
+        |status| exit_code(&args.command[0], status),
+    )
+}
+
+pub(super) fn exit_code(program: &OsStr, status: io::Result<ExitStatus>) -> ExitCode {
+    ExitCode::from(match status {
+        Ok(status) => {
             status.signal().inspect(|&signal| die_by(signal));
-            status
-                .code()
-                .or(status.signal().map(|signal| 128 + signal))
-                .map_or(OWN_FAILURE, |c| c as u8)
-        }
-        Ok(Err(error)) => {
-            log::error!("cannot run {}: {error}", printable(args.command[0].as_encoded_bytes()));
-            if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE }
+            let code = status.code().or(status.signal().map(|signal| 128 + signal));
+            code.map_or(OWN_FAILURE, |code| code as u8)
         }
         Err(error) => {
-            log::error!("{error:#}");
-            OWN_FAILURE
+            log::error!("cannot run {}: {error}", printable(program.as_encoded_bytes()));
+            if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE }
         }
     })
 }

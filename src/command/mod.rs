@@ -1,14 +1,14 @@
 //! A session around one command.
 
 mod account;
+pub mod watch;
 
-use crate::session::events::{Event, Events};
+use crate::session::events::Event;
 use crate::session::{Session, Setup};
 use crate::settings::cmdline::Mode;
+use crate::store::plain_name;
 use crate::sys::process::prepare_child;
 use anyhow::{Result, ensure};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -17,24 +17,10 @@ use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 const PHASE: &str = "run";
-const PASSED_ON: [Signal; 7] = [
-    Signal::SIGHUP,
-    Signal::SIGINT,
-    Signal::SIGQUIT,
-    Signal::SIGTERM,
-    Signal::SIGUSR1,
-    Signal::SIGUSR2,
-    Signal::SIGALRM,
-];
 
 /// The name under which a program's plan is kept unless one is given: its file name.
 pub fn default_name(program: &OsStr) -> String {
-    let name = Path::new(program).file_name().unwrap_or(program);
-    let name =
-        String::from_utf8_lossy(name.as_bytes()).replace(|c: char| c == '/' || c.is_control(), "_");
-    let name = name.trim_start_matches('.');
-    let fitting = name.char_indices().take_while(|(at, _)| *at < 90).map(|(_, c)| c);
-    Some(fitting.collect::<String>()).filter(|name| !name.is_empty()).unwrap_or("command".into())
+    plain_name(Path::new(program).file_name().unwrap_or(program).as_bytes())
 }
 
 /// The inner error is the command's failure to start. Trouble with prefetching is only logged.
@@ -48,7 +34,7 @@ pub fn run(
         "`run` needs root, to see what the command reads"
     );
     let identity = user.map(|user| account::log_in(user, &mut command)).transpose()?;
-    let events = Events::new(&setup.host, &[&PASSED_ON[..], &[Signal::SIGCHLD]].concat())?;
+    let events = watch::events(&setup.host)?;
     prepare_child(&mut command, events.earlier_mask, identity);
     let begun =
         Session::begin(setup, Mode::Both, PHASE).inspect_err(|error| log::warn!("{error:#}"));
@@ -70,11 +56,7 @@ pub fn run(
         session.take_if(|_| patience.is_none()).map(finish);
         match events.next(None, patience.unwrap_or(Duration::MAX)) {
             Event::Mounts => session.iter_mut().for_each(Session::notice_mounts),
-            // What the terminal sends reaches the child by itself.
-            Event::Signal { signal, from_process: true } if signal != Signal::SIGCHLD => {
-                kill(Pid::from_raw(child.id() as i32), signal).ok();
-            }
-            _ => {}
+            other => watch::pass_on(&other, &child),
         }
     };
     session.map(finish);

@@ -19,7 +19,8 @@ const MOST_REQUEST_PAGES: u64 = 128;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Device {
     number: (u32, u32),
-    node: String,
+    /// Its name under `/dev`.
+    pub node: String,
     /// Its request queue's folder under `/sys`.
     pub queue: String,
     pub bytes: u64,

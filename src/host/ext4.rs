@@ -1,4 +1,4 @@
-//! Finds the blocks that hold an ext2, ext3 or ext4 file system's inodes. It only reads.
+//! Finds the blocks that hold an ext2, ext3 or ext4 file system's inodes and extent trees. It only reads.
 
 use crate::plan::pages::{PAGE_BYTES, PAGE_LIMIT, PageSet, Pages};
 use std::collections::HashMap;
@@ -8,8 +8,17 @@ use std::os::unix::fs::FileExt;
 const SUPERBLOCK_AT: u64 = 1024;
 const MAGIC: u64 = 0xef53;
 const EXTENT_MAGIC: u64 = 0xf30a;
+const COMPAT_JOURNAL: u64 = 0x4;
+const COMPAT_FAST_COMMIT: u64 = 0x400;
+const RO_COMPAT_BIGALLOC: u64 = 0x200;
 const INCOMPAT_META_BG: u64 = 0x10;
+const INCOMPAT_EXTENTS: u64 = 0x40;
 const INCOMPAT_64BIT: u64 = 0x80;
+/// Where in an inode the root of its extent tree lies.
+const TREE_ROOT: std::ops::Range<u64> = 0x28..0x64;
+const NODE_ENTRY_BYTES: usize = 12;
+/// A file with a larger tree is huge, and a boot needs little of it.
+const MOST_TREE_BLOCKS: usize = 32;
 
 #[derive(Debug, PartialEq)]
 pub struct Superblock {
@@ -21,6 +30,15 @@ pub struct Superblock {
     first_scattered_group: u64,
     /// Cached because it is written, and never worth reading.
     pub journal: PageSet,
+    pub features: Features,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Features {
+    pub journal: bool,
+    pub fast_commit: bool,
+    pub extents: bool,
+    pub clusters: bool,
 }
 
 impl Superblock {
@@ -58,19 +76,49 @@ impl Superblock {
             descriptor_bytes,
             first_scattered_group,
             journal,
+            features: Features {
+                journal: at(0x5c, 4) & COMPAT_JOURNAL != 0,
+                fast_commit: at(0x5c, 4) & COMPAT_FAST_COMMIT != 0,
+                extents: features & INCOMPAT_EXTENTS != 0,
+                clusters: at(0x64, 4) & RO_COMPAT_BIGALLOC != 0,
+            },
         })
     }
 
-    /// The device's pages that hold these inodes.
+    /// The device's pages that hold these inodes and their extent trees.
     pub fn inode_pages(&self, device: &File, inodes: impl Iterator<Item = u64>) -> PageSet {
         let mut tables = HashMap::new();
-        let pages = inodes.filter_map(|inode| {
+        let addresses = inodes.filter_map(|inode| {
             let index = inode.checked_sub(1)?;
             let (group, slot) = (index / self.inodes_per_group, index % self.inodes_per_group);
             let table = (*tables.entry(group).or_insert_with(|| self.inode_table(device, group)))?;
-            pages_of(table.checked_add(slot * self.inode_bytes)?, self.inode_bytes)
+            table.checked_add(slot * self.inode_bytes)
         });
-        pages.collect()
+        let pages = addresses.flat_map(|inode| {
+            let tree = self.tree_blocks(device, inode).into_iter();
+            tree.map(|block| pages_of(block, self.block_bytes))
+                .chain([pages_of(inode, self.inode_bytes)])
+        });
+        pages.flatten().collect()
+    }
+
+    /// The addresses of the tree's nodes below its root.
+    fn tree_blocks(&self, device: &File, inode: u64) -> Vec<u64> {
+        let root = (inode.saturating_add(TREE_ROOT.start), TREE_ROOT.end - TREE_ROOT.start);
+        let (mut blocks, mut unread) = (Vec::new(), vec![root]);
+        while let Some((address, bytes)) = unread.pop() {
+            let mut node = vec![0; bytes as usize];
+            if device.read_exact_at(&mut node, address).is_err() {
+                continue;
+            }
+            let (depth, children) = index_node(&node);
+            let children = children.filter_map(|block| block.checked_mul(self.block_bytes));
+            for child in children.take(MOST_TREE_BLOCKS - blocks.len()) {
+                blocks.push(child);
+                unread.extend((depth > 1).then_some((child, self.block_bytes)));
+            }
+        }
+        blocks
     }
 
     fn inode_table(&self, device: &File, group: u64) -> Option<u64> {
@@ -86,6 +134,16 @@ impl Superblock {
             little_endian(&descriptor[0x28..0x2c]) << 32 | little_endian(&descriptor[8..12]);
         block.checked_mul(self.block_bytes)
     }
+}
+
+/// The depth of a node of an extent tree, and the blocks that it points to unless it is a leaf.
+pub fn index_node(node: &[u8]) -> (u64, impl Iterator<Item = u64>) {
+    let mut entries = node.chunks_exact(NODE_ENTRY_BYTES);
+    let header = entries.next().filter(|header| little_endian(&header[..2]) == EXTENT_MAGIC);
+    let (count, depth) =
+        header.map_or((0, 0), |at| (little_endian(&at[2..4]), little_endian(&at[6..8])));
+    let children = entries.take(if depth == 0 { 0 } else { count as usize });
+    (depth, children.map(|entry| little_endian(&entry[8..10]) << 32 | little_endian(&entry[4..8])))
 }
 
 /// The device's pages that a range of its bytes touches.

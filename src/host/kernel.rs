@@ -41,8 +41,18 @@ impl Kernel {
 
     /// Opens an `O_PATH` descriptor for reading, without a change of atime or a wait for a lease.
     pub fn reopen(&self, file: BorrowedFd) -> io::Result<File> {
-        let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        self.reopen_as(file, OFlags::RDONLY)
+    }
+
+    pub fn reopen_as(&self, file: BorrowedFd, access: OFlags) -> io::Result<File> {
+        let flags = access | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
         Ok(openat(&self.descriptors, file.as_raw_fd().to_string(), flags, Mode::empty())?.into())
+    }
+}
+
+impl From<OwnedFd> for Folder {
+    fn from(folder: OwnedFd) -> Self {
+        Self(Some(folder))
     }
 }
 
@@ -67,15 +77,17 @@ impl Folder {
     }
 
     pub fn names(&self, path: &str) -> Vec<String> {
-        let Some(entries) = self.open(path, OFlags::RDONLY).ok().and_then(|dir| Dir::new(dir).ok())
-        else {
-            return Vec::new();
-        };
-        let names = entries.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
-        let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();
-        names.sort();
-        names
+        self.open(path, OFlags::RDONLY).map(names_in).unwrap_or_default()
     }
+}
+
+/// In order, and without hidden ones.
+pub fn names_in(folder: File) -> Vec<String> {
+    let entries = Dir::new(folder).into_iter().flatten().flatten();
+    let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
+    let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();
+    names.sort();
+    names
 }
 
 /// The number after `key` in a table such as `/proc/meminfo`.

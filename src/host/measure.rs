@@ -1,5 +1,6 @@
 //! Times a few reads to learn what kind of disk this is, since `rotational` often lies.
 
+use super::disk::Meter;
 use crate::plan::cost::{Model, Timings};
 use crate::plan::pages::PAGE_BYTES;
 use std::fs::File;
@@ -11,11 +12,23 @@ use std::time::{Duration, Instant};
 
 const SMALL: usize = PAGE_BYTES as usize;
 const LARGE: usize = 512 << 10;
-const SERIAL_READS: usize = 7;
+const SERIAL_READS: usize = 15;
 const PARALLEL_READS: usize = 192;
 const LARGE_READS: usize = 24;
+const QUIET_SPELL: Duration = Duration::from_millis(40);
+const QUIET_TRIES: usize = 50;
 /// Each test stops starting reads after this long.
 const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Waits a little for others' reads to end, since they would spoil the times.
+pub fn await_quiet(meter: &Meter) {
+    let state = || meter.read().map(|now| (now.requests, now.in_flight));
+    (0..QUIET_TRIES).find(|_| {
+        let before = state();
+        thread::sleep(QUIET_SPELL);
+        state() == before && before.is_none_or(|(_, in_flight)| in_flight == 0)
+    });
+}
 
 /// `device` must be open with `O_DIRECT`. `addresses`, ascending, are places known to hold data:
 /// a thin volume answers for its holes at once.
@@ -30,10 +43,10 @@ pub fn measure(device: &File, device_bytes: u64, addresses: &[u64]) -> io::Resul
         near.saturating_add(repeat).min(last) / PAGE_BYTES * PAGE_BYTES
     };
     let start = scattered(1);
-    let lone = serial_s(device, |index| scattered(index + 2))?;
+    let lone = serial_s(device, PATIENCE, |index| scattered(index + 2))?;
     let lone = lone[lone.len() / 2];
     // The quickest, since any other read in between moves the head away.
-    let consecutive = serial_s(device, |index| start + (index * SMALL) as u64)?[0];
+    let consecutive = serial_s(device, 4 * PATIENCE, |index| start + (index * SMALL) as u64)?[0];
     let small = each_s(device, 64, SMALL, PARALLEL_READS, |index| scattered(index + 16), lone)?;
     let large =
         each_s(device, 8, LARGE, LARGE_READS, |index| start + (index * LARGE) as u64, lone)?;
@@ -46,11 +59,15 @@ pub fn measure(device: &File, device_bytes: u64, addresses: &[u64]) -> io::Resul
 }
 
 /// The times of reads made one after another, quickest first.
-fn serial_s(device: &File, address: impl Fn(usize) -> u64) -> io::Result<Vec<f64>> {
+fn serial_s(
+    device: &File,
+    patience: Duration,
+    address: impl Fn(usize) -> u64,
+) -> io::Result<Vec<f64>> {
     let began = Instant::now();
     let mut buffer = vec![0; 2 * SMALL];
     let mut times = Vec::new();
-    while times.len() < 3 || (times.len() < SERIAL_READS && began.elapsed() < PATIENCE) {
+    while times.len() < 3 || (times.len() < SERIAL_READS && began.elapsed() < patience) {
         let start = Instant::now();
         device.read_exact_at(aligned(&mut buffer), address(times.len()))?;
         times.push(start.elapsed());

@@ -7,6 +7,7 @@ pub mod lookup;
 pub mod measure;
 pub mod memory;
 pub mod mountinfo;
+pub mod process;
 pub mod root;
 pub mod volume;
 

@@ -1,5 +1,8 @@
 //! The system that we work on, which `--root` names.
 
+use super::disk::DEFAULT_REQUEST_PAGES;
+use super::kernel::names_in;
+use crate::plan::pages::PAGE_BYTES;
 use anyhow::{Context, Result};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
@@ -41,6 +44,11 @@ impl Root {
         self.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW).is_ok()
     }
 
+    /// What a folder holds; nothing if it cannot be read.
+    pub fn names(&self, path: &str) -> Vec<String> {
+        self.open_inside(path, OFlags::RDONLY | OFlags::DIRECTORY).map(names_in).unwrap_or_default()
+    }
+
     /// The contents of a regular file of at most `limit` bytes, or None if there is no such file.
     pub fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY;
@@ -69,9 +77,16 @@ pub fn read_regular(file: File, limit: u64) -> io::Result<Vec<u8>> {
         let reason = format!("it is larger than the limit of {} MiB", limit >> 20);
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
     }
-    // One request instead of a ramp of them.
-    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::WillNeed).ok();
+    start_reading(&file, status.len());
     let mut bytes = Vec::with_capacity(status.len() as usize + 1);
     file.take(limit).read_to_end(&mut bytes)?;
     Ok(bytes)
+}
+
+/// Asks for a file's first bytes all at once, instead of by a ramp of readaheads.
+pub fn start_reading(file: &File, bytes: u64) {
+    let step = DEFAULT_REQUEST_PAGES * PAGE_BYTES;
+    for offset in (0..bytes).step_by(step as usize) {
+        rustix::fs::fadvise(file, offset, step.try_into().ok(), rustix::fs::Advice::WillNeed).ok();
+    }
 }

@@ -4,12 +4,19 @@ use super::change::{Change, Content};
 use super::generator::Generator;
 use super::tree::Tree;
 
-pub const BINARY: &str = "/usr/bin/bootprefetch";
+pub use crate::store::BINARY;
+
 /// Shipped by packages: the files under `/usr` are then the package manager's to change.
 const PACKAGE_MARK: &str = "/usr/lib/bootprefetch/packaged";
 const MAIN_UNIT: &str = "/usr/lib/systemd/system/bootprefetch.service";
 /// The link that `systemctl enable` would make. The initramfs hooks look for it too.
 pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
+
+const APPS_UNIT: &str = "/usr/lib/systemd/system/bootprefetch-apps.service";
+pub const APPS_ENABLED: &str =
+    "/etc/systemd/system/multi-user.target.wants/bootprefetch-apps.service";
+/// Comes before the main preset, which says that launch prefetch is off.
+const APPS_PRESET: &str = "/etc/systemd/system-preset/49-bootprefetch-apps.preset";
 
 pub struct File {
     pub path: &'static str,
@@ -52,13 +59,14 @@ const DRACUT: Option<Generator> = Some(Generator::Dracut);
 const MKINITCPIO: Option<Generator> = Some(Generator::Mkinitcpio);
 
 #[rustfmt::skip]
-const FILES: [File; 14] = [
+const FILES: [File; 15] = [
     unit!("bootprefetch.service"),
     unit!("bootprefetch-initrd.service"),
     unit!("bootprefetch-mounts.service"),
     unit!("bootprefetch-gui.service"),
     unit!("bootprefetch-finish.service"),
     unit!("bootprefetch-merge.service"),
+    unit!("bootprefetch-apps.service"),
     file!("systemd-units/bootprefetch.preset", "/etc/systemd/system-preset/50-bootprefetch.preset", 0o644, None),
     file!("initramfs/hook", "/usr/share/initramfs-tools/hooks/bootprefetch", 0o755, TOOLS),
     file!("initramfs/init-bottom", "/usr/share/initramfs-tools/scripts/init-bottom/bootprefetch", 0o755, TOOLS),
@@ -88,9 +96,20 @@ pub fn to_install(tree: &Tree, generator: Option<Generator>, binary: Vec<u8>) ->
     outstanding(tree, changes)
 }
 
+/// What is left to do to turn launch prefetch on.
+pub fn to_enable_apps(tree: &Tree) -> Vec<Change> {
+    let preset = Content::File(b"enable bootprefetch-apps.service\n".as_slice().into(), 0o644);
+    let link = Change::new(APPS_ENABLED, Content::Link(APPS_UNIT.into()));
+    let link = Some(link).filter(|_| !tree.has(APPS_ENABLED));
+    outstanding(tree, [Change::new(APPS_PRESET, preset)].into_iter().chain(link).collect())
+}
+
 /// What is left to remove, whichever generator it was installed for. The switch goes first.
 pub fn to_remove(tree: &Tree) -> Vec<Change> {
-    let paths = [ENABLED].into_iter().chain(FILES.iter().map(|file| file.path)).chain([BINARY]);
+    let paths = [ENABLED, APPS_ENABLED, APPS_PRESET]
+        .into_iter()
+        .chain(FILES.iter().map(|file| file.path))
+        .chain([BINARY]);
     outstanding(tree, paths.map(|path| Change::new(path, Content::Absent)).collect())
 }
 

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 const SYSTEMD: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
-pub fn install(root: &Path, options: Options) -> Result<()> {
+pub fn install(root: &Path, options: Options, with_apps: bool) -> Result<()> {
     let tree = Tree::open(root)?;
     let binary =
         if files::is_packaged(&tree) { read(&tree.target(BINARY))? } else { own_binary()? };
@@ -29,6 +29,9 @@ pub fn install(root: &Path, options: Options) -> Result<()> {
         && (!job.changes.is_empty() || !outdated_images(&tree, generator).is_empty())
     {
         job.rebuild = generator.rebuild(&tree);
+    }
+    if with_apps {
+        job.changes.extend(files::to_enable_apps(&tree));
     }
     if job.is_empty() {
         say("Already installed; nothing to change.");
@@ -48,6 +51,9 @@ pub fn install(root: &Path, options: Options) -> Result<()> {
         }
     }
     say("Installed. The next boot learns, and the ones after it are prefetched.");
+    if !tree.has(files::APPS_ENABLED) {
+        say("To speed up the launches of applications too, run `bootprefetch install --apps`.");
+    }
     Ok(())
 }
 

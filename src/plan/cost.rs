@@ -54,6 +54,10 @@ impl Class {
 }
 
 impl Model {
+    /// An ordinary SD card.
+    pub const CARD: Self =
+        Self { class: Class::Flash, bytes_per_s: 23e6, request_s: 0.5e-3, latency_s: 0.7e-3 };
+
     /// For a disk that has not been measured.
     pub fn typical(class: Class) -> Self {
         let (bytes_per_s, request_s, latency_s) = match class {
@@ -91,6 +95,11 @@ impl Model {
         (pages * PAGE_BYTES) as f64 / self.bytes_per_s
     }
 
+    /// How long a program waits for a read that nothing has foreseen.
+    pub fn demand_s(&self, pages: u64) -> f64 {
+        self.latency_s + self.transfer_s(pages.saturating_sub(1))
+    }
+
     /// The longest gap that is cheaper to read than to skip.
     pub fn bridge_pages(&self) -> u64 {
         // A request this cheap is never what a boot waits for.
@@ -104,6 +113,8 @@ impl Model {
     pub fn read_s(&self, gap: Option<u64>, pages: u64) -> f64 {
         let transfer = self.transfer_s(pages);
         match (self.class, gap) {
+            // Neighbours merge into one request.
+            (_, Some(0)) => transfer,
             (Class::Hdd, Some(gap)) => {
                 // The head waits for a short gap to pass, and jumps a long one.
                 let distance = (gap as f64 / TYPICAL_SEEK_BYTES as f64).min(4.0).sqrt();

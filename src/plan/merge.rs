@@ -1,5 +1,6 @@
 //! The union of the kept traces.
 
+use super::budget::select;
 use super::pages::{PAGE_BYTES, PageSet, Pages, length};
 use super::path::FilePath;
 use super::trace::{Blocks, Kind, Traces, Use};
@@ -62,6 +63,32 @@ pub fn merge(traces: &Traces) -> Plan {
         metadata: merge_metadata(&traces.metadata),
         ..Plan::default()
     }
+}
+
+/// The same for an application: only what two launches have in common, once there are two.
+///
+/// That leaves out each launch's own document, and whatever else the machine did meanwhile.
+pub fn merge_common(traces: &Traces, most_bytes: u64) -> Plan {
+    let kept: Vec<_> = traces.phases.iter().flat_map(|phase| &phase.traces).collect();
+    let needed = kept.len().min(2);
+    let mut launches: BTreeMap<&FilePath, usize> = BTreeMap::new();
+    kept.iter()
+        .flat_map(|trace| &trace.files)
+        .for_each(|f| *launches.entry(&f.path).or_default() += 1);
+    let mut plan = merge(traces);
+    plan.files.retain(|file| launches[&file.path] >= needed);
+    plan.files
+        .iter_mut()
+        .for_each(|file| file.spans.retain(|span| usize::from(span.boots) >= needed));
+    let fitting = select(&plan, most_bytes, true).pages;
+    for (file, pages) in plan.files.iter_mut().zip(fitting) {
+        let parts = |span: &Span| {
+            let span = span.clone();
+            pages.within(span.pages.clone()).map(move |pages| Span { pages, ..span.clone() })
+        };
+        file.spans = file.spans.iter().flat_map(parts).collect();
+    }
+    plan
 }
 
 fn overlay(uses: &mut [(u64, u8, &Use)]) -> Vec<Cell> {

@@ -1,15 +1,20 @@
 //! Traces, plans and every decision about them. Pure: nothing here makes a system call.
 
 pub mod budget;
+pub mod catalogue;
 pub mod cost;
+pub mod event;
 pub mod evidence;
 pub mod history;
 pub mod journald;
+pub mod layout;
 pub mod merge;
 pub mod narrow;
+pub mod opens;
 pub mod orders;
 pub mod pages;
 pub mod path;
+pub mod predict;
 pub mod schedule;
 pub mod score;
 pub mod synthetic;
@@ -176,6 +181,11 @@ impl Placement {
             None => (None, u64::MAX),
         }
     }
+}
+
+/// The same in every release, so it may be stored.
+pub fn digest(bytes: &[u8]) -> u64 {
+    blake3::hash(bytes).as_bytes().first_chunk().map_or(0, |head| u64::from_le_bytes(*head))
 }
 
 fn check_ascending<'a>(mut runs: impl Iterator<Item = &'a Pages>) -> Result<(), &'static str> {

@@ -5,15 +5,17 @@
 
 use super::Plan;
 use super::cost::{Class, Model};
-use super::pages::{PageSet, Pages, length, pieces};
+use super::pages::{PageSet, length, pieces};
 use super::trace::Kind;
 
 /// The kernel's readahead during a trial, in pages.
 pub const TRIAL_READAHEAD_PAGES: u64 = 1;
 /// The share of doubtful pages that turn out to be needed.
-const NEEDED_SHARE: f64 = 0.65;
+const NEEDED_SHARE: f64 = 0.55;
+/// The longest runs, up to this share of the mapped pages, are tables that the loader reads whole.
+const DENSE_SHARE: f64 = 0.27;
 /// A trial must promise to save this share of the replay's time.
-const LEAST_SAVING: f64 = 0.04;
+const LEAST_SAVING: f64 = 0.06;
 /// Without the use probe, each file is left out once in this many boots.
 const ROTATION: u64 = 12;
 
@@ -38,21 +40,31 @@ pub fn trial(
     if !cheap_misses || total_s < boot_s.max(1.0) {
         return None;
     }
-    // Short runs go first: an isolated window was often mapped for the sake of one page.
-    let mut doubtful: Vec<(u64, usize, Pages)> = Vec::new();
-    for &(index, pages) in wanted.iter().filter(|(at, _)| plan.files[*at].kind == Kind::Mapped) {
-        for run in pages.minus(&plan.files[index].proven).runs() {
+    let mapped = wanted.iter().filter(|(at, _)| plan.files[*at].kind == Kind::Mapped);
+    let (mut doubtful, mut shed_pages, mut mapped_pages) = (Vec::new(), 0, 0);
+    for &(index, pages) in mapped {
+        let file = &plan.files[index];
+        shed_pages += file.withheld.count();
+        mapped_pages += file.withheld.count() + pages.count();
+        for run in pages.minus(&file.proven).runs() {
             if length(&run) > 2 * model.bridge_pages() {
                 doubtful.extend(pieces(run.clone(), 256).map(|part| (length(&run), index, part)));
             }
         }
     }
+    // Short runs go first: an isolated window was often mapped for the sake of one page.
     doubtful.sort_by_key(|(run_length, ..)| *run_length);
+    let mut dense_pages = (mapped_pages as f64 * DENSE_SHARE) as u64;
+    while let Some((.., pages)) = doubtful.pop_if(|_| dense_pages > 0) {
+        dense_pages = dense_pages.saturating_sub(length(&pages));
+    }
     let doubtful_pages = doubtful.iter().map(|(.., pages)| length(pages)).sum();
-    let mut room = (allowance_s / trial_cost_s(model).max(1e-6)) as u64;
     if model.transfer_s(doubtful_pages) * (1.0 - NEEDED_SHARE) < LEAST_SAVING * total_s {
         return None;
     }
+    // The allowance dates from a boot that still loaded what earlier trials have shed.
+    let allowance_s = allowance_s + model.transfer_s(shed_pages) / 3.0;
+    let mut room = (allowance_s / trial_cost_s(model).max(1e-6)) as u64;
     doubtful
         .retain(|(.., pages)| room.checked_sub(length(pages)).map(|left| room = left).is_some());
     doubtful.sort_by_key(|(_, index, _)| *index);

@@ -6,8 +6,12 @@ use super::{Moment, Placement, PlannedFile};
 
 /// Candidate cuts between sweeps of a spinning disk. The search is quadratic in this.
 const CUTS: usize = 16;
-/// A boot is assumed to run this much faster than it did, since catching up with replay is dear.
-const PACE: f64 = 0.8;
+/// How long a boot is taken to need for what it did in a second. Sampled times of use are early.
+const PACE: f64 = 1.2;
+/// Where a boot that catches up with replay pulls the head away, it is better to wait too long.
+const SEEKING_PACE: f64 = 0.8;
+/// Each further sweep costs more than the model can see, so overlap counts for less.
+const SWEEP_PACE: f64 = 0.5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Read {
@@ -105,7 +109,7 @@ fn best_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     // From each cut on: the longest that the boot must lag behind the disk, and the next cut.
     let mut best = vec![(f64::NEG_INFINITY, cuts.len()); cuts.len()];
     for from in (0..cuts.len() - 1).rev() {
-        let due_s = PACE * reads[cuts[from]].due_ms as f64 / 1e3;
+        let due_s = SWEEP_PACE * reads[cuts[from]].due_ms as f64 / 1e3;
         let lags = (from + 1..cuts.len()).rev().map(|to| {
             let members = by_address.iter().filter(|at| (cuts[from]..cuts[to]).contains(at));
             let sweep_s = finish_times(members.map(|&at| &reads[at]), model).last().unwrap_or(0.0);
@@ -137,7 +141,8 @@ pub fn finish_times<'a>(
 pub fn head_start(reads: &[Read], model: &Model, phase: u8, phase_start_ms: u64) -> usize {
     let times: Vec<f64> = finish_times(reads.iter(), model).collect();
     let needed = reads.iter().zip(&times).filter(|(read, _)| read.phase <= phase);
-    let slack_s = |read: &Read| PACE * read.due_ms.saturating_sub(phase_start_ms) as f64 / 1e3;
+    let pace = if model.seeks() { SEEKING_PACE } else { PACE };
+    let slack_s = |read: &Read| pace * read.due_ms.saturating_sub(phase_start_ms) as f64 / 1e3;
     let release_s = needed.map(|(read, time)| time - slack_s(read)).fold(0.0, f64::max);
     times.partition_point(|&time| time <= release_s)
 }

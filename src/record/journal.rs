@@ -9,12 +9,10 @@ use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, HashSet};
 
-/// Far above any boot. It bounds our memory during a storm of opens.
-const MOST_FILES: usize = 250_000;
 /// A file this small is one request, so the times of its pages do not matter.
 const SMALL_FILE_PAGES: u64 = 64;
-const FIRST_LOOK_MS: u32 = 15;
-const FIRST_LOOK_AT_SMALL_MS: u32 = 400;
+const FIRST_LOOK_MS: u32 = 30;
+const FIRST_LOOK_AT_SMALL_MS: u32 = 2000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Journal {
@@ -55,8 +53,8 @@ impl Journal {
         !self.known.contains(key) && !self.written.contains(key)
     }
 
-    pub fn is_full(&self) -> bool {
-        self.files.len() + self.written.len() >= MOST_FILES
+    pub fn is_full(&self, most_files: usize) -> bool {
+        self.files.len() + self.written.len() >= most_files
     }
 
     pub fn add(&mut self, file: SeenFile, work_ms: u32) {
@@ -89,7 +87,7 @@ impl Journal {
         let file = &mut self.files[index as usize];
         let is_rewritten = self.written.contains(&file.key) && !journald::is_active(&file.path);
         if !file.is_complete() && !file.changed && !is_rewritten {
-            let growth = if found_more && !file.is_small() { 1.25 } else { 3.0 };
+            let growth = if found_more && !file.is_small() { 1.25 } else { 4.0 };
             file.interval_ms = (f64::from(file.interval_ms) * growth).min(30_000.0) as u32;
             self.due.push(Reverse((work_ms.saturating_add(file.interval_ms), index)));
         }

@@ -5,12 +5,13 @@ pub mod journal;
 pub mod metadata;
 pub mod opens;
 pub mod probe;
-mod resolve;
+pub mod resolve;
 mod sampler;
 mod stalls;
 
 use crate::clock::Clock;
 use crate::host::Host;
+use crate::host::lookup::Visitor;
 use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
 use crate::settings::Settings;
@@ -20,7 +21,7 @@ use opens::Opens;
 use probe::Probe;
 use rustix::event::{EventfdFlags, eventfd};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
@@ -33,6 +34,7 @@ pub struct Recording {
     settings: Arc<Settings>,
     clock: Arc<Clock>,
     opens: Opens,
+    most_files: usize,
     /// Held while events are taken in, so that a drain that returns has left none half done.
     draining: Mutex<()>,
     volumes: Mutex<Arc<Volumes>>,
@@ -56,12 +58,14 @@ impl Recorder {
         clock: &Arc<Clock>,
         opens: Opens,
         journal: Journal,
+        most_files: usize,
     ) -> io::Result<Self> {
         let shared = Recording {
             host: host.clone(),
             settings: settings.clone(),
             clock: clock.clone(),
             opens,
+            most_files,
             draining: Mutex::default(),
             volumes: Mutex::default(),
             journal: Mutex::new(journal),
@@ -111,8 +115,17 @@ impl Recorder {
         sampler::sample(&self.shared, &latest, start_ms);
     }
 
+    pub fn include(&self, file: BorrowedFd) {
+        opens::take_in(&self.shared, &mut Visitor::new(&self.shared.host), file, false);
+    }
+
+    pub fn opened_after(&self, known: usize) -> Vec<FilePath> {
+        let journal = lock(&self.shared.journal);
+        journal.files.iter().skip(known).map(|file| file.path.clone()).collect()
+    }
+
     /// What another process needs to carry on. Pause first.
-    pub fn snapshot(&self) -> (Journal, std::os::fd::BorrowedFd<'_>) {
+    pub fn snapshot(&self) -> (Journal, BorrowedFd<'_>) {
         (lock(&self.shared.journal).clone(), self.shared.opens.as_fd())
     }
 

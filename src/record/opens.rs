@@ -9,7 +9,7 @@ use crate::host::volume::Volume;
 use crate::plan::trace::Kind;
 use crate::sync::lock;
 use nix::errno::Errno;
-use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
+use nix::sys::fanotify::{EventFFlags, Fanotify, InitFlags, MarkFlags, MaskFlags};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::FileType;
 use std::io;
@@ -41,7 +41,7 @@ impl Opens {
     }
 
     /// Marks the whole file system: a mark on the mount misses services with their own namespace.
-    pub(super) fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
+    pub fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
         let entered = Visitor::new(host).enter(volume)?;
         let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_FILESYSTEM;
         let events = MaskFlags::FAN_OPEN | MaskFlags::FAN_MODIFY | MaskFlags::FAN_ONDIR;
@@ -55,6 +55,31 @@ impl Opens {
     pub(super) fn stop_watching(&self) {
         let flags = MarkFlags::FAN_MARK_FLUSH | MarkFlags::FAN_MARK_FILESYSTEM;
         self.group.mark(flags, MaskFlags::empty(), &self.group, None::<&str>).ok();
+    }
+
+    /// Gives `take` each file that others have opened, or (true) written, since the last call.
+    pub fn read(&self, mut take: impl FnMut(BorrowedFd, bool)) {
+        for _ in 0..MOST_READS_PER_DRAIN {
+            match self.group.read_events() {
+                Ok(events) => {
+                    for event in events.iter().filter(|event| !self.own_pids.contains(&event.pid()))
+                    {
+                        let written = event.mask().contains(MaskFlags::FAN_MODIFY);
+                        event.fd().inspect(|&file| take(file, written));
+                    }
+                }
+                Err(Errno::EAGAIN) => return,
+                // The kernel could not open one event's file, and has dropped that event.
+                Err(error) => log::debug!("an open was lost: {error}"),
+            }
+        }
+    }
+
+    /// Hears of no more opens of this file until it is written.
+    pub fn ignore_for_now(&self, file: BorrowedFd) {
+        let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_IGNORED_MASK;
+        let flags = flags | MarkFlags::FAN_MARK_EVICTABLE;
+        self.group.mark(flags, MaskFlags::FAN_OPEN, file, None::<&str>).ok();
     }
 
     /// Spares the boot the cost of an event each time that it opens or writes this file again.
@@ -89,27 +114,19 @@ pub(super) fn listen(recording: &Recording, stop: &OwnedFd) {
 
 pub(super) fn drain(recording: &Recording) {
     let _only_one = lock(&recording.draining);
-    for _ in 0..MOST_READS_PER_DRAIN {
-        match recording.opens.group.read_events() {
-            Ok(events) => {
-                let mut visitor = Visitor::new(&recording.host);
-                events.iter().for_each(|event| take_in(recording, &mut visitor, event));
-            }
-            Err(Errno::EAGAIN) => return,
-            // The kernel could not open one event's file, and has dropped that event.
-            Err(error) => log::debug!("an open was lost: {error}"),
-        }
-    }
+    let mut visitor = Visitor::new(&recording.host);
+    recording.opens.read(|file, written| take_in(recording, &mut visitor, file, written));
 }
 
-fn take_in(recording: &Recording, visitor: &mut Visitor, event: &FanotifyEvent) {
-    let Some(file) = event.fd().filter(|_| !recording.opens.own_pids.contains(&event.pid())) else {
-        return;
-    };
+pub(super) fn take_in(
+    recording: &Recording,
+    visitor: &mut Visitor,
+    file: BorrowedFd,
+    written: bool,
+) {
     let Ok(status) = Status::of(file) else { return };
-    let written = event.mask().contains(MaskFlags::FAN_MODIFY);
     let mut journal = lock(&recording.journal);
-    if journal.is_full() {
+    if journal.is_full(recording.most_files) {
         recording.opens.stop_watching();
         return log::warn!("too many files were opened, so later ones are not recorded");
     }
@@ -118,7 +135,8 @@ fn take_in(recording: &Recording, visitor: &mut Visitor, event: &FanotifyEvent) 
         journal.written.insert(status.key());
     }
     drop(journal);
-    recording.opens.ignore(file, MaskFlags::FAN_OPEN | event.mask() & MaskFlags::FAN_MODIFY);
+    let writes = if written { MaskFlags::FAN_MODIFY } else { MaskFlags::empty() };
+    recording.opens.ignore(file, MaskFlags::FAN_OPEN | writes);
     if !is_new || status.links == 0 {
         return;
     }

@@ -19,28 +19,43 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 const BUSY_PERIOD: Duration = Duration::from_millis(20);
+/// While the boot only waits for the disk, there is little to see.
+const WAITING_PERIOD: Duration = Duration::from_millis(60);
 const QUIET_PERIOD: Duration = Duration::from_millis(250);
-const FILES_PER_ROUND: usize = 256;
+const FILES_PER_ROUND: usize = 48;
 /// The sampler rests this many times as long as it has worked.
 const REST_RATIO: u32 = 8;
+/// It takes one part in this many of the time that the boot has worked, however long that waits.
+const WORK_RATIO: u32 = 16;
 const NICENESS: i32 = 5;
 
 pub fn keep_sampling(recording: &Recording, stop: &OwnedFd) {
     rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
     let mut stalls = Stalls::new(&recording.host, &recording.clock);
     let (mut period, mut files_known) = (BUSY_PERIOD, 0);
+    let mut spent = Duration::ZERO;
     loop {
         let began = cpu_time();
         let volumes = lock(&recording.volumes).clone();
         let disk_was_busy = stalls.tick(&volumes);
         let work_ms = recording.clock.work_ms();
+        let may_sample = spent * WORK_RATIO <= Duration::from_millis(work_ms.into());
         let (due, files) = {
             let mut journal = lock(&recording.journal);
-            (journal.take_due(work_ms, FILES_PER_ROUND), journal.files.len())
+            (
+                journal.take_due(work_ms, if may_sample { FILES_PER_ROUND } else { 0 }),
+                journal.files.len(),
+            )
         };
+        let before = cpu_time();
         sample(recording, &due, 0);
-        let is_busy = disk_was_busy || std::mem::replace(&mut files_known, files) != files;
-        period = if is_busy { BUSY_PERIOD } else { (period * 5 / 4).min(QUIET_PERIOD) };
+        spent += cpu_time() - before;
+        let has_news = std::mem::replace(&mut files_known, files) != files || !due.is_empty();
+        period = match (has_news, disk_was_busy) {
+            (true, _) => BUSY_PERIOD,
+            (false, true) => (period * 3 / 2).min(WAITING_PERIOD),
+            (false, false) => (period * 3 / 2).min(QUIET_PERIOD),
+        };
         let rest = Timespec::try_from(period.max((cpu_time() - began) * REST_RATIO)).ok();
         if poll(&mut [PollFd::new(stop, PollFlags::IN)], rest.as_ref()) == Ok(1) {
             stalls.tick(&volumes);

@@ -45,6 +45,7 @@ impl Files<'_> {
         let blocks = plan.metadata.iter().find(|blocks| blocks.file_system == file_system)?;
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
         let pages = blocks.pages.bridged(self.job.strategy.model.bridge_pages());
+        log::debug!("{}: {} pages of metadata", volume.point, pages.count());
         let runs = pages.within(0..device.bytes / PAGE_BYTES);
         let reads = runs.flat_map(|run| pieces(run, device.request_pages));
         self.engine.start_reads(&reads.map(|pages| (file.as_fd(), pages)).collect::<Vec<_>>());

@@ -27,7 +27,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
+/// How a replay shares the disk.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Manner {
+    /// It takes the whole disk while nothing runs beside it.
+    Usual,
+    /// A launch cannot be held, so on a disk that seeks a deep queue keeps it from the head.
+    Urgent,
+    /// It loads on a guess, and always gives way.
+    Idle,
+}
+
 pub struct Shared {
+    manner: Manner,
     host: Arc<Host>,
     settings: Arc<Settings>,
     /// None when nothing runs beside the replay, which then loads everything in one sweep.
@@ -65,6 +77,7 @@ impl Replay {
         host: &Arc<Host>,
         settings: &Arc<Settings>,
         clock: Option<&Arc<Clock>>,
+        manner: Manner,
         plan: Plan,
         mut ledger: Ledger,
     ) -> Self {
@@ -77,6 +90,7 @@ impl Replay {
         }
         ledger.phases.clone_from(&plan.phases);
         let shared = Shared {
+            manner,
             host: host.clone(),
             settings: settings.clone(),
             clock: clock.cloned(),

@@ -40,7 +40,7 @@ impl Window {
             Company::Demand => 0.01,
         };
         // A spinning disk needs a full queue to choose its nearest request from.
-        let patience_s = if self.model.seeks() { 3.0 * patience_s } else { patience_s };
+        let patience_s = if self.model.seeks() { 8.0 * patience_s } else { patience_s };
         let tolerated_s = patience_s + 2.0 * self.quickest_s.max(self.model.latency_s);
         self.limit_s += if delay_s < tolerated_s { cost_s } else { -cost_s / 2.0 };
         self.limit_s = self.limit_s.min(tolerated_s).max(Self::floor_s(&self.model));

@@ -7,7 +7,7 @@ use super::flight::Flight;
 use super::gate::Gate;
 use super::headroom::{Headroom, Verdict};
 use super::window::Company;
-use super::{Job, Shared};
+use super::{Job, Manner, Shared};
 use crate::plan::history::{self, Wait};
 use crate::plan::pages::{PageSet, pages_in};
 use crate::plan::schedule::{Read, head_start, order_by_address, order_by_use};
@@ -23,6 +23,8 @@ use std::time::Duration;
 const UNHELD_PHASE: &str = "gui";
 /// The work is little, and the disk stands idle for as long as it waits for a processor.
 const NICENESS: i32 = -10;
+const LEAD_MS: u64 = 150;
+const TURN: Duration = Duration::from_millis(15);
 const MEMORY_RETRY: Duration = Duration::from_millis(50);
 
 struct Worker<'a> {
@@ -34,6 +36,8 @@ struct Worker<'a> {
     flight: Flight,
     headroom: Headroom<'a>,
     demand: Demand,
+    /// Pages were left out on purpose, so the boot has many reads of its own to make.
+    is_trial: bool,
     /// Reads that have been started or skipped.
     passed: usize,
     /// For each phase still held, how many reads must be over before it may begin.
@@ -44,7 +48,9 @@ struct Worker<'a> {
 struct Stopped;
 
 pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
-    rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
+    if shared.manner != Manner::Idle {
+        rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
+    }
     if job.strategy.wait == Wait::Never {
         shared.gate.clear(number, Gate::ALL);
     }
@@ -61,6 +67,7 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
         flight: Flight::new(&job.strategy.model, disk.and_then(|d| d.meter(&shared.host.kernel))),
         headroom: Headroom::new(shared),
         demand: Demand::new(&shared.host.kernel),
+        is_trial: lock(&shared.ledger).files.values().any(|entry| !entry.left_out.is_empty()),
         passed: 0,
         holds: VecDeque::new(),
     };
@@ -177,7 +184,8 @@ impl Worker<'_> {
         opened: &HashMap<usize, (File, u64)>,
     ) -> Result<(), Stopped> {
         let mut batch = batch.iter().peekable();
-        while batch.peek().is_some() {
+        while let Some(next) = batch.peek() {
+            self.give_way(next.due_ms)?;
             self.wait_for_room()?;
             let mut requests = Vec::new();
             while let Some(read) = batch.next_if(|_| self.flight.has_room()) {
@@ -191,6 +199,18 @@ impl Worker<'_> {
                 }
             }
             self.flight.watch_latest(self.files.engine.start_watched_reads(&requests));
+        }
+        Ok(())
+    }
+
+    /// Leaves the disk to a boot that is far behind and waiting, for about every other window.
+    fn give_way(&mut self, due_ms: u64) -> Result<(), Stopped> {
+        let is_ahead = || self.shared.progress_ms().is_some_and(|at_ms| at_ms + LEAD_MS < due_ms);
+        if self.is_trial && is_ahead() && self.company() == Company::Demand {
+            while !self.flight.is_empty() {
+                self.rest()?;
+            }
+            std::thread::sleep(TURN);
         }
         Ok(())
     }
@@ -222,9 +242,17 @@ impl Worker<'_> {
         self.land()
     }
 
+    fn company(&mut self) -> Company {
+        match self.shared.manner {
+            Manner::Idle => Company::Demand,
+            Manner::Urgent if self.job.strategy.model.seeks() => Company::Alone,
+            _ if self.shared.clock.as_ref().is_none_or(|clock| clock.is_held()) => Company::Alone,
+            _ => self.demand.company(),
+        }
+    }
+
     fn land(&mut self) -> Result<(), Stopped> {
-        let alone = self.shared.clock.as_ref().is_none_or(|clock| clock.is_held());
-        let company = if alone { Company::Alone } else { self.demand.company() };
+        let company = self.company();
         let landed = self.flight.land(company);
         self.enter(landed);
         let over = self.flight.oldest().unwrap_or(self.passed);

@@ -1,9 +1,12 @@
 //! What `report` and `show` print.
 
+pub mod apps;
 pub mod listing;
 mod map;
 pub mod page;
+pub mod reordering;
 mod schema;
+pub mod simulation;
 mod summary;
 pub mod text;
 pub mod words;

@@ -1,5 +1,6 @@
 //! The report as data. It is what `--json` prints, and docs/report.md describes every field.
 
+use super::apps::Apps;
 use super::summary::Summary;
 use super::{path_as_text, words};
 use crate::plan::history::{
@@ -34,6 +35,8 @@ pub struct Report {
     pub skipped: Vec<Skipped>,
     pub notes: Vec<String>,
     pub boots: Vec<Boot>,
+    #[serde(flatten)]
+    pub apps: Apps,
 }
 
 #[derive(Serialize)]
@@ -147,6 +150,7 @@ impl Report {
             skipped: skipped.collect(),
             notes: history.detail.notes.clone(),
             boots: history.boots.iter().map(|boot| Boot::of(boot, is_compared(boot))).collect(),
+            apps: Apps::default(),
         }
     }
 }

@@ -65,6 +65,9 @@ impl Terms {
     fn of(subject: &Subject) -> Self {
         let (noun, who, again, flag) = match subject {
             Subject::Boot => ("boot", "This machine", "reboot", String::new()),
+            Subject::App(name) => {
+                ("launch", "This application", "launch it cold", format!(" --app {name}"))
+            }
             Subject::Command(name) => {
                 ("run", "This command", "use `bootprefetch run`", format!(" --name {name}"))
             }

@@ -7,6 +7,7 @@ use crate::plan::verdict::Kind;
 use std::io::{self, Write};
 
 const FILES_NAMED: usize = 3;
+const APPS_NAMED: usize = 5;
 const BOOTS_SHOWN: usize = 5;
 const BAR_WIDTH: u64 = 40;
 const BOLD: &str = "1";
@@ -27,13 +28,14 @@ pub fn write(output: &mut dyn Write, report: &Report, colour: bool) -> io::Resul
     };
     screen.styled(style, &report.summary.headline)?;
     report.summary.details.iter().try_for_each(|line| screen.line(line))?;
-    let Some(last) = report.boots.last() else { return Ok(()) };
+    let Some(last) = report.boots.last() else { return screen.apps(report) };
     screen.phases(report, last)?;
     screen.files(report)?;
     screen.line(&format!("Engine  {}, probe {}", report.engine, report.probe.unwrap_or("none")))?;
     report.disks.iter().try_for_each(|disk| screen.disk(disk))?;
     report.notes.iter().try_for_each(|note| screen.line(&format!("Note    {note}")))?;
-    screen.trend(&report.boots[report.boots.len().saturating_sub(BOOTS_SHOWN)..])
+    screen.trend(&report.boots[report.boots.len().saturating_sub(BOOTS_SHOWN)..])?;
+    screen.apps(report)
 }
 
 /// Paths are already safe, but notes and other names come from a file too.
@@ -106,6 +108,15 @@ impl Screen<'_> {
         self.line(&format!(
             "Disk    {name} ({points}): {class}, {basis}; rotational={rotational}, wait {wait}"
         ))
+    }
+
+    fn apps(&mut self, report: &Report) -> io::Result<()> {
+        if report.apps.apps.is_empty() {
+            return Ok(());
+        }
+        let lines = report.apps.lines(APPS_NAMED);
+        self.heading(&lines[0])?;
+        lines[1..].iter().try_for_each(|line| self.line(line))
     }
 
     fn trend(&mut self, boots: &[Boot]) -> io::Result<()> {

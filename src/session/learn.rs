@@ -21,6 +21,9 @@ use crate::store::{self, MACHINE, Machine, STATE, Subject, Writer, atomic};
 use anyhow::Result;
 use std::time::SystemTime;
 
+/// Bounds what a user can make us store for one launch.
+const MOST_APP_RANGES: usize = 50_000;
+
 impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub fn finish(mut self) -> Result<()> {
@@ -143,6 +146,12 @@ fn keep_storable(mut files: Vec<SeenFile>, setup: &Setup, volumes: &Volumes) -> 
     if !state_is_encrypted && files.iter().any(|file| file.encrypted) {
         log::warn!("encrypted files are not learned, because {} is not encrypted", store::STATE);
         files.retain(|file| !file.encrypted);
+    }
+    if matches!(setup.subject, Subject::App(_)) {
+        let mut room = MOST_APP_RANGES;
+        files.retain(|file| {
+            room.checked_sub(file.sightings.len()).map(|left| room = left).is_some()
+        });
     }
     files.iter_mut().for_each(|file| file.sightings.sort_by_key(|seen| seen.pages.start));
     files

@@ -2,6 +2,8 @@
 
 mod disks;
 pub mod events;
+mod hold;
+mod launch;
 mod learn;
 mod locate;
 pub mod orders;
@@ -12,6 +14,7 @@ mod trial;
 
 use crate::clock::{Clock, PhaseMark, Timeline};
 use crate::host::Host;
+use crate::host::root::start_reading;
 use crate::host::volume::Volumes;
 use crate::plan::history::Role;
 use crate::plan::orders::{Orders, Stance};
@@ -20,13 +23,14 @@ use crate::record::Recorder;
 use crate::record::journal::Journal;
 use crate::record::opens::Opens;
 use crate::replay::ledger::Ledger;
-use crate::replay::{self, Replay};
+use crate::replay::{Manner, Replay};
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
-use crate::store::{self, Subject};
+use crate::store::{self, BINARY, Subject};
 use crate::sync::lock;
 use anyhow::{Context, Result, bail, ensure};
 use disks::DiskLog;
+use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -34,7 +38,15 @@ use std::sync::Arc;
 use std::time::Duration;
 use trial::{Terms, Trial};
 
+pub use hold::Hold;
 pub use trial::undo_leftover;
+
+/// Far above any boot. It bounds our memory during a storm of opens.
+const MOST_FILES: usize = 250_000;
+/// Any user can cause a launch to be recorded.
+const MOST_APP_FILES: usize = 10_000;
+
+const LARGEST_BINARY: u64 = 8 << 20;
 
 /// Where, and for whom, a session runs.
 #[derive(Clone)]
@@ -75,19 +87,11 @@ pub struct Snapshot {
     notes: Vec<String>,
 }
 
-/// A phase that may not begin yet.
-pub struct Hold {
-    clock: Arc<Clock>,
-    mark: usize,
-    replay: Option<Arc<replay::Shared>>,
-    pub limit: Duration,
-}
-
 impl Session {
     /// Does as much as it can, and logs why if that is less than everything.
     pub fn begin(setup: Setup, mode: Mode, phase: &str) -> Result<(Self, Hold)> {
         let mut session = Self::new(setup, Clock::start(phase), mode, Role::Control)?;
-        if mode != Mode::Replay {
+        if mode.records() {
             match Opens::new() {
                 Ok(opens) => session.arm(opens, Journal::default())?,
                 Err(error) => {
@@ -95,7 +99,7 @@ impl Session {
                 }
             }
         }
-        if mode != Mode::Record {
+        if mode.replays() {
             match session.load_plan() {
                 Ok(Some(plan)) => session.follow(plan),
                 Ok(None) => {
@@ -131,7 +135,7 @@ impl Session {
         if let Some(group) = group {
             session.arm(Opens::adopt(group, pid), journal)?;
         }
-        if mode != Mode::Record
+        if mode.replays()
             && let Ok(Some(plan)) = session.load_plan()
         {
             session.follow_midway(plan, ledger);
@@ -163,8 +167,9 @@ impl Session {
     }
 
     fn arm(&mut self, opens: Opens, journal: Journal) -> Result<()> {
-        let Setup { host, settings, .. } = &self.setup;
-        let recorder = Recorder::new(host, settings, &self.clock, opens, journal)?;
+        let Setup { host, settings, subject, .. } = &self.setup;
+        let most = if matches!(subject, Subject::App(_)) { MOST_APP_FILES } else { MOST_FILES };
+        let recorder = Recorder::new(host, settings, &self.clock, opens, journal, most)?;
         recorder.watch(&self.volumes);
         self.disks.notice(host, &self.volumes);
         self.recorder = Some(recorder);
@@ -180,7 +185,10 @@ impl Session {
     }
 
     fn replay_of(&self, plan: Plan, ledger: Ledger) -> Replay {
-        Replay::new(&self.setup.host, &self.setup.settings, Some(&self.clock), plan, ledger)
+        let Setup { host, settings, subject, .. } = &self.setup;
+        let manner =
+            if matches!(subject, Subject::App(_)) { Manner::Urgent } else { Manner::Usual };
+        Replay::new(host, settings, Some(&self.clock), manner, plan, ledger)
     }
 
     /// Sets up the replay as the plan's orders say.
@@ -293,6 +301,13 @@ impl Session {
         Hold { clock: self.clock.clone(), mark, replay, limit: self.setup.settings.wait_limit }
     }
 
+    /// With no plan, our own units would fault the binary in piece by piece, while the boot waits.
+    pub fn load_own_binary(&self) {
+        let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NONBLOCK;
+        let binary = self.replay.is_none().then(|| self.setup.host.root.open_inside(BINARY, flags));
+        binary.and_then(Result::ok).inspect(|binary| start_reading(binary, LARGEST_BINARY));
+    }
+
     /// The unit that stands for the end of the boot is up.
     pub fn mark_booted(&self) {
         let now_ms = self.clock.now_ms();
@@ -315,31 +330,16 @@ impl Drop for Session {
     }
 }
 
-impl Hold {
-    pub fn wait(self) {
-        let PhaseMark { name, start_ms, .. } = self.clock.with(|at| at.phases[self.mark].clone());
-        if let Some(replay) = &self.replay
-            && let Some(phase) = replay.plan.phases.iter().position(|planned| *planned == name)
-            && !replay.gate.wait(phase, self.limit)
-        {
-            let limit = self.limit.as_secs_f64();
-            log::warn!(
-                "phase {name} was not loaded within {limit} s, so it goes on without waiting"
-            );
-        }
-        while self.clock.now_ms() < start_ms {
-            std::thread::sleep(Duration::from_micros(200));
-        }
-        let now_ms = self.clock.now_ms();
-        self.clock.with(|at| *at.phases[self.mark].released_ms.get_or_insert(now_ms));
-    }
-}
-
 /// Loads a whole plan and returns when it is in memory. Nothing is recorded.
-pub fn replay_now(host: &Arc<Host>, settings: &Arc<Settings>, plan: Plan) -> Result<Ledger> {
+pub fn replay_now(
+    host: &Arc<Host>,
+    settings: &Arc<Settings>,
+    plan: Plan,
+    manner: Manner,
+) -> Result<Ledger> {
     let volumes = Volumes::default().rescan(host).context("cannot list the mounts")?;
     let plan = Plan { orders: Orders::default(), ..plan };
-    let mut replay = Replay::new(host, settings, None, plan, Ledger::default());
+    let mut replay = Replay::new(host, settings, None, manner, plan, Ledger::default());
     replay.cover(&volumes);
     Ok(replay.complete())
 }

@@ -2,10 +2,10 @@
 
 use super::{Session, Setup};
 use crate::host::volume::Volumes;
-use crate::plan::Plan;
 use crate::plan::history::{History, Role, System};
 use crate::plan::orders::Stance;
 use crate::plan::path::FilePath;
+use crate::plan::{Plan, digest};
 use crate::replay::ledger::Ledger;
 use crate::settings;
 use crate::store::{self, EARLY_PLAN, LARGEST_FILE, Subject, Writer};
@@ -37,9 +37,6 @@ impl Session {
 }
 
 pub(super) fn system(setup: &Setup, volumes: &Volumes) -> System {
-    let digest = |bytes: &[u8]| {
-        blake3::hash(bytes).as_bytes().first_chunk().map_or(0, |head| u64::from_le_bytes(*head))
-    };
     let device = volumes.holding(&FilePath::root()).and_then(|volume| volume.device.as_ref());
     let settings = setup.host.root.read(settings::PATH, LARGEST_FILE).ok().flatten();
     System {

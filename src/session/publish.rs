@@ -3,13 +3,13 @@
 use super::Setup;
 use super::locate::locate;
 use crate::host::lookup::Status;
-use crate::host::measure::measure;
+use crate::host::measure::{await_quiet, measure};
 use crate::host::root::Root;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::cost::KnownDisk;
 use crate::plan::history::{DiskOutcome, History};
-use crate::plan::merge::merge;
+use crate::plan::merge::{merge, merge_common};
 use crate::plan::orders::Orders;
 use crate::plan::pages::PAGE_BYTES;
 use crate::plan::trace::Traces;
@@ -20,6 +20,7 @@ use rustix::fs::OFlags;
 
 /// A disk with less than this planned on it is not worth the test reads.
 const LEAST_MEASURED_BYTES: u64 = 1 << 20;
+const MOST_APP_BYTES: u64 = 512 << 20;
 const MOST_KNOWN_DISKS: usize = 32;
 const REMEASURE_EVERY: u64 = 16;
 
@@ -57,8 +58,9 @@ pub(super) fn after_recording(
     for volume in volumes.iter() {
         let Some(disk) = volume.device.as_ref().map(|device| &device.disk) else { continue };
         let is_known = machine.disks.iter().any(|known| known.identity == disk.identity);
+        // The second boot is the first whose disk is not still busy at its end.
         let is_doubted = setup.subject == Subject::Boot
-            && (traces.boots.is_multiple_of(REMEASURE_EVERY)
+            && (traces.boots % REMEASURE_EVERY == 2
                 || last.iter().any(|seen| seen.name == disk.name && belies_its_model(seen)));
         if (!is_known || is_doubted)
             && !tried.contains(&disk)
@@ -74,6 +76,18 @@ pub(super) fn after_recording(
     writer.save(MACHINE, &machine)
 }
 
+/// Brings a stored plan's addresses up to date. Its pages stay, so a frozen plan can take this too.
+pub fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()> {
+    let Setup { host, subject, .. } = setup;
+    let Some(previous) = store::load::<Plan>(&host.root, &subject.plan())? else { return Ok(()) };
+    let traces: Traces =
+        store::load(&host.root, &subject.traces()).ok().flatten().unwrap_or_default();
+    let mut plan = previous.clone();
+    locate(&mut plan, host, volumes, &traces.mount_points, &previous);
+    writer.save(&subject.plan(), &plan)?;
+    if *subject == Subject::Boot { publish_early(setup, writer, volumes, &plan) } else { Ok(()) }
+}
+
 /// A damaged file is named in the log and begun anew. One in a newer format is an error.
 pub fn load_or_restart<T: Format + Default>(root: &Root, path: &str) -> Result<T> {
     match store::load(root, path) {
@@ -86,7 +100,10 @@ pub fn load_or_restart<T: Format + Default>(root: &Root, path: &str) -> Result<T
 }
 
 fn located(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
-    let mut plan = merge(traces);
+    let mut plan = match setup.subject {
+        Subject::App(_) => merge_common(traces, MOST_APP_BYTES),
+        _ => merge(traces),
+    };
     plan.files.retain(|file| !setup.settings.excludes(&file.path));
     let previous = store::load(&setup.host.root, &setup.subject.plan()).ok().flatten();
     locate(&mut plan, &setup.host, volumes, &traces.mount_points, &previous.unwrap_or_default());
@@ -153,6 +170,7 @@ fn measure_disk(
         addresses = (0..256).map(|step| device.bytes / 256 * step).collect();
     }
     let direct = device.open(&setup.host.kernel, OFlags::DIRECT).ok()?;
+    device.disk.meter(&setup.host.kernel).inspect(await_quiet);
     let model = measure(&direct, device.bytes, &addresses).ok()?;
     log::debug!("{} measures as {model:?}", device.disk.name);
     Some(KnownDisk { identity: device.disk.identity.clone(), model })

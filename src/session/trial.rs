@@ -78,11 +78,16 @@ impl Trial {
         let path = format!("{}/read_ahead_kb", device.queue);
         let (file, usual) = (kernel.sys.open(&path, OFlags::RDWR).ok()?, kernel.sys.text(&path)?);
         let (meter, note) = (device.disk.meter(kernel)?, setup.runtime_dir.join(NOTE));
-        let watchdog =
-            Watchdog::restore(file.as_fd(), lowered().as_bytes(), usual.as_bytes(), LONGEST_S);
+        let lowered = lowered();
+        let watchdog = Watchdog::new(file.as_fd(), Some(LONGEST_S), || {
+            let mut now = [0; 32];
+            if file.read_at(&mut now, 0).is_ok_and(|length| now[..length] == *lowered.as_bytes()) {
+                file.write_all_at(usual.as_bytes(), 0).ok();
+            }
+        });
         let trial = Self { terms, meter, note, watchdog: Some(watchdog.ok()?) };
         fs::write(&trial.note, format!("{usual} {path}")).ok()?;
-        file.write_all_at(lowered().as_bytes(), 0).ok()?;
+        file.write_all_at(lowered.as_bytes(), 0).ok()?;
         Some(trial)
     }
 

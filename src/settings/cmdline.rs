@@ -8,6 +8,18 @@ pub enum Mode {
     Both,
     Record,
     Replay,
+    /// Only the event log is kept, which our own reads would spoil.
+    Log,
+}
+
+impl Mode {
+    pub fn records(self) -> bool {
+        matches!(self, Self::Both | Self::Record)
+    }
+
+    pub fn replays(self) -> bool {
+        matches!(self, Self::Both | Self::Replay)
+    }
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -47,6 +59,7 @@ impl Cmdline {
                 },
                 ("bootprefetch.mode", Some("record")) => parsed.mode = Mode::Record,
                 ("bootprefetch.mode", Some("replay")) => parsed.mode = Mode::Replay,
+                ("bootprefetch.mode", Some("log")) => parsed.mode = Mode::Log,
                 _ if key.starts_with("bootprefetch.") => parsed.faults.push(word.clone()),
                 _ if is_special(key, value) => parsed.special = Some(word.clone()),
                 _ => {}

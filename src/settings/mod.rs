@@ -3,7 +3,7 @@
 pub mod cmdline;
 mod parse;
 
-pub use parse::parse;
+pub use parse::{keys, parse, parse_size};
 
 use crate::host::root::Root;
 use crate::plan::cost::Class;
@@ -13,8 +13,6 @@ use crate::plan::path::FilePath;
 use anyhow::{Result, bail};
 use glob::Pattern;
 use std::time::Duration;
-
-pub use parse::keys;
 
 pub const PATH: &str = "/etc/bootprefetch/config.toml";
 const LARGEST_FILE: u64 = 1 << 20;
@@ -34,6 +32,21 @@ pub struct Settings {
     /// The longest that a recording lasts.
     pub limit: Duration,
     pub end_unit: Option<String>,
+    pub apps: Apps,
+    /// Reorder at shutdown, when that is worth it.
+    pub reorder: bool,
+    pub reorder_limit: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Apps {
+    /// How long a launch is recorded.
+    pub window: Duration,
+    /// The wait for the disk from which a launch is worth a plan.
+    pub threshold: Duration,
+    pub predict: bool,
+    pub predict_memory: Budget,
+    pub predict_files: bool,
 }
 
 /// What a table for a mount point may override. None leaves the choice to the level above.
@@ -64,6 +77,15 @@ impl Default for Settings {
             settle: Duration::from_secs(60),
             limit: Duration::from_secs(900),
             end_unit: None,
+            reorder: false,
+            reorder_limit: Duration::from_secs(30),
+            apps: Apps {
+                window: Duration::from_secs(10),
+                threshold: Duration::from_millis(200),
+                predict: true,
+                predict_memory: Budget::Percent(10),
+                predict_files: false,
+            },
         }
     }
 }
@@ -122,6 +144,13 @@ impl Settings {
 }
 
 impl Budget {
+    pub fn share(self, parts: u64) -> Self {
+        match self {
+            Self::Bytes(bytes) => Self::Bytes(bytes / parts),
+            Self::Percent(percent) => Self::Percent(percent / parts),
+        }
+    }
+
     pub fn bytes(self, available: u64) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.min(available),

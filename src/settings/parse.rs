@@ -9,7 +9,7 @@ use std::time::Duration;
 use toml::de::{DeTable, DeValue};
 
 const PLACE_KEYS: [&str; 3] = ["device", "wait", "exclude"];
-const OTHER_KEYS: [&str; 8] = [
+const OTHER_KEYS: [&str; 15] = [
     "frozen",
     "memory",
     "engine",
@@ -17,6 +17,13 @@ const OTHER_KEYS: [&str; 8] = [
     "settle_seconds",
     "limit_seconds",
     "end_unit",
+    "app_window_seconds",
+    "app_threshold_seconds",
+    "predict_apps",
+    "predict_memory",
+    "predict_files",
+    "reorder_at_shutdown",
+    "reorder_limit_seconds",
     "mount",
 ];
 const LONGEST_SECONDS: f64 = 86_400.0;
@@ -81,6 +88,17 @@ fn read_top(table: &DeTable, settings: &mut Settings, faults: &mut Faults) {
             ("settle_seconds", _) => seconds(value).map(|settle| settings.settle = settle),
             ("limit_seconds", _) => seconds(value).map(|limit| settings.limit = limit),
             ("end_unit", _) => unit(value).map(|unit| settings.end_unit = unit),
+            ("app_window_seconds", _) => seconds(value).map(|window| settings.apps.window = window),
+            ("app_threshold_seconds", _) => {
+                seconds(value).map(|least| settings.apps.threshold = least)
+            }
+            ("reorder_at_shutdown", _) => flag(value).map(|on| settings.reorder = on),
+            ("reorder_limit_seconds", _) => {
+                seconds(value).map(|limit| settings.reorder_limit = limit)
+            }
+            ("predict_apps", _) => flag(value).map(|on| settings.apps.predict = on),
+            ("predict_memory", _) => budget(value).map(|most| settings.apps.predict_memory = most),
+            ("predict_files", _) => flag(value).map(|on| settings.apps.predict_files = on),
             _ => read_place(&name, value, &mut settings.everywhere, &OTHER_KEYS),
         };
         faults.extend(result.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
@@ -168,19 +186,26 @@ fn seconds(value: &DeValue) -> Result<Duration, String> {
 
 fn budget(value: &DeValue) -> Result<Budget, String> {
     let typed = scalar(value);
+    let share = typed.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
+    let share = share.filter(|share| (0.0..=100.0).contains(share));
+    let budget = share.map(|share| Budget::Percent(share.ceil() as u64));
+    budget.or(parse_size(&typed).ok().map(Budget::Bytes)).ok_or(format!(
+        "is `{typed}`, but must be a size such as \"512M\" or a share such as \"50%\""
+    ))
+}
+
+/// Bytes, from text such as `512M` or `1.5 GiB`.
+pub fn parse_size(typed: &str) -> Result<u64, &'static str> {
     let digits = typed.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(typed.len());
     let unit = typed[digits..].trim().to_lowercase();
     let shift = |unit| ["k", "m", "g", "t"].iter().position(|&known| known == unit);
-    let budget = typed[..digits].parse::<f64>().ok().and_then(|number| match unit.as_str() {
-        "%" => (number <= 100.0).then_some(Budget::Percent(number.ceil() as u64)),
+    let bytes = typed[..digits].parse::<f64>().ok().and_then(|number| match unit.as_str() {
         // A small bare number is more likely megabytes than bytes, so it is not guessed at.
-        "" => (number == 0.0 || number >= 1048576.0).then_some(Budget::Bytes(number as u64)),
+        "" => (number == 0.0 || number >= 1048576.0).then_some(number),
         _ => shift(unit.trim_end_matches('b').trim_end_matches('i'))
-            .map(|shift| Budget::Bytes((number * 1024f64.powi(shift as i32 + 1)) as u64)),
+            .map(|shift| number * 1024f64.powi(shift as i32 + 1)),
     });
-    budget.ok_or(format!(
-        "is `{typed}`, but must be a size such as \"512M\" or a share such as \"50%\""
-    ))
+    bytes.map(|bytes| bytes as u64).ok_or("a size needs a unit, as in 512M")
 }
 
 fn unit(value: &DeValue) -> Result<Option<String>, String> {

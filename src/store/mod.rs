@@ -2,12 +2,11 @@
 
 pub mod atomic;
 pub mod envelope;
+mod kinds;
 
 use crate::host::root::{Root, read_regular};
 use crate::plan::Plan;
 use crate::plan::cost::KnownDisk;
-use crate::plan::history::History;
-use crate::plan::trace::Traces;
 use anyhow::{Context, Result, bail, ensure};
 use envelope::{Format, Refusal, seal, unseal};
 use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, unlinkat};
@@ -18,20 +17,27 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+pub const BINARY: &str = "/usr/bin/bootprefetch";
 pub const STATE: &str = "/var/lib/bootprefetch";
 /// The root file system's part of the plan, for when the state's is mounted later.
 pub const EARLY_PLAN: &str = "/etc/bootprefetch/early.plan";
 pub const VENDOR_PLAN: &str = "/usr/lib/bootprefetch/boot.plan";
 pub const MACHINE: &str = "/var/lib/bootprefetch/machine";
+pub const REGIONS: &str = "/var/lib/bootprefetch/regions";
+pub const COMMANDS: &str = "/var/lib/bootprefetch/run";
+pub const APPS: &str = "/var/lib/bootprefetch/apps";
+pub const CATALOGUE: &str = "/var/lib/bootprefetch/apps.catalogue";
+pub const OPENS: &str = "/var/lib/bootprefetch/apps.opens";
 pub const LARGEST_FILE: u64 = 128 << 20;
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
 const LONGEST_NAME: usize = 100;
 
-/// Whose traces, plan and history: the boot's, or those of a command that `run` wraps.
+/// Whose traces, plan and history: the boot's, a command's that `run` wraps, or an application's.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Subject {
     Boot,
     Command(String),
+    App(String),
 }
 
 /// What has been found out about this machine, for every subject alike.
@@ -67,9 +73,19 @@ impl Subject {
     fn file(&self, extension: &str) -> String {
         match self {
             Self::Boot => format!("{STATE}/boot.{extension}"),
-            Self::Command(name) => format!("{STATE}/run/{name}.{extension}"),
+            Self::Command(name) => format!("{COMMANDS}/{name}.{extension}"),
+            Self::App(name) => format!("{APPS}/{name}.{extension}"),
         }
     }
+}
+
+/// A program's file name, made fit to name a subject.
+pub fn plain_name(file_name: &[u8]) -> String {
+    let name =
+        String::from_utf8_lossy(file_name).replace(|c: char| c == '/' || c.is_control(), "_");
+    let name = name.trim_start_matches('.');
+    let fitting = name.char_indices().take_while(|(at, _)| *at < 90).map(|(_, c)| c);
+    Some(fitting.collect::<String>()).filter(|name| !name.is_empty()).unwrap_or("command".into())
 }
 
 /// None if there is no such file. An error names the file, and carries a [`Refusal`].
@@ -170,41 +186,5 @@ fn make_folder(root: &Root, path: &Path) -> io::Result<File> {
             }
         }
         (opened, _) => opened,
-    }
-}
-
-impl Format for Plan {
-    const KIND: [u8; 4] = *b"plan";
-    const VERSION: u32 = 1;
-    const NOUN: &'static str = "plan";
-
-    fn check(&self) -> Result<(), &'static str> {
-        Plan::check(self)
-    }
-}
-
-impl Format for Traces {
-    const KIND: [u8; 4] = *b"trac";
-    const VERSION: u32 = 1;
-    const NOUN: &'static str = "set of traces";
-
-    fn check(&self) -> Result<(), &'static str> {
-        Traces::check(self)
-    }
-}
-
-impl Format for History {
-    const KIND: [u8; 4] = *b"hist";
-    const VERSION: u32 = 1;
-    const NOUN: &'static str = "history";
-}
-
-impl Format for Machine {
-    const KIND: [u8; 4] = *b"mach";
-    const VERSION: u32 = 1;
-    const NOUN: &'static str = "record of the machine";
-
-    fn check(&self) -> Result<(), &'static str> {
-        self.disks.iter().try_for_each(|disk| disk.model.check())
     }
 }

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod cachestat;
+pub mod exchange;
 pub mod fanotify;
 pub mod fiemap;
 pub mod handle;

@@ -37,6 +37,28 @@ pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<Side> {
     Ok(Side::Background)
 }
 
+/// Runs `work` in a child that keeps only the standard streams, and is told to end if we die.
+///
+/// Call it from a process with one thread. `work` must open again whatever it needs.
+pub fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd::Pid> {
+    // SAFETY: the process has one thread, so the child may do whatever the parent could.
+    if let ForkResult::Parent { child } = unsafe { fork() }? {
+        return Ok(child);
+    }
+    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM)).ok();
+    close_all_but(3, &mut []);
+    std::process::exit(work())
+}
+
+/// Gives this thread, and those that it starts, only what nobody else wants.
+pub fn yield_disk_and_processor() {
+    const THIS_THREAD: libc::c_int = 1;
+    const IDLE_CLASS: libc::c_int = 3 << 13;
+    rustix::process::setpriority_process(None, 19).ok();
+    // SAFETY: the call takes only numbers.
+    unsafe { libc::syscall(libc::SYS_ioprio_set, THIS_THREAD, 0, IDLE_CLASS) };
+}
+
 /// A process that acts if we die or freeze. Dropping this makes it act at once.
 pub struct Watchdog {
     line: Option<OwnedFd>,
@@ -44,26 +66,21 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    /// Will write `text` to `file`, provided that the file still reads as `expected`.
-    pub fn restore(
-        file: BorrowedFd,
-        expected: &[u8],
-        text: &[u8],
-        within_s: i64,
-    ) -> io::Result<Self> {
+    /// It keeps only `keep` open, and waits `within_s` at most. As it may be forked from a process
+    /// with threads, `act` must only make system calls.
+    pub fn new(keep: BorrowedFd, within_s: Option<i64>, act: impl FnOnce()) -> io::Result<Self> {
         let (alarm, line) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
         // SAFETY: the child only makes system calls, and allocates and locks nothing.
         if let ForkResult::Parent { child } = unsafe { fork() }? {
             return Ok(Self { line: Some(line), pid: Pid::from_raw(child.as_raw()) });
         }
-        close_all_but(0, &mut [alarm.as_raw_fd(), file.as_raw_fd()]);
+        close_all_but(0, &mut [alarm.as_raw_fd(), keep.as_raw_fd()]);
         SigSet::all().thread_block().ok();
-        let limit = Timespec { tv_sec: within_s, tv_nsec: 0 };
-        poll(&mut [PollFd::new(&alarm, PollFlags::IN)], Some(&limit)).ok();
-        let mut now = [0; 32];
-        if rustix::io::pread(file, &mut now, 0).is_ok_and(|length| now[..length] == *expected) {
-            rustix::io::pwrite(file, text, 0).ok();
-        }
+        // Out of reach of a signal to our whole process group.
+        rustix::process::setsid().ok();
+        let limit = within_s.map(|tv_sec| Timespec { tv_sec, tv_nsec: 0 });
+        poll(&mut [PollFd::new(&alarm, PollFlags::IN)], limit.as_ref()).ok();
+        act();
         // SAFETY: leaves without running the parent's destructors or exit handlers.
         unsafe { libc::_exit(0) }
     }
@@ -82,7 +99,7 @@ fn close_all_but(mut from: RawFd, keep: &mut [RawFd]) {
     keep.sort_unstable();
     for &kept in keep.iter().chain(&[RawFd::MAX]) {
         if kept > from {
-            // SAFETY: both callers are fresh children that never again use what is closed.
+            // SAFETY: the callers are fresh children that never again use what is closed.
             unsafe { libc::syscall(libc::SYS_close_range, from, kept - 1, 0) };
         }
         from = from.max(kept.saturating_add(1));

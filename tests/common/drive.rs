@@ -20,13 +20,18 @@ pub struct Drive {
 impl Drive {
     /// Mounted, and as fast as memory until it is mounted again, so that filling it is quick.
     pub fn new(file_system: &str, model: Model, point: &Path) -> Self {
+        Self::made_with(file_system, &[], model, point)
+    }
+
+    /// The same with more arguments for mkfs.
+    pub fn made_with(file_system: &str, arguments: &[&str], model: Model, point: &Path) -> Self {
         let image = NamedTempFile::new().unwrap();
         image.as_file().set_len(BYTES).unwrap();
         let mut mkfs = Command::new(format!("mkfs.{file_system}"));
         if file_system == "ext4" {
             mkfs.args(["-b", "4096", "-E", "lazy_itable_init=0"]);
         }
-        kit::run(mkfs.arg("-q").arg(image.path())).unwrap();
+        kit::run(mkfs.args(arguments).arg("-q").arg(image.path())).unwrap();
         let options = Options { log: true, ..model.into() };
         let disk = SlowDisk::attach(Image::writable(image.path()).unwrap(), options).unwrap();
         disk.set_model(Model::None);

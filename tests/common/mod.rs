@@ -2,6 +2,7 @@
 #![allow(dead_code)] // Each test program uses a part of it.
 
 mod drive;
+pub mod service;
 
 pub use drive::Drive;
 
@@ -40,10 +41,19 @@ impl Machine {
     }
 
     pub fn on(file_system: &str, model: Model) -> Self {
+        Self::with_drive(|point| Drive::new(file_system, model, point))
+    }
+
+    /// As `new`, with more arguments for mkfs.
+    pub fn made_with(arguments: &[&str]) -> Self {
+        Self::with_drive(|point| Drive::made_with("ext4", arguments, Model::None, point))
+    }
+
+    fn with_drive(make: impl FnOnce(&Path) -> Drive) -> Self {
         let turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
         slowdisk::private_mounts().expect("these tests need root: run scripts/test");
         let scratch = tempfile::tempdir().unwrap();
-        let drive = Drive::new(file_system, model, &scratch.path().join("root"));
+        let drive = make(&scratch.path().join("root"));
         Self { drive, scratch, cmdline: String::new(), wrapper: Vec::new(), _turn: turn }
     }
 

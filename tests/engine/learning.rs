@@ -215,3 +215,33 @@ fn one_boots_flood_of_reads_is_not_replayed() {
     machine.boot(usual);
     assert_eq!(tally(&machine.report()), [500, 0, 0]);
 }
+
+#[test]
+fn the_pages_that_journald_looks_up_are_loaded_but_not_listed() {
+    use bootprefetch::sys::mapping::Mapping;
+    use std::os::fd::AsFd;
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    let [active, appended, archived] = ["system", "user-1000", "system@1"]
+        .map(|name| format!("/var/log/journal/id/{name}.journal"));
+    [&active, &appended, &archived].iter().for_each(|path| machine.create(path, 100));
+    machine.power_cycle();
+    machine.run(&["start"]);
+    let mappings = [&active, &archived].map(|path| {
+        let file = File::open(machine.path(path)).unwrap();
+        let mut mapping = Mapping::new(file.as_fd(), &(0..100)).unwrap();
+        mapping.touch(&[70], tempfile::tempfile().unwrap().as_fd()).unwrap();
+        mapping
+    });
+    machine.read(&appended, 0..1);
+    machine.run(&["phase", "mounts"]);
+    for path in [&active, &appended] {
+        File::options().append(true).open(machine.path(path)).unwrap().write_all(b"x").unwrap();
+    }
+    machine.run(&["finish"]);
+    drop(mappings);
+    assert_eq!(machine.plan(), []);
+    machine.boot(|machine| {
+        assert_eq!([&active, &appended, &archived].map(|path| machine.resident(path)), [1, 0, 0]);
+    });
+}

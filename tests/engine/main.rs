@@ -4,10 +4,13 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod apps;
 mod faults;
 mod learning;
 mod lifecycle;
+mod logging;
 mod mounts;
+mod narrowing;
 mod replaying;
 mod run;
 mod strategy;

@@ -136,3 +136,19 @@ fn an_images_links_do_not_lead_out_of_it() {
     symlink("system", looped.path("/usr/lib/systemd/system")).unwrap();
     assert_says(&looped.fails(&["install"]), "nothing was changed");
 }
+
+#[test]
+fn launch_prefetch_is_offered_and_turned_on_only_when_asked_for() {
+    let system = System::with_initramfs();
+    let (before, link) = (
+        system.snapshot(),
+        "/etc/systemd/system/multi-user.target.wants/bootprefetch-apps.service",
+    );
+    assert_says(&system.succeeds(&["install"]), "install --apps");
+    assert!(!system.has(link));
+    system.succeeds(&["install", "--apps"]);
+    assert_says(&system.succeeds(&["install"]), "nothing to change");
+    assert!(system.has(link));
+    system.succeeds(&["uninstall"]);
+    assert_eq!(system.snapshot(), before);
+}

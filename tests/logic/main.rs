@@ -1,11 +1,16 @@
 //! The pure logic, by example and by seeded properties. Needs no privilege.
 #![allow(clippy::single_range_in_vec_init)]
 
+mod applications;
 mod disks;
 mod figures;
 mod formats;
 mod generate;
+mod logs;
 mod merging;
 mod names_and_pages;
+mod predicting;
+mod samples;
 mod scheduling;
 mod settings;
+mod simulating;

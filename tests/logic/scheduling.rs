@@ -61,12 +61,14 @@ proptest! {
 
     #[test]
     fn after_its_head_start_a_boot_never_catches_up_with_replay(mut reads in reads()) {
+        // Sampled times are early, so on a card the boot is taken to be a fifth slower than they say.
+        let slowness = 1.2 + 1e-9;
         order_by_use(&mut reads, &CARD);
         let times: Vec<f64> = finish_times(reads.iter(), &CARD).collect();
         let held = head_start(&reads, &CARD, 0, 0);
         let released_by = times.get(held).copied().unwrap_or(f64::INFINITY);
         for (read, time) in reads.iter().zip(times) {
-            prop_assert!(time <= released_by + read.due_ms as f64 / 1e3);
+            prop_assert!(time <= released_by + slowness * read.due_ms as f64 / 1e3);
         }
     }
 }

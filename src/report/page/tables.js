@@ -50,5 +50,8 @@ table('disks', [['Disk', visible], ['Class'], ['Basis'], ['Rotational'], ['Wait'
   report.disks.map(d => [`${d.name} (${d.mount_points.join(' ')})`, d.class, d.basis, d.rotational ? 'yes' : 'no',
     d.wait, d.bytes_per_s, d.latency_us, d.read_bytes]));
 byId('disks').append(...[`Engine: ${report.engine}. Probe: ${report.probe}.`, ...report.notes].map(remark));
+table('apps', [['Path', visible], ['Launches'], ['Plan', size], ['Cold gain', time]],
+  report.apps.map(app => [app.path, app.launches, app.planned_bytes, app.verdict.gain_ms]));
+byId('apps').append(remark(`The next launch was guessed right ${report.predictor.correct} of ${report.predictor.guesses} times.`));
 table('files', [['Path'], ...BYTE_COLUMNS], data.files, 1);
 table('skipped', [['Path', visible], ['Reason']], report.skipped.map(file => [file.path, file.reason]));

@@ -47,6 +47,9 @@ pub struct Args {
     /// What the modelled disks claim in sysfs [default: true for hdd only]
     #[arg(long)]
     pub rotational: Option<bool>,
+    /// The modelled disk's readahead [default: 128]
+    #[arg(long, value_name = "KB")]
+    pub read_ahead_kb: Option<u32>,
 
     /// A TOML file that describes another prefetcher
     #[arg(long = "peer-file", value_name = "FILE")]

@@ -3,8 +3,8 @@
 use crate::cgroup::Cgroup;
 use crate::container::{Container, Workload};
 use crate::desktop;
-use crate::prefetcher::Prefetcher;
-use crate::report::Measured;
+use crate::prefetcher::{Prefetcher, recorder_cost};
+use crate::report::{Measured, Recorder};
 use crate::storage::{Disk, Storage};
 use anyhow::{Context, Result, ensure};
 use slowdisk::{Image, Mount};
@@ -107,12 +107,15 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
 
     let counters = disk.counters()?;
     let cpu_seconds = stage.cgroup.cpu_seconds()? - cpu_before;
+    let at_window = prefetcher.runtime_dir().map(recorder_cost).transpose()?;
     container.await_indexer()?;
     if boot.keep || boot.prefetcher.records() {
         std::thread::sleep(if boot.settle { SETTLE } else { LINGER });
     }
     disk.save_log(&stage.out.join("requests.csv"))?;
-    let recorder = prefetcher.finish()?;
+    let recorder = prefetcher.finish()?.zip(at_window);
+    let recorder =
+        recorder.map(|(end, window)| Recorder { cpu_seconds: window.cpu_seconds, ..end });
     disk.set_timed(false);
     container.stop(stage.log)?;
     Ok(Measured {

@@ -6,6 +6,7 @@ mod cgroup;
 mod container;
 mod desktop;
 mod device;
+pub mod launches;
 pub mod limits;
 mod peer;
 mod prefetcher;

@@ -95,6 +95,8 @@ impl Running<'_> {
         let mut finish = Held::new("bootprefetch finish", &finish, &[], self.stage.log)?;
         finish.release()?;
         finish.succeed()?;
+        // Only a boot with `bootprefetch.mode=log` leaves one.
+        fs::copy(runtime.join("boot.csv"), out.join("boot.csv")).ok();
         for verb in ["report", "show"] {
             match kit::run(&mut our_command(variant, root, runtime, &[verb, "--json"])) {
                 Ok(json) => fs::write(out.join(format!("{verb}.json")), json)?,

@@ -92,6 +92,10 @@ impl Held {
         Ok(self.child.stdin.as_mut().context("no input")?.write_all(b"\n")?)
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn exited(&mut self) -> Result<Option<ExitStatus>> {
         Ok(self.child.try_wait()?)
     }

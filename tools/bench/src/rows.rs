@@ -11,10 +11,11 @@ use crate::survey::Survey;
 use crate::variant::Variant;
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use slowdisk::Image;
+use slowdisk::{Image, Mount};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Instant;
 
 /// Boots that follow one another from `start`, each with a row of its own.
 pub struct Chain {
@@ -109,12 +110,16 @@ impl Bench<'_> {
             image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
         }
         let Some(script) = &variant.then else { return Ok(image) };
-        desktop::edit(&image, |root| {
-            let mut shell = Command::new("sh");
-            shell.args(["-c", script]).env("ROOT", root).env("BINARY", &variant.binary);
-            let output = kit::run(shell.envs(variant.environment.iter().cloned()))?;
-            Ok(fs::write(self.out.join(format!("{}-then.log", variant.name)), output)?)
-        })
+        let disk = self.machine.storage.load(&image)?;
+        let mount = Mount::new(disk.device(), &desktop::mount_point()?, "defaults")?;
+        let mut shell = Command::new("sh");
+        shell.args(["-c", script]).env("ROOT", mount.path()).env("BINARY", &variant.binary);
+        let began = Instant::now();
+        let output = kit::run(shell.envs(variant.environment.iter().cloned()))?;
+        let log = format!("{output}took {:.1} s\n", began.elapsed().as_secs_f64());
+        fs::write(self.out.join(format!("{}-then.log", variant.name)), log)?;
+        mount.unmount()?;
+        disk.image()
     }
 
     /// Times every chain once, then every chain again, so that drift falls on all alike.

@@ -105,7 +105,12 @@ fn storages(args: &Args) -> Result<Vec<Storage>> {
     let modelled = |&model: &Model| {
         let usual = Options::from(model);
         let rotational = args.rotational.unwrap_or(usual.rotational);
-        Storage::Modelled(Options { rotational, log: true, ..usual })
+        Storage::Modelled(Options {
+            rotational,
+            read_ahead_kb: args.read_ahead_kb.unwrap_or(usual.read_ahead_kb),
+            log: true,
+            ..usual
+        })
     };
     Ok(args.models.iter().map(modelled).collect())
 }
@@ -116,6 +121,7 @@ fn conditions(args: &Args, image: &Path) -> Vec<String> {
         image.file_name().map(|name| format!("image {}", name.display())),
         args.memory.map(|bytes| format!("{} MiB of memory", bytes >> 20)),
         args.rotational.map(|claim| format!("rotational={claim}")),
+        args.read_ahead_kb.map(|kb| format!("read_ahead_kb={kb}")),
         args.device.as_ref().map(|device| device.display().to_string()),
     ];
     conditions.into_iter().flatten().collect()

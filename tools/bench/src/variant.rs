@@ -19,7 +19,11 @@ pub struct Variant {
 impl Variant {
     /// Puts the binary and the settings into an image.
     pub fn install(&self, root: &Path) -> Result<()> {
-        fs::copy(&self.binary, root.join("usr/local/sbin/bootprefetch"))
+        std::os::unix::fs::symlink(
+            "/usr/bin/bootprefetch",
+            root.join("usr/local/sbin/bootprefetch"),
+        )?;
+        fs::copy(&self.binary, root.join("usr/bin/bootprefetch"))
             .with_context(|| format!("cannot copy {}", self.binary.display()))?;
         if !self.settings.is_empty() {
             fs::create_dir_all(root.join("etc/bootprefetch"))?;

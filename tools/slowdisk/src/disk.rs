@@ -2,7 +2,7 @@
 
 use crate::loopdev::LoopDevice;
 use crate::server::Server;
-use crate::{Counters, Image, LoggedRead, Model, Mount, fuse};
+use crate::{Counters, Image, LoggedRead, Model, Mount, WriteLog, fuse};
 use anyhow::Result;
 use rustix::mount::{UnmountFlags, unmount};
 use std::path::Path;
@@ -91,6 +91,20 @@ impl SlowDisk {
         state.counters = Counters::default();
         state.log.iter_mut().for_each(Vec::clear);
         state.reset_at = Instant::now();
+    }
+
+    /// From now on, keeps every write and flush for [`Self::take_writes`].
+    pub fn log_writes(&self) {
+        self.server.state().writes = Some(WriteLog::new(self.image()));
+    }
+
+    pub fn take_writes(&self) -> Option<WriteLog> {
+        self.server.state().writes.take()
+    }
+
+    /// From now on, acknowledges and drops every write of a block with these contents.
+    pub fn lose_writes_of(&self, block: &[u8]) {
+        self.server.state().lost_block = Some(block.into());
     }
 
     /// The contents now: of an overlay, a snapshot. Unmount first.

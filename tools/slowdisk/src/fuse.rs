@@ -1,5 +1,6 @@
 //! A FUSE file system that holds the image as its one file.
 
+use crate::WriteLog;
 use crate::server::Server;
 use anyhow::{Context, Result};
 use fuser::{
@@ -110,13 +111,14 @@ impl Filesystem for OneFile {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.0.image().write(offset, data) {
+        match self.0.write(offset, data) {
             Ok(()) => reply.written(data.len() as u32),
             Err(_) => reply.error(Errno::EIO),
         }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.state().writes.iter_mut().for_each(WriteLog::flush);
         reply.ok();
     }
 }

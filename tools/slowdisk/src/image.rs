@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-const BLOCK: usize = 4096;
+pub(crate) const BLOCK: usize = 4096;
 
 #[derive(Clone)]
 pub struct Image {
@@ -48,6 +48,11 @@ impl Image {
             base.advise_range(Advice::PopulateRead, start as usize, (end - start) as usize)?;
         }
         Ok(Self { file: Arc::new(file), base: Arc::new(base), layer })
+    }
+
+    /// A copy whose writes stay in memory. Nothing may write to the file while it is in use.
+    pub fn fork(&self) -> Self {
+        Self { layer: Some(self.layer.clone().unwrap_or_default()), ..self.clone() }
     }
 
     pub fn size(&self) -> u64 {

@@ -21,6 +21,7 @@ mod image;
 mod loopdev;
 mod model;
 mod mount;
+mod power;
 mod server;
 mod timing;
 
@@ -28,4 +29,5 @@ pub use disk::{Options, SlowDisk};
 pub use image::Image;
 pub use model::Model;
 pub use mount::{Mount, claim, private_mounts};
+pub use power::WriteLog;
 pub use server::{Counters, LoggedRead};

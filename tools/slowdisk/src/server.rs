@@ -1,7 +1,8 @@
 //! The timing thread: it answers each read when the model says that it is due.
 
+use crate::image::BLOCK;
 use crate::timing::{Device, Read};
-use crate::{Image, Model};
+use crate::{Image, Model, WriteLog};
 use fuser::ReplyData;
 use std::io::IoSlice;
 use std::num::NonZeroU64;
@@ -29,6 +30,9 @@ pub struct State {
     pub device: Device<ReplyData>,
     pub counters: Counters,
     pub log: Option<Vec<LoggedRead>>,
+    /// Some while writes are being kept.
+    pub writes: Option<WriteLog>,
+    pub lost_block: Option<Vec<u8>>,
     pub reset_at: Instant,
     stopping: bool,
 }
@@ -47,6 +51,8 @@ impl Server {
             device: Device::new(model, image.size()),
             counters: Counters::default(),
             log: log.then(Vec::new),
+            writes: None,
+            lost_block: None,
             reset_at: epoch,
             stopping: false,
         };
@@ -65,6 +71,21 @@ impl Server {
         let read = Read { arrival: self.epoch.elapsed().as_secs_f64(), offset, length };
         self.state().device.submit(read, reply);
         self.work.notify_one();
+    }
+
+    pub fn write(&self, offset: u64, data: &[u8]) -> std::io::Result<()> {
+        let mut state = self.state();
+        state.writes.iter_mut().for_each(|log| log.write(offset, data));
+        let lost = state
+            .lost_block
+            .as_ref()
+            .and_then(|lost| data.chunks(lost.len()).position(|block| block == lost));
+        drop(state);
+        let Some(lost) = lost.map(|index| index * BLOCK) else {
+            return self.image().write(offset, data);
+        };
+        self.image().write(offset, &data[..lost])?;
+        self.image().write(offset + (lost + BLOCK) as u64, &data[lost + BLOCK..])
     }
 
     /// Makes `run` return once no read is waiting.

@@ -57,10 +57,7 @@ impl Series {
     }
 
     fn median(&self, figure: impl Fn(&Measured) -> Option<f64>) -> Option<f64> {
-        let mut values: Vec<_> = self.boots.iter().filter_map(figure).collect();
-        values.sort_by(f64::total_cmp);
-        let upper = values.get(values.len() / 2)?;
-        Some((values[(values.len() - 1) / 2] + upper) / 2.0)
+        median(&mut self.boots.iter().filter_map(figure).collect::<Vec<_>>())
     }
 
     fn seconds(&self) -> Option<f64> {
@@ -167,6 +164,13 @@ impl Results {
         let disks = if real { "a real device" } else { "modelled disks" };
         format!("Seconds until Writer shows, on {disks} ({})", self.host)
     }
+}
+
+/// Leaves `values` in order.
+pub fn median(values: &mut [f64]) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    let upper = values.get(values.len() / 2)?;
+    Some((values[(values.len() - 1) / 2] + upper) / 2.0)
 }
 
 #[cfg(test)]

@@ -1,0 +1,100 @@
+//! Hears of every exec through fanotify. It is only told: no exec ever waits for us.
+
+use crate::host::Host;
+use crate::host::lookup::{FileKey, Status, Visitor};
+use crate::host::volume::Volumes;
+use crate::plan::path::FilePath;
+use crate::record::resolve::resolve;
+use crate::sys::mapping::Mapping;
+use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+
+/// A program that starts this often in a second is part of a build or a script, and is warm.
+const STORM_EXECS: u32 = 16;
+const STORM_PERIOD: Duration = Duration::from_secs(1);
+const DEAF_FOR: Duration = Duration::from_secs(10);
+const SMALL_TOOL_BYTES: u64 = 256 << 10;
+
+pub struct Exec {
+    pub pid: i32,
+    pub program: FilePath,
+    pub key: FileKey,
+    pub is_script: bool,
+    /// Its first page had not arrived yet, and it is more than a small tool that runs another.
+    pub is_cold: bool,
+}
+
+pub struct Execs {
+    group: Fanotify,
+    counts: HashMap<FileKey, u32>,
+    counted_since: Instant,
+    /// When the programs that stormed are to be heard again.
+    pub deaf_until: Option<Instant>,
+}
+
+impl Execs {
+    pub fn new() -> io::Result<Self> {
+        let harmless = EventFFlags::O_NOATIME | EventFFlags::O_NONBLOCK | EventFFlags::O_CLOEXEC;
+        let group = Fanotify::init(
+            InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK,
+            EventFFlags::O_RDONLY | EventFFlags::O_LARGEFILE | harmless,
+        )?;
+        Ok(Self { group, counts: HashMap::new(), counted_since: Instant::now(), deaf_until: None })
+    }
+
+    pub fn watch(&self, host: &Host, volumes: &Volumes) {
+        let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_FILESYSTEM;
+        for volume in volumes.iter() {
+            let Ok(entered) = Visitor::new(host).enter(volume) else { continue };
+            let marked = self.group.mark(flags, MaskFlags::FAN_OPEN_EXEC, entered.top(), Some("."));
+            if let Err(error) = marked {
+                log::debug!("launches from {} are not seen: {error}", volume.point);
+            }
+        }
+    }
+
+    /// One batch of what has happened.
+    pub fn read(&mut self, host: &Host, volumes: &Volumes) -> Vec<Exec> {
+        if self.counted_since.elapsed() > STORM_PERIOD {
+            (self.counts, self.counted_since) = (HashMap::new(), Instant::now());
+        }
+        let events = self.group.read_events().unwrap_or_default();
+        events.iter().filter_map(|event| self.take_in(host, volumes, event)).collect()
+    }
+
+    pub fn hear_all_again_if_due(&mut self) {
+        if self.deaf_until.take_if(|until| *until <= Instant::now()).is_some() {
+            let flush = MarkFlags::FAN_MARK_FLUSH;
+            self.group.mark(flush, MaskFlags::empty(), &self.group, None::<&str>).ok();
+        }
+    }
+
+    fn take_in(&mut self, host: &Host, volumes: &Volumes, event: &FanotifyEvent) -> Option<Exec> {
+        let file = event.fd()?;
+        let status = Status::of(file).ok()?;
+        let count = self.counts.entry(status.key()).or_default();
+        *count += 1;
+        if *count > STORM_EXECS {
+            let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_IGNORED_MASK;
+            self.group.mark(flags, MaskFlags::FAN_OPEN_EXEC, file, None::<&str>).ok();
+            self.deaf_until.get_or_insert(Instant::now() + DEAF_FOR);
+            return None;
+        }
+        let resident = Mapping::new(file, &(0..1)).and_then(|first_page| first_page.resident());
+        let (program, _) = resolve(host, volumes, &mut Visitor::new(host), file, &status)?;
+        let mut head = [0; 2];
+        let is_script = rustix::io::pread(file, &mut head, 0).is_ok() && head == *b"#!";
+        let is_cold = resident.is_ok_and(|pages| pages.is_empty())
+            && (is_script || status.stamp.size > SMALL_TOOL_BYTES);
+        Some(Exec { pid: event.pid(), program, key: status.key(), is_script, is_cold })
+    }
+}
+
+impl AsFd for Execs {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.group.as_fd()
+    }
+}

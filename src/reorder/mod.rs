@@ -1,0 +1,160 @@
+//! Lays the plans' pages side by side, through ext4's own exchange of extents.
+//!
+//! The kernel copies each page and swaps its block in one journalled step, so a file is whole at
+//! every moment. Nothing here writes to a block device, or changes a byte of any file.
+
+mod checksum;
+mod fitness;
+mod mover;
+mod survey;
+mod writable;
+
+use crate::boot::is_recording;
+use crate::host::lookup::Visitor;
+use crate::host::volume::{Volume, Volumes};
+use crate::plan::Plan;
+use crate::plan::layout::{Estimate, Proposal, Regions, estimate};
+use crate::plan::pages::{PAGE_BYTES, PageSet};
+use crate::plan::path::FilePath;
+use crate::replay::strategy;
+use crate::session::{Setup, publish};
+use crate::store::{self, REGIONS, Subject, Writer};
+use anyhow::{Context, Result, ensure};
+use mover::Mover;
+use std::sync::Arc;
+use std::time::Instant;
+use survey::Survey;
+pub use writable::Reason;
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub dry_run: bool,
+    pub force: bool,
+    /// No new batch of files is begun after this.
+    pub deadline: Option<Instant>,
+}
+
+/// What happened on one file system.
+pub struct Account {
+    pub mount_point: FilePath,
+    pub now: Estimate,
+    /// Expected, or after a move, as found.
+    pub after: Estimate,
+    pub bytes_to_move: u64,
+    pub is_worthwhile: bool,
+    pub moved_bytes: u64,
+    pub left: Vec<(FilePath, Reason)>,
+}
+
+/// Told the bytes moved so far and in all.
+pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
+
+/// One result for each file system that holds planned pages. An error there says why it is unfit.
+pub fn reorder(
+    setup: &Setup,
+    options: Options,
+    progress: Progress,
+) -> Result<Vec<Result<Account>>> {
+    let host = &setup.host;
+    ensure!(
+        options.dry_run || !is_recording(host, &setup.runtime_dir),
+        "a boot is being recorded, and would learn our reads: wait, or run `bootprefetch finish`"
+    );
+    let volumes = Volumes::default().rescan(host).context("cannot list the mounts")?;
+    let plans = plans(setup)?;
+    let mut results = Vec::new();
+    for volume in planned_volumes(&volumes, &plans) {
+        let fit = fitness::check(host, volume);
+        let fit = fit.with_context(|| format!("{} cannot be reordered", volume.point));
+        results.push(match fit {
+            Ok(()) => Ok(reorder_volume(setup, &volumes, volume, &plans, options, progress)?),
+            Err(refusal) => Err(refusal),
+        });
+    }
+    Ok(results)
+}
+
+/// The boot's first, then the applications', the most launched first.
+fn plans(Setup { host, .. }: &Setup) -> Result<Vec<(Subject, Plan)>> {
+    let mut apps = crate::apps::load(&host.root)?.apps;
+    apps.sort_by_key(|app| std::cmp::Reverse(app.launches));
+    let apps = apps.into_iter().map(|app| Subject::App(app.name));
+    let commands = host.root.names(store::COMMANDS).into_iter();
+    let commands =
+        commands.filter_map(|name| Some(Subject::Command(name.strip_suffix(".plan")?.into())));
+    let mut plans = Vec::new();
+    for subject in [Subject::Boot].into_iter().chain(apps).chain(commands) {
+        plans.extend(store::load_plan(&host.root, &subject)?.map(|(plan, _)| (subject, plan)));
+    }
+    let place = host.root.outside(&Subject::Boot.plan());
+    ensure!(
+        !plans.is_empty(),
+        "there is no plan yet at {}: a recorded boot makes one",
+        place.display()
+    );
+    Ok(plans)
+}
+
+/// One mount of each file system.
+fn planned_volumes<'a>(volumes: &'a Volumes, plans: &[(Subject, Plan)]) -> Vec<&'a Arc<Volume>> {
+    let files =
+        plans.iter().flat_map(|(_, plan)| &plan.files).filter(|file| !file.spans.is_empty());
+    let mut planned: Vec<_> = files.filter_map(|file| volumes.holding(&file.path)).collect();
+    planned.sort_by_key(|volume| (volume.number, &volume.point));
+    planned.dedup_by_key(|volume| volume.number);
+    planned.sort_by_key(|volume| &volume.point);
+    planned
+}
+
+fn reorder_volume(
+    setup: &Setup,
+    volumes: &Volumes,
+    volume: &Arc<Volume>,
+    plans: &[(Subject, Plan)],
+    options: Options,
+    progress: Progress,
+) -> Result<Account> {
+    let host = &setup.host;
+    let writer = (!options.dry_run).then(|| Writer::lock(&host.root)).transpose()?;
+    let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
+    let file_system = Visitor::new(host).enter(volume)?.file_system()?;
+    let mut regions: Regions = publish::load_or_restart(&host.root, REGIONS)?;
+    let region = regions.0.entry(file_system).or_default();
+    let survey = Survey::of(setup, volumes, volume, plans);
+    // Under a time limit, moving everything again might never be finished.
+    let proposal = Proposal::new(&survey.pieces, region, &model, options.deadline.is_none());
+    let mut account = Account {
+        mount_point: volume.point.clone(),
+        now: proposal.now,
+        after: proposal.after,
+        bytes_to_move: proposal.pages * PAGE_BYTES,
+        is_worthwhile: proposal.is_worthwhile(),
+        moved_bytes: 0,
+        left: survey.left.clone(),
+    };
+    let is_wanted = proposal.pages > 0 && (account.is_worthwhile || options.force);
+    let Some(writer) = writer.filter(|_| is_wanted) else { return Ok(account) };
+
+    let mut mover = Mover::new(host, volume, account.bytes_to_move)?;
+    let proposal = proposal.landing(&survey.pieces, |slot| mover.address_of(slot), &model);
+    ensure!(
+        proposal.is_worthwhile() || options.force,
+        "the free space on {} is in too many pieces to gain anything: free some more",
+        volume.point
+    );
+    // What an earlier region no longer holds of ours may be anyone's by now.
+    let planned: PageSet = survey.pieces.iter().map(|piece| piece.device_pages()).collect();
+    *region = region.intersection(&planned).union(&mover.device_pages());
+    // Before the move, so that one that is killed is carried on and not begun again.
+    writer.save(REGIONS, &regions)?;
+    let moved = mover.run(&survey, &proposal, options.deadline, progress);
+    account.moved_bytes = mover.moved_pages * PAGE_BYTES;
+    account.left.append(&mut mover.left);
+    drop(mover);
+    for (subject, _) in plans {
+        publish::relocate(&Setup { subject: subject.clone(), ..setup.clone() }, &writer, volumes)?;
+    }
+    moved?;
+    account.after = estimate(Survey::of(setup, volumes, volume, plans).pieces, &model);
+    Ok(account)
+}

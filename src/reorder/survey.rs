@@ -1,0 +1,117 @@
+//! Where the plans' pages lie on one file system today.
+
+use super::writable::{self, Reason};
+use crate::host::Host;
+use crate::host::lookup::{FileKey, Status, Visitor, vet};
+use crate::host::volume::{Volume, Volumes};
+use crate::plan::layout::Piece;
+use crate::plan::pages::{PageSet, pages_in};
+use crate::plan::path::FilePath;
+use crate::plan::{Placement, Plan, PlannedFile, journald};
+use crate::session::Setup;
+use crate::store::Subject;
+use crate::sys::fiemap;
+use crate::sys::mapping::plan_pages_per_page;
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+/// Gaps this short move too: each would cost the file an extent, and a miss a seek.
+const BRIDGE_PAGES: u64 = 1;
+
+#[derive(Default)]
+pub struct Survey {
+    pub files: Vec<Found>,
+    pub pieces: Vec<Piece>,
+    pub left: Vec<(FilePath, Reason)>,
+    /// Hard links and other plans lead to the same file.
+    known: HashMap<FileKey, usize>,
+}
+
+pub struct Found {
+    pub path: FilePath,
+    pub volume: Arc<Volume>,
+    pub status: Status,
+    is_movable: bool,
+    /// What an earlier plan has asked for.
+    claimed: PageSet,
+}
+
+impl Survey {
+    pub fn of(setup: &Setup, volumes: &Volumes, on: &Volume, plans: &[(Subject, Plan)]) -> Self {
+        let mut survey = Self::default();
+        for (rank, (_, plan)) in plans.iter().enumerate() {
+            let phase_starts = plan.phase_starts();
+            let mut files: Vec<_> =
+                plan.files.iter().filter(|file| !file.spans.is_empty()).collect();
+            files.retain(|file| {
+                !journald::is_active(&file.path) && !setup.settings.excludes(&file.path)
+            });
+            files.sort_by_key(|file| file.opened);
+            for file in files {
+                let volume = volumes.holding(&file.path).filter(|at| at.number == on.number);
+                volume
+                    .and_then(|volume| survey.add(&setup.host, volume, file, rank, &phase_starts));
+            }
+        }
+        survey
+    }
+
+    fn add(
+        &mut self,
+        host: &Host,
+        volume: &Arc<Volume>,
+        planned: &PlannedFile,
+        plan: usize,
+        phase_starts: &[u64],
+    ) -> Option<()> {
+        let (opened, status) = open(host, volume, &planned.path)?;
+        let file = *self.known.entry(status.key()).or_insert_with(|| {
+            let (path, refusal) =
+                (planned.path.clone(), writable::check(&opened, &planned.path).err());
+            self.left.extend(refusal.map(|reason| (path.clone(), reason)));
+            let (volume, is_movable) = (volume.clone(), refusal.is_none());
+            self.files.push(Found {
+                path,
+                volume,
+                status,
+                is_movable,
+                claimed: PageSet::default(),
+            });
+            self.files.len() - 1
+        });
+        let found = &mut self.files[file];
+        // The kernel moves whole pages of the machine's own size.
+        let whole = plan_pages_per_page();
+        let used = planned.pages().minus(&planned.withheld).bridged(BRIDGE_PAGES);
+        let used: PageSet = used
+            .runs()
+            .map(|run| run.start / whole * whole..run.end.next_multiple_of(whole))
+            .collect();
+        let wanted = used.minus(&found.claimed);
+        found.claimed = found.claimed.union(&wanted);
+        let all = 0..pages_in(status.stamp.size).next_multiple_of(whole);
+        let extents = fiemap::extents(opened.as_fd(), all).ok()?;
+        let placement = Placement { stamp: status.stamp, extents };
+        for pages in placement.extents.iter().flat_map(|extent| wanted.within(extent.pages.clone()))
+        {
+            let first_use = planned.spans_in(&pages).iter().map(|span| span.first_use).min();
+            let first_use = first_use.unwrap_or(planned.opened);
+            self.pieces.push(Piece {
+                file,
+                address: placement.locate(pages.start).0?,
+                is_movable: found.is_movable && pages.start % whole == 0 && pages.end % whole == 0,
+                pages,
+                plan,
+                due_ms: phase_starts[usize::from(first_use.phase)] + u64::from(first_use.ms),
+            });
+        }
+        Some(())
+    }
+}
+
+pub fn open(host: &Host, volume: &Arc<Volume>, path: &FilePath) -> Option<(File, Status)> {
+    let (found, status) = vet(Visitor::new(host).enter(volume).ok()?.look_up(path), false).ok()?;
+    Some((host.kernel.reopen(found.as_fd()).ok()?, status))
+}

@@ -1,0 +1,252 @@
+//! Launch prefetch: the service beside real programs.
+
+use crate::common::service::Service;
+use crate::common::{Machine, eventually, shell, tally};
+use slowdisk::Model;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::thread::sleep;
+use std::time::Duration;
+
+/// On the `sd` model, reading this takes a third of a second.
+const PAGES: u64 = 2000;
+/// Programs that work for a moment before they read, as real ones do.
+const READS_DATA: &str = "sleep 0.1; cat data \"$@\" >/dev/null";
+
+fn machine() -> Machine {
+    let machine = Machine::on("ext4", Model::Sd);
+    machine.create("/data", PAGES);
+    machine.script("/app", READS_DATA);
+    machine
+}
+
+fn launch_cold(machine: &mut Machine, path: &str, arguments: &[&str]) {
+    machine.with_service(|machine, _| machine.launch(path, arguments));
+}
+
+#[test]
+fn a_slow_launch_gains_a_plan_without_its_document_or_its_neighbour_and_keeps_it() {
+    let mut machine = machine();
+    for round in 0..5 {
+        let [document, neighbour] = ["document", "neighbour"].map(|name| format!("{name}{round}"));
+        [&document, &neighbour].iter().for_each(|name| machine.create(name, 50));
+        machine.with_service(|machine, _| {
+            machine.launch("/app", &[&document]);
+            machine.read(&neighbour, 0..50);
+        });
+        assert_eq!(machine.apps(), ["/app"], "round {round}");
+    }
+    assert_eq!(machine.app_files("app"), ["/app", "/data"]);
+    let report = machine.json(&["report", "--app", "app"]);
+    assert!(tally(&report)[0] >= PAGES && report["engine"] == "io_uring", "{report}");
+    assert_eq!(machine.report()["apps"][0]["launches"], 5);
+}
+
+#[test]
+fn a_quick_launch_gains_no_plan_and_one_that_has_become_quick_loses_it() {
+    let mut machine = machine();
+    machine.script("/quick", "sleep 0.1");
+    launch_cold(&mut machine, "/quick", &[]);
+    assert!(machine.apps().is_empty());
+    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    assert_eq!(machine.apps(), ["/app"]);
+    machine.script("/app", "sleep 0.1");
+    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    assert!(machine.apps().is_empty());
+    assert_eq!(shell("ls $1", machine.path("/var/lib/bootprefetch/apps")), "");
+}
+
+#[test]
+fn an_interpreters_arguments_say_which_application_it_is() {
+    let mut machine = machine();
+    shell("cp /usr/bin/perl $1", machine.path("/perl5.36"));
+    for name in ["one", "two"] {
+        machine.create(format!("/{name}.data"), PAGES);
+        machine.write(
+            format!("/{name}.pl"),
+            format!("open F, '{name}.data'; 1 while read F, $_, 65536"),
+        );
+        (0..2).for_each(|_| launch_cold(&mut machine, "/perl5.36", &["-w", &format!("{name}.pl")]));
+    }
+    assert_eq!(machine.apps(), ["/one.pl", "/two.pl"]);
+    assert!(machine.app_files("one.pl").contains(&"/one.data".into()));
+    assert!(!machine.app_files("one.pl").contains(&"/two.data".into()));
+}
+
+#[test]
+fn a_wrapper_script_stands_for_the_program_that_it_starts() {
+    let mut machine = machine();
+    machine.script("/wrapper", "./app");
+    (0..2).for_each(|_| launch_cold(&mut machine, "/wrapper", &[]));
+    assert_eq!(machine.apps(), ["/wrapper"]);
+    assert_eq!(machine.app_files("wrapper"), ["/app", "/data", "/wrapper"]);
+}
+
+#[test]
+fn work_that_a_service_does_for_a_launch_is_part_of_it() {
+    let mut machine = machine();
+    let pipe = machine.scratch.path().join("bus");
+    shell("mkfifo $1", &pipe);
+    machine.script("/client", &format!("sleep 0.1; echo >{0}; read -r _ <{0}", pipe.display()));
+    for _ in 0..2 {
+        machine.with_service(|machine, _| {
+            let mut client = Command::new(machine.path("/client")).spawn().unwrap();
+            std::fs::read(&pipe).unwrap();
+            machine.read("/data", 0..PAGES);
+            std::fs::write(&pipe, "\n").unwrap();
+            assert!(client.wait().unwrap().success());
+        });
+    }
+    assert_eq!(machine.app_files("client"), ["/client", "/data"]);
+}
+
+#[test]
+fn a_program_in_a_mount_namespace_of_its_own_counts_under_its_real_path() {
+    let mut machine = machine();
+    machine.create("/sandbox/data", PAGES);
+    machine.script("/sandbox/app", "sleep 0.1; cat /mnt/data >/dev/null");
+    for _ in 0..2 {
+        machine.with_service(|machine, _| {
+            shell(
+                "unshare --mount sh -c \"mount --bind $1 /mnt; /mnt/app\"",
+                machine.path("/sandbox"),
+            );
+        });
+    }
+    assert_eq!(machine.app_files("/sandbox/app"), ["/sandbox/app", "/sandbox/data"]);
+}
+
+#[test]
+fn the_likely_next_application_is_loaded_before_it_is_launched() {
+    let mut machine = machine();
+    machine.configure("app_window_seconds = 0.8");
+    machine.create("/next.data", PAGES);
+    machine.script("/next", "sleep 0.1; cat next.data >/dev/null");
+    let mut loaded_early = Vec::new();
+    for _ in 0..4 {
+        machine.with_service(|machine, service| {
+            machine.launch("/app", &[]);
+            service.await_errands();
+            loaded_early.push(machine.resident("/next.data"));
+            machine.launch("/next", &[]);
+        });
+    }
+    assert_eq!(loaded_early, [0, 0, PAGES, PAGES]);
+    let predictor = &machine.report()["predictor"];
+    assert!(
+        predictor["correct"].as_u64() >= Some(2) && predictor["correct"] == predictor["guesses"]
+    );
+}
+
+#[test]
+fn files_that_followed_in_other_launches_are_looked_up_ahead() {
+    let mut machine = machine();
+    machine.configure("predict_files = true");
+    (0..3).for_each(|number| machine.create(format!("/{number}/deep/file"), 1));
+    machine.script("/app", "sleep 0.1; cat data 0/deep/file 1/deep/file 2/deep/file >/dev/null");
+    machine.script("/other", "sleep 0.1; cat data 0/deep/file >/dev/null; sleep 0.3");
+    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    machine.with_service(|machine, _| {
+        machine.launch("/other", &[]);
+        machine.drive.disk.reset();
+        machine.path("/2/deep/file").metadata().unwrap();
+        assert_eq!(machine.drive.disk.counters().requests, 0);
+    });
+}
+
+#[test]
+fn it_does_nothing_while_the_boot_is_recorded() {
+    let mut machine = machine();
+    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    machine.script("/app", "sleep 0.3");
+    machine.with_service(|machine, service| {
+        machine.run(&["start"]);
+        machine.launch("/app", &[]);
+        assert!(!service.has_errands());
+        assert_eq!(machine.resident("/data"), 0);
+        machine.run(&["finish"]);
+        machine.launch("/app", &[]);
+        eventually("the plan is loaded", || machine.resident("/data") == PAGES);
+    });
+}
+
+#[test]
+fn when_idle_it_never_wakes_and_its_memory_stays_flat() {
+    let mut machine = machine();
+    machine.configure("app_window_seconds = 0.8");
+    machine.with_service(|machine, service| {
+        machine.launch("/app", &[]);
+        service.await_errands();
+        sleep(Duration::from_secs(1));
+        let state = || ["voluntary_ctxt_switches:", "RssAnon:"].map(|key| service.status(key));
+        let before = state();
+        sleep(Duration::from_secs(3));
+        assert_eq!(state(), before);
+    });
+}
+
+#[test]
+fn stopped_or_killed_in_a_storm_of_execs_it_holds_none_up() {
+    let machine = machine();
+    (0..200).for_each(|number| machine.script(&format!("/tool{number}"), ""));
+    let (done, execs) = (AtomicBool::new(false), AtomicUsize::new(0));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                machine.launch(&format!("/tool{}", execs.fetch_add(1, Relaxed) % 200), &[]);
+            }
+        });
+        let stages = scope.spawn(|| {
+            for signals in [&["STOP", "CONT", "STOP", "KILL"][..], &["KILL"]] {
+                let service = Service::start(&machine);
+                for signal in signals {
+                    service.signal(signal);
+                    let goal = execs.load(Relaxed) + 300;
+                    eventually(&format!("execs go on after {signal}"), || {
+                        execs.load(Relaxed) > goal
+                    });
+                }
+            }
+        });
+        let outcome = stages.join();
+        done.store(true, Relaxed);
+        outcome.unwrap();
+    });
+}
+
+#[test]
+fn a_user_cannot_read_the_history_or_make_it_open_what_an_argument_names() {
+    let mut machine = machine();
+    machine.configure("app_threshold_seconds = 0");
+    shell("cd $1; cp /usr/bin/perl perl; mkfifo trap; chmod 755 ..", machine.path("/"));
+    let as_nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
+    machine.with_service(|machine, _| {
+        // The interpreter cannot open the FIFO, but root could, and would hang.
+        let trap = format!("chmod 600 trap; cd $1; {} ./perl trap || :", as_nobody.join(" "));
+        shell(&format!("cd $1; {trap}"), machine.path("/"));
+        machine.launch("/app", &[]);
+    });
+    assert!(machine.apps().contains(&"/app".into()));
+    shell(&format!("cp {} $1", crate::common::BINARY), machine.path("/bootprefetch"));
+    for arguments in ["apps list", "apps forget --all", "show --app app", "report --app app"] {
+        let script =
+            format!("cd $1; ! {} ./bootprefetch --root . {arguments} 2>&1", as_nobody.join(" "));
+        let said = shell(&script, machine.path("/"));
+        assert!(said.contains("root") && !said.contains("/data"), "{said}");
+    }
+}
+
+#[test]
+fn forgetting_removes_one_application_or_all() {
+    let mut machine = machine();
+    machine.script("/other", READS_DATA);
+    ["/app", "/other"].iter().for_each(|path| launch_cold(&mut machine, path, &[]));
+    assert!(machine.refusal(&["apps", "forget", "app", "typo"]).contains("\"typo\""));
+    assert_eq!(machine.apps(), ["/app", "/other"]);
+    machine.run(&["apps", "forget", "app"]);
+    assert_eq!(machine.apps(), ["/other"]);
+    machine.write("/var/lib/bootprefetch/apps.catalogue", "damaged");
+    assert!(machine.refusal(&["apps", "list"]).contains("apps.catalogue: damaged"));
+    machine.run(&["apps", "forget", "--all"]);
+    assert_eq!(shell("ls $1", machine.path("/var/lib/bootprefetch/apps")), "");
+}

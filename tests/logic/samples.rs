@@ -1,0 +1,66 @@
+//! Files that released versions wrote. They never change: a new format adds a folder.
+
+use bootprefetch::plan::Plan;
+use bootprefetch::plan::catalogue::Catalogue;
+use bootprefetch::plan::cost::Class;
+use bootprefetch::plan::history::{History, Role};
+use bootprefetch::plan::layout::Regions;
+use bootprefetch::plan::merge::merge;
+use bootprefetch::plan::opens::OpenOrder;
+use bootprefetch::plan::trace::Traces;
+use bootprefetch::store::Machine;
+use bootprefetch::store::envelope::{Format, seal, unseal};
+
+/// While a version is the current one, nothing of it may be lost on the way back either.
+fn open<T: Format>(version: u32, name: &str) -> T {
+    let bytes = std::fs::read(format!(
+        "{}/tests/logic/samples/{version}/{name}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap();
+    let value = unseal::<T>(&bytes).unwrap();
+    assert!(
+        version != T::VERSION || seal(&value).unwrap() == bytes,
+        "{name} has changed its layout"
+    );
+    value
+}
+
+#[test]
+fn version_1_of_a_boots_files() {
+    let plan: Plan = open(1, "boot.plan");
+    assert_eq!(plan.phases, ["root", "gui"]);
+    let pages = |plan: &Plan| {
+        let files = plan.files.iter().filter(|file| !file.spans.is_empty());
+        files
+            .map(|file| (file.path.to_text(), file.pages().runs().collect::<Vec<_>>()))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        pages(&plan),
+        [("/data".into(), vec![0..1000, 1500..1504]), ("/odd\\xff".into(), vec![0..2])]
+    );
+    assert!(plan.files.iter().all(|file| file.placement.is_some()) && !plan.metadata.is_empty());
+    assert_eq!(pages(&merge(&open::<Traces>(1, "boot.traces"))), pages(&plan));
+    assert_eq!(pages(&open(1, "exported.plan")), pages(&plan));
+
+    let history: History = open(1, "boot.history");
+    assert_eq!(
+        history.boots.iter().map(|boot| boot.role).collect::<Vec<_>>(),
+        [Role::Learning, Role::Replay]
+    );
+    assert_eq!(history.boots[1].tally().hit, 1006 * 4096);
+    assert_eq!(open::<Machine>(1, "machine").disks[0].model.class, Class::Hdd);
+    assert!(open::<Regions>(1, "regions").0.values().all(|region| region.count() > 1006));
+}
+
+#[test]
+fn version_1_of_the_applications_files() {
+    let catalogue: Catalogue = open(1, "apps.catalogue");
+    let app = &catalogue.apps[0];
+    assert_eq!((app.program.to_text(), app.launches, app.sentinels.len()), ("/app".into(), 2, 8));
+    let mut order: OpenOrder = open(1, "apps.opens");
+    order.begin_launch();
+    order.learn(&app.program);
+    assert_eq!(order.likely().next().unwrap().to_text(), "/app.data");
+}

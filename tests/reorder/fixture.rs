@@ -1,0 +1,83 @@
+//! A system whose boot reads a little of many files, each with contents of its own.
+
+use crate::common::{Machine, PAGE, shell};
+use serde_json::Value;
+use slowdisk::Model;
+use std::path::Path;
+use std::process::Command;
+
+pub const FILES: u64 = 60;
+pub const PAGES: u64 = 100;
+
+pub fn name(number: u64) -> String {
+    format!("/files/{}/{number}", number % 7)
+}
+
+pub fn contents(seed: &str, bytes: u64) -> Vec<u8> {
+    let mut contents = vec![0; bytes as usize];
+    blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut contents);
+    contents
+}
+
+pub fn fill(machine: &Machine) {
+    machine.configure("device = 'hdd'");
+    for path in (0..FILES).map(name) {
+        machine.write(&path, contents(&path, PAGES * PAGE + 123));
+    }
+}
+
+pub fn workload(machine: &Machine) {
+    for path in (0..FILES).map(|number| name(number * 37 % FILES)) {
+        [0..3, 50..55, 98..100].into_iter().for_each(|pages| machine.read(&path, pages));
+    }
+}
+
+pub fn learned() -> Machine {
+    learned_on(Machine::on("ext4", Model::None))
+}
+
+pub fn learned_on(mut machine: Machine) -> Machine {
+    fill(&machine);
+    machine.boot(workload);
+    machine.power_cycle();
+    machine
+}
+
+/// The first file system's part of what `reorder --json` says.
+pub fn reorder(machine: &Machine, flags: &[&str]) -> Value {
+    machine.json(&[&["reorder"], flags].concat())["file_systems"][0].clone()
+}
+
+/// All that a move must leave as it is, for everything under `/files`.
+pub fn inventory(root: &Path) -> String {
+    try_inventory(root).unwrap()
+}
+
+pub fn try_inventory(root: &Path) -> anyhow::Result<String> {
+    let script = "cd $1; find files -printf '%p %i %s %T@ %C@ %m %U %G %n\\n' | sort
+        find files -type f -print0 | sort -z | xargs -0 cksum
+        find files -print0 | sort -z | xargs -0 getfattr -hdm -";
+    kit::run(Command::new("sh").args(["-ec", script, "sh"]).arg(root))
+}
+
+/// The device must not be mounted.
+pub fn is_clean(device: &Path) -> anyhow::Result<String> {
+    kit::run(Command::new("e2fsck").arg("-fn").arg(device))
+}
+
+/// Inodes and blocks in use: a donor that was left behind would show in both.
+pub fn usage(machine: &Machine) -> [u64; 2] {
+    shell("sync -f $1", machine.path("/"));
+    let space = rustix::fs::statvfs(machine.path("/")).unwrap();
+    [space.f_files - space.f_ffree, space.f_blocks - space.f_bfree]
+}
+
+/// Always the same numbers, each below the bound that is asked for.
+pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
+    let mut stream = blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof();
+    move |bound| {
+        let mut word = [0; 4];
+        stream.fill(&mut word);
+        u32::from_le_bytes(word) as usize % bound
+    }
+}

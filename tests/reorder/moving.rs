@@ -1,0 +1,201 @@
+use crate::common::{Drive, Machine, PAGE, shell};
+use crate::fixture::*;
+use serde_json::Value;
+use slowdisk::Model;
+use std::io::Read;
+use std::os::unix::fs::FileExt;
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+const PLANNED_BYTES: u64 = FILES * 10 * PAGE;
+
+fn left(account: &Value) -> Vec<(&str, &str)> {
+    let files = account["left"].as_array().unwrap().iter();
+    let mut left: Vec<_> =
+        files.map(|at| (at["path"].as_str().unwrap(), at["reason"].as_str().unwrap())).collect();
+    left.sort();
+    left
+}
+
+#[test]
+fn planned_pages_end_up_side_by_side_and_nothing_else_changes() {
+    for block in ["4096", "1024"] {
+        let mut machine = learned_on(Machine::made_with(&["-b", block]));
+        let before = inventory(&machine.path("/"));
+        let foretold = reorder(&machine, &["--dry-run"]);
+        assert_eq!(
+            (&foretold["outcome"], &foretold["moved_bytes"]),
+            (&"would_move".into(), &0.into())
+        );
+        assert!(foretold["jumps_before"].as_u64() > Some(100), "{foretold}");
+        let done = reorder(&machine, &[]);
+        assert_eq!(done["jumps_before"], foretold["jumps_before"]);
+        assert_eq!(
+            (&done["moved_bytes"], &done["jumps_after"]),
+            (&PLANNED_BYTES.into(), &0.into())
+        );
+
+        machine.power_cycle();
+        machine.run(&["replay"]);
+        let large = machine.drive.disk.log().into_iter().filter(|read| read.length >= 64 * PAGE);
+        assert!(large.map(|read| read.length).sum::<u64>() > PLANNED_BYTES / 2);
+        assert_eq!(inventory(&machine.path("/")), before);
+        machine.drive.unmount();
+        is_clean(machine.drive.disk.device()).unwrap();
+    }
+}
+
+#[test]
+fn a_second_run_moves_nothing_and_one_after_an_upgrade_only_what_changed() {
+    let machine = learned();
+    reorder(&machine, &[]);
+    assert_eq!(reorder(&machine, &["--force"])["outcome"], "in_order");
+    machine.write("/draft", contents("new", PAGES * PAGE));
+    std::fs::rename(machine.path("/draft"), machine.path(name(5))).unwrap();
+    assert_eq!(reorder(&machine, &[])["outcome"], "declined");
+    assert_eq!(reorder(&machine, &["--force"])["moved_bytes"], 10 * PAGE);
+}
+
+#[test]
+fn the_boots_pages_come_first_by_phase_and_a_shared_page_is_placed_once() {
+    let mut machine = Machine::new();
+    fill(&machine);
+    machine.boot(|machine| {
+        machine.read(name(9), 0..4);
+        machine.run(&["phase", "gui"]);
+        machine.read(name(2), 0..4);
+    });
+    machine.power_cycle();
+    let heads = format!(
+        "cd $1; for f in .{} .{}; do dd if=$f bs=16k count=1 of=/dev/null; done",
+        name(1),
+        name(9)
+    );
+    machine.run(&["run", "sh", "-c", &heads, "sh", machine.path("/").to_str().unwrap()]);
+    assert_eq!(reorder(&machine, &["--force"])["moved_bytes"], 12 * PAGE);
+    let block = |number| {
+        let script = "filefrag -b4096 -e $1 | awk '$1 == \"0:\" {print $4 + 0}'";
+        shell(script, machine.path(name(number))).trim().parse::<u64>().unwrap()
+    };
+    assert_eq!([block(2), block(1)], [block(9) + 4, block(9) + 8]);
+}
+
+#[test]
+fn it_declines_on_an_ssd() {
+    let machine = learned();
+    machine.configure("device = 'flash'");
+    let account = reorder(&machine, &[]);
+    assert_eq!((&account["outcome"], &account["moved_bytes"]), (&"declined".into(), &0.into()));
+}
+
+#[test]
+fn at_shutdown_it_needs_the_setting_and_keeps_to_the_time_limit() {
+    let machine = learned();
+    assert_eq!(machine.output(&["reorder", "--at-shutdown"]).stdout, b"");
+    machine.configure("device = 'hdd'\nreorder_at_shutdown = true\nreorder_limit_seconds = 0");
+    let account = reorder(&machine, &["--at-shutdown"]);
+    assert_eq!((&account["moved_bytes"], left(&account)[0].1), (&0.into(), "out of time"));
+    machine.configure("device = 'hdd'\nreorder_at_shutdown = true");
+    assert_eq!(reorder(&machine, &["--at-shutdown"])["moved_bytes"], PLANNED_BYTES);
+}
+
+#[test]
+fn inline_sparse_linked_immutable_and_running_files_are_skipped_or_moved_but_never_harmed() {
+    let mut machine = Machine::made_with(&["-O", "inline_data"]);
+    fill(&machine);
+    let odd = "cd $1; echo tiny >inline; cp 0/0 immutable; cp 0/0 owned; ln owned link
+        dd if=0/0 of=sparse bs=4k count=3 seek=20; truncate -s 1M sparse; fallocate -l 1M unwritten
+        cp /usr/bin/sleep running; cp /usr/bin/sleep capable; chattr +i immutable
+        chown 12:34 owned; chmod 6750 owned; setfattr -n user.note -v kept owned; setcap cap_net_raw+ep capable";
+    shell(odd, machine.path("/files"));
+    machine.boot(|machine| drop(shell("cd $1; cat [a-z]* >/dev/null", machine.path("/files"))));
+    let before = inventory(&machine.path("/"));
+    assert!(before.contains("user.note") && before.contains("security.capability"));
+    let mut running = Command::new(machine.path("/files/running")).arg("60").spawn().unwrap();
+    let account = reorder(&machine, &["--force"]);
+    running.kill().and_then(|()| running.wait()).unwrap();
+    let expected = [
+        ("/files/immutable", "immutable, append-only or under verity"),
+        ("/files/inline", "refused by the kernel"),
+        ("/files/running", "running"),
+    ];
+    assert_eq!(left(&account), expected);
+    machine.power_cycle();
+    assert_eq!(inventory(&machine.path("/")), before);
+    machine.drive.unmount();
+    is_clean(machine.drive.disk.device()).unwrap();
+}
+
+#[test]
+fn no_program_fails_to_start_while_it_is_moved() {
+    let mut machine = Machine::on("ext4", Model::None);
+    shell("cp /usr/bin/true $1", machine.path("/program"));
+    machine.boot(|machine| machine.launch("/program", &[]));
+    let done = AtomicBool::new(false);
+    let moves = std::thread::scope(|scope| {
+        let starter = scope.spawn(|| {
+            while !done.load(Relaxed) {
+                machine.launch("/program", &[]);
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        });
+        let moves = (0..40).filter(|_| {
+            std::fs::remove_file(machine.path("/var/lib/bootprefetch/regions")).ok();
+            let said = machine.output(&["reorder", "--force"]).stdout;
+            String::from_utf8_lossy(&said).contains("KiB, from")
+        });
+        let moves = moves.count();
+        done.store(true, Relaxed);
+        starter.join().unwrap();
+        moves
+    });
+    assert!(moves > 0, "the program was never moved, so this shows nothing");
+}
+
+#[test]
+fn a_writer_at_work_on_a_file_loses_nothing() {
+    let mut machine = learned();
+    let (path, mut random) = (name(0), random(1));
+    let file = std::fs::File::options().write(true).open(machine.path(&path)).unwrap();
+    let mut expected = contents(&path, PAGES * PAGE + 123);
+    let mut moves = 0;
+    for _ in 0..10 {
+        std::fs::remove_file(machine.path("/var/lib/bootprefetch/regions")).ok();
+        let mut command = machine.command(&["reorder", "--force", "--json"]);
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        // A file that changes before its batch has begun is left alone, so wait for that.
+        child.stderr.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(8));
+        while child.try_wait().unwrap().is_none() {
+            let (at, bytes) = (random(PAGES as usize * 4000), [random(256) as u8; 700]);
+            file.write_all_at(&bytes, at as u64).unwrap();
+            expected[at..at + bytes.len()].copy_from_slice(&bytes);
+        }
+        let output = child.wait_with_output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        moves += usize::from(!String::from_utf8_lossy(&output.stdout).contains(&path));
+    }
+    assert!(moves > 0, "the file was never moved, so this shows nothing");
+    drop(file);
+    machine.power_cycle();
+    assert!(std::fs::read(machine.path(&path)).unwrap() == expected);
+    machine.drive.unmount();
+    is_clean(machine.drive.disk.device()).unwrap();
+}
+
+#[test]
+fn another_file_system_that_is_unfit_does_not_keep_the_root_from_moving() {
+    let mut machine = Machine::new();
+    let mut home = Drive::new("xfs", Model::None, &machine.path("/home"));
+    fill(&machine);
+    machine.create("/home/file", 10);
+    home.unmount();
+    machine.boot(|machine| {
+        home.remount();
+        machine.run(&["phase", "mounts"]);
+        machine.read("/home/file", 0..10);
+        workload(machine);
+    });
+    assert!(machine.run(&["reorder"]).contains("/home cannot be reordered: xfs"));
+    assert_eq!(reorder(&machine, &[])["outcome"], "in_order");
+}

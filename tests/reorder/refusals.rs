@@ -1,0 +1,63 @@
+use crate::common::{BINARY, Machine, shell};
+use crate::fixture::*;
+use slowdisk::Model;
+
+#[track_caller]
+fn assert_refused(machine: &Machine, cause: &str) {
+    let layout = || shell("filefrag -e $1/*/*", machine.path("/files"));
+    let before = (usage(machine), layout());
+    let message = machine.refusal(&["reorder", "--force"]);
+    assert!(message.contains(cause), "{message}");
+    assert_eq!((usage(machine), layout()), before);
+}
+
+#[test]
+fn mounts_on_which_a_power_cut_could_do_harm() {
+    let mut machine = learned();
+    for (options, cause) in [
+        ("nobarrier", "without barriers"),
+        ("data=writeback", "only under data=ordered"),
+        ("data=journal", "data=journal"),
+        ("ro", "read-only"),
+    ] {
+        machine.drive.options = options.into();
+        machine.power_cycle();
+        assert_refused(&machine, cause);
+    }
+}
+
+#[test]
+fn features_that_rule_a_move_out() {
+    for (feature, cause) in
+        [("^has_journal", "no journal"), ("fast_commit", "fast commits"), ("bigalloc", "bigalloc")]
+    {
+        assert_refused(&learned_on(Machine::made_with(&["-O", feature])), cause);
+    }
+}
+
+#[test]
+fn other_file_systems() {
+    for kind in ["xfs", "btrfs"] {
+        let machine = learned_on(Machine::on(kind, Model::None));
+        let message = machine.refusal(&["reorder", "--force"]);
+        assert!(message.contains(&format!("{kind} is not supported")), "{message}");
+    }
+}
+
+#[test]
+fn a_nearly_full_disk() {
+    let machine = learned();
+    shell("fallocate -l $(($(stat -fc '%a * %S' $1) - 2000000)) $1/filler", machine.path("/"));
+    assert_refused(&machine, "too full");
+}
+
+#[test]
+fn no_privilege_no_plan_or_a_boot_that_is_being_recorded() {
+    assert!(Machine::new().refusal(&["reorder"]).contains("there is no plan yet"));
+    let machine = learned();
+    machine.run(&["start"]);
+    assert!(machine.refusal(&["reorder"]).contains("being recorded"));
+    let as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+    let script = format!("cd $1; cp {BINARY} copy; ! {as_nobody} ./copy --root . reorder 2>&1");
+    assert!(shell(&script, machine.path("/")).contains("needs root"));
+}

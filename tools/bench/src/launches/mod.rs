@@ -1,0 +1,197 @@
+//! Times cold launches of two applications, with and without launch prefetch.
+
+mod overhead;
+mod system;
+
+use crate::report::median;
+use anyhow::{Context, Result};
+use slowdisk::{Image, Model};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+use system::{Booted, INKSCAPE, WRITER, boot, seconds};
+
+const LEARNING_LAUNCHES: usize = 3;
+const SERVICE_START: Duration = Duration::from_millis(500);
+/// From one launch to the next: the recording's ten seconds, and time to load the guess.
+const BETWEEN_LAUNCHES: Duration = Duration::from_secs(16);
+const PEER_LEARNING: Duration = Duration::from_secs(65);
+const PEER_IDLE: Duration = Duration::from_secs(25);
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+enum Row {
+    None,
+    /// The service, with no plan yet
+    First,
+    /// The same, with the order of its opens known
+    FilesAhead,
+    Service,
+    Run,
+    /// The other application was launched before it
+    Predicted,
+    Peer,
+    Warm,
+    /// What the service costs warm programs
+    Overhead,
+}
+
+#[derive(clap::Parser)]
+#[command(name = "scripts/bench launches")]
+pub struct Args {
+    #[arg(long, default_value = "hdd")]
+    model: Model,
+    /// [default: all]
+    #[arg(long, value_delimiter = ',')]
+    rows: Vec<Row>,
+    /// Timed launches of each row
+    #[arg(long, default_value_t = 3)]
+    runs: usize,
+    /// Leave the second application out
+    #[arg(long)]
+    writer_only: bool,
+    /// Another launch prefetcher: a shell command that runs until SIGTERM, given $ROOT and $STATE
+    #[arg(long, value_name = "COMMAND")]
+    peer: Option<String>,
+    /// The static bootprefetch to measure [default: built from the tree]
+    #[arg(long)]
+    binary: Option<PathBuf>,
+}
+
+struct Bench<'a> {
+    args: &'a Args,
+    binary: &'a Path,
+    app: &'a str,
+    other: &'a str,
+    peer_state: tempfile::TempDir,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    slowdisk::private_mounts()?;
+    let binary = &args.binary.clone().map_or_else(kit::release_binary, Ok)?;
+    let base = Image::overlay(&system::image()?)?;
+    let mut rows = <Row as clap::ValueEnum>::value_variants().to_vec();
+    rows.retain(|row| {
+        if args.rows.is_empty() {
+            *row != Row::Peer || args.peer.is_some()
+        } else {
+            args.rows.contains(row)
+        }
+    });
+    let wants_overhead = rows.pop_if(|row| *row == Row::Overhead).is_some();
+    let apps = [(WRITER, INKSCAPE), (INKSCAPE, WRITER)];
+    for (app, other) in
+        apps.into_iter().take(if args.writer_only { 1 } else { 2 }).filter(|_| !rows.is_empty())
+    {
+        let bench = Bench { args, binary, app, other, peer_state: tempfile::tempdir()? };
+        let images =
+            rows.iter().map(|&row| bench.prepare(row, &base)).collect::<Result<Vec<_>>>()?;
+        let mut times = vec![Vec::new(); rows.len()];
+        for _ in 0..args.runs {
+            for ((&row, image), times) in rows.iter().zip(&images).zip(&mut times) {
+                times.push(bench.launch(row, image)?.0);
+            }
+        }
+        println!(
+            "\n`{app}` on the modelled {}\n\n| Row | Seconds | Range |\n|---|--:|--:|",
+            args.model
+        );
+        for (row, mut times) in rows.iter().zip(times) {
+            let middle = median(&mut times).context("no runs")?;
+            println!("| {row:?} | {middle:.2} | {:.2}–{:.2} |", times[0], times[times.len() - 1]);
+        }
+    }
+    if wants_overhead { overhead::run(&base, binary) } else { Ok(()) }
+}
+
+impl Bench<'_> {
+    /// The image as it is after the row's learning.
+    fn prepare(&self, row: Row, base: &Image) -> Result<Image> {
+        let edit = |image: &Image, script: &str| {
+            let run = |system: &Booted| {
+                kit::run(Command::new("sh").args(["-ec", script]).current_dir(system.root))
+            };
+            anyhow::Ok(boot(image, Model::None, run)?.1)
+        };
+        let learn = |image: Image| {
+            (0..LEARNING_LAUNCHES)
+                .try_fold(image, |image, _| anyhow::Ok(self.launch(row, &image)?.1))
+        };
+        match row {
+            Row::Service | Row::Run | Row::Predicted => learn(base.clone()),
+            Row::FilesAhead => {
+                let on = "mkdir etc/bootprefetch; echo predict_files = true >etc/bootprefetch/config.toml";
+                let learnt = self.launch(row, &edit(base, on)?)?.1;
+                edit(&learnt, "cd var/lib/bootprefetch; rm -r apps apps.catalogue")
+            }
+            Row::Peer => {
+                let launch_often = |system: &Booted| {
+                    let began = Instant::now();
+                    system.beside(
+                        &self.peer(system, self.peer_state.path())?,
+                        Duration::ZERO,
+                        |_| {
+                            while began.elapsed() < PEER_LEARNING {
+                                system.time(self.app)?;
+                            }
+                            Ok(())
+                        },
+                    )
+                };
+                boot(base, self.args.model, launch_often).map(|_| base.clone())
+            }
+            _ => Ok(base.clone()),
+        }
+    }
+
+    fn launch(&self, row: Row, image: &Image) -> Result<(f64, Image)> {
+        let launched = boot(image, self.args.model, |system| {
+            let service = system.ours(self.binary, "apps");
+            match row {
+                Row::None | Row::Overhead => system.time(self.app),
+                Row::Warm => {
+                    system.disk.set_model(Model::None);
+                    system.time(self.app).and_then(|_| system.time(self.app))
+                }
+                Row::First | Row::FilesAhead | Row::Service => {
+                    system.beside(&service, SERVICE_START, |_| system.time(self.app))
+                }
+                Row::Predicted => system.beside(&service, SERVICE_START, |_| {
+                    let first_s = system.time(self.other)?;
+                    std::thread::sleep(
+                        BETWEEN_LAUNCHES.saturating_sub(Duration::from_secs_f64(first_s)),
+                    );
+                    system.time(self.app)
+                }),
+                Row::Run => {
+                    let inside = system.inside(self.app);
+                    seconds(
+                        system
+                            .ours(self.binary, "run")
+                            .arg(inside.get_program())
+                            .args(inside.get_args()),
+                    )
+                }
+                Row::Peer => {
+                    // Each timed launch starts from what was learned, as ours do.
+                    let state = tempfile::tempdir()?;
+                    for entry in fs::read_dir(self.peer_state.path())?.flatten() {
+                        fs::copy(entry.path(), state.path().join(entry.file_name()))?;
+                    }
+                    system.beside(&self.peer(system, state.path())?, PEER_IDLE, |_| {
+                        system.time(self.app)
+                    })
+                }
+            }
+        })?;
+        eprintln!("{row:?}: {:.2} s", launched.0);
+        Ok(launched)
+    }
+
+    fn peer(&self, system: &Booted, state: &Path) -> Result<Command> {
+        let mut command = Command::new("sh");
+        command.args(["-c", self.args.peer.as_ref().context("the row `peer` needs --peer")?]);
+        command.env("ROOT", system.root).env("STATE", state);
+        Ok(command)
+    }
+}

@@ -1,0 +1,117 @@
+//! A Debian system with two large applications and a compiler, entered by chroot.
+
+use crate::desktop::mount_point;
+use crate::process::Held;
+use anyhow::Result;
+use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
+use slowdisk::{Image, Model, SlowDisk};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+const PACKAGES: &[&str] =
+    &["libreoffice-writer", "inkscape", "fonts-dejavu-core", "gcc", "libc6-dev", "make"];
+pub const WRITER: &str = "soffice --headless --convert-to pdf --outdir /tmp /srv/letter.txt";
+pub const INKSCAPE: &str = "inkscape --export-filename=/tmp/drawing.png /srv/drawing.svg";
+const DRAWING: &str =
+    r#"<svg xmlns="http://www.w3.org/2000/svg" width="99" height="99"><text y="50">A</text></svg>"#;
+
+/// A cold mount of the system.
+pub struct Booted<'a> {
+    pub root: &'a Path,
+    pub disk: &'a SlowDisk,
+    scratch: &'a Path,
+}
+
+pub fn image() -> Result<PathBuf> {
+    let tar = kit::debian_tar("applications", PACKAGES, &[])?;
+    kit::cached("applications.img", format!("{tar:?}").as_bytes(), |file| {
+        let tree = tempfile::tempdir_in(kit::cache_dir()?)?;
+        kit::run(
+            Command::new("tar")
+                .args(["--numeric-owner", "-xf"])
+                .arg(&tar)
+                .arg("-C")
+                .arg(tree.path()),
+        )?;
+        fs::write(tree.path().join("srv/letter.txt"), "Dear reader,\n")?;
+        fs::write(tree.path().join("srv/drawing.svg"), DRAWING)?;
+        let mut mke2fs = Command::new("mke2fs");
+        mke2fs.args(["-qt", "ext4", "-E", "lazy_itable_init=0,lazy_journal_init=0", "-d"]);
+        kit::run(mke2fs.arg(tree.path()).arg(file).arg("4G"))?;
+        // Profiles and font caches must not fall into a measured launch.
+        let first_runs = |system: &Booted| {
+            [WRITER, INKSCAPE].repeat(3).iter().try_for_each(|app| system.time(app).map(drop))
+        };
+        boot(&Image::writable(file)?, Model::None, first_runs).map(drop)
+    })
+}
+
+/// Returns what `work` does, and the image after it.
+pub fn boot<T>(
+    image: &Image,
+    model: Model,
+    work: impl FnOnce(&Booted) -> Result<T>,
+) -> Result<(T, Image)> {
+    let (disk, scratch) = (SlowDisk::attach(image.clone(), model)?, tempfile::tempdir()?);
+    let mounted = disk.mount(&mount_point()?)?;
+    let root = mounted.path();
+    mount("proc", root.join("proc"), "proc", MountFlags::empty(), None)?;
+    mount_bind("/dev", root.join("dev"))?;
+    let result = work(&Booted { root, disk: &disk, scratch: scratch.path() });
+    ["proc", "dev"].iter().try_for_each(|point| unmount(root.join(point), UnmountFlags::DETACH))?;
+    let result = result?;
+    disk.set_model(Model::None);
+    mounted.unmount()?;
+    Ok((result, disk.image()))
+}
+
+impl Booted<'_> {
+    pub fn inside(&self, command_line: &str) -> Command {
+        let mut command = Command::new("/usr/sbin/chroot");
+        command.arg(self.root).args(command_line.split(' '));
+        command
+    }
+
+    pub fn time(&self, command_line: &str) -> Result<f64> {
+        seconds(&mut self.inside(command_line))
+    }
+
+    pub fn ours(&self, binary: &Path, verb: &str) -> Command {
+        let mut command = Command::new(binary);
+        command
+            .arg("--root")
+            .arg(self.root)
+            .arg("--runtime-dir")
+            .arg(self.scratch.join("run"))
+            .arg(verb);
+        command
+    }
+
+    /// Does `work` while `service` runs, once that has had `idle` to itself.
+    pub fn beside<T>(
+        &self,
+        service: &Command,
+        idle: Duration,
+        work: impl FnOnce(u32) -> Result<T>,
+    ) -> Result<T> {
+        let mut service =
+            Held::new("the service", service, &[], &File::create(self.scratch.join("log"))?)?;
+        service.release()?;
+        std::thread::sleep(idle);
+        let result = work(service.id())?;
+        service.terminate()?;
+        service.succeed().map_err(|error| {
+            error.context(fs::read_to_string(self.scratch.join("log")).unwrap_or_default())
+        })?;
+        Ok(result)
+    }
+}
+
+pub fn seconds(command: &mut Command) -> Result<f64> {
+    command.env_clear().envs([("HOME", "/root"), ("LANG", "C.UTF-8"), ("PATH", "/usr/bin")]);
+    let began = Instant::now();
+    kit::run(command)?;
+    Ok(began.elapsed().as_secs_f64())
+}
