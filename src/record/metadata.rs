@@ -20,21 +20,43 @@ use std::os::fd::AsFd;
 /// More than this is the work of a backup or an indexer, not of a boot.
 const MOST_PAGES: u64 = (64 << 20) / PAGE_BYTES;
 
-/// Empty before Linux 6.5, which cannot say what of a device is cached.
-pub fn used_blocks(host: &Host, volumes: &Volumes, probe: &Probe) -> Vec<Blocks> {
+/// What is cached of each file system's structures. Empty before Linux 6.5, which cannot say.
+pub fn cached_blocks(host: &Host, volumes: &Volumes) -> Vec<Blocks> {
+    each_device(host, volumes, |_, _, cached| Some(cached))
+}
+
+/// The part of that which was used, less what was cached `before` for other reasons.
+pub fn used_blocks(
+    host: &Host,
+    volumes: &Volumes,
+    probe: &Probe,
+    before: &[Blocks],
+) -> Vec<Blocks> {
+    each_device(host, volumes, |file_system, device, mut cached| {
+        for earlier in before.iter().filter(|blocks| blocks.file_system == file_system) {
+            cached = cached.minus(&earlier.pages);
+        }
+        // Blocks that ext4 read by itself never show as resident, and so all count.
+        let unused = probe.sample(device, &cached).ok()?.unused;
+        let pages = cached.minus(&unused).minus(&Superblock::read(device)?.journal);
+        Some(pages).filter(|pages| (1..=MOST_PAGES).contains(&pages.count()))
+    })
+}
+
+fn each_device(
+    host: &Host,
+    volumes: &Volumes,
+    refine: impl Fn(u64, &File, PageSet) -> Option<PageSet>,
+) -> Vec<Blocks> {
     let observe = |volume| {
         let file_system = Visitor::new(host).enter(volume).ok()?.file_system().ok()?;
         let device = volume.device.as_ref()?;
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
         let all = 0..device.bytes / PAGE_BYTES;
         let mut cached = PageSet::default();
-        if cached_pages(file.as_fd(), &all).ok()? <= 4 * MOST_PAGES {
-            bisect(&file, all, &mut cached).ok()?;
-        }
-        // Blocks that ext4 read by itself never show as resident, and so all count.
-        let unused = probe.sample(&file, &cached).ok()?.unused;
-        let pages = cached.minus(&unused).minus(&Superblock::read(&file)?.journal);
-        (1..=MOST_PAGES).contains(&pages.count()).then_some(Blocks { file_system, pages })
+        (cached_pages(file.as_fd(), &all).ok()? <= 4 * MOST_PAGES).then_some(())?;
+        bisect(&file, all, &mut cached).ok()?;
+        Some(Blocks { file_system, pages: refine(file_system, &file, cached)? })
     };
     volumes.ext_devices().into_iter().filter_map(observe).collect()
 }

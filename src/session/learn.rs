@@ -10,7 +10,7 @@ use crate::plan::history::{Detail, History, Outcome, Probe as ProbeKind};
 use crate::plan::orders::Stance;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Kind, Recording, Traces};
+use crate::plan::trace::{Blocks, Kind, Recording, Traces};
 use crate::record::journal::SeenFile;
 use crate::record::probe::Probe;
 use crate::record::{Recorder, metadata};
@@ -39,14 +39,16 @@ impl Session {
         let plan = self.replay.as_ref().map_or(&no_plan, |replay| &replay.shared.plan);
         let disks = self.disks.outcomes(host, &volumes, settings, plan);
         let unheld = plan.orders.stance == Stance::NoWait;
+        let earlier_blocks = self.earlier_blocks.take().and_then(|look| look.join().ok());
+        let earlier_blocks = unplanned(earlier_blocks.unwrap_or_default(), plan);
         self.replay = None;
 
         let writer = Writer::lock(&host.root);
         let mut machine: Machine = load_or_restart(&host.root, MACHINE).unwrap_or_default();
         let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
         let (journal, probe) = recorder.finish(trust_flags, |path| ledger.was_loaded(path));
-        let observed = probe.filter(|_| *subject == Subject::Boot);
-        let metadata = observed.map(|probe| metadata::used_blocks(host, &volumes, &probe));
+        let metadata =
+            probe.map(|probe| metadata::used_blocks(host, &volumes, &probe, &earlier_blocks));
         let files = keep_storable(journal.files, &setup, &volumes);
         let timeline = self.clock.with(|timeline| timeline.clone());
 
@@ -108,6 +110,17 @@ impl Session {
             self.recorder.iter().for_each(|recorder| recorder.watch(&self.volumes));
         }
     }
+}
+
+/// Replay may have been quicker than the look at what was cached, so its blocks do not count.
+fn unplanned(mut cached: Vec<Blocks>, plan: &Plan) -> Vec<Blocks> {
+    for blocks in &mut cached {
+        if let Some(planned) = plan.metadata.iter().find(|at| at.file_system == blocks.file_system)
+        {
+            blocks.pages = blocks.pages.minus(&planned.pages);
+        }
+    }
+    cached
 }
 
 /// Tests the probe once for each kernel.

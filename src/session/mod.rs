@@ -18,10 +18,11 @@ use crate::host::root::start_reading;
 use crate::host::volume::Volumes;
 use crate::plan::history::Role;
 use crate::plan::orders::{Orders, Stance};
+use crate::plan::trace::Blocks;
 use crate::plan::{MOST_PHASES, Plan, narrow};
-use crate::record::Recorder;
 use crate::record::journal::Journal;
 use crate::record::opens::Opens;
+use crate::record::{Recorder, metadata};
 use crate::replay::ledger::Ledger;
 use crate::replay::{Manner, Replay};
 use crate::settings::Settings;
@@ -35,6 +36,7 @@ use serde::{Deserialize, Serialize};
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use trial::{Terms, Trial};
 
@@ -69,6 +71,8 @@ pub struct Session {
     mode: Mode,
     role: Role,
     disks: DiskLog,
+    /// The metadata that was cached before a command or a launch, and so is none of its doing.
+    earlier_blocks: Option<JoinHandle<Vec<Blocks>>>,
     /// Warnings of the process that this one took over from.
     notes: Vec<String>,
 }
@@ -116,6 +120,11 @@ impl Session {
                 }
             }
         }
+        if session.setup.subject != Subject::Boot && session.recorder.is_some() {
+            let (host, volumes) = (session.setup.host.clone(), session.volumes.clone());
+            let look = move || metadata::cached_blocks(&host, &volumes);
+            session.earlier_blocks = thread::Builder::new().spawn(look).ok();
+        }
         session.carry_on()?;
         let hold = session.hold(0);
         Ok((session, hold))
@@ -162,6 +171,7 @@ impl Session {
             mode,
             role,
             disks: DiskLog::default(),
+            earlier_blocks: None,
             notes: Vec::new(),
         })
     }

@@ -170,6 +170,9 @@ fn a_writer_at_work_on_a_file_loses_nothing() {
             let (at, bytes) = (random(PAGES as usize * 4000), [random(256) as u8; 700]);
             file.write_all_at(&bytes, at as u64).unwrap();
             expected[at..at + bytes.len()].copy_from_slice(&bytes);
+            // The kernel refuses to move a page that is dirty.
+            file.sync_data().unwrap();
+            std::thread::sleep(std::time::Duration::from_micros(random(1000) as u64));
         }
         let output = child.wait_with_output().unwrap();
         assert!(output.status.success(), "{output:?}");

@@ -68,7 +68,7 @@ struct Bench<'a> {
 
 pub fn run(args: &Args) -> Result<()> {
     slowdisk::private_mounts()?;
-    let binary = &args.binary.clone().map_or_else(kit::release_binary, Ok)?;
+    let binary = &args.binary.clone().map_or_else(kit::release_binary, Ok)?.canonicalize()?;
     let base = Image::overlay(&system::image()?)?;
     let mut rows = <Row as clap::ValueEnum>::value_variants().to_vec();
     rows.retain(|row| {
