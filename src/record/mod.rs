@@ -16,6 +16,7 @@ use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
 use crate::settings::Settings;
 use crate::sync::lock;
+use crate::sys::process::set_idle;
 use journal::Journal;
 use opens::Opens;
 use probe::Probe;
@@ -47,7 +48,9 @@ pub struct Recorder {
     shared: Arc<Recording>,
     /// Readable once the threads are to end.
     stop: Arc<OwnedFd>,
+    /// The sampler is the last.
     threads: Vec<JoinHandle<()>>,
+    samples_when_idle: bool,
 }
 
 impl Recorder {
@@ -72,7 +75,7 @@ impl Recorder {
             probe: Mutex::new(Probe::new(&host.kernel)?),
         };
         let stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
-        Ok(Self { shared: Arc::new(shared), stop, threads: Vec::new() })
+        Ok(Self { shared: Arc::new(shared), stop, threads: Vec::new(), samples_when_idle: false })
     }
 
     pub fn watch(&self, volumes: &Arc<Volumes>) {
@@ -91,7 +94,8 @@ impl Recorder {
         }
     }
 
-    pub fn run(&mut self) -> io::Result<()> {
+    /// Beside a replay the sampler must not be starved, since both need our address space's lock.
+    pub fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
         self.stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
         let jobs = [("listener", opens::listen as fn(&_, &_)), ("sampler", sampler::keep_sampling)];
         for (name, job) in jobs {
@@ -99,20 +103,31 @@ impl Recorder {
             self.threads
                 .push(thread::Builder::new().name(name.into()).spawn(move || job(&shared, &stop))?);
         }
+        self.samples_when_idle = !is_beside_replay;
+        self.let_sampler_idle(true);
         Ok(())
     }
 
+    fn let_sampler_idle(&self, may_idle: bool) {
+        let sampler = self.threads.last().filter(|_| self.samples_when_idle);
+        sampler.inspect(|sampler| set_idle(sampler, may_idle));
+    }
+
     pub fn pause(&mut self) {
+        self.let_sampler_idle(false);
         rustix::io::write(&self.stop, &1u64.to_ne_bytes()).ok();
         self.threads.drain(..).for_each(|thread| thread.join().unwrap_or_default());
     }
 
     /// Runs `begin`, which marks the new phase, so that all earlier use falls in the old one.
     pub fn between_phases(&self, begin: impl FnOnce() -> u32) {
+        // It may hold a lock that the boot now waits for.
+        self.let_sampler_idle(false);
         opens::drain(&self.shared);
         let start_ms = begin();
         let latest = lock(&self.shared.journal).hurry_all(SAMPLED_AT_ONCE);
         sampler::sample(&self.shared, &latest, start_ms);
+        self.let_sampler_idle(true);
     }
 
     pub fn include(&self, file: BorrowedFd) {

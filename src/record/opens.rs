@@ -15,9 +15,11 @@ use rustix::fs::FileType;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// A drain ends after this many reads even in a storm, so that its caller can go on.
 const MOST_READS_PER_DRAIN: usize = 2000;
+const GATHERING: Duration = Duration::from_millis(8);
 
 pub struct Opens {
     group: Fanotify,
@@ -109,6 +111,10 @@ pub(super) fn listen(recording: &Recording, stop: &OwnedFd) {
             return;
         }
         drain(recording);
+        // Waking for each open costs more than the open, and the root is never unmounted in a boot.
+        if lock(&recording.volumes).iter().all(|volume| volume.point.is_root()) {
+            std::thread::sleep(GATHERING);
+        }
     }
 }
 

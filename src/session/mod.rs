@@ -234,7 +234,11 @@ impl Session {
         if let Some(replay) = &mut self.replay {
             replay.cover(&self.volumes);
         }
-        self.recorder.as_mut().map_or(Ok(()), Recorder::run).context("cannot start the recorder")
+        // A plan may yet turn up, when its file system is mounted.
+        let may_replay =
+            self.replay.is_some() || (self.awaits_plan && !self.setup.host.root.exists("/var/lib"));
+        let started = self.recorder.as_mut().map_or(Ok(()), |recorder| recorder.run(may_replay));
+        started.context("cannot start the recorder")
     }
 
     /// Stops the threads. Returns the state, and the fanotify group if there is one.

@@ -8,7 +8,9 @@ use rustix::process::{Gid, Pid, Uid};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
+use std::os::unix::thread::JoinHandleExt;
 use std::process::Command;
+use std::thread::JoinHandle;
 
 pub enum Side {
     Caller,
@@ -57,6 +59,13 @@ pub fn yield_disk_and_processor() {
     rustix::process::setpriority_process(None, 19).ok();
     // SAFETY: the call takes only numbers.
     unsafe { libc::syscall(libc::SYS_ioprio_set, THIS_THREAD, 0, IDLE_CLASS) };
+}
+
+/// Sets whether `thread` runs only on a processor that nobody else wants.
+pub fn set_idle(thread: &JoinHandle<()>, is_idle: bool) {
+    let policy = if is_idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER };
+    // SAFETY: the handle keeps the thread's id valid, and zero is a valid `sched_param`.
+    unsafe { libc::pthread_setschedparam(thread.as_pthread_t(), policy, &std::mem::zeroed()) };
 }
 
 /// A process that acts if we die or freeze. Dropping this makes it act at once.

@@ -3,6 +3,7 @@
 mod boot_loop;
 mod checks;
 mod end_of_boot;
+mod extras;
 mod faults;
 mod forgetting;
 mod generators;

@@ -1,0 +1,83 @@
+//! Launch prefetch, reordering at shutdown and the event log, under their real units and kernels.
+
+use crate::checks::*;
+use anyhow::Result;
+use bootprefetch_qemu::{Guest, Kernel};
+
+#[test]
+fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<()> {
+    let guest = Guest::new(Kernel::V6_1)
+        .setting("app_threshold_seconds = 0\napp_window_seconds = 3")
+        .file("/srv/data", data(4096))
+        .program("/usr/local/bin/app", "#!/bin/sh\nsleep 1; cksum /srv/data\n")
+        .prepare("bootprefetch install --apps --no-rebuild");
+    let script = "until journalctl -qu bootprefetch-apps | grep -q watching; do sleep 1; done
+        systemctl show -p Before --value bootprefetch-apps | grep -v -e multi-user -e graphical
+        app; until bootprefetch show --app app; do sleep 1; done";
+    let boot = guest.build()?.boot(script)?;
+    assert_healthy(&boot);
+    assert!(boot.output.contains("MiB  /srv/data"), "{boot}");
+    Ok(())
+}
+
+fn reorders_at_shutdown(kernel: Kernel) -> Result<()> {
+    let machine =
+        Guest::new(kernel).setting("device = 'hdd'\nreorder_at_shutdown = true").build()?;
+    let jumps = |script| {
+        let boot = machine.boot(script)?;
+        assert_healthy(&boot);
+        let said: serde_json::Value = serde_json::from_str(&boot.output)?;
+        anyhow::Ok((said["file_systems"][0]["jumps_before"].as_u64().unwrap_or(0), boot))
+    };
+    let (before, _) = jumps("bootprefetch reorder --dry-run --json")?;
+    let (after, second) = jumps(
+        "dpkg --verify systemd libc6 | grep -v missing >&2 && exit 1
+        bootprefetch reorder --dry-run --json",
+    )?;
+    assert!(after * 2 < before, "{before} jumps, then {after}\n{second}");
+    assert!(
+        second.output.contains(r#""path":"/usr/lib/systemd/systemd","reason":"running""#),
+        "{second}"
+    );
+    assert_prefetched(&second, "io_uring")
+}
+
+#[test]
+fn reorders_at_shutdown_on_6_1() -> Result<()> {
+    reorders_at_shutdown(Kernel::V6_1)
+}
+
+#[test]
+#[ignore = "slow"]
+fn reorders_at_shutdown_on_6_12() -> Result<()> {
+    reorders_at_shutdown(Kernel::V6_12)
+}
+
+fn logged_boot(kernel: Kernel) -> Result<bootprefetch_qemu::Boot> {
+    let script = "log=/run/bootprefetch/boot.csv
+        grep ,/usr/lib/systemd/systemd$ $log | cut -d , -f 3 | sort -u
+        bootprefetch simulate $log --sweep | tail -n 1
+        ! ls /sys/kernel/tracing/instances | grep .";
+    let boot = Guest::new(kernel).build()?.boot_with("bootprefetch.mode=log", script)?;
+    assert_healthy(&boot);
+    assert!(boot.output.contains("read_ahead_kb="), "{boot}");
+    Ok(boot)
+}
+
+#[test]
+fn a_boot_is_logged_from_the_initramfs_on() -> Result<()> {
+    let boot = logged_boot(Kernel::V6_12)?;
+    assert!(boot.output.starts_with("fault\nread\nreadahead\n"), "{boot}");
+    Ok(())
+}
+
+#[test]
+fn a_kernel_that_reports_no_hits_is_said_to() -> Result<()> {
+    let boot = logged_boot(Kernel::V6_1)?;
+    assert!(
+        boot.output.starts_with("read\n")
+            && boot.messages().iter().any(|line| line.contains("reports no cache hits")),
+        "{boot}"
+    );
+    Ok(())
+}
