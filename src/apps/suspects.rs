@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 const MOST_SUSPECTS: usize = 256;
 const FIRST_LOOK: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const FOLLOWED_FOR: Duration = Duration::from_secs(2);
 /// An interpreter's arguments show only when its exec is complete.
 const ARGUMENTS_RETRY: Duration = Duration::from_millis(1);
@@ -99,7 +100,7 @@ impl Suspects {
                 launches.push(Launch { app: app.clone(), pid: suspect.pid, is_cold: false });
                 suspect.subject = Subject::App { is_script: app.program != *program, app };
             }
-            suspect.next_look = now + FIRST_LOOK.max(age);
+            suspect.next_look = now + age.clamp(FIRST_LOOK, LONGEST_PAUSE);
             let is_served = latest == Some(suspect.pid)
                 && age > OTHERS_COUNT_AFTER
                 && bytes_read(host, volumes).saturating_sub(suspect.disk_bytes) > OTHERS_BYTES;

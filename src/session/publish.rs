@@ -58,9 +58,8 @@ pub(super) fn after_recording(
     for volume in volumes.iter() {
         let Some(disk) = volume.device.as_ref().map(|device| &device.disk) else { continue };
         let is_known = machine.disks.iter().any(|known| known.identity == disk.identity);
-        // The second boot is the first whose disk is not still busy at its end.
         let is_doubted = setup.subject == Subject::Boot
-            && (traces.boots % REMEASURE_EVERY == 2
+            && (traces.boots.is_multiple_of(REMEASURE_EVERY)
                 || last.iter().any(|seen| seen.name == disk.name && belies_its_model(seen)));
         if (!is_known || is_doubted)
             && !tried.contains(&disk)

@@ -5,7 +5,8 @@
 export INITRD=No
 
 install_extra() {
-    dpkg --install /var/cache/extras/"$1"/*.deb
+    # A second pass takes those whose pre-dependencies the first one has configured.
+    dpkg --install /var/cache/extras/"$1"/*.deb || dpkg --install /var/cache/extras/"$1"/*.deb
 }
 
 add_modules() {

@@ -101,7 +101,7 @@ impl Bench<'_> {
         desktop::edit(self.base, |root| variant.install(root))
     }
 
-    /// Runs the learning boots, filed under `name`, and then the variant's own command.
+    /// Runs the learning boots, filed under `name`.
     pub fn learn(&mut self, name: &str, variant: &Variant, workload: Workload) -> Result<Image> {
         let mut image = self.install(variant)?;
         let boot = Boot { workload, ..Boot::with(Prefetcher::Ours(variant.clone())).kept() };
@@ -109,6 +109,11 @@ impl Bench<'_> {
         for _ in 0..self.args.learn {
             image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
         }
+        Ok(image)
+    }
+
+    /// The image after the variant's own command.
+    pub fn follow_up(&self, variant: &Variant, image: Image) -> Result<Image> {
         let Some(script) = &variant.then else { return Ok(image) };
         let disk = self.machine.storage.load(&image)?;
         let mount = Mount::new(disk.device(), &desktop::mount_point()?, "defaults")?;

@@ -82,7 +82,11 @@ fn fill(bench: &mut Bench, peers: &[Peer], variants: &[Variant], survey: &Survey
         }
         if !plain || args.wants(Kind::Bootprefetch) || !args.scenarios.is_empty() {
             bench.table.row(&variant.name);
-            let learnt = bench.learn(&variant.name, variant, Workload::Writer)?;
+            let learnt = match &for_scenarios {
+                Some((_, learnt)) if variant.learns_as_plain => Image::clone(learnt),
+                _ => bench.learn(&variant.name, variant, Workload::Writer)?,
+            };
+            let learnt = bench.follow_up(variant, learnt)?;
             chains.push(Chain::single(&variant.name, &learnt, boot));
             if plain {
                 for_scenarios = Some((variant, learnt));

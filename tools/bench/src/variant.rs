@@ -14,6 +14,8 @@ pub struct Variant {
     pub environment: Vec<(String, String)>,
     /// A shell command to run on the mounted image after learning.
     pub then: Option<String>,
+    /// It differs only in that command, so the plain row's learning boots serve for it too.
+    pub learns_as_plain: bool,
 }
 
 impl Variant {
@@ -49,6 +51,9 @@ impl FromStr for Variant {
                 _ => variant.settings += &format!("{item}\n"),
             }
         }
+        variant.learns_as_plain = variant.binary == Path::new("")
+            && variant.settings.is_empty()
+            && variant.environment.is_empty();
         toml::from_str::<toml::Table>(&variant.settings)
             .map_err(|error| format!("the settings are not TOML: {error}"))?;
         Ok(variant)
@@ -66,7 +71,7 @@ mod tests {
             binary: "/b".into(),
             settings: "wait=\"never\"\n".into(),
             environment: vec![("A_B".into(), "x=y".into())],
-            then: None,
+            ..Variant::default()
         };
         assert_eq!("old:wait=\"never\"; A_B=x=y;binary=/b".parse(), Ok(expected));
         for bad in ["old", "old:wait", "old:wait=never"] {

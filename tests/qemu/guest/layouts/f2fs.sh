@@ -7,7 +7,7 @@ prepare() {
 
 lay_out() {
     mkfs.f2fs -q "$2"
-    mount "$2" /mnt
-    cp -a "$1/." /mnt
-    umount /mnt
+    mount "$2" /opt
+    cp -a "$1/." /opt
+    umount /opt
 }

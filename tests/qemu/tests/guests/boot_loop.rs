@@ -25,9 +25,8 @@ fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
     assert_healthy(&without);
     let (with, without) = (second.reads, without.reads);
     println!("with prefetch {with:?}, without {without:?}");
-    // Prefetch cannot go below a request for each file, plus udev's probes of the disk. In so
-    // small a system that is half of an ordinary boot's requests.
-    assert!(with.requests * 10 < without.requests * 7, "with {with:?}, without {without:?}");
+    // So small a system has few requests for each file, and udev's probes of the disk stay.
+    assert!(with.requests * 100 < without.requests * 55, "with {with:?}, without {without:?}");
     Ok(())
 }
 

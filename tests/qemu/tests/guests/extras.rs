@@ -9,11 +9,12 @@ fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<(
     let guest = Guest::new(Kernel::V6_1)
         .setting("app_threshold_seconds = 0\napp_window_seconds = 3")
         .file("/srv/data", data(4096))
-        .program("/usr/local/bin/app", "#!/bin/sh\nsleep 1; cksum /srv/data\n")
+        .program("/usr/local/bin/app", "#!/bin/sh\nexec 3</srv/data; cksum <&3; sleep 2\n")
         .prepare("bootprefetch install --apps --no-rebuild");
     let script = "until journalctl -qu bootprefetch-apps | grep -q watching; do sleep 1; done
         systemctl show -p Before --value bootprefetch-apps | grep -v -e multi-user -e graphical
-        app; until bootprefetch show --app app; do sleep 1; done";
+        sleep 3 # Until then, this script would be taken for the wrapper of what it starts.
+        app; for _ in $(seq 10); do sleep 1; bootprefetch show --app app && break; done";
     let boot = guest.build()?.boot(script)?;
     assert_healthy(&boot);
     assert!(boot.output.contains("MiB  /srv/data"), "{boot}");
