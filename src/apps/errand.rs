@@ -116,6 +116,7 @@ fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Pla
             _ => {}
         }
     };
+    ahead.as_mut().map(|ahead| ahead.follow(&session));
     if is_new && session.time_reading() < settings.apps.threshold {
         return Ok(None);
     }

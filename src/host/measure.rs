@@ -14,6 +14,7 @@ const SMALL: usize = PAGE_BYTES as usize;
 const LARGE: usize = 512 << 10;
 const SERIAL_READS: usize = 15;
 const PARALLEL_READS: usize = 192;
+const NEARBY_READS: usize = 48;
 const LARGE_READS: usize = 24;
 const QUIET_SPELL: Duration = Duration::from_millis(40);
 const QUIET_TRIES: usize = 50;
@@ -48,12 +49,19 @@ pub fn measure(device: &File, device_bytes: u64, addresses: &[u64]) -> io::Resul
     // The quickest, since any other read in between moves the head away.
     let consecutive = serial_s(device, 4 * PATIENCE, |index| start + (index * SMALL) as u64)?[0];
     let small = each_s(device, 64, SMALL, PARALLEL_READS, |index| scattered(index + 16), lone)?;
+    let nearby = |round: usize| {
+        let address = |index| start + ((round * NEARBY_READS + index) * 2 * SMALL) as u64;
+        each_s(device, NEARBY_READS, SMALL, NEARBY_READS, address, lone)
+    };
+    // Only a disk this slow can be one that seeks.
+    let nearby = if lone > 2e-3 { nearby(0)?.min(nearby(1)?) } else { small };
     let large =
         each_s(device, 8, LARGE, LARGE_READS, |index| start + (index * LARGE) as u64, lone)?;
     Ok(Model::from_timings(&Timings {
         scattered: lone,
         consecutive,
         scattered_in_parallel: small,
+        nearby_in_parallel: nearby,
         per_byte: large / LARGE as f64,
     }))
 }

@@ -40,6 +40,8 @@ pub struct Timings {
     pub scattered: f64,
     pub consecutive: f64,
     pub scattered_in_parallel: f64,
+    /// Close together, but too far apart to merge.
+    pub nearby_in_parallel: f64,
     pub per_byte: f64,
 }
 
@@ -69,10 +71,14 @@ impl Model {
     }
 
     pub fn from_timings(timings: &Timings) -> Self {
-        let Timings { scattered, consecutive, scattered_in_parallel, per_byte } = *timings;
+        let Timings { scattered, consecutive, scattered_in_parallel, nearby_in_parallel, per_byte } =
+            *timings;
+        // The second test holds even while other readers keep pulling the head away.
+        let distance_counts =
+            consecutive < scattered / 4.0 || nearby_in_parallel < scattered_in_parallel / 3.0;
         // A queue helps a spinning disk a little, and a volume that fetches whole blocks a lot.
         let has_one_head = scattered_in_parallel > scattered / 12.0;
-        let class = if scattered > 2e-3 && consecutive < scattered / 4.0 && has_one_head {
+        let class = if scattered > 2e-3 && distance_counts && has_one_head {
             Class::Hdd
         } else if scattered > 0.7e-3 && scattered_in_parallel < scattered / 2.0 {
             Class::Network

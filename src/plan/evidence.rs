@@ -56,10 +56,15 @@ impl History {
         self.side(|boot| boot.role.is_baseline())
     }
 
-    /// Only those that went about it as the latest one did.
+    /// Only those that went about it as the latest one did, with a plan as narrow as its.
     pub fn replays(&self) -> Boots<'_> {
-        let latest = self.peers().into_iter().find(|boot| boot.role == Role::Replay);
-        self.side(|boot| boot.role == Role::Replay && Some(boot.unheld) == latest.map(|l| l.unheld))
+        let peers = self.peers();
+        let mut from_latest = peers.iter().skip_while(|boot| boot.role != Role::Replay);
+        let unheld = from_latest.next().map(|latest| latest.unheld);
+        let trial = from_latest.find(|boot| boot.role == Role::Trial).map(|boot| boot.number);
+        self.side(|boot| {
+            boot.role == Role::Replay && Some(boot.unheld) == unheld && Some(boot.number) > trial
+        })
     }
 
     /// Boots with another kernel or other settings serve only while there are no better ones.

@@ -15,6 +15,8 @@ struct Sightings<'a> {
     kind: Kind,
     opened: Moment,
     uses: Vec<(u64, u8, &'a Use)>,
+    /// The boot that opened it, if only one did.
+    only_boot: Option<u64>,
 }
 
 /// Pages that all traces agree about.
@@ -31,10 +33,16 @@ pub fn merge(traces: &Traces) -> Plan {
         for trace in &kept.traces {
             for file in &trace.files {
                 let opened = Moment { phase, ms: file.opened_ms };
-                let new = Sightings { kind: file.kind, opened, uses: Vec::new() };
+                let new = Sightings {
+                    kind: file.kind,
+                    opened,
+                    uses: Vec::new(),
+                    only_boot: Some(trace.boot),
+                };
                 let seen = sightings.entry(&file.path).or_insert(new);
                 seen.kind = seen.kind.max(file.kind);
                 seen.opened = seen.opened.min(opened);
+                seen.only_boot.take_if(|boot| *boot != trace.boot);
                 seen.uses.extend(file.uses.iter().map(|used| (trace.boot, phase, used)));
             }
         }
@@ -42,7 +50,13 @@ pub fn merge(traces: &Traces) -> Plan {
     let cells: Vec<Vec<Cell>> =
         sightings.values_mut().map(|seen| overlay(&mut seen.uses)).collect();
     let floods = flooded_boots(&cells);
-    let files = sightings.into_iter().zip(cells).map(|((path, seen), cells)| {
+    // Even with no pages, a flood's many files would cost look-ups and a larger plan to read.
+    let is_flotsam = |seen: &Sightings| {
+        !seen.uses.iter().any(|(.., used)| used.mapped)
+            && seen.only_boot.is_some_and(|boot| floods.contains(&boot))
+    };
+    let kept = sightings.into_iter().zip(cells).filter(|((_, seen), _)| !is_flotsam(seen));
+    let files = kept.map(|((path, seen), cells)| {
         let flood = cells.iter().filter(|cell| cell.is_stray() && floods.contains(&cell.last_boot));
         let flood: PageSet = flood.map(|cell| cell.span.pages.clone()).collect();
         let all: PageSet = cells.iter().map(|cell| cell.span.pages.clone()).collect();

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 /// Storage is a cause of a slow boot if it takes at least this share of the whole time.
 const CAUSE_SHARE: f64 = 0.15;
+const MOST_LONE_NOISE_MS: u32 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -51,9 +52,13 @@ impl Verdict {
         let winnable_ms = median(&baselines, Outcome::storage_ms).unwrap_or(0);
         let gain_ms = contrast.map_or(0, |c| c.without_ms.saturating_sub(c.with_ms));
         let gain_ms = gain_ms.min(winnable_ms);
+        // A lone baseline says nothing of its own spread, and a first boot is often an odd one.
+        let lone_ms = without_ms.filter(|_| baselines.len() == 1).map_or(0, |ms| ms / 4);
+        let noise_ms =
+            contrast.map(|contrast| contrast.noise_ms.max(lone_ms.min(MOST_LONE_NOISE_MS)));
         let kind = match contrast {
             _ if history.boots.is_empty() => Kind::NoData,
-            Some(contrast) if gain_ms > contrast.noise_ms => Kind::Faster,
+            _ if noise_ms.is_some_and(|noise_ms| gain_ms > noise_ms) => Kind::Faster,
             _ if without_ms.is_some_and(|ms| winnable_ms <= least_difference_ms(ms)) => {
                 Kind::NotNeeded
             }
@@ -69,7 +74,7 @@ impl Verdict {
             gain_ms: if kind == Kind::Faster { gain_ms } else { 0 },
             without_ms,
             with_ms,
-            noise_ms: contrast.map(|contrast| contrast.noise_ms),
+            noise_ms,
             baseline_boots: baselines.len(),
             replay_boots: replays.len(),
             weak: is_weak(&baselines) || is_weak(&replays),
@@ -153,5 +158,22 @@ mod tests {
         history.boots[1].timing.total_ms += 30_000;
         history.boots[1].timing.idle_ms = 30_000;
         assert!(!Storage::of(&history).unwrap().is_cause);
+    }
+
+    #[test]
+    fn a_small_gain_needs_more_than_one_baseline() {
+        assert_eq!(claim(&history(&[2600], &[2100, 2100])), (Kind::NoGain, 0));
+        assert_eq!(claim(&history(&[2600, 2600], &[2100, 2100])), (Kind::Faster, 500));
+    }
+
+    #[test]
+    fn replays_from_before_the_plan_was_narrowed_do_not_count() {
+        use crate::plan::history::{Detail, Role};
+        let mut history = history(&[15_000], &[12_000]);
+        history.add(crate::plan::synthetic::boot(Role::Trial, 14_000), Detail::default());
+        assert_eq!(claim(&history), (Kind::Faster, 3000));
+        let narrowed = Outcome { number: 1, ..crate::plan::synthetic::boot(Role::Replay, 9000) };
+        history.add(narrowed, Detail::default());
+        assert_eq!(claim(&history), (Kind::Faster, 6000));
     }
 }

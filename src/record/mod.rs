@@ -135,6 +135,7 @@ impl Recorder {
     }
 
     pub fn opened_after(&self, known: usize) -> Vec<FilePath> {
+        opens::drain(&self.shared);
         let journal = lock(&self.shared.journal);
         journal.files.iter().skip(known).map(|file| file.path.clone()).collect()
     }

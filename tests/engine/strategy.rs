@@ -6,6 +6,8 @@ use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
 use bootprefetch::store::load_path;
 use slowdisk::Model;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering::Relaxed;
 
 fn stored_plan(machine: &Machine) -> Plan {
     load_path(&machine.path("/var/lib/bootprefetch/boot.plan")).unwrap()
@@ -30,6 +32,30 @@ fn a_disk_is_known_by_how_it_behaves_whatever_it_claims() {
             stored_plan(&machine).disks
         );
     }
+}
+
+#[test]
+fn a_spinning_disk_is_known_while_others_keep_its_head_busy() {
+    let mut machine = Machine::on("ext4", Model::Hdd);
+    machine.create("/file", 512);
+    machine.power_cycle();
+    machine.run(&["start"]);
+    machine.read("/file", 0..512);
+    let done = std::sync::atomic::AtomicBool::new(false);
+    let device = std::fs::File::open(machine.drive.disk.device()).unwrap();
+    std::thread::scope(|scope| {
+        for reader in 0..2u64 {
+            let (done, device) = (&done, &device);
+            let pages = (1..).map(move |at| (2 * at + reader) * 104_729 % 500_000);
+            let pages = pages.take_while(|_| !done.load(Relaxed));
+            scope.spawn(move || {
+                pages.for_each(|page| device.read_exact_at(&mut [0], page * PAGE).unwrap())
+            });
+        }
+        machine.output(&["finish"]);
+        done.store(true, Relaxed);
+    });
+    assert_eq!(stored_plan(&machine).disks[0].model.class, Class::Hdd);
 }
 
 #[test]

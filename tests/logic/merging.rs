@@ -96,8 +96,10 @@ fn a_flood_is_withheld_but_a_newly_added_program_is_not() {
     let usual = traced("/usual", &(0..1000).into(), 0);
     let mut program = traced("/program", &(0..100_000).into(), 0);
     program.uses[0].mapped = true;
-    let flooded = vec![usual.clone(), program, traced("/archive", &(0..500_000).into(), 0)];
+    let whole = traced("/usual", &(0..3000).into(), 0);
+    let flooded = vec![whole, program, traced("/archive", &(0..500_000).into(), 0)];
     let plan = merge(&traces_of(&[one_phase(vec![usual]), one_phase(flooded)]));
-    let withheld: Vec<_> = plan.files.iter().map(|file| file.withheld.count()).collect();
-    assert_eq!(withheld, [500_000, 0, 0]);
+    let withheld: Vec<_> =
+        plan.files.iter().map(|file| (file.path.to_text(), file.withheld.count())).collect();
+    assert_eq!(withheld, [("/program".into(), 0), ("/usual".into(), 2000)]);
 }

@@ -2,10 +2,12 @@
 
 use crate::desktop::mount_point;
 use crate::process::Held;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
+use rustix::process::Signal;
 use slowdisk::{Image, Model, SlowDisk};
 use std::fs::{self, File};
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -102,9 +104,12 @@ impl Booted<'_> {
         std::thread::sleep(idle);
         let result = work(service.id())?;
         service.terminate()?;
-        service.succeed().map_err(|error| {
-            error.context(fs::read_to_string(self.scratch.join("log")).unwrap_or_default())
-        })?;
+        let status = service.wait()?;
+        let log = fs::read_to_string(self.scratch.join("log"))?;
+        ensure!(
+            status.success() || status.signal() == Some(Signal::TERM.as_raw()),
+            "the service failed ({status}): {log}"
+        );
         Ok(result)
     }
 }
