@@ -16,9 +16,10 @@ const LEARNED: [&str; 2] = [STATE, EARLY_PLAN];
 /// What a person put there. `install` writes neither.
 const HANDMADE: [&str; 2] = [settings::PATH, VENDOR_PLAN];
 /// Folders that `install` or a boot may have made. They go if they are empty.
-const FOLDERS: [&str; 5] = [
+const FOLDERS: [&str; 6] = [
     "/etc/bootprefetch",
     "/etc/systemd/system-preset",
+    "/etc/systemd/system/multi-user.target.wants",
     "/etc/systemd/system/sysinit.target.wants",
     "/usr/lib/bootprefetch",
     "/usr/lib/dracut/modules.d/50bootprefetch",
