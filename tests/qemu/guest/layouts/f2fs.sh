@@ -7,6 +7,8 @@ prepare() {
 
 lay_out() {
     mkfs.f2fs -q "$2"
+    # Or the new mount would show inside the tree that is being copied.
+    mount --make-private "$1"
     mount "$2" /opt
     cp -a "$1/." /opt
     umount /opt

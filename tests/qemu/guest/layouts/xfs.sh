@@ -1,6 +1,7 @@
 # shellcheck shell=sh
 prepare() {
-    install_extra xfs
+    # Python's pre-dependencies are three deep.
+    install_extra xfs || install_extra xfs
     add_modules xfs crc32c_generic
     echo '/dev/vda / xfs defaults 0 0' >/etc/fstab
 }
