@@ -28,7 +28,12 @@ fn make_up_state(root: &Root) -> Result<()> {
             path,
             kind: Kind::Read,
             opened: Moment::default(),
-            spans: vec![Span { pages: 0..8, first_use: Moment::default(), boots: 1 }],
+            spans: vec![Span {
+                pages: 0..8,
+                first_use: Moment::default(),
+                boots: 1,
+                opener: Default::default(),
+            }],
             withheld: Default::default(),
             proven: Default::default(),
             placement: Some(Placement { stamp: Default::default(), extents }),

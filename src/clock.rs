@@ -1,7 +1,9 @@
 //! The time of one boot: its phases, and how much of it went in waiting for the disk.
 
+use crate::plan::MOST_PHASES;
 use crate::plan::history::Tick;
 use crate::plan::score::tick_at;
+use crate::plan::trace::is_phase_name;
 use crate::sync::lock;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
@@ -61,6 +63,13 @@ impl Clock {
 }
 
 impl Timeline {
+    /// Whether the rest of the code can rely on it, when it comes from another process.
+    pub fn is_sound(&self) -> bool {
+        (1..=MOST_PHASES).contains(&self.phases.len())
+            && self.phases.iter().all(|phase| is_phase_name(&phase.name))
+            && self.ticks.is_sorted_by(|a, b| a.ms <= b.ms && a.stalled_ms <= b.stalled_ms)
+    }
+
     pub fn work_ms_at(&self, ms: u32) -> u32 {
         ms.saturating_sub(tick_at(&self.ticks, ms).stalled_ms)
     }

@@ -6,9 +6,8 @@ use crate::plan::Plan;
 use crate::plan::opens::OpenOrder;
 use crate::plan::path::FilePath;
 use crate::replay::engine::Engine;
-use crate::session::publish::load_or_restart;
 use crate::session::{Session, Setup};
-use crate::store::{OPENS, Writer};
+use crate::store::{OPENS, Writer, load_or_restart};
 use anyhow::Result;
 use std::collections::HashSet;
 use std::time::Duration;
@@ -30,7 +29,7 @@ impl<'a> Ahead<'a> {
         let mut order: OpenOrder = load_or_restart(&setup.host.root, OPENS)?;
         order.begin_launch();
         let engine = looks_ahead.then(|| Engine::new(setup.settings.use_io_uring));
-        let volumes = Volumes::default().rescan(&setup.host)?;
+        let volumes = Volumes::scan(&setup.host)?;
         Ok(Self { setup, order, opens_seen: 0, engine, volumes, done: HashSet::new() })
     }
 

@@ -4,14 +4,15 @@ use super::ahead::Ahead;
 use super::shelf;
 use super::suspects::Launch;
 use crate::host::Host;
+use crate::host::alarm::Alarm;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
 use crate::plan::catalogue::Catalogue;
 use crate::plan::pages::{length, pieces};
-use crate::replay::{Manner, strategy};
+use crate::replay::{Manner, load_now, strategy};
 use crate::session::events::{Event, Events};
-use crate::session::{self, Session, Setup};
+use crate::session::{Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
 use crate::store::{self, Subject};
@@ -99,6 +100,7 @@ fn announce_catalogue() {
 /// The new plan, and whether another launch ended the recording. None if the launch needs no plan.
 fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Plan, bool)>> {
     let Setup { host, settings, subject, .. } = setup;
+    let _alarm = Alarm::set();
     let deadline = Instant::now() + settings.apps.window;
     let (mut session, hold) = Session::begin(setup.clone(), Mode::Both, PHASE)?;
     hold.skip();
@@ -128,7 +130,7 @@ fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Pla
 
 /// How long the plan's pages would take to fault in. Unlike a measured wait, replay cannot shrink it.
 fn cold_s(setup: &Setup, plan: &Plan) -> Result<f64> {
-    let volumes = Volumes::default().rescan(&setup.host)?;
+    let volumes = Volumes::scan(&setup.host)?;
     let costs = plan.files.iter().filter_map(|file| {
         let model = strategy::choose(volumes.holding(&file.path)?, &setup.settings, plan).model;
         let pages = file.pages();
@@ -142,5 +144,5 @@ fn load(setup: &Setup, name: &str, settings: &Arc<Settings>, manner: Manner) -> 
     // Nothing is written from here on, so a signal may end us at once.
     SigSet::all().thread_unblock()?;
     let plan = store::load(&setup.host.root, &Subject::App(name.to_owned()).plan())?;
-    plan.map(|plan| session::replay_now(&setup.host, settings, plan, manner)).transpose().map(drop)
+    plan.map(|plan| load_now(&setup.host, settings, plan, manner)).transpose().map(drop)
 }

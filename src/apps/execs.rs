@@ -1,12 +1,13 @@
 //! Hears of every exec through fanotify. It is only told: no exec ever waits for us.
 
 use crate::host::Host;
+use crate::host::fanotify::Group;
 use crate::host::lookup::{FileKey, Status, Visitor};
 use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
 use crate::record::resolve::resolve;
 use crate::sys::mapping::Mapping;
-use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
+use nix::sys::fanotify::{FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -28,7 +29,7 @@ pub struct Exec {
 }
 
 pub struct Execs {
-    group: Fanotify,
+    group: Group,
     counts: HashMap<FileKey, u32>,
     counted_since: Instant,
     /// When the programs that stormed are to be heard again.
@@ -37,20 +38,13 @@ pub struct Execs {
 
 impl Execs {
     pub fn new() -> io::Result<Self> {
-        let harmless = EventFFlags::O_NOATIME | EventFFlags::O_NONBLOCK | EventFFlags::O_CLOEXEC;
-        let group = Fanotify::init(
-            InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK,
-            EventFFlags::O_RDONLY | EventFFlags::O_LARGEFILE | harmless,
-        )?;
+        let group = Group::new(InitFlags::empty())?;
         Ok(Self { group, counts: HashMap::new(), counted_since: Instant::now(), deaf_until: None })
     }
 
     pub fn watch(&self, host: &Host, volumes: &Volumes) {
-        let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_FILESYSTEM;
         for volume in volumes.iter() {
-            let Ok(entered) = Visitor::new(host).enter(volume) else { continue };
-            let marked = self.group.mark(flags, MaskFlags::FAN_OPEN_EXEC, entered.top(), Some("."));
-            if let Err(error) = marked {
+            if let Err(error) = self.group.watch(host, volume, MaskFlags::FAN_OPEN_EXEC) {
                 log::debug!("launches from {} are not seen: {error}", volume.point);
             }
         }
@@ -61,14 +55,13 @@ impl Execs {
         if self.counted_since.elapsed() > STORM_PERIOD {
             (self.counts, self.counted_since) = (HashMap::new(), Instant::now());
         }
-        let events = self.group.read_events().unwrap_or_default();
+        let events = self.group.read().unwrap_or_default();
         events.iter().filter_map(|event| self.take_in(host, volumes, event)).collect()
     }
 
     pub fn hear_all_again_if_due(&mut self) {
         if self.deaf_until.take_if(|until| *until <= Instant::now()).is_some() {
-            let flush = MarkFlags::FAN_MARK_FLUSH;
-            self.group.mark(flush, MaskFlags::empty(), &self.group, None::<&str>).ok();
+            self.group.stop_ignoring();
         }
     }
 
@@ -78,8 +71,7 @@ impl Execs {
         let count = self.counts.entry(status.key()).or_default();
         *count += 1;
         if *count > STORM_EXECS {
-            let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_IGNORED_MASK;
-            self.group.mark(flags, MaskFlags::FAN_OPEN_EXEC, file, None::<&str>).ok();
+            self.group.ignore(file, MaskFlags::FAN_OPEN_EXEC, MarkFlags::empty()).ok();
             self.deaf_until.get_or_insert(Instant::now() + DEAF_FOR);
             return None;
         }

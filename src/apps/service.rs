@@ -4,8 +4,8 @@ use super::errand::{self, Errand};
 use super::execs::Execs;
 use super::shelf;
 use super::suspects::{Launch, Suspects};
-use crate::boot::is_recording;
-use crate::host::lookup::{Visitor, vet};
+use crate::boot::runtime;
+use crate::host::lookup::Visitor;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::catalogue::{App, Catalogue};
@@ -18,9 +18,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use std::collections::HashMap;
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::os::fd::AsFd;
-use std::os::unix::fs::DirBuilderExt;
 use std::time::{Duration, Instant};
 
 const MOST_ERRANDS: usize = 4;
@@ -55,7 +54,7 @@ pub fn serve(setup: Setup) -> Result<()> {
     let host = setup.host.clone();
     let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGCHLD])?;
     let mut execs = Execs::new().context("fanotify is not available")?;
-    let volumes = Volumes::default().rescan(&host).context("cannot list the mounts")?;
+    let volumes = Volumes::scan(&host)?;
     execs.watch(&host, &volumes);
     let catalogue = shelf::load_or_restart(&host.root)?;
     log::info!("watching for launches; applications with a plan: {}", catalogue.apps.len());
@@ -92,9 +91,7 @@ pub fn serve(setup: Setup) -> Result<()> {
 }
 
 fn claim(Setup { runtime_dir: dir, .. }: &Setup) -> Result<File> {
-    let created = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-    let lock = created.and_then(|()| File::create(dir.join("apps.lock")));
-    let lock = lock.with_context(|| format!("cannot use the runtime folder {}", dir.display()))?;
+    let lock = runtime::create_in(&runtime::open_folder(dir)?, "apps.lock")?;
     ensure!(lock.try_lock().is_ok(), "the service is already running in {}", dir.display());
     Ok(lock)
 }
@@ -129,7 +126,7 @@ impl Service {
         if (known.is_none() && (!is_cold || is_declined))
             || self.setup.settings.excludes(&app.program)
             // The boot's own plan serves whatever starts that early.
-            || is_recording(&self.setup.host, &self.setup.runtime_dir)
+            || runtime::is_recording(&self.setup.runtime_dir)
         {
             return None;
         }
@@ -169,11 +166,9 @@ impl Service {
     }
 
     fn is_warm(&self, app: &App) -> bool {
-        let host = &self.setup.host;
-        let mut visitor = Visitor::new(host);
+        let mut visitor = Visitor::new(&self.setup.host);
         let mut resident = |path: &FilePath, page: u64| {
-            let found = visitor.enter(self.volumes.holding(path)?).ok()?.look_up(path);
-            let file = host.kernel.reopen(vet(found, false).ok()?.0.as_fd()).ok()?;
+            let (file, _) = visitor.open(self.volumes.holding(path)?, path).ok()?;
             Mapping::new(file.as_fd(), &(page..page + 1)).ok()?.resident().ok()
         };
         !app.sentinels.is_empty()

@@ -1,8 +1,11 @@
 //! The catalogue on disk, and the applications' files beside it.
 
 use crate::host::root::Root;
+use crate::plan::Plan;
 use crate::plan::catalogue::{App, Catalogue};
-use crate::session::publish;
+use crate::plan::history::History;
+use crate::plan::opens::OpenOrder;
+use crate::plan::trace::Traces;
 use crate::store::{self, APPS, CATALOGUE, OPENS, Subject, Writer};
 use anyhow::{Result, bail};
 
@@ -11,7 +14,7 @@ pub fn load(root: &Root) -> Result<Catalogue> {
 }
 
 pub(super) fn load_or_restart(root: &Root) -> Result<Catalogue> {
-    publish::load_or_restart(root, CATALOGUE)
+    store::load_or_restart(root, CATALOGUE)
 }
 
 /// Saves what `edit` does, and removes the files of every application that is then not listed.
@@ -23,9 +26,14 @@ pub(super) fn change<T>(root: &Root, edit: impl FnOnce(&mut Catalogue) -> T) -> 
     let subjects = catalogue.apps.iter().map(|app| Subject::App(app.name.clone()));
     let kept: Vec<_> = subjects.flat_map(|it| [it.plan(), it.traces(), it.history()]).collect();
     for path in root.names(APPS).iter().map(|name| format!("{APPS}/{name}")) {
-        if !kept.contains(&path) {
-            writer.remove(&path)?;
+        match path.rsplit('.').next() {
+            _ if kept.contains(&path) => Ok(()),
+            Some("plan") => writer.remove::<Plan>(&path),
+            Some("traces") => writer.remove::<Traces>(&path),
+            Some("history") => writer.remove::<History>(&path),
+            _ => Ok(()),
         }
+        .unwrap_or_else(|error| log::warn!("{error:#}"));
     }
     Ok(result)
 }
@@ -56,6 +64,6 @@ pub fn forget(root: &Root, words: &[String]) -> Result<Vec<String>> {
         _ => names.iter().for_each(|name| catalogue.forget(name)),
     })?;
     // It names files of all applications alike.
-    Writer::lock(root)?.remove(OPENS)?;
+    Writer::lock(root)?.remove::<OpenOrder>(OPENS)?;
     Ok(names)
 }

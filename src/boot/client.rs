@@ -2,6 +2,7 @@
 
 use super::protocol::{self, PROMPTLY, Reply, Request};
 use super::runtime;
+use crate::host::alarm::Alarm;
 use crate::{logging, session};
 use anyhow::{Context, Result, bail};
 use std::io::Read;
@@ -11,6 +12,8 @@ use std::time::Duration;
 
 /// Returns when the request has been carried out.
 pub fn ask(runtime_dir: &Path, request: &Request) -> Result<()> {
+    // Stopped, this process would hold its unit, and so the boot.
+    let _alarm = Alarm::set();
     let context = || format!("the recorder at {}", runtime_dir.display());
     let Some(stream) = runtime::connect(runtime_dir).with_context(context)? else {
         session::undo_leftover(runtime_dir);

@@ -5,6 +5,7 @@ use super::runtime::{self, Runtime};
 use super::{client, guard, handover};
 use crate::eventlog::{BUFFER_BYTES, Logger};
 use crate::host::Host;
+use crate::host::alarm::Alarm;
 use crate::logging;
 use crate::plan::trace::is_phase_name;
 use crate::session::events::{Event, Events};
@@ -41,7 +42,10 @@ pub fn launch(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<()> {
     let (root, runtime_dir) = (std::path::absolute(root)?, std::path::absolute(runtime_dir)?);
     let (near, far) = UnixStream::pair()?;
     // Even the settings are read over there, so that a stalled disk cannot hold the caller.
-    if let Side::Caller = fork_background(&[near.as_fd(), far.as_fd()]).context("cannot fork")? {
+    let side = fork_background(&[near.as_fd(), far.as_fd()]).context("cannot fork")?;
+    // Stopped, the caller would hold the boot, and the recorder every mount that is in use.
+    let _alarm = Alarm::set();
+    if let Side::Caller = side {
         drop(far);
         if origin == Origin::Initramfs {
             logging::use_kernel_log();
@@ -83,6 +87,7 @@ impl Daemon {
         ensure!(!cmdline.disabled, "switched off by the kernel command line");
         ensure!(rustix::process::geteuid().is_root(), "recording needs root");
         let host = Arc::new(Host::open(root)?);
+        crate::host::memory::volunteer_for_oom_kill(&host.kernel);
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
         let (settings, fault) = Settings::load_what_is_valid(&host.root);
         let (settings, runtime_dir) = (Arc::new(settings), runtime_dir.to_owned());
@@ -92,7 +97,7 @@ impl Daemon {
         if origin == Origin::Unit {
             if let Some(stream) = runtime::connect(dir)? {
                 let (session, runtime) = handover::take(setup, &stream).context("no hand-over")?;
-                runtime::write_pid(dir);
+                runtime.write_pid();
                 let logger = None;
                 return Ok((
                     Self { session, runtime, events, origin, expects_sigterm, logger },
@@ -110,8 +115,7 @@ impl Daemon {
             bail!("nothing is replayed or learned, because {reason}");
         }
         let runtime = Runtime::claim(dir)?;
-        runtime::mark_started(dir);
-        runtime::write_pid(dir);
+        runtime.write_pid();
         session::undo_leftover(dir);
         fault.iter().for_each(|fault| log::warn!("{fault}; the default holds instead"));
         cmdline
@@ -119,7 +123,7 @@ impl Daemon {
             .iter()
             .for_each(|word| log::warn!("the kernel argument `{word}` is not understood"));
         let logger = (cmdline.mode == Mode::Log).then(|| {
-            let output = runtime.create(LOG)?;
+            let output = runtime::create_in(&runtime.folder, LOG)?;
             Logger::start(&setup.host, output, BUFFER_BYTES)
         });
         let logger = logger.and_then(|it| it.inspect_err(|error| log::warn!("{error:#}")).ok());
@@ -179,7 +183,7 @@ impl Daemon {
     fn answer(&mut self) -> Option<Ending> {
         let (stream, _) = self.runtime.listener.accept().ok()?;
         let refuse = |error| protocol::send(&stream, &Reply::last(Err(error))).unwrap_or_default();
-        if !rustix::net::sockopt::socket_peercred(&stream).ok()?.uid.is_root() {
+        if !protocol::is_root(&stream) {
             return None;
         }
         match protocol::receive(&stream, PROMPTLY / 5) {

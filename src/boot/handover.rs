@@ -10,6 +10,7 @@ use crate::session::{Session, Setup, Snapshot};
 use crate::store::LARGEST_FILE;
 use crate::store::envelope::{Format, seal, unseal};
 use anyhow::{Context, Result, bail, ensure};
+use rustix::io::retry_on_intr;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use std::io::{IoSlice, IoSliceMut, Read, Write};
@@ -20,14 +21,8 @@ use std::os::unix::net::UnixStream;
 /// The runtime folder, the listening socket and the fanotify group.
 const SPACE: usize = rustix::cmsg_space!(ScmRights(3));
 
-impl Format for Snapshot {
-    const KIND: [u8; 4] = *b"snap";
-    const VERSION: u32 = 1;
-    const NOUN: &'static str = "snapshot";
-}
-
 /// The old process's side. After an error the session carries on here.
-pub fn give(
+pub(super) fn give(
     session: &mut Session,
     runtime: &Runtime,
     stream: &UnixStream,
@@ -57,7 +52,7 @@ fn send(session: &mut Session, runtime: &Runtime, mut stream: &UnixStream) -> Re
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut attached = SendAncillaryBuffer::new(&mut space);
     attached.push(SendAncillaryMessage::ScmRights(&descriptors));
-    sendmsg(stream, &[IoSlice::new(&[0])], &mut attached, SendFlags::NOSIGNAL)?;
+    retry_on_intr(|| sendmsg(stream, &[IoSlice::new(&[0])], &mut attached, SendFlags::NOSIGNAL))?;
     stream.write_all(&bytes)?;
     let confirmation: Request = protocol::receive(stream, 2 * PROMPTLY)?;
     ensure!(confirmation == Request::TakenOver, "the new process did not confirm");
@@ -65,15 +60,19 @@ fn send(session: &mut Session, runtime: &Runtime, mut stream: &UnixStream) -> Re
 }
 
 /// The new process's side.
-pub fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Runtime)> {
+pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Runtime)> {
+    ensure!(protocol::is_root(stream), "whoever listens in the runtime folder is not root");
     protocol::send(stream, &Request::TakeOver { snapshot: Snapshot::VERSION })?;
     let reply = await_reply(stream)?;
     let Some(length) = reply.snapshot_bytes.filter(|&length| length <= LARGEST_FILE) else {
         bail!(reply.error.unwrap_or("the recorder sent no snapshot".into()));
     };
+    stream.set_read_timeout(Some(PROMPTLY))?;
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut attached = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(stream, &mut [IoSliceMut::new(&mut [0])], &mut attached, RecvFlags::CMSG_CLOEXEC)?;
+    retry_on_intr(|| {
+        recvmsg(stream, &mut [IoSliceMut::new(&mut [0])], &mut attached, RecvFlags::CMSG_CLOEXEC)
+    })?;
     let descriptors = attached.drain().flat_map(|message| match message {
         RecvAncillaryMessage::ScmRights(descriptors) => descriptors.collect(),
         _ => Vec::new(),

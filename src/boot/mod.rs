@@ -4,10 +4,9 @@ pub mod client;
 mod daemon;
 mod guard;
 mod handover;
-mod protocol;
-mod runtime;
+pub mod protocol;
+pub mod runtime;
 pub mod settle;
 
 pub use daemon::{Origin, launch};
 pub use protocol::Request;
-pub use runtime::is_recording;

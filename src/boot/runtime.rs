@@ -1,23 +1,26 @@
 //! The runtime folder, which identifies an instance.
 
-use crate::host::Host;
-use anyhow::{Context, Result, bail};
-use rustix::fs::{Mode, OFlags};
+use anyhow::{Context, Result, ensure};
+use rustix::fs::{AtFlags, Mode, OFlags, openat, unlinkat};
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 const SOCKET: &str = "control";
 const PID: &str = "pid";
 /// Left behind for the rest of the boot, and so also for a soft reboot.
 const STARTED: &str = "started";
 const LONGEST_SOCKET_PATH: usize = 100;
+/// `is_recording` holds the lock for a moment.
+const LOCK_TRIES: usize = 20;
+const LOCK_RETRY: Duration = Duration::from_millis(5);
 
 /// Held for as long as an instance lives, and passed on when it hands over.
-pub struct Runtime {
+pub(super) struct Runtime {
     /// Locked.
     pub folder: File,
     pub listener: UnixListener,
@@ -25,58 +28,65 @@ pub struct Runtime {
 
 impl Runtime {
     pub fn claim(dir: &Path) -> Result<Self> {
-        let context = || format!("cannot use the runtime folder {}", dir.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(dir).with_context(context)?;
-        let folder = File::open(dir).with_context(context)?;
-        if let Err(TryLockError::WouldBlock) = folder.try_lock() {
-            bail!("another instance is already recording, with its socket in {}", dir.display());
-        }
-        fs::remove_file(dir.join(SOCKET)).ok();
-        let listener = UnixListener::bind(socket_path(dir, &folder)).with_context(context)?;
-        fs::set_permissions(dir.join(SOCKET), Permissions::from_mode(0o600))
-            .with_context(context)?;
+        let folder = open_folder(dir)?;
+        let is_taken = |_| {
+            let is_taken = matches!(folder.try_lock(), Err(TryLockError::WouldBlock));
+            is_taken.then(|| std::thread::sleep(LOCK_RETRY)).is_some()
+        };
+        ensure!(
+            !(0..LOCK_TRIES).all(is_taken),
+            "another instance is already recording, with its socket in {}",
+            dir.display()
+        );
+        let listen = || {
+            fs::remove_file(dir.join(SOCKET)).ok();
+            let listener = UnixListener::bind(socket_path(dir, &folder))?;
+            fs::set_permissions(dir.join(SOCKET), Permissions::from_mode(0o600)).map(|()| listener)
+        };
+        let listener = listen().with_context(|| format!("cannot listen in {}", dir.display()))?;
+        create_in(&folder, STARTED).ok();
         Ok(Self { folder, listener })
     }
 
-    /// An empty file that only root can read.
-    pub fn create(&self, name: &str) -> io::Result<File> {
-        let flags =
-            OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Ok(rustix::fs::openat(&self.folder, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+    pub fn write_pid(&self) {
+        create_in(&self.folder, PID).map(|mut file| writeln!(file, "{}", std::process::id())).ok();
     }
 
     /// Removes the socket, so that clients know at once that nobody is there.
     pub fn release(self) {
         for name in [SOCKET, PID] {
-            rustix::fs::unlinkat(&self.folder, name, rustix::fs::AtFlags::empty()).ok();
+            unlinkat(&self.folder, name, AtFlags::empty()).ok();
         }
+        // A process that failed to take over may still have the folder open.
+        self.folder.unlock().ok();
     }
 }
 
-pub fn write_pid(dir: &Path) {
-    fs::write(dir.join(PID), format!("{}\n", std::process::id())).ok();
+pub fn open_folder(dir: &Path) -> Result<File> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
+    let folder = made.and_then(|()| File::open(dir));
+    folder.with_context(|| format!("cannot use the runtime folder {}", dir.display()))
 }
 
-pub fn mark_started(dir: &Path) {
-    fs::write(dir.join(STARTED), "").ok();
+/// An empty file that only root can read.
+pub fn create_in(folder: &File, name: &str) -> Result<File> {
+    let harmless = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | harmless;
+    let file = openat(folder, name, flags, Mode::RUSR | Mode::WUSR);
+    file.map(File::from).with_context(|| format!("cannot create {name} in the runtime folder"))
 }
 
-pub fn has_started(dir: &Path) -> bool {
+pub(super) fn has_started(dir: &Path) -> bool {
     dir.join(STARTED).exists()
 }
 
-pub fn has_socket(dir: &Path) -> bool {
-    dir.join(SOCKET).exists()
-}
-
-/// Whether a boot is being recorded, found out without disturbing the recorder.
-pub fn is_recording(host: &Host, dir: &Path) -> bool {
-    let pid = || fs::read_to_string(dir.join(PID)).ok()?.trim().parse::<u32>().ok();
-    pid().is_some_and(|pid| host.kernel.proc.text(&format!("{pid}/comm")).is_some())
+/// Whether a boot is being recorded. It holds from any namespace, and after a recorder was killed.
+pub fn is_recording(dir: &Path) -> bool {
+    File::open(dir).is_ok_and(|at| matches!(at.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 /// None if no instance is listening.
-pub fn connect(dir: &Path) -> io::Result<Option<UnixStream>> {
+pub(super) fn connect(dir: &Path) -> io::Result<Option<UnixStream>> {
     match File::open(dir).and_then(|folder| UnixStream::connect(socket_path(dir, &folder))) {
         Err(e)
             if matches!(e.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) =>

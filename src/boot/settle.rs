@@ -16,7 +16,7 @@ const CHECK_PERIOD: Duration = Duration::from_millis(500);
 pub fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
     let began = Instant::now();
     let wait_for = |is_done: &dyn Fn() -> bool| {
-        while !is_done() && runtime::has_socket(runtime_dir) && began.elapsed() < settings.limit {
+        while !is_done() && runtime::is_recording(runtime_dir) && began.elapsed() < settings.limit {
             std::thread::sleep(CHECK_PERIOD.min(settings.settle).max(CHECK_PERIOD / 10));
         }
     };

@@ -6,10 +6,10 @@ use crate::host::Host;
 use crate::settings::parse_size;
 use anyhow::{Context, Result};
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
@@ -36,7 +36,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
         Some(path) => {
             let created =
                 File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
-            created.with_context(|| format!("cannot write {}", path.display()))?
+            created.and_then(private).with_context(|| format!("cannot write {}", path.display()))?
         }
         None => io::stdout().as_fd().try_clone_to_owned()?.into(),
     };
@@ -65,4 +65,11 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
         Err(error) => return Err(error.context("the log is incomplete")),
     }
     Ok(status.map_or(ExitCode::SUCCESS, |status| exit_code(&args.command[0], status)))
+}
+
+/// The log names users' files, and a file that was there before keeps its mode.
+fn private(file: File) -> io::Result<File> {
+    // Some file systems have no modes to set.
+    file.metadata()?.is_file().then(|| file.set_permissions(Permissions::from_mode(0o600)));
+    Ok(file)
 }

@@ -1,4 +1,5 @@
 use super::{Global, need_root, print};
+use crate::host::alarm::Alarm;
 use crate::reorder::{self, Options};
 use crate::report::{reordering, words::size, write_json};
 use crate::store::Subject;
@@ -32,6 +33,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     }
     // Suspended in mid-move, we would keep a program from starting.
     [Signal::SIGTSTP, Signal::SIGTTOU].into_iter().collect::<SigSet>().thread_block()?;
+    let _alarm = Alarm::set();
     let deadline = args.at_shutdown.then(|| Instant::now() + setup.settings.reorder_limit);
     let options = Options { dry_run: args.dry_run, force: args.force, deadline };
     let (mut accounts, mut refusals) = (Vec::new(), Vec::new());

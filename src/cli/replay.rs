@@ -1,7 +1,6 @@
 use super::{Global, Name, need_root};
-use crate::replay::Manner;
+use crate::replay::{Manner, load_now};
 use crate::report::words::{count, size, skip_reason};
-use crate::session::replay_now;
 use anyhow::Result;
 use std::process::ExitCode;
 
@@ -11,7 +10,7 @@ pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
     need_root("since the kernel tells nobody else what is in memory")?;
     let setup = name.setup(global)?;
     let ledger =
-        replay_now(&setup.host, &setup.settings, name.plan(&setup.host.root)?, Manner::Usual)?;
+        load_now(&setup.host, &setup.settings, name.plan(&setup.host.root)?, Manner::Usual)?;
     let skipped = ledger.skipped();
     for (path, skip) in skipped.iter().take(MOST_SKIPS_NAMED) {
         log::info!("skipped {path}: {}", skip_reason(*skip));

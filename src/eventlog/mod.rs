@@ -1,6 +1,6 @@
 //! The page-level event log, from the kernel's tracepoints.
 
-mod buffer;
+pub mod buffer;
 mod instance;
 mod names;
 mod points;

@@ -6,7 +6,7 @@ use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::event::cell;
 use crate::plan::pages::pages_in;
-use crate::record::opens::Opens;
+use crate::record::opens::{Open, Opens};
 use crate::record::resolve::resolve;
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -25,7 +25,7 @@ pub struct Names {
 #[derive(Default)]
 pub struct NamedFile {
     pub path: String,
-    /// None if it is not known, or the file has been written since.
+    /// Its size, which a write grows. None if it is not known.
     pub pages: Option<u64>,
     modified_ns: i64,
 }
@@ -42,7 +42,7 @@ impl Names {
 
     pub fn learn_paths(&mut self, host: &Host, volumes: &Volumes) {
         let mut visitor = Visitor::new(host);
-        self.opens.read(|file, _| {
+        self.opens.read(|Open { file, .. }| {
             if let Some(true) = learn(&mut self.files, host, volumes, &mut visitor, file) {
                 self.opens.ignore_for_now(file);
             }

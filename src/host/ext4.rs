@@ -2,7 +2,6 @@
 
 use crate::plan::pages::{PAGE_BYTES, PAGE_LIMIT, PageSet, Pages};
 use std::collections::HashMap;
-use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 const SUPERBLOCK_AT: u64 = 1024;
@@ -42,7 +41,7 @@ pub struct Features {
 }
 
 impl Superblock {
-    pub fn read(device: &File) -> Option<Self> {
+    pub fn read(device: &impl FileExt) -> Option<Self> {
         let mut bytes = [0; 1024];
         device.read_exact_at(&mut bytes, SUPERBLOCK_AT).ok()?;
         Self::parse(&bytes)
@@ -86,7 +85,7 @@ impl Superblock {
     }
 
     /// The device's pages that hold these inodes and their extent trees.
-    pub fn inode_pages(&self, device: &File, inodes: impl Iterator<Item = u64>) -> PageSet {
+    pub fn inode_pages(&self, device: &impl FileExt, inodes: impl Iterator<Item = u64>) -> PageSet {
         let mut tables = HashMap::new();
         let addresses = inodes.filter_map(|inode| {
             let index = inode.checked_sub(1)?;
@@ -103,7 +102,7 @@ impl Superblock {
     }
 
     /// The addresses of the tree's nodes below its root.
-    fn tree_blocks(&self, device: &File, inode: u64) -> Vec<u64> {
+    fn tree_blocks(&self, device: &impl FileExt, inode: u64) -> Vec<u64> {
         let root = (inode.saturating_add(TREE_ROOT.start), TREE_ROOT.end - TREE_ROOT.start);
         let (mut blocks, mut unread) = (Vec::new(), vec![root]);
         while let Some((address, bytes)) = unread.pop() {
@@ -121,7 +120,7 @@ impl Superblock {
         blocks
     }
 
-    fn inode_table(&self, device: &File, group: u64) -> Option<u64> {
+    fn inode_table(&self, device: &impl FileExt, group: u64) -> Option<u64> {
         if group >= self.first_scattered_group {
             return None;
         }

@@ -7,7 +7,9 @@ use crate::plan::history::Skip;
 use crate::plan::path::FilePath;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags};
 use rustix::fs::{openat2, statx};
+use rustix::mount::{OpenTreeFlags, open_tree};
 use std::ffi::CString;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
@@ -29,6 +31,7 @@ pub struct Status {
     pub mount_id: u64,
     pub stamp: Stamp,
     pub links: u32,
+    pub owner: u32,
     pub encrypted: bool,
 }
 
@@ -44,6 +47,7 @@ impl Status {
             mount_id: raw.stx_mnt_id,
             stamp: Stamp { inode: raw.stx_ino, size: raw.stx_size, modified_ns },
             links: raw.stx_nlink,
+            owner: raw.stx_uid,
             encrypted: raw.stx_attributes.contains(StatxAttributes::ENCRYPTED),
         })
     }
@@ -60,11 +64,18 @@ pub type FileKey = ((u32, u32), u64);
 pub struct Visitor<'a> {
     host: &'a Host,
     entered: Vec<Rc<Entered>>,
+    is_unobtrusive: bool,
 }
 
 impl<'a> Visitor<'a> {
     pub fn new(host: &'a Host) -> Self {
-        Self { host, entered: Vec::new() }
+        Self { host, entered: Vec::new(), is_unobtrusive: false }
+    }
+
+    /// For work beside a boot. It enters a copy of each mount, so that `umount` does not fail
+    /// for the files that we hold. The kernel lets go of the device when we have closed them.
+    pub fn unobtrusive(host: &'a Host) -> Self {
+        Self { is_unobtrusive: true, ..Self::new(host) }
     }
 
     /// Fails if the volume is no longer mounted there.
@@ -72,16 +83,37 @@ impl<'a> Visitor<'a> {
         if let Some(known) = self.entered.iter().find(|known| Arc::ptr_eq(&known.volume, volume)) {
             return Ok(known.clone());
         }
-        let (point, resolve) =
-            (volume.point.as_path(), ResolveFlags::NO_SYMLINKS | ResolveFlags::IN_ROOT);
-        let top = openat2(&self.host.root, point, LOOKUP_FLAGS, Mode::empty(), resolve)?;
-        if Status::of(&top)?.mount_id != volume.mount_id {
-            return Err(io::ErrorKind::NotFound.into());
+        let mut top = self.walk_to(volume)?;
+        if self.is_unobtrusive && !volume.point.is_root() {
+            let copy = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
+            top = open_tree(&top, c"", copy | OpenTreeFlags::AT_EMPTY_PATH).unwrap_or(top);
         }
         let entered = Rc::new(Entered { volume: volume.clone(), top });
         self.entered.truncate(MOST_MOUNTS_HELD);
         self.entered.push(entered.clone());
         Ok(entered)
+    }
+
+    /// A regular file on `volume`, open for reading.
+    pub fn open(&mut self, volume: &Arc<Volume>, path: &FilePath) -> Result<(File, Status), Skip> {
+        let entered = self.enter(volume).map_err(|_| Skip::Unreadable)?;
+        let (found, status) = vet(entered.look_up(path), false)?;
+        Ok((self.host.kernel.reopen(found.as_fd()).map_err(|_| Skip::Unreadable)?, status))
+    }
+
+    /// A step at a time, so that a FUSE mount that has covered the way is never asked for a name.
+    fn walk_to(&self, volume: &Volume) -> io::Result<OwnedFd> {
+        let (mut reached, mut mount_id) = (self.host.root.as_fd().try_clone_to_owned()?, None);
+        for name in volume.point.as_path().iter().skip(1) {
+            if mount_id.is_some_and(|id| !volume.mounts_above.contains(&id)) {
+                return Err(io::ErrorKind::NotFound.into());
+            }
+            let resolve = ResolveFlags::NO_SYMLINKS;
+            reached = openat2(&reached, name, LOOKUP_FLAGS, Mode::empty(), resolve)?;
+            mount_id = Some(Status::of(&reached)?.mount_id);
+        }
+        let is_there = mount_id.is_none_or(|id| id == volume.mount_id);
+        is_there.then_some(reached).ok_or(io::ErrorKind::NotFound.into())
     }
 }
 

@@ -1,7 +1,10 @@
 //! The machine that we run on: its kernel, its mounts, its disks and its memory.
 
+pub mod alarm;
 pub mod disk;
+pub mod elf;
 pub mod ext4;
+pub mod fanotify;
 pub mod kernel;
 pub mod lookup;
 pub mod measure;

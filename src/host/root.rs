@@ -51,13 +51,14 @@ impl Root {
 
     /// The contents of a regular file of at most `limit` bytes, or None if there is no such file.
     pub fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
-        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY;
-        let opened = self
-            .open_inside(path, flags | OFlags::NOATIME)
-            .or_else(|_only_for_owners| self.open_inside(path, flags));
-        match opened {
+        self.open_regular(path)?.map(|file| read_whole(&file, limit)).transpose()
+    }
+
+    /// None if there is no such file.
+    pub fn open_regular(&self, path: &str) -> io::Result<Option<File>> {
+        match open_regular(|flags| self.open_inside(path, flags)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            opened => read_regular(opened?, limit).map(Some),
+            opened => opened.map(Some),
         }
     }
 }
@@ -68,16 +69,24 @@ impl AsFd for Root {
     }
 }
 
-pub fn read_regular(file: File, limit: u64) -> io::Result<Vec<u8>> {
+/// Looks before it opens, since the mere opening of a device can set it off.
+pub fn open_regular(open: impl Fn(OFlags) -> io::Result<File>) -> io::Result<File> {
+    let regular = |file: File| match file.metadata()?.is_file() {
+        true => Ok(file),
+        false => Err(io::Error::other("it is not a regular file")),
+    };
+    regular(open(OFlags::PATH)?)?;
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY;
+    regular(open(flags | OFlags::NOATIME).or_else(|_only_for_owners| open(flags))?)
+}
+
+pub fn read_whole(file: &File, limit: u64) -> io::Result<Vec<u8>> {
     let status = file.metadata()?;
-    if !status.is_file() {
-        return Err(io::Error::other("it is not a regular file"));
-    }
     if status.len() > limit {
         let reason = format!("it is larger than the limit of {} MiB", limit >> 20);
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
     }
-    start_reading(&file, status.len());
+    start_reading(file, status.len());
     let mut bytes = Vec::with_capacity(status.len() as usize + 1);
     file.take(limit).read_to_end(&mut bytes)?;
     Ok(bytes)

@@ -5,6 +5,7 @@ use super::disk::Device;
 use super::lookup::Status;
 use super::mountinfo::{self, Mount};
 use crate::plan::path::FilePath;
+use anyhow::Context;
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
@@ -22,6 +23,8 @@ const HARMLESS: [&str; 5] = ["tmpfs", "ramfs", "rootfs", "autofs", "zfs"];
 #[derive(Debug)]
 pub struct Volume {
     pub mount_id: u64,
+    /// The mounts that the way to it leads through.
+    pub mounts_above: Vec<u64>,
     pub point: FilePath,
     pub kind: String,
     pub number: (u32, u32),
@@ -33,6 +36,10 @@ pub struct Volume {
 pub struct Volumes(Vec<(FilePath, Option<Arc<Volume>>)>);
 
 impl Volumes {
+    pub fn scan(host: &Host) -> anyhow::Result<Self> {
+        Self::default().rescan(host).context("cannot list the mounts")
+    }
+
     /// Reads the mount table. What is known from `self` is not asked of sysfs again.
     pub fn rescan(&self, host: &Host) -> io::Result<Self> {
         let mounts = mountinfo::parse(&host.kernel.own.bytes("mountinfo")?);
@@ -57,7 +64,10 @@ impl Volumes {
                 |m: &&Mount| DISK_BACKED.contains(&&*m.kind) || HARMLESS.contains(&&*m.kind);
             let volume = match known.filter(|known| known.point == point) {
                 Some(known) => Some(known.clone()),
-                None if lineage.iter().all(local) => Volume::new(host, mount, &point).map(Arc::new),
+                None if lineage.iter().all(local) => {
+                    let above = lineage.iter().map(|mount| mount.parent).collect();
+                    Volume::new(host, mount, &point, above).map(Arc::new)
+                }
                 None => None,
             };
             found.push((point, volume));
@@ -95,7 +105,7 @@ impl Volumes {
 }
 
 impl Volume {
-    fn new(host: &Host, mount: &Mount, point: &FilePath) -> Option<Self> {
+    fn new(host: &Host, mount: &Mount, point: &FilePath, mounts_above: Vec<u64>) -> Option<Self> {
         // Overlays deeper down are containers' roots, which come and go.
         let is_system = point.parent().is_none_or(|parent| parent.is_root());
         if !DISK_BACKED.contains(&&*mount.kind) || (mount.kind == "overlay" && !is_system) {
@@ -109,13 +119,14 @@ impl Volume {
             return None;
         }
         let (kind, number) = (mount.kind.clone(), mount.device);
-        Some(Self { mount_id: mount.id, point: point.clone(), kind, number, device })
+        Some(Self { mount_id: mount.id, mounts_above, point: point.clone(), kind, number, device })
     }
 
     fn of_chroot(host: &Host) -> Option<Self> {
         let Status { mount_id, number, .. } = Status::of(&host.root).ok()?;
         let device = Some(Device::by_number(&host.kernel, number)?);
-        Some(Self { mount_id, point: FilePath::root(), kind: String::new(), number, device })
+        let (mounts_above, point, kind) = (Vec::new(), FilePath::root(), String::new());
+        Some(Self { mount_id, mounts_above, point, kind, number, device })
     }
 
     pub fn is_ext(&self) -> bool {

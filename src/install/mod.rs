@@ -2,7 +2,6 @@
 
 mod change;
 mod doctor;
-mod elf;
 mod files;
 mod generator;
 mod job;

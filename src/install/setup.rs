@@ -1,11 +1,11 @@
 //! `install`.
 
 use super::Options;
-use super::elf::Elf;
 use super::files::{self, BINARY};
 use super::generator::{self, Generator};
 use super::job::{Job, say};
 use super::tree::Tree;
+use crate::host::elf::Elf;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};

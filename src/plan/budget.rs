@@ -9,14 +9,14 @@ pub struct Selection {
     pub cut_bytes: u64,
 }
 
-/// Gives up the pages that only one boot used first, then those used latest.
+/// Gives up users' pages before the system's: first those that only one boot used, then the latest.
 pub fn select(plan: &Plan, budget_bytes: u64, with_withheld: bool) -> Selection {
     let nothing = PageSet::default();
     let mut wanted = Vec::new();
     for (index, file) in plan.files.iter().enumerate() {
         let withheld = if with_withheld { &nothing } else { &file.withheld };
         for span in &file.spans {
-            let rank = (span.boots == 1, span.first_use);
+            let rank = (span.opener, span.boots == 1, span.first_use);
             wanted.extend(withheld.gaps(span.pages.clone()).map(|pages| (rank, index, pages)));
         }
     }

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 
 /// Beyond this a bridge wastes more memory and CPU than the request that it saves.
 const LONGEST_BRIDGE: u64 = 32;
+/// Neighbours merge into requests of up to this size.
+pub const MERGED_PAGES: u64 = 128;
 /// The distance over which a seek takes the measured `latency_s`.
 pub const TYPICAL_SEEK_BYTES: u64 = 1 << 30;
 

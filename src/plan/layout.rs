@@ -1,6 +1,6 @@
 //! Which pages to lay side by side, in what order, and what that is worth.
 
-use super::cost::Model;
+use super::cost::{MERGED_PAGES, Model};
 use super::pages::{PAGE_BYTES, PageSet, Pages, length};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -10,8 +10,6 @@ const LEAST_GAIN_S: f64 = 0.1;
 const LEAST_GAIN_SHARE: f64 = 0.12;
 /// Moving again what has been moved before must gain more.
 const LEAST_REDO_SHARE: f64 = 0.25;
-/// Neighbours merge into requests of up to this size.
-const MERGED_PAGES: u64 = 128;
 
 /// The device pages that have been filled in order of use, by file system. Only a hint.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! The union of the kept traces.
 
 use super::budget::select;
+use super::opener::Opener;
 use super::pages::{PAGE_BYTES, PageSet, Pages, length};
 use super::path::FilePath;
 use super::trace::{Blocks, Kind, Traces, Use};
@@ -13,6 +14,7 @@ const SMALLEST_METADATA_FLOOD: u64 = (8 << 20) / PAGE_BYTES;
 
 struct Sightings<'a> {
     kind: Kind,
+    opener: Opener,
     opened: Moment,
     uses: Vec<(u64, u8, &'a Use)>,
     /// The boot that opened it, if only one did.
@@ -35,12 +37,14 @@ pub fn merge(traces: &Traces) -> Plan {
                 let opened = Moment { phase, ms: file.opened_ms };
                 let new = Sightings {
                     kind: file.kind,
+                    opener: file.opener,
                     opened,
                     uses: Vec::new(),
                     only_boot: Some(trace.boot),
                 };
                 let seen = sightings.entry(&file.path).or_insert(new);
                 seen.kind = seen.kind.max(file.kind);
+                seen.opener = seen.opener.min(file.opener);
                 seen.opened = seen.opened.min(opened);
                 seen.only_boot.take_if(|boot| *boot != trace.boot);
                 seen.uses.extend(file.uses.iter().map(|used| (trace.boot, phase, used)));
@@ -48,7 +52,7 @@ pub fn merge(traces: &Traces) -> Plan {
         }
     }
     let cells: Vec<Vec<Cell>> =
-        sightings.values_mut().map(|seen| overlay(&mut seen.uses)).collect();
+        sightings.values_mut().map(|seen| overlay(&mut seen.uses, seen.opener)).collect();
     let floods = flooded_boots(&cells);
     // Even with no pages, a flood's many files would cost look-ups and a larger plan to read.
     let is_flotsam = |seen: &Sightings| {
@@ -105,7 +109,7 @@ pub fn merge_common(traces: &Traces, most_bytes: u64) -> Plan {
     plan
 }
 
-fn overlay(uses: &mut [(u64, u8, &Use)]) -> Vec<Cell> {
+fn overlay(uses: &mut [(u64, u8, &Use)], opener: Opener) -> Vec<Cell> {
     uses.sort_by_key(|(boot, ..)| *boot);
     let mut edges: Vec<u64> =
         uses.iter().flat_map(|(.., used)| [used.pages.start, used.pages.end]).collect();
@@ -116,7 +120,7 @@ fn overlay(uses: &mut [(u64, u8, &Use)]) -> Vec<Cell> {
         let first_use = Moment { phase, ms: used.ms };
         let position = |page| edges.partition_point(|&edge| edge < page);
         for at in position(used.pages.start)..position(used.pages.end) {
-            let span = Span { pages: edges[at]..edges[at + 1], first_use, boots: 1 };
+            let span = Span { pages: edges[at]..edges[at + 1], first_use, boots: 1, opener };
             let cell = cells[at].get_or_insert(Cell { span, last_boot: boot, mapped: false });
             cell.span.first_use = cell.span.first_use.min(first_use);
             cell.span.boots = cell.span.boots.saturating_add(u8::from(cell.last_boot != boot));

@@ -1,5 +1,6 @@
 //! Traces, plans and every decision about them. Pure: nothing here makes a system call.
 
+pub mod allowance;
 pub mod budget;
 pub mod catalogue;
 pub mod cost;
@@ -10,6 +11,7 @@ pub mod journald;
 pub mod layout;
 pub mod merge;
 pub mod narrow;
+pub mod opener;
 pub mod opens;
 pub mod orders;
 pub mod pages;
@@ -17,6 +19,7 @@ pub mod path;
 pub mod predict;
 pub mod schedule;
 pub mod score;
+mod span;
 pub mod synthetic;
 pub mod trace;
 pub mod verdict;
@@ -26,6 +29,7 @@ use orders::Orders;
 use pages::{PAGE_BYTES, PageSet, Pages};
 use path::FilePath;
 use serde::{Deserialize, Serialize};
+pub use span::Span;
 use trace::{Blocks, Kind};
 
 pub const MOST_PHASES: usize = 32;
@@ -53,14 +57,6 @@ pub struct PlannedFile {
     /// Pages that came back when they were left out, so are certainly needed.
     pub proven: PageSet,
     pub placement: Option<Placement>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Span {
-    pub pages: Pages,
-    pub first_use: Moment,
-    /// How many of the merged boots used these pages.
-    pub boots: u8,
 }
 
 /// A point in a boot. Time spent waiting for the disk is not counted.
@@ -141,6 +137,7 @@ impl Plan {
         if !self.files.is_sorted_by(|a, b| a.path < b.path) {
             return Err("its files are out of order");
         }
+        check_total(self.files.iter().flat_map(|file| &file.spans).map(|span| &span.pages))?;
         for file in &self.files {
             if file.moments().any(|moment| usize::from(moment.phase) >= self.phases.len()) {
                 return Err("a file names a phase that does not exist");
@@ -193,4 +190,10 @@ fn check_ascending<'a>(mut runs: impl Iterator<Item = &'a Pages>) -> Result<(), 
     let ascending =
         runs.all(|run| pages::is_valid(run) && std::mem::replace(&mut end, run.end) <= run.start);
     ascending.then_some(()).ok_or("its ranges are out of order")
+}
+
+/// Keeps every sum of bytes far from overflow.
+fn check_total<'a>(runs: impl Iterator<Item = &'a Pages>) -> Result<(), &'static str> {
+    let pages = runs.map(|run| run.end.saturating_sub(run.start)).fold(0, u64::saturating_add);
+    (pages <= pages::PAGE_LIMIT).then_some(()).ok_or("its pages are past the limit of 256 TiB")
 }

@@ -1,6 +1,6 @@
 //! Turns wanted pages into reads, orders them, and works out when the boot may go on.
 
-use super::cost::{Model, TYPICAL_SEEK_BYTES};
+use super::cost::{MERGED_PAGES, Model, TYPICAL_SEEK_BYTES};
 use super::pages::{PAGE_BYTES, PageSet, Pages, length};
 use super::{Moment, Placement, PlannedFile};
 
@@ -12,6 +12,8 @@ const PACE: f64 = 1.2;
 const SEEKING_PACE: f64 = 0.8;
 /// Each further sweep costs more than the model can see, so overlap counts for less.
 const SWEEP_PACE: f64 = 0.5;
+/// Times of use differ from boot to boot by about this much.
+const NEAR_MS: u64 = 250;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Read {
@@ -22,6 +24,12 @@ pub struct Read {
     pub phase: u8,
     /// When the boot first needs any of it, in ms from the boot's start.
     pub due_ms: u64,
+}
+
+impl Read {
+    fn end(&self) -> u64 {
+        self.address.saturating_add(length(&self.pages) * PAGE_BYTES)
+    }
 }
 
 /// How one file's pages become reads.
@@ -72,7 +80,7 @@ pub fn order_by_address(reads: &mut [Read]) {
 
 /// Slices by time of first use, each in disk order. Returns how many slices there are.
 pub fn order_by_use(reads: &mut [Read], model: &Model) -> usize {
-    reads.sort_by_key(|read| (read.due_ms, read.file, read.pages.start));
+    sort_by_due_time(reads);
     let ends = if model.seeks() { best_sweeps(reads, model) } else { even_slices(reads, model) };
     let mut start = 0;
     for &end in &ends {
@@ -80,6 +88,27 @@ pub fn order_by_use(reads: &mut [Read], model: &Model) -> usize {
         start = end;
     }
     ends.len()
+}
+
+/// Neighbours on the disk that are due at about the same time stay together, to be one request.
+fn sort_by_due_time(reads: &mut [Read]) {
+    order_by_address(reads);
+    let (mut turns, mut rest) = (Vec::with_capacity(reads.len()), &*reads);
+    while let Some(first) = rest.first() {
+        let (mut end, mut due_ms) = (first.address, first.due_ms);
+        let joins = |read: &&Read| {
+            let follows = std::mem::replace(&mut end, read.end()) == read.address;
+            let fits = read.address.saturating_sub(first.address) < MERGED_PAGES * PAGE_BYTES;
+            let is_near =
+                read.phase == first.phase && read.due_ms.abs_diff(first.due_ms) <= NEAR_MS;
+            (follows && fits && is_near).then(|| due_ms = due_ms.min(read.due_ms)).is_some()
+        };
+        let group;
+        (group, rest) = rest.split_at(rest.iter().take_while(joins).count());
+        turns.extend(group.iter().map(|read| (due_ms, read.clone())));
+    }
+    turns.sort_by_key(|(due_ms, _)| *due_ms);
+    reads.iter_mut().zip(turns).for_each(|(place, (_, read))| *place = read);
 }
 
 /// Where distance is free, sorting only lets neighbours merge, so slices are short.
@@ -130,7 +159,7 @@ pub fn finish_times<'a>(
         let pages = length(&read.pages);
         let forward = head.and_then(|head| read.address.checked_sub(head));
         *clock += model.read_s(Some(forward.unwrap_or(TYPICAL_SEEK_BYTES)), pages);
-        *head = Some(read.address.saturating_add(pages * PAGE_BYTES));
+        *head = Some(read.end());
         Some(*clock)
     })
 }

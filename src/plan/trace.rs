@@ -1,5 +1,6 @@
 //! What boots used, and how the last three of each phase are kept.
 
+use super::opener::Opener;
 use super::pages::{PageSet, Pages};
 use super::path::FilePath;
 use super::{MOST_PHASES, Plan};
@@ -27,6 +28,7 @@ pub struct TracedFile {
     pub kind: Kind,
     pub opened_ms: u32,
     pub uses: Vec<Use>,
+    pub opener: Opener,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -117,6 +119,7 @@ impl Traces {
         let mut phases: Vec<_> = plan.phases.iter().map(|name| (name.clone(), vec![])).collect();
         let mut findings = BTreeMap::new();
         for file in &plan.files {
+            let opener = file.spans.iter().map(|span| span.opener).min().unwrap_or_default();
             for (phase, (_, files)) in (0..).zip(&mut phases) {
                 let spans = file.spans.iter().filter(|span| span.first_use.phase == phase);
                 let uses: Vec<_> = spans
@@ -126,7 +129,7 @@ impl Traces {
                 if opened_here || !uses.is_empty() {
                     let opened_ms = if opened_here { file.opened.ms } else { 0 };
                     let (path, kind) = (file.path.clone(), file.kind);
-                    files.push(TracedFile { path, kind, opened_ms, uses });
+                    files.push(TracedFile { path, kind, opened_ms, uses, opener });
                 }
             }
             if !file.withheld.is_empty() || !file.proven.is_empty() {
@@ -145,9 +148,10 @@ impl Traces {
             return Err("a phase has too many traces");
         }
         let traces = self.phases.iter().flat_map(|phase| &phase.traces);
-        traces
-            .flat_map(|trace| &trace.files)
-            .try_for_each(|file| super::check_ascending(file.uses.iter().map(|used| &used.pages)))
+        let mut runs = (traces.flat_map(|trace| &trace.files))
+            .map(|file| file.uses.iter().map(|used| &used.pages));
+        super::check_total(runs.clone().flatten())?;
+        runs.try_for_each(super::check_ascending)
     }
 }
 

@@ -1,13 +1,14 @@
 //! What has been seen so far, and which file is due to be looked at next.
 
 use crate::host::lookup::{FileKey, Status};
-use crate::plan::pages::{PageSet, Pages, pages_in};
+use crate::plan::opener::Opener;
+use crate::plan::pages::{PageSet, Pages, is_valid, length, pages_in};
 use crate::plan::path::FilePath;
 use crate::plan::trace::Kind;
 use crate::plan::{Stamp, journald};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap, HashSet};
+use std::collections::{BTreeSet, BinaryHeap, HashMap, HashSet};
 
 /// A file this small is one request, so the times of its pages do not matter.
 const SMALL_FILE_PAGES: u64 = 64;
@@ -23,6 +24,9 @@ pub struct Journal {
     known: HashSet<FileKey>,
     /// By the boot's working time, so that nothing is sampled while it stands still.
     due: BinaryHeap<Reverse<(u32, u32)>>,
+    /// Where in `files` those are that the system has not opened yet.
+    #[serde(skip)]
+    unclaimed: HashMap<FileKey, usize>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -39,6 +43,9 @@ pub struct SeenFile {
     pub sampled_ms: u32,
     pub sightings: Vec<Sighting>,
     interval_ms: u32,
+    /// Not handed over, since no user is at work that early.
+    #[serde(skip)]
+    pub opener: Opener,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,8 +60,11 @@ impl Journal {
         !self.known.contains(key) && !self.written.contains(key)
     }
 
-    pub fn is_full(&self, most_files: usize) -> bool {
-        self.files.len() + self.written.len() >= most_files
+    /// Whether the rest of the code can rely on it, when it comes from another process.
+    pub fn is_sound(&self) -> bool {
+        let mut sightings = self.files.iter().flat_map(|file| &file.sightings);
+        self.due.iter().all(|Reverse((_, index))| (*index as usize) < self.files.len())
+            && sightings.all(|seen| is_valid(&seen.pages))
     }
 
     pub fn add(&mut self, file: SeenFile, work_ms: u32) {
@@ -62,7 +72,21 @@ impl Journal {
             self.due.push(Reverse((work_ms + file.interval_ms, self.files.len() as u32)));
         }
         self.known.insert(file.key);
+        self.unclaimed
+            .extend((file.opener != Opener::System).then_some((file.key, self.files.len())));
         self.files.push(file);
+    }
+
+    pub fn opened_again(&mut self, key: &FileKey, opener: Opener) {
+        if let Some(&index) = self.unclaimed.get(key) {
+            self.files[index].opener = self.files[index].opener.min(opener);
+        }
+    }
+
+    /// Puts back a copy of a file that has been sampled. It may have been opened again meanwhile.
+    pub fn put_back(&mut self, index: u32, sampled: SeenFile) {
+        let file = &mut self.files[index as usize];
+        *file = SeenFile { opener: file.opener, ..sampled };
     }
 
     pub fn take_due(&mut self, work_ms: u32, most: usize) -> Vec<u32> {
@@ -95,7 +119,14 @@ impl Journal {
 }
 
 impl SeenFile {
-    pub fn new(path: FilePath, kind: Kind, status: &Status, encrypted: bool, now_ms: u32) -> Self {
+    pub fn new(
+        path: FilePath,
+        kind: Kind,
+        status: &Status,
+        encrypted: bool,
+        opener: Opener,
+        now_ms: u32,
+    ) -> Self {
         let mut file = Self {
             path,
             kind,
@@ -107,6 +138,7 @@ impl SeenFile {
             sampled_ms: now_ms,
             sightings: Vec::new(),
             interval_ms: FIRST_LOOK_MS,
+            opener,
         };
         if file.is_small() {
             file.interval_ms = FIRST_LOOK_AT_SMALL_MS;
@@ -151,7 +183,7 @@ impl SeenFile {
     }
 
     pub fn is_complete(&self) -> bool {
-        let used = self.sightings.iter().map(|seen| seen.pages.end - seen.pages.start);
+        let used = self.sightings.iter().map(|seen| length(&seen.pages));
         used.sum::<u64>() >= self.size_pages()
     }
 

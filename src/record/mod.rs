@@ -1,7 +1,7 @@
 //! Learns which pages of which files a boot uses, and when it first does.
 
-mod elf;
 pub mod journal;
+mod listener;
 pub mod metadata;
 pub mod opens;
 pub mod probe;
@@ -11,18 +11,20 @@ mod stalls;
 
 use crate::clock::Clock;
 use crate::host::Host;
-use crate::host::lookup::Visitor;
 use crate::host::volume::Volumes;
+use crate::plan::allowance::Allowance;
 use crate::plan::path::FilePath;
 use crate::settings::Settings;
 use crate::sync::lock;
 use crate::sys::process::set_idle;
-use journal::Journal;
-use opens::Opens;
+use journal::{Journal, SeenFile};
+use listener::Intake;
+use opens::{Open, Opens};
 use probe::Probe;
 use rustix::event::{EventfdFlags, eventfd};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
@@ -35,7 +37,9 @@ pub struct Recording {
     settings: Arc<Settings>,
     clock: Arc<Clock>,
     opens: Opens,
-    most_files: usize,
+    allowance: Mutex<Allowance>,
+    /// A user's process or file has been seen.
+    has_users: AtomicBool,
     /// Held while events are taken in, so that a drain that returns has left none half done.
     draining: Mutex<()>,
     volumes: Mutex<Arc<Volumes>>,
@@ -61,14 +65,15 @@ impl Recorder {
         clock: &Arc<Clock>,
         opens: Opens,
         journal: Journal,
-        most_files: usize,
+        allowance: Allowance,
     ) -> io::Result<Self> {
         let shared = Recording {
             host: host.clone(),
             settings: settings.clone(),
             clock: clock.clone(),
             opens,
-            most_files,
+            allowance: Mutex::new(allowance),
+            has_users: AtomicBool::new(false),
             draining: Mutex::default(),
             volumes: Mutex::default(),
             journal: Mutex::new(journal),
@@ -97,7 +102,8 @@ impl Recorder {
     /// Beside a replay the sampler must not be starved, since both need our address space's lock.
     pub fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
         self.stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
-        let jobs = [("listener", opens::listen as fn(&_, &_)), ("sampler", sampler::keep_sampling)];
+        let jobs =
+            [("listener", listener::listen as fn(&_, &_)), ("sampler", sampler::keep_sampling)];
         for (name, job) in jobs {
             let (shared, stop) = (self.shared.clone(), self.stop.clone());
             self.threads
@@ -123,7 +129,7 @@ impl Recorder {
     pub fn between_phases(&self, begin: impl FnOnce() -> u32) {
         // It may hold a lock that the boot now waits for.
         self.let_sampler_idle(false);
-        opens::drain(&self.shared);
+        listener::drain(&self.shared);
         let start_ms = begin();
         let latest = lock(&self.shared.journal).hurry_all(SAMPLED_AT_ONCE);
         sampler::sample(&self.shared, &latest, start_ms);
@@ -131,11 +137,11 @@ impl Recorder {
     }
 
     pub fn include(&self, file: BorrowedFd) {
-        opens::take_in(&self.shared, &mut Visitor::new(&self.shared.host), file, false);
+        Intake::new(&self.shared).take(&Open { file, pid: 0, is_write: false });
     }
 
     pub fn opened_after(&self, known: usize) -> Vec<FilePath> {
-        opens::drain(&self.shared);
+        listener::drain(&self.shared);
         let journal = lock(&self.shared.journal);
         journal.files.iter().skip(known).map(|file| file.path.clone()).collect()
     }
@@ -149,21 +155,29 @@ impl Recorder {
         lock(&self.shared.probe).has_page_flags()
     }
 
-    /// Takes a last look at every file. `was_loaded` says whether replay read any of a file.
+    /// Whether opens have gone unseen, so that a file's absence says nothing.
+    pub fn was_overrun(&self) -> bool {
+        self.shared.opens.was_overrun()
+    }
+
+    /// Takes a last look at every file, and drops those that changed. `was_loaded` says whether replay read any of a file.
     pub fn finish(
         mut self,
         trust_flags: bool,
         was_loaded: impl Fn(&FilePath) -> bool,
     ) -> (Journal, Option<Probe>) {
         self.pause();
-        opens::drain(&self.shared);
+        listener::drain(&self.shared);
         self.shared.opens.stop_watching();
         if !trust_flags {
             lock(&self.shared.probe).fall_back();
         }
         crate::sys::lru::drain_all_processors();
         sampler::last_pass(&self.shared, was_loaded);
-        let journal = std::mem::take(&mut *lock(&self.shared.journal));
+        let mut journal = std::mem::take(&mut *lock(&self.shared.journal));
+        let mut allowance = lock(&self.shared.allowance);
+        let mut fits = |file: &SeenFile| allowance.take_ranges(file.opener, file.sightings.len());
+        journal.files.retain(|file| !file.changed && fits(file));
         (journal, Probe::new(&self.shared.host.kernel).ok().filter(|_| trust_flags))
     }
 }

@@ -1,10 +1,12 @@
 //! Looks at the opened files again and again, to find their used pages and when they were used.
 
+use super::Recording;
 use super::journal::SeenFile;
 use super::stalls::Stalls;
-use super::{Recording, elf};
-use crate::host::lookup::{Visitor, vet};
+use crate::host::elf::Elf;
+use crate::host::lookup::Visitor;
 use crate::host::volume::Volumes;
+use crate::plan::history::Skip;
 use crate::plan::journald;
 use crate::plan::pages::{PAGE_BYTES, PageSet};
 use crate::plan::path::FilePath;
@@ -14,7 +16,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Advice, fadvise};
 use rustix::time::{ClockId, clock_gettime};
 use std::fs::File;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
@@ -67,11 +69,11 @@ pub fn keep_sampling(recording: &Recording, stop: &OwnedFd) {
 /// Samples these files of the journal. What later samples find dates from `not_before_ms` on.
 pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
     let volumes = lock(&recording.volumes).clone();
+    let mut visitor = Visitor::unobtrusive(&recording.host);
     for &index in indices {
         let mut seen = lock(&recording.journal).files[index as usize].clone();
         let now_ms = recording.clock.now_ms().max(not_before_ms);
-        // A visitor for each file, so that no mount stays busy for a whole round.
-        let file = open(recording, &volumes, &mut Visitor::new(&recording.host), &mut seen);
+        let file = open(&volumes, &mut visitor, &mut seen);
         let before = seen.sightings.len();
         if let Some(file) = file {
             look(recording, &file, &mut seen);
@@ -79,7 +81,7 @@ pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
         }
         let (found_more, work_ms) = (seen.sightings.len() > before, recording.clock.work_ms());
         let mut journal = lock(&recording.journal);
-        journal.files[index as usize] = seen;
+        journal.put_back(index, seen);
         journal.look_again(index, found_more, work_ms);
     }
 }
@@ -87,16 +89,16 @@ pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
 /// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
 pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) {
     let volumes = lock(&recording.volumes).clone();
-    let mut visitor = Visitor::new(&recording.host);
+    let mut visitor = Visitor::unobtrusive(&recording.host);
     let journal = &mut *lock(&recording.journal);
     for seen in &mut journal.files {
         if journald::is_active(&seen.path) {
-            open(recording, &volumes, &mut visitor, seen).map(|file| look(recording, &file, seen));
+            open(&volumes, &mut visitor, seen).map(|file| look(recording, &file, seen));
             seen.keep_journald_lookups();
             continue;
         }
         seen.changed |= journal.written.contains(&seen.key);
-        let Some(file) = open(recording, &volumes, &mut visitor, seen) else { continue };
+        let Some(file) = open(&volumes, &mut visitor, seen) else { continue };
         let unused = look(recording, &file, seen);
         let hidden = if seen.used().contains(0) {
             let written_to = writable_segments(&file);
@@ -113,23 +115,17 @@ pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) 
 }
 
 /// None if there is nothing to look at. A file that is no longer the same is marked as changed.
-fn open(
-    recording: &Recording,
-    volumes: &Volumes,
-    visitor: &mut Visitor,
-    seen: &mut SeenFile,
-) -> Option<File> {
+fn open(volumes: &Volumes, visitor: &mut Visitor, seen: &mut SeenFile) -> Option<File> {
     if seen.changed || seen.kind == Kind::Folder {
         return None;
     }
-    let entered = visitor.enter(volumes.holding(&seen.path)?).ok()?;
-    match vet(entered.look_up(&seen.path), false) {
-        Ok((found, status)) if seen.is_still(&status) => {
-            recording.host.kernel.reopen(found.as_fd()).ok()
-        }
+    let volume = volumes.holding(&seen.path)?;
+    match visitor.open(volume, &seen.path) {
+        Ok((file, status)) if seen.is_still(&status) => Some(file),
+        // If its file system has gone, what was seen of the file still holds.
+        Err(Skip::Unreadable) => None,
         _ => {
-            // If its file system has gone, what was seen of the file still holds.
-            seen.changed = entered.volume.number == seen.key.0 || entered.volume.kind == "btrfs";
+            seen.changed = volume.number == seen.key.0 || volume.kind == "btrfs";
             None
         }
     }
@@ -149,7 +145,7 @@ fn writable_segments(file: &File) -> Option<PageSet> {
     fadvise(file, 0, None, Advice::Random).ok()?;
     let mut head = [0; PAGE_BYTES as usize];
     let length = file.read_at(&mut head, 0).ok()?;
-    elf::writable_pages(&head[..length])
+    Elf::parse(&head[..length]).map(|elf| elf.writable_pages())
 }
 
 fn cpu_time() -> Duration {

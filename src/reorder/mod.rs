@@ -9,7 +9,7 @@ mod mover;
 mod survey;
 mod writable;
 
-use crate::boot::is_recording;
+use crate::boot::runtime::is_recording;
 use crate::host::lookup::Visitor;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
@@ -57,10 +57,10 @@ pub fn reorder(
 ) -> Result<Vec<Result<Account>>> {
     let host = &setup.host;
     ensure!(
-        options.dry_run || !is_recording(host, &setup.runtime_dir),
+        options.dry_run || !is_recording(&setup.runtime_dir),
         "a boot is being recorded, and would learn our reads: wait, or run `bootprefetch finish`"
     );
-    let volumes = Volumes::default().rescan(host).context("cannot list the mounts")?;
+    let volumes = Volumes::scan(host)?;
     let plans = plans(setup)?;
     let mut results = Vec::new();
     for volume in planned_volumes(&volumes, &plans) {
@@ -118,7 +118,7 @@ fn reorder_volume(
     let writer = (!options.dry_run).then(|| Writer::lock(&host.root)).transpose()?;
     let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
     let file_system = Visitor::new(host).enter(volume)?.file_system()?;
-    let mut regions: Regions = publish::load_or_restart(&host.root, REGIONS)?;
+    let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
     let region = regions.0.entry(file_system).or_default();
     let survey = Survey::of(setup, volumes, volume, plans);
     // Under a time limit, moving everything again might never be finished.

@@ -2,7 +2,7 @@
 
 use super::Progress;
 use super::checksum::{self, Source};
-use super::survey::{self, Found, Survey};
+use super::survey::{Found, Survey};
 use super::writable::{self, Reason};
 use crate::host::Host;
 use crate::host::lookup::Visitor;
@@ -118,7 +118,7 @@ impl<'a> Mover<'a> {
                 .map(|(pages, _)| length(pages))
                 .sum::<u64>();
         }
-        progress(proposal.pages * PAGE_BYTES, proposal.pages * PAGE_BYTES);
+        progress(done * PAGE_BYTES, proposal.pages * PAGE_BYTES);
         self.left.extend(rest.iter().map(|task| (task.found.path.clone(), Reason::OutOfTime)));
         Ok(())
     }
@@ -127,8 +127,8 @@ impl<'a> Mover<'a> {
         let mut batch = Vec::new();
         for task in tasks {
             let Found { path, volume, status, .. } = task.found;
-            match survey::open(self.host, volume, path).filter(|(_, now)| now.stamp == status.stamp)
-            {
+            let opened = Visitor::new(self.host).open(volume, path).ok();
+            match opened.filter(|(_, now)| now.stamp == status.stamp) {
                 Some((file, _)) => batch.push((task, changed_at(&file), file)),
                 None => self.left.push((path.clone(), Reason::Changing)),
             }

@@ -2,7 +2,7 @@
 
 use super::writable::{self, Reason};
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Status, Visitor, vet};
+use crate::host::lookup::{FileKey, Status, Visitor};
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::layout::Piece;
 use crate::plan::pages::{PageSet, pages_in};
@@ -13,7 +13,6 @@ use crate::store::Subject;
 use crate::sys::fiemap;
 use crate::sys::mapping::plan_pages_per_page;
 use std::collections::HashMap;
-use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
@@ -66,7 +65,7 @@ impl Survey {
         plan: usize,
         phase_starts: &[u64],
     ) -> Option<()> {
-        let (opened, status) = open(host, volume, &planned.path)?;
+        let (opened, status) = Visitor::new(host).open(volume, &planned.path).ok()?;
         let file = *self.known.entry(status.key()).or_insert_with(|| {
             let (path, refusal) =
                 (planned.path.clone(), writable::check(&opened, &planned.path).err());
@@ -109,9 +108,4 @@ impl Survey {
         }
         Some(())
     }
-}
-
-pub fn open(host: &Host, volume: &Arc<Volume>, path: &FilePath) -> Option<(File, Status)> {
-    let (found, status) = vet(Visitor::new(host).enter(volume).ok()?.look_up(path), false).ok()?;
-    Some((host.kernel.reopen(found.as_fd()).ok()?, status))
 }

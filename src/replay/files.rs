@@ -55,7 +55,7 @@ impl Files<'_> {
     /// Looks all of these up at once. Those that are not what the plan says are noted as skipped.
     pub fn look_up(&mut self, members: &[&Member]) -> Vec<Option<(OwnedFd, Status)>> {
         let Shared { host, plan, ledger, .. } = self.shared;
-        let mut visitor = Visitor::new(host);
+        let mut visitor = Visitor::unobtrusive(host);
         let mounts: Vec<_> = members.iter().map(|(_, volume)| visitor.enter(volume).ok()).collect();
         let paths = members.iter().zip(&mounts);
         let paths =

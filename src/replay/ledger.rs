@@ -1,10 +1,10 @@
 //! What replay has loaded, skipped and left out so far.
 
 use crate::plan::history::{Engine, Skip};
-use crate::plan::journald;
-use crate::plan::pages::PageSet;
+use crate::plan::pages::{PageSet, is_valid};
 use crate::plan::path::FilePath;
 use crate::plan::score::Event;
+use crate::plan::{MOST_PHASES, journald};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 
@@ -27,6 +27,12 @@ pub struct Entry {
 impl Ledger {
     pub fn entry(&mut self, path: &FilePath) -> &mut Entry {
         self.files.entry(path.clone()).or_default()
+    }
+
+    /// Whether the rest of the code can rely on it, when it comes from another process.
+    pub fn is_sound(&self) -> bool {
+        let mut loads = self.files.values().flat_map(|entry| &entry.loads);
+        self.phases.len() <= MOST_PHASES && loads.all(|load| is_valid(&load.pages))
     }
 
     pub fn was_loaded(&self, path: &FilePath) -> bool {

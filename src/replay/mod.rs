@@ -18,6 +18,7 @@ use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::budget::select;
 use crate::plan::history::Strategy;
+use crate::plan::orders::Orders;
 use crate::plan::pages::PageSet;
 use crate::settings::Settings;
 use crate::sync::lock;
@@ -125,12 +126,15 @@ impl Replay {
         jobs
     }
 
-    /// Starts on every disk that has gained files. Its worker, if it has one, gives way.
+    /// Starts on every disk whose files have changed. Its worker, if it has one, gives way.
     pub fn cover(&mut self, volumes: &Volumes) {
-        for job in self.jobs(volumes) {
-            let same = |old: &Running| old.job.disk == job.disk && old.job.strategy == job.strategy;
-            let previous = match self.running.iter().position(same) {
-                Some(at) if job.is_within(&self.running[at].job) => continue,
+        let jobs = self.jobs(volumes);
+        for old in self.running.iter().filter(|old| !jobs.iter().any(|job| job.follows(&old.job))) {
+            old.stop.store(true, Relaxed);
+        }
+        for job in jobs {
+            let previous = match self.running.iter().position(|old| job.follows(&old.job)) {
+                Some(at) if job.has_files_of(&self.running[at].job) => continue,
                 Some(at) => Some(self.running.swap_remove(at)),
                 None => None,
             };
@@ -169,11 +173,14 @@ impl Replay {
 }
 
 impl Job {
-    fn is_within(&self, other: &Self) -> bool {
-        self.files.iter().all(|(index, volume)| {
-            let at = other.files.binary_search_by_key(index, |(index, _)| *index);
-            at.is_ok_and(|at| Arc::ptr_eq(&other.files[at].1, volume))
-        })
+    fn follows(&self, other: &Self) -> bool {
+        self.disk == other.disk && self.strategy == other.strategy
+    }
+
+    fn has_files_of(&self, other: &Self) -> bool {
+        let mut pairs = self.files.iter().zip(&other.files);
+        self.files.len() == other.files.len()
+            && pairs.all(|(ours, theirs)| ours.0 == theirs.0 && Arc::ptr_eq(&ours.1, &theirs.1))
     }
 }
 
@@ -198,4 +205,18 @@ impl Shared {
             progress_ms.min(start(phase + 1).unwrap_or(u64::MAX))
         }))
     }
+}
+
+/// Loads a whole plan and returns when it is in memory. Nothing is recorded.
+pub fn load_now(
+    host: &Arc<Host>,
+    settings: &Arc<Settings>,
+    plan: Plan,
+    manner: Manner,
+) -> anyhow::Result<Ledger> {
+    let volumes = Volumes::scan(host)?;
+    let plan = Plan { orders: Orders::default(), ..plan };
+    let mut replay = Replay::new(host, settings, None, manner, plan, Ledger::default());
+    replay.cover(&volumes);
+    Ok(replay.complete())
 }

@@ -106,6 +106,7 @@ impl Worker<'_> {
                         later.extend(batch.iter().flat_map(|file| self.files.planned_reads(file)))
                     }
                 }
+                self.shared.gate.hear_of(self.number);
             }
             let mut reads: Vec<Read>;
             (reads, later) = later.into_iter().partition(|read| usize::from(read.phase) < end);
@@ -156,6 +157,7 @@ impl Worker<'_> {
             let batch;
             (batch, reads) = reads.split_at(reads.iter().take_while(fits).count());
             let opened = self.open(&indices);
+            self.shared.gate.hear_of(self.number);
             self.start(batch, &opened)?;
         }
         Ok(())
@@ -254,6 +256,9 @@ impl Worker<'_> {
     fn land(&mut self) -> Result<(), Stopped> {
         let company = self.company();
         let landed = self.flight.land(company);
+        if landed.iter().any(|(_, pages)| !pages.is_empty()) {
+            self.shared.gate.hear_of(self.number);
+        }
         self.enter(landed);
         let over = self.flight.oldest().unwrap_or(self.passed);
         while let Some(&(phase, _)) = self.holds.front().filter(|(_, needed)| *needed <= over) {

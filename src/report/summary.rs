@@ -33,7 +33,11 @@ impl Summary {
         let noun = terms.noun;
         let mut details = evidence(verdict, &terms);
         details.extend(storage.map(|Storage { is_cause, waited_ms, of_ms }| {
-            let lead = if is_cause { "Storage matters here" } else { "Storage is not the cause" };
+            let lead = match (is_cause, verdict.kind) {
+                (true, _) => "Storage matters here",
+                (false, Kind::Faster) => "Storage is not the cause of most of the time",
+                (false, _) => "Storage is not the cause",
+            };
             let (waited, whole) = (duration(waited_ms), duration(of_ms));
             let share = percent(waited_ms, of_ms);
             format!("{lead}: it costs an estimated {waited} of a {whole} {noun} ({share}).")

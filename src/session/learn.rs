@@ -1,7 +1,6 @@
 //! The end of a session: the recording becomes traces, a line of history and the next plan.
 
-use super::publish::{self, load_or_restart};
-use super::{Session, Setup, orders, outcome, volatile_history};
+use super::{Session, Setup, orders, outcome, publish, volatile_history};
 use crate::host::kernel;
 use crate::host::lookup::Status;
 use crate::host::volume::Volumes;
@@ -17,12 +16,9 @@ use crate::record::{Recorder, metadata};
 use crate::replay::Replay;
 use crate::replay::ledger::Ledger;
 use crate::store::envelope::seal;
-use crate::store::{self, MACHINE, Machine, STATE, Subject, Writer, atomic};
+use crate::store::{self, MACHINE, Machine, STATE, Subject, Writer, atomic, load_or_restart};
 use anyhow::Result;
 use std::time::SystemTime;
-
-/// Bounds what a user can make us store for one launch.
-const MOST_APP_RANGES: usize = 50_000;
 
 impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
@@ -46,6 +42,7 @@ impl Session {
         let writer = Writer::lock(&host.root);
         let mut machine: Machine = load_or_restart(&host.root, MACHINE).unwrap_or_default();
         let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
+        let was_overrun = recorder.was_overrun();
         let (journal, probe) = recorder.finish(trust_flags, |path| ledger.was_loaded(path));
         let metadata =
             probe.map(|probe| metadata::used_blocks(host, &volumes, &probe, &earlier_blocks));
@@ -81,7 +78,8 @@ impl Session {
             .add(outcome, Detail { timeline: outcome::chart(&timeline, &timing), notes, ..detail });
 
         let saved = writer.and_then(|writer| {
-            if settings.frozen {
+            // What was not seen would otherwise age out of the plan.
+            if settings.frozen || (was_overrun && host.root.exists(&subject.plan())) {
                 writer.save(&subject.history(), &history)?;
                 return orders::reissue(&setup, &writer, &history);
             }
@@ -149,22 +147,15 @@ fn probe_works(
     passed
 }
 
-/// Drops files that changed, and names that are encrypted where they lie but would not be here.
+/// Drops names that are encrypted where they lie but would not be here.
 fn keep_storable(mut files: Vec<SeenFile>, setup: &Setup, volumes: &Volumes) -> Vec<SeenFile> {
     let state = setup.host.root.open_inside(STATE, rustix::fs::OFlags::PATH).and_then(Status::of);
     let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state).cloned());
     let state_is_encrypted = state.is_ok_and(|status| status.encrypted)
         || volume.is_some_and(|volume| volume.device.as_ref().is_some_and(|at| at.encrypted));
-    files.retain(|file| !file.changed);
     if !state_is_encrypted && files.iter().any(|file| file.encrypted) {
         log::warn!("encrypted files are not learned, because {} is not encrypted", store::STATE);
         files.retain(|file| !file.encrypted);
-    }
-    if matches!(setup.subject, Subject::App(_)) {
-        let mut room = MOST_APP_RANGES;
-        files.retain(|file| {
-            room.checked_sub(file.sightings.len()).map(|left| room = left).is_some()
-        });
     }
     files.iter_mut().for_each(|file| file.sightings.sort_by_key(|seen| seen.pages.start));
     files

@@ -13,12 +13,16 @@ use crate::sys::fiemap;
 use rustix::fs::OFlags;
 use std::collections::BTreeSet;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 /// A larger folder is indexed, so a look-up reads only a few of its blocks.
 const MOST_FOLDER_PAGES: u64 = 64;
 /// Where the blocks in use have been observed, guessing at whole folders only adds waste.
 const MOST_FOLDER_PAGES_WHEN_OBSERVED: u64 = 2;
+/// Other folders are left to the look-ups. A user can nest thousands at little cost.
+const DEEPEST_FOLDER: usize = 32;
+const MOST_FOLDERS: usize = 100_000;
 
 /// Files on a file system that is not mounted just now keep what `previous` says of them.
 pub fn locate(
@@ -92,15 +96,20 @@ fn lookup_blocks(
     let holding = |path: &FilePath| volumes.holding(path).filter(|at| at.number == on.number);
     let (mut inodes, mut folders) = (Vec::new(), BTreeSet::new());
     for file in &plan.files {
-        inodes.extend(holding(&file.path).and(file.placement.as_ref()).map(|at| at.stamp.inode));
-        let mut folder =
-            if file.kind == Kind::Folder { Some(file.path.clone()) } else { file.path.parent() };
-        while let Some(new) = folder.filter(|folder| folders.insert(folder.clone())) {
-            folder = new.parent();
+        let Some(placement) = holding(&file.path).and(file.placement.as_ref()) else { continue };
+        inodes.push(placement.stamp.inode);
+        let path = file.path.as_path();
+        let skipped = path.iter().count().saturating_sub(DEEPEST_FOLDER);
+        let way = path.ancestors().skip(skipped.max((file.kind != Kind::Folder).into()));
+        for folder in way.take(MOST_FOLDERS - folders.len()) {
+            if !folders.insert(folder.as_os_str().as_bytes()) {
+                break;
+            }
         }
     }
     let mut visitor = Visitor::new(host);
     let blocks = folders.iter().filter_map(|folder| {
+        let folder = &FilePath::new(folder)?;
         let (found, status) =
             vet(visitor.enter(holding(folder)?).ok()?.look_up(folder), true).ok()?;
         inodes.push(status.stamp.inode);

@@ -1,40 +1,14 @@
-//! How a session obeys the plan's orders, and how they change between merges.
+//! How the stored orders change between merges, and what they depend on.
 
-use super::{Session, Setup};
+use super::Setup;
 use crate::host::volume::Volumes;
-use crate::plan::history::{History, Role, System};
+use crate::plan::history::{History, System};
 use crate::plan::orders::Stance;
 use crate::plan::path::FilePath;
 use crate::plan::{Plan, digest};
-use crate::replay::ledger::Ledger;
 use crate::settings;
 use crate::store::{self, EARLY_PLAN, LARGEST_FILE, Subject, Writer};
 use anyhow::{Result, ensure};
-
-impl Session {
-    /// The boot's role, if its orders are to replay nothing.
-    pub(super) fn idle_role(&self, plan: &Plan) -> Option<Role> {
-        // Only a recording can end such orders, so without one they would hold for ever.
-        self.recorder.as_ref()?;
-        match plan.orders.stance {
-            Stance::Control => Some(Role::Control),
-            Stance::StandDown => Some(Role::StoodDown),
-            Stance::Replay | Stance::NoWait => None,
-        }
-    }
-
-    /// Takes up a plan when the boot is under way: after a hand-over, or when `/var` appears.
-    pub(super) fn follow_midway(&mut self, plan: Plan, ledger: Ledger) {
-        if self.role.is_baseline() {
-            if let Some(role) = self.idle_role(&plan) {
-                self.role = role;
-                return;
-            }
-            self.role = Role::LatePlan;
-        }
-        self.replay = Some(self.replay_of(plan, ledger));
-    }
-}
 
 pub(super) fn system(setup: &Setup, volumes: &Volumes) -> System {
     let device = volumes.holding(&FilePath::root()).and_then(|volume| volume.device.as_ref());
@@ -66,7 +40,7 @@ pub fn arrange_controls(setup: &Setup, boots: u8) -> Result<Stance> {
         host.root.outside(&subject.plan()).display()
     );
     let writer = Writer::lock(&host.root)?;
-    let mut history: History = super::publish::load_or_restart(&host.root, &subject.history())?;
+    let mut history: History = store::load_or_restart(&host.root, &subject.history())?;
     history.controls_wanted = boots;
     // The plan first: if it cannot be written, no request is left behind.
     reissue(setup, &writer, &history)?;

@@ -33,7 +33,8 @@ pub fn traces(files: &[SeenFile], timeline: &Timeline) -> Vec<(String, Vec<Trace
         let mut by_phase: Vec<Option<TracedFile>> = vec![None; names.len()];
         let traced = |ms| {
             let opened_ms = timeline.ms_into_phase(ms);
-            TracedFile { path: file.path.clone(), kind: file.kind, opened_ms, uses: Vec::new() }
+            let (path, kind, opener) = (file.path.clone(), file.kind, file.opener);
+            TracedFile { path, kind, opened_ms, uses: Vec::new(), opener }
         };
         by_phase[marks[timeline.phase_at(file.opened_ms)]] = Some(traced(file.opened_ms));
         for seen in &file.sightings {

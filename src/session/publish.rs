@@ -4,7 +4,6 @@ use super::Setup;
 use super::locate::locate;
 use crate::host::lookup::Status;
 use crate::host::measure::{await_quiet, measure};
-use crate::host::root::Root;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::cost::KnownDisk;
@@ -13,9 +12,8 @@ use crate::plan::merge::{merge, merge_common};
 use crate::plan::orders::Orders;
 use crate::plan::pages::PAGE_BYTES;
 use crate::plan::trace::Traces;
-use crate::store::envelope::{Format, Refusal};
-use crate::store::{self, EARLY_PLAN, MACHINE, Machine, Subject, Writer};
-use anyhow::{Context, Result};
+use crate::store::{self, EARLY_PLAN, MACHINE, Machine, Subject, Writer, load_or_restart};
+use anyhow::Result;
 use rustix::fs::OFlags;
 
 /// A disk with less than this planned on it is not worth the test reads.
@@ -37,7 +35,7 @@ pub fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
 
 pub(super) fn from_traces(setup: &Setup, writer: &Writer, traces: &Traces) -> Result<Plan> {
     let root = &setup.host.root;
-    let volumes = Volumes::default().rescan(&setup.host).context("cannot list the mounts")?;
+    let volumes = Volumes::scan(&setup.host)?;
     let history = load_or_restart(root, &setup.subject.history()).unwrap_or_default();
     let machine: Machine = load_or_restart(root, MACHINE).unwrap_or_default();
     save(setup, writer, &volumes, located(setup, &volumes, traces), &history, machine.disks)
@@ -87,17 +85,6 @@ pub fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()>
     if *subject == Subject::Boot { publish_early(setup, writer, volumes, &plan) } else { Ok(()) }
 }
 
-/// A damaged file is named in the log and begun anew. One in a newer format is an error.
-pub fn load_or_restart<T: Format + Default>(root: &Root, path: &str) -> Result<T> {
-    match store::load(root, path) {
-        Err(error) if !matches!(error.downcast_ref(), Some(Refusal::Newer { .. })) => {
-            log::warn!("{error:#}; it is begun anew");
-            Ok(T::default())
-        }
-        loaded => Ok(loaded?.unwrap_or_default()),
-    }
-}
-
 fn located(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
     let mut plan = match setup.subject {
         Subject::App(_) => merge_common(traces, MOST_APP_BYTES),
@@ -130,7 +117,7 @@ fn save(
 fn publish_early(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Plan) -> Result<()> {
     let root_mount = Status::of(&setup.host.root)?.mount_id;
     if Status::of(&writer.folder)?.mount_id == root_mount {
-        return writer.remove(EARLY_PLAN);
+        return writer.remove::<Plan>(EARLY_PLAN);
     }
     let is_encrypted = |volume: &Volume| volume.device.as_ref().is_some_and(|at| at.encrypted);
     let root_is_encrypted = volumes.iter().any(|at| at.point.is_root() && is_encrypted(at));

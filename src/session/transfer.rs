@@ -5,7 +5,7 @@ use crate::host::root::Root;
 use crate::plan::Plan;
 use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
-use crate::store::Writer;
+use crate::store::{self, Writer};
 use anyhow::Result;
 
 const USUAL_HOMES: [&str; 3] = ["/home", "/root", "/var/home"];
@@ -30,6 +30,7 @@ pub fn strip_homes(plan: &mut Plan, root: &Root) -> Result<usize> {
 /// Replaces the traces by `plan`, and finds where its files lie on this system.
 pub fn import(setup: &Setup, plan: &Plan) -> Result<Plan> {
     let writer = Writer::lock(&setup.host.root)?;
+    store::refuse_newer::<Plan>(&setup.host.root, &setup.subject.plan())?;
     let traces = Traces::from_plan(plan);
     writer.save(&setup.subject.traces(), &traces)?;
     publish::from_traces(setup, &writer, &traces)

@@ -42,7 +42,7 @@ pub struct Trial {
 }
 
 impl Trial {
-    /// Begins one if the plan allows it and a disk stands to gain. Call it before any thread starts.
+    /// Begins one if the plan allows it and a disk stands to gain. Call it before replay starts.
     pub fn arrange(setup: &Setup, volumes: &Volumes, replay: &Replay) -> Option<Self> {
         let shared = &replay.shared;
         let allowance_s = f64::from(shared.plan.orders.trial_allowance_ms) / 1e3;
@@ -79,6 +79,10 @@ impl Trial {
         let (file, usual) = (kernel.sys.open(&path, OFlags::RDWR).ok()?, kernel.sys.text(&path)?);
         let (meter, note) = (device.disk.meter(kernel)?, setup.runtime_dir.join(NOTE));
         let lowered = lowered();
+        // Another instance's trial is under way, and only it knows what to put back.
+        if usual == lowered.trim_end() {
+            return None;
+        }
         let watchdog = Watchdog::new(file.as_fd(), Some(LONGEST_S), || {
             let mut now = [0; 32];
             if file.read_at(&mut now, 0).is_ok_and(|length| now[..length] == *lowered.as_bytes()) {

@@ -2,8 +2,11 @@
 
 pub mod cmdline;
 mod parse;
+mod syntax;
+mod value;
 
-pub use parse::{keys, parse, parse_size};
+pub use parse::{keys, parse};
+pub use value::parse_size;
 
 use crate::host::root::Root;
 use crate::plan::cost::Class;

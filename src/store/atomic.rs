@@ -1,9 +1,11 @@
 //! Replaces a file so that a power cut leaves either the old one or the new one.
 
 use rustix::fs::{AtFlags, Mode, OFlags, openat, renameat, unlinkat};
+use rustix::io::Errno;
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// The new file is readable by its owner only.
@@ -25,11 +27,26 @@ pub fn replace(folder: &File, name: &OsStr, bytes: &[u8]) -> io::Result<()> {
 
 /// The same for a path of the caller's.
 pub fn replace_path(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    // A pipe or a device, such as /dev/stdout, must not be replaced by a file.
-    if path.metadata().is_ok_and(|status| !status.is_file()) {
-        return File::options().write(true).open(path)?.write_all(bytes);
-    }
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    // The kernel follows a link, since only it refuses one that a user has planted in /tmp.
+    let path = match rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
+        Err(Errno::NOENT) => std::path::absolute(path)?,
+        found => {
+            let found = File::from(found?).metadata()?;
+            // A pipe or a device, such as /dev/stdout, must not be replaced by a file.
+            if !found.is_file() {
+                let flags = OFlags::WRONLY | OFlags::NOCTTY | OFlags::CLOEXEC;
+                let mut stream = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+                return same(&found, &stream.metadata()?).and_then(|()| stream.write_all(bytes));
+            }
+            let target = path.canonicalize()?;
+            same(&found, &target.symlink_metadata()?).map(|()| target)?
+        }
+    };
     let (folder, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
     replace(&File::open(folder)?, name, bytes)
+}
+
+fn same(one: &Metadata, other: &Metadata) -> io::Result<()> {
+    let is_same = (one.dev(), one.ino()) == (other.dev(), other.ino());
+    is_same.then_some(()).ok_or_else(|| io::Error::other("it was replaced meanwhile"))
 }

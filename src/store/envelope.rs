@@ -1,10 +1,14 @@
 //! The one permanent wrapping of every stored file. docs/formats.md describes it.
 
+use super::metered::{Fault, LARGEST_VALUE, decode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fmt;
+use std::io::Read;
 
 const MAGIC: &[u8; 8] = b"BOOTPREF";
+/// The magic, the checksum, the version and the kind.
+const HEAD_BYTES: usize = 48;
 
 /// Something that is stored.
 pub trait Format: Serialize + DeserializeOwned {
@@ -17,12 +21,18 @@ pub trait Format: Serialize + DeserializeOwned {
     fn check(&self) -> Result<(), &'static str> {
         Ok(())
     }
+
+    /// Reads the contents of an earlier version.
+    fn migrate(_version: u32, _contents: &[u8]) -> Result<Self, Fault> {
+        Err(Fault::Invalid)
+    }
 }
 
 #[derive(Debug)]
 pub enum Refusal {
     Damaged(String),
     Newer { found: u32, known: u32 },
+    TooLarge,
     Unreadable(std::io::Error),
 }
 
@@ -35,42 +45,59 @@ pub fn seal<T: Format>(value: &T) -> Result<Vec<u8>, postcard::Error> {
 }
 
 pub fn unseal<T: Format>(bytes: &[u8]) -> Result<T, Refusal> {
-    match postcard::take_from_bytes::<T>(payload::<T>(bytes)?) {
-        Ok((value, [])) => value.check().map(|()| value).map_err(damaged),
-        _ => Err(Refusal::Damaged(format!("its contents are not a valid {}", T::NOUN))),
+    let (version, contents) = contents::<T>(bytes)?;
+    let value =
+        if version == T::VERSION { decode(contents) } else { T::migrate(version, contents) };
+    match value {
+        Ok(value) => value.check().map(|()| value).map_err(damaged),
+        Err(Fault::TooLarge) => Err(Refusal::TooLarge),
+        Err(Fault::Invalid) => Err(damaged(&format!("its contents are not a valid {}", T::NOUN))),
     }
 }
 
-/// The refusal, if these bytes are whole and in a format that this binary does not know yet.
-pub fn newer<T: Format>(bytes: &[u8]) -> Option<Refusal> {
-    payload::<T>(bytes).err().filter(|refusal| matches!(refusal, Refusal::Newer { .. }))
+/// The refusal, if a file is whole and in a format that this binary does not know yet.
+///
+/// It may be of any size, since a later release may have other limits.
+pub fn newer<T: Format>(mut file: impl Read) -> Option<Refusal> {
+    let mut head = [0; HEAD_BYTES];
+    file.read_exact(&mut head).ok()?;
+    let (checksum, covered) = head.strip_prefix(MAGIC)?.split_first_chunk()?;
+    let refusal = version::<T>(covered).err().filter(|it| matches!(it, Refusal::Newer { .. }))?;
+    let hash = blake3::Hasher::new().update(covered).update_reader(file).ok()?.finalize();
+    (hash == *checksum).then_some(refusal)
 }
 
 fn damaged(why: &str) -> Refusal {
     Refusal::Damaged(why.to_owned())
 }
 
-fn payload<T: Format>(bytes: &[u8]) -> Result<&[u8], Refusal> {
-    let cut = || damaged("it is cut short");
-    let (magic, rest) = bytes.split_first_chunk().ok_or_else(cut)?;
+fn cut_short() -> Refusal {
+    damaged("it is cut short")
+}
+
+fn contents<T: Format>(bytes: &[u8]) -> Result<(u32, &[u8]), Refusal> {
+    let (magic, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
     if magic != MAGIC {
         return Err(damaged("it does not begin as bootprefetch's files do"));
     }
-    let (checksum, covered) = rest.split_first_chunk::<{ blake3::OUT_LEN }>().ok_or_else(cut)?;
+    let (checksum, covered) = rest.split_first_chunk().ok_or_else(cut_short)?;
     // First, so that a damaged version number is not taken for a newer one.
-    if blake3::hash(covered) != *checksum {
+    if blake3::hash(covered) != blake3::Hash::from_bytes(*checksum) {
         return Err(damaged("its checksum does not match, so it was cut short or altered"));
     }
-    let (version, rest) = covered.split_first_chunk().ok_or_else(cut)?;
-    let (kind, payload) = rest.split_first_chunk().ok_or_else(cut)?;
-    let found = u32::from_le_bytes(*version);
-    if found > T::VERSION {
-        return Err(Refusal::Newer { found, known: T::VERSION });
+    Ok((version::<T>(covered)?, &bytes[HEAD_BYTES..]))
+}
+
+fn version<T: Format>(covered: &[u8]) -> Result<u32, Refusal> {
+    let (version, rest) = covered.split_first_chunk().ok_or_else(cut_short)?;
+    let (found, kind) = (u32::from_le_bytes(*version), rest.first_chunk().ok_or_else(cut_short)?);
+    // Kinds have versions of their own, so another kind's says nothing of ours.
+    let is_other = *kind != T::KIND && (found <= T::VERSION || super::kinds::is_known(kind, found));
+    match found {
+        _ if is_other => Err(damaged(&format!("it holds no {}", T::NOUN))),
+        _ if found > T::VERSION => Err(Refusal::Newer { found, known: T::VERSION }),
+        _ => Ok(found),
     }
-    if *kind != T::KIND || found != T::VERSION {
-        return Err(Refusal::Damaged(format!("it holds no {}", T::NOUN)));
-    }
-    Ok(payload)
 }
 
 impl fmt::Display for Refusal {
@@ -81,6 +108,13 @@ impl fmt::Display for Refusal {
                 f,
                 "written by a newer bootprefetch (format {found}, and this one knows {known})"
             ),
+            Self::TooLarge => {
+                write!(
+                    f,
+                    "past the limit: it would take over {} MiB of memory",
+                    LARGEST_VALUE >> 20
+                )
+            }
             Self::Unreadable(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
                 write!(f, "permission denied: it names users' files, so only root may read it")
             }

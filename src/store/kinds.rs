@@ -2,6 +2,8 @@
 
 use super::Machine;
 use super::envelope::Format;
+use super::metered::{Fault, decode};
+use super::older::TracesV1;
 use crate::plan::Plan;
 use crate::plan::catalogue::Catalogue;
 use crate::plan::history::History;
@@ -9,6 +11,16 @@ use crate::plan::layout::Regions;
 use crate::plan::opens::OpenOrder;
 use crate::plan::pages::PAGE_LIMIT;
 use crate::plan::trace::Traces;
+
+/// Whether this release writes that kind of file, in that version or a later one.
+pub(super) fn is_known(kind: &[u8; 4], version: u32) -> bool {
+    fn of<T: Format>() -> ([u8; 4], u32) {
+        (T::KIND, T::VERSION)
+    }
+    let boots = [of::<Plan>(), of::<Traces>(), of::<History>(), of::<Machine>(), of::<Regions>()];
+    let mut all = boots.into_iter().chain([of::<Catalogue>(), of::<OpenOrder>()]);
+    all.any(|(known, latest)| known == *kind && version <= latest)
+}
 
 impl Format for Plan {
     const KIND: [u8; 4] = *b"plan";
@@ -22,11 +34,19 @@ impl Format for Plan {
 
 impl Format for Traces {
     const KIND: [u8; 4] = *b"trac";
-    const VERSION: u32 = 1;
+    const VERSION: u32 = 2;
     const NOUN: &'static str = "set of traces";
 
     fn check(&self) -> Result<(), &'static str> {
         Traces::check(self)
+    }
+
+    fn migrate(version: u32, contents: &[u8]) -> Result<Self, Fault> {
+        if version == 1 {
+            decode::<TracesV1>(contents).map(Self::from)
+        } else {
+            Err(Fault::Invalid)
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 #![allow(dead_code)] // Each test program uses a part of it.
 
 mod drive;
+pub mod forge;
 pub mod service;
 
 pub use drive::Drive;
@@ -31,6 +32,7 @@ pub struct Machine {
     pub cmdline: String,
     /// A command line that every bootprefetch command is run under, such as `prlimit …`.
     pub wrapper: Vec<String>,
+    reclaimed_before: u64,
     _turn: MutexGuard<'static, ()>,
 }
 
@@ -54,7 +56,15 @@ impl Machine {
         slowdisk::private_mounts().expect("these tests need root: run scripts/test");
         let scratch = tempfile::tempdir().unwrap();
         let drive = make(&scratch.path().join("root"));
-        Self { drive, scratch, cmdline: String::new(), wrapper: Vec::new(), _turn: turn }
+        let (cmdline, wrapper) = Default::default();
+        Self {
+            drive,
+            scratch,
+            cmdline,
+            wrapper,
+            reclaimed_before: kit::reclaimed_pages(),
+            _turn: turn,
+        }
     }
 
     /// Where the system's file `path` is, seen from outside.
@@ -187,6 +197,11 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
+        if std::thread::panicking() && kit::reclaimed_pages() > self.reclaimed_before {
+            // scripts/test looks for this line.
+            let test = std::thread::current();
+            eprintln!("the host reclaimed pages during {}", test.name().unwrap_or_default());
+        }
         // A failed test may have left its recorder running.
         if self.runtime_dir().join("control").exists() {
             self.command(&["finish"]).output().ok();

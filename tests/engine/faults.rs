@@ -1,5 +1,6 @@
 //! Whatever is missing or damaged, the boot goes on, one line says why, and learning starts again.
 
+use crate::common::forge::with_valid_checksum;
 use crate::common::{Machine, shell, tally};
 use std::fs;
 
@@ -81,8 +82,7 @@ fn state_from_a_newer_release_is_refused_by_name_and_left_alone() {
         let original = fs::read(&path).unwrap();
         let mut newer = original.clone();
         newer[40] = 200;
-        let checksum = blake3::hash(&newer[40..]);
-        newer[8..40].copy_from_slice(checksum.as_bytes());
+        let newer = with_valid_checksum(newer);
         fs::write(&path, &newer).unwrap();
         let log = machine.boot(work);
         assert!(

@@ -49,7 +49,7 @@ fn files_created_rewritten_or_replaced_during_the_boot_stay_out() {
 }
 
 #[test]
-fn what_is_no_longer_used_stays_for_two_boots_and_is_gone_after_the_third() {
+fn a_file_or_a_part_of_one_that_is_no_longer_used_is_gone_after_the_third_boot() {
     for file_system in ["ext4", "xfs", "btrfs"] {
         let mut machine = Machine::on(file_system, slowdisk::Model::None);
         machine.configure("wait = 'always'");
@@ -142,7 +142,7 @@ fn recording_and_replay_change_no_atime() {
 }
 
 #[test]
-fn any_path_and_any_name_is_recorded_and_an_empty_plan_is_explained() {
+fn any_name_is_recorded_even_under_nix_store_and_an_empty_plan_is_explained() {
     let mut machine = Machine::new();
     assert!(machine.boot(|_| ()).contains("was read, so there is nothing to learn"));
     let name = OsStr::from_bytes(b"/nix/store/a\xff\\x\n\x1b[2J b\\c");

@@ -130,20 +130,6 @@ fn the_recording_is_saved_at_sigterm_and_at_the_time_limit() {
 }
 
 #[test]
-fn a_killed_or_stopped_recorder_holds_nobody_up() {
-    let mut machine = machine();
-    machine.run(&["start"]);
-    let pid = machine.recorder_pid();
-    shell("kill -STOP $1", &pid);
-    assert!(machine.run(&["phase", "mounts"]).contains("no answer within"));
-    shell("kill -KILL $1", &pid);
-    eventually("the recorder ends", || has_ended(&pid));
-    assert!(machine.run(&["finish"]).contains("no recording is under way"));
-    machine.boot(|machine| machine.read("/early", 0..8));
-    assert_eq!(machine.planned("/early"), [0..8]);
-}
-
-#[test]
 fn with_a_login_screen_the_recording_lasts_until_a_user_has_logged_in() {
     let mut machine = machine();
     machine.configure("settle_seconds = 0.3");

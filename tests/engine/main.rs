@@ -6,8 +6,11 @@ mod common;
 
 mod apps;
 mod faults;
+mod hostile_users;
+mod interruptions;
 mod learning;
 mod lifecycle;
+mod limits;
 mod logging;
 mod mounts;
 mod narrowing;

@@ -1,4 +1,5 @@
-use crate::generate::{one_phase, seeded, traced, traces, traces_of};
+use crate::forge::{plan_of, with_valid_checksum};
+use crate::generate::{seeded, traces};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::budget::select;
 use bootprefetch::plan::merge::merge;
@@ -6,12 +7,6 @@ use bootprefetch::plan::trace::Traces;
 use bootprefetch::store::envelope::{Refusal, seal, unseal};
 use proptest::prelude::*;
 use proptest::sample::Index;
-
-fn with_valid_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
-    let checksum = blake3::hash(&bytes[40..]);
-    bytes[8..40].copy_from_slice(checksum.as_bytes());
-    bytes
-}
 
 proptest! {
     #![proptest_config(seeded())]
@@ -49,9 +44,15 @@ proptest! {
 
 #[test]
 fn a_plan_with_a_path_that_leads_outside_is_refused() {
-    let plan = merge(&traces_of(&[one_phase(vec![traced("/xx/etc", &(0..1).into(), 0)])]));
+    let plan = plan_of(["/xx/etc"]);
     let mut bytes = seal(&plan).unwrap();
     let at = bytes.windows(4).rposition(|part| part == b"/xx/").unwrap();
     bytes[at + 1..at + 3].copy_from_slice(b"..");
     assert!(matches!(unseal::<Plan>(&with_valid_checksum(bytes)), Err(Refusal::Damaged(_))));
+}
+
+#[test]
+fn a_file_of_another_kind_is_not_taken_for_a_newer_one() {
+    let refusal = unseal::<Plan>(&seal(&Traces::default()).unwrap()).unwrap_err();
+    assert_eq!(refusal.to_string(), "damaged: it holds no plan");
 }

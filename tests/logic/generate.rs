@@ -1,5 +1,6 @@
 //! Random traces, always the same ones.
 
+use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::plan::trace::{Kind, Recording, TracedFile, Traces, Use};
@@ -30,12 +31,16 @@ pub fn each_page(set: &PageSet) -> BTreeSet<u64> {
 
 pub fn traced(name: &str, pages: &PageSet, ms: u32) -> TracedFile {
     let uses = pages.runs().map(|pages| Use { pages, ms, mapped: false }).collect();
-    TracedFile { path: path(name), kind: Kind::Read, opened_ms: ms, uses }
+    TracedFile { path: path(name), kind: Kind::Read, opened_ms: ms, uses, opener: Opener::System }
 }
 
 pub fn recording() -> impl Strategy<Value = Recording> {
-    let phase = btree_map("/[a-d]", (page_set(), 0..500u32), 0..4).prop_map(|files| {
-        files.iter().map(|(name, (pages, ms))| traced(name, pages, *ms)).collect()
+    let phase = btree_map("/[a-d]", (page_set(), 0..500u32, 0..3usize), 0..4).prop_map(|files| {
+        let files = files.iter().map(|(name, (pages, ms, opener))| TracedFile {
+            opener: Opener::ALL[*opener],
+            ..traced(name, pages, *ms)
+        });
+        files.collect()
     });
     vec(phase, 3).prop_map(|traces| Recording {
         phases: PHASES.map(String::from).into_iter().zip(traces).collect(),

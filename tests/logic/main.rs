@@ -4,8 +4,11 @@
 mod applications;
 mod disks;
 mod figures;
+#[path = "../common/forge.rs"]
+mod forge;
 mod formats;
 mod generate;
+mod layers;
 mod logs;
 mod merging;
 mod names_and_pages;

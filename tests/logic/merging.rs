@@ -56,7 +56,7 @@ proptest! {
         for (file, pages) in plan.files.iter().zip(&selection.pages) {
             let pages = each_page(pages);
             for (span, page) in file.spans.iter().flat_map(|span| span.pages.clone().map(move |page| (span, page))) {
-                let rank = Some((span.boots == 1, span.first_use));
+                let rank = Some((span.opener, span.boots == 1, span.first_use));
                 if pages.contains(&page) { worst_kept = worst_kept.max(rank) } else { cut.push(rank) }
             }
         }

@@ -6,8 +6,10 @@ use bootprefetch::plan::cost::Class;
 use bootprefetch::plan::history::{History, Role};
 use bootprefetch::plan::layout::Regions;
 use bootprefetch::plan::merge::merge;
+use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::opens::OpenOrder;
 use bootprefetch::plan::trace::Traces;
+use bootprefetch::session::Snapshot;
 use bootprefetch::store::Machine;
 use bootprefetch::store::envelope::{Format, seal, unseal};
 
@@ -63,4 +65,28 @@ fn version_1_of_the_applications_files() {
     order.begin_launch();
     order.learn(&app.program);
     assert_eq!(order.likely().next().unwrap().to_text(), "/app.data");
+}
+
+#[test]
+fn version_2_of_the_traces_and_a_plan_with_openers() {
+    let openers = |plan: Plan| {
+        let spans = plan.files.into_iter().flat_map(|file| file.spans);
+        spans.map(|span| (span.pages, span.boots, span.opener)).collect::<Vec<_>>()
+    };
+    let expected = [(0..8, 1, Opener::User), (0..8, 1, Opener::System)];
+    assert_eq!(openers(merge(&open(2, "boot.traces"))), expected);
+    assert_eq!(openers(open(1, "openers.plan")), expected);
+}
+
+#[test]
+fn version_1_of_the_traces_becomes_the_same_plan_as_its_release_made() {
+    let (merged, stored) = (merge(&open(1, "boot.traces")), open::<Plan>(1, "boot.plan"));
+    assert_eq!(merged.portable(), stored.portable());
+}
+
+#[test]
+fn version_1_of_what_an_initramfs_hands_over() {
+    let bytes = std::fs::read(kit::workspace().join("tests/logic/samples/1/snapshot")).unwrap();
+    // Its sets have no fixed order, so only the length comes back the same.
+    assert_eq!(seal(&unseal::<Snapshot>(&bytes).unwrap()).unwrap().len(), bytes.len());
 }

@@ -116,3 +116,17 @@ fn a_trial_keeps_to_its_allowance_and_to_disks_where_bytes_are_dear() {
         assert_eq!(narrow::trial(&plan, &wanted, &Model::typical(class), 1.0), None);
     }
 }
+
+#[test]
+fn neighbours_stay_one_request_though_their_times_of_use_have_drifted() {
+    let read = |step: u64| Read {
+        file: step as usize,
+        pages: 0..2,
+        address: step * 2 * 4096,
+        phase: 0,
+        due_ms: step + step * 37 % 100,
+    };
+    let mut reads: Vec<_> = (0..2000).map(read).collect();
+    order_by_use(&mut reads, &CARD);
+    assert_eq!(reads.windows(2).filter(|pair| pair[1].file != pair[0].file + 1).count(), 0);
+}

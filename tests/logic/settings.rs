@@ -26,6 +26,9 @@ fn settings_mean_the_same_however_they_are_typed() {
         PLAIN.replace("wait = \"never", "Wait = \"Never").replace("hdd", "HDD"),
         PLAIN.replace("512M", "512 MiB").replace("settle_seconds = 5", "settle-seconds = '5 s'"),
         PLAIN.replace("512M", "0.5gb").replace("mount.\"/home\"", "\"/home/\""),
+        PLAIN.replace('"', "").replace('\n', "\r"),
+        PLAIN.replace("\"512M\"", "512 MiB # half").replace("\"never\"", "“never”;"),
+        format!("; a note\n{}", PLAIN.replace(" = ", ":\u{a0}").replace('_', " ")),
     ];
     for variant in variants.map(String::into_bytes).into_iter().chain([utf16]) {
         assert_eq!(
@@ -49,12 +52,23 @@ fn a_fault_names_its_line_and_the_likely_intent() {
         ("end_unit = '--all'", "must name a unit"),
         ("[mount.'/a']\nfrozen = true", "line 2: `frozen` holds for the whole machine"),
         ("[mount.home]\nwait = 'never'", "line 1: a mount's table is named by its absolute path"),
-        ("\n\nwait = never", "line 3: "),
+        ("\n\nwait = ", "line 3: "),
+        ("exclude = /a /b", "line 1: "),
+        ("wait = 'never'\nWait = 'always'", "is set twice"),
     ];
     for (text, expected) in cases {
         let (_, faults) = parse(text.as_bytes());
         assert!(faults.len() == 1 && faults[0].contains(expected), "{text}: {faults:?}");
     }
+}
+
+#[test]
+fn a_line_that_is_not_toml_costs_only_itself_or_its_table() {
+    let text = "frozen = true\nwait = 'nev\nexclude = ['/private']\n[mount.'/a\ndevice = 'hdd'\n";
+    let (settings, faults) = parse(text.as_bytes());
+    assert!(settings.frozen && settings.excludes(&path("/private/file")), "{faults:?}");
+    assert_eq!(settings.device(&path("/")), None);
+    assert_eq!(faults.iter().map(|fault| &fault[..7]).collect::<Vec<_>>(), ["line 2:", "line 4:"]);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use crate::common::{Machine, shell};
 use crate::fixture::*;
 use anyhow::{Result, ensure};
+use kit::random;
 use slowdisk::{Image, Model, SlowDisk, WriteLog};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -71,13 +71,3 @@ pub fn usage(machine: &Machine) -> [u64; 2] {
     let space = rustix::fs::statvfs(machine.path("/")).unwrap();
     [space.f_files - space.f_ffree, space.f_blocks - space.f_bfree]
 }
-
-/// Always the same numbers, each below the bound that is asked for.
-pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
-    let mut stream = blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof();
-    move |bound| {
-        let mut word = [0; 4];
-        stream.fill(&mut word);
-        u32::from_le_bytes(word) as usize % bound
-    }
-}

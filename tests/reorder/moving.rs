@@ -1,5 +1,6 @@
 use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
+use kit::random;
 use serde_json::Value;
 use slowdisk::Model;
 use std::io::Read;

@@ -14,11 +14,21 @@ pub struct Boot {
     /// The journal's lines that mention bootprefetch.
     pub log: String,
     pub failed_units: Vec<String>,
+    /// Those of ours that the boot waited for.
+    pub commands: Vec<Command>,
     /// From the kernel's start until systemd had no job left.
     pub seconds: f64,
     /// The root disk's own counters, when the recording had ended.
     pub reads: Reads,
     report: String,
+}
+
+#[derive(Debug)]
+pub struct Command {
+    pub unit: String,
+    pub seconds: f64,
+    /// Its exit status, or the signal that ended it.
+    pub status: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +54,23 @@ impl Report {
     }
 }
 
+impl Command {
+    fn parse(properties: &str) -> Result<Self> {
+        let text = |key| {
+            let mut values = properties.lines().filter_map(|line| line.split_once('='));
+            values
+                .find(|(name, _)| *name == key)
+                .with_context(|| format!("no {key}"))
+                .map(|at| at.1)
+        };
+        let number = |key| anyhow::Ok(text(key)?.parse::<u64>()?);
+        let (began, ended) =
+            (number("ExecMainStartTimestampMonotonic")?, number("ExecMainExitTimestampMonotonic")?);
+        let seconds = ended.saturating_sub(began) as f64 / 1e6;
+        Ok(Self { unit: text("Id")?.into(), seconds, status: number("ExecMainStatus")? })
+    }
+}
+
 impl Boot {
     pub(crate) fn parse(console: &str, results: &str) -> Result<Boot> {
         ensure!(is_complete(results), "the guest stopped before its script had run to the end");
@@ -65,6 +92,10 @@ impl Boot {
             shutdown_console: shutdown.into(),
             log: section("log").into(),
             failed_units: section("failed").lines().map(String::from).collect(),
+            commands: section("commands")
+                .split("\n\n")
+                .map(Command::parse)
+                .collect::<Result<_>>()?,
             seconds: field("uptime", 0)?.parse()?,
             reads: Reads {
                 requests: field("disk", 0)?.parse()?,

@@ -141,6 +141,11 @@ impl Guest {
         if self.system.with_product {
             let settings = format!("settle_seconds = {}\n{}", self.settle_seconds, self.settings);
             self = self.file("/etc/bootprefetch/config.toml", settings);
+            // A call that a unit forbids would otherwise fail quietly, and go unnoticed.
+            for units in ["bootprefetch", "bootprefetch-"] {
+                let drop_in = format!("/etc/systemd/system/{units}.service.d/strict.conf");
+                self = self.file(&drop_in, "[Service]\nSystemCallErrorNumber=kill\n");
+            }
         }
         let unit = fs::read(image::asset("guest-script.service"))?;
         Ok(self

@@ -10,7 +10,7 @@ mod machine;
 mod qemu;
 mod system;
 
-pub use boot::{Boot, Reads, Report};
+pub use boot::{Boot, Command, Reads, Report};
 pub use guest::Guest;
 pub use layout::Layout;
 pub use machine::Machine;

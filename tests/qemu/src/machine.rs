@@ -35,8 +35,42 @@ impl Machine {
         Ok(Machine { folder, hardware, arguments })
     }
 
-    pub(crate) fn disk(&self) -> PathBuf {
+    pub fn disk(&self) -> PathBuf {
         self.folder.path().join("disk.img")
+    }
+
+    /// Another machine like this one, with a copy of its root disk.
+    pub fn copy(&self) -> Result<Self> {
+        let copy = Self::new(self.hardware.clone(), self.arguments.clone())?;
+        for name in ["disk.img", "vmlinuz", "initrd.img"] {
+            image::copy(&self.folder.path().join(name), &copy.folder.path().join(name))?;
+        }
+        Ok(copy)
+    }
+
+    /// Later boots have this block device for a root disk, and pass their flushes on to it.
+    pub fn boot_from(&mut self, device: &Path) {
+        self.hardware.root_device = Some(device.into());
+    }
+
+    /// In later boots, the disk cannot read the block at which each of these files now begins.
+    pub fn fail_reads_of(&mut self, paths: &[&str]) -> Result<()> {
+        let sector = |path| {
+            let first = format!("filefrag -e -b512 {path} | awk '$1 == \"0:\" {{print $4 + 0}}'");
+            Ok(self.chroot(&first)?.trim().parse()?)
+        };
+        self.hardware.bad_sectors = paths.iter().map(sector).collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    /// Later boots begin in 1970, as with a flat battery.
+    pub fn lose_the_time(&mut self) {
+        self.hardware.has_time = false;
+    }
+
+    /// For a boot that switches itself off before its script, as by hibernating.
+    pub fn boot_until_off(&self, arguments: &str) -> Result<()> {
+        self.switch_on(arguments, "false", || false)
     }
 
     /// Boots, waits for the recording to end, runs `script` under `sh -eu`, and shuts down.
@@ -75,6 +109,19 @@ impl Machine {
     }
 
     fn run(&self, arguments: &str, script: &str, pull_power: impl Fn() -> bool) -> Result<Boot> {
+        let ran = self.switch_on(arguments, script, pull_power);
+        let (console, results) = (self.text("console"), self.text("results"));
+        ran.and_then(|()| Boot::parse(&console, &results)).with_context(|| {
+            format!("the console ended with:\n{}\nthe guest said:{results}", boot::tail(&console))
+        })
+    }
+
+    fn switch_on(
+        &self,
+        arguments: &str,
+        script: &str,
+        pull_power: impl Fn() -> bool,
+    ) -> Result<()> {
         let folder = self.folder.path();
         let mut sectors = format!("{script}\n").into_bytes();
         sectors.resize(sectors.len().next_multiple_of(4096), 0);
@@ -83,11 +130,7 @@ impl Machine {
             fs::write(folder.join(stale), "")?;
         }
         let arguments = format!("{STANDARD_ARGUMENTS} {} {arguments}", self.arguments);
-        let ran = self.hardware.run(folder, &arguments, pull_power);
-        let (console, results) = (self.text("console"), self.text("results"));
-        ran.and_then(|()| Boot::parse(&console, &results)).with_context(|| {
-            format!("the console ended with:\n{}\nthe guest said:{results}", boot::tail(&console))
-        })
+        self.hardware.run(folder, &arguments, pull_power)
     }
 
     fn text(&self, name: &str) -> String {

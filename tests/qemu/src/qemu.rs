@@ -24,6 +24,11 @@ pub struct Hardware {
     pub throttle: Option<Throttle>,
     /// Serial numbers and images; the guest finds each at `/dev/disk/by-id/virtio-SERIAL`.
     pub more_disks: Vec<(&'static str, PathBuf)>,
+    /// In place of the root disk's image.
+    pub root_device: Option<PathBuf>,
+    /// Reads of the root disk fail if they touch one of these.
+    pub bad_sectors: Vec<u64>,
+    pub has_time: bool,
 }
 
 impl Default for Hardware {
@@ -34,6 +39,9 @@ impl Default for Hardware {
             nvme: false,
             throttle: None,
             more_disks: Vec::new(),
+            root_device: None,
+            bad_sectors: Vec::new(),
+            has_time: true,
         }
     }
 }
@@ -82,22 +90,45 @@ impl Hardware {
             format!(",throttling.iops-read={requests},throttling.bps-read={bytes}")
         });
         let controller = if self.nvme { "nvme" } else { VIRTIO };
-        attach(&mut qemu, controller, "root", &format!("disk.img{limits}"));
-        attach(&mut qemu, VIRTIO, "script", "script,readonly=on");
+        attach(&mut qemu, controller, "root", &(self.root_drive() + &limits));
+        attach(&mut qemu, VIRTIO, "script", &format!("{IMAGE}script,readonly=on"));
         if self.spare_disk {
-            attach(&mut qemu, VIRTIO, "spare", "spare.img");
+            attach(&mut qemu, VIRTIO, "spare", &format!("{IMAGE}spare.img"));
         }
         for (serial, image) in &self.more_disks {
-            attach(&mut qemu, VIRTIO, serial, &image.to_string_lossy().replace(',', ",,"));
+            attach(
+                &mut qemu,
+                VIRTIO,
+                serial,
+                &(IMAGE.to_owned() + &image.to_string_lossy().replace(',', ",,")),
+            );
+        }
+        if !self.has_time {
+            qemu.args(["-rtc", "base=1970-01-01"]);
         }
         qemu
+    }
+
+    fn root_drive(&self) -> String {
+        let errors = self.bad_sectors.iter().enumerate().flat_map(|(number, sector)| {
+            let rule = ["event=read_aio".into(), "iotype=read".into(), format!("sector={sector}")];
+            rule.map(|option| format!(",file.inject-error.{number}.{option}"))
+        });
+        match (&self.root_device, errors.collect::<String>()) {
+            (Some(device), _) => format!("cache=none,file={}", device.display()),
+            (None, errors) if errors.is_empty() => format!("{IMAGE}disk.img"),
+            (None, errors) => {
+                format!("cache=unsafe,file.driver=blkdebug,file.image.filename=disk.img{errors}")
+            }
+        }
     }
 }
 
 const VIRTIO: &str = "virtio-blk-pci";
+const IMAGE: &str = "cache=unsafe,file=";
 
-fn attach(qemu: &mut Command, controller: &str, serial: &str, file: &str) {
-    qemu.arg("-drive").arg(format!("if=none,id={serial},format=raw,cache=unsafe,file={file}"));
+fn attach(qemu: &mut Command, controller: &str, serial: &str, drive: &str) {
+    qemu.arg("-drive").arg(format!("if=none,id={serial},format=raw,{drive}"));
     qemu.arg("-device").arg(format!("{controller},drive={serial},serial={serial}"));
 }
 

@@ -41,6 +41,9 @@ pub struct Args {
     /// Further rows, about what happens after a change
     #[arg(long, value_delimiter = ',')]
     pub scenarios: Vec<Scenario>,
+    /// After each timed boot, also time further work in Writer that no prefetcher has seen
+    #[arg(long)]
+    pub work: bool,
     /// Memory limit for the prefetcher and the boot together, such as 384M
     #[arg(long, value_parser = parse_size)]
     pub memory: Option<u64>,

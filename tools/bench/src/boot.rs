@@ -26,6 +26,8 @@ pub struct Boot {
     pub warm: bool,
     /// Leave the desktop running until it has saved its first-run settings.
     pub settle: bool,
+    /// Time further work in Writer, once any recording has ended.
+    pub works: bool,
 }
 
 impl Boot {
@@ -97,6 +99,7 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
     let mut prefetcher = boot.prefetcher.prepare(stage)?;
     let mut container = Container::prepare(stage, boot, prefetcher.runtime_dir())?;
     let cpu_before = stage.cgroup.cpu_seconds()?;
+    let reclaimed_before = kit::reclaimed_pages();
     disk.reset()?;
 
     let began = Instant::now();
@@ -109,13 +112,18 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
     let cpu_seconds = stage.cgroup.cpu_seconds()? - cpu_before;
     let at_window = prefetcher.runtime_dir().map(recorder_cost).transpose()?;
     container.await_indexer()?;
-    if boot.keep || boot.prefetcher.records() {
+    let mut reclaimed = kit::reclaimed_pages() - reclaimed_before;
+    if boot.keep || boot.works || boot.prefetcher.records() {
         std::thread::sleep(if boot.settle { SETTLE } else { LINGER });
     }
     disk.save_log(&stage.out.join("requests.csv"))?;
     let recorder = prefetcher.finish()?.zip(at_window);
     let recorder =
         recorder.map(|(end, window)| Recorder { cpu_seconds: window.cpu_seconds, ..end });
+    let work_seconds = boot.works.then(|| container.work()).transpose()?;
+    if boot.works {
+        reclaimed = kit::reclaimed_pages() - reclaimed_before;
+    }
     disk.set_timed(false);
     container.stop(stage.log)?;
     Ok(Measured {
@@ -126,5 +134,7 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
         busy_seconds: counters.busy.as_secs_f64(),
         cpu_seconds,
         recorder,
+        work_seconds: work_seconds.map(|time| time.as_secs_f64()),
+        reclaimed_pages: reclaimed,
     })
 }

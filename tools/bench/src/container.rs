@@ -1,9 +1,9 @@
 //! The desktop under systemd-nspawn.
 
 use crate::boot::{Boot, Stage};
-use crate::process::{Held, TICK, wait_for};
+use crate::process::{Held, TICK, wait_for, wait_readable};
 use crate::window;
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use rustix::fs::{CWD, Mode, mkfifoat};
 use std::fs::{self, File, Permissions};
 use std::io::{Read, Write};
@@ -11,7 +11,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -50,6 +50,13 @@ impl Container {
         fs::create_dir(&sockets)?;
         for (path, mode) in [(shared.path(), 0o755), (&pipe, 0o666), (&sockets, 0o1777)] {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
+        }
+        if boot.works {
+            fs::write(shared.path().join("work.sh"), include_str!("desktop/files/bench-work.sh"))?;
+            for pipe in ["work", "worked"].map(|name| shared.path().join(name)) {
+                mkfifoat(CWD, &pipe, Mode::empty())?;
+                fs::set_permissions(pipe, Permissions::from_mode(0o666))?;
+            }
         }
         match boot.workload {
             Workload::Writer => {}
@@ -91,6 +98,19 @@ impl Container {
             },
             Err(error) => Err(error.into()),
         })
+    }
+
+    /// Has Writer do further work, and returns how long that took.
+    pub fn work(&self) -> Result<Duration> {
+        let open =
+            |name| File::options().read(true).write(true).open(self.shared.path().join(name));
+        let (mut order, mut answer, mut status) = (open("work")?, open("worked")?, [0]);
+        let began = Instant::now();
+        order.write_all(b"\n")?;
+        wait_readable("Writer's further work", &answer)?;
+        answer.read_exact(&mut status)?;
+        ensure!(status == *b"0", "Writer's further work failed");
+        Ok(began.elapsed())
     }
 
     pub fn await_indexer(&self) -> Result<()> {

@@ -30,7 +30,7 @@ pub fn wait_for<T>(what: &str, mut step: impl FnMut() -> Result<Option<T>>) -> R
     }
 }
 
-fn wait_readable(what: &str, fd: impl AsFd) -> Result<()> {
+pub fn wait_readable(what: &str, fd: impl AsFd) -> Result<()> {
     let tick = Timespec::try_from(TICK)?;
     wait_for(what, || {
         let ready = poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&tick));

@@ -17,6 +17,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
 
+/// A boot is repeated if the host took pages from the cache meanwhile, whichever row it is for.
+const MOST_TRIES: u32 = 3;
+/// A longer one would only meet the same again.
+const LONGEST_REPEATED_S: f64 = 13.0;
+
 /// Boots that follow one another from `start`, each with a row of its own.
 pub struct Chain {
     pub rows: Vec<String>,
@@ -135,7 +140,8 @@ impl Bench<'_> {
             for chain in chains {
                 let mut image = chain.start.clone();
                 for (done, row) in chain.rows.iter().enumerate() {
-                    let boot = Boot { keep: done + 1 < chain.rows.len(), ..chain.boot.clone() };
+                    let (keep, works) = (done + 1 < chain.rows.len(), self.args.work);
+                    let boot = Boot { keep, works, ..chain.boot.clone() };
                     image = self.boot(row, &image, boot, false)?;
                 }
             }
@@ -149,9 +155,19 @@ impl Bench<'_> {
         let number = series.boots.len() + 1;
         let out = self.out.join(format!("{}-{number}", row.replace(',', "").replace(' ', "-")));
         self.progress.set_message(format!("{row} #{number}"));
-        let (measured, image) = self.machine.boot(image, boot, &out).context(row.to_owned())?;
+        let mut tries = 1;
+        let (measured, image) = loop {
+            let (measured, next) =
+                self.machine.boot(image, boot.clone(), &out).context(row.to_owned())?;
+            let is_spoilt = measured.reclaimed_pages > 0 && self.machine.memory.is_none();
+            if !is_spoilt || tries == MOST_TRIES || measured.seconds > LONGEST_REPEATED_S {
+                break (measured, next);
+            }
+            tries += 1;
+        };
         let (prefix, seconds) = (self.progress.prefix(), measured.seconds);
-        self.progress.suspend(|| eprintln!("{prefix}: {row} #{number}: {seconds:.2} s"));
+        let remark = if measured.reclaimed_pages > 0 { " (pages were reclaimed)" } else { "" };
+        self.progress.suspend(|| eprintln!("{prefix}: {row} #{number}: {seconds:.2} s{remark}"));
         self.progress.inc(1);
         series.boots.push(measured);
         Ok(image)

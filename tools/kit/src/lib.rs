@@ -77,3 +77,21 @@ pub fn release_binary() -> Result<PathBuf> {
     run(cargo.arg(&target))?;
     Ok(target.join("release/bootprefetch"))
 }
+
+/// Pages that the kernel has taken from the page cache since it started, to free memory.
+///
+/// Some hosts have it do so every few seconds, which undoes a prefetch at random.
+pub fn reclaimed_pages() -> u64 {
+    let table = fs::read_to_string("/proc/vmstat").unwrap_or_default();
+    table.lines().find_map(|line| line.strip_prefix("pgsteal_file ")?.parse().ok()).unwrap_or(0)
+}
+
+/// Always the same numbers, each below the bound that is asked for.
+pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
+    let mut stream = blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof();
+    move |bound| {
+        let mut word = [0; 4];
+        stream.fill(&mut word);
+        u32::from_le_bytes(word) as usize % bound
+    }
+}

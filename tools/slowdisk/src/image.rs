@@ -1,7 +1,6 @@
-//! The disk's contents: a mapped file, and optionally a copy-on-write layer in memory.
+//! The disk's contents: a file's, held in memory, under a layer of the blocks written since.
 
 use anyhow::{Context, Result, ensure};
-use memmap2::{Advice, Mmap};
 use rustix::fs::{SeekFrom, seek};
 use std::collections::HashMap;
 use std::fs::File;
@@ -15,44 +14,40 @@ pub(crate) const BLOCK: usize = 4096;
 
 #[derive(Clone)]
 pub struct Image {
-    file: Arc<File>,
-    base: Arc<Mmap>,
-    /// The blocks that differ from the file, by number. `None` writes through.
-    layer: Option<HashMap<usize, Arc<[u8]>>>,
+    /// Where writes go as well.
+    file: Option<Arc<File>>,
+    /// Not left in the page cache, since the host's own disk must not add to the model's timing.
+    base: Arc<Vec<u8>>,
+    /// The blocks that differ from the base, by number.
+    layer: HashMap<usize, Arc<[u8]>>,
 }
 
 impl Image {
     /// Writes go to the file.
     pub fn writable(path: &Path) -> Result<Self> {
-        Self::open(path, None)
+        let file = File::options().write(true).open(path);
+        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self { file: Some(Arc::new(file)), ..Self::overlay(path)? })
     }
 
     /// Writes stay in memory and the file never changes. A clone is a cheap snapshot.
     pub fn overlay(path: &Path) -> Result<Self> {
-        Self::open(path, Some(HashMap::new()))
-    }
-
-    #[allow(unsafe_code)]
-    fn open(path: &Path, layer: Option<HashMap<usize, Arc<[u8]>>>) -> Result<Self> {
-        let file = File::options().read(true).write(layer.is_none()).open(path);
-        let file = file.with_context(|| format!("cannot open {}", path.display()))?;
+        let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
         let size = file.metadata()?.len();
         let whole = size > 0 && size.is_multiple_of(BLOCK as u64);
         ensure!(whole, "{} is not a whole number of {BLOCK}-byte blocks", path.display());
-        // SAFETY: the image is ours alone, and only `write` changes it, with no slice borrowed.
-        let base = unsafe { Mmap::map(&file) }?;
-        // The host's own disk must not add to the model's timing.
-        let mut end = 0;
+        // Holes are never touched, and so take no memory.
+        let (mut base, mut end) = (vec![0; size as usize], 0);
         while let Ok(start) = seek(&file, SeekFrom::Data(end)) {
             end = seek(&file, SeekFrom::Hole(start))?;
-            base.advise_range(Advice::PopulateRead, start as usize, (end - start) as usize)?;
+            file.read_exact_at(&mut base[start as usize..end as usize], start)?;
         }
-        Ok(Self { file: Arc::new(file), base: Arc::new(base), layer })
+        Ok(Self { file: None, base: Arc::new(base), layer: HashMap::new() })
     }
 
-    /// A copy whose writes stay in memory. Nothing may write to the file while it is in use.
+    /// A copy whose writes stay in memory.
     pub fn fork(&self) -> Self {
-        Self { layer: Some(self.layer.clone().unwrap_or_default()), ..self.clone() }
+        Self { file: None, ..self.clone() }
     }
 
     pub fn size(&self) -> u64 {
@@ -65,7 +60,7 @@ impl Image {
         let mut done = (offset as usize).min(end);
         let mut pieces = Vec::new();
         for (number, part) in blocks(done..end) {
-            if let Some(block) = self.layer.as_ref().and_then(|layer| layer.get(&number)) {
+            if let Some(block) = self.layer.get(&number) {
                 let start = number * BLOCK;
                 pieces.extend([&self.base[done..start + part.start], &block[part.clone()]]);
                 done = start + part.end;
@@ -80,7 +75,8 @@ impl Image {
         if offset + data.len() as u64 > self.size() {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        let Some(layer) = &mut self.layer else { return self.file.write_all_at(data, offset) };
+        self.file.iter().try_for_each(|file| file.write_all_at(data, offset))?;
+        let layer = &mut self.layer;
         for (number, part) in blocks(offset as usize..offset as usize + data.len()) {
             let original = &self.base[number * BLOCK..][..BLOCK];
             let mut block = layer.remove(&number).as_deref().unwrap_or(original).to_vec();

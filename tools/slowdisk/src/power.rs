@@ -3,6 +3,7 @@
 use crate::Image;
 use crate::image::BLOCK;
 use std::io;
+use std::ops::Range;
 
 pub struct WriteLog {
     before: Image,
@@ -30,13 +31,30 @@ impl WriteLog {
         Self { flushes: Vec::new(), ..self }
     }
 
+    /// For each file written that begins with `magic`, the writes until it has been flushed, renamed
+    /// and flushed again. ext4 flushes twice for each commit.
+    pub fn replacements_of(&self, magic: &[u8]) -> Vec<Range<usize>> {
+        let firsts = (0..self.writes.len()).filter(|&at| self.writes[at].1.starts_with(magic));
+        let last = |first| self.flushes.iter().copied().filter(|&flush| flush > first).nth(3);
+        firsts.map(|first| first..last(first).unwrap_or(self.writes.len())).collect()
+    }
+
     /// The disk after a cut at a random write. Of those since the last flush, some are lost, and the
     /// rest land in any order. `random(n)` gives a number below `n`.
-    pub fn cut(&self, mut random: impl FnMut(usize) -> usize) -> io::Result<Image> {
+    pub fn cut(&self, random: impl FnMut(usize) -> usize) -> io::Result<Image> {
+        self.cut_within(0..self.writes.len(), random)
+    }
+
+    pub fn cut_within(
+        &self,
+        writes: Range<usize>,
+        mut random: impl FnMut(usize) -> usize,
+    ) -> io::Result<Image> {
+        let flushes = self.flushes.iter().filter(|&&flush| writes.contains(&flush.wrapping_sub(1)));
         // Half of the cuts fall just before a flush, where the most is at stake.
-        let end = match self.flushes.len() {
-            flushes @ 1.. if random(2) == 0 => self.flushes[random(flushes)],
-            _ => random(self.writes.len() + 1),
+        let end = match flushes.collect::<Vec<_>>() {
+            flushes if !flushes.is_empty() && random(2) == 0 => *flushes[random(flushes.len())],
+            _ => writes.start + random(writes.len() + 1),
         };
         let safe = self.flushes.iter().copied().rfind(|&flush| flush < end).unwrap_or(0);
         let lost_in_ten = [1, 5, 9][random(3)];

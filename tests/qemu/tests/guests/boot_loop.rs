@@ -31,11 +31,13 @@ fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
 }
 
 #[test]
-fn learns_then_prefetches_on_6_1() -> Result<()> {
+fn the_first_boot_is_silent_and_learns_a_private_service_and_the_second_is_prefetched_on_6_1()
+-> Result<()> {
     learns_then_prefetches(Kernel::V6_1)
 }
 
 #[test]
-fn learns_then_prefetches_on_6_12() -> Result<()> {
+fn the_first_boot_is_silent_and_learns_a_private_service_and_the_second_is_prefetched_on_6_12()
+-> Result<()> {
     learns_then_prefetches(Kernel::V6_12)
 }

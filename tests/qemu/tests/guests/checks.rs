@@ -6,6 +6,10 @@ use serde::Deserialize;
 
 pub const SHOW: &str = "bootprefetch show --json";
 
+/// As docs/security.md states it, for the default `wait_limit_seconds`.
+const DEADLINE_S: f64 = 34.0;
+const SIGSYS: u64 = 31;
+
 /// Only a recorder that started in the initramfs sees this file opened.
 pub const OPENED_BEFORE_ANY_UNIT: &str =
     "/usr/lib/systemd/system-generators/systemd-fstab-generator";
@@ -29,6 +33,23 @@ pub fn reading(guest: Guest, path: &str, options: &str) -> Guest {
 pub fn assert_healthy(boot: &Boot) {
     assert!(boot.failed_units.is_empty(), "a unit failed\n{boot}");
     assert!(boot.unmounted_cleanly(), "the shutdown did not unmount cleanly\n{boot}");
+    for command in &boot.commands {
+        assert!(command.seconds < DEADLINE_S, "{command:?} held the boot\n{boot}");
+        assert_ne!(command.status, SIGSYS, "{command:?} made a call that its unit forbids\n{boot}");
+    }
+}
+
+#[track_caller]
+pub fn assert_one_line_names(boot: &Boot, words: &[&str]) {
+    assert_healthy(boot);
+    let names_it = |line: &&str| words.iter().all(|word| line.contains(word));
+    let lines = boot.messages().into_iter().filter(names_it).count();
+    assert_eq!(lines, 1, "one log line should have {words:?}\n{boot}");
+}
+
+#[track_caller]
+pub fn assert_logged(boot: &Boot, words: &str) {
+    assert!(boot.messages().iter().any(|line| line.contains(words)), "no {words:?}\n{boot}");
 }
 
 /// At least 90% of what the boot used had been prefetched, by `engine`.
@@ -53,8 +74,8 @@ pub fn assert_learns(guest: Guest, script: &str) -> Result<Boot> {
     Ok(second)
 }
 
-/// Adds a service that fails unless the recorder is the installed binary, in its own unit, and
-/// no process of ours is left from the initramfs.
+/// Adds a service that fails unless the recorder is the installed binary, confined in its own unit,
+/// and no process of ours is left from the initramfs.
 pub fn checking_the_hand_over(guest: Guest) -> Guest {
     let options = "Type=oneshot\n[Unit]\nBefore=bootprefetch-gui.service
         ConditionKernelCommandLine=!bootprefetch.enable=0";
@@ -62,6 +83,8 @@ pub fn checking_the_hand_over(guest: Guest) -> Guest {
         for pid in $recorders; do
             test /proc/$pid/exe -ef /usr/bin/bootprefetch
             grep /system.slice/bootprefetch.service /proc/$pid/cgroup
+            grep 'CapBnd:.0*a0000c$' /proc/$pid/status
+            grep 'Seccomp:.2' /proc/$pid/status
         done";
     guest.service("check-hand-over", options, script)
 }

@@ -22,17 +22,22 @@ fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<(
 }
 
 fn reorders_at_shutdown(kernel: Kernel) -> Result<()> {
-    let machine =
-        Guest::new(kernel).setting("device = 'hdd'\nreorder_at_shutdown = true").build()?;
+    // The unit lacks most of root's capabilities, and must still move another user's setuid file.
+    let guest = reading(Guest::new(kernel), "/srv/owned", "")
+        .prepare("chown 12:34 /srv/owned; chmod 6500 /srv/owned");
+    let machine = guest.setting("device = 'hdd'\nreorder_at_shutdown = true").build()?;
     let jumps = |script| {
         let boot = machine.boot(script)?;
         assert_healthy(&boot);
         let said: serde_json::Value = serde_json::from_str(&boot.output)?;
         anyhow::Ok((said["file_systems"][0]["jumps_before"].as_u64().unwrap_or(0), boot))
     };
-    let (before, _) = jumps("bootprefetch reorder --dry-run --json")?;
+    let (before, _) =
+        jumps("filefrag -e /srv/owned >/srv/was; bootprefetch reorder --dry-run --json")?;
     let (after, second) = jumps(
         "dpkg --verify systemd libc6 | grep -v missing >&2 && exit 1
+        test $(stat -c %a:%u /srv/owned) = 6500:12
+        filefrag -e /srv/owned | cmp -s - /srv/was && exit 1
         bootprefetch reorder --dry-run --json",
     )?;
     assert!(after * 2 < before, "{before} jumps, then {after}\n{second}");
@@ -80,5 +85,28 @@ fn a_kernel_that_reports_no_hits_is_said_to() -> Result<()> {
             && boot.messages().iter().any(|line| line.contains("reports no cache hits")),
         "{boot}"
     );
+    Ok(())
+}
+
+#[test]
+fn reordering_leaves_a_verity_file_alone() -> Result<()> {
+    // The host's kernel may have no fs-verity.
+    let script = r#"disk=/dev/disk/by-id/virtio-spare
+        ours() { bootprefetch --root /mnt --runtime-dir /run/spare "$@" 2>/dev/null; }
+        mkfs.ext4 -q -b 4096 -O verity $disk 128M
+        mount $disk /mnt
+        cp /usr/lib/udev/hwdb.bin /mnt/sealed
+        cp /usr/lib/udev/hwdb.bin /mnt/plain
+        perl -e 'open F, "/mnt/sealed"; ioctl F, 0x40806685, $_ = pack("L3 x116", 1, 1, 4096) or die $!'
+        ours run -- cat /mnt/sealed /mnt/plain >/dev/null
+        ours reorder --force
+        umount /mnt
+        e2fsck -fn $disk
+        mount $disk /mnt
+        cmp /mnt/sealed /usr/lib/udev/hwdb.bin
+        cmp /mnt/plain /usr/lib/udev/hwdb.bin"#;
+    let boot = Guest::new(Kernel::V6_12).spare_disk().build()?.boot(script)?;
+    assert!(boot.output.contains("moved and checked"), "{boot}");
+    assert!(boot.output.contains("under verity: 1 file (/sealed)"), "{boot}");
     Ok(())
 }

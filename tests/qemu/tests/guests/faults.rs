@@ -5,14 +5,6 @@ use anyhow::Result;
 use bootprefetch_qemu::{Boot, Guest, Kernel};
 
 #[track_caller]
-fn assert_one_line_names(boot: &Boot, words: &[&str]) {
-    assert_healthy(boot);
-    let names_it = |line: &&str| words.iter().all(|word| line.contains(word));
-    let lines = boot.messages().into_iter().filter(names_it).count();
-    assert_eq!(lines, 1, "one log line should have {words:?}\n{boot}");
-}
-
-#[track_caller]
 fn assert_learned(boot: &Boot) {
     let plan = Plan::parse(&boot.output);
     assert!(plan.is_ok_and(|plan| plan.has("/usr/lib/systemd/systemd")), "{boot}");
@@ -45,14 +37,4 @@ fn damaged_settings() -> Result<()> {
     assert_one_line_names(&boot, &["config.toml", "line 2"]);
     assert_learned(&boot);
     Ok(())
-}
-
-#[test]
-fn without_io_uring_the_same_pages_load() -> Result<()> {
-    let machine =
-        Guest::new(Kernel::V6_12).arguments("sysctl.kernel.io_uring_disabled=2").build()?;
-    assert_healthy(&machine.boot("true")?);
-    let second = machine.boot("true")?;
-    assert_one_line_names(&second, &["io_uring", "not permitted"]);
-    assert_prefetched(&second, "fadvise")
 }

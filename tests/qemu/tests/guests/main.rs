@@ -1,5 +1,6 @@
 //! Real boots of Debian guests. Tests marked `ignore` do not fit CI: `scripts/test --all`.
 
+mod bad_disks;
 mod boot_loop;
 mod checks;
 mod end_of_boot;
@@ -7,5 +8,8 @@ mod extras;
 mod faults;
 mod forgetting;
 mod generators;
+mod interruptions;
 mod layouts;
+mod odd_machines;
+mod ordeal;
 mod package;

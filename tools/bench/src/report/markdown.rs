@@ -5,7 +5,7 @@ use super::{Measured, NO_PREFETCH, Results, Series, Table};
 type Figure = fn(&Measured) -> Option<f64>;
 
 /// Heading, decimals and source of the columns that are plain medians.
-const FIGURES: [(&str, usize, Figure); 7] = [
+const FIGURES: [(&str, usize, Figure); 9] = [
     ("Waited s", 2, |boot| Some(boot.waited_seconds)),
     ("Requests", 0, |boot| Some(boot.requests as f64)),
     ("MB", 0, |boot| Some(boot.bytes as f64 / 1e6)),
@@ -13,6 +13,8 @@ const FIGURES: [(&str, usize, Figure); 7] = [
     ("CPU s", 2, |boot| Some(boot.cpu_seconds)),
     ("Recorder CPU s", 2, |boot| Some(boot.recorder?.cpu_seconds)),
     ("Recorder MB", 1, |boot| Some(boot.recorder?.peak_rss_bytes as f64 / 1e6)),
+    ("Work s", 2, |boot| boot.work_seconds),
+    ("Reclaimed pages", 0, |boot| Some(boot.reclaimed_pages as f64)),
 ];
 
 impl Results {

@@ -23,6 +23,10 @@ pub struct Measured {
     /// Of the container and the prefetcher together.
     pub cpu_seconds: f64,
     pub recorder: Option<Recorder>,
+    pub work_seconds: Option<f64>,
+    /// By the kernel, anywhere on the host, while a clock ran.
+    #[serde(default)]
+    pub reclaimed_pages: u64,
 }
 
 /// bootprefetch's background process, replay included, until just before `finish`.

@@ -1,0 +1,119 @@
+//! Which plan a session replays, and how it obeys that plan's orders.
+
+use super::trial::Trial;
+use super::{Session, Setup};
+use crate::host::root::start_reading;
+use crate::plan::history::Role;
+use crate::plan::orders::Stance;
+use crate::plan::{Plan, narrow};
+use crate::replay::ledger::Ledger;
+use crate::replay::{Manner, Replay};
+use crate::store::{self, BINARY, Subject};
+use crate::sync::lock;
+use anyhow::Result;
+
+const LARGEST_BINARY: u64 = 8 << 20;
+
+impl Session {
+    pub(super) fn follow_stored_plan(&mut self) {
+        match self.load_plan() {
+            Ok(Some(plan)) => self.follow(plan),
+            Ok(None) => {
+                let plan = self.setup.host.root.outside(&self.setup.subject.plan());
+                log::info!("there is no plan yet at {}, so this run only learns", plan.display());
+                self.role = Role::Learning;
+            }
+            Err(error) => {
+                log::warn!("{error:#}; nothing is replayed this time");
+                self.role = Role::Learning;
+            }
+        }
+    }
+
+    /// Takes up the plan if its file system has just been mounted.
+    pub(super) fn follow_late_plan(&mut self) {
+        if self.awaits_plan && self.setup.host.root.exists(&self.setup.subject.plan()) {
+            match self.load_plan() {
+                Ok(plan) => {
+                    let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
+                    if let Some(plan) = plan {
+                        self.follow_midway(plan, ledger);
+                    }
+                }
+                Err(error) => log::warn!("{error:#}; only the root file system is replayed"),
+            }
+        }
+    }
+
+    /// With no plan, our own units would fault the binary in piece by piece, while the boot waits.
+    pub fn load_own_binary(&self) {
+        let binary = self.replay.is_none().then(|| self.setup.host.root.open_regular(BINARY));
+        binary.and_then(|opened| opened.ok()?).inspect(|at| start_reading(at, LARGEST_BINARY));
+    }
+
+    pub(super) fn load_plan(&mut self) -> Result<Option<Plan>> {
+        let loaded = store::load_plan(&self.setup.host.root, &self.setup.subject);
+        let own = self.setup.subject.plan();
+        self.awaits_plan =
+            matches!(&loaded, Ok(found) if found.as_ref().is_none_or(|(_, at)| *at != own));
+        Ok(loaded?.map(|(plan, _)| plan))
+    }
+
+    fn replay_of(&self, plan: Plan, ledger: Ledger) -> Replay {
+        let Setup { host, settings, subject, .. } = &self.setup;
+        let manner =
+            if matches!(subject, Subject::App(_)) { Manner::Urgent } else { Manner::Usual };
+        Replay::new(host, settings, Some(&self.clock), manner, plan, ledger)
+    }
+
+    /// Sets up the replay as the plan's orders say.
+    fn follow(&mut self, plan: Plan) {
+        let idle_role = self.idle_role(&plan);
+        if idle_role.is_some() || plan.orders.stance == Stance::NoWait {
+            log::info!("this run {}", plan.orders.stance.explanation());
+        }
+        if let Some(role) = idle_role {
+            self.role = role;
+            return;
+        }
+        let replay = self.replay_of(plan, Ledger::default());
+        let shared = &replay.shared;
+        self.role = Role::Replay;
+        let learns = self.recorder.is_some() && !self.setup.settings.frozen;
+        if let Some(turn) = shared.plan.orders.rotation.filter(|_| learns) {
+            let mut ledger = lock(&shared.ledger);
+            for file in
+                shared.plan.files.iter().filter(|f| narrow::sits_out(f.path.as_bytes(), turn))
+            {
+                ledger.entry(&file.path).left_out = file.pages();
+            }
+        } else if learns && self.setup.subject == Subject::Boot {
+            self.trial = Trial::arrange(&self.setup, &self.volumes, &replay);
+            self.role = if self.trial.is_some() { Role::Trial } else { Role::Replay };
+        }
+        self.replay = Some(replay);
+    }
+
+    /// The boot's role, if its orders are to replay nothing.
+    fn idle_role(&self, plan: &Plan) -> Option<Role> {
+        // Only a recording can end such orders, so without one they would hold for ever.
+        self.recorder.as_ref()?;
+        match plan.orders.stance {
+            Stance::Control => Some(Role::Control),
+            Stance::StandDown => Some(Role::StoodDown),
+            Stance::Replay | Stance::NoWait => None,
+        }
+    }
+
+    /// Takes up a plan when the boot is under way: after a hand-over, or when `/var` appears.
+    pub(super) fn follow_midway(&mut self, plan: Plan, ledger: Ledger) {
+        if self.role.is_baseline() {
+            if let Some(role) = self.idle_role(&plan) {
+                self.role = role;
+                return;
+            }
+            self.role = Role::LatePlan;
+        }
+        self.replay = Some(self.replay_of(plan, ledger));
+    }
+}

@@ -1,0 +1,28 @@
+//! Stored files that no recording made.
+
+use bootprefetch::plan::Plan;
+use bootprefetch::plan::merge::merge;
+use bootprefetch::plan::opener::Opener;
+use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::trace::{Kind, Recording, TracedFile, Traces, Use};
+
+/// A plan for the first page of each of these.
+pub fn plan_of<'a>(paths: impl IntoIterator<Item = &'a str>) -> Plan {
+    let files = paths.into_iter().map(|path| TracedFile {
+        path: FilePath::new(path.as_bytes()).unwrap(),
+        kind: Kind::Read,
+        opened_ms: 0,
+        uses: vec![Use { pages: 0..1, ms: 0, mapped: false }],
+        opener: Opener::System,
+    });
+    let mut traces = Traces::default();
+    traces
+        .add(Recording { phases: vec![("root".into(), files.collect())], ..Recording::default() });
+    merge(&traces)
+}
+
+pub fn with_valid_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+    let checksum = blake3::hash(&bytes[40..]);
+    bytes[8..40].copy_from_slice(checksum.as_bytes());
+    bytes
+}

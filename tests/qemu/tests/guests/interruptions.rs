@@ -1,0 +1,59 @@
+//! Our process is killed or stopped at each point of a boot.
+
+use crate::checks::*;
+use crate::ordeal::Ordeal;
+use anyhow::Result;
+
+fn killed(point: &str) -> Result<()> {
+    let ordeal = Ordeal::new()?;
+    assert_logged(&ordeal.meet(point, "KILL")?, "no recording is under way");
+    ordeal.assert_recovers()
+}
+
+/// The boot still has its own report, so the recording went on to its end.
+fn outlived(point: &str, action: &str) -> Result<()> {
+    let ordeal = Ordeal::new()?;
+    assert_prefetched(&ordeal.meet(point, action)?, "io_uring")?;
+    ordeal.assert_recovers()
+}
+
+#[test]
+fn killed_in_the_initramfs() -> Result<()> {
+    killed("initramfs")
+}
+
+#[test]
+#[ignore = "slow"]
+fn killed_in_each_phase() -> Result<()> {
+    ["root", "mounts", "gui"].into_iter().try_for_each(killed)
+}
+
+#[test]
+fn stopped_in_the_initramfs() -> Result<()> {
+    outlived("initramfs", "STOP")
+}
+
+#[test]
+#[ignore = "slow"]
+fn stopped_in_each_phase() -> Result<()> {
+    ["root", "mounts", "gui"].into_iter().try_for_each(|point| outlived(point, "STOP"))
+}
+
+#[test]
+fn the_new_process_is_killed_in_the_hand_over() -> Result<()> {
+    outlived("hand-over", "KILL-new")
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_old_process_is_killed_in_the_hand_over() -> Result<()> {
+    let ordeal = Ordeal::new()?;
+    assert_logged(&ordeal.meet("hand-over", "KILL-old")?, "no hand-over");
+    ordeal.assert_recovers()
+}
+
+#[test]
+#[ignore = "slow"]
+fn either_process_is_stopped_in_the_hand_over() -> Result<()> {
+    ["STOP-old", "STOP-new"].into_iter().try_for_each(|action| outlived("hand-over", action))
+}

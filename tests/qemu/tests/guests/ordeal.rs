@@ -1,0 +1,74 @@
+//! A guest that has learned a plan, and can be made to meet a fault: see `guest/fault`.
+
+use crate::checks::*;
+use anyhow::Result;
+use bootprefetch_qemu::{Boot, Guest, Kernel, Machine};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+/// Read in the learning boot only, so it is planned and not needed.
+pub const PLANNED: &str = "/srv/planned";
+/// Read only in the boot after the fault.
+const NEW: &str = "/srv/new";
+
+/// Where each point of `guest/fault` lies. The point `initramfs` is before any unit.
+const POINTS: [(&str, &str); 4] = [
+    ("bootprefetch", "ExecStartPre=+/usr/local/sbin/fault hand-over"),
+    ("bootprefetch", "ExecStartPost=+/usr/local/sbin/fault root"),
+    ("bootprefetch-mounts", "ExecStartPost=+/usr/local/sbin/fault mounts"),
+    ("bootprefetch-gui", "ExecStartPost=+/usr/local/sbin/fault gui"),
+];
+
+pub struct Ordeal {
+    pub machine: Machine,
+    /// Tests that overlap share one learning boot.
+    _original: Arc<Machine>,
+}
+
+fn learned() -> Result<Machine> {
+    let generator = "#!/bin/sh\nexec /usr/local/sbin/fault initramfs\n";
+    let mut guest = Guest::new(Kernel::V6_12)
+        .spare_disk()
+        .program("/usr/local/sbin/fault", include_str!("../../guest/fault"))
+        .program("/etc/systemd/system-generators/fault", generator)
+        .file(PLANNED, data(512))
+        .file(NEW, data(8));
+    for (number, (unit, line)) in POINTS.iter().enumerate() {
+        let drop_in = format!("/etc/systemd/system/{unit}.service.d/{number}.conf");
+        guest = guest.file(&drop_in, format!("[Service]\n{line}\n"));
+    }
+    let machine = guest.build()?;
+    assert_healthy(&machine.boot_with(&format!("guest.read={PLANNED}"), "true")?);
+    Ok(machine)
+}
+
+impl Ordeal {
+    pub fn new() -> Result<Self> {
+        static SHARED: Mutex<Weak<Machine>> = Mutex::new(Weak::new());
+        let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+        let original = shared.upgrade().map_or_else(|| learned().map(Arc::new), Ok)?;
+        *shared = Arc::downgrade(&original);
+        drop(shared);
+        Ok(Self { machine: original.copy()?, _original: original })
+    }
+
+    /// A boot in which `action` is done at `point`, and which must be none the worse for it.
+    pub fn meet(&self, point: &str, action: &str) -> Result<Boot> {
+        self.boot(&format!("guest.fault={point}:{action}"), "test -s /run/fault")
+    }
+
+    pub fn boot(&self, arguments: &str, script: &str) -> Result<Boot> {
+        self.machine.boot_with(arguments, script).inspect(assert_healthy)
+    }
+
+    /// An ordinary boot, which must learn something new.
+    pub fn assert_learns_again(&self) -> Result<Boot> {
+        let boot = self.boot(&format!("guest.read={NEW}"), SHOW)?;
+        assert!(Plan::parse(&boot.output)?.has(NEW), "it learned nothing\n{boot}");
+        Ok(boot)
+    }
+
+    /// The same, and it must have had a plan.
+    pub fn assert_recovers(&self) -> Result<()> {
+        assert_prefetched(&self.assert_learns_again()?, "io_uring")
+    }
+}

@@ -1,0 +1,98 @@
+//! Programs' headers, ext4's structures and the kernel's trace buffer.
+
+use bootprefetch::eventlog::buffer::{Entry, Layout, entries};
+use bootprefetch::host::elf::Elf;
+use bootprefetch::host::ext4::Superblock;
+use bootprefetch::plan::pages::{PageSet, is_valid};
+use std::cell::Cell;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+const INODES: [u64; 5] = [0, 1, 2, 70_000, u64::MAX];
+/// For each inode: its descriptor, itself, and the largest extent tree that is followed.
+const MOST_READS: usize = 1 + INODES.len() * 34;
+const HEADER_PAGE: &str = "\tfield: u64 timestamp;\toffset:0;\tsize:8;\tsigned:0;
+    \tfield: local_t commit;\toffset:8;\tsize:8;\tsigned:1;
+    \tfield: char data;\toffset:16;\tsize:4080;\tsigned:0;";
+
+fn assert_valid(pages: &PageSet) {
+    assert!(pages.runs().all(|run| is_valid(&run)), "{pages:?}");
+}
+
+/// Zeros, with each value in little-endian at its offset.
+fn laid_out(length: usize, values: &[(usize, u32)]) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    values.iter().for_each(|&(at, value)| bytes[at..at + 4].copy_from_slice(&value.to_le_bytes()));
+    bytes
+}
+
+pub fn elf(input: &[u8]) -> bool {
+    let Some(elf) = Elf::parse(input) else { return false };
+    assert_valid(&elf.writable_pages());
+    elf.machine().is_some() && elf.is_static().is_some()
+}
+
+pub fn elf_seeds() -> Vec<Vec<u8>> {
+    let header = [(0, 0x464c_457f), (4, 0x0102), (0x20, 64), (0x36, 2 << 16 | 56)];
+    let segments = [(64, 1), (68, 6), (72, 0x5f00), (96, 0x200), (120, 3)];
+    vec![laid_out(176, &[header.as_slice(), &segments].concat())]
+}
+
+/// A disk without end, on which the input repeats.
+struct Endless<'a> {
+    bytes: &'a [u8],
+    reads: Cell<usize>,
+}
+
+impl FileExt for Endless<'_> {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.reads.set(self.reads.get() + 1);
+        let start =
+            offset.checked_rem(self.bytes.len() as u64).ok_or(io::ErrorKind::InvalidData)?;
+        let bytes = self.bytes[start as usize..].iter().chain(self.bytes.iter().cycle());
+        Ok(buffer.iter_mut().zip(bytes).map(|(to, from)| *to = *from).count())
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<usize> {
+        panic!("the parser wrote to the disk")
+    }
+}
+
+pub fn ext4(input: &[u8]) -> bool {
+    let disk = Endless { bytes: input, reads: Cell::new(0) };
+    let Some(superblock) = Superblock::read(&disk) else { return false };
+    assert_valid(&superblock.journal);
+    assert_valid(&superblock.inode_pages(&disk, INODES.into_iter()));
+    assert!(disk.reads.get() <= MOST_READS, "a tree with a loop was followed without end");
+    true
+}
+
+pub fn ext4_seeds() -> Vec<Vec<u8>> {
+    let superblock = [(0x428, 16), (0x438, 0xef53), (0x44c, 1), (0x458, 256)];
+    let journal = [(0x50c, 1 << 16 | 0xf30a), (0x51c, 64), (0x520, 9)];
+    // The first inode's tree has one node, which points to itself.
+    let node = |at| [(at, 1 << 16 | 0xf30a), (at + 4, 2 << 16), (at + 16, 4)];
+    vec![laid_out(
+        4096,
+        &[&superblock[..], &journal, &[(0x808, 3)], &node(0xc28), &node(0)].concat(),
+    )]
+}
+
+pub fn trace_buffer(input: &[u8]) -> bool {
+    let described = Layout::parse(&String::from_utf8_lossy(input));
+    let walk = |layout: Layout| {
+        let mut bytes = 0;
+        let walked = entries(input, &layout, &mut |entry| match entry {
+            Entry::Event { data, .. } => bytes += data.len(),
+            Entry::Lost { .. } => {}
+        });
+        assert!(bytes <= input.len());
+        walked.is_some()
+    };
+    walk(Layout::parse(HEADER_PAGE).unwrap()) | described.map(walk).is_some()
+}
+
+pub fn trace_buffer_seeds() -> Vec<Vec<u8>> {
+    let events = [(8, 3 << 30 | 40), (16, 5 << 5 | 2), (28, 30), (36, 0), (40, 8), (48, 29)];
+    vec![laid_out(64, &events), HEADER_PAGE.into()]
+}

@@ -1,0 +1,139 @@
+//! Stored files. Each input gets a valid checksum, and what opens is then put to use.
+
+use bootprefetch::plan::Plan;
+use bootprefetch::plan::budget::select;
+use bootprefetch::plan::catalogue::Catalogue;
+use bootprefetch::plan::cost::{Class, Model};
+use bootprefetch::plan::history::History;
+use bootprefetch::plan::layout::Regions;
+use bootprefetch::plan::merge::{merge, merge_common};
+use bootprefetch::plan::narrow;
+use bootprefetch::plan::opens::OpenOrder;
+use bootprefetch::plan::orders::Orders;
+use bootprefetch::plan::pages::PageSet;
+use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::schedule::{Shape, head_start, order_by_use};
+use bootprefetch::plan::trace::{Recording, Traces};
+use bootprefetch::report::listing::{Listing, Query};
+use bootprefetch::report::{Report, page, text};
+use bootprefetch::session::Snapshot;
+use bootprefetch::store::envelope::{Format, Refusal, newer, seal, unseal};
+use bootprefetch::store::{Machine, Subject};
+use std::io::sink;
+use std::path::{Component, Path};
+
+const BUDGET_BYTES: u64 = 4 << 20;
+/// The magic and the checksum, which the inputs leave out.
+const SEAL_BYTES: usize = 40;
+
+fn open<T: Format>(covered: &[u8]) -> Option<T> {
+    let bytes = [b"BOOTPREF".as_slice(), blake3::hash(covered).as_bytes(), covered].concat();
+    let opened = unseal::<T>(&bytes);
+    assert_eq!(matches!(opened, Err(Refusal::Newer { .. })), newer::<T>(&*bytes).is_some());
+    opened.ok().inspect(assert_reopens)
+}
+
+fn assert_reopens<T: Format>(value: &T) {
+    unseal::<T>(&seal(value).unwrap()).unwrap();
+}
+
+pub fn state(input: &[u8]) -> bool {
+    assert!(unseal::<Plan>(input).is_err() || input.starts_with(b"BOOTPREF"));
+    let used = match input.get(4..8) {
+        Some(b"trac") => open(input).map(use_traces),
+        Some(b"hist") => open(input).map(use_history),
+        Some(b"apps") => open(input).map(use_catalogue),
+        Some(b"opns") => open(input).map(use_order),
+        Some(b"mach") => open::<Machine>(input).map(drop),
+        Some(b"rgns") => open::<Regions>(input).map(drop),
+        Some(b"snap") => open::<Snapshot>(input).map(drop),
+        _ => open(input).map(|plan| use_plan(&plan)),
+    };
+    used.is_some()
+}
+
+pub fn import(input: &[u8]) -> bool {
+    let Some(offered) = open::<Plan>(input) else { return false };
+    for path in offered.files.iter().map(|file| file.path.as_path()) {
+        let mut parts = path.strip_prefix("/").unwrap().components();
+        assert!(parts.all(|part| matches!(part, Component::Normal(_))), "{path:?}");
+    }
+    let traces = Traces::from_plan(&offered);
+    assert_reopens(&traces);
+    let taken = merge(&traces);
+    assert_eq!(taken.bytes(), offered.bytes());
+    assert!(taken.metadata.is_empty() && taken.disks.is_empty());
+    assert_eq!(taken.orders, Orders::default());
+    assert_reopens(&taken);
+    use_plan(&taken);
+    true
+}
+
+fn use_plan(plan: &Plan) {
+    let wanted = select(plan, BUDGET_BYTES, false).pages;
+    assert!(wanted.iter().map(PageSet::bytes).sum::<u64>() <= BUDGET_BYTES);
+    let (phase_starts, nothing) = (&plan.phase_starts(), PageSet::default());
+    let shape = Shape { bridge_pages: 8, most_pages: 32, phase_starts };
+    let reads = plan.files.iter().enumerate().flat_map(|file @ (index, planned)| {
+        shape.reads(file, planned.placement.as_ref(), 1 << 20, &wanted[index], &nothing)
+    });
+    let mut reads: Vec<_> = reads.collect();
+    let known = plan.disks.first().map_or(Model::CARD, |disk| disk.model);
+    for model in [known, Model::typical(Class::Hdd)] {
+        order_by_use(&mut reads, &model);
+        assert!(head_start(&reads, &model, 0, 0) <= reads.len());
+        narrow::trial(plan, &wanted.iter().enumerate().collect::<Vec<_>>(), &model, 1.0);
+    }
+    Listing::of(plan, &Query::default()).write_text(&mut sink()).unwrap();
+    let history = History::default();
+    page::render(&Report::of(&history, &Subject::Boot), &history, plan).unwrap();
+}
+
+fn use_traces(mut traces: Traces) {
+    traces.add(Recording::default());
+    assert!(merge_common(&traces, BUDGET_BYTES).bytes() <= BUDGET_BYTES);
+    let plan = merge(&traces);
+    assert_reopens(&plan);
+    use_plan(&plan);
+}
+
+fn use_history(history: History) {
+    Orders::after(&history);
+    let (report, mut printed) = (Report::of(&history, &Subject::Boot), Vec::new());
+    text::write(&mut printed, &report, false).unwrap();
+    assert!(!printed.contains(&0x1b), "a stored name could act on the terminal");
+    page::render(&report, &history, &Plan::default()).unwrap();
+}
+
+fn use_catalogue(mut catalogue: Catalogue) {
+    for app in catalogue.apps.clone() {
+        catalogue.launched_warm(&app.name, true);
+        catalogue.anticipate();
+    }
+    catalogue.launched_cold("new", &FilePath::root(), 0, &Plan::default());
+    assert_reopens(&catalogue);
+}
+
+fn use_order(mut order: OpenOrder) {
+    order.learn(&FilePath::root());
+    let likely: Vec<_> = order.likely().cloned().collect();
+    likely.iter().for_each(|path| order.learn(path));
+    order.end_launch(|_| true);
+    assert_reopens(&order);
+}
+
+pub fn state_seeds() -> Vec<Vec<u8>> {
+    let list = |folder: &Path| {
+        let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        let mut paths: Vec<_> = entries.collect();
+        paths.sort();
+        paths
+    };
+    let versions = list(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/logic/samples"));
+    let samples = versions.iter().flat_map(|version| list(version));
+    samples.map(|sample| std::fs::read(sample).unwrap().split_off(SEAL_BYTES)).collect()
+}
+
+pub fn import_seeds() -> Vec<Vec<u8>> {
+    state_seeds().into_iter().filter(|seed| seed[4..].starts_with(b"plan")).collect()
+}

@@ -1,0 +1,143 @@
+//! What people and other programs write.
+
+use bootprefetch::apps::identity::{self, Target};
+use bootprefetch::boot::protocol::{Reply, Request, read_message};
+use bootprefetch::host::mountinfo;
+use bootprefetch::plan::cost::Model;
+use bootprefetch::plan::pages::{PAGE_LIMIT, length};
+use bootprefetch::plan::path::FilePath;
+use bootprefetch::settings::cmdline::Cmdline;
+use bootprefetch::settings::{self, Settings};
+use bootprefetch::simulate::policy::Replacement;
+use bootprefetch::simulate::readahead::{Kind, Tuning};
+use bootprefetch::simulate::reader::Reader;
+use bootprefetch::simulate::{Trial, guessing, simulate};
+use std::io::Cursor;
+
+/// A longer log is read but not simulated, to keep each input quick.
+const MOST_SIMULATED_PAGES: u64 = 2000;
+
+fn seeds(texts: &[&str]) -> Vec<Vec<u8>> {
+    texts.iter().map(|text| text.as_bytes().into()).collect()
+}
+
+fn path(text: &str) -> FilePath {
+    FilePath::new(text.as_bytes()).unwrap()
+}
+
+pub fn socket(input: &[u8]) -> bool {
+    let mut rest = input;
+    let request = read_message::<Request>(&mut rest);
+    let line = input.iter().position(|&byte| byte == b'\n').map_or(input.len(), |end| end + 1);
+    assert!(rest.len() >= input.len() - line, "it read past its line");
+    request.is_ok() | read_message::<Reply>(input).is_ok()
+}
+
+pub fn socket_seeds() -> Vec<Vec<u8>> {
+    seeds(&[
+        "{\"protocol\":1,\"command\":\"phase\",\"name\":\"gui\\u00e9\"}\nmore",
+        "{\"protocol\":1,\"command\":\"take_over\",\"snapshot\":1,\"new\":[{},-1.5e3]}\n",
+        "{\"protocol\":1,\"log\":[\"a\"],\"more_within_ms\":7,\"error\":null,\"snapshot_bytes\":9}\n",
+    ])
+}
+
+pub fn settings(input: &[u8]) -> bool {
+    let (settings, faults) = settings::parse(input);
+    for fault in &faults {
+        assert!(fault.starts_with("line ") && !fault.contains(char::is_control), "{fault:?}");
+    }
+    assert!(settings.excludes(&path("/var/lib/bootprefetch/boot.plan")));
+    settings.excludes(&path("/home/user/a file.iso"));
+    assert!(settings.memory.bytes(1 << 30) <= 1 << 30);
+    assert!(settings.wait_limit.max(settings.limit).as_secs() <= 86_400);
+    faults.is_empty() && settings != Settings::default()
+}
+
+pub fn settings_seeds() -> Vec<Vec<u8>> {
+    let example = include_str!("../../../packaging/config.example.toml");
+    let set = example.lines().filter_map(|line| line.strip_prefix('#'));
+    let set: Vec<_> = set.filter(|line| !line.starts_with(' ')).collect();
+    seeds(&[
+        &set.join("\n"),
+        "\u{feff}Memory: 512 MiB\r\n; note\r\nexclude = [\n'*.iso',\n\"/a/[b-c]?\"]\n[/home]\nwait = “never”\n",
+    ])
+}
+
+/// The kernel's command line, and the same bytes as an interpreter's arguments.
+pub fn cmdline(input: &[u8]) -> bool {
+    let arguments: Vec<_> = input.split(|&byte| byte == b' ').collect();
+    for program in ["/bin/sh", "/bin/python3", "/bin/java", "/bin/flatpak", "/lib/ld-linux.so"] {
+        if let Target::File(file) = identity::target(&path(program), &arguments) {
+            identity::joined(&path("/home/user"), file).map(identity::Identity::of);
+        }
+    }
+    let line = String::from_utf8_lossy(input);
+    if line.matches('"').count().is_multiple_of(2) {
+        assert!(Cmdline::parse(&format!("{line} bootprefetch.enable=0"), false).disabled);
+    }
+    let parsed = Cmdline::parse(&line, true);
+    assert!(line.replace('"', "").contains("bootprefetch.") || !parsed.disabled);
+    parsed.faults.is_empty()
+}
+
+pub fn cmdline_seeds() -> Vec<Vec<u8>> {
+    seeds(&[
+        "ro quiet rd.bootprefetch.enable=off bootprefetch.mode=\"log\" title=\"a b\" init=/bin/sh\n",
+        "-cp lib -m -o run ../app.py systemd.unit=rescue.target",
+    ])
+}
+
+pub fn mountinfo(input: &[u8]) -> bool {
+    let mounts = mountinfo::parse(input);
+    assert!(mounts.len() <= input.split(|&byte| byte == b'\n').count());
+    for point in mounts.iter().map(|mount| &mount.point) {
+        assert_eq!(point.rerooted(&FilePath::root()).as_ref(), Some(point));
+        assert!(!point.to_string().contains(char::is_control));
+    }
+    !mounts.is_empty()
+}
+
+pub fn mountinfo_seeds() -> Vec<Vec<u8>> {
+    seeds(&["25 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n\
+        36 25 0:33 /@home /a\\040b rw shared:2 master:3 - btrfs /dev/x\\134y rw\n"])
+}
+
+pub fn log(input: &[u8]) -> bool {
+    if let Ok(score) = guessing::score(input, 3) {
+        assert!(score.correct <= score.guesses && score.guesses <= score.events);
+    }
+    let Ok(mut reader) = Reader::new(input) else { return false };
+    let mut accesses = 0;
+    while let Some(row) = reader.next_row().transpose() {
+        let Ok(row) = row else { return false };
+        assert!(row.pages.end <= PAGE_LIMIT);
+        accesses += if row.op.is_access() { length(&row.pages) } else { 0 };
+    }
+    if (1..MOST_SIMULATED_PAGES).contains(&accesses) {
+        let tuning = Tuning { least_pages: 2, most_pages: 8, ratio: 50, hit_rate: 2, depth: 2 };
+        let trials = [
+            (Replacement::Arc, Kind::Context),
+            (Replacement::TwoQueues, Kind::Classic),
+            (Replacement::Clock, Kind::Predictor),
+            (Replacement::Opt, Kind::None),
+        ];
+        let trials = trials.map(|(replacement, readahead)| Trial {
+            cache_pages: 5,
+            replacement,
+            readahead,
+            tuning,
+        });
+        for counts in simulate(Cursor::new(input), &trials, &Model::CARD, None).unwrap().counts {
+            assert!(counts.accesses == accesses && counts.misses <= accesses);
+        }
+    }
+    true
+}
+
+pub fn log_seeds() -> Vec<Vec<u8>> {
+    seeds(&[
+        "seq,time_ns,op,dev,ino,page,count,pid,comm,path\n1,5,read,8,5,0,30,7,cat,/a\n\
+         2,6,fault,8,6,9,1,7,cat,/b\n4,7,punch,8,5,2,99,7,rm,/a\n5,8,write,8,5,2,2,7,dd,/a\n",
+        "A title\r\nOP;Ino;page\r\n\"read\";5.0;1\r\nevict;5;1\r\nreadahead;5;2\r\n",
+    ])
+}
