@@ -114,13 +114,13 @@ fn a_fuse_mount_that_never_answers_holds_nothing_up() {
     machine.configure("wait = 'always'");
     let mut disk = Drive::new("ext4", Model::None, &machine.path("/home/above/disk"));
     let paths = ["/system", "/home/folder/file", "/home/above/disk/file"];
-    paths[1..].iter().for_each(|path| machine.create(path, 8));
+    paths[1..].iter().for_each(|path| machine.create(path, 256));
     machine.run(&["start"]);
-    paths.iter().for_each(|path| machine.read(path, 0..8));
+    paths.iter().for_each(|path| machine.read(path, 0..256));
     machine.run(&["finish"]);
 
     machine.run(&["start"]);
-    paths.iter().for_each(|path| machine.read(path, 0..8));
+    paths.iter().for_each(|path| machine.read(path, 0..256));
     let covered = ["/home/folder", "/home/above"].map(|point| {
         let silent = File::options().read(true).write(true).open("/dev/fuse").unwrap();
         let options = format!("fd={},rootmode=40000,user_id=0,group_id=0", silent.as_raw_fd());
