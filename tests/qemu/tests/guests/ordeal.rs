@@ -28,6 +28,7 @@ fn learned() -> Result<Machine> {
     let generator = "#!/bin/sh\nexec /usr/local/sbin/fault initramfs\n";
     let mut guest = Guest::new(Kernel::V6_12)
         .spare_disk()
+        .prepare("mkdir /srv/slow")
         .program("/usr/local/sbin/fault", include_str!("../../guest/fault"))
         .program("/etc/systemd/system-generators/fault", generator)
         .file(PLANNED, data(512))
