@@ -126,6 +126,15 @@ impl Machine {
         command
     }
 
+    /// Runs later commands, and what they leave behind, under strace with these options.
+    pub fn trace(&mut self, options: &str) {
+        // The tracer outlives the command, and would keep a pipe to us open.
+        let unpiped =
+            r#"log=$(mktemp); "$@" 2>$log >&2; code=$?; cat $log >&2; rm $log; exit $code"#;
+        let words = ["sh", "-c", unpiped, "sh", "strace", "-D", "-f", "-qq"].into_iter();
+        self.wrapper = words.chain(options.split(' ')).map(str::to_owned).collect();
+    }
+
     pub fn output(&self, arguments: &[&str]) -> Output {
         self.command(arguments).output().unwrap()
     }

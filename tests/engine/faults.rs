@@ -26,15 +26,7 @@ fn assert_one_line(log: &str, parts: &[&str]) {
 
 /// Makes one system call fail in every bootprefetch process, as seccomp or the kernel would.
 fn refuse(machine: &mut Machine, call: &str) {
-    let line =
-        format!("strace -D -f -qq -o /dev/null -e trace={call} -e inject={call}:error=EPERM");
-    let detach = [
-        "sh",
-        "-c",
-        "log=$(mktemp); \"$@\" 2>$log >&2; status=$?; cat $log >&2; rm $log; exit $status",
-        "sh",
-    ];
-    machine.wrapper = detach.into_iter().chain(line.split(' ')).map(str::to_owned).collect();
+    machine.trace(&format!("-o /dev/null -e trace={call} -e inject={call}:error=EPERM"));
 }
 
 #[test]

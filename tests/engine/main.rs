@@ -5,6 +5,7 @@
 mod common;
 
 mod apps;
+mod confinement;
 mod faults;
 mod hostile_users;
 mod interruptions;

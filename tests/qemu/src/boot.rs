@@ -13,6 +13,8 @@ pub struct Boot {
     pub shutdown_console: String,
     /// The journal's lines that mention bootprefetch.
     pub log: String,
+    /// What the kernel said of processes that a signal such as SIGSYS or SIGSEGV ended.
+    pub crashes: String,
     pub failed_units: Vec<String>,
     /// Those of ours that the boot waited for.
     pub commands: Vec<Command>,
@@ -27,8 +29,6 @@ pub struct Boot {
 pub struct Command {
     pub unit: String,
     pub seconds: f64,
-    /// Its exit status, or the signal that ended it.
-    pub status: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -67,7 +67,7 @@ impl Command {
         let (began, ended) =
             (number("ExecMainStartTimestampMonotonic")?, number("ExecMainExitTimestampMonotonic")?);
         let seconds = ended.saturating_sub(began) as f64 / 1e6;
-        Ok(Self { unit: text("Id")?.into(), seconds, status: number("ExecMainStatus")? })
+        Ok(Self { unit: text("Id")?.into(), seconds })
     }
 }
 
@@ -91,6 +91,7 @@ impl Boot {
             console: console.into(),
             shutdown_console: shutdown.into(),
             log: section("log").into(),
+            crashes: section("crashes").into(),
             failed_units: section("failed").lines().map(String::from).collect(),
             commands: section("commands")
                 .split("\n\n")

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 /// QEMU reuse its translations of libraries.
 const STANDARD_ARGUMENTS: &str = "console=ttyS0 panic=-1 systemd.wants=guest-script.service \
     mitigations=off cryptomgr.notests tsc=reliable no_timer_check audit=0 init_on_alloc=0 \
-    norandmaps modprobe.blacklist=ata_piix,ata_generic";
+    print-fatal-signals=1 norandmaps modprobe.blacklist=ata_piix,ata_generic";
 
 /// What a boot loader would do: the kernel boots directly, from copies outside the disk.
 const COPY_BOOT_FILES: &str = r#"

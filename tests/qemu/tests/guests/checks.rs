@@ -8,7 +8,6 @@ pub const SHOW: &str = "bootprefetch show --json";
 
 /// As docs/security.md states it, for the default `wait_limit_seconds`.
 const DEADLINE_S: f64 = 34.0;
-const SIGSYS: u64 = 31;
 
 /// Only a recorder that started in the initramfs sees this file opened.
 pub const OPENED_BEFORE_ANY_UNIT: &str =
@@ -33,9 +32,9 @@ pub fn reading(guest: Guest, path: &str, options: &str) -> Guest {
 pub fn assert_healthy(boot: &Boot) {
     assert!(boot.failed_units.is_empty(), "a unit failed\n{boot}");
     assert!(boot.unmounted_cleanly(), "the shutdown did not unmount cleanly\n{boot}");
+    assert_eq!(boot.crashes, "", "a process crashed, or made a call that its unit forbids\n{boot}");
     for command in &boot.commands {
         assert!(command.seconds < DEADLINE_S, "{command:?} held the boot\n{boot}");
-        assert_ne!(command.status, SIGSYS, "{command:?} made a call that its unit forbids\n{boot}");
     }
 }
 
