@@ -14,7 +14,7 @@ pub struct Drive {
     /// As for mount(8).
     pub options: String,
     point: PathBuf,
-    _image: NamedTempFile,
+    image: NamedTempFile,
 }
 
 impl Drive {
@@ -32,13 +32,27 @@ impl Drive {
             mkfs.args(["-b", "4096", "-E", "lazy_itable_init=0"]);
         }
         kit::run(mkfs.args(arguments).arg("-q").arg(image.path())).unwrap();
-        let options = Options { log: true, ..model.into() };
-        let disk = SlowDisk::attach(Image::writable(image.path()).unwrap(), options).unwrap();
-        disk.set_model(Model::None);
         // Without this, ext4 reads its bitmaps in the background and spoils the counts.
         let options = if file_system == "ext4" { "no_prefetch_block_bitmaps" } else { "defaults" };
+        Self::mounted(image, options, model, point)
+    }
+
+    fn mounted(image: NamedTempFile, options: &str, model: Model, point: &Path) -> Self {
+        let logging = Options { log: true, ..model.into() };
+        let disk = SlowDisk::attach(Image::writable(image.path()).unwrap(), logging).unwrap();
+        disk.set_model(Model::None);
         let mount = Some(Mount::new(disk.device(), point, options).unwrap());
-        Self { mount, disk, model, options: options.into(), point: point.into(), _image: image }
+        Self { mount, disk, model, options: options.into(), point: point.into(), image }
+    }
+
+    /// A block-for-block copy of an ext4 drive, grown to twice the size and mounted in its place.
+    pub fn grown_copy(&mut self) -> Self {
+        self.unmount();
+        let image = NamedTempFile::new().unwrap();
+        kit::run(Command::new("cp").arg(self.image.path()).arg(image.path())).unwrap();
+        image.as_file().set_len(2 * BYTES).unwrap();
+        kit::run(Command::new("resize2fs").arg("-f").arg(image.path())).unwrap();
+        Self::mounted(image, &self.options, self.model, &self.point)
     }
 
     pub fn unmount(&mut self) {

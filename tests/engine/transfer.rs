@@ -43,6 +43,16 @@ fn an_export_names_nothing_in_a_home_folder_unless_asked() {
 }
 
 #[test]
+fn an_image_that_was_copied_and_grown_is_prefetched_under_another_device_name() {
+    let mut machine = learned();
+    let copy = machine.drive.grown_copy();
+    assert_ne!(copy.disk.device(), machine.drive.disk.device());
+    machine.drive = copy;
+    assert_eq!(machine.boot(work), "");
+    assert_eq!(tally(&machine.report()), [24, 0, 0]);
+}
+
+#[test]
 fn a_clone_is_prefetched_on_its_first_boot() {
     let mut machine = learned();
     for file_system in ["ext4", "xfs"] {
