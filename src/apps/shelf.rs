@@ -6,6 +6,7 @@ use crate::plan::catalogue::{App, Catalogue};
 use crate::plan::history::History;
 use crate::plan::opens::OpenOrder;
 use crate::plan::trace::Traces;
+use crate::store::envelope::Refusal;
 use crate::store::{self, APPS, CATALOGUE, OPENS, Subject, Writer};
 use anyhow::{Result, bail};
 
@@ -26,14 +27,17 @@ pub(super) fn change<T>(root: &Root, edit: impl FnOnce(&mut Catalogue) -> T) -> 
     let subjects = catalogue.apps.iter().map(|app| Subject::App(app.name.clone()));
     let kept: Vec<_> = subjects.flat_map(|it| [it.plan(), it.traces(), it.history()]).collect();
     for path in root.names(APPS).iter().map(|name| format!("{APPS}/{name}")) {
-        match path.rsplit('.').next() {
+        let removed = match path.rsplit('.').next() {
             _ if kept.contains(&path) => Ok(()),
             Some("plan") => writer.remove::<Plan>(&path),
             Some("traces") => writer.remove::<Traces>(&path),
             Some("history") => writer.remove::<History>(&path),
             _ => Ok(()),
+        };
+        match removed {
+            Err(error) if error.is::<Refusal>() => log::warn!("{error:#}"),
+            removed => removed?,
         }
-        .unwrap_or_else(|error| log::warn!("{error:#}"));
     }
     Ok(result)
 }

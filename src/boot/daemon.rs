@@ -87,7 +87,7 @@ impl Daemon {
         ensure!(!cmdline.disabled, "switched off by the kernel command line");
         ensure!(rustix::process::geteuid().is_root(), "recording needs root");
         let host = Arc::new(Host::open(root)?);
-        crate::host::memory::volunteer_for_oom_kill(&host.kernel);
+        host.kernel.volunteer_for_oom_kill();
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
         let (settings, fault) = Settings::load_what_is_valid(&host.root);
         let (settings, runtime_dir) = (Arc::new(settings), runtime_dir.to_owned());

@@ -80,7 +80,7 @@ pub(super) fn has_started(dir: &Path) -> bool {
     dir.join(STARTED).exists()
 }
 
-/// Whether a boot is being recorded. It holds from any namespace, and after a recorder was killed.
+/// Unlike a pid file, the lock shows in any namespace, and goes when its owner is killed.
 pub fn is_recording(dir: &Path) -> bool {
     File::open(dir).is_ok_and(|at| matches!(at.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }

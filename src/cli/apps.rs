@@ -3,6 +3,7 @@ use crate::apps;
 use crate::host::root::Root;
 use crate::plan::path::printable;
 use crate::report::{apps::Apps, write_json};
+use crate::settings::Settings;
 use crate::store::Subject;
 use anyhow::Result;
 use std::process::ExitCode;
@@ -37,7 +38,12 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     match &args.action {
         None => {
             need_root("to see launches")?;
-            apps::serve(global.setup(Subject::Boot)?).map(|()| ExitCode::SUCCESS)
+            let setup = global.setup_with(Subject::Boot, |root| {
+                let (settings, fault) = Settings::load_what_is_valid(root);
+                fault.iter().for_each(|fault| log::warn!("{fault}; the default holds instead"));
+                Ok(settings)
+            })?;
+            apps::serve(setup).map(|()| ExitCode::SUCCESS)
         }
         Some(Action::List { json }) => {
             let root = Root::open(&global.root)?;

@@ -69,7 +69,10 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
 
 /// The log names users' files, and a file that was there before keeps its mode.
 fn private(file: File) -> io::Result<File> {
+    let is_file = file.metadata()?.is_file();
     // Some file systems have no modes to set.
-    file.metadata()?.is_file().then(|| file.set_permissions(Permissions::from_mode(0o600)));
+    if is_file && let Err(error) = file.set_permissions(Permissions::from_mode(0o600)) {
+        log::warn!("others may be able to read the log: {error}");
+    }
     Ok(file)
 }

@@ -68,7 +68,7 @@ enum Command {
     Log(log::Args),
     /// Replay a log with other memory, readahead or disks
     Simulate(simulate::Args),
-    /// Load the whole plan into memory, and record nothing
+    /// Load the plan, as far as the `memory` setting allows, and record nothing
     Replay(Name),
     /// Write the plan to a file, for another machine or an image
     Export(export::Args),
@@ -144,8 +144,12 @@ pub fn main() -> ExitCode {
 impl Global {
     /// For a command run by hand, to which a faulty setting is an error.
     fn setup(&self, subject: Subject) -> Result<Setup> {
+        self.setup_with(subject, Settings::load)
+    }
+
+    fn setup_with(&self, subject: Subject, load: fn(&Root) -> Result<Settings>) -> Result<Setup> {
         let host = Arc::new(Host::open(&self.root)?);
-        let settings = Arc::new(Settings::load(&host.root)?);
+        let settings = Arc::new(load(&host.root)?);
         Ok(Setup { host, settings, subject, runtime_dir: self.runtime_dir.clone() })
     }
 }

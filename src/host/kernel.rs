@@ -4,7 +4,7 @@ use crate::plan::path::FilePath;
 use anyhow::{Context, Result};
 use rustix::fs::{Dir, Mode, OFlags, openat, readlinkat};
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 /// A folder of the kernel's. A missing one behaves as if it were empty.
@@ -47,6 +47,11 @@ impl Kernel {
     pub fn reopen_as(&self, file: BorrowedFd, access: OFlags) -> io::Result<File> {
         let flags = access | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
         Ok(openat(&self.descriptors, file.as_raw_fd().to_string(), flags, Mode::empty())?.into())
+    }
+
+    /// If memory runs out, the kernel is to end this process before any that the machine needs.
+    pub fn volunteer_for_oom_kill(&self) {
+        self.own.open("oom_score_adj", OFlags::WRONLY).and_then(|mut at| at.write(b"1000")).ok();
     }
 }
 

@@ -2,8 +2,6 @@
 
 use super::kernel::{Kernel, field, pressure_us};
 use super::mountinfo;
-use rustix::fs::OFlags;
-use std::io::Write;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
@@ -79,9 +77,4 @@ impl Memory {
 /// Microseconds for which every task has waited for memory, where the kernel reports it.
 pub fn stalled_us(kernel: &Kernel) -> Option<u64> {
     pressure_us(&kernel.proc.text("pressure/memory")?, "full")
-}
-
-/// If memory runs out, the kernel is to end this process before any that the machine needs.
-pub fn volunteer_for_oom_kill(kernel: &Kernel) {
-    kernel.own.open("oom_score_adj", OFlags::WRONLY).and_then(|mut at| at.write(b"1000")).ok();
 }

@@ -99,6 +99,11 @@ impl Volumes {
         volumes
     }
 
+    /// Whether this very mount is among them.
+    pub fn has(&self, volume: &Arc<Volume>) -> bool {
+        self.iter().any(|own| Arc::ptr_eq(own, volume))
+    }
+
     pub fn is_mounted(&self, point: &FilePath) -> bool {
         self.0.iter().any(|(mounted, _)| mounted == point)
     }

@@ -1,9 +1,9 @@
 //! Enters each opened file into the journal, under its path and its opener.
 
 use super::Recording;
-use super::journal::SeenFile;
 use super::opens::Open;
 use super::resolve::resolve;
+use super::seen::SeenFile;
 use crate::host::lookup::{Status, Visitor};
 use crate::host::process::Process;
 use crate::plan::opener::Opener;
@@ -83,9 +83,14 @@ impl<'a> Intake<'a> {
         let Recording { host, settings, clock, journal, allowance, .. } = self.recording;
         let volumes = lock(&self.recording.volumes).clone();
         let found = resolve(host, &volumes, &mut self.visitor, open.file, status);
-        let Some((path, volume)) = found.filter(|(path, _)| !settings.excludes(path)) else {
+        let Some((path, volume)) = found else { return };
+        if settings.excludes(&path) {
+            // Under another of its names it may be wanted.
+            if status.links == 1 {
+                self.recording.opens.ignore(open);
+            }
             return;
-        };
+        }
         let kind = if status.kind == FileType::Directory { Kind::Folder } else { Kind::Read };
         let encrypted = status.encrypted || volume.device.as_ref().is_some_and(|at| at.encrypted);
         let seen = SeenFile::new(path, kind, status, encrypted, opener, clock.now_ms());

@@ -7,6 +7,7 @@ pub mod opens;
 pub mod probe;
 pub mod resolve;
 mod sampler;
+pub mod seen;
 mod stalls;
 
 use crate::clock::Clock;
@@ -17,7 +18,7 @@ use crate::plan::path::FilePath;
 use crate::settings::Settings;
 use crate::sync::lock;
 use crate::sys::process::set_idle;
-use journal::{Journal, SeenFile};
+use journal::Journal;
 use listener::Intake;
 use opens::{Open, Opens};
 use probe::Probe;
@@ -85,7 +86,7 @@ impl Recorder {
 
     pub fn watch(&self, volumes: &Arc<Volumes>) {
         let known = std::mem::replace(&mut *lock(&self.shared.volumes), volumes.clone());
-        for volume in volumes.iter().filter(|new| !known.iter().any(|old| Arc::ptr_eq(old, new))) {
+        for volume in volumes.iter().filter(|new| !known.has(new)) {
             lock(&self.shared.journal).mount_points.insert(volume.point.clone());
             match self.shared.opens.watch(&self.shared.host, volume) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
@@ -160,7 +161,8 @@ impl Recorder {
         self.shared.opens.was_overrun()
     }
 
-    /// Takes a last look at every file, and drops those that changed. `was_loaded` says whether replay read any of a file.
+    /// Takes a last look at every file, and drops those that changed.
+    /// `was_loaded` says whether replay read any of a file.
     pub fn finish(
         mut self,
         trust_flags: bool,
@@ -176,8 +178,12 @@ impl Recorder {
         sampler::last_pass(&self.shared, was_loaded);
         let mut journal = std::mem::take(&mut *lock(&self.shared.journal));
         let mut allowance = lock(&self.shared.allowance);
-        let mut fits = |file: &SeenFile| allowance.take_ranges(file.opener, file.sightings.len());
-        journal.files.retain(|file| !file.changed && fits(file));
+        journal.files.retain(|file| !file.changed);
+        let unchanged = journal.files.len();
+        journal.files.retain(|file| allowance.take_ranges(file.opener, file.sightings.len()));
+        if journal.files.len() < unchanged {
+            log::warn!("files were read in too many pieces, so not all of them are recorded");
+        }
         (journal, Probe::new(&self.shared.host.kernel).ok().filter(|_| trust_flags))
     }
 }

@@ -1,7 +1,7 @@
 //! Looks at the opened files again and again, to find their used pages and when they were used.
 
 use super::Recording;
-use super::journal::SeenFile;
+use super::seen::SeenFile;
 use super::stalls::Stalls;
 use crate::host::elf::Elf;
 use crate::host::lookup::Visitor;

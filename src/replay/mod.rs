@@ -13,6 +13,7 @@ mod worker;
 
 use crate::clock::Clock;
 use crate::host::Host;
+use crate::host::disk::Meter;
 use crate::host::memory::Memory;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
@@ -126,7 +127,7 @@ impl Replay {
         jobs
     }
 
-    /// Starts on every disk whose files have changed. Its worker, if it has one, gives way.
+    /// Starts on every disk that has gained files or lost a mount. Its worker, if it has one, gives way.
     pub fn cover(&mut self, volumes: &Volumes) {
         let jobs = self.jobs(volumes);
         for old in self.running.iter().filter(|old| !jobs.iter().any(|job| job.follows(&old.job))) {
@@ -134,12 +135,12 @@ impl Replay {
         }
         for job in jobs {
             let previous = match self.running.iter().position(|old| job.follows(&old.job)) {
-                Some(at) if job.has_files_of(&self.running[at].job) => continue,
+                Some(at) if self.running[at].serves(&job, volumes) => continue,
                 Some(at) => Some(self.running.swap_remove(at)),
                 None => None,
             };
             let (job, stop) = (Arc::new(job), Arc::new(AtomicBool::new(false)));
-            let number = self.shared.gate.join();
+            let number = self.shared.gate.join(job.meter(&self.shared.host));
             let work = {
                 let (shared, job, stop) = (self.shared.clone(), job.clone(), stop.clone());
                 move || {
@@ -177,14 +178,24 @@ impl Job {
         self.disk == other.disk && self.strategy == other.strategy
     }
 
-    fn has_files_of(&self, other: &Self) -> bool {
-        let mut pairs = self.files.iter().zip(&other.files);
-        self.files.len() == other.files.len()
-            && pairs.all(|(ours, theirs)| ours.0 == theirs.0 && Arc::ptr_eq(&ours.1, &theirs.1))
+    fn meter(&self, host: &Host) -> Option<Meter> {
+        self.files.first()?.1.device.as_ref()?.disk.meter(&host.kernel)
     }
 }
 
 impl Running {
+    /// It may have more: a disk is given the files of those that are not mounted on it yet.
+    fn serves(&self, job: &Job, volumes: &Volumes) -> bool {
+        let own = &self.job.files;
+        let is_own = |(index, volume): &(usize, Arc<Volume>)| {
+            let at = own.binary_search_by_key(index, |(index, _)| *index);
+            at.is_ok_and(|at| Arc::ptr_eq(&own[at].1, volume))
+        };
+        !self.stop.load(Relaxed)
+            && job.files.iter().all(is_own)
+            && own.iter().all(|(_, volume)| volumes.has(volume))
+    }
+
     fn stop(self) {
         self.stop.store(true, Relaxed);
         self.thread.join().ok();
@@ -207,7 +218,7 @@ impl Shared {
     }
 }
 
-/// Loads a whole plan and returns when it is in memory. Nothing is recorded.
+/// Loads all of a plan that fits the budget, and returns when it is in memory. Nothing is recorded.
 pub fn load_now(
     host: &Arc<Host>,
     settings: &Arc<Settings>,

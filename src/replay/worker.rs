@@ -54,7 +54,6 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
     if job.strategy.wait == Wait::Never {
         shared.gate.clear(number, Gate::ALL);
     }
-    let disk = job.files.first().and_then(|(_, volume)| Some(&volume.device.as_ref()?.disk));
     // A refusal holds for the whole boot, and is logged once.
     let was_refused = lock(&shared.ledger).engine == history::Engine::Fadvise;
     let use_io_uring = shared.settings.use_io_uring && !was_refused;
@@ -64,7 +63,7 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
         number,
         stop,
         files: Files { shared, job, engine: Engine::new(use_io_uring) },
-        flight: Flight::new(&job.strategy.model, disk.and_then(|d| d.meter(&shared.host.kernel))),
+        flight: Flight::new(&job.strategy.model, job.meter(&shared.host)),
         headroom: Headroom::new(shared),
         demand: Demand::new(&shared.host.kernel),
         is_trial: lock(&shared.ledger).files.values().any(|entry| !entry.left_out.is_empty()),

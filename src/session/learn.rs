@@ -10,8 +10,8 @@ use crate::plan::orders::Stance;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::trace::{Blocks, Kind, Recording, Traces};
-use crate::record::journal::SeenFile;
 use crate::record::probe::Probe;
+use crate::record::seen::SeenFile;
 use crate::record::{Recorder, metadata};
 use crate::replay::Replay;
 use crate::replay::ledger::Ledger;
@@ -25,7 +25,7 @@ impl Session {
     pub fn finish(mut self) -> Result<()> {
         self.trial = None;
         let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
-        self.notice_volumes();
+        self.record_new_volumes();
         let Some(mut recorder) = self.recorder.take() else { return Ok(()) };
         recorder.pause();
         let (setup, volumes) = (self.setup.clone(), self.volumes.clone());
@@ -100,13 +100,6 @@ impl Session {
         }
         // A frozen plan is what a read-only system is meant to have.
         saved.or_else(|error| if settings.frozen { Ok(()) } else { Err(error) })
-    }
-
-    fn notice_volumes(&mut self) {
-        if let Ok(volumes) = self.volumes.rescan(&self.setup.host) {
-            self.volumes = volumes.into();
-            self.recorder.iter().for_each(|recorder| recorder.watch(&self.volumes));
-        }
     }
 }
 

@@ -141,20 +141,23 @@ impl Session {
 
     /// Records and replays what has been mounted since the last call, and lets go of what has left.
     pub fn notice_mounts(&mut self) {
-        let Ok(volumes) = self.volumes.rescan(&self.setup.host) else { return };
-        let known = |new| self.volumes.iter().any(|old| Arc::ptr_eq(old, new));
-        let gained = !volumes.iter().all(known);
-        let lost = self.volumes.iter().any(|old| !volumes.iter().any(|new| Arc::ptr_eq(old, new)));
-        self.volumes = Arc::new(volumes);
-        if let Some(recorder) = &self.recorder {
-            recorder.watch(&self.volumes);
-        }
+        let before = self.volumes.clone();
+        self.record_new_volumes();
+        let gained = !self.volumes.iter().all(|new| before.has(new));
+        let lost = !before.iter().all(|old| self.volumes.has(old));
         if gained {
             self.disks.notice(&self.setup.host, &self.volumes);
             self.follow_late_plan();
         }
         if let Some(replay) = self.replay.as_mut().filter(|_| gained || lost) {
             replay.cover(&self.volumes);
+        }
+    }
+
+    fn record_new_volumes(&mut self) {
+        if let Ok(volumes) = self.volumes.rescan(&self.setup.host) {
+            self.volumes = volumes.into();
+            self.recorder.iter().for_each(|recorder| recorder.watch(&self.volumes));
         }
     }
 

@@ -6,7 +6,7 @@ use crate::plan::journald;
 use crate::plan::pages::length;
 use crate::plan::score::{self, Event};
 use crate::plan::trace::{Kind, TracedFile, Use};
-use crate::record::journal::SeenFile;
+use crate::record::seen::SeenFile;
 use crate::replay::ledger::Ledger;
 use std::collections::HashMap;
 

@@ -42,12 +42,16 @@ pub fn keys() -> impl Iterator<Item = &'static str> {
 pub fn parse(bytes: &[u8]) -> (Settings, Vec<String>) {
     let (text, mut faults): (_, Faults) = syntax::to_toml(bytes);
     let (mut settings, mut found, lines) = (Settings::default(), Found::new(), Lines::of(&text));
-    // What is still not TOML spans several lines, and nothing read from it can be trusted.
-    if let Ok(table) = DeTable::parse(&text) {
+    let table = DeTable::parse(&text);
+    if let Ok(table) = &table {
         read_top(table.get_ref(), &mut settings, &mut found);
     }
     faults.extend(found.into_iter().map(|(offset, fault)| (lines.at(offset), fault)));
     faults.sort();
+    // What is still not TOML spans several lines, and nothing read from it can be trusted.
+    if let Some((_, first)) = faults.first_mut().filter(|_| table.is_err()) {
+        first.insert_str(0, "no setting at all is read, because of this: ");
+    }
     let describe = |(line, fault): (_, String)| {
         let shown: String = fault.chars().take(LONGEST_FAULT).collect();
         format!("line {line}: {}", printable(shown.as_bytes()))
@@ -55,20 +59,20 @@ pub fn parse(bytes: &[u8]) -> (Settings, Vec<String>) {
     (settings, faults.into_iter().take(MOST_FAULTS).map(describe).collect())
 }
 
-fn read_top(table: &DeTable, settings: &mut Settings, faults: &mut Found) {
+fn read_top(table: &DeTable, settings: &mut Settings, found: &mut Found) {
     let mut seen = HashSet::new();
     for (key, value) in table {
         let (name, value) = (normal(key.get_ref()), value.get_ref());
         let result = match (name.as_str(), value) {
             ("mount" | "mounts", DeValue::Table(mounts)) => {
                 for (point, table) in mounts {
-                    let read = read_mount(point.get_ref(), table.get_ref(), settings, faults);
-                    faults.extend(read.err().map(|fault| (point.span().start, fault)));
+                    let read = read_mount(point.get_ref(), table.get_ref(), settings, found);
+                    found.extend(read.err().map(|fault| (point.span().start, fault)));
                 }
                 Ok(())
             }
             ("mount", _) => Err("needs a mount point, as in [mount.\"/home\"]".into()),
-            _ if name.starts_with('/') => read_mount(key.get_ref(), value, settings, faults),
+            _ if name.starts_with('/') => read_mount(key.get_ref(), value, settings, found),
             _ if !seen.insert(name.clone()) => Err("is set twice".into()),
             ("frozen", _) => flag(value).map(|frozen| settings.frozen = frozen),
             ("memory", _) => budget(value).map(|memory| settings.memory = memory),
@@ -93,7 +97,7 @@ fn read_top(table: &DeTable, settings: &mut Settings, faults: &mut Found) {
             ("predict_files", _) => flag(value).map(|on| settings.apps.predict_files = on),
             _ => read_place(&name, value, &mut settings.everywhere, &OTHER_KEYS),
         };
-        faults.extend(result.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
+        found.extend(result.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
     }
 }
 
@@ -101,7 +105,7 @@ fn read_mount(
     point: &str,
     table: &DeValue,
     settings: &mut Settings,
-    faults: &mut Found,
+    found: &mut Found,
 ) -> Result<(), String> {
     let trimmed = if point == "/" { point } else { point.trim_end_matches('/') };
     let (Some(point), DeValue::Table(table)) = (FilePath::new(trimmed.as_bytes()), table) else {
@@ -110,7 +114,7 @@ fn read_mount(
     let mut place = Place::default();
     for (key, value) in table {
         let read = read_place(&normal(key.get_ref()), value.get_ref(), &mut place, &[]);
-        faults.extend(read.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
+        found.extend(read.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
     }
     settings.mounts.push((point, place));
     Ok(())

@@ -237,6 +237,14 @@ fn a_user_cannot_read_the_history_or_make_it_open_what_an_argument_names() {
 }
 
 #[test]
+fn a_faulty_setting_does_not_turn_the_service_off() {
+    let mut machine = machine();
+    machine.configure("wiat = 'never'");
+    launch_cold(&mut machine, "/app", &[]);
+    assert_eq!(machine.apps(), ["/app"]);
+}
+
+#[test]
 fn forgetting_removes_one_application_or_all() {
     let mut machine = machine();
     machine.script("/other", READS_DATA);
@@ -247,6 +255,9 @@ fn forgetting_removes_one_application_or_all() {
     assert_eq!(machine.apps(), ["/other"]);
     machine.write("/var/lib/bootprefetch/apps.catalogue", "damaged");
     assert!(machine.refusal(&["apps", "list"]).contains("apps.catalogue: damaged"));
+    shell("chattr +i $1/*.plan", machine.path("/var/lib/bootprefetch/apps"));
+    assert!(machine.refusal(&["apps", "forget", "--all"]).contains("cannot remove"));
+    shell("chattr -i $1/*.plan", machine.path("/var/lib/bootprefetch/apps"));
     machine.run(&["apps", "forget", "--all"]);
     assert_eq!(shell("ls $1", machine.path("/var/lib/bootprefetch/apps")), "");
 }

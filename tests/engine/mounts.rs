@@ -58,6 +58,28 @@ fn a_disk_mounted_later_is_recorded_replayed_and_can_be_unmounted_meanwhile() {
 }
 
 #[test]
+fn mounting_another_disk_does_not_restart_the_roots_replay() {
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    machine.wrapper = vec!["env".into(), "BOOTPREFETCH_LOG=debug".into()];
+    let mut home = Drive::new("xfs", Model::None, &machine.path("/home"));
+    let paths = ["/file", "/home/file"];
+    paths.iter().for_each(|path| machine.create(path, 8));
+    home.unmount();
+    for replays in [0, 1] {
+        let mut log = String::new();
+        let rest = machine.boot(|machine| {
+            home.remount();
+            log = machine.run(&["phase", "mounts"]);
+            paths.iter().for_each(|path| machine.read(path, 0..8));
+        });
+        home.unmount();
+        log += &rest;
+        assert_eq!(log.matches("pages of metadata").count(), replays, "{log}");
+    }
+}
+
+#[test]
 fn removable_media_and_memory_stay_out() {
     let mut machine = Machine::new();
     machine.power_cycle();

@@ -72,6 +72,14 @@ fn a_line_that_is_not_toml_costs_only_itself_or_its_table() {
 }
 
 #[test]
+fn a_fault_over_several_lines_either_keeps_the_other_settings_or_says_that_it_does_not() {
+    for tail in ["exclude = [\n'/b',\n]", "wait = '''\nnever", "memory = [\n{\nwait = 'never'"] {
+        let (settings, faults) = parse(format!("frozen = true\nexclude = []\n{tail}").as_bytes());
+        assert_ne!(settings.frozen, faults[0].contains("no setting at all"), "{faults:?}");
+    }
+}
+
+#[test]
 fn the_last_kernel_argument_wins_and_rd_holds_in_the_initramfs_only() {
     let disabled = |line, in_initramfs| Cmdline::parse(line, in_initramfs).disabled;
     assert!(disabled("ro bootprefetch.enable=off\n", false));
