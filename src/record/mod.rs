@@ -12,7 +12,7 @@ mod stalls;
 
 use crate::clock::Clock;
 use crate::host::Host;
-use crate::host::volume::Volumes;
+use crate::host::volume::{Volume, Volumes};
 use crate::plan::allowance::Allowance;
 use crate::plan::path::FilePath;
 use crate::settings::Settings;
@@ -84,19 +84,19 @@ impl Recorder {
         Ok(Self { shared: Arc::new(shared), stop, threads: Vec::new(), samples_when_idle: false })
     }
 
-    pub fn watch(&self, volumes: &Arc<Volumes>) {
-        let known = std::mem::replace(&mut *lock(&self.shared.volumes), volumes.clone());
-        for volume in volumes.iter().filter(|new| !known.has(new)) {
-            lock(&self.shared.journal).mount_points.insert(volume.point.clone());
-            match self.shared.opens.watch(&self.shared.host, volume) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    log::warn!(
-                        "fanotify cannot watch {}, so it is not recorded: {error}",
-                        volume.point
-                    );
-                }
-                _ => {}
+    /// The mounts by which opened files get their names.
+    pub fn set_volumes(&self, volumes: &Arc<Volumes>) {
+        *lock(&self.shared.volumes) = volumes.clone();
+    }
+
+    pub fn watch(&self, volume: &Arc<Volume>) {
+        let point = &volume.point;
+        lock(&self.shared.journal).mount_points.insert(point.clone());
+        match self.shared.opens.watch(&self.shared.host, volume) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                log::warn!("fanotify cannot watch {point}, so it is not recorded: {error}");
             }
+            _ => {}
         }
     }
 

@@ -25,7 +25,8 @@ impl Session {
     pub fn finish(mut self) -> Result<()> {
         self.trial = None;
         let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
-        self.record_new_volumes();
+        self.rescan();
+        self.record_all_mounts();
         let Some(mut recorder) = self.recorder.take() else { return Ok(()) };
         recorder.pause();
         let (setup, volumes) = (self.setup.clone(), self.volumes.clone());

@@ -6,6 +6,7 @@ mod follow;
 mod launch;
 mod learn;
 mod locate;
+mod mounts;
 pub mod orders;
 mod outcome;
 mod phases;
@@ -29,6 +30,7 @@ use crate::settings::cmdline::Mode;
 use crate::store::Subject;
 use anyhow::{Context, Result, bail};
 use disks::DiskLog;
+use mounts::Newcomer;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -52,6 +54,8 @@ pub struct Session {
     pub setup: Setup,
     clock: Arc<Clock>,
     volumes: Arc<Volumes>,
+    /// Mounted and not recorded yet, the oldest first.
+    newcomers: Vec<Newcomer>,
     recorder: Option<Recorder>,
     replay: Option<Replay>,
     /// The plan in use stands in for one whose file system is not mounted yet.
@@ -101,6 +105,7 @@ impl Session {
             setup,
             clock: Arc::new(clock),
             volumes: Arc::new(volumes),
+            newcomers: Vec::new(),
             recorder: None,
             replay: None,
             awaits_plan: false,
@@ -121,7 +126,8 @@ impl Session {
             Subject::App(_) => Allowance::LAUNCH,
         };
         let recorder = Recorder::new(host, settings, &self.clock, opens, journal, allowance)?;
-        recorder.watch(&self.volumes);
+        recorder.set_volumes(&self.volumes);
+        self.volumes.iter().for_each(|volume| recorder.watch(volume));
         self.disks.notice(host, &self.volumes);
         self.recorder = Some(recorder);
         Ok(())
@@ -139,34 +145,13 @@ impl Session {
         started.context("cannot start the recorder")
     }
 
-    /// Records and replays what has been mounted since the last call, and lets go of what has left.
-    pub fn notice_mounts(&mut self) {
-        let before = self.volumes.clone();
-        self.record_new_volumes();
-        let gained = !self.volumes.iter().all(|new| before.has(new));
-        let lost = !before.iter().all(|old| self.volumes.has(old));
-        if gained {
-            self.disks.notice(&self.setup.host, &self.volumes);
-            self.follow_late_plan();
-        }
-        if let Some(replay) = self.replay.as_mut().filter(|_| gained || lost) {
-            replay.cover(&self.volumes);
-        }
-    }
-
-    fn record_new_volumes(&mut self) {
-        if let Ok(volumes) = self.volumes.rescan(&self.setup.host) {
-            self.volumes = volumes.into();
-            self.recorder.iter().for_each(|recorder| recorder.watch(&self.volumes));
-        }
-    }
-
     /// Does what is due. Returns when to call again, or None once the time limit is reached.
     pub fn attend(&mut self) -> Option<Duration> {
         let progress_ms = self.replay.as_ref().and_then(|replay| replay.shared.progress_ms());
         self.trial.take_if(|trial| trial.is_over(progress_ms.unwrap_or(u64::MAX)));
         let elapsed = Duration::from_millis(self.clock.now_ms().into());
         let left = self.setup.settings.limit.checked_sub(elapsed)?;
+        let left = self.record_lasting_newcomers().map_or(left, |next| next.min(left));
         Some(if self.trial.is_some() { left.min(trial::CHECK_PERIOD) } else { left })
     }
 }

@@ -24,6 +24,7 @@ impl Session {
         }
         ensure!(phases.len() < MOST_PHASES, "a boot has {MOST_PHASES} phases at most");
         self.notice_mounts();
+        self.record_all_mounts();
         let begin = || {
             // Times are in whole milliseconds, and the current one belongs to the old phase.
             let start_ms = self.clock.now_ms() + 1;

@@ -2,6 +2,7 @@
 
 use crate::common::{Drive, Machine, shell, tally};
 use slowdisk::Model;
+use std::time::Duration;
 
 #[test]
 fn files_opened_in_another_namespace_get_their_own_names() {
@@ -55,6 +56,27 @@ fn a_disk_mounted_later_is_recorded_replayed_and_can_be_unmounted_meanwhile() {
         machine.run(&["merge"]);
         assert_eq!(machine.planned("/home/user/file"), [0..8]);
     }
+}
+
+#[test]
+fn a_disk_that_is_mounted_for_a_moment_always_unmounts_and_one_that_stays_is_recorded() {
+    let mut machine = Machine::new();
+    let mut disk = Drive::new("ext4", Model::None, &machine.path("/mnt"));
+    (0..=50).for_each(|file| machine.create(format!("/mnt/{file}"), 1));
+    disk.unmount();
+    machine.boot(|machine| {
+        for file in 0..50 {
+            disk.remount();
+            std::thread::sleep(Duration::from_millis(20));
+            machine.read(format!("/mnt/{file}"), 0..0);
+            disk.unmount();
+        }
+        disk.remount();
+        std::thread::sleep(Duration::from_secs(2));
+        machine.read("/mnt/50", 0..1);
+    });
+    assert_eq!(machine.plan(), [("root".into(), "/mnt/50".into(), 0..1)]);
+    disk.unmount();
 }
 
 #[test]
