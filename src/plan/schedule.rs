@@ -8,10 +8,10 @@ use super::{Moment, Placement, PlannedFile};
 const CUTS: usize = 16;
 /// How long a boot is taken to need for what it did in a second. Sampled times of use are early.
 const PACE: f64 = 1.2;
-/// Where a boot that catches up with replay pulls the head away, it is better to wait too long.
-const SEEKING_PACE: f64 = 0.8;
-/// Each further sweep costs more than the model can see, so overlap counts for less.
-const SWEEP_PACE: f64 = 0.5;
+/// Catching up with a head that only streams costs little, so such a boot may go on sooner.
+const STREAMING_PACE: f64 = 2.0;
+/// A replay streams if no more than one read in this many begins with a jump.
+const READS_PER_JUMP: usize = 8;
 /// Times of use differ from boot to boot by about this much.
 const NEAR_MS: u64 = 250;
 
@@ -138,7 +138,7 @@ fn best_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     // From each cut on: the longest that the boot must lag behind the disk, and the next cut.
     let mut best = vec![(f64::NEG_INFINITY, cuts.len()); cuts.len()];
     for from in (0..cuts.len() - 1).rev() {
-        let due_s = SWEEP_PACE * reads[cuts[from]].due_ms as f64 / 1e3;
+        let due_s = reads[cuts[from]].due_ms as f64 / 1e3;
         let lags = (from + 1..cuts.len()).rev().map(|to| {
             let members = by_address.iter().filter(|at| (cuts[from]..cuts[to]).contains(at));
             let sweep_s = finish_times(members.map(|&at| &reads[at]), model).last().unwrap_or(0.0);
@@ -170,7 +170,9 @@ pub fn finish_times<'a>(
 pub fn head_start(reads: &[Read], model: &Model, phase: u8, phase_start_ms: u64) -> usize {
     let times: Vec<f64> = finish_times(reads.iter(), model).collect();
     let needed = reads.iter().zip(&times).filter(|(read, _)| read.phase <= phase);
-    let pace = if model.seeks() { SEEKING_PACE } else { PACE };
+    let jumps = reads.windows(2).filter(|pair| pair[0].end() != pair[1].address).count();
+    let is_streaming = model.seeks() && jumps * READS_PER_JUMP <= reads.len();
+    let pace = if is_streaming { STREAMING_PACE } else { PACE };
     let slack_s = |read: &Read| pace * read.due_ms.saturating_sub(phase_start_ms) as f64 / 1e3;
     let release_s = needed.map(|(read, time)| time - slack_s(read)).fold(0.0, f64::max);
     times.partition_point(|&time| time <= release_s)

@@ -120,7 +120,7 @@ fn reorder_volume(
     let file_system = Visitor::new(host).enter(volume)?.file_system()?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
     let region = regions.0.entry(file_system).or_default();
-    let survey = Survey::of(setup, volumes, volume, plans);
+    let survey = Survey::of(setup, volumes, volume, &model, plans);
     // Under a time limit, moving everything again might never be finished.
     let proposal = Proposal::new(&survey.pieces, region, &model, options.deadline.is_none());
     let mut account = Account {
@@ -155,6 +155,6 @@ fn reorder_volume(
         publish::relocate(&Setup { subject: subject.clone(), ..setup.clone() }, &writer, volumes)?;
     }
     moved?;
-    account.after = estimate(Survey::of(setup, volumes, volume, plans).pieces, &model);
+    account.after = estimate(Survey::of(setup, volumes, volume, &model, plans).pieces, &model);
     Ok(account)
 }

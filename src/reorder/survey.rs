@@ -4,6 +4,7 @@ use super::writable::{self, Reason};
 use crate::host::Host;
 use crate::host::lookup::{FileKey, Status, Visitor};
 use crate::host::volume::{Volume, Volumes};
+use crate::plan::cost::Model;
 use crate::plan::layout::Piece;
 use crate::plan::pages::{PageSet, pages_in};
 use crate::plan::path::FilePath;
@@ -16,9 +17,6 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-/// Gaps this short move too: each would cost the file an extent, and a miss a seek.
-const BRIDGE_PAGES: u64 = 1;
-
 #[derive(Default)]
 pub struct Survey {
     pub files: Vec<Found>,
@@ -26,6 +24,8 @@ pub struct Survey {
     pub left: Vec<(FilePath, Reason)>,
     /// Hard links and other plans lead to the same file.
     known: HashMap<FileKey, usize>,
+    /// The gaps that replay reads across move too, or later work would no longer find them loaded.
+    bridge_pages: u64,
 }
 
 pub struct Found {
@@ -38,8 +38,14 @@ pub struct Found {
 }
 
 impl Survey {
-    pub fn of(setup: &Setup, volumes: &Volumes, on: &Volume, plans: &[(Subject, Plan)]) -> Self {
-        let mut survey = Self::default();
+    pub fn of(
+        setup: &Setup,
+        volumes: &Volumes,
+        on: &Volume,
+        model: &Model,
+        plans: &[(Subject, Plan)],
+    ) -> Self {
+        let mut survey = Self { bridge_pages: model.bridge_pages(), ..Self::default() };
         for (rank, (_, plan)) in plans.iter().enumerate() {
             let phase_starts = plan.phase_starts();
             let mut files: Vec<_> =
@@ -83,7 +89,7 @@ impl Survey {
         let found = &mut self.files[file];
         // The kernel moves whole pages of the machine's own size.
         let whole = plan_pages_per_page();
-        let used = planned.pages().minus(&planned.withheld).bridged(BRIDGE_PAGES);
+        let used = planned.pages().minus(&planned.withheld).bridged(self.bridge_pages);
         let used: PageSet = used
             .runs()
             .map(|run| run.start / whole * whole..run.end.next_multiple_of(whole))

@@ -11,8 +11,10 @@ pub enum Company {
     /// The boot is held, or there is none.
     Alone,
     Boot,
-    /// The boot has just had to wait for a read.
+    /// The boot has just had to wait for a read, which is most often one of ours.
     Demand,
+    /// Others' reads come first: we load on a guess, or have left their pages out.
+    Precedence,
 }
 
 pub struct Window {
@@ -34,10 +36,12 @@ impl Window {
     /// Takes in a read that cost `cost_s` by the model and arrived `delay_s` after it was started.
     pub fn arrived(&mut self, cost_s: f64, delay_s: f64, company: Company) {
         self.quickest_s = self.quickest_s.min(delay_s);
+        // The shorter the window, the smaller the requests that neighbours merge into.
         let patience_s = match company {
             Company::Alone => 0.2,
-            Company::Boot => 0.04,
-            Company::Demand => 0.01,
+            Company::Boot => 0.08,
+            Company::Demand => 0.04,
+            Company::Precedence => 0.01,
         };
         // A spinning disk needs a full queue to choose its nearest request from.
         let patience_s = if self.model.seeks() { 8.0 * patience_s } else { patience_s };
@@ -76,7 +80,8 @@ mod tests {
     #[test]
     fn it_stops_growing_where_reads_queue_and_yields_to_demand() {
         assert!((0.19..0.21).contains(&settled_s(Company::Alone)));
-        assert!((0.04..0.05).contains(&settled_s(Company::Boot)));
-        assert!((0.01..0.015).contains(&settled_s(Company::Demand)));
+        assert!((0.08..0.09).contains(&settled_s(Company::Boot)));
+        assert!((0.04..0.05).contains(&settled_s(Company::Demand)));
+        assert!((0.01..0.015).contains(&settled_s(Company::Precedence)));
     }
 }

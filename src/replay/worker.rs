@@ -207,7 +207,7 @@ impl Worker<'_> {
     /// Leaves the disk to a boot that is far behind and waiting, for about every other window.
     fn give_way(&mut self, due_ms: u64) -> Result<(), Stopped> {
         let is_ahead = || self.shared.progress_ms().is_some_and(|at_ms| at_ms + LEAD_MS < due_ms);
-        if self.is_trial && is_ahead() && self.company() == Company::Demand {
+        if self.is_trial && is_ahead() && self.company() == Company::Precedence {
             while !self.flight.is_empty() {
                 self.rest()?;
             }
@@ -245,10 +245,13 @@ impl Worker<'_> {
 
     fn company(&mut self) -> Company {
         match self.shared.manner {
-            Manner::Idle => Company::Demand,
+            Manner::Idle => Company::Precedence,
             Manner::Urgent if self.job.strategy.model.seeks() => Company::Alone,
             _ if self.shared.clock.as_ref().is_none_or(|clock| clock.is_held()) => Company::Alone,
-            _ => self.demand.company(),
+            _ => match self.demand.company() {
+                Company::Demand if self.is_trial => Company::Precedence,
+                company => company,
+            },
         }
     }
 

@@ -88,6 +88,22 @@ fn a_fast_disk_does_not_hold_the_boot_and_a_slow_one_holds_it_for_most_of_the_pl
 }
 
 #[test]
+fn a_spinning_disk_that_only_streams_lets_the_boot_go_on_sooner() {
+    let held = |stride: u64| {
+        let read = |step: u64| Read {
+            file: 0,
+            pages: 0..250,
+            address: step * stride * 4096,
+            phase: 0,
+            due_ms: step * 4,
+        };
+        head_start(&(0..200).map(read).collect::<Vec<_>>(), &Model::typical(Class::Hdd), 0, 0)
+    };
+    // The disk takes 2 s for what the boot uses in 0.8 s.
+    assert!((40..50).contains(&held(250)) && (100..110).contains(&held(251)));
+}
+
+#[test]
 fn a_spinning_disk_takes_a_second_sweep_only_for_pages_that_are_needed_much_later() {
     let sweeps = |later_ms| {
         let read = |at: u64| Read {

@@ -47,6 +47,24 @@ fn planned_pages_end_up_side_by_side_and_nothing_else_changes() {
 }
 
 #[test]
+fn a_gap_that_replay_reads_across_is_still_loaded_after_the_move() {
+    let mut machine = Machine::new();
+    fill(&machine);
+    machine.boot(|machine| {
+        workload(machine);
+        machine.read(name(0), 12..14);
+    });
+    let loaded = |machine: &mut Machine| {
+        machine.power_cycle();
+        machine.run(&["replay"]);
+        machine.resident(name(0))
+    };
+    assert_eq!(loaded(&mut machine), 14 + 5 + 2);
+    assert_eq!(reorder(&machine, &[])["outcome"], "moved");
+    assert_eq!(loaded(&mut machine), 14 + 5 + 2);
+}
+
+#[test]
 fn a_second_run_moves_nothing_and_one_after_an_upgrade_only_what_changed() {
     let machine = learned();
     reorder(&machine, &[]);
