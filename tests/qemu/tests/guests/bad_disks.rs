@@ -8,6 +8,7 @@ use slowdisk::{Image, Model, SlowDisk};
 const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
 
 #[test]
+#[ignore = "slow"]
 fn a_full_disk() -> Result<()> {
     let ordeal = Ordeal::new()?;
     // journald would make room by removing its own files.

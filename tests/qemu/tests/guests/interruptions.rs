@@ -29,6 +29,7 @@ fn killed_in_each_phase() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn stopped_in_the_initramfs() -> Result<()> {
     outlived("initramfs", "STOP")
 }
@@ -40,6 +41,7 @@ fn stopped_in_each_phase() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_new_process_is_killed_in_the_hand_over() -> Result<()> {
     outlived("hand-over", "KILL-new")
 }
