@@ -76,7 +76,7 @@ fn a_storm_that_outruns_the_recorder_leaves_the_plan_as_it_is() {
     let before = traces();
     machine.run(&["start"]);
     // Unlike a stop, a tracer's hold is one that the recorder cannot end.
-    let holding = "-qq -o /dev/null -e trace=read -e inject=read:delay_enter=4s:when=1 -fp";
+    let holding = "-qq -o /dev/null -e trace=read -e inject=read:delay_enter=600s -fp";
     let mut tracer = Command::new("strace");
     let mut tracer = tracer.args(holding.split(' ')).arg(machine.recorder_pid()).spawn().unwrap();
     std::thread::sleep(std::time::Duration::from_millis(200));
@@ -84,8 +84,9 @@ fn a_storm_that_outruns_the_recorder_leaves_the_plan_as_it_is() {
         &machine,
         "for (1 .. 400) { fork or do { open F, qq(many/$_) for 0 .. 999; exit }; wait }",
     );
+    // Traced, the recorder could take minutes over the backlog.
+    tracer.kill().and_then(|()| tracer.wait()).unwrap();
     let log = machine.run(&["finish"]);
-    tracer.wait().unwrap();
     assert!(log.contains("faster than we can follow"), "{log}");
     assert!(traces() == before);
 }
