@@ -5,7 +5,8 @@
 check() {
     local binary=$dracutsysrootdir/usr/bin/bootprefetch
     [[ -x $binary ]] || return 1
-    if ldd "$binary" 2>/dev/null | grep -q '=>'; then
+    # Not grep -q: it leaves early, which fails the pipe under pipefail.
+    if ldd "$binary" 2>/dev/null | grep '=>' >/dev/null; then
         dwarn "$binary is not statically linked, and is left out of the initramfs"
         return 1
     fi

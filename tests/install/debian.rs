@@ -1,7 +1,7 @@
 //! The real initramfs-tools, dracut, dpkg and systemd, in chroots of the guests' Debian tree.
 
 use crate::packaging::script;
-use crate::system::{BINARY, ENABLED, System, assert_says};
+use crate::system::{BINARY, ENABLED, LONG_WINDED_LDD, System, assert_says};
 use std::fs;
 
 const LIST_ALL: &str = "for image in /boot/initrd.img-*; do lsinitramfs $image; done";
@@ -72,6 +72,15 @@ fn initramfs_tools_refuses_a_dynamic_binary() {
     let said = system.shell(&format!("{BREAK_BINARY}; update-initramfs -u; {LIST_ALL}"));
     assert_says(&said, "not statically linked");
     assert_eq!(copies(&said), 0);
+}
+
+#[test]
+fn the_dracut_module_finds_a_dynamic_binary_however_much_ldd_prints() {
+    let system = debian();
+    system.succeeds(&["install", "--no-rebuild"]);
+    let module = include_str!("../../dracut/module-setup.sh");
+    system.write("/tmp/check", format!("{module}{LONG_WINDED_LDD} dwarn() {{ :; }}; check"));
+    assert_eq!(system.shell("bash /tmp/check || echo $?"), "1\n");
 }
 
 #[test]

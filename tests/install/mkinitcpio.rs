@@ -1,6 +1,6 @@
 //! Debian has no mkinitcpio: the hooks run against a stand-in, and the real one where there is one.
 
-use crate::system::{System, assert_says};
+use crate::system::{LONG_WINDED_LDD, System, assert_says};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -49,8 +49,7 @@ fn build_with_the_stand_in() {
 
 #[test]
 fn a_dynamic_binary_is_left_out() {
-    let said =
-        installed().shell(&format!("{STAND_IN} ldd() {{ echo 'libc.so.6 => /lib'; }}; build"));
+    let said = installed().shell(&format!("{STAND_IN} {LONG_WINDED_LDD} build"));
     assert_eq!(
         said,
         "/usr/bin/bootprefetch is not statically linked, and is left out of the initramfs"

@@ -10,6 +10,9 @@ use tempfile::TempDir;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_bootprefetch");
 pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
 
+/// Under `pipefail`, which dracut sets, this fails any pipe whose reader leaves at the first match.
+pub const LONG_WINDED_LDD: &str = "set -o pipefail; ldd() { echo 'libc => /lib'; seq 100000; };";
+
 /// Stands in for initramfs-tools: runs the real hook, and takes the listing for the image.
 const UPDATE_INITRAMFS: &str = r#"#!/bin/sh
 set -e
