@@ -117,7 +117,7 @@ impl Daemon {
         let runtime = Runtime::claim(dir)?;
         runtime.write_pid();
         session::undo_leftover(dir);
-        fault.iter().for_each(|fault| log::warn!("{fault}; the default holds instead"));
+        Settings::warn_of(fault);
         cmdline
             .faults
             .iter()

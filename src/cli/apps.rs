@@ -40,7 +40,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
             need_root("to see launches")?;
             let setup = global.setup_with(Subject::Boot, |root| {
                 let (settings, fault) = Settings::load_what_is_valid(root);
-                fault.iter().for_each(|fault| log::warn!("{fault}; the default holds instead"));
+                Settings::warn_of(fault);
                 Ok(settings)
             })?;
             apps::serve(setup).map(|()| ExitCode::SUCCESS)

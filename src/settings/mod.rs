@@ -115,6 +115,13 @@ impl Settings {
         )
     }
 
+    /// Logs what `load_what_is_valid` passed over.
+    pub(crate) fn warn_of(fault: Option<String>) {
+        if let Some(fault) = fault {
+            log::warn!("{fault}; the default holds instead");
+        }
+    }
+
     pub fn device(&self, path: &FilePath) -> Option<Class> {
         self.nearest(path, |place| place.device).flatten()
     }

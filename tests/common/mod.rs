@@ -19,6 +19,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use tempfile::TempDir;
 
 pub const PAGE: u64 = 4096;
+pub const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
 pub const BINARY: &str = env!("CARGO_BIN_EXE_bootprefetch");
 
 /// A child that one test forks holds the others' descriptors for a moment, and fails their unmount.

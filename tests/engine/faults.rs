@@ -1,10 +1,8 @@
 //! Whatever is missing or damaged, the boot goes on, one line says why, and learning starts again.
 
 use crate::common::forge::with_valid_checksum;
-use crate::common::{Machine, shell, tally};
+use crate::common::{Machine, PLAN, shell, tally};
 use std::fs;
-
-const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
 
 fn learned() -> Machine {
     let mut machine = Machine::new();

@@ -1,13 +1,11 @@
 //! At the limits all works, and past them the refusal names the limit and takes little memory.
 
 use crate::common::forge::{plan_of, with_valid_checksum};
-use crate::common::{Machine, shell};
+use crate::common::{Machine, PLAN, shell};
 use bootprefetch::store::envelope::seal;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
-
-const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
 
 fn capped() -> Machine {
     let mut machine = Machine::new();

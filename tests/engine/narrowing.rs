@@ -1,11 +1,10 @@
 //! Trials, which turn the kernel's readahead down for a boot to find the exact pages.
 
-use crate::common::{Machine, PAGE, eventually, shell};
+use crate::common::{Machine, PAGE, PLAN, eventually, shell};
 use bootprefetch::plan::Plan;
 use bootprefetch::store::{envelope::seal, load_path};
 use slowdisk::Model;
 
-const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
 const WINDOWS: u64 = 500;
 
 /// A process faults in one page of every 64, and stays.

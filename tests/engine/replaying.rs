@@ -1,8 +1,8 @@
 //! What reaches the device, and what ends up in memory.
 
-use crate::common::{Machine, PAGE, shell, tally};
+use crate::common::{Machine, PAGE, PLAN, shell, tally};
 use bootprefetch::plan::Plan;
-use bootprefetch::store::envelope::{seal, unseal};
+use bootprefetch::store::{envelope::seal, load_path};
 use slowdisk::Model;
 use std::os::unix::fs::symlink;
 
@@ -107,12 +107,11 @@ fn a_phase_goes_on_at_its_deadline() {
 
 #[test]
 fn a_disk_that_is_busy_with_metadata_for_seven_seconds_is_not_taken_for_stalled() {
-    const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
     let mut machine = Machine::new();
     machine.configure("wait = 'always'");
     machine.create("/file", 8);
     machine.boot(|machine| machine.read("/file", 0..8));
-    let mut plan: Plan = unseal(&std::fs::read(machine.path(PLAN)).unwrap()).unwrap();
+    let mut plan: Plan = load_path(&machine.path(PLAN)).unwrap();
     plan.metadata[0].pages = (0..40_000).into();
     machine.write(PLAN, seal(&plan).unwrap());
     machine.drive.model = Model::Sd;

@@ -1,6 +1,6 @@
 //! Each disk is replayed as its own behaviour suggests.
 
-use crate::common::{Drive, Machine, PAGE, shell};
+use crate::common::{Drive, Machine, PAGE, PLAN, shell};
 use crate::replaying::scattered;
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 
 fn stored_plan(machine: &Machine) -> Plan {
-    load_path(&machine.path("/var/lib/bootprefetch/boot.plan")).unwrap()
+    load_path(&machine.path(PLAN)).unwrap()
 }
 
 #[test]
