@@ -3,10 +3,12 @@
 
 mod drive;
 pub mod forge;
+mod reclaim;
 pub mod service;
 
 pub use drive::Drive;
 
+use reclaim::Reclaim;
 use serde_json::Value;
 use slowdisk::Model;
 use std::fs::{self, File};
@@ -33,7 +35,7 @@ pub struct Machine {
     pub cmdline: String,
     /// A command line that every bootprefetch command is run under, such as `prlimit …`.
     pub wrapper: Vec<String>,
-    reclaimed_before: u64,
+    reclaim: Reclaim,
     _turn: MutexGuard<'static, ()>,
 }
 
@@ -58,14 +60,7 @@ impl Machine {
         let scratch = tempfile::tempdir().unwrap();
         let drive = make(&scratch.path().join("root"));
         let (cmdline, wrapper) = Default::default();
-        Self {
-            drive,
-            scratch,
-            cmdline,
-            wrapper,
-            reclaimed_before: kit::reclaimed_pages(),
-            _turn: turn,
-        }
+        Self { drive, scratch, cmdline, wrapper, reclaim: Reclaim::from_now(), _turn: turn }
     }
 
     /// Where the system's file `path` is, seen from outside.
@@ -103,10 +98,12 @@ impl Machine {
 
     /// Reads exactly these pages, with the kernel's readahead off.
     pub fn read(&self, path: impl AsRef<Path>, pages: Range<u64>) {
-        let file = File::open(self.path(path)).unwrap();
+        let path = self.path(path);
+        let file = File::open(&path).unwrap();
         rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
         let mut bytes = vec![0; ((pages.end - pages.start) * PAGE) as usize];
         file.read_exact_at(&mut bytes, pages.start * PAGE).unwrap();
+        self.reclaim.note_read(path, pages);
     }
 
     /// How many of the file's pages are in memory.
@@ -115,7 +112,9 @@ impl Machine {
         let file = File::open(self.path(path)).unwrap();
         let pages = 0..file.metadata().unwrap().len().div_ceil(PAGE);
         let mapping = bootprefetch::sys::mapping::Mapping::new(file.as_fd(), &pages).unwrap();
-        mapping.resident().unwrap().count()
+        let count = mapping.resident().unwrap().count();
+        self.reclaim.check(file.as_fd(), &pages);
+        count
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
@@ -177,7 +176,9 @@ impl Machine {
         self.power_cycle();
         let log = self.run(&["start"]);
         workload(self);
-        log + &self.run(&["finish"])
+        let log = log + &self.run(&["finish"]);
+        self.reclaim.check_reads();
+        log
     }
 
     /// The planned pages of a file, in every phase.
@@ -207,7 +208,7 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        if std::thread::panicking() && kit::reclaimed_pages() > self.reclaimed_before {
+        if std::thread::panicking() && self.reclaim.has_happened() {
             // scripts/test looks for this line.
             let test = std::thread::current();
             eprintln!("the host reclaimed pages during {}", test.name().unwrap_or_default());
