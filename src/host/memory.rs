@@ -2,6 +2,7 @@
 
 use super::kernel::{Kernel, field, pressure_us};
 use super::mountinfo;
+use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
@@ -74,7 +75,14 @@ impl Memory {
     }
 }
 
-/// Microseconds for which every task has waited for memory, where the kernel reports it.
-pub fn stalled_us(kernel: &Kernel) -> Option<u64> {
-    pressure_us(&kernel.proc.text("pressure/memory")?, "full")
+/// How long every task has waited for memory. Zero where the kernel reports no pressure.
+pub fn stalled(kernel: &Kernel) -> Duration {
+    let table = kernel.proc.text("pressure/memory").unwrap_or_default();
+    Duration::from_micros(pressure_us(&table, "full").unwrap_or(0))
+}
+
+/// The pages that reclaim has taken so far, for the machine or for any cgroup.
+pub fn reclaimed_pages(kernel: &Kernel) -> u64 {
+    let table = kernel.proc.text("vmstat").unwrap_or_default();
+    ["pgsteal_file", "pgsteal_anon"].iter().filter_map(|key| field(&table, key)).sum()
 }

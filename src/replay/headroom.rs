@@ -1,7 +1,9 @@
 //! Keeps replay from loading more than memory can hold until the boot uses it.
 
 use super::Shared;
-use crate::host::memory::{Memory, stalled_us};
+use super::pressure::{Pressure, Reading};
+use crate::host::kernel::Kernel;
+use crate::host::memory::{self, Memory};
 use crate::plan::pages::{PAGE_BYTES, length};
 use crate::plan::schedule::Read;
 use std::collections::VecDeque;
@@ -9,9 +11,6 @@ use std::time::Instant;
 
 /// Asking the kernel costs more than a read does.
 const CHECK_EVERY_BYTES: u64 = 2 << 20;
-/// Every task stalling on memory for this share of the time is pressure.
-const MOST_STALLED_SHARE: f64 = 0.1;
-const LEAST_STALL_US: u64 = 100_000;
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
@@ -28,7 +27,7 @@ pub struct Headroom<'a> {
     ahead: VecDeque<(u64, u64)>,
     ahead_bytes: u64,
     unchecked_bytes: u64,
-    began: (Instant, Option<u64>),
+    pressure: Pressure,
 }
 
 impl<'a> Headroom<'a> {
@@ -40,7 +39,7 @@ impl<'a> Headroom<'a> {
             ahead: VecDeque::new(),
             ahead_bytes: 0,
             unchecked_bytes: 0,
-            began: (Instant::now(), stalled_us(kernel)),
+            pressure: Pressure::new(reading(kernel)),
         }
     }
 
@@ -57,11 +56,7 @@ impl<'a> Headroom<'a> {
         }
         let kernel = &self.shared.host.kernel;
         let room = self.memory.room(kernel);
-        let stalled = stalled_us(kernel).zip(self.began.1).map_or(0, |(a, b)| a.saturating_sub(b));
-        let tolerated = self.began.0.elapsed().mul_f64(MOST_STALLED_SHARE).as_micros() as u64;
-        if room.available < (room.total / 16).min(64 << 20)
-            || stalled > tolerated.max(LEAST_STALL_US)
-        {
+        if self.pressure.is_high(reading(kernel), room) {
             return Verdict::Pressure;
         }
         let Some(progress_ms) = self.shared.progress_ms() else {
@@ -79,5 +74,13 @@ impl<'a> Headroom<'a> {
         }
         self.unchecked_bytes = 0;
         Verdict::Go
+    }
+}
+
+fn reading(kernel: &Kernel) -> Reading {
+    Reading {
+        at: Instant::now(),
+        stalled: memory::stalled(kernel),
+        reclaimed_pages: memory::reclaimed_pages(kernel),
     }
 }

@@ -7,6 +7,7 @@ mod flight;
 pub mod gate;
 mod headroom;
 pub mod ledger;
+mod pressure;
 pub mod strategy;
 mod window;
 mod worker;
@@ -28,6 +29,7 @@ use ledger::Ledger;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
+use worker::Stopped;
 
 /// How a replay shares the disk.
 #[derive(Clone, Copy, PartialEq)]
@@ -65,7 +67,7 @@ pub struct Job {
 struct Running {
     job: Arc<Job>,
     stop: Arc<AtomicBool>,
-    thread: JoinHandle<()>,
+    thread: JoinHandle<Result<(), Stopped>>,
 }
 
 pub struct Replay {
@@ -145,8 +147,9 @@ impl Replay {
                 let (shared, job, stop) = (self.shared.clone(), job.clone(), stop.clone());
                 move || {
                     previous.into_iter().for_each(Running::stop);
-                    worker::run(&shared, &job, number, &stop);
+                    let result = worker::run(&shared, &job, number, &stop);
                     shared.gate.clear(number, Gate::ALL);
+                    result
                 }
             };
             match thread::Builder::new().name("replay".into()).spawn(work) {
@@ -159,10 +162,34 @@ impl Replay {
         }
     }
 
-    /// Returns when everything is in memory.
-    pub fn complete(mut self) -> Ledger {
-        self.running.drain(..).for_each(|running| running.thread.join().unwrap_or_default());
-        self.stop()
+    /// Waits for the workers to end, and warns of what memory pressure kept them from loading.
+    fn join(&mut self) -> Ledger {
+        let mut starved = Vec::new();
+        for Running { job, thread, .. } in self.running.drain(..) {
+            if matches!(thread.join(), Ok(Err(Stopped::UnderPressure))) {
+                starved.extend(job.files.iter().map(|(index, _)| *index));
+            }
+        }
+        let ledger = lock(&self.shared.ledger).clone();
+        let left_out = starved.into_iter().map(|index| {
+            let wanted = &self.shared.wanted[index];
+            match ledger.files.get(&self.shared.plan.files[index].path) {
+                Some(entry) if entry.skip.is_some() => 0,
+                Some(entry) => wanted.minus(&entry.loaded()).minus(&entry.left_out).bytes(),
+                None => wanted.bytes(),
+            }
+        });
+        let mib = left_out.sum::<u64>().div_ceil(1 << 20);
+        if mib > 0 {
+            log::warn!("memory is short, so replay left out {mib} MiB");
+        }
+        ledger
+    }
+
+    /// Ends the workers for good.
+    pub fn finish(&mut self) -> Ledger {
+        self.running.iter().for_each(|running| running.stop.store(true, Relaxed));
+        self.join()
     }
 
     /// Ends the workers. A later `cover` carries on where they stopped.
@@ -229,5 +256,5 @@ pub fn load_now(
     let plan = Plan { orders: Orders::default(), ..plan };
     let mut replay = Replay::new(host, settings, None, manner, plan, Ledger::default());
     replay.cover(&volumes);
-    Ok(replay.complete())
+    Ok(replay.join())
 }

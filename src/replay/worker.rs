@@ -17,7 +17,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The one phase that `wait = "always"` does not hold.
 const UNHELD_PHASE: &str = "gui";
@@ -44,10 +44,14 @@ struct Worker<'a> {
     holds: VecDeque<(usize, usize)>,
 }
 
-/// Replay was told to stop, or memory is short.
-struct Stopped;
+/// Why a worker ended before its last read.
+#[derive(PartialEq)]
+pub enum Stopped {
+    OnRequest,
+    UnderPressure,
+}
 
-pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
+pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) -> Result<(), Stopped> {
     if shared.manner != Manner::Idle {
         rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
     }
@@ -70,13 +74,14 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) {
         passed: 0,
         holds: VecDeque::new(),
     };
-    worker.load_all().ok();
+    let result = worker.load_all();
     let abandoned = worker.flight.abandon();
     worker.enter(abandoned);
     let mut ledger = lock(&shared.ledger);
     if ledger.engine != history::Engine::Fadvise {
         ledger.engine = worker.files.engine.kind();
     }
+    result
 }
 
 impl Worker<'_> {
@@ -221,20 +226,23 @@ impl Worker<'_> {
         while !self.flight.has_room_for_many() {
             self.rest()?;
         }
+        let began = Instant::now();
         loop {
-            match self.headroom.check() {
-                Verdict::Go => return Ok(()),
-                Verdict::Pressure => {
-                    log::warn!("memory is short, so replay has stopped early");
-                    return Err(Stopped);
-                }
-                Verdict::Wait => {
-                    // Only the boot can make room, so it must not wait for us.
-                    self.shared.gate.clear(self.number, Gate::ALL);
-                    std::thread::sleep(MEMORY_RETRY);
-                    self.land()?;
-                }
+            let verdict = self.headroom.check();
+            if verdict == Verdict::Go {
+                return Ok(());
             }
+            // Only the boot can make room, so it must not wait for us.
+            self.shared.gate.clear(self.number, Gate::ALL);
+            std::thread::sleep(MEMORY_RETRY);
+            let landed = self.land();
+            // A session ends its replay when it ends. Without one, nothing else would.
+            let is_out_of_time =
+                self.shared.clock.is_none() && began.elapsed() > self.shared.settings.wait_limit;
+            if verdict == Verdict::Pressure && (landed.is_err() || is_out_of_time) {
+                return Err(Stopped::UnderPressure);
+            }
+            landed?;
         }
     }
 
@@ -267,7 +275,7 @@ impl Worker<'_> {
             self.shared.gate.clear(self.number, phase + 1);
             self.holds.pop_front();
         }
-        if self.stop.load(Relaxed) { Err(Stopped) } else { Ok(()) }
+        if self.stop.load(Relaxed) { Err(Stopped::OnRequest) } else { Ok(()) }
     }
 
     fn enter(&self, landed: Vec<(Read, PageSet)>) {

@@ -24,7 +24,7 @@ impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub fn finish(mut self) -> Result<()> {
         self.trial = None;
-        let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
+        let ledger = self.replay.as_mut().map(Replay::finish).unwrap_or_default();
         self.rescan();
         self.record_all_mounts();
         let Some(mut recorder) = self.recorder.take() else { return Ok(()) };

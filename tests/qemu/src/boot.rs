@@ -5,6 +5,10 @@ use serde::Deserialize;
 use std::collections::HashMap;
 use std::fmt;
 
+/// Parts of the lines that a boot logs when all is well. The journal does not have our log levels.
+const ROUTINE_MESSAGES: [&str; 3] =
+    ["there is no plan yet at", "watching for launches", "events, and lost 0;"];
+
 pub struct Boot {
     /// What the script printed, on either stream.
     pub output: String,
@@ -119,6 +123,13 @@ impl Boot {
             text.starts_with("bootprefetch")
         };
         self.log.lines().filter(is_ours).collect()
+    }
+
+    /// Our messages that are not routine.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut lines: Vec<String> = self.messages().into_iter().map(String::from).collect();
+        lines.retain(|line| !ROUTINE_MESSAGES.iter().any(|part| line.contains(part)));
+        lines
     }
 
     /// Whether systemd unmounted every file system, or made it read-only, without complaint.

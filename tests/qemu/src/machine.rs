@@ -1,10 +1,11 @@
 //! A built guest. Its disk persists between boots, and is deleted with it.
 
-use crate::qemu::Hardware;
+use crate::qemu::{Hardware, Throttle};
 use crate::{Boot, boot, image};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use tempfile::TempDir;
 
 /// Emulated processors are slow enough without mitigations and self-tests. Fixed addresses let
@@ -24,6 +25,8 @@ pub struct Machine {
     folder: TempDir,
     hardware: Hardware,
     arguments: String,
+    /// Parts of the warnings that the next boot may log.
+    expected_warnings: Mutex<Vec<&'static str>>,
 }
 
 impl Machine {
@@ -32,7 +35,7 @@ impl Machine {
         if hardware.spare_disk {
             image::create_empty(&folder.path().join("spare.img"))?;
         }
-        Ok(Machine { folder, hardware, arguments })
+        Ok(Machine { folder, hardware, arguments, expected_warnings: Mutex::default() })
     }
 
     pub fn disk(&self) -> PathBuf {
@@ -61,6 +64,17 @@ impl Machine {
         };
         self.hardware.bad_sectors = paths.iter().map(sector).collect::<Result<_>>()?;
         Ok(())
+    }
+
+    /// Slows the root disk down in later boots.
+    pub fn throttle(&mut self, throttle: Throttle) {
+        self.hardware.throttle = Some(throttle);
+    }
+
+    /// Lets the next boot log warnings that contain one of these. Any other warning fails a boot.
+    pub fn expect_warnings(&self, parts: &[&'static str]) -> &Self {
+        self.expected_warnings.lock().unwrap().extend(parts);
+        self
     }
 
     /// Later boots begin in 1970, as with a flat battery.
@@ -111,9 +125,14 @@ impl Machine {
     fn run(&self, arguments: &str, script: &str, pull_power: impl Fn() -> bool) -> Result<Boot> {
         let ran = self.switch_on(arguments, script, pull_power);
         let (console, results) = (self.text("console"), self.text("results"));
-        ran.and_then(|()| Boot::parse(&console, &results)).with_context(|| {
+        let boot = ran.and_then(|()| Boot::parse(&console, &results)).with_context(|| {
             format!("the console ended with:\n{}\nthe guest said:{results}", boot::tail(&console))
-        })
+        })?;
+        let expected = std::mem::take(&mut *self.expected_warnings.lock().unwrap());
+        let mut unexpected = boot.warnings();
+        unexpected.retain(|line| !expected.iter().any(|part| line.contains(part)));
+        ensure!(unexpected.is_empty(), "unexpected warnings: {unexpected:#?}\n{boot}");
+        Ok(boot)
     }
 
     fn switch_on(

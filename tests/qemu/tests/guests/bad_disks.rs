@@ -16,6 +16,7 @@ fn a_full_disk() -> Result<()> {
         .machine
         .chroot("rm -r /var/log/journal; fallocate -l 2G /filler || cat /dev/zero >/rest || :")?;
     let plan = ordeal.machine.read(PLAN)?;
+    ordeal.expect_warnings(&["No space left on device"]);
     assert_logged(&ordeal.boot("", "true")?, "No space left on device");
     assert!(ordeal.machine.read(PLAN)? == plan);
     ordeal.machine.chroot("rm /filler")?;
@@ -28,6 +29,7 @@ fn a_read_only_root() -> Result<()> {
     let ordeal = Ordeal::new()?;
     let layout = include_str!("../../guest/layouts/read-only.sh");
     ordeal.machine.chroot(&format!("cp /etc/fstab /etc/fstab.usual\n{layout}\nprepare"))?;
+    ordeal.expect_warnings(&["Read-only file system"]);
     let boot = ordeal.boot("", "findmnt --options ro /")?;
     assert_logged(&boot, "Read-only file system");
     assert_prefetched(&boot, "io_uring")?;
@@ -44,6 +46,7 @@ fn read_errors_in_a_planned_file_and_then_in_the_state() -> Result<()> {
     assert_prefetched(&boot, "io_uring")?;
 
     ordeal.machine.fail_reads_of(&[PLAN, "/var/lib/bootprefetch/boot.traces"])?;
+    ordeal.expect_warnings(&["unreadable: Input/output error"]);
     assert_logged(&ordeal.boot("", "true")?, "boot.plan: unreadable: Input/output error");
     ordeal.machine.fail_reads_of(&[])?;
     ordeal.assert_recovers()
@@ -54,6 +57,7 @@ fn a_disk_that_stalls_is_not_waited_for() -> Result<()> {
     let ordeal = Ordeal::new()?;
     ordeal.meet("root", "plan-a-second-disk")?;
     // The disk answers again only once the last phase has begun.
+    ordeal.expect_warnings(&["a disk does not answer"]);
     assert_logged(&ordeal.meet("root", "stall")?, "a disk does not answer");
     ordeal.assert_recovers()
 }

@@ -21,7 +21,8 @@ fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
     assert_healthy(&second);
     assert_prefetched(&second, "io_uring")?;
 
-    let without = machine.boot_with("bootprefetch.enable=0", "true")?;
+    let without =
+        machine.expect_warnings(&["switched off"]).boot_with("bootprefetch.enable=0", "true")?;
     assert_healthy(&without);
     let (with, without) = (second.reads, without.reads);
     println!("with prefetch {with:?}, without {without:?}");

@@ -20,6 +20,7 @@ fn a_kiosk_whose_power_is_always_pulled_learns() -> Result<()> {
 #[test]
 fn a_rescue_boot_teaches_nothing() -> Result<()> {
     let machine = Guest::new(Kernel::V6_1).build()?;
+    machine.expect_warnings(&["nothing is replayed or learned"]);
     let rescue = machine.boot_with("systemd.unit=rescue.target", "pidof systemd-sulogin-shell")?;
     assert_healthy(&rescue);
     let plan = Plan::parse(&machine.boot(SHOW)?.output)?;

@@ -59,12 +59,13 @@ fn reorders_at_shutdown_on_6_12() -> Result<()> {
     reorders_at_shutdown(Kernel::V6_12)
 }
 
-fn logged_boot(kernel: Kernel) -> Result<bootprefetch_qemu::Boot> {
+fn logged_boot(kernel: Kernel, warnings: &[&'static str]) -> Result<bootprefetch_qemu::Boot> {
     let script = "log=/run/bootprefetch/boot.csv
         grep ,/usr/lib/systemd/systemd$ $log | cut -d , -f 3 | sort -u
         bootprefetch simulate $log --sweep | tail -n 1
         ! ls /sys/kernel/tracing/instances | grep .";
-    let boot = Guest::new(kernel).build()?.boot_with("bootprefetch.mode=log", script)?;
+    let machine = Guest::new(kernel).build()?;
+    let boot = machine.expect_warnings(warnings).boot_with("bootprefetch.mode=log", script)?;
     assert_healthy(&boot);
     assert!(boot.output.contains("read_ahead_kb="), "{boot}");
     Ok(boot)
@@ -72,14 +73,14 @@ fn logged_boot(kernel: Kernel) -> Result<bootprefetch_qemu::Boot> {
 
 #[test]
 fn a_boot_is_logged_from_the_initramfs_on() -> Result<()> {
-    let boot = logged_boot(Kernel::V6_12)?;
+    let boot = logged_boot(Kernel::V6_12, &[])?;
     assert!(boot.output.starts_with("fault\nread\nreadahead\n"), "{boot}");
     Ok(())
 }
 
 #[test]
 fn a_kernel_that_reports_no_hits_is_said_to() -> Result<()> {
-    let boot = logged_boot(Kernel::V6_1)?;
+    let boot = logged_boot(Kernel::V6_1, &["reports no cache hits"])?;
     assert!(
         boot.output.starts_with("read\n")
             && boot.messages().iter().any(|line| line.contains("reports no cache hits")),

@@ -21,6 +21,7 @@ fn a_missing_state_folder_then_a_damaged_plan() -> Result<()> {
     machine.chroot(&format!(
         "test -s {plan}; echo damage | dd of={plan} bs=1 seek=999 conv=notrunc"
     ))?;
+    machine.expect_warnings(&["boot.plan: damaged"]);
     let second = machine.boot(SHOW)?;
     assert_one_line_names(&second, &["boot.plan", "damaged"]);
     assert_learned(&second);
@@ -33,7 +34,7 @@ fn damaged_settings() -> Result<()> {
     let options = "[Unit]\nAfter=bootprefetch-finish.service";
     let guest =
         Guest::new(Kernel::V6_12).setting("wait = ").service("end", options, "bootprefetch finish");
-    let boot = guest.build()?.boot(SHOW)?;
+    let boot = guest.build()?.expect_warnings(&["config.toml"]).boot(SHOW)?;
     assert_one_line_names(&boot, &["config.toml", "line 2"]);
     assert_learned(&boot);
     Ok(())

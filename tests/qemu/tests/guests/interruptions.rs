@@ -6,6 +6,7 @@ use anyhow::Result;
 
 fn killed(point: &str) -> Result<()> {
     let ordeal = Ordeal::new()?;
+    ordeal.expect_warnings(&["no recording is under way"]);
     assert_logged(&ordeal.meet(point, "KILL")?, "no recording is under way");
     ordeal.assert_recovers()
 }
@@ -50,6 +51,7 @@ fn the_new_process_is_killed_in_the_hand_over() -> Result<()> {
 #[ignore = "slow"]
 fn the_old_process_is_killed_in_the_hand_over() -> Result<()> {
     let ordeal = Ordeal::new()?;
+    ordeal.expect_warnings(&["no hand-over"]);
     assert_logged(&ordeal.meet("hand-over", "KILL-old")?, "no hand-over");
     ordeal.assert_recovers()
 }

@@ -10,6 +10,7 @@ mod forgetting;
 mod generators;
 mod interruptions;
 mod layouts;
+mod memory;
 mod odd_machines;
 mod ordeal;
 mod package;

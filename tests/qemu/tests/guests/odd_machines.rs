@@ -8,6 +8,7 @@ use bootprefetch_qemu::{Guest, Kernel};
 #[test]
 fn without_io_uring_the_same_pages_load() -> Result<()> {
     let ordeal = Ordeal::new()?;
+    ordeal.expect_warnings(&["io_uring is not available"]);
     let boot = ordeal.boot("sysctl.kernel.io_uring_disabled=2", "true")?;
     assert_one_line_names(&boot, &["io_uring", "not permitted"]);
     assert_prefetched(&boot, "fadvise")?;
@@ -18,6 +19,7 @@ fn without_io_uring_the_same_pages_load() -> Result<()> {
 #[ignore = "slow"]
 fn without_fanotify() -> Result<()> {
     let ordeal = Ordeal::new()?;
+    ordeal.expect_warnings(&["fanotify is not available"]);
     let boot = ordeal.boot("sysctl.user.max_fanotify_groups=0", "true")?;
     assert_one_line_names(&boot, &["fanotify is not available"]);
     ordeal.assert_recovers()
@@ -27,6 +29,7 @@ fn without_fanotify() -> Result<()> {
 #[ignore = "slow"]
 fn without_page_flags() -> Result<()> {
     let ordeal = Ordeal::new()?;
+    ordeal.expect_warnings(&["kpageflags"]);
     assert_one_line_names(&ordeal.meet("hand-over", "hide-page-flags")?, &["kpageflags"]);
     // Some files then sit a replay out, by design.
     assert!(ordeal.assert_learns_again()?.report()?.hit_share() > 0.5);
@@ -101,7 +104,9 @@ fn with_256_mb_a_larger_plan_and_200_000_opens_nothing_is_killed_and_little_is_r
     let boot = |arguments| {
         machine.boot_with(arguments, "grep -x 'oom_kill 0' /proc/vmstat").inspect(assert_healthy)
     };
-    let (first, second) = (boot("")?, boot("")?);
+    let first = boot("")?;
+    machine.expect_warnings(&["to fit the memory budget", "memory is short"]);
+    let second = boot("")?;
     assert_logged(&second, "to fit the memory budget");
     assert!(
         second.reads.bytes < first.reads.bytes / 10 * 12,

@@ -52,6 +52,12 @@ impl Ordeal {
         Ok(Self { machine: original.copy()?, _original: original })
     }
 
+    /// See [`Machine::expect_warnings`].
+    pub fn expect_warnings(&self, parts: &[&'static str]) -> &Self {
+        self.machine.expect_warnings(parts);
+        self
+    }
+
     /// A boot in which `action` is done at `point`, and which must be none the worse for it.
     pub fn meet(&self, point: &str, action: &str) -> Result<Boot> {
         self.boot(&format!("guest.fault={point}:{action}"), "test -s /run/fault")
