@@ -1,13 +1,14 @@
-//! Times each form of the report on 100,000 files, and leaves the state and the page in a folder.
+//! Times each form of the report on 100,000 files, and leaves the state and the page in a directory.
 //!
 //! cargo run --release --example large_report -- DIR
 
 use anyhow::{Context, Result};
+use bootprefetch::history::Tally;
+use bootprefetch::history::synthetic;
 use bootprefetch::host::root::Root;
-use bootprefetch::plan::history::Tally;
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::plan::trace::Kind;
-use bootprefetch::plan::{Extent, Moment, Placement, Plan, PlannedFile, Span, synthetic};
+use bootprefetch::plan::{Extent, Moment, Placement, Plan, PlannedFile, Span};
 use bootprefetch::report::{self, Report, page, text};
 use bootprefetch::store::{self, Subject, Writer};
 use std::path::PathBuf;
@@ -45,13 +46,13 @@ fn make_up_state(root: &Root) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let folder = PathBuf::from(std::env::args_os().nth(1).context("usage: large_report DIR")?);
-    std::fs::create_dir_all(&folder)?;
-    let root = Root::open(&folder)?;
+    let dir = PathBuf::from(std::env::args_os().nth(1).context("usage: large_report DIR")?);
+    std::fs::create_dir_all(&dir)?;
+    let root = Root::open(&dir)?;
     make_up_state(&root)?;
     for form in ["text", "json", "html"] {
         let (began, mut output) = (Instant::now(), Vec::new());
-        let history = report::load_history(&root, &Subject::Boot, &folder)?;
+        let history = report::load_history(&root, &Subject::Boot, &dir)?;
         let report = Report::of(&history, &Subject::Boot);
         match form {
             "text" => text::write(&mut output, &report, false)?,
@@ -61,7 +62,7 @@ fn main() -> Result<()> {
                 output = page::render(&report, &history, &plan)?.into_bytes();
             }
         }
-        std::fs::write(folder.join(format!("report.{form}")), &output)?;
+        std::fs::write(dir.join(format!("report.{form}")), &output)?;
         println!("{form}: {} ms, {} bytes", began.elapsed().as_millis(), output.len());
     }
     Ok(())

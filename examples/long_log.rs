@@ -1,8 +1,8 @@
 //! Times the simulator on made-up logs of two lengths: `cargo run --release --example long_log`.
 
+use bootprefetch::eventlog::format::HEADER;
 use bootprefetch::host::kernel::field;
 use bootprefetch::plan::cost::Model;
-use bootprefetch::plan::event::HEADER;
 use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::{Kind, Tuning};
 use bootprefetch::simulate::{Trial, simulate};

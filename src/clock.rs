@@ -1,8 +1,8 @@
 //! The time of one boot: its phases, and how much of it went in waiting for the disk.
 
-use crate::plan::MOST_PHASES;
-use crate::plan::history::Tick;
-use crate::plan::score::tick_at;
+use crate::history::Tick;
+use crate::history::score::tick_at;
+use crate::plan::MAX_PHASES;
 use crate::plan::trace::is_phase_name;
 use crate::sync::lock;
 use rustix::time::{ClockId, clock_gettime};
@@ -65,7 +65,7 @@ impl Clock {
 impl Timeline {
     /// Whether the rest of the code can rely on it, when it comes from another process.
     pub fn is_sound(&self) -> bool {
-        (1..=MOST_PHASES).contains(&self.phases.len())
+        (1..=MAX_PHASES).contains(&self.phases.len())
             && self.phases.iter().all(|phase| is_phase_name(&phase.name))
             && self.ticks.is_sorted_by(|a, b| a.ms <= b.ms && a.stalled_ms <= b.stalled_ms)
     }

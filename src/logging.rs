@@ -2,11 +2,12 @@
 
 use crate::sync::lock;
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use std::fmt::Display;
 use std::fs::File;
 use std::io::Write;
 use std::sync::Mutex;
 
-const MOST_LINES_KEPT: usize = 200;
+const MAX_LINES_KEPT: usize = 200;
 /// The daemon facility at "info", which no quiet console shows.
 const KERNEL_LOG_PRIORITY: &str = "<30>";
 
@@ -61,6 +62,18 @@ pub fn emit(line: &str) {
     .ok();
 }
 
+/// For a call whose failure changes nothing that follows.
+pub trait OrLog<T> {
+    /// Logs "cannot WHAT: ERROR" at debug level.
+    fn or_log(self, what: impl Display) -> Option<T>;
+}
+
+impl<T, E: Display> OrLog<T> for Result<T, E> {
+    fn or_log(self, what: impl Display) -> Option<T> {
+        self.inspect_err(|error| log::debug!("cannot {what}: {error:#}")).ok()
+    }
+}
+
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
         self.0.enabled(metadata)
@@ -74,13 +87,13 @@ impl Log for Logger {
         let mut state = lock(&STATE);
         if record.level() <= Level::Warn {
             // Each disk and each mount may meet the same trouble.
-            if state.warnings.contains(&line) || state.warnings.len() >= MOST_LINES_KEPT {
+            if state.warnings.contains(&line) || state.warnings.len() >= MAX_LINES_KEPT {
                 return;
             }
             state.warnings.push(line.clone());
         }
         match &mut state.undelivered {
-            Some(lines) => lines.extend((lines.len() < MOST_LINES_KEPT).then_some(line)),
+            Some(lines) => lines.extend((lines.len() < MAX_LINES_KEPT).then_some(line)),
             None => {
                 drop(state);
                 emit(&line);

@@ -1,9 +1,9 @@
 //! For a launch with no plan: looks up the files that have followed its opens in other launches.
 
+use crate::apps::open_order::OpenOrder;
 use crate::host::lookup::Visitor;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
-use crate::plan::opens::OpenOrder;
 use crate::plan::path::FilePath;
 use crate::replay::engine::Engine;
 use crate::session::{Session, Setup};

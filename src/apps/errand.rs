@@ -3,12 +3,12 @@
 use super::ahead::Ahead;
 use super::shelf;
 use super::suspects::Launch;
+use crate::apps::catalogue::Catalogue;
 use crate::host::Host;
 use crate::host::alarm::Alarm;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
-use crate::plan::catalogue::Catalogue;
 use crate::plan::pages::{length, pieces};
 use crate::replay::{Manner, load_now, strategy};
 use crate::session::events::{Event, Events};

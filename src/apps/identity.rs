@@ -124,10 +124,10 @@ pub fn target<'a>(program: &FilePath, arguments: &[&'a [u8]]) -> Target<'a> {
     Target::Nothing
 }
 
-/// `path` as seen from `folder`, worked out from the text alone: a user chose it.
-pub fn joined(folder: &FilePath, path: &[u8]) -> Option<FilePath> {
+/// `path` as seen from `dir`, worked out from the text alone: a user chose it.
+pub fn joined(dir: &FilePath, path: &[u8]) -> Option<FilePath> {
     let mut parts = Vec::new();
-    for part in folder.as_bytes().split(|&b| b == b'/').chain(path.split(|&b| b == b'/')) {
+    for part in dir.as_bytes().split(|&b| b == b'/').chain(path.split(|&b| b == b'/')) {
         match part {
             b"" | b"." => {}
             b".." => drop(parts.pop()),

@@ -4,11 +4,11 @@ use super::errand::{self, Errand};
 use super::execs::Execs;
 use super::shelf;
 use super::suspects::{Launch, Suspects};
+use crate::apps::catalogue::{App, Catalogue};
 use crate::boot::runtime;
 use crate::host::lookup::Visitor;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
-use crate::plan::catalogue::{App, Catalogue};
 use crate::plan::path::FilePath;
 use crate::session::Setup;
 use crate::session::events::{Event, Events};
@@ -22,8 +22,8 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-const MOST_ERRANDS: usize = 4;
-const MOST_DECLINED: usize = 256;
+const MAX_ERRANDS: usize = 4;
+const MAX_DECLINED: usize = 256;
 /// How long a program whose plan came to nothing is left alone.
 const DECLINED_FOR: Duration = Duration::from_secs(3600);
 /// Each warm launch that counts is a write, so those of one application in a row count once.
@@ -91,7 +91,7 @@ pub fn serve(setup: Setup) -> Result<()> {
 }
 
 fn claim(Setup { runtime_dir: dir, .. }: &Setup) -> Result<File> {
-    let lock = runtime::create_in(&runtime::open_folder(dir)?, "apps.lock")?;
+    let lock = runtime::create_in(&runtime::open_dir(dir)?, "apps.lock")?;
     ensure!(lock.try_lock().is_ok(), "the service is already running in {}", dir.display());
     Ok(lock)
 }
@@ -105,7 +105,7 @@ impl Service {
                 running.end();
             }
         }
-        if self.errands.len() >= MOST_ERRANDS {
+        if self.errands.len() >= MAX_ERRANDS {
             return;
         }
         log::debug!("{}: {errand:?}", launch.app.name);
@@ -185,7 +185,7 @@ impl Service {
                 if status == WaitStatus::Exited(worker, errand::DECLINED) {
                     self.declined.retain(|_, at| at.elapsed() < DECLINED_FOR);
                     let entry = (ended.launch.app.name, Instant::now());
-                    self.declined.extend((self.declined.len() < MOST_DECLINED).then_some(entry));
+                    self.declined.extend((self.declined.len() < MAX_DECLINED).then_some(entry));
                 }
             }
         }

@@ -1,10 +1,10 @@
 //! The catalogue on disk, and the applications' files beside it.
 
+use crate::apps::catalogue::{App, Catalogue};
+use crate::apps::open_order::OpenOrder;
+use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::Plan;
-use crate::plan::catalogue::{App, Catalogue};
-use crate::plan::history::History;
-use crate::plan::opens::OpenOrder;
 use crate::plan::trace::Traces;
 use crate::store::envelope::Refusal;
 use crate::store::{self, APPS, CATALOGUE, OPENS, Subject, Writer};

@@ -12,7 +12,7 @@ use crate::plan::path::FilePath;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-const MOST_SUSPECTS: usize = 256;
+const MAX_SUSPECTS: usize = 256;
 const FIRST_LOOK: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const FOLLOWED_FOR: Duration = Duration::from_secs(2);
@@ -76,7 +76,7 @@ impl Suspects {
             None => (Subject::Interpreter(program, key), ARGUMENTS_RETRY),
         };
         let (began, disk_bytes) = (Instant::now(), bytes_read(host, volumes));
-        self.0.drain(..self.0.len().saturating_sub(MOST_SUSPECTS - 1));
+        self.0.drain(..self.0.len().saturating_sub(MAX_SUSPECTS - 1));
         self.0.push(Suspect { pid, subject, began, next_look: began + wait, disk_bytes, is_cold });
         app.map(|app| Launch { app, pid, is_cold: false })
     }
@@ -143,7 +143,7 @@ fn application(process: Process, interpreter: &FilePath, command_line: &[u8]) ->
     let arguments: Vec<_> = command_line.split(|&byte| byte == 0).skip(1).collect();
     match identity::target(interpreter, &arguments) {
         Target::File(path) => {
-            let from = process.folder(if path.starts_with(b"/") { "root" } else { "cwd" })?;
+            let from = process.dir(if path.starts_with(b"/") { "root" } else { "cwd" })?;
             let path = identity::joined(&from, path)?;
             let root = process.host.kernel.path_of(process.host.root.as_fd())?;
             Some(Identity::of(path.rerooted(&root).unwrap_or(path)))

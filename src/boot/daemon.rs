@@ -123,7 +123,7 @@ impl Daemon {
             .iter()
             .for_each(|word| log::warn!("the kernel argument `{word}` is not understood"));
         let logger = (cmdline.mode == Mode::Log).then(|| {
-            let output = runtime::create_in(&runtime.folder, LOG)?;
+            let output = runtime::create_in(&runtime.dir, LOG)?;
             Logger::start(&setup.host, output, BUFFER_BYTES)
         });
         let logger = logger.and_then(|it| it.inspect_err(|error| log::warn!("{error:#}")).ok());
@@ -164,7 +164,7 @@ impl Daemon {
         }
         let Self { session, runtime, logger, .. } = self;
         match logger.map(Logger::finish) {
-            Some(Ok(totals)) => log::info!("{totals}; the log is {LOG} in the runtime folder"),
+            Some(Ok(totals)) => log::info!("{totals}; the log is {LOG} in the runtime directory"),
             Some(Err(error)) => log::warn!("the log is incomplete: {error:#}"),
             None => {}
         }

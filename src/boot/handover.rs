@@ -18,7 +18,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
-/// The runtime folder, the listening socket and the fanotify group.
+/// The runtime directory, the listening socket and the fanotify group.
 const SPACE: usize = rustix::cmsg_space!(ScmRights(3));
 
 /// The old process's side. After an error the session carries on here.
@@ -47,7 +47,7 @@ fn send(session: &mut Session, runtime: &Runtime, mut stream: &UnixStream) -> Re
         stream,
         &Reply { snapshot_bytes: Some(bytes.len() as u64), ..Reply::last(Ok(())) },
     )?;
-    let own = [runtime.folder.as_fd(), runtime.listener.as_fd()];
+    let own = [runtime.dir.as_fd(), runtime.listener.as_fd()];
     let descriptors: Vec<_> = own.into_iter().chain(group).collect();
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut attached = SendAncillaryBuffer::new(&mut space);
@@ -61,7 +61,7 @@ fn send(session: &mut Session, runtime: &Runtime, mut stream: &UnixStream) -> Re
 
 /// The new process's side.
 pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Runtime)> {
-    ensure!(protocol::is_root(stream), "whoever listens in the runtime folder is not root");
+    ensure!(protocol::is_root(stream), "whoever listens in the runtime directory is not root");
     protocol::send(stream, &Request::TakeOver { snapshot: Snapshot::VERSION })?;
     let reply = await_reply(stream)?;
     let Some(length) = reply.snapshot_bytes.filter(|&length| length <= LARGEST_FILE) else {
@@ -78,7 +78,7 @@ pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Ru
         _ => Vec::new(),
     });
     let mut descriptors = descriptors.collect::<Vec<OwnedFd>>().into_iter();
-    let (folder, listener) =
+    let (dir, listener) =
         descriptors.next().zip(descriptors.next()).context("the recorder sent no descriptors")?;
     let mut bytes = vec![0; length as usize];
     stream.read_exact(&mut bytes)?;
@@ -87,5 +87,5 @@ pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Ru
     // Without this answer the old process has given up waiting and is still in charge.
     await_reply(stream)?;
     session.carry_on()?;
-    Ok((session, Runtime { folder: folder.into(), listener: listener.into() }))
+    Ok((session, Runtime { dir: dir.into(), listener: listener.into() }))
 }

@@ -1,4 +1,4 @@
-//! The runtime folder, which identifies an instance.
+//! The runtime directory, which identifies an instance.
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, Mode, OFlags, openat, unlinkat};
@@ -22,72 +22,72 @@ const LOCK_RETRY: Duration = Duration::from_millis(5);
 /// Held for as long as an instance lives, and passed on when it hands over.
 pub(super) struct Runtime {
     /// Locked.
-    pub folder: File,
+    pub dir: File,
     pub listener: UnixListener,
 }
 
 impl Runtime {
-    pub fn claim(dir: &Path) -> Result<Self> {
-        let folder = open_folder(dir)?;
+    pub fn claim(path: &Path) -> Result<Self> {
+        let dir = open_dir(path)?;
         let is_taken = |_| {
-            let is_taken = matches!(folder.try_lock(), Err(TryLockError::WouldBlock));
+            let is_taken = matches!(dir.try_lock(), Err(TryLockError::WouldBlock));
             is_taken.then(|| std::thread::sleep(LOCK_RETRY)).is_some()
         };
         ensure!(
             !(0..LOCK_TRIES).all(is_taken),
             "another instance is already recording, with its socket in {}",
-            dir.display()
+            path.display()
         );
         let listen = || {
-            fs::remove_file(dir.join(SOCKET)).ok();
-            let listener = UnixListener::bind(socket_path(dir, &folder))?;
-            fs::set_permissions(dir.join(SOCKET), Permissions::from_mode(0o600)).map(|()| listener)
+            fs::remove_file(path.join(SOCKET)).ok();
+            let listener = UnixListener::bind(socket_path(path, &dir))?;
+            fs::set_permissions(path.join(SOCKET), Permissions::from_mode(0o600)).map(|()| listener)
         };
-        let listener = listen().with_context(|| format!("cannot listen in {}", dir.display()))?;
-        create_in(&folder, STARTED).ok();
-        Ok(Self { folder, listener })
+        let listener = listen().with_context(|| format!("cannot listen in {}", path.display()))?;
+        create_in(&dir, STARTED).ok();
+        Ok(Self { dir, listener })
     }
 
     pub fn write_pid(&self) {
-        create_in(&self.folder, PID).map(|mut file| writeln!(file, "{}", std::process::id())).ok();
+        create_in(&self.dir, PID).map(|mut file| writeln!(file, "{}", std::process::id())).ok();
     }
 
     /// Removes the socket, so that clients know at once that nobody is there.
     pub fn release(self) {
         for name in [SOCKET, PID] {
-            unlinkat(&self.folder, name, AtFlags::empty()).ok();
+            unlinkat(&self.dir, name, AtFlags::empty()).ok();
         }
-        // A process that failed to take over may still have the folder open.
-        self.folder.unlock().ok();
+        // A process that failed to take over may still have the directory open.
+        self.dir.unlock().ok();
     }
 }
 
-pub fn open_folder(dir: &Path) -> Result<File> {
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-    let folder = made.and_then(|()| File::open(dir));
-    folder.with_context(|| format!("cannot use the runtime folder {}", dir.display()))
+pub fn open_dir(path: &Path) -> Result<File> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    let dir = made.and_then(|()| File::open(path));
+    dir.with_context(|| format!("cannot use the runtime directory {}", path.display()))
 }
 
 /// An empty file that only root can read.
-pub fn create_in(folder: &File, name: &str) -> Result<File> {
+pub fn create_in(dir: &File, name: &str) -> Result<File> {
     let harmless = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | harmless;
-    let file = openat(folder, name, flags, Mode::RUSR | Mode::WUSR);
-    file.map(File::from).with_context(|| format!("cannot create {name} in the runtime folder"))
+    let file = openat(dir, name, flags, Mode::RUSR | Mode::WUSR);
+    file.map(File::from).with_context(|| format!("cannot create {name} in the runtime directory"))
 }
 
-pub(super) fn has_started(dir: &Path) -> bool {
-    dir.join(STARTED).exists()
+pub(super) fn has_started(path: &Path) -> bool {
+    path.join(STARTED).exists()
 }
 
 /// Unlike a pid file, the lock shows in any namespace, and goes when its owner is killed.
-pub fn is_recording(dir: &Path) -> bool {
-    File::open(dir).is_ok_and(|at| matches!(at.try_lock_shared(), Err(TryLockError::WouldBlock)))
+pub fn is_recording(path: &Path) -> bool {
+    File::open(path).is_ok_and(|at| matches!(at.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 /// None if no instance is listening.
-pub(super) fn connect(dir: &Path) -> io::Result<Option<UnixStream>> {
-    match File::open(dir).and_then(|folder| UnixStream::connect(socket_path(dir, &folder))) {
+pub(super) fn connect(path: &Path) -> io::Result<Option<UnixStream>> {
+    match File::open(path).and_then(|dir| UnixStream::connect(socket_path(path, &dir))) {
         Err(e)
             if matches!(e.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) =>
         {
@@ -97,11 +97,11 @@ pub(super) fn connect(dir: &Path) -> io::Result<Option<UnixStream>> {
     }
 }
 
-/// A socket's address is short, so a long one goes through the folder's descriptor.
-fn socket_path(dir: &Path, folder: &File) -> PathBuf {
-    let path = dir.join(SOCKET);
-    if path.as_os_str().len() <= LONGEST_SOCKET_PATH {
-        return path;
+/// A socket's address is short, so a long one goes through the directory's descriptor.
+fn socket_path(path: &Path, dir: &File) -> PathBuf {
+    let socket = path.join(SOCKET);
+    if socket.as_os_str().len() <= LONGEST_SOCKET_PATH {
+        return socket;
     }
-    format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into()
+    format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd()).into()
 }

@@ -49,7 +49,7 @@ fn awaits_login(host: &Host) -> bool {
 /// Greeters and service managers have sessions too, of other classes.
 fn has_user_session(host: &Host) -> bool {
     let entries = std::fs::read_dir(host.root.outside(SESSIONS)).into_iter().flatten().flatten();
-    // The folder also holds a FIFO for each session.
+    // The directory also holds a FIFO for each session.
     let files = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
     let mut sessions = files.filter_map(|entry| std::fs::read_to_string(entry.path()).ok());
     sessions.any(|session| {

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 pub struct Args {
     /// Where to write the plan
     file: PathBuf,
-    /// Keep the files in users' home folders, whose names are otherwise left out
+    /// Keep the files in users' home directories, whose names are otherwise left out
     #[arg(long)]
     with_home: bool,
     #[command(flatten)]
@@ -27,7 +27,10 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
         .with_context(|| format!("cannot write {}", args.file.display()))?;
     log::info!("exported {} of {}", size(plan.bytes()), count(plan.files_with_pages(), "file"));
     if private > 0 {
-        log::info!("left out {} in home folders; --with-home keeps them", count(private, "name"));
+        log::info!(
+            "left out {} in home directories; --with-home keeps them",
+            count(private, "name")
+        );
     }
     Ok(ExitCode::SUCCESS)
 }

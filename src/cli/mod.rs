@@ -91,7 +91,7 @@ pub struct Global {
     /// The system whose files, settings and state to work on
     #[arg(long, global = true, value_name = "DIR", default_value = "/")]
     pub root: PathBuf,
-    /// Where the control socket lies; instances with different folders are independent
+    /// Where the control socket lies; instances with different directories are independent
     #[arg(long, global = true, value_name = "DIR", default_value = "/run/bootprefetch")]
     pub runtime_dir: PathBuf,
 }

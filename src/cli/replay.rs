@@ -4,7 +4,7 @@ use crate::report::words::{count, size, skip_reason};
 use anyhow::Result;
 use std::process::ExitCode;
 
-const MOST_SKIPS_NAMED: usize = 10;
+const MAX_SKIPS_NAMED: usize = 10;
 
 pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
     need_root("since the kernel tells nobody else what is in memory")?;
@@ -12,7 +12,7 @@ pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
     let ledger =
         load_now(&setup.host, &setup.settings, name.plan(&setup.host.root)?, Manner::Usual)?;
     let skipped = ledger.skipped();
-    for (path, skip) in skipped.iter().take(MOST_SKIPS_NAMED) {
+    for (path, skip) in skipped.iter().take(MAX_SKIPS_NAMED) {
         log::info!("skipped {path}: {}", skip_reason(*skip));
     }
     let loaded: Vec<u64> = ledger.files.values().map(|entry| entry.loaded().bytes()).collect();

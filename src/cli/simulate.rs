@@ -2,7 +2,7 @@ use super::{Global, Name, print};
 use crate::host::root::Root;
 use crate::plan::cost::{Class, Model};
 use crate::plan::pages::PAGE_BYTES;
-use crate::plan::predict::MOST_DEPTH;
+use crate::predict::MAX_DEPTH;
 use crate::report::{simulation::Simulation, write_json};
 use crate::settings::parse_size;
 use crate::simulate::policy::Replacement;
@@ -17,8 +17,8 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const MOST_CACHE_PAGES: u64 = 1 << 31;
-const MOST_TRIALS: usize = 100;
+const MAX_CACHE_PAGES: u64 = 1 << 31;
+const MAX_TRIALS: usize = 100;
 const SWEPT_MIB: [u64; 5] = [64, 128, 256, 512, 1024];
 const SWEPT_KB: [u64; 6] = [16, 32, 64, 128, 512, 2048];
 
@@ -28,7 +28,7 @@ pub struct Args {
     #[arg(required_unless_present = "predict", conflicts_with = "predict")]
     log: Option<PathBuf>,
     /// The size of the cache in pages. This and the next two take lists, as in 256,512
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u64).range(1..=MOST_CACHE_PAGES))]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u64).range(1..=MAX_CACHE_PAGES))]
     cache_pages: Vec<u64>,
     /// The same as a size, such as 512M [default: 1G]
     #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = memory_pages)]
@@ -67,7 +67,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     predict: Option<PathBuf>,
     /// How many events the predictor looks back
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..=i64::from(MOST_DEPTH)))]
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..=i64::from(MAX_DEPTH)))]
     depth: u8,
     /// Print JSON
     #[arg(long)]
@@ -162,8 +162,8 @@ impl Args {
             sizes(self.readahead_kb.clone(), &SWEPT_KB, 128)
         };
         ensure!(
-            caches.len() * windows.len() <= MOST_TRIALS,
-            "a sweep is limited to {MOST_TRIALS} runs"
+            caches.len() * windows.len() <= MAX_TRIALS,
+            "a sweep is limited to {MAX_TRIALS} runs"
         );
         let trial = |cache_pages, kb| Trial {
             cache_pages,
@@ -197,7 +197,7 @@ impl Device {
 
 fn memory_pages(typed: &str) -> Result<u64, &'static str> {
     let pages = Some(parse_size(typed)? / PAGE_BYTES);
-    pages.filter(|pages| (1..=MOST_CACHE_PAGES).contains(pages)).ok_or("it must be from 4K to 8T")
+    pages.filter(|pages| (1..=MAX_CACHE_PAGES).contains(pages)).ok_or("it must be from 4K to 8T")
 }
 
 fn open(path: &Path) -> io::Result<File> {

@@ -2,7 +2,7 @@
 
 use super::buffer::{self, Entry, Layout};
 use crate::host::Host;
-use crate::host::kernel::Folder;
+use crate::host::kernel::KernelDir;
 use crate::sys::process::Watchdog;
 use anyhow::{Context, Result};
 use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, unlinkat};
@@ -18,7 +18,7 @@ const PREFIX: &str = "bootprefetch-";
 const SMALLEST_BUFFER_KB: u64 = 8;
 
 pub struct Instance {
-    pub folder: Folder,
+    pub dir: KernelDir,
     processors: Vec<File>,
     layout: Layout,
     /// Dropped last. It removes the instance, also if we are killed.
@@ -35,7 +35,7 @@ impl Instance {
         };
         let tracefs = mount().context("tracefs is not available")?;
         // Left by a logger that was killed together with its remover.
-        let all = Folder::from(tracefs.try_clone()?).names("instances");
+        let all = KernelDir::from(tracefs.try_clone()?).names("instances");
         let is_stale = |name: &&String| {
             name.strip_prefix(PREFIX)
                 .is_some_and(|pid| host.kernel.proc.open(pid, OFlags::PATH).is_err())
@@ -52,12 +52,16 @@ impl Instance {
             });
         })?;
         mkdirat(&tracefs, &*path, Mode::RWXU).context("cannot make a tracefs instance")?;
-        let folder =
-            Folder::from(openat(&tracefs, &*path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?);
-        let layout = folder.text("events/header_page").as_deref().and_then(Layout::parse);
+        let dir = KernelDir::from(openat(
+            &tracefs,
+            &*path,
+            OFlags::PATH | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?);
+        let layout = dir.text("events/header_page").as_deref().and_then(Layout::parse);
         let layout = layout.context("the trace buffer's format is not understood")?;
-        let mut instance = Self { folder, processors: Vec::new(), layout, _remover: remover };
-        let names = instance.folder.names("per_cpu");
+        let mut instance = Self { dir, processors: Vec::new(), layout, _remover: remover };
+        let names = instance.dir.names("per_cpu");
         let each_kb = (buffer_bytes >> 10) / names.len().max(1) as u64;
         instance.set("tracing_on", "0")?;
         instance.set("trace_clock", "mono")?;
@@ -65,7 +69,7 @@ impl Instance {
         // A processor that is offline has no buffer to open.
         let open = |name| {
             instance
-                .folder
+                .dir
                 .open(&format!("per_cpu/{name}/trace_pipe_raw"), OFlags::RDONLY | OFlags::NONBLOCK)
                 .ok()
         };
@@ -75,7 +79,7 @@ impl Instance {
 
     pub fn set(&self, file: &str, value: &str) -> Result<()> {
         let written = self
-            .folder
+            .dir
             .open(file, OFlags::WRONLY)
             .and_then(|mut file| file.write_all(value.as_bytes()));
         written.with_context(|| format!("cannot set the trace instance's {file}"))

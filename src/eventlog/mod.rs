@@ -1,6 +1,7 @@
 //! The page-level event log, from the kernel's tracepoints.
 
 pub mod buffer;
+pub mod format;
 mod instance;
 mod names;
 mod points;

@@ -1,10 +1,10 @@
 //! Gives inodes their paths and threads their commands. The tracepoints have only numbers.
 
+use crate::eventlog::format::cell;
 use crate::host::Host;
 use crate::host::lookup::{FileKey, Status, Visitor};
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
-use crate::plan::event::cell;
 use crate::plan::pages::pages_in;
 use crate::record::opens::{Open, Opens};
 use crate::record::resolve::resolve;
@@ -13,7 +13,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 /// Past this many, names are forgotten, and found again as they are needed.
-const MOST_NAMES: usize = 500_000;
+const MAX_NAMES: usize = 500_000;
 
 pub struct Names {
     opens: Opens,
@@ -67,7 +67,7 @@ impl Names {
     }
 
     pub fn rename(&mut self, pid: i32, command: &[u8]) {
-        if self.commands.len() > MOST_NAMES {
+        if self.commands.len() > MAX_NAMES {
             (self.commands, self.searched) = Default::default();
         }
         self.commands.insert(pid, cell(command));
@@ -103,7 +103,7 @@ fn learn(
         return Some(true);
     }
     let (path, volume) = resolve(host, volumes, visitor, file, &status)?;
-    if files.len() > MOST_NAMES {
+    if files.len() > MAX_NAMES {
         files.clear();
     }
     let named = NamedFile {

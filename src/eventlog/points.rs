@@ -2,10 +2,10 @@
 
 use super::buffer::{Entry, Field};
 use super::instance::Instance;
+use crate::eventlog::format::Op;
 use crate::host::Host;
 use crate::host::lookup::{FileKey, Visitor};
 use crate::host::volume::Volumes;
-use crate::plan::event::Op;
 use crate::plan::pages::{PAGE_BYTES, PAGE_LIMIT, Pages, pages_in};
 use crate::sys::mapping::plan_pages_per_page;
 use anyhow::{Result, ensure};
@@ -180,6 +180,6 @@ impl Span {
 }
 
 fn format(instance: &Instance, point: &str) -> Option<(u64, String)> {
-    let text = |file| instance.folder.text(&format!("events/{point}/{file}"));
+    let text = |file| instance.dir.text(&format!("events/{point}/{file}"));
     Some((text("id")?.parse().ok()?, text("format")?))
 }

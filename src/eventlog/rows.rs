@@ -3,17 +3,17 @@
 use super::Totals;
 use super::names::Names;
 use super::points::{Record, What};
+use crate::eventlog::format::{HEADER, Op};
 use crate::host::Host;
 use crate::host::lookup::FileKey;
 use crate::host::volume::Volumes;
-use crate::plan::event::{HEADER, Op};
 use crate::plan::pages::{Pages, length};
 use anyhow::Result;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufWriter, Write};
 
-const MOST_READERS: usize = 4096;
+const MAX_READERS: usize = 4096;
 const LONGEST_JOINED: u64 = 1 << 16;
 
 pub struct Rows {
@@ -92,7 +92,7 @@ impl Rows {
 
     /// A long read is reported again, from where it has got to, for each batch of its pages.
     fn repeats_a_read(&mut self, pid: i32, file: FileKey, pages: &Pages) -> bool {
-        if self.reads.len() > MOST_READERS {
+        if self.reads.len() > MAX_READERS {
             self.reads.clear();
         }
         let earlier = self.reads.insert(pid, (file, pages.clone()));

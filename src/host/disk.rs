@@ -13,7 +13,7 @@ const DEEPEST_STACK: usize = 8;
 /// What one request for readahead is sure to cover on a device that we know nothing of.
 pub const DEFAULT_REQUEST_PAGES: u64 = 32;
 /// Larger requests save nothing, and keep a demand read waiting longer.
-const MOST_REQUEST_PAGES: u64 = 128;
+const MAX_REQUEST_PAGES: u64 = 128;
 
 /// The device that a file system is on: a disk, a partition, or a mapping over others.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,7 +21,7 @@ pub struct Device {
     number: (u32, u32),
     /// Its name under `/dev`.
     pub node: String,
-    /// Its request queue's folder under `/sys`.
+    /// Its request queue's directory under `/sys`.
     pub queue: String,
     pub bytes: u64,
     /// Where it starts on its disk.
@@ -38,7 +38,7 @@ pub struct Disk {
     pub identity: String,
     pub rotational: bool,
     pub removable: bool,
-    folder: String,
+    dir: String,
 }
 
 /// A disk's running totals.
@@ -53,11 +53,11 @@ pub struct Counters {
 impl Device {
     pub fn by_number(kernel: &Kernel, number: (u32, u32)) -> Option<Self> {
         let sys = &kernel.sys;
-        let folder = format!("dev/block/{}:{}", number.0, number.1);
-        let queue = format!("{}/queue", whole(kernel, &folder));
+        let dir = format!("dev/block/{}:{}", number.0, number.1);
+        let queue = format!("{}/queue", whole(kernel, &dir));
         let limit_kb = |name| sys.number(&format!("{queue}/{name}")).unwrap_or(0);
         let request_kb = limit_kb("max_sectors_kb").max(limit_kb("read_ahead_kb"));
-        let (mut layer, mut origin, mut encrypted) = (folder.clone(), 0, false);
+        let (mut layer, mut origin, mut encrypted) = (dir.clone(), 0, false);
         for _ in 0..DEEPEST_STACK {
             origin += sys.number(&format!("{layer}/start")).unwrap_or(0) * SECTOR_BYTES;
             layer = whole(kernel, &layer);
@@ -72,9 +72,9 @@ impl Device {
         }
         Some(Self {
             number,
-            node: node_name(kernel, &folder)?,
-            bytes: sys.number(&format!("{folder}/size"))? * SECTOR_BYTES,
-            request_pages: (request_kb * 1024 / PAGE_BYTES).clamp(1, MOST_REQUEST_PAGES),
+            node: node_name(kernel, &dir)?,
+            bytes: sys.number(&format!("{dir}/size"))? * SECTOR_BYTES,
+            request_pages: (request_kb * 1024 / PAGE_BYTES).clamp(1, MAX_REQUEST_PAGES),
             disk: Disk::at(kernel, layer)?,
             queue,
             origin,
@@ -98,9 +98,9 @@ impl Device {
 }
 
 impl Disk {
-    fn at(kernel: &Kernel, folder: String) -> Option<Self> {
-        let text = |name| kernel.sys.text(&format!("{folder}/{name}")).unwrap_or_default();
-        let name = node_name(kernel, &folder)?;
+    fn at(kernel: &Kernel, dir: String) -> Option<Self> {
+        let text = |name| kernel.sys.text(&format!("{dir}/{name}")).unwrap_or_default();
+        let name = node_name(kernel, &dir)?;
         let driver: String = name.chars().take(2).collect();
         let (model, sectors, rotational) =
             (text("device/model"), text("size"), text("queue/rotational"));
@@ -109,7 +109,7 @@ impl Disk {
             rotational: rotational == "1",
             removable: text("removable") == "1",
             name,
-            folder,
+            dir,
         })
     }
 
@@ -127,7 +127,7 @@ impl Disk {
     }
 
     pub fn meter(&self, kernel: &Kernel) -> Option<Meter> {
-        kernel.sys.open(&format!("{}/stat", self.folder), OFlags::RDONLY).ok().map(Meter)
+        kernel.sys.open(&format!("{}/stat", self.dir), OFlags::RDONLY).ok().map(Meter)
     }
 }
 
@@ -144,13 +144,13 @@ impl Meter {
     }
 }
 
-fn whole(kernel: &Kernel, folder: &str) -> String {
-    let is_partition = kernel.sys.number(&format!("{folder}/partition")).is_some();
-    if is_partition { format!("{folder}/..") } else { folder.to_owned() }
+fn whole(kernel: &Kernel, dir: &str) -> String {
+    let is_partition = kernel.sys.number(&format!("{dir}/partition")).is_some();
+    if is_partition { format!("{dir}/..") } else { dir.to_owned() }
 }
 
-fn node_name(kernel: &Kernel, folder: &str) -> Option<String> {
-    let event = kernel.sys.text(&format!("{folder}/uevent"))?;
+fn node_name(kernel: &Kernel, dir: &str) -> Option<String> {
+    let event = kernel.sys.text(&format!("{dir}/uevent"))?;
     event.lines().find_map(|line| line.strip_prefix("DEVNAME=")).map(str::to_owned)
 }
 

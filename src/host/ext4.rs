@@ -17,7 +17,7 @@ const INCOMPAT_64BIT: u64 = 0x80;
 const TREE_ROOT: std::ops::Range<u64> = 0x28..0x64;
 const NODE_ENTRY_BYTES: usize = 12;
 /// A file with a larger tree is huge, and a boot needs little of it.
-const MOST_TREE_BLOCKS: usize = 32;
+const MAX_TREE_BLOCKS: usize = 32;
 
 #[derive(Debug, PartialEq)]
 pub struct Superblock {
@@ -112,7 +112,7 @@ impl Superblock {
             }
             let (depth, children) = index_node(&node);
             let children = children.filter_map(|block| block.checked_mul(self.block_bytes));
-            for child in children.take(MOST_TREE_BLOCKS - blocks.len()) {
+            for child in children.take(MAX_TREE_BLOCKS - blocks.len()) {
                 blocks.push(child);
                 unread.extend((depth > 1).then_some((child, self.block_bytes)));
             }

@@ -7,28 +7,28 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-/// A folder of the kernel's. A missing one behaves as if it were empty.
-pub struct Folder(Option<OwnedFd>);
+/// A directory of the kernel's. A missing one behaves as if it were empty.
+pub struct KernelDir(Option<OwnedFd>);
 
 pub struct Kernel {
-    pub proc: Folder,
+    pub proc: KernelDir,
     /// `/proc/self`.
-    pub own: Folder,
-    pub sys: Folder,
-    pub dev: Folder,
+    pub own: KernelDir,
+    pub sys: KernelDir,
+    pub dev: KernelDir,
     descriptors: OwnedFd,
 }
 
 impl Kernel {
     pub fn open() -> Result<Self> {
         let open = |path| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
-        let folder = |path| Folder(open(path).ok());
+        let dir = |path| KernelDir(open(path).ok());
         Ok(Self {
             descriptors: open("/proc/self/fd").context("/proc is not mounted")?,
-            proc: folder("/proc"),
-            own: folder("/proc/self"),
-            sys: folder("/sys"),
-            dev: folder("/dev"),
+            proc: dir("/proc"),
+            own: dir("/proc/self"),
+            sys: dir("/sys"),
+            dev: dir("/dev"),
         })
     }
 
@@ -55,16 +55,16 @@ impl Kernel {
     }
 }
 
-impl From<OwnedFd> for Folder {
-    fn from(folder: OwnedFd) -> Self {
-        Self(Some(folder))
+impl From<OwnedFd> for KernelDir {
+    fn from(dir: OwnedFd) -> Self {
+        Self(Some(dir))
     }
 }
 
-impl Folder {
+impl KernelDir {
     pub fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
-        let folder = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        Ok(openat(folder.as_fd(), path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
+        let dir = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        Ok(openat(dir.as_fd(), path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
     }
 
     pub fn bytes(&self, path: &str) -> io::Result<Vec<u8>> {
@@ -87,8 +87,8 @@ impl Folder {
 }
 
 /// In order, and without hidden ones.
-pub fn names_in(folder: File) -> Vec<String> {
-    let entries = Dir::new(folder).into_iter().flatten().flatten();
+pub fn names_in(dir: File) -> Vec<String> {
+    let entries = Dir::new(dir).into_iter().flatten().flatten();
     let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
     let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();
     names.sort();

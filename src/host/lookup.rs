@@ -2,8 +2,8 @@
 
 use super::Host;
 use super::volume::Volume;
+use crate::history::Skip;
 use crate::plan::Stamp;
-use crate::plan::history::Skip;
 use crate::plan::path::FilePath;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags};
 use rustix::fs::{openat2, statx};
@@ -15,7 +15,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::Arc;
 
-const MOST_MOUNTS_HELD: usize = 32;
+const MAX_MOUNTS_HELD: usize = 32;
 
 /// A look-up that opens nothing, so it cannot wake a device or wait for a FIFO.
 pub const LOOKUP_FLAGS: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
@@ -89,7 +89,7 @@ impl<'a> Visitor<'a> {
             top = open_tree(&top, c"", copy | OpenTreeFlags::AT_EMPTY_PATH).unwrap_or(top);
         }
         let entered = Rc::new(Entered { volume: volume.clone(), top });
-        self.entered.truncate(MOST_MOUNTS_HELD);
+        self.entered.truncate(MAX_MOUNTS_HELD);
         self.entered.push(entered.clone());
         Ok(entered)
     }
@@ -143,8 +143,8 @@ impl Entered {
     }
 }
 
-/// Accepts the result of a look-up only if it is a regular file, or a folder where one is wanted.
-pub fn vet(found: io::Result<OwnedFd>, folder: bool) -> Result<(OwnedFd, Status), Skip> {
+/// Accepts the result of a look-up only if it is a regular file, or a directory where one is wanted.
+pub fn vet(found: io::Result<OwnedFd>, dir: bool) -> Result<(OwnedFd, Status), Skip> {
     let found = found.map_err(|error| match error.raw_os_error() {
         Some(libc::ELOOP) => Skip::Symlink,
         Some(libc::ENOENT | libc::ENOTDIR | libc::EXDEV) => Skip::Gone,
@@ -152,8 +152,8 @@ pub fn vet(found: io::Result<OwnedFd>, folder: bool) -> Result<(OwnedFd, Status)
     })?;
     let status = Status::of(&found).map_err(|_| Skip::Unreadable)?;
     match status.kind {
-        FileType::RegularFile if !folder => Ok((found, status)),
-        FileType::Directory if folder => Ok((found, status)),
+        FileType::RegularFile if !dir => Ok((found, status)),
+        FileType::Directory if dir => Ok((found, status)),
         FileType::Symlink => Err(Skip::Symlink),
         _ => Err(Skip::NotRegular),
     }

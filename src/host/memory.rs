@@ -30,7 +30,7 @@ const V2: Version = Version {
 };
 
 pub struct Memory {
-    /// Our cgroup and those above it that have a limit: folder under `/sys`, limit, version.
+    /// Our cgroup and those above it that have a limit: directory under `/sys`, limit, version.
     limited: Vec<(String, u64, &'static Version)>,
 }
 
@@ -47,12 +47,11 @@ impl Memory {
                 _ => continue,
             };
             loop {
-                let folder = format!("{top}{group}");
+                let dir = format!("{top}{group}");
                 let limits = version.limits.iter();
-                let limit =
-                    limits.filter_map(|f| kernel.sys.number(&format!("{folder}/{f}"))).min();
+                let limit = limits.filter_map(|f| kernel.sys.number(&format!("{dir}/{f}"))).min();
                 // Version 1 writes "no limit" as a huge number.
-                limited.extend(limit.filter(|&l| l < 1 << 60).map(|l| (folder, l, version)));
+                limited.extend(limit.filter(|&l| l < 1 << 60).map(|l| (dir, l, version)));
                 let Some((parent, _)) = group.rsplit_once('/') else { break };
                 group = parent;
             }
@@ -64,9 +63,9 @@ impl Memory {
         let table = kernel.proc.text("meminfo").unwrap_or_default();
         let bytes = |key| field(&table, key).map_or(u64::MAX, |kib| kib * 1024);
         let mut room = Room { total: bytes("MemTotal:"), available: bytes("MemAvailable:") };
-        for (folder, limit, version) in &self.limited {
-            let usage = kernel.sys.number(&format!("{folder}/{}", version.usage)).unwrap_or(0);
-            let table = kernel.sys.text(&format!("{folder}/memory.stat")).unwrap_or_default();
+        for (dir, limit, version) in &self.limited {
+            let usage = kernel.sys.number(&format!("{dir}/{}", version.usage)).unwrap_or(0);
+            let table = kernel.sys.text(&format!("{dir}/memory.stat")).unwrap_or_default();
             let caches: u64 = version.caches.iter().filter_map(|key| field(&table, key)).sum();
             room.total = room.total.min(*limit);
             room.available = room.available.min(limit.saturating_sub(usage.saturating_sub(caches)));

@@ -26,7 +26,7 @@ pub struct Host {
 }
 
 impl Host {
-    /// Call it after any fork: it holds this process's own folder in `/proc`.
+    /// Call it after any fork: it holds this process's own directory in `/proc`.
     pub fn open(root: &Path) -> Result<Self> {
         Ok(Self { root: Root::open(root)?, kernel: Kernel::open()? })
     }

@@ -12,7 +12,7 @@ use std::os::fd::AsFd;
 const LONGEST_COMMAND_LINE: u64 = 64 << 10;
 const DEEPEST_LINEAGE: usize = 16;
 const LARGEST_FAMILY: usize = 16;
-const MOST_FILES: usize = 2048;
+const MAX_FILES: usize = 2048;
 /// The kernel's `PF_FORKNOEXEC`.
 const FORKED_ONLY: u64 = 0x40;
 
@@ -58,9 +58,9 @@ impl Process<'_> {
 
     /// What it has mapped or open, as descriptors that open nothing.
     pub fn files(self) -> impl Iterator<Item = File> {
-        let links = ["map_files", "fd"].into_iter().flat_map(move |folder| {
-            let names = self.host.kernel.proc.names(&format!("{}/{folder}", self.pid));
-            names.into_iter().take(MOST_FILES).map(move |name| format!("{folder}/{name}"))
+        let links = ["map_files", "fd"].into_iter().flat_map(move |dir| {
+            let names = self.host.kernel.proc.names(&format!("{}/{dir}", self.pid));
+            names.into_iter().take(MAX_FILES).map(move |name| format!("{dir}/{name}"))
         });
         let is_plain = |file: &File| Status::of(file).is_ok_and(|status| status.kind.is_file());
         links.filter_map(move |link| self.open(&link, OFlags::PATH)).filter(is_plain)
@@ -81,7 +81,7 @@ impl Process<'_> {
     }
 
     /// Where its link `name`, such as `cwd`, leads.
-    pub fn folder(self, name: &str) -> Option<FilePath> {
+    pub fn dir(self, name: &str) -> Option<FilePath> {
         self.host.kernel.path_of(self.open(name, OFlags::PATH)?.as_fd())
     }
 

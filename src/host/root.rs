@@ -12,16 +12,16 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 pub struct Root {
-    folder: OwnedFd,
+    dir: OwnedFd,
     given: PathBuf,
 }
 
 impl Root {
     pub fn open(path: &Path) -> Result<Self> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let folder = rustix::fs::open(path, flags, Mode::empty())
+        let dir = rustix::fs::open(path, flags, Mode::empty())
             .with_context(|| format!("cannot open the root {}", path.display()))?;
-        Ok(Self { folder, given: path.to_owned() })
+        Ok(Self { dir, given: path.to_owned() })
     }
 
     /// The path by which the caller knows a file of this system, for messages.
@@ -33,7 +33,7 @@ impl Root {
     pub fn open_inside(&self, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
         let open = || {
             let flags = flags | OFlags::CLOEXEC;
-            openat2(&self.folder, path.as_ref(), flags, Mode::empty(), ResolveFlags::IN_ROOT)
+            openat2(&self.dir, path.as_ref(), flags, Mode::empty(), ResolveFlags::IN_ROOT)
         };
         // The kernel asks for another try when a mount or rename races with `..` in a link.
         let settled = (0..8).map(|_| open()).find(|result| !matches!(result, Err(Errno::AGAIN)));
@@ -44,7 +44,7 @@ impl Root {
         self.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW).is_ok()
     }
 
-    /// What a folder holds; nothing if it cannot be read.
+    /// What a directory holds; nothing if it cannot be read.
     pub fn names(&self, path: &str) -> Vec<String> {
         self.open_inside(path, OFlags::RDONLY | OFlags::DIRECTORY).map(names_in).unwrap_or_default()
     }
@@ -65,7 +65,7 @@ impl Root {
 
 impl AsFd for Root {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.folder.as_fd()
+        self.dir.as_fd()
     }
 }
 

@@ -15,8 +15,8 @@ use std::path::Path;
 const LEARNED: [&str; 2] = [STATE, EARLY_PLAN];
 /// What a person put there. `install` writes neither.
 const HANDMADE: [&str; 2] = [settings::PATH, VENDOR_PLAN];
-/// Folders that `install` or a boot may have made. They go if they are empty.
-const FOLDERS: [&str; 6] = [
+/// Directories that `install` or a boot may have made. They go if they are empty.
+const DIRS: [&str; 6] = [
     "/etc/bootprefetch",
     "/etc/systemd/system-preset",
     "/etc/systemd/system/multi-user.target.wants",
@@ -53,10 +53,10 @@ pub fn uninstall(root: &Path, runtime_dir: &Path, options: Options, purge: bool)
         systemctl(&tree, options, &["daemon-reload"]);
     }
     if !options.dry_run {
-        for folder in FOLDERS {
-            let _ = fs::remove_dir(tree.entry(folder));
+        for dir in DIRS {
+            let _ = fs::remove_dir(tree.entry(dir));
         }
-        // Only under our own name: `--runtime-dir` can be any folder.
+        // Only under our own name: `--runtime-dir` can be any directory.
         if live && runtime_dir.ends_with("bootprefetch") && runtime_dir.exists() {
             remove(runtime_dir)?;
         }

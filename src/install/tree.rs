@@ -23,7 +23,7 @@ impl Tree {
     pub fn open(root: &Path) -> Result<Self> {
         let found = root.canonicalize();
         let root = found.with_context(|| format!("cannot open the root {}", root.display()))?;
-        ensure!(root.is_dir(), "the root {} is not a folder", root.display());
+        ensure!(root.is_dir(), "the root {} is not a directory", root.display());
         Ok(Self { root })
     }
 
@@ -73,7 +73,7 @@ impl Tree {
         self.entry(path).symlink_metadata().is_ok()
     }
 
-    /// The paths in a folder, sorted; none if it cannot be read.
+    /// The paths in a directory, sorted; none if it cannot be read.
     pub fn list(&self, dir: impl AsRef<Path>) -> Vec<PathBuf> {
         let entries = fs::read_dir(self.target(&dir)).into_iter().flatten().flatten();
         let mut paths: Vec<_> = entries.map(|entry| dir.as_ref().join(entry.file_name())).collect();

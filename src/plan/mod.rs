@@ -1,28 +1,17 @@
 //! Traces, plans and every decision about them. Pure: nothing here makes a system call.
 
-pub mod allowance;
 pub mod budget;
-pub mod catalogue;
 pub mod cost;
-pub mod event;
-pub mod evidence;
-pub mod history;
 pub mod journald;
-pub mod layout;
 pub mod merge;
 pub mod narrow;
 pub mod opener;
-pub mod opens;
 pub mod orders;
 pub mod pages;
 pub mod path;
-pub mod predict;
 pub mod schedule;
-pub mod score;
 mod span;
-pub mod synthetic;
 pub mod trace;
-pub mod verdict;
 
 use cost::KnownDisk;
 use orders::Orders;
@@ -32,7 +21,7 @@ use serde::{Deserialize, Serialize};
 pub use span::Span;
 use trace::{Blocks, Kind};
 
-pub const MOST_PHASES: usize = 32;
+pub const MAX_PHASES: usize = 32;
 
 /// All that the next boot needs, in one file, since each file costs it a seek.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -93,7 +82,7 @@ impl Plan {
         self.files.iter().map(|file| file.pages().bytes()).sum()
     }
 
-    /// The others are folders, or were only opened.
+    /// The others are directories, or were only opened.
     pub fn files_with_pages(&self) -> usize {
         self.files.iter().filter(|file| !file.spans.is_empty()).count()
     }

@@ -15,7 +15,7 @@ const NEEDED_SHARE: f64 = 0.55;
 /// The longest runs, up to this share of the mapped pages, are tables that the loader reads whole.
 const DENSE_SHARE: f64 = 0.27;
 /// A trial must promise to save this share of the replay's time.
-const LEAST_SAVING: f64 = 0.06;
+const MIN_SAVING: f64 = 0.06;
 /// Without the use probe, each file is left out once in this many boots.
 const ROTATION: u64 = 12;
 
@@ -59,7 +59,7 @@ pub fn trial(
         dense_pages = dense_pages.saturating_sub(length(&pages));
     }
     let doubtful_pages = doubtful.iter().map(|(.., pages)| length(pages)).sum();
-    if model.transfer_s(doubtful_pages) * (1.0 - NEEDED_SHARE) < LEAST_SAVING * total_s {
+    if model.transfer_s(doubtful_pages) * (1.0 - NEEDED_SHARE) < MIN_SAVING * total_s {
         return None;
     }
     // The allowance dates from a boot that still loaded what earlier trials have shed.

@@ -1,7 +1,7 @@
 //! What the next boot should do differently, given how the last ones went.
 
-use super::evidence::{Contrast, least_difference_ms};
-use super::history::{History, Outcome, Probe, Role};
+use crate::history::evidence::{Contrast, least_difference_ms};
+use crate::history::{History, Outcome, Probe, Role};
 use serde::{Deserialize, Serialize};
 
 /// The share of the gain already won that a trial may spend.
@@ -115,8 +115,8 @@ fn loses(baselines: &[&Outcome], replays: &[&Outcome]) -> bool {
 mod tests {
     use super::Stance::{Control, NoWait, Replay, StandDown};
     use super::*;
-    use crate::plan::history::Detail;
-    use crate::plan::synthetic::{boot, history};
+    use crate::history::Detail;
+    use crate::history::synthetic::{boot, history};
 
     /// Boots as ordered. The times are without replay, with it, and with it but not waiting.
     fn live(history: &mut History, boots: usize, [without, held, unheld]: [u32; 3]) -> Vec<Stance> {

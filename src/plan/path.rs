@@ -42,21 +42,21 @@ impl FilePath {
         (!self.is_root()).then(|| Self(self.0[..slash.max(1)].into()))
     }
 
-    /// What follows `folder` and its slash, if this path is at or under it.
-    pub fn below(&self, folder: &[u8]) -> Option<&[u8]> {
-        match self.0.strip_prefix(folder.strip_suffix(b"/").unwrap_or(folder))? {
+    /// What follows `dir` and its slash, if this path is at or under it.
+    pub fn below(&self, dir: &[u8]) -> Option<&[u8]> {
+        match self.0.strip_prefix(dir.strip_suffix(b"/").unwrap_or(dir))? {
             [] => Some(&[]),
             rest => rest.strip_prefix(b"/"),
         }
     }
 
-    /// This path as a process whose root is `folder` would see it.
-    pub fn rerooted(&self, folder: &Self) -> Option<Self> {
-        Some(Self([b"/", self.below(folder.as_bytes())?].concat().into()))
+    /// This path as a process whose root is `dir` would see it.
+    pub fn rerooted(&self, dir: &Self) -> Option<Self> {
+        Some(Self([b"/", self.below(dir.as_bytes())?].concat().into()))
     }
 
-    pub fn is_under(&self, folder: &str) -> bool {
-        self.below(folder.as_bytes()).is_some()
+    pub fn is_under(&self, dir: &str) -> bool {
+        self.below(dir.as_bytes()).is_some()
     }
 
     /// For JSON, which has escapes of its own for control characters.

@@ -6,7 +6,7 @@ use super::pages::Pages;
 use serde::{Deserialize, Serialize};
 
 const BOOTS_BITS: u32 = 6;
-const MOST_BOOTS: u8 = (1 << BOOTS_BITS) - 1;
+const MAX_BOOTS: u8 = (1 << BOOTS_BITS) - 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Stored", into = "Stored")]
@@ -25,13 +25,13 @@ struct Stored(Pages, Moment, u8);
 
 impl From<Span> for Stored {
     fn from(Span { pages, first_use, boots, opener }: Span) -> Self {
-        Self(pages, first_use, (opener as u8) << BOOTS_BITS | boots.min(MOST_BOOTS))
+        Self(pages, first_use, (opener as u8) << BOOTS_BITS | boots.min(MAX_BOOTS))
     }
 }
 
 impl From<Stored> for Span {
     fn from(Stored(pages, first_use, both): Stored) -> Self {
         let opener = Opener::ALL.get(usize::from(both >> BOOTS_BITS)).copied();
-        Self { pages, first_use, boots: both & MOST_BOOTS, opener: opener.unwrap_or(Opener::User) }
+        Self { pages, first_use, boots: both & MAX_BOOTS, opener: opener.unwrap_or(Opener::User) }
     }
 }

@@ -3,7 +3,7 @@
 use super::opener::Opener;
 use super::pages::{PageSet, Pages};
 use super::path::FilePath;
-use super::{MOST_PHASES, Plan};
+use super::{MAX_PHASES, Plan};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +14,7 @@ const LONGEST_PHASE_NAME: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Kind {
-    Folder,
+    Directory,
     /// Only ever seen being read, which the probe shows exactly.
     Read,
     /// A program or another mapped file, whose use shows in windows of 16 pages.
@@ -101,7 +101,7 @@ impl Traces {
         }
         let recent = |trace: &Trace| boot.saturating_sub(trace.boot) < ABSENCES_ALLOWED;
         self.phases.extend(earlier.into_iter().filter(|phase| phase.traces.iter().any(recent)));
-        self.phases.truncate(MOST_PHASES);
+        self.phases.truncate(MAX_PHASES);
         push_bounded(&mut self.metadata, recording.metadata);
         self.mount_points.extend(recording.mount_points);
         self.forget_untraced();
@@ -175,7 +175,7 @@ pub fn is_phase_name(name: &str) -> bool {
 pub(super) fn check_phases<'a>(
     mut names: impl ExactSizeIterator<Item = &'a String>,
 ) -> Result<(), &'static str> {
-    let valid = names.len() <= MOST_PHASES && names.all(|name| is_phase_name(name));
+    let valid = names.len() <= MAX_PHASES && names.all(|name| is_phase_name(name));
     valid.then_some(()).ok_or("its phases are too many or badly named")
 }
 

@@ -91,7 +91,7 @@ impl<'a> Intake<'a> {
             }
             return;
         }
-        let kind = if status.kind == FileType::Directory { Kind::Folder } else { Kind::Read };
+        let kind = if status.kind == FileType::Directory { Kind::Directory } else { Kind::Read };
         let encrypted = status.encrypted || volume.device.as_ref().is_some_and(|at| at.encrypted);
         let seen = SeenFile::new(path, kind, status, encrypted, opener, clock.now_ms());
         if lock(allowance).take_file(opener, seen.path.as_bytes().len(), seen.size_pages()) {

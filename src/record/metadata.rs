@@ -1,6 +1,6 @@
 //! Finds the blocks of an ext4 file system's own structures that this boot used.
 //!
-//! This catches what no open shows: folders that were only searched, inodes that were only
+//! This catches what no open shows: directories that were only searched, inodes that were only
 //! stat'ed, extent trees and the bitmaps that writes need.
 
 use super::probe::Probe;
@@ -18,7 +18,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 /// More than this is the work of a backup or an indexer, not of a boot.
-const MOST_PAGES: u64 = (64 << 20) / PAGE_BYTES;
+const MAX_PAGES: u64 = (64 << 20) / PAGE_BYTES;
 
 /// What is cached of each file system's structures. Empty before Linux 6.5, which cannot say.
 pub fn cached_blocks(host: &Host, volumes: &Volumes) -> Vec<Blocks> {
@@ -39,7 +39,7 @@ pub fn used_blocks(
         // Blocks that ext4 read by itself never show as resident, and so all count.
         let unused = probe.sample(device, &cached).ok()?.unused;
         let pages = cached.minus(&unused).minus(&Superblock::read(device)?.journal);
-        Some(pages).filter(|pages| (1..=MOST_PAGES).contains(&pages.count()))
+        Some(pages).filter(|pages| (1..=MAX_PAGES).contains(&pages.count()))
     })
 }
 
@@ -54,7 +54,7 @@ fn each_device(
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
         let all = 0..device.bytes / PAGE_BYTES;
         let mut cached = PageSet::default();
-        (cached_pages(file.as_fd(), &all).ok()? <= 4 * MOST_PAGES).then_some(())?;
+        (cached_pages(file.as_fd(), &all).ok()? <= 4 * MAX_PAGES).then_some(())?;
         bisect(&file, all, &mut cached).ok()?;
         Some(Blocks { file_system, pages: refine(file_system, &file, cached)? })
     };

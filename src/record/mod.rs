@@ -1,6 +1,7 @@
 //! Learns which pages of which files a boot uses, and when it first does.
 
 pub mod journal;
+pub mod limits;
 mod listener;
 pub mod metadata;
 pub mod opens;
@@ -13,8 +14,8 @@ mod stalls;
 use crate::clock::Clock;
 use crate::host::Host;
 use crate::host::volume::{Volume, Volumes};
-use crate::plan::allowance::Allowance;
 use crate::plan::path::FilePath;
+use crate::record::limits::Allowance;
 use crate::settings::Settings;
 use crate::sync::lock;
 use crate::sys::process::set_idle;

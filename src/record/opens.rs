@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// A drain ends after this many reads even in a storm, so that its caller can go on.
-const MOST_READS_PER_DRAIN: usize = 2000;
+const MAX_READS_PER_DRAIN: usize = 2000;
 /// Events wait in the kernel's memory, which nothing can reclaim.
 const LONGEST_BACKLOG: u64 = 250_000;
 /// Counting the backlog takes as long as it is.
@@ -61,7 +61,7 @@ impl Opens {
 
     /// Gives `take` what others have opened or written since the last call.
     pub fn read(&self, mut take: impl FnMut(Open)) {
-        for reads in 1..=MOST_READS_PER_DRAIN {
+        for reads in 1..=MAX_READS_PER_DRAIN {
             match self.group.read() {
                 Ok(events) => {
                     for event in events.iter().filter(|at| !self.own_pids.contains(&at.pid())) {

@@ -97,14 +97,14 @@ impl Probe {
         Ok(sample)
     }
 
-    /// Tries the probe on a nameless file in `folder`, since kernels differ in what they flag.
+    /// Tries the probe on a nameless file in `dir`, since kernels differ in what they flag.
     ///
     /// An error means that the test could not be made, and says nothing about the probe.
-    pub fn passes_self_test(&self, folder: &File) -> io::Result<bool> {
+    pub fn passes_self_test(&self, dir: &File) -> io::Result<bool> {
         let page = plan_pages_per_page();
         let (all, read): (Pages, Pages) = (0..16 * page, 5 * page..7 * page);
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let mut file = File::from(openat(folder, ".", flags, Mode::RUSR)?);
+        let mut file = File::from(openat(dir, ".", flags, Mode::RUSR)?);
         let mut bytes = vec![1; (all.end * PAGE_BYTES) as usize];
         file.write_all(&bytes)?;
         file.sync_data()?;

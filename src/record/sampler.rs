@@ -3,10 +3,10 @@
 use super::Recording;
 use super::seen::SeenFile;
 use super::stalls::Stalls;
+use crate::history::Skip;
 use crate::host::elf::Elf;
 use crate::host::lookup::Visitor;
 use crate::host::volume::Volumes;
-use crate::plan::history::Skip;
 use crate::plan::journald;
 use crate::plan::pages::{PAGE_BYTES, PageSet};
 use crate::plan::path::FilePath;
@@ -116,7 +116,7 @@ pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) 
 
 /// None if there is nothing to look at. A file that is no longer the same is marked as changed.
 fn open(volumes: &Volumes, visitor: &mut Visitor, seen: &mut SeenFile) -> Option<File> {
-    if seen.changed || seen.kind == Kind::Folder {
+    if seen.changed || seen.kind == Kind::Directory {
         return None;
     }
     let volume = volumes.holding(&seen.path)?;

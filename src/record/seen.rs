@@ -68,7 +68,7 @@ impl SeenFile {
     }
 
     pub fn size_pages(&self) -> u64 {
-        if self.kind == Kind::Folder { 0 } else { pages_in(self.stamp.size) }
+        if self.kind == Kind::Directory { 0 } else { pages_in(self.stamp.size) }
     }
 
     pub fn used(&self) -> PageSet {

@@ -1,17 +1,17 @@
 //! Follows the kernel's counters, to tell the boot's waits for the disk from its work.
 
 use crate::clock::Clock;
+use crate::history::Tick;
 use crate::host::Host;
 use crate::host::disk::{Counters, Meter};
 use crate::host::kernel::{pressure_us, reread};
 use crate::host::volume::Volumes;
-use crate::plan::history::Tick;
 use rustix::fs::OFlags;
 use std::collections::HashMap;
 use std::fs::File;
 
 /// Past this, every other tick is dropped. They hold totals, so only detail is lost.
-const MOST_TICKS: usize = 8192;
+const MAX_TICKS: usize = 8192;
 
 pub struct Stalls<'a> {
     host: &'a Host,
@@ -64,7 +64,7 @@ impl<'a> Stalls<'a> {
         let pressure_ms = now.pressure_ms.zip(last.pressure_ms).map(|(a, b)| a.saturating_sub(b));
         self.clock.with(|timeline| {
             let before = timeline.ticks.last().copied().unwrap_or_default();
-            if timeline.ticks.len() >= MOST_TICKS {
+            if timeline.ticks.len() >= MAX_TICKS {
                 timeline.ticks = timeline.ticks.iter().copied().step_by(2).collect();
             }
             timeline.ticks.push(Tick {

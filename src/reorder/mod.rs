@@ -5,6 +5,7 @@
 
 mod checksum;
 mod fitness;
+pub mod layout;
 mod mover;
 mod survey;
 mod writable;
@@ -13,9 +14,9 @@ use crate::boot::runtime::is_recording;
 use crate::host::lookup::Visitor;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
-use crate::plan::layout::{Estimate, Proposal, Regions, estimate};
 use crate::plan::pages::{PAGE_BYTES, PageSet};
 use crate::plan::path::FilePath;
+use crate::reorder::layout::{Estimate, Proposal, Regions, estimate};
 use crate::replay::strategy;
 use crate::session::{Setup, publish};
 use crate::store::{self, REGIONS, Subject, Writer};

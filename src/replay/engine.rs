@@ -1,7 +1,7 @@
 //! Makes look-ups and starts reads, through io_uring or, where that is refused, by plain calls.
 
+use crate::history;
 use crate::host::lookup::{Entered, LOOKUP_FLAGS, LOOKUP_RESOLVE};
-use crate::plan::history;
 use crate::plan::pages::{PAGE_BYTES, Pages, length};
 use crate::plan::path::FilePath;
 use crate::sys::mapping::{Mapping, Strip};

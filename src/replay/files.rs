@@ -2,11 +2,11 @@
 
 use super::engine::Engine;
 use super::{Job, Shared};
+use crate::history::Skip;
 use crate::host::disk::DEFAULT_REQUEST_PAGES;
 use crate::host::lookup::{Status, Visitor, vet};
 use crate::host::volume::Volume;
 use crate::plan::Placement;
-use crate::plan::history::Skip;
 use crate::plan::pages::{PAGE_BYTES, PageSet, pages_in, pieces};
 use crate::plan::schedule::{Read, Shape};
 use crate::plan::trace::Kind;
@@ -65,7 +65,7 @@ impl Files<'_> {
             let file = &plan.files[*index];
             let result = mount.as_ref().and_then(|_| found.next());
             let result =
-                result.map_or(Err(Skip::Gone), |found| vet(found, file.kind == Kind::Folder));
+                result.map_or(Err(Skip::Gone), |found| vet(found, file.kind == Kind::Directory));
             let planned_end = file.spans.last().map(|span| span.pages.end);
             let skip = match (&result, planned_end) {
                 (Ok((_, status)), Some(end)) => {

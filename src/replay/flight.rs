@@ -9,8 +9,8 @@ use crate::sys::mapping::Mapping;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-const MOST_READS: usize = 512;
-const MOST_BYTES: u64 = 16 << 20;
+const MAX_READS: usize = 512;
+const MAX_BYTES: u64 = 16 << 20;
 const REFILL_AT: f64 = 0.75;
 /// Pages that have not come by now, with the disk idle, are not coming.
 const LOST_WHEN_IDLE: Duration = Duration::from_millis(25);
@@ -71,8 +71,8 @@ impl Flight {
 
     fn fullness(&self) -> f64 {
         (self.cost_s / self.window.limit_s())
-            .max(self.flying.len() as f64 / MOST_READS as f64)
-            .max(self.bytes as f64 / MOST_BYTES as f64)
+            .max(self.flying.len() as f64 / MAX_READS as f64)
+            .max(self.bytes as f64 / MAX_BYTES as f64)
     }
 
     pub fn add(&mut self, read: Read, position: usize) {

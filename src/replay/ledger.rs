@@ -1,10 +1,10 @@
 //! What replay has loaded, skipped and left out so far.
 
-use crate::plan::history::{Engine, Skip};
+use crate::history::score::Event;
+use crate::history::{Engine, Skip};
 use crate::plan::pages::{PageSet, is_valid};
 use crate::plan::path::FilePath;
-use crate::plan::score::Event;
-use crate::plan::{MOST_PHASES, journald};
+use crate::plan::{MAX_PHASES, journald};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 
@@ -32,7 +32,7 @@ impl Ledger {
     /// Whether the rest of the code can rely on it, when it comes from another process.
     pub fn is_sound(&self) -> bool {
         let mut loads = self.files.values().flat_map(|entry| &entry.loads);
-        self.phases.len() <= MOST_PHASES && loads.all(|load| is_valid(&load.pages))
+        self.phases.len() <= MAX_PHASES && loads.all(|load| is_valid(&load.pages))
     }
 
     pub fn was_loaded(&self, path: &FilePath) -> bool {

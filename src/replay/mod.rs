@@ -13,13 +13,13 @@ mod window;
 mod worker;
 
 use crate::clock::Clock;
+use crate::history::Strategy;
 use crate::host::Host;
 use crate::host::disk::Meter;
 use crate::host::memory::Memory;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::budget::select;
-use crate::plan::history::Strategy;
 use crate::plan::orders::Orders;
 use crate::plan::pages::PageSet;
 use crate::settings::Settings;

@@ -1,9 +1,9 @@
 //! What is taken to be true of a volume's disk: a setting, else a measurement, else a guess.
 
+use crate::history::{Basis, Strategy, Wait};
 use crate::host::volume::Volume;
 use crate::plan::Plan;
 use crate::plan::cost::{Class, Model};
-use crate::plan::history::{Basis, Strategy, Wait};
 use crate::plan::orders::Stance;
 use crate::settings::Settings;
 

@@ -2,11 +2,11 @@
 
 use super::path_as_text;
 use super::words::{duration, percent, size};
+use crate::apps::catalogue::Catalogue;
+use crate::history::History;
 use crate::host::root::Root;
-use crate::plan::catalogue::Catalogue;
-use crate::plan::history::History;
 use crate::plan::path::{FilePath, printable};
-use crate::plan::verdict::{Kind, Verdict};
+use crate::report::verdict::{Kind, Verdict};
 use crate::store::{self, Subject};
 use serde::Serialize;
 use std::cmp::Reverse;

@@ -9,10 +9,11 @@ mod schema;
 pub mod simulation;
 mod summary;
 pub mod text;
+pub mod verdict;
 pub mod words;
 
+use crate::history::History;
 use crate::host::root::Root;
-use crate::plan::history::History;
 use crate::plan::path::FilePath;
 use crate::session::volatile_history;
 use crate::store::envelope::Refusal;

@@ -2,8 +2,8 @@
 
 use super::map::{self, Strip};
 use super::{Report, inert_json};
+use crate::history::{History, Tick};
 use crate::plan::Plan;
-use crate::plan::history::{History, Tick};
 use serde::Serialize;
 use std::io;
 

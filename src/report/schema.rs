@@ -3,12 +3,10 @@
 use super::apps::Apps;
 use super::summary::Summary;
 use super::{path_as_text, words};
-use crate::plan::history::{
-    Basis, DiskOutcome, Engine, History, Outcome, Probe, Role, Tally, Wait,
-};
+use crate::history::{Basis, DiskOutcome, Engine, History, Outcome, Probe, Role, Tally, Wait};
 use crate::plan::orders::Stance;
 use crate::plan::path::FilePath;
-use crate::plan::verdict::{Storage, Verdict};
+use crate::report::verdict::{Storage, Verdict};
 use crate::store::Subject;
 use serde::Serialize;
 use std::cmp::Reverse;

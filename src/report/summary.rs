@@ -1,9 +1,9 @@
 //! The verdict in words, the same in the terminal and on the page.
 
 use super::words::{count, duration, percent};
-use crate::plan::history::History;
+use crate::history::History;
 use crate::plan::orders::{BOOTS_OF_REST, Stance};
-use crate::plan::verdict::{Kind, Storage, Verdict};
+use crate::report::verdict::{Kind, Storage, Verdict};
 use crate::store::Subject;
 use serde::Serialize;
 

@@ -3,7 +3,7 @@
 use super::schema::{Boot, Disk, Report};
 use super::words::{count, duration, size};
 use crate::plan::path::printable;
-use crate::plan::verdict::Kind;
+use crate::report::verdict::Kind;
 use std::io::{self, Write};
 
 const FILES_NAMED: usize = 3;

@@ -1,6 +1,6 @@
 //! Figures and reasons as people read them.
 
-use crate::plan::history::Skip;
+use crate::history::Skip;
 
 pub fn size(bytes: u64) -> String {
     match bytes {

@@ -1,10 +1,10 @@
 //! What each disk has done since the session began, by the kernel's own counters.
 
+use crate::history::DiskOutcome;
 use crate::host::Host;
 use crate::host::disk::Counters;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
-use crate::plan::history::DiskOutcome;
 use crate::replay::strategy;
 use crate::settings::Settings;
 use serde::{Deserialize, Serialize};

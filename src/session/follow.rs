@@ -2,8 +2,8 @@
 
 use super::trial::Trial;
 use super::{Session, Setup};
+use crate::history::Role;
 use crate::host::root::start_reading;
-use crate::plan::history::Role;
 use crate::plan::orders::Stance;
 use crate::plan::{Plan, narrow};
 use crate::replay::ledger::Ledger;

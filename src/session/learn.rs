@@ -1,11 +1,11 @@
 //! The end of a session: the recording becomes traces, a line of history and the next plan.
 
 use super::{Session, Setup, orders, outcome, publish, volatile_history};
+use crate::history::{Detail, History, Outcome, Probe as ProbeKind};
 use crate::host::kernel;
 use crate::host::lookup::Status;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
-use crate::plan::history::{Detail, History, Outcome, Probe as ProbeKind};
 use crate::plan::orders::Stance;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
@@ -61,7 +61,7 @@ impl Session {
             system: orders::system(&setup, &volumes),
             role: self.role,
             unheld,
-            files_opened: files.iter().filter(|file| file.kind != Kind::Folder).count() as u32,
+            files_opened: files.iter().filter(|file| file.kind != Kind::Directory).count() as u32,
             engine: ledger.engine,
             probe: if trust_flags { ProbeKind::PageFlags } else { ProbeKind::Mincore },
             timing,
@@ -130,8 +130,7 @@ fn probe_works(
     let release = kernel::release();
     if machine.probe_test.as_ref().is_none_or(|(tested, _)| *tested != release) {
         let probe = Probe::new(&setup.host.kernel).ok();
-        let result =
-            probe.zip(writer).and_then(|(p, writer)| p.passes_self_test(&writer.folder).ok());
+        let result = probe.zip(writer).and_then(|(p, writer)| p.passes_self_test(&writer.dir).ok());
         machine.probe_test = result.map(|passed| (release, passed));
     }
     let passed = machine.probe_test.as_ref().is_none_or(|(_, passed)| *passed);

@@ -1,10 +1,10 @@
 //! Finds where a plan's files lie today, and drops those that are gone.
 
+use crate::history::Skip;
 use crate::host::Host;
 use crate::host::ext4::{Superblock, pages_of};
 use crate::host::lookup::{Visitor, vet};
 use crate::host::volume::{Volume, Volumes};
-use crate::plan::history::Skip;
 use crate::plan::pages::{PAGE_BYTES, PageSet, length};
 use crate::plan::path::FilePath;
 use crate::plan::trace::{Blocks, Kind};
@@ -16,13 +16,13 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-/// A larger folder is indexed, so a look-up reads only a few of its blocks.
-const MOST_FOLDER_PAGES: u64 = 64;
-/// Where the blocks in use have been observed, guessing at whole folders only adds waste.
-const MOST_FOLDER_PAGES_WHEN_OBSERVED: u64 = 2;
-/// Other folders are left to the look-ups. A user can nest thousands at little cost.
-const DEEPEST_FOLDER: usize = 32;
-const MOST_FOLDERS: usize = 100_000;
+/// A larger directory is indexed, so a look-up reads only a few of its blocks.
+const MAX_DIR_PAGES: u64 = 64;
+/// Where the blocks in use have been observed, guessing at whole directories only adds waste.
+const MAX_DIR_PAGES_WHEN_OBSERVED: u64 = 2;
+/// Other directories are left to the look-ups. A user can nest thousands at little cost.
+const DEEPEST_DIR: usize = 32;
+const MAX_DIRS: usize = 100_000;
 
 /// Files on a file system that is not mounted just now keep what `previous` says of them.
 pub fn locate(
@@ -52,7 +52,7 @@ pub fn locate(
             continue;
         };
         let observed = plan.metadata.iter().find(|blocks| blocks.file_system == file_system);
-        let most = observed.map_or(MOST_FOLDER_PAGES, |_| MOST_FOLDER_PAGES_WHEN_OBSERVED);
+        let most = observed.map_or(MAX_DIR_PAGES, |_| MAX_DIR_PAGES_WHEN_OBSERVED);
         let computed = lookup_blocks(plan, host, volumes, volume, most).unwrap_or_default();
         let pages = observed.map_or(computed.clone(), |observed| observed.pages.union(&computed));
         located.push(Blocks { file_system, pages });
@@ -73,7 +73,7 @@ fn place(
     file: &PlannedFile,
 ) -> Result<Placement, Skip> {
     let found = visitor.enter(volume).map_err(|_| Skip::Unreadable)?.look_up(&file.path);
-    let (found, status) = vet(found, file.kind == Kind::Folder)?;
+    let (found, status) = vet(found, file.kind == Kind::Directory)?;
     let mut extents = Vec::new();
     if let Some((first, last)) = file.spans.first().zip(file.spans.last()) {
         let opened = host.kernel.reopen(found.as_fd()).map_err(|_| Skip::Unreadable)?;
@@ -85,38 +85,37 @@ fn place(
     Ok(Placement { stamp: status.stamp, extents })
 }
 
-/// The inode and folder blocks that looking up the plan's files on one ext4 device reads.
+/// The inode and directory blocks that looking up the plan's files on one ext4 device reads.
 fn lookup_blocks(
     plan: &Plan,
     host: &Host,
     volumes: &Volumes,
     on: &Volume,
-    most_folder_pages: u64,
+    most_dir_pages: u64,
 ) -> Option<PageSet> {
     let holding = |path: &FilePath| volumes.holding(path).filter(|at| at.number == on.number);
-    let (mut inodes, mut folders) = (Vec::new(), BTreeSet::new());
+    let (mut inodes, mut dirs) = (Vec::new(), BTreeSet::new());
     for file in &plan.files {
         let Some(placement) = holding(&file.path).and(file.placement.as_ref()) else { continue };
         inodes.push(placement.stamp.inode);
         let path = file.path.as_path();
-        let skipped = path.iter().count().saturating_sub(DEEPEST_FOLDER);
-        let way = path.ancestors().skip(skipped.max((file.kind != Kind::Folder).into()));
-        for folder in way.take(MOST_FOLDERS - folders.len()) {
-            if !folders.insert(folder.as_os_str().as_bytes()) {
+        let skipped = path.iter().count().saturating_sub(DEEPEST_DIR);
+        let way = path.ancestors().skip(skipped.max((file.kind != Kind::Directory).into()));
+        for dir in way.take(MAX_DIRS - dirs.len()) {
+            if !dirs.insert(dir.as_os_str().as_bytes()) {
                 break;
             }
         }
     }
     let mut visitor = Visitor::new(host);
-    let blocks = folders.iter().filter_map(|folder| {
-        let folder = &FilePath::new(folder)?;
-        let (found, status) =
-            vet(visitor.enter(holding(folder)?).ok()?.look_up(folder), true).ok()?;
+    let blocks = dirs.iter().filter_map(|dir| {
+        let dir = &FilePath::new(dir)?;
+        let (found, status) = vet(visitor.enter(holding(dir)?).ok()?.look_up(dir), true).ok()?;
         inodes.push(status.stamp.inode);
         let opened = host.kernel.reopen(found.as_fd()).ok()?;
-        let extents = fiemap::extents(opened.as_fd(), 0..most_folder_pages).ok()?;
+        let extents = fiemap::extents(opened.as_fd(), 0..most_dir_pages).ok()?;
         Some(extents.into_iter().filter_map(move |extent| {
-            let pages = extent.pages.start..extent.pages.end.min(most_folder_pages);
+            let pages = extent.pages.start..extent.pages.end.min(most_dir_pages);
             pages_of(extent.address, length(&pages) * PAGE_BYTES)
         }))
     });

@@ -16,12 +16,12 @@ pub mod transfer;
 mod trial;
 
 use crate::clock::Clock;
+use crate::history::Role;
 use crate::host::Host;
 use crate::host::volume::Volumes;
-use crate::plan::allowance::Allowance;
-use crate::plan::history::Role;
 use crate::plan::trace::Blocks;
 use crate::record::journal::Journal;
+use crate::record::limits::Allowance;
 use crate::record::opens::Opens;
 use crate::record::{Recorder, metadata};
 use crate::replay::Replay;

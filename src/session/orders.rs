@@ -1,8 +1,8 @@
 //! How the stored orders change between merges, and what they depend on.
 
 use super::Setup;
+use crate::history::{History, System};
 use crate::host::volume::Volumes;
-use crate::plan::history::{History, System};
 use crate::plan::orders::Stance;
 use crate::plan::path::FilePath;
 use crate::plan::{Plan, digest};

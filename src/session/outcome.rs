@@ -1,10 +1,10 @@
 //! Turns what the recorder saw and what replay loaded into traces and figures.
 
 use crate::clock::Timeline;
-use crate::plan::history::{Detail, PhaseOutcome, Tally, Tick, Timing};
+use crate::history::score::{self, Event};
+use crate::history::{Detail, PhaseOutcome, Tally, Tick, Timing};
 use crate::plan::journald;
 use crate::plan::pages::length;
-use crate::plan::score::{self, Event};
 use crate::plan::trace::{Kind, TracedFile, Use};
 use crate::record::seen::SeenFile;
 use crate::replay::ledger::Ledger;
@@ -93,7 +93,7 @@ pub fn score(
 
 pub fn timing(files: &[SeenFile], timeline: &Timeline) -> Timing {
     let opens: Vec<u32> =
-        files.iter().filter(|f| f.kind != Kind::Folder).map(|f| f.opened_ms).collect();
+        files.iter().filter(|f| f.kind != Kind::Directory).map(|f| f.opened_ms).collect();
     let sightings = files.iter().flat_map(|file| &file.sightings);
     let uses: Vec<_> = sightings.map(|seen| (seen.ms, length(&seen.pages))).collect();
     score::timing(&opens, &uses, &timeline.ticks, timeline.booted_ms)

@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::clock::{Clock, PhaseMark};
-use crate::plan::MOST_PHASES;
+use crate::plan::MAX_PHASES;
 use crate::replay::{self, gate::Wait};
 use anyhow::{Result, ensure};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ impl Session {
         if phases.last().is_some_and(|current| current.name == name) {
             return Ok(self.hold(phases.len() - 1));
         }
-        ensure!(phases.len() < MOST_PHASES, "a boot has {MOST_PHASES} phases at most");
+        ensure!(phases.len() < MAX_PHASES, "a boot has {MAX_PHASES} phases at most");
         self.notice_mounts();
         self.record_all_mounts();
         let begin = || {

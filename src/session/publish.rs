@@ -2,12 +2,12 @@
 
 use super::Setup;
 use super::locate::locate;
+use crate::history::{DiskOutcome, History};
 use crate::host::lookup::Status;
 use crate::host::measure::{await_quiet, measure};
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::cost::KnownDisk;
-use crate::plan::history::{DiskOutcome, History};
 use crate::plan::merge::{merge, merge_common};
 use crate::plan::orders::Orders;
 use crate::plan::pages::PAGE_BYTES;
@@ -17,9 +17,9 @@ use anyhow::Result;
 use rustix::fs::OFlags;
 
 /// A disk with less than this planned on it is not worth the test reads.
-const LEAST_MEASURED_BYTES: u64 = 1 << 20;
-const MOST_APP_BYTES: u64 = 512 << 20;
-const MOST_KNOWN_DISKS: usize = 32;
+const MIN_MEASURED_BYTES: u64 = 1 << 20;
+const MAX_APP_BYTES: u64 = 512 << 20;
+const MAX_KNOWN_DISKS: usize = 32;
 const REMEASURE_EVERY: u64 = 16;
 
 /// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
@@ -66,7 +66,7 @@ pub(super) fn after_recording(
             tried.push(disk);
             machine.disks.retain(|known| known.identity != disk.identity);
             machine.disks.insert(0, measured);
-            machine.disks.truncate(MOST_KNOWN_DISKS);
+            machine.disks.truncate(MAX_KNOWN_DISKS);
         }
     }
     save(setup, writer, volumes, plan, history, machine.disks.clone())?;
@@ -87,7 +87,7 @@ pub fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()>
 
 fn located(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
     let mut plan = match setup.subject {
-        Subject::App(_) => merge_common(traces, MOST_APP_BYTES),
+        Subject::App(_) => merge_common(traces, MAX_APP_BYTES),
         _ => merge(traces),
     };
     plan.files.retain(|file| !setup.settings.excludes(&file.path));
@@ -116,7 +116,7 @@ fn save(
 /// A separate `/var` is not mounted in the initramfs, so the root file system gets its own part.
 fn publish_early(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Plan) -> Result<()> {
     let root_mount = Status::of(&setup.host.root)?.mount_id;
-    if Status::of(&writer.folder)?.mount_id == root_mount {
+    if Status::of(&writer.dir)?.mount_id == root_mount {
         return writer.remove::<Plan>(EARLY_PLAN);
     }
     let is_encrypted = |volume: &Volume| volume.device.as_ref().is_some_and(|at| at.encrypted);
@@ -146,7 +146,7 @@ fn measure_disk(
             addresses.extend(file.pages().runs().filter_map(|run| at(run.start)));
         }
     }
-    if bytes < LEAST_MEASURED_BYTES {
+    if bytes < MIN_MEASURED_BYTES {
         return None;
     }
     addresses.retain(|&address| address < device.bytes);

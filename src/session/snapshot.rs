@@ -4,7 +4,7 @@ use super::disks::DiskLog;
 use super::trial::{Terms, Trial};
 use super::{Session, Setup};
 use crate::clock::{Clock, Timeline};
-use crate::plan::history::Role;
+use crate::history::Role;
 use crate::record::Recorder;
 use crate::record::journal::Journal;
 use crate::record::opens::Opens;
@@ -12,6 +12,7 @@ use crate::replay::Replay;
 use crate::replay::ledger::Ledger;
 use crate::settings::cmdline::Mode;
 use crate::store::envelope::Format;
+use crate::store::kinds::{self, StoredKind};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -30,9 +31,7 @@ pub struct Snapshot {
 }
 
 impl Format for Snapshot {
-    const KIND: [u8; 4] = *b"snap";
-    const VERSION: u32 = 1;
-    const NOUN: &'static str = "snapshot";
+    const KIND: StoredKind = kinds::SNAPSHOT;
 
     fn check(&self) -> Result<(), &'static str> {
         let is_sound =

@@ -11,7 +11,7 @@ use anyhow::Result;
 const USUAL_HOMES: [&str; 3] = ["/home", "/root", "/var/home"];
 const PEOPLE: std::ops::Range<u32> = 1000..60000;
 
-/// Drops every file in a user's home folder, and returns how many there were.
+/// Drops every file in a user's home directory, and returns how many there were.
 pub fn strip_homes(plan: &mut Plan, root: &Root) -> Result<usize> {
     let accounts = root.read("/etc/passwd", 16 << 20)?.unwrap_or_default();
     let listed = accounts.split(|&byte| byte == b'\n').filter_map(|line| {

@@ -1,7 +1,7 @@
 //! A boot that leaves doubtful pages out, with the kernel's readahead turned down for a while.
 //!
 //! Three things put the readahead back: our own end, a watchdog process if we die or freeze, and
-//! a note in the runtime folder for the next command if both are killed. A reboot does, too.
+//! a note in the runtime directory for the next command if both are killed. A reboot does, too.
 
 use super::Setup;
 use crate::host::disk::Meter;

@@ -8,9 +8,9 @@ mod value;
 pub use parse::{keys, parse};
 pub use value::parse_size;
 
+use crate::history::Wait;
 use crate::host::root::Root;
 use crate::plan::cost::Class;
-use crate::plan::history::Wait;
 use crate::plan::journald;
 use crate::plan::path::FilePath;
 use anyhow::{Result, bail};
@@ -130,13 +130,13 @@ impl Settings {
         self.nearest(path, |place| place.wait).unwrap_or_default()
     }
 
-    /// A pattern that matches a folder excludes all that is in it.
+    /// A pattern that matches a directory excludes all that is in it.
     pub fn excludes(&self, path: &FilePath) -> bool {
         let patterns = self.nearest(path, |place| place.exclude.as_deref()).unwrap_or_default();
         let matches = |pattern: &Pattern| {
             path.as_path().ancestors().any(|part| pattern.matches(&part.to_string_lossy()))
         };
-        (ALWAYS_EXCLUDED.iter().any(|folder| path.is_under(folder)) && !journald::is_active(path))
+        (ALWAYS_EXCLUDED.iter().any(|dir| path.is_under(dir)) && !journald::is_active(path))
             || patterns.iter().any(matches)
     }
 

@@ -3,8 +3,8 @@
 use super::syntax::{self, Faults, Lines};
 use super::value::{budget, choice, flag, hint, normal, patterns, seconds, unit};
 use super::{Place, Settings};
+use crate::history::Wait;
 use crate::plan::cost::Class;
-use crate::plan::history::Wait;
 use crate::plan::path::{FilePath, printable};
 use std::collections::HashSet;
 use toml::de::{DeTable, DeValue};
@@ -27,7 +27,7 @@ const OTHER_KEYS: [&str; 15] = [
     "reorder_limit_seconds",
     "mount",
 ];
-const MOST_FAULTS: usize = 5;
+const MAX_FAULTS: usize = 5;
 const LONGEST_FAULT: usize = 300;
 
 /// Faults, each with the offset at which it lies.
@@ -56,7 +56,7 @@ pub fn parse(bytes: &[u8]) -> (Settings, Vec<String>) {
         let shown: String = fault.chars().take(LONGEST_FAULT).collect();
         format!("line {line}: {}", printable(shown.as_bytes()))
     };
-    (settings, faults.into_iter().take(MOST_FAULTS).map(describe).collect())
+    (settings, faults.into_iter().take(MAX_FAULTS).map(describe).collect())
 }
 
 fn read_top(table: &DeTable, settings: &mut Settings, found: &mut Found) {

@@ -2,7 +2,7 @@
 
 use toml::de::DeTable;
 
-const MOST_ROUNDS: usize = 8;
+const MAX_ROUNDS: usize = 8;
 
 /// Each with its line, counted from 1.
 pub type Faults = Vec<(usize, String)>;
@@ -26,7 +26,7 @@ pub fn to_toml(bytes: &[u8]) -> (String, Faults) {
     let mut lines: Vec<String> = text.split('\n').map(String::from).collect();
     let mut faults = errors(&text);
     // One bad line can hide the next ones.
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         let mut is_changed = false;
         for line in faults.iter().map(|(number, _)| number - 1) {
             let mended = mend(&lines[line]);

@@ -4,13 +4,13 @@ use super::Trial;
 use super::index::{Access, FileId, Index, PageId};
 use super::policy::Policy;
 use super::readahead::Readahead;
+use crate::eventlog::format::Op;
 use crate::plan::cost::Model;
-use crate::plan::event::Op;
 use crate::plan::pages::{PAGE_BYTES, Pages};
 use serde::Serialize;
 
 /// The block layer splits a longer read.
-const MOST_REQUEST_PAGES: u64 = 256;
+const MAX_REQUEST_PAGES: u64 = 256;
 
 /// In pages, unless the name says otherwise.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -128,7 +128,7 @@ impl Cache {
     }
 
     fn charge(&mut self, pages: u64, is_awaited: bool) {
-        let requests = pages.div_ceil(MOST_REQUEST_PAGES);
+        let requests = pages.div_ceil(MAX_REQUEST_PAGES);
         self.counts.requests += requests;
         self.counts.read_bytes += pages * PAGE_BYTES;
         self.counts.estimated_seconds += match requests {

@@ -1,13 +1,13 @@
 //! Scores the predictor on a list of events.
 
 use crate::plan::digest;
-use crate::plan::predict::Predictor;
+use crate::predict::Predictor;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use std::io::{BufRead, Read};
 
 const LONGEST_LINE: u64 = 64 << 10;
-const MOST_CONTEXTS: u32 = 1 << 20;
+const MAX_CONTEXTS: u32 = 1 << 20;
 
 #[derive(Default, Serialize)]
 pub struct Score {
@@ -18,7 +18,7 @@ pub struct Score {
 
 /// One event a line, each guessed before it is learned. Blank lines are not events.
 pub fn score(mut input: impl BufRead, depth: u8) -> Result<Score> {
-    let (mut predictor, mut score) = (Predictor::new(depth, MOST_CONTEXTS), Score::default());
+    let (mut predictor, mut score) = (Predictor::new(depth, MAX_CONTEXTS), Score::default());
     let mut line = Vec::new();
     for number in 1u64.. {
         line.clear();

@@ -1,17 +1,17 @@
 //! Numbers the log's files and pages from 0, so that the caches can keep them in plain arrays.
 
 use super::reader::{Reader, Row};
-use crate::plan::event::Op;
+use crate::eventlog::format::Op;
 use crate::plan::pages::{Pages, length};
 use anyhow::{Result, ensure};
 use rustc_hash::FxHashMap;
 use std::io::Read;
 
 /// 128 GiB of distinct pages.
-const MOST_PAGES: usize = 1 << 25;
-const MOST_FILES: usize = 1 << 22;
+const MAX_PAGES: usize = 1 << 25;
+const MAX_FILES: usize = 1 << 22;
 /// The optimum keeps a number for each access.
-const MOST_FORESEEN: usize = 1 << 28;
+const MAX_FORESEEN: usize = 1 << 28;
 pub const NEVER: u32 = u32::MAX;
 
 pub type PageId = u32;
@@ -64,8 +64,8 @@ impl Index {
             if with_future && row.op.is_access() {
                 accesses.extend(row.pages.map(|page| self.id(file, page)));
                 ensure!(
-                    accesses.len() <= MOST_FORESEEN,
-                    "the optimum is limited to {MOST_FORESEEN} accesses"
+                    accesses.len() <= MAX_FORESEEN,
+                    "the optimum is limited to {MAX_FORESEEN} accesses"
                 );
             }
             self.check_size()?;
@@ -79,11 +79,8 @@ impl Index {
     }
 
     pub fn check_size(&self) -> Result<()> {
-        ensure!(
-            self.pages <= MOST_PAGES,
-            "the log is past the limit of {MOST_PAGES} distinct pages"
-        );
-        ensure!(self.files.len() <= MOST_FILES, "the log is past the limit of {MOST_FILES} files");
+        ensure!(self.pages <= MAX_PAGES, "the log is past the limit of {MAX_PAGES} distinct pages");
+        ensure!(self.files.len() <= MAX_FILES, "the log is past the limit of {MAX_FILES} files");
         Ok(())
     }
 

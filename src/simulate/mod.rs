@@ -8,9 +8,9 @@ pub mod readahead;
 pub mod reader;
 pub mod sweep;
 
+use crate::eventlog::format::Op;
 use crate::plan::Plan;
 use crate::plan::cost::Model;
-use crate::plan::event::Op;
 use anyhow::{Result, ensure};
 use cache::Cache;
 pub use cache::Counts;

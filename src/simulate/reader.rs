@@ -1,6 +1,6 @@
 //! Reads the log, also after a spreadsheet or an editor has saved it.
 
-use crate::plan::event::Op;
+use crate::eventlog::format::Op;
 use crate::plan::pages::{PAGE_LIMIT, Pages};
 use crate::plan::path::printable;
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -8,10 +8,10 @@ use csv_core::{ReadRecordResult, ReaderBuilder};
 use std::io::{BufRead, BufReader, Read};
 
 const LONGEST_ROW: usize = 64 << 10;
-const MOST_COLUMNS: usize = 1024;
-const MOST_TITLE_LINES: u64 = 20;
+const MAX_COLUMNS: usize = 1024;
+const MAX_TITLE_LINES: u64 = 20;
 /// 64 GiB in one access. Other rows are not gone through page by page.
-const MOST_COUNT: u64 = 1 << 24;
+const MAX_COUNT: u64 = 1 << 24;
 const NEEDED: [&str; 3] = ["op", "ino", "page"];
 const NAMES: [&str; 8] = ["op", "ino", "page", "count", "dev", "pid", "seq", "path"];
 
@@ -63,7 +63,7 @@ impl<R: Read> Reader<R> {
             parser: ReaderBuilder::new().delimiter(separator).build(),
             columns,
             cells: vec![0; LONGEST_ROW],
-            ends: vec![0; MOST_COLUMNS],
+            ends: vec![0; MAX_COLUMNS],
             width: 0,
             header_line,
             line: header_line,
@@ -105,10 +105,7 @@ impl<R: Read> Reader<R> {
         let (inode, first) = (self.number(Column::Ino, None)?, self.number(Column::Page, None)?);
         let count = self.number(Column::Count, Some(1))?;
         ensure!(first < PAGE_LIMIT, "`page` is past the limit of {PAGE_LIMIT}");
-        ensure!(
-            count <= MOST_COUNT || !op.is_access(),
-            "`count` is past the limit of {MOST_COUNT}"
-        );
+        ensure!(count <= MAX_COUNT || !op.is_access(), "`count` is past the limit of {MAX_COUNT}");
         let pages = first..first.saturating_add(count).min(PAGE_LIMIT);
         let pid = whole_number(self.cell(Column::Pid)).unwrap_or(0);
         Ok(Row {
@@ -175,7 +172,7 @@ impl<R: Read> Reader<R> {
                     self.line
                 ),
                 ReadRecordResult::OutputEndsFull => {
-                    bail!("line {}: the row is past the limit of {MOST_COLUMNS} columns", self.line)
+                    bail!("line {}: the row is past the limit of {MAX_COLUMNS} columns", self.line)
                 }
             }
         }
@@ -191,7 +188,7 @@ impl<R: Read> Reader<R> {
 /// The header's line, its separator, and where the columns are. It may follow a title.
 fn find_header(input: &mut impl BufRead) -> Result<(u64, u8, [Option<usize>; NAMES.len()])> {
     let mut nearest = None;
-    for line in 1..=MOST_TITLE_LINES {
+    for line in 1..=MAX_TITLE_LINES {
         let text = read_line(input)?;
         ensure!(
             text.len() < LONGEST_ROW,

@@ -9,20 +9,20 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// The new file is readable by its owner only.
-pub fn replace(folder: &File, name: &OsStr, bytes: &[u8]) -> io::Result<()> {
+pub fn replace(dir: &File, name: &OsStr, bytes: &[u8]) -> io::Result<()> {
     // A fixed name, so that power cuts leave one stray file at most.
     let mut draft = OsStr::new(".").to_owned();
     draft.extend([name, OsStr::new(".new")]);
-    unlinkat(folder, &draft, AtFlags::empty()).ok();
+    unlinkat(dir, &draft, AtFlags::empty()).ok();
     let write = || {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mut file = File::from(openat(folder, &draft, flags, Mode::RUSR | Mode::WUSR)?);
+        let mut file = File::from(openat(dir, &draft, flags, Mode::RUSR | Mode::WUSR)?);
         file.write_all(bytes)?;
         file.sync_all()?;
-        renameat(folder, &draft, folder, name)?;
-        folder.sync_all()
+        renameat(dir, &draft, dir, name)?;
+        dir.sync_all()
     };
-    write().inspect_err(|_| unlinkat(folder, &draft, AtFlags::empty()).unwrap_or_default())
+    write().inspect_err(|_| unlinkat(dir, &draft, AtFlags::empty()).unwrap_or_default())
 }
 
 /// The same for a path of the caller's.
@@ -42,8 +42,8 @@ pub fn replace_path(path: &Path, bytes: &[u8]) -> io::Result<()> {
             same(&found, &target.symlink_metadata()?).map(|()| target)?
         }
     };
-    let (folder, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
-    replace(&File::open(folder)?, name, bytes)
+    let (dir, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
+    replace(&File::open(dir)?, name, bytes)
 }
 
 fn same(one: &Metadata, other: &Metadata) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! The one permanent wrapping of every stored file. docs/formats.md describes it.
 
+use super::kinds::{self, StoredKind};
 use super::metered::{Fault, LARGEST_VALUE, decode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -12,10 +13,8 @@ const HEAD_BYTES: usize = 48;
 
 /// Something that is stored.
 pub trait Format: Serialize + DeserializeOwned {
-    const KIND: [u8; 4];
-    const VERSION: u32;
-    /// What it is called in messages.
-    const NOUN: &'static str;
+    const KIND: StoredKind;
+    const VERSION: u32 = Self::KIND.version;
 
     /// Checks what decoding alone does not.
     fn check(&self) -> Result<(), &'static str> {
@@ -37,7 +36,7 @@ pub enum Refusal {
 }
 
 pub fn seal<T: Format>(value: &T) -> Result<Vec<u8>, postcard::Error> {
-    let header = [MAGIC.as_slice(), &[0; blake3::OUT_LEN], &T::VERSION.to_le_bytes(), &T::KIND];
+    let header = [MAGIC.as_slice(), &[0; blake3::OUT_LEN], &T::VERSION.to_le_bytes(), &T::KIND.tag];
     let mut bytes = postcard::to_extend(value, header.concat())?;
     let (checksum, covered) = bytes[MAGIC.len()..].split_at_mut(blake3::OUT_LEN);
     checksum.copy_from_slice(blake3::hash(covered).as_bytes());
@@ -51,7 +50,9 @@ pub fn unseal<T: Format>(bytes: &[u8]) -> Result<T, Refusal> {
     match value {
         Ok(value) => value.check().map(|()| value).map_err(damaged),
         Err(Fault::TooLarge) => Err(Refusal::TooLarge),
-        Err(Fault::Invalid) => Err(damaged(&format!("its contents are not a valid {}", T::NOUN))),
+        Err(Fault::Invalid) => {
+            Err(damaged(&format!("its contents are not a valid {}", T::KIND.noun)))
+        }
     }
 }
 
@@ -92,9 +93,9 @@ fn version<T: Format>(covered: &[u8]) -> Result<u32, Refusal> {
     let (version, rest) = covered.split_first_chunk().ok_or_else(cut_short)?;
     let (found, kind) = (u32::from_le_bytes(*version), rest.first_chunk().ok_or_else(cut_short)?);
     // Kinds have versions of their own, so another kind's says nothing of ours.
-    let is_other = *kind != T::KIND && (found <= T::VERSION || super::kinds::is_known(kind, found));
+    let is_other = *kind != T::KIND.tag && (found <= T::VERSION || kinds::is_known(*kind, found));
     match found {
-        _ if is_other => Err(damaged(&format!("it holds no {}", T::NOUN))),
+        _ if is_other => Err(damaged(&format!("it holds no {}", T::KIND.noun))),
         _ if found > T::VERSION => Err(Refusal::Newer { found, known: T::VERSION }),
         _ => Ok(found),
     }

@@ -2,7 +2,8 @@
 
 pub mod atomic;
 pub mod envelope;
-mod kinds;
+mod formats;
+pub mod kinds;
 mod metered;
 mod older;
 mod subject;

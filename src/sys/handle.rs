@@ -13,8 +13,8 @@ struct Handle {
     bytes: [u8; MAX_HANDLE_BYTES],
 }
 
-/// An `O_PATH` descriptor for `file` as seen through the mount that `folder` is on.
-pub fn through_mount(file: BorrowedFd, folder: BorrowedFd) -> io::Result<OwnedFd> {
+/// An `O_PATH` descriptor for `file` as seen through the mount that `dir` is on.
+pub fn through_mount(file: BorrowedFd, dir: BorrowedFd) -> io::Result<OwnedFd> {
     let mut handle = Handle { length: MAX_HANDLE_BYTES as u32, kind: 0, bytes: [0; 128] };
     let mut mount_id = 0i32;
     // SAFETY: `Handle` is `struct file_handle` with the room that its `length` states.
@@ -32,7 +32,7 @@ pub fn through_mount(file: BorrowedFd, folder: BorrowedFd) -> io::Result<OwnedFd
     // SAFETY: the kernel has just filled the handle, and the new descriptor is ours alone.
     unsafe {
         let call = libc::SYS_open_by_handle_at;
-        let fd = checked(libc::syscall(call, folder.as_raw_fd(), &raw const handle, flags))?;
+        let fd = checked(libc::syscall(call, dir.as_raw_fd(), &raw const handle, flags))?;
         Ok(OwnedFd::from_raw_fd(fd as RawFd))
     }
 }

@@ -17,7 +17,7 @@ pub enum Side {
     Background,
 }
 
-/// Forks a process that holds none of the caller's streams, folders or descriptors but `keep`.
+/// Forks a process that holds none of the caller's streams, directories or descriptors but `keep`.
 ///
 /// Call it before any thread starts, and own no other descriptor across it.
 pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<Side> {

@@ -58,8 +58,8 @@ impl Ring {
         resolve: ResolveFlags,
     ) -> io::Result<Vec<io::Result<OwnedFd>>> {
         let how = types::OpenHow::new().flags(flags.bits().into()).resolve(resolve.bits());
-        let entries = paths.iter().map(|(folder, path)| {
-            opcode::OpenAt2::new(types::Fd(folder.as_raw_fd()), path.as_ptr(), &how).build()
+        let entries = paths.iter().map(|(dir, path)| {
+            opcode::OpenAt2::new(types::Fd(dir.as_raw_fd()), path.as_ptr(), &how).build()
         });
         // SAFETY: `how` and the paths outlive the call, and the kernel copies them on submission.
         let results = unsafe { self.complete(entries.collect()) }?;

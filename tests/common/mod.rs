@@ -29,7 +29,7 @@ static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
 pub struct Machine {
     pub drive: Drive,
-    /// Holds the root's mount point and the runtime folder.
+    /// Holds the root's mount point and the runtime directory.
     pub scratch: TempDir,
     /// Stands in for the kernel command line.
     pub cmdline: String,
@@ -165,7 +165,7 @@ impl Machine {
         self.json(&["report"])
     }
 
-    /// Empties the cache and the runtime folder. It fails if anything holds the file system.
+    /// Empties the cache and the runtime directory. It fails if anything holds the file system.
     pub fn power_cycle(&mut self) {
         self.drive.remount();
         fs::remove_dir_all(self.runtime_dir()).ok();

@@ -100,7 +100,7 @@ fn resume_begins_a_session_only_once_and_not_in_a_special_boot() {
     machine.read("/early", 0..8);
     machine.run(&["finish"]);
     assert_eq!(machine.planned("/early"), [0..8]);
-    // A soft reboot keeps the runtime folder.
+    // A soft reboot keeps the runtime directory.
     assert!(machine.run(&["resume"]).contains("has already run"));
 }
 

@@ -132,7 +132,7 @@ fn a_planned_file_that_has_become_something_else_is_skipped_and_never_followed()
     machine.boot(|machine| paths.iter().for_each(|path| machine.read(path, 0..8)));
     shell(
         "cd $1; rm -r device fifo folder gone link parent
-         mknod device c 1 5; mkfifo fifo; mkdir folder; truncate -s 8192 shorter",
+         mknod device c 1 5; mkfifo fifo; mkdir dir; truncate -s 8192 shorter",
         machine.path("/"),
     );
     symlink("target", machine.path("/link")).unwrap();

@@ -30,7 +30,7 @@ fn clone_onto(machine: &mut Machine, file_system: &str) {
 }
 
 #[test]
-fn an_export_names_nothing_in_a_home_folder_unless_asked() {
+fn an_export_names_nothing_in_a_home_dir_unless_asked() {
     let machine = learned();
     let file = machine.scratch.path().join("exported");
     let names = |arguments: &[&str]| {

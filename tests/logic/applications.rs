@@ -1,7 +1,7 @@
 use crate::generate::{each_page, one_phase, path, recording, seeded, traced, traces_of};
+use bootprefetch::apps::catalogue::{Catalogue, MAX_APPS};
 use bootprefetch::apps::identity::{Identity, Target, joined, runs_others, target};
 use bootprefetch::plan::Plan;
-use bootprefetch::plan::catalogue::{Catalogue, MOST_APPS};
 use bootprefetch::plan::merge::{merge, merge_common};
 use proptest::prelude::*;
 
@@ -51,7 +51,7 @@ fn one_user_cannot_crowd_another_out() {
     let mut catalogue = Catalogue::default();
     launch(&mut catalogue, "editor", 1000);
     (0..500).for_each(|number| launch(&mut catalogue, &format!("flood{number}"), 1001));
-    assert_eq!(catalogue.apps.len(), MOST_APPS);
+    assert_eq!(catalogue.apps.len(), MAX_APPS);
     assert!(catalogue.get("editor").is_some() && catalogue.get("flood499").is_some());
 }
 

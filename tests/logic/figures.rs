@@ -1,7 +1,7 @@
 use crate::generate::{page_set, seeded};
-use bootprefetch::plan::history::{Tally, Tick};
+use bootprefetch::history::score::{Event, score_file, timing};
+use bootprefetch::history::{Tally, Tick};
 use bootprefetch::plan::pages::PageSet;
-use bootprefetch::plan::score::{Event, score_file, timing};
 use proptest::prelude::*;
 
 fn events(pages: &PageSet, phase: u8, ms: u32) -> Vec<Event> {

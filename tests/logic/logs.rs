@@ -2,7 +2,7 @@
 
 use crate::generate::seeded;
 use crate::simulating::{run, trial};
-use bootprefetch::plan::event::cell;
+use bootprefetch::eventlog::format::cell;
 use bootprefetch::simulate::guessing::score;
 use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::Kind;

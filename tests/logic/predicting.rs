@@ -1,5 +1,5 @@
 use crate::generate::seeded;
-use bootprefetch::plan::predict::Predictor;
+use bootprefetch::predict::Predictor;
 use proptest::collection::vec;
 use proptest::prelude::*;
 

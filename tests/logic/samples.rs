@@ -1,14 +1,14 @@
-//! Files that released versions wrote. They never change: a new format adds a folder.
+//! Files that released versions wrote. They never change: a new format adds a directory.
 
+use bootprefetch::apps::catalogue::Catalogue;
+use bootprefetch::apps::open_order::OpenOrder;
+use bootprefetch::history::{History, Role};
 use bootprefetch::plan::Plan;
-use bootprefetch::plan::catalogue::Catalogue;
 use bootprefetch::plan::cost::Class;
-use bootprefetch::plan::history::{History, Role};
-use bootprefetch::plan::layout::Regions;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::opener::Opener;
-use bootprefetch::plan::opens::OpenOrder;
 use bootprefetch::plan::trace::Traces;
+use bootprefetch::reorder::layout::Regions;
 use bootprefetch::session::Snapshot;
 use bootprefetch::store::Machine;
 use bootprefetch::store::envelope::{Format, seal, unseal};

@@ -1,6 +1,6 @@
 use crate::generate::{path, seeded};
+use bootprefetch::history::Wait;
 use bootprefetch::plan::cost::Class;
-use bootprefetch::plan::history::Wait;
 use bootprefetch::settings::cmdline::{Cmdline, Mode};
 use bootprefetch::settings::{Budget, Settings, parse};
 use proptest::prelude::*;

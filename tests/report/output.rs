@@ -76,7 +76,7 @@ fn no_data_and_damage_come_with_advice() {
 fn without_privilege_it_refuses() {
     use std::os::unix::process::CommandExt;
     let machine = machine_with_hostile_names();
-    // The build folder may be closed to other users.
+    // The build directory may be closed to other users.
     let binary = machine.scratch.path().join("bootprefetch");
     std::fs::copy(crate::common::BINARY, &binary).unwrap();
     std::fs::set_permissions(machine.scratch.path(), PermissionsExt::from_mode(0o755)).unwrap();

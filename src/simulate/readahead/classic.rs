@@ -7,7 +7,7 @@ use super::{Access, Op, Pages, Readahead, State, Tuning, View, around_fault};
 use crate::plan::pages::length;
 use rustc_hash::FxHashMap;
 
-const MOST_WINDOWS: usize = 1 << 16;
+const MAX_WINDOWS: usize = 1 << 16;
 
 pub struct Classic {
     tuning: Tuning,
@@ -30,7 +30,7 @@ impl Classic {
 
     /// A read that begins in the window goes on with it, and any other starts afresh.
     fn window(&mut self, access: &Access, page: u64) -> &mut Window {
-        if self.windows.len() > MOST_WINDOWS {
+        if self.windows.len() > MAX_WINDOWS {
             self.windows.clear();
         }
         let window = self.windows.entry((access.pid, access.file)).or_default();

@@ -7,7 +7,7 @@ mod predicted;
 
 use super::cache::{State, View};
 use super::index::Access;
-use crate::plan::event::Op;
+use crate::eventlog::format::Op;
 use crate::plan::pages::Pages;
 use serde::Serialize;
 

@@ -2,9 +2,9 @@
 
 use super::super::cache::Cache;
 use super::super::index::Index;
+use crate::eventlog::format::cell;
 use crate::plan::Plan;
 use crate::plan::budget::select;
-use crate::plan::event::cell;
 use crate::plan::pages::{PAGE_BYTES, pieces};
 use anyhow::Result;
 

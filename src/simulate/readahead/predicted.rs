@@ -2,11 +2,11 @@
 
 use super::super::index::FileId;
 use super::{Access, Pages, Readahead, State, Tuning, View};
-use crate::plan::predict::Predictor;
+use crate::predict::Predictor;
 
 const STRETCH_PAGES: u64 = 4;
-const MOST_CONTEXTS: u32 = 1 << 18;
-const LEAST_CONFIDENCE: f32 = 0.4;
+const MAX_CONTEXTS: u32 = 1 << 18;
+const MIN_CONFIDENCE: f32 = 0.4;
 
 pub struct Predicted {
     predictor: Predictor<(FileId, u64)>,
@@ -17,7 +17,7 @@ pub struct Predicted {
 impl Predicted {
     pub fn new(tuning: Tuning) -> Self {
         let most_stretches = tuning.most_pages.div_ceil(STRETCH_PAGES) as usize;
-        Self { predictor: Predictor::new(tuning.depth, MOST_CONTEXTS), last: None, most_stretches }
+        Self { predictor: Predictor::new(tuning.depth, MAX_CONTEXTS), last: None, most_stretches }
     }
 }
 
@@ -30,7 +30,7 @@ impl Readahead for Predicted {
         let stretch = (view.file, page / STRETCH_PAGES);
         if self.last.replace(stretch) != Some(stretch) {
             self.predictor.learn(stretch);
-            for (file, at) in self.predictor.chain(LEAST_CONFIDENCE, self.most_stretches) {
+            for (file, at) in self.predictor.chain(MIN_CONFIDENCE, self.most_stretches) {
                 view.of_file(file).read_ahead(at * STRETCH_PAGES..(at + 1) * STRETCH_PAGES);
             }
         }

@@ -177,7 +177,7 @@ fn lay_out(system: &System, disk: PathBuf) -> Result<()> {
         // The tree has the tools for its own layout.
         let script = format!(
             "mount /dev/disk/by-id/virtio-tree /mnt
-            for folder in dev proc sys run; do mount --rbind /$folder /mnt/$folder; done
+            for dir in dev proc sys run; do mount --rbind /$dir /mnt/$dir; done
             mount --bind /mnt /mnt/media
             chroot /mnt sh -eu <<'LAYOUT'\n{functions}\nlay_out /media /dev/disk/by-id/virtio-target\nLAYOUT
             sync"

@@ -22,7 +22,7 @@ const COPY_BOOT_FILES: &str = r#"
     done"#;
 
 pub struct Machine {
-    folder: TempDir,
+    dir: TempDir,
     hardware: Hardware,
     arguments: String,
     /// Parts of the warnings that the next boot may log.
@@ -31,22 +31,22 @@ pub struct Machine {
 
 impl Machine {
     pub(crate) fn new(hardware: Hardware, arguments: String) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("machine-").tempdir_in(kit::cache_dir()?)?;
+        let dir = tempfile::Builder::new().prefix("machine-").tempdir_in(kit::cache_dir()?)?;
         if hardware.spare_disk {
-            image::create_empty(&folder.path().join("spare.img"))?;
+            image::create_empty(&dir.path().join("spare.img"))?;
         }
-        Ok(Machine { folder, hardware, arguments, expected_warnings: Mutex::default() })
+        Ok(Machine { dir, hardware, arguments, expected_warnings: Mutex::default() })
     }
 
     pub fn disk(&self) -> PathBuf {
-        self.folder.path().join("disk.img")
+        self.dir.path().join("disk.img")
     }
 
     /// Another machine like this one, with a copy of its root disk.
     pub fn copy(&self) -> Result<Self> {
         let copy = Self::new(self.hardware.clone(), self.arguments.clone())?;
         for name in ["disk.img", "vmlinuz", "initrd.img"] {
-            image::copy(&self.folder.path().join(name), &copy.folder.path().join(name))?;
+            image::copy(&self.dir.path().join(name), &copy.dir.path().join(name))?;
         }
         Ok(copy)
     }
@@ -107,7 +107,7 @@ impl Machine {
     /// initramfs that is on the disk afterwards.
     pub fn chroot(&self, script: &str) -> Result<String> {
         let steps = format!("in_chroot \"$2\"\n{COPY_BOOT_FILES}");
-        image::mounted(&self.disk(), &steps, &[self.folder.path(), Path::new(script)])
+        image::mounted(&self.disk(), &steps, &[self.dir.path(), Path::new(script)])
     }
 
     /// Has the next boot use an initramfs that the guest has rebuilt.
@@ -117,7 +117,7 @@ impl Machine {
 
     /// Reads a file from the disk, which must be plain ext4.
     pub fn read(&self, path: &str) -> Result<Vec<u8>> {
-        let copy = self.folder.path().join("copy");
+        let copy = self.dir.path().join("copy");
         image::mounted(&self.disk(), r#"cp "$ROOT$1" "$2""#, &[Path::new(path), &copy])?;
         Ok(fs::read(copy)?)
     }
@@ -141,19 +141,19 @@ impl Machine {
         script: &str,
         pull_power: impl Fn() -> bool,
     ) -> Result<()> {
-        let folder = self.folder.path();
+        let dir = self.dir.path();
         let mut sectors = format!("{script}\n").into_bytes();
         sectors.resize(sectors.len().next_multiple_of(4096), 0);
-        fs::write(folder.join("script"), sectors)?;
+        fs::write(dir.join("script"), sectors)?;
         for stale in ["console", "results"] {
-            fs::write(folder.join(stale), "")?;
+            fs::write(dir.join(stale), "")?;
         }
         let arguments = format!("{STANDARD_ARGUMENTS} {} {arguments}", self.arguments);
-        self.hardware.run(folder, &arguments, pull_power)
+        self.hardware.run(dir, &arguments, pull_power)
     }
 
     fn text(&self, name: &str) -> String {
-        let bytes = fs::read(self.folder.path().join(name)).unwrap_or_default();
+        let bytes = fs::read(self.dir.path().join(name)).unwrap_or_default();
         String::from_utf8_lossy(&bytes).replace('\r', "")
     }
 }

@@ -52,10 +52,10 @@ impl Hardware {
         if self.nvme { "nvme0n1" } else { "vda" }
     }
 
-    /// Runs the machine whose files are in `folder`, until it powers off or `pull_power` says so.
-    pub fn run(&self, folder: &Path, arguments: &str, pull_power: impl Fn() -> bool) -> Result<()> {
-        let messages = folder.join("qemu.log");
-        let mut command = self.command(folder, arguments);
+    /// Runs the machine whose files are in `dir`, until it powers off or `pull_power` says so.
+    pub fn run(&self, dir: &Path, arguments: &str, pull_power: impl Fn() -> bool) -> Result<()> {
+        let messages = dir.join("qemu.log");
+        let mut command = self.command(dir, arguments);
         command.stdin(Stdio::null()).stderr(File::create(&messages)?);
         let mut qemu = Running(command.spawn().context("cannot start qemu-system-x86_64")?);
         let deadline = Instant::now() + TIMEOUT;
@@ -72,16 +72,16 @@ impl Hardware {
         Ok(())
     }
 
-    fn command(&self, folder: &Path, arguments: &str) -> Command {
+    fn command(&self, dir: &Path, arguments: &str) -> Command {
         let mut qemu = Command::new("qemu-system-x86_64");
-        qemu.current_dir(folder);
+        qemu.current_dir(dir);
         qemu.args(["-accel", "tcg", "-nic", "none", "-nodefaults", "-display", "none"]);
         // Without RDRAND the guest would wait for entropy.
         qemu.args(["-cpu", "qemu64,+rdrand,+aes", "-no-reboot", "-m"]);
         qemu.arg(self.memory_mib.to_string());
         qemu.args(["-serial", "file:console", "-serial", "file:results"]);
         qemu.args(["-kernel", "vmlinuz", "-append", arguments]);
-        if folder.join("initrd.img").exists() {
+        if dir.join("initrd.img").exists() {
             qemu.args(["-initrd", "initrd.img"]);
         }
         let limits = self.throttle.map_or(String::new(), |throttle| {

@@ -70,10 +70,10 @@ pub struct Args {
     #[arg(long, value_name = "MODELS", value_delimiter = ',', requires = "peer")]
     wait_on: Vec<String>,
 
-    /// Take the peers' recordings from this earlier output folder
+    /// Take the peers' recordings from this earlier output directory
     #[arg(long, value_name = "DIR")]
     pub reuse_packs: Option<PathBuf>,
-    /// Take the rows without bootprefetch from this earlier output folder, marked as reused
+    /// Take the rows without bootprefetch from this earlier output directory, marked as reused
     #[arg(long, value_name = "DIR")]
     pub reuse_results: Option<PathBuf>,
     /// Boot from this real block device instead of the models. Its contents are destroyed
@@ -82,7 +82,7 @@ pub struct Args {
     /// Confirm that --device may be overwritten
     #[arg(long, requires = "device")]
     pub overwrite_device: bool,
-    /// A new or empty folder for the results [default: target/bench/TIME]
+    /// A new or empty directory for the results [default: target/bench/TIME]
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
 }

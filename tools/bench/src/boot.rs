@@ -46,7 +46,7 @@ pub struct Stage<'a> {
     pub device: &'a Path,
     pub disk_name: &'a str,
     pub cgroup: &'a Cgroup,
-    /// The folder for this boot's files.
+    /// The directory for this boot's files.
     pub out: &'a Path,
     /// The prefetcher's output.
     pub log: &'a File,

@@ -72,7 +72,7 @@ impl System {
         let contents = vec![1; ((2 * workload.pages_at_each_end + 1) * PAGE) as usize];
         for file in 0..workload.files {
             let path = Workload::path(mount.path(), file);
-            fs::create_dir_all(path.parent().context("no folder")?)?;
+            fs::create_dir_all(path.parent().context("no directory")?)?;
             fs::write(path, &contents)?;
         }
         mount.unmount()?;

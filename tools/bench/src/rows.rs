@@ -18,7 +18,7 @@ use std::process::Command;
 use std::time::Instant;
 
 /// A boot is repeated if the host took pages from the cache meanwhile, whichever row it is for.
-const MOST_TRIES: u32 = 3;
+const MAX_TRIES: u32 = 3;
 /// A longer one would only meet the same again.
 const LONGEST_REPEATED_S: f64 = 13.0;
 
@@ -81,12 +81,12 @@ impl Bench<'_> {
         earlier.is_none()
     }
 
-    /// Returns the folder with the peer's recording.
+    /// Returns the directory with the peer's recording.
     fn record(&mut self, peer: &Peer) -> Result<PathBuf> {
         let place = Path::new("packs").join(&peer.name);
         let state = self.out.join(&place);
         fs::create_dir_all(&state)?;
-        let earlier = self.args.reuse_packs.as_ref().map(|out| out.join(self.table.folder()));
+        let earlier = self.args.reuse_packs.as_ref().map(|out| out.join(self.table.dir()));
         match earlier.map(|dir| dir.join(place)).filter(|pack| pack.exists()) {
             Some(pack) => {
                 kit::run(Command::new("cp").arg("-aT").arg(pack).arg(&state))?;
@@ -160,7 +160,7 @@ impl Bench<'_> {
             let (measured, next) =
                 self.machine.boot(image, boot.clone(), &out).context(row.to_owned())?;
             let is_spoilt = measured.reclaimed_pages > 0 && self.machine.memory.is_none();
-            if !is_spoilt || tries == MOST_TRIES || measured.seconds > LONGEST_REPEATED_S {
+            if !is_spoilt || tries == MAX_TRIES || measured.seconds > LONGEST_REPEATED_S {
                 break (measured, next);
             }
             tries += 1;

@@ -24,12 +24,12 @@ pub fn run(args: &Args) -> Result<()> {
     let peers = args.peers()?;
     let earlier = args.reuse_results.as_deref().map(Results::load).transpose()?;
     if let Some(packs) = &args.reuse_packs {
-        ensure!(packs.is_dir(), "{} is not a folder", packs.display());
+        ensure!(packs.is_dir(), "{} is not a directory", packs.display());
     }
     slowdisk::private_mounts()?;
     container::hide_runtime_files()?;
     let storages = storages(args)?;
-    let out = output_folder(args)?;
+    let out = output_dir(args)?;
     let variants = variants(args, &out)?;
     ctrlc::set_handler(|| INTERRUPTED.store(true, Ordering::Relaxed))?;
 
@@ -53,7 +53,7 @@ pub fn run(args: &Args) -> Result<()> {
                 machine: Machine { storage: storage.clone(), memory: args.memory },
                 base: &base,
                 earlier: earlier.as_ref().and_then(|results| results.like(&table)),
-                out: out.join(table.folder()),
+                out: out.join(table.dir()),
                 table: &mut table,
                 progress: &progress,
             };
@@ -131,7 +131,7 @@ fn conditions(args: &Args, image: &Path) -> Vec<String> {
     conditions.into_iter().flatten().collect()
 }
 
-fn output_folder(args: &Args) -> Result<PathBuf> {
+fn output_dir(args: &Args) -> Result<PathBuf> {
     let now = UNIX_EPOCH.elapsed()?.as_secs();
     let out =
         args.out.clone().unwrap_or_else(|| kit::workspace().join(format!("target/bench/{now}")));
@@ -162,7 +162,7 @@ fn variants(args: &Args, out: &Path) -> Result<Vec<Variant>> {
 
 fn progress_bar(table: &Table, number: usize, total: usize) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template("{prefix} {bar:30} {pos}/{len} {elapsed} {msg}")?;
-    let prefix = format!("[{number}/{total}] {}", table.folder());
+    let prefix = format!("[{number}/{total}] {}", table.dir());
     let bar = ProgressBar::new(0).with_style(style).with_prefix(prefix);
     bar.enable_steady_tick(Duration::from_secs(1));
     Ok(bar)

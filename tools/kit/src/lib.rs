@@ -21,7 +21,7 @@ pub fn workspace() -> &'static Path {
     kit.ancestors().nth(2).unwrap_or(kit)
 }
 
-/// Where images are kept between runs: `$BOOTPREFETCH_CACHE`, or a folder under `/var/cache`.
+/// Where images are kept between runs: `$BOOTPREFETCH_CACHE`, or a directory under `/var/cache`.
 pub fn cache_dir() -> Result<PathBuf> {
     let dir = std::env::var_os("BOOTPREFETCH_CACHE")
         .map_or_else(|| "/var/cache/bootprefetch-dev".into(), PathBuf::from);

@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 
 const INODES: [u64; 5] = [0, 1, 2, 70_000, u64::MAX];
 /// For each inode: its descriptor, itself, and the largest extent tree that is followed.
-const MOST_READS: usize = 1 + INODES.len() * 34;
+const MAX_READS: usize = 1 + INODES.len() * 34;
 const HEADER_PAGE: &str = "\tfield: u64 timestamp;\toffset:0;\tsize:8;\tsigned:0;
     \tfield: local_t commit;\toffset:8;\tsize:8;\tsigned:1;
     \tfield: char data;\toffset:16;\tsize:4080;\tsigned:0;";
@@ -63,7 +63,7 @@ pub fn ext4(input: &[u8]) -> bool {
     let Some(superblock) = Superblock::read(&disk) else { return false };
     assert_valid(&superblock.journal);
     assert_valid(&superblock.inode_pages(&disk, INODES.into_iter()));
-    assert!(disk.reads.get() <= MOST_READS, "a tree with a loop was followed without end");
+    assert!(disk.reads.get() <= MAX_READS, "a tree with a loop was followed without end");
     true
 }
 

@@ -1,19 +1,19 @@
 //! Stored files. Each input gets a valid checksum, and what opens is then put to use.
 
+use bootprefetch::apps::catalogue::Catalogue;
+use bootprefetch::apps::open_order::OpenOrder;
+use bootprefetch::history::History;
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::budget::select;
-use bootprefetch::plan::catalogue::Catalogue;
 use bootprefetch::plan::cost::{Class, Model};
-use bootprefetch::plan::history::History;
-use bootprefetch::plan::layout::Regions;
 use bootprefetch::plan::merge::{merge, merge_common};
 use bootprefetch::plan::narrow;
-use bootprefetch::plan::opens::OpenOrder;
 use bootprefetch::plan::orders::Orders;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::plan::schedule::{Shape, head_start, order_by_use};
 use bootprefetch::plan::trace::{Recording, Traces};
+use bootprefetch::reorder::layout::Regions;
 use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
 use bootprefetch::session::Snapshot;
@@ -123,8 +123,8 @@ fn use_order(mut order: OpenOrder) {
 }
 
 pub fn state_seeds() -> Vec<Vec<u8>> {
-    let list = |folder: &Path| {
-        let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let list = |dir: &Path| {
+        let entries = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
         let mut paths: Vec<_> = entries.collect();
         paths.sort();
         paths

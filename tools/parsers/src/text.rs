@@ -15,7 +15,7 @@ use bootprefetch::simulate::{Trial, guessing, simulate};
 use std::io::Cursor;
 
 /// A longer log is read but not simulated, to keep each input quick.
-const MOST_SIMULATED_PAGES: u64 = 2000;
+const MAX_SIMULATED_PAGES: u64 = 2000;
 
 fn seeds(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.as_bytes().into()).collect()
@@ -113,7 +113,7 @@ pub fn log(input: &[u8]) -> bool {
         assert!(row.pages.end <= PAGE_LIMIT);
         accesses += if row.op.is_access() { length(&row.pages) } else { 0 };
     }
-    if (1..MOST_SIMULATED_PAGES).contains(&accesses) {
+    if (1..MAX_SIMULATED_PAGES).contains(&accesses) {
         let tuning = Tuning { least_pages: 2, most_pages: 8, ratio: 50, hit_rate: 2, depth: 2 };
         let trials = [
             (Replacement::Arc, Kind::Context),

@@ -11,7 +11,7 @@ fn assert_learned(boot: &Boot) {
 }
 
 #[test]
-fn a_missing_state_folder_then_a_damaged_plan() -> Result<()> {
+fn a_missing_state_dir_then_a_damaged_plan() -> Result<()> {
     let machine = Guest::new(Kernel::V6_1).prepare("rm -rf /var/lib/bootprefetch").build()?;
     let first = machine.boot(SHOW)?;
     assert_one_line_names(&first, &["no plan"]);

@@ -21,10 +21,10 @@ const LEFTOVERS: &str =
     "{ find / -xdev; lsinitramfs /boot/initrd.img-*; } | grep bootprefetch || true";
 
 fn build_deb() -> Result<Vec<u8>> {
-    let folder = tempfile::tempdir()?;
+    let dir = tempfile::tempdir()?;
     let mut build = Command::new(kit::workspace().join("packaging/build-deb"));
-    kit::run(build.arg(kit::release_binary()?).arg(folder.path()))?;
-    let deb = fs::read_dir(folder.path())?.next().context("build-deb made nothing")??;
+    kit::run(build.arg(kit::release_binary()?).arg(dir.path()))?;
+    let deb = fs::read_dir(dir.path())?.next().context("build-deb made nothing")??;
     Ok(fs::read(deb.path())?)
 }
 

@@ -60,10 +60,10 @@ fn shuffled_packages(root: &Path) -> Result<Vec<Vec<PathBuf>>> {
 fn replace(root: &Path, files: &[PathBuf]) -> Result<()> {
     let sync = || anyhow::Ok(rustix::fs::syncfs(File::open(root)?)?);
     let staged = |path: &Path| path.with_file_name(staged_name(path));
-    let mut folders = Vec::new();
+    let mut dirs = Vec::new();
     for path in files {
-        let folder = path.parent().unwrap_or(root);
-        folders.push((folder, folder.metadata()?.modified()?));
+        let dir = path.parent().unwrap_or(root);
+        dirs.push((dir, dir.metadata()?.modified()?));
         copy(path, &staged(path)).with_context(|| format!("cannot copy {}", path.display()))?;
     }
     sync()?;
@@ -71,8 +71,8 @@ fn replace(root: &Path, files: &[PathBuf]) -> Result<()> {
         fs::rename(staged(path), path)?;
     }
     // No trigger runs here to refresh the font and icon caches, so they must not look stale.
-    for (folder, modified) in folders.into_iter().rev() {
-        File::open(folder)?.set_modified(modified)?;
+    for (dir, modified) in dirs.into_iter().rev() {
+        File::open(dir)?.set_modified(modified)?;
     }
     // Freed blocks become available to the next package only after a commit.
     sync()

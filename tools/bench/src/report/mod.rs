@@ -89,7 +89,7 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn folder(&self) -> String {
+    pub fn dir(&self) -> String {
         format!("{}-{}", self.disk, self.image)
     }
 
@@ -158,9 +158,7 @@ impl Results {
 
     /// The table that was measured under the same conditions as `other`.
     pub fn like(&self, other: &Table) -> Option<&Table> {
-        self.tables
-            .iter()
-            .find(|t| t.folder() == other.folder() && t.conditions == other.conditions)
+        self.tables.iter().find(|t| t.dir() == other.dir() && t.conditions == other.conditions)
     }
 
     fn caption(&self) -> String {

@@ -1,7 +1,7 @@
 //! Sets what was loaded against what was used.
 
-use super::history::{Tally, Tick, Timing};
-use super::pages::{PAGE_BYTES, PageSet, Pages, length};
+use crate::history::{Tally, Tick, Timing};
+use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length};
 use serde::{Deserialize, Serialize};
 
 /// A stretch this long with nothing read is a prompt or a wait, not the boot's own work.

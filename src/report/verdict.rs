@@ -1,12 +1,12 @@
 //! What the history proves: how much prefetch gains, and whether storage is the trouble at all.
 
-use super::evidence::{Contrast, least_difference_ms, median};
-use super::history::{History, Outcome};
+use crate::history::evidence::{Contrast, least_difference_ms, median};
+use crate::history::{History, Outcome};
 use serde::Serialize;
 
 /// Storage is a cause of a slow boot if it takes at least this share of the whole time.
 const CAUSE_SHARE: f64 = 0.15;
-const MOST_LONE_NOISE_MS: u32 = 1000;
+const MAX_LONE_NOISE_MS: u32 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -55,7 +55,7 @@ impl Verdict {
         // A lone baseline says nothing of its own spread, and a first boot is often an odd one.
         let lone_ms = without_ms.filter(|_| baselines.len() == 1).map_or(0, |ms| ms / 4);
         let noise_ms =
-            contrast.map(|contrast| contrast.noise_ms.max(lone_ms.min(MOST_LONE_NOISE_MS)));
+            contrast.map(|contrast| contrast.noise_ms.max(lone_ms.min(MAX_LONE_NOISE_MS)));
         let kind = match contrast {
             _ if history.boots.is_empty() => Kind::NoData,
             _ if noise_ms.is_some_and(|noise_ms| gain_ms > noise_ms) => Kind::Faster,
@@ -99,8 +99,8 @@ impl Storage {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::plan::history::Role;
-    use crate::plan::synthetic::{boot, history};
+    use crate::history::Role;
+    use crate::history::synthetic::{boot, history};
 
     fn claim(history: &History) -> (Kind, u32) {
         let verdict = Verdict::of(history);
@@ -168,11 +168,11 @@ mod tests {
 
     #[test]
     fn replays_from_before_the_plan_was_narrowed_do_not_count() {
-        use crate::plan::history::{Detail, Role};
+        use crate::history::{Detail, Role};
         let mut history = history(&[15_000], &[12_000]);
-        history.add(crate::plan::synthetic::boot(Role::Trial, 14_000), Detail::default());
+        history.add(crate::history::synthetic::boot(Role::Trial, 14_000), Detail::default());
         assert_eq!(claim(&history), (Kind::Faster, 3000));
-        let narrowed = Outcome { number: 1, ..crate::plan::synthetic::boot(Role::Replay, 9000) };
+        let narrowed = Outcome { number: 1, ..crate::history::synthetic::boot(Role::Replay, 9000) };
         history.add(narrowed, Detail::default());
         assert_eq!(claim(&history), (Kind::Faster, 6000));
     }

@@ -1,7 +1,7 @@
 //! How much one recording may hold. Each kind of opener has its own room, so none can take another's.
 
-use super::opener::Opener;
-use super::pages::PAGE_BYTES;
+use crate::plan::opener::Opener;
+use crate::plan::pages::PAGE_BYTES;
 
 #[derive(Clone, Copy, Debug)]
 struct Room {

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-pub const MOST_DEPTH: u8 = 32;
+pub const MAX_DEPTH: u8 = 32;
 const FOLLOWERS_KEPT: usize = 4;
 /// What is left of a weight each time that its run comes up again, so that habits can change.
 const DECAY: f32 = 0.9;
@@ -29,7 +29,7 @@ struct Context<E> {
 
 impl<E: Ord + Clone> Predictor<E> {
     pub fn new(depth: u8, most_contexts: u32) -> Self {
-        let depth = depth.min(MOST_DEPTH);
+        let depth = depth.min(MAX_DEPTH);
         Self { depth, most_contexts, contexts: BTreeMap::new(), recent: Vec::new(), events: 0 }
     }
 

@@ -1,14 +1,16 @@
 //! The order in which launches open their files, for guessing the next ones.
 
-use super::path::FilePath;
-use super::predict::Predictor;
+use crate::plan::path::FilePath;
+use crate::predict::Predictor;
+use crate::store::envelope::Format;
+use crate::store::kinds::{self, StoredKind};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
 const DEPTH: u8 = 5;
-const MOST_CONTEXTS: u32 = 40_000;
-const LEAST_CONFIDENCE: f32 = 0.2;
-const MOST_AHEAD: usize = 32;
+const MAX_CONTEXTS: u32 = 40_000;
+const MIN_CONFIDENCE: f32 = 0.2;
+const MAX_AHEAD: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OpenOrder {
@@ -21,7 +23,7 @@ pub struct OpenOrder {
 
 impl Default for OpenOrder {
     fn default() -> Self {
-        let predictor = Predictor::new(DEPTH, MOST_CONTEXTS);
+        let predictor = Predictor::new(DEPTH, MAX_CONTEXTS);
         Self { predictor, paths: BTreeMap::new(), new: Vec::new() }
     }
 }
@@ -32,7 +34,7 @@ impl OpenOrder {
     }
 
     pub fn learn(&mut self, path: &FilePath) {
-        let digest = super::digest(path.as_bytes());
+        let digest = crate::plan::digest(path.as_bytes());
         self.predictor.learn(digest);
         if self.paths.insert(digest, path.clone()).is_none() {
             self.new.push(digest);
@@ -40,7 +42,7 @@ impl OpenOrder {
     }
 
     pub fn likely(&self) -> impl Iterator<Item = &FilePath> {
-        let digests = self.predictor.chain(LEAST_CONFIDENCE, MOST_AHEAD);
+        let digests = self.predictor.chain(MIN_CONFIDENCE, MAX_AHEAD);
         digests.into_iter().filter_map(|digest| self.paths.get(&digest))
     }
 
@@ -51,4 +53,8 @@ impl OpenOrder {
         self.paths
             .retain(|key, path| guessed.contains(key) && (!new.contains(key) || may_stay(path)));
     }
+}
+
+impl Format for OpenOrder {
+    const KIND: StoredKind = kinds::OPEN_ORDER;
 }

@@ -1,18 +1,21 @@
 //! The applications that have a plan: which keep it, and which is likely to be launched next.
 
-use super::Plan;
-use super::path::FilePath;
-use super::predict::Predictor;
+use crate::plan::Plan;
+use crate::plan::pages::PAGE_LIMIT;
+use crate::plan::path::FilePath;
+use crate::predict::Predictor;
+use crate::store::envelope::Format;
+use crate::store::kinds::{self, StoredKind};
 use serde::{Deserialize, Serialize};
 
-pub const MOST_APPS: usize = 64;
+pub const MAX_APPS: usize = 64;
 /// An application that was in memory anyway at its first launch in this many boots needs no plan.
 const WARM_BOOTS_ALLOWED: u8 = 3;
 const SENTINELS: u64 = 8;
 const DEPTH: u8 = 3;
-const MOST_CONTEXTS: u32 = 2048;
-const LEAST_CONFIDENCE: f32 = 0.6;
-const MOST_ANTICIPATED: usize = 2;
+const MAX_CONTEXTS: u32 = 2048;
+const MIN_CONFIDENCE: f32 = 0.6;
+const MAX_ANTICIPATED: usize = 2;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Catalogue {
@@ -44,7 +47,7 @@ pub struct App {
 
 impl Default for Catalogue {
     fn default() -> Self {
-        let predictor = Predictor::new(DEPTH, MOST_CONTEXTS);
+        let predictor = Predictor::new(DEPTH, MAX_CONTEXTS);
         Self { apps: Vec::new(), predictor, guesses: 0, right_guesses: 0 }
     }
 }
@@ -69,7 +72,7 @@ impl Catalogue {
             anticipated: false,
         });
         self.predictor_sees(name);
-        if self.apps.len() > MOST_APPS {
+        if self.apps.len() > MAX_APPS {
             // The user with the most gives way, so that nobody can crowd the others out.
             let held = |app: &App| self.apps.iter().filter(|other| other.user == app.user).count();
             let most = self.apps.iter().map(held).max();
@@ -94,7 +97,7 @@ impl Catalogue {
 
     /// The applications that are likely to come next, which the caller is to load.
     pub fn anticipate(&mut self) -> Vec<String> {
-        let mut names = self.predictor.chain(LEAST_CONFIDENCE, MOST_ANTICIPATED);
+        let mut names = self.predictor.chain(MIN_CONFIDENCE, MAX_ANTICIPATED);
         names.retain(|name| self.apps.last().is_some_and(|last| last.name != *name));
         names.dedup();
         self.apps.iter_mut().for_each(|app| app.anticipated |= names.contains(&app.name));
@@ -111,7 +114,7 @@ impl Catalogue {
     }
 
     fn predictor_sees(&mut self, name: &str) {
-        if let Some(guess) = self.predictor.chain(LEAST_CONFIDENCE, 1).first() {
+        if let Some(guess) = self.predictor.chain(MIN_CONFIDENCE, 1).first() {
             self.guesses = self.guesses.saturating_add(1);
             self.right_guesses = self.right_guesses.saturating_add((guess == name).into());
         }
@@ -122,6 +125,17 @@ impl Catalogue {
 fn sentinels(plan: &Plan) -> Vec<(FilePath, u64)> {
     let runs = plan.files.iter().flat_map(|file| file.spans.iter().map(move |span| (file, span)));
     let pages = runs.flat_map(|(file, span)| span.pages.clone().map(move |page| (file, page)));
-    let step = (plan.bytes() / super::pages::PAGE_BYTES).div_ceil(SENTINELS).max(1) as usize;
+    let step = (plan.bytes() / crate::plan::pages::PAGE_BYTES).div_ceil(SENTINELS).max(1) as usize;
     pages.skip(step / 2).step_by(step).map(|(file, page)| (file.path.clone(), page)).collect()
+}
+
+impl Format for Catalogue {
+    const KIND: StoredKind = kinds::CATALOGUE;
+
+    fn check(&self) -> Result<(), &'static str> {
+        let plain = self.apps.iter().all(|app| !app.name.contains('/'));
+        let mut pages = self.apps.iter().flat_map(|app| &app.sentinels).map(|(_, page)| *page);
+        let valid = plain && pages.all(|page| page < PAGE_LIMIT);
+        valid.then_some(()).ok_or("an application's entry is impossible")
+    }
 }

@@ -1,7 +1,11 @@
 //! How past boots went: what `report` shows, and what the next boot's orders follow from.
 
-use super::cost::Model;
-use super::path::FilePath;
+pub mod evidence;
+pub mod score;
+pub mod synthetic;
+
+use crate::plan::cost::Model;
+use crate::plan::path::FilePath;
 use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 

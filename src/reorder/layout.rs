@@ -1,15 +1,17 @@
 //! Which pages to lay side by side, in what order, and what that is worth.
 
-use super::cost::{MERGED_PAGES, Model};
-use super::pages::{PAGE_BYTES, PageSet, Pages, length};
+use crate::plan::cost::{MERGED_PAGES, Model};
+use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length};
+use crate::store::envelope::Format;
+use crate::store::kinds::{self, StoredKind};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// Less than this is not worth rewriting files for.
-const LEAST_GAIN_S: f64 = 0.1;
-const LEAST_GAIN_SHARE: f64 = 0.12;
+const MIN_GAIN_S: f64 = 0.1;
+const MIN_GAIN_SHARE: f64 = 0.12;
 /// Moving again what has been moved before must gain more.
-const LEAST_REDO_SHARE: f64 = 0.25;
+const MIN_REDO_SHARE: f64 = 0.25;
 
 /// The device pages that have been filled in order of use, by file system. Only a hint.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -55,7 +57,7 @@ impl Proposal {
         let is_outside = |piece: &Piece| region.gaps(piece.device_pages()).next().is_some();
         let rest = Self::moving(pieces, is_outside, model);
         let all = Self::moving(pieces, |_| true, model);
-        if may_redo && !rest.is_worthwhile() && all.gains(LEAST_REDO_SHARE) { all } else { rest }
+        if may_redo && !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
     }
 
     fn moving(pieces: &[Piece], is_wanted: impl Fn(&Piece) -> bool, model: &Model) -> Self {
@@ -94,11 +96,11 @@ impl Proposal {
     }
 
     pub fn is_worthwhile(&self) -> bool {
-        self.gains(LEAST_GAIN_SHARE)
+        self.gains(MIN_GAIN_SHARE)
     }
 
     fn gains(&self, share: f64) -> bool {
-        self.gain_s() >= LEAST_GAIN_S.max(share * self.now.seconds)
+        self.gain_s() >= MIN_GAIN_S.max(share * self.now.seconds)
     }
 }
 
@@ -120,4 +122,8 @@ pub fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
         }
     }
     total
+}
+
+impl Format for Regions {
+    const KIND: StoredKind = kinds::REGIONS;
 }

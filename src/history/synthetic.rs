@@ -1,6 +1,6 @@
 //! Made-up histories, for tests and speed checks.
 
-use super::history::{Detail, Engine, History, Outcome, Probe, Role, System, Timing};
+use crate::history::{Detail, Engine, History, Outcome, Probe, Role, System, Timing};
 
 /// A boot that spent half of its time waiting for the disk.
 pub fn boot(role: Role, total_ms: u32) -> Outcome {

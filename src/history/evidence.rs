@@ -1,14 +1,14 @@
 //! Which boots may be compared, and whether they differ by more than noise.
 
-use super::history::{History, Outcome, Role, Timing};
+use crate::history::{History, Outcome, Role, Timing};
 
-/// A difference counts only if it is larger than this, and than `LEAST_SHARE` of the baseline.
-const LEAST_MS: u32 = 250;
-const LEAST_SHARE: f64 = 0.05;
+/// A difference counts only if it is larger than this, and than `MIN_SHARE` of the baseline.
+const MIN_MS: u32 = 250;
+const MIN_SHARE: f64 = 0.05;
 const BOOTS_A_SIDE: usize = 5;
-const MOST_FILES_RATIO: f64 = 1.25;
+const MAX_FILES_RATIO: f64 = 1.25;
 /// Wide, because the kernel's own readahead makes a boot without prefetch seem to use more.
-const MOST_BYTES_RATIO: f64 = 3.0;
+const MAX_BYTES_RATIO: f64 = 3.0;
 
 /// Boots, newest first.
 pub type Boots<'a> = Vec<&'a Outcome>;
@@ -27,8 +27,8 @@ impl Outcome {
     pub fn resembles(&self, other: &Self) -> bool {
         let near = |a: f64, b: f64, ratio| a.max(b) <= a.min(b) * ratio;
         self.system.root_disk == other.system.root_disk
-            && near(self.files_opened.into(), other.files_opened.into(), MOST_FILES_RATIO)
-            && near(self.tally().used() as f64, other.tally().used() as f64, MOST_BYTES_RATIO)
+            && near(self.files_opened.into(), other.files_opened.into(), MAX_FILES_RATIO)
+            && near(self.tally().used() as f64, other.tally().used() as f64, MAX_BYTES_RATIO)
     }
 
     pub fn has_system_of(&self, other: &Self) -> bool {
@@ -101,7 +101,7 @@ impl Contrast {
 }
 
 pub fn least_difference_ms(baseline_ms: u32) -> u32 {
-    LEAST_MS.max((f64::from(baseline_ms) * LEAST_SHARE) as u32)
+    MIN_MS.max((f64::from(baseline_ms) * MIN_SHARE) as u32)
 }
 
 pub fn median(boots: &[&Outcome], figure: impl Fn(&Outcome) -> u32) -> Option<u32> {

@@ -35,7 +35,7 @@ impl Op {
 
 /// A name as one cell, which no choice of separator splits and no spreadsheet takes for a formula.
 pub fn cell(name: &[u8]) -> String {
-    let text = super::path::printable(name);
+    let text = crate::plan::path::printable(name);
     let mut cell = String::with_capacity(text.len());
     for c in text.chars() {
         let is_active =

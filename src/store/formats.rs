@@ -1,0 +1,46 @@
+//! How the files of a session are checked and migrated. Other features do that for their own.
+
+use super::Machine;
+use super::envelope::Format;
+use super::kinds::{self, StoredKind};
+use super::metered::{Fault, decode};
+use super::older::TracesV1;
+use crate::history::History;
+use crate::plan::Plan;
+use crate::plan::trace::Traces;
+
+impl Format for Plan {
+    const KIND: StoredKind = kinds::PLAN;
+
+    fn check(&self) -> Result<(), &'static str> {
+        Plan::check(self)
+    }
+}
+
+impl Format for Traces {
+    const KIND: StoredKind = kinds::TRACES;
+
+    fn check(&self) -> Result<(), &'static str> {
+        Traces::check(self)
+    }
+
+    fn migrate(version: u32, contents: &[u8]) -> Result<Self, Fault> {
+        if version == 1 {
+            decode::<TracesV1>(contents).map(Self::from)
+        } else {
+            Err(Fault::Invalid)
+        }
+    }
+}
+
+impl Format for History {
+    const KIND: StoredKind = kinds::HISTORY;
+}
+
+impl Format for Machine {
+    const KIND: StoredKind = kinds::MACHINE;
+
+    fn check(&self) -> Result<(), &'static str> {
+        self.disks.iter().try_for_each(|disk| disk.model.check())
+    }
+}
