@@ -7,10 +7,10 @@ use bootprefetch::history::Tally;
 use bootprefetch::history::synthetic;
 use bootprefetch::host::root::Root;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::trace::Kind;
+use bootprefetch::plan::trace::FileKind;
 use bootprefetch::plan::{Extent, Moment, Placement, Plan, PlannedFile, Span};
 use bootprefetch::report::{self, Report, page, text};
-use bootprefetch::store::{self, Subject, Writer};
+use bootprefetch::store::{self, Workload, Writer};
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -27,7 +27,7 @@ fn make_up_state(root: &Root) -> Result<()> {
         let extents = vec![Extent { pages: 0..8, address: (index * 7919 % FILES) << 16 }];
         plan.files.push(PlannedFile {
             path,
-            kind: Kind::Read,
+            kind: FileKind::Read,
             opened: Moment::default(),
             spans: vec![Span {
                 pages: 0..8,
@@ -41,8 +41,8 @@ fn make_up_state(root: &Root) -> Result<()> {
         });
     }
     let writer = Writer::lock(root)?;
-    writer.save(&Subject::Boot.history(), &history)?;
-    writer.save(&Subject::Boot.plan(), &plan)
+    writer.save(&Workload::Boot.history(), &history)?;
+    writer.save(&Workload::Boot.plan(), &plan)
 }
 
 fn main() -> Result<()> {
@@ -52,13 +52,13 @@ fn main() -> Result<()> {
     make_up_state(&root)?;
     for form in ["text", "json", "html"] {
         let (began, mut output) = (Instant::now(), Vec::new());
-        let history = report::load_history(&root, &Subject::Boot, &dir)?;
-        let report = Report::of(&history, &Subject::Boot);
+        let history = report::load_history(&root, &Workload::Boot, &dir)?;
+        let report = Report::of(&history, &Workload::Boot);
         match form {
             "text" => text::write(&mut output, &report, false)?,
             "json" => report::write_json(&mut output, &report)?,
             _ => {
-                let (plan, _) = store::load_plan(&root, &Subject::Boot)?.context("no plan")?;
+                let (plan, _) = store::load_plan(&root, &Workload::Boot)?.context("no plan")?;
                 output = page::render(&report, &history, &plan)?.into_bytes();
             }
         }

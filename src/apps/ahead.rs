@@ -1,7 +1,7 @@
 //! For a launch with no plan: looks up the files that have followed its opens in other launches.
 
 use crate::apps::open_order::OpenOrder;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
 use crate::plan::path::FilePath;
@@ -39,10 +39,10 @@ impl<'a> Ahead<'a> {
         self.opens_seen += opened.len();
         opened.iter().for_each(|path| self.order.learn(path));
         if let Some(engine) = self.engine.as_mut().filter(|_| !opened.is_empty()) {
-            let mut visitor = Visitor::new(&self.setup.host);
+            let mut resolver = Resolver::new(&self.setup.host);
             let new = self.order.likely().filter(|&path| self.done.insert(path.clone()));
             let entered: Vec<_> = new
-                .filter_map(|path| Some((visitor.enter(self.volumes.holding(path)?).ok()?, path)))
+                .filter_map(|path| Some((resolver.enter(self.volumes.holding(path)?).ok()?, path)))
                 .collect();
             engine.look_up(&entered.iter().map(|(at, path)| (&**at, *path)).collect::<Vec<_>>());
         }

@@ -10,12 +10,12 @@ use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
 use crate::plan::pages::{length, pieces};
-use crate::replay::{Manner, load_now, strategy};
+use crate::replay::{Priority, load_now, strategy};
 use crate::session::events::{Event, Events};
 use crate::session::{Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
-use crate::store::{self, Subject};
+use crate::store::{self, Workload};
 use crate::sys::process::{fork_worker, yield_disk_and_processor};
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal};
@@ -47,8 +47,8 @@ pub enum Errand {
 pub fn start(setup: &Setup, errand: Errand, launch: &Launch) -> io::Result<Pid> {
     fork_worker(|| {
         let done = Host::open(&setup.host.root.outside("")).and_then(|host| {
-            let subject = Subject::App(launch.app.name.clone());
-            run(&Setup { host: Arc::new(host), subject, ..setup.clone() }, errand, launch)
+            let workload = Workload::App(launch.app.name.clone());
+            run(&Setup { host: Arc::new(host), workload, ..setup.clone() }, errand, launch)
         });
         done.inspect_err(|error| log::warn!("{}: {error:#}", launch.app.name)).unwrap_or(DECLINED)
     })
@@ -64,7 +64,7 @@ fn run(setup: &Setup, errand: Errand, launch: &Launch) -> Result<i32> {
         })
     };
     let (next, rest) = match errand {
-        Errand::Replay => return load(setup, name, settings, Manner::Urgent).map(|()| 0),
+        Errand::Replay => return load(setup, name, settings, Priority::High).map(|()| 0),
         Errand::Note { .. } if settings.frozen => return Ok(0),
         Errand::Note { is_first } => {
             (enter(&|catalogue| catalogue.launched_warm(name, is_first))?, QUIET_AFTER_WARM)
@@ -89,7 +89,7 @@ fn run(setup: &Setup, errand: Errand, launch: &Launch) -> Result<i32> {
     yield_disk_and_processor();
     let memory = settings.apps.predict_memory.share(next.len() as u64);
     let settings = Arc::new(Settings { memory, ..(**settings).clone() });
-    next.iter().try_for_each(|name| load(setup, name, &settings, Manner::Idle)).map(|()| 0)
+    next.iter().try_for_each(|name| load(setup, name, &settings, Priority::Idle)).map(|()| 0)
 }
 
 /// Has the service read the catalogue now, and not only when this process ends.
@@ -99,7 +99,7 @@ fn announce_catalogue() {
 
 /// The new plan, and whether another launch ended the recording. None if the launch needs no plan.
 fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Plan, bool)>> {
-    let Setup { host, settings, subject, .. } = setup;
+    let Setup { host, settings, workload, .. } = setup;
     let _alarm = Alarm::set();
     let deadline = Instant::now() + settings.apps.window;
     let (mut session, hold) = Session::begin(setup.clone(), Mode::Both, PHASE)?;
@@ -107,7 +107,7 @@ fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Pla
     // What it opened before the session began.
     let family = Process { host, pid: launch.pid }.family();
     family.into_iter().flat_map(Process::files).for_each(|file| session.include(file.as_fd()));
-    let is_new = !host.root.exists(&subject.plan());
+    let is_new = !host.root.exists(&workload.plan());
     let mut ahead = settings.apps.predict_files.then(|| Ahead::new(setup, is_new)).transpose()?;
     let was_cut_short = loop {
         let Some(left) = deadline.checked_duration_since(Instant::now()) else { break false };
@@ -123,7 +123,7 @@ fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Pla
         return Ok(None);
     }
     session.finish()?;
-    let Some(plan) = store::load(&host.root, &subject.plan())? else { return Ok(None) };
+    let Some(plan) = store::load(&host.root, &workload.plan())? else { return Ok(None) };
     ahead.map(|ahead| ahead.save(&plan)).transpose()?;
     Ok(Some((plan, was_cut_short)))
 }
@@ -140,9 +140,9 @@ fn cold_s(setup: &Setup, plan: &Plan) -> Result<f64> {
     Ok(costs.sum())
 }
 
-fn load(setup: &Setup, name: &str, settings: &Arc<Settings>, manner: Manner) -> Result<()> {
+fn load(setup: &Setup, name: &str, settings: &Arc<Settings>, priority: Priority) -> Result<()> {
     // Nothing is written from here on, so a signal may end us at once.
     SigSet::all().thread_unblock()?;
-    let plan = store::load(&setup.host.root, &Subject::App(name.to_owned()).plan())?;
-    plan.map(|plan| load_now(&setup.host, settings, plan, manner)).transpose().map(drop)
+    let plan = store::load(&setup.host.root, &Workload::App(name.to_owned()).plan())?;
+    plan.map(|plan| load_now(&setup.host, settings, plan, priority)).transpose().map(drop)
 }

@@ -2,7 +2,7 @@
 
 use crate::host::Host;
 use crate::host::fanotify::Group;
-use crate::host::lookup::{FileKey, Status, Visitor};
+use crate::host::lookup::{FileKey, Resolver, Status};
 use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
 use crate::record::resolve::resolve;
@@ -76,7 +76,7 @@ impl Execs {
             return None;
         }
         let resident = Mapping::new(file, &(0..1)).and_then(|first_page| first_page.resident());
-        let (program, _) = resolve(host, volumes, &mut Visitor::new(host), file, &status)?;
+        let (program, _) = resolve(host, volumes, &mut Resolver::new(host), file, &status)?;
         let mut head = [0; 2];
         let is_script = rustix::io::pread(file, &mut head, 0).is_ok() && head == *b"#!";
         let is_cold = resident.is_ok_and(|pages| pages.is_empty())

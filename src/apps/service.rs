@@ -6,7 +6,7 @@ use super::shelf;
 use super::suspects::{Launch, Suspects};
 use crate::apps::catalogue::{App, Catalogue};
 use crate::boot::runtime;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
@@ -166,9 +166,9 @@ impl Service {
     }
 
     fn is_warm(&self, app: &App) -> bool {
-        let mut visitor = Visitor::new(&self.setup.host);
+        let mut resolver = Resolver::new(&self.setup.host);
         let mut resident = |path: &FilePath, page: u64| {
-            let (file, _) = visitor.open(self.volumes.holding(path)?, path).ok()?;
+            let (file, _) = resolver.open(self.volumes.holding(path)?, path).ok()?;
             Mapping::new(file.as_fd(), &(page..page + 1)).ok()?.resident().ok()
         };
         !app.sentinels.is_empty()

@@ -7,7 +7,7 @@ use crate::host::root::Root;
 use crate::plan::Plan;
 use crate::plan::trace::Traces;
 use crate::store::envelope::Refusal;
-use crate::store::{self, APPS, CATALOGUE, OPENS, Subject, Writer};
+use crate::store::{self, APPS, CATALOGUE, OPENS, Workload, Writer};
 use anyhow::{Result, bail};
 
 pub fn load(root: &Root) -> Result<Catalogue> {
@@ -24,8 +24,8 @@ pub(super) fn change<T>(root: &Root, edit: impl FnOnce(&mut Catalogue) -> T) -> 
     let mut catalogue = load_or_restart(root)?;
     let result = edit(&mut catalogue);
     writer.save(CATALOGUE, &catalogue)?;
-    let subjects = catalogue.apps.iter().map(|app| Subject::App(app.name.clone()));
-    let kept: Vec<_> = subjects.flat_map(|it| [it.plan(), it.traces(), it.history()]).collect();
+    let workloads = catalogue.apps.iter().map(|app| Workload::App(app.name.clone()));
+    let kept: Vec<_> = workloads.flat_map(|it| [it.plan(), it.traces(), it.history()]).collect();
     for path in root.names(APPS).iter().map(|name| format!("{APPS}/{name}")) {
         let removed = match path.rsplit('.').next() {
             _ if kept.contains(&path) => Ok(()),

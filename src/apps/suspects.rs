@@ -30,7 +30,7 @@ pub struct Launch {
     pub is_cold: bool,
 }
 
-enum Subject {
+enum Program {
     Interpreter(FilePath, FileKey),
     /// A script is the application for all that it starts.
     App {
@@ -41,7 +41,7 @@ enum Subject {
 
 struct Suspect {
     pid: i32,
-    subject: Subject,
+    runs: Program,
     began: Instant,
     next_look: Instant,
     disk_bytes: u64,
@@ -69,15 +69,15 @@ impl Suspects {
         }
         let app =
             (is_script || !identity::runs_others(&program)).then(|| Identity::of(program.clone()));
-        let (subject, wait) = match app.clone() {
+        let (runs, wait) = match app.clone() {
             Some(app) => {
-                (Subject::App { app, is_script }, if is_cold { Duration::ZERO } else { FIRST_LOOK })
+                (Program::App { app, is_script }, if is_cold { Duration::ZERO } else { FIRST_LOOK })
             }
-            None => (Subject::Interpreter(program, key), ARGUMENTS_RETRY),
+            None => (Program::Interpreter(program, key), ARGUMENTS_RETRY),
         };
         let (began, disk_bytes) = (Instant::now(), bytes_read(host, volumes));
         self.0.drain(..self.0.len().saturating_sub(MAX_SUSPECTS - 1));
-        self.0.push(Suspect { pid, subject, began, next_look: began + wait, disk_bytes, is_cold });
+        self.0.push(Suspect { pid, runs, began, next_look: began + wait, disk_bytes, is_cold });
         app.map(|app| Launch { app, pid, is_cold: false })
     }
 
@@ -93,12 +93,12 @@ impl Suspects {
             if age > FOLLOWED_FOR || !process.is_alive() {
                 return false;
             }
-            if let Subject::Interpreter(program, key) = &suspect.subject {
+            if let Program::Interpreter(program, key) = &suspect.runs {
                 suspect.next_look = now + ARGUMENTS_RETRY.max(age / 4);
                 let Some(line) = process.command_line(*key) else { return true };
                 let Some(app) = application(process, program, &line) else { return false };
                 launches.push(Launch { app: app.clone(), pid: suspect.pid, is_cold: false });
-                suspect.subject = Subject::App { is_script: app.program != *program, app };
+                suspect.runs = Program::App { is_script: app.program != *program, app };
             }
             suspect.next_look = now + age.clamp(FIRST_LOOK, LONGEST_PAUSE);
             let is_served = latest == Some(suspect.pid)
@@ -121,8 +121,7 @@ impl Suspects {
         let owns = |suspect: &&Suspect| {
             suspect.pid == reader.pid || (suspect.is_script() && lineage.contains(&suspect.pid))
         };
-        let Suspect { pid, subject: Subject::App { app, .. }, .. } = self.0.iter().find(owns)?
-        else {
+        let Suspect { pid, runs: Program::App { app, .. }, .. } = self.0.iter().find(owns)? else {
             return None;
         };
         let (pid, app) = (*pid, app.clone());
@@ -134,7 +133,7 @@ impl Suspects {
 
 impl Suspect {
     fn is_script(&self) -> bool {
-        matches!(self.subject, Subject::App { is_script: true, .. })
+        matches!(self.runs, Program::App { is_script: true, .. })
     }
 }
 

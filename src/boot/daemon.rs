@@ -12,7 +12,7 @@ use crate::session::events::{Event, Events};
 use crate::session::{self, Hold, Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::{Cmdline, Mode};
-use crate::store::Subject;
+use crate::store::Workload;
 use crate::sys::process::{Side, fork_background};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::Signal;
@@ -91,7 +91,7 @@ impl Daemon {
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
         let (settings, fault) = Settings::load_what_is_valid(&host.root);
         let (settings, runtime_dir) = (Arc::new(settings), runtime_dir.to_owned());
-        let setup = Setup { host, settings, subject: Subject::Boot, runtime_dir };
+        let setup = Setup { host, settings, workload: Workload::Boot, runtime_dir };
         let dir = &setup.runtime_dir.clone();
 
         if origin == Origin::Unit {

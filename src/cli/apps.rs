@@ -4,7 +4,7 @@ use crate::host::root::Root;
 use crate::plan::path::printable;
 use crate::report::{apps::Apps, write_json};
 use crate::settings::Settings;
-use crate::store::Subject;
+use crate::store::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 
@@ -38,7 +38,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     match &args.action {
         None => {
             need_root("to see launches")?;
-            let setup = global.setup_with(Subject::Boot, |root| {
+            let setup = global.setup_with(Workload::Boot, |root| {
                 let (settings, fault) = Settings::load_what_is_valid(root);
                 Settings::warn_of(fault);
                 Ok(settings)

@@ -1,7 +1,7 @@
 use super::{Global, Name, need_root, print};
 use crate::report::words::count;
 use crate::session::orders::arrange_controls;
-use crate::store::Subject;
+use crate::store::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 
@@ -21,7 +21,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     need_root("since only root may change the plan")?;
     let setup = args.name.setup(global)?;
     let next = arrange_controls(&setup, if args.cancel { 0 } else { args.boots })?;
-    let noun = if setup.subject == Subject::Boot { "boot" } else { "run" };
+    let noun = if setup.workload == Workload::Boot { "boot" } else { "run" };
     print(|output| {
         if args.cancel {
             writeln!(output, "No comparison is under way now.")?;

@@ -9,7 +9,7 @@ pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
     if setup.settings.frozen {
         log::info!("the plan is frozen, so nothing is merged");
     } else if merge_stored(&setup)?.is_none() {
-        let traces = setup.host.root.outside(&setup.subject.traces());
+        let traces = setup.host.root.outside(&setup.workload.traces());
         log::info!("there are no traces at {}, so nothing is merged", traces.display());
     }
     Ok(ExitCode::SUCCESS)

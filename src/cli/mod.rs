@@ -25,7 +25,7 @@ use crate::logging;
 use crate::plan::Plan;
 use crate::session::Setup;
 use crate::settings::Settings;
-use crate::store::{self, Subject};
+use crate::store::{self, Workload};
 use ::log::LevelFilter;
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
@@ -99,8 +99,8 @@ pub struct Global {
 #[derive(Args, Default)]
 struct Name {
     /// Work on what `run` has learned under this name, not on the boot
-    #[arg(long, value_name = "NAME", value_parser = Subject::named)]
-    name: Option<Subject>,
+    #[arg(long, value_name = "NAME", value_parser = Workload::named)]
+    name: Option<Workload>,
     /// Work on what has been learned of this application's launches
     #[arg(long, value_name = "APP", conflicts_with = "name")]
     app: Option<String>,
@@ -143,22 +143,22 @@ pub fn main() -> ExitCode {
 
 impl Global {
     /// For a command run by hand, to which a faulty setting is an error.
-    fn setup(&self, subject: Subject) -> Result<Setup> {
-        self.setup_with(subject, Settings::load)
+    fn setup(&self, workload: Workload) -> Result<Setup> {
+        self.setup_with(workload, Settings::load)
     }
 
-    fn setup_with(&self, subject: Subject, load: fn(&Root) -> Result<Settings>) -> Result<Setup> {
+    fn setup_with(&self, workload: Workload, load: fn(&Root) -> Result<Settings>) -> Result<Setup> {
         let host = Arc::new(Host::open(&self.root)?);
         let settings = Arc::new(load(&host.root)?);
-        Ok(Setup { host, settings, subject, runtime_dir: self.runtime_dir.clone() })
+        Ok(Setup { host, settings, workload, runtime_dir: self.runtime_dir.clone() })
     }
 }
 
 impl Name {
-    fn subject(&self, root: &Root) -> Result<Subject> {
-        let Some(word) = &self.app else { return Ok(self.name.clone().unwrap_or(Subject::Boot)) };
+    fn workload(&self, root: &Root) -> Result<Workload> {
+        let Some(word) = &self.app else { return Ok(self.name.clone().unwrap_or(Workload::Boot)) };
         match crate::apps::find(&crate::apps::load(root)?, word)?[..] {
-            [app] => Ok(Subject::App(app.name.clone())),
+            [app] => Ok(Workload::App(app.name.clone())),
             _ => anyhow::bail!(
                 "{word:?} could mean several: use a name from `bootprefetch apps list`"
             ),
@@ -166,17 +166,17 @@ impl Name {
     }
 
     fn setup(&self, global: &Global) -> Result<Setup> {
-        global.setup(self.subject(&Root::open(&global.root)?)?)
+        global.setup(self.workload(&Root::open(&global.root)?)?)
     }
 
     fn plan(&self, root: &Root) -> Result<Plan> {
-        let subject = self.subject(root)?;
+        let workload = self.workload(root)?;
         let teacher =
-            if subject == Subject::Boot { "a recorded boot" } else { "`bootprefetch run`" };
-        let (plan, _) = store::load_plan(root, &subject)?.with_context(|| {
+            if workload == Workload::Boot { "a recorded boot" } else { "`bootprefetch run`" };
+        let (plan, _) = store::load_plan(root, &workload)?.with_context(|| {
             format!(
                 "there is no plan yet at {}: {teacher} makes one",
-                root.outside(&subject.plan()).display()
+                root.outside(&workload.plan()).display()
             )
         })?;
         Ok(plan)

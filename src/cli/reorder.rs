@@ -2,7 +2,7 @@ use super::{Global, need_root, print};
 use crate::host::alarm::Alarm;
 use crate::reorder::{self, Options};
 use crate::report::{reordering, words::size, write_json};
-use crate::store::Subject;
+use crate::store::Workload;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal};
 use std::io::{self, IsTerminal, Write};
@@ -27,7 +27,7 @@ pub struct Args {
 
 pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     need_root("to read the plans and to move files' blocks")?;
-    let setup = global.setup(Subject::Boot)?;
+    let setup = global.setup(Workload::Boot)?;
     if args.at_shutdown && !setup.settings.reorder {
         return Ok(ExitCode::SUCCESS);
     }

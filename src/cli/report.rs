@@ -1,7 +1,7 @@
 use super::{Global, Name, print};
 use crate::host::root::Root;
 use crate::report::{self, Report, apps::Apps, page, text};
-use crate::store::{self, Subject, atomic};
+use crate::store::{self, Workload, atomic};
 use anyhow::{Context, Result};
 use std::io::{self, ErrorKind, IsTerminal};
 use std::path::PathBuf;
@@ -21,15 +21,15 @@ pub struct Args {
 
 pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
-    let subject = args.name.subject(&root)?;
-    let history = report::load_history(&root, &subject, &global.runtime_dir)?;
-    let mut report = Report::of(&history, &subject);
-    if subject == Subject::Boot {
+    let workload = args.name.workload(&root)?;
+    let history = report::load_history(&root, &workload, &global.runtime_dir)?;
+    let mut report = Report::of(&history, &workload);
+    if workload == Workload::Boot {
         let catalogue = crate::apps::load(&root).inspect_err(|error| log::warn!("{error:#}"));
         report.apps = Apps::of(&root, catalogue.unwrap_or_default());
     }
     if let Some(file) = &args.html {
-        let plan = store::load_plan(&root, &subject)
+        let plan = store::load_plan(&root, &workload)
             .inspect_err(|error| log::warn!("{error:#}; the page has no map"));
         let plan = plan.ok().flatten().map(|(plan, _)| plan).unwrap_or_default();
         match atomic::replace_path(file, page::render(&report, &history, &plan)?.as_bytes()) {

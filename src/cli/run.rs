@@ -1,7 +1,7 @@
 use super::Global;
 use crate::command;
 use crate::plan::path::printable;
-use crate::store::Subject;
+use crate::store::Workload;
 use crate::sys::process::die_by;
 use anyhow::Result;
 use std::ffi::{OsStr, OsString};
@@ -17,8 +17,8 @@ const NOT_FOUND: u8 = 127;
 #[derive(clap::Args)]
 pub struct Args {
     /// The name to keep the plan under [default: the command's file name]
-    #[arg(long, value_name = "NAME", value_parser = Subject::named)]
-    name: Option<Subject>,
+    #[arg(long, value_name = "NAME", value_parser = Workload::named)]
+    name: Option<Workload>,
     /// Run the command as this user
     #[arg(long, value_name = "USER")]
     user: Option<String>,
@@ -53,9 +53,9 @@ pub(super) fn exit_code(program: &OsStr, status: io::Result<ExitStatus>) -> Exit
 
 fn wrap(global: &Global, args: &Args) -> Result<io::Result<ExitStatus>> {
     let program = &args.command[0];
-    let subject =
-        args.name.clone().unwrap_or_else(|| Subject::Command(command::default_name(program)));
+    let workload =
+        args.name.clone().unwrap_or_else(|| Workload::Command(command::default_name(program)));
     let mut wrapped = Command::new(program);
     wrapped.args(&args.command[1..]);
-    command::run(global.setup(subject)?, wrapped, args.user.as_deref())
+    command::run(global.setup(workload)?, wrapped, args.user.as_deref())
 }

@@ -2,7 +2,7 @@
 
 use crate::eventlog::format::cell;
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Status, Visitor};
+use crate::host::lookup::{FileKey, Resolver, Status};
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::pages::pages_in;
@@ -41,9 +41,9 @@ impl Names {
     }
 
     pub fn learn_paths(&mut self, host: &Host, volumes: &Volumes) {
-        let mut visitor = Visitor::new(host);
+        let mut resolver = Resolver::new(host);
         self.opens.read(|Open { file, .. }| {
-            if let Some(true) = learn(&mut self.files, host, volumes, &mut visitor, file) {
+            if let Some(true) = learn(&mut self.files, host, volumes, &mut resolver, file) {
                 self.opens.ignore_for_now(file);
             }
         });
@@ -58,9 +58,9 @@ impl Names {
         volumes: &Volumes,
     ) -> &mut NamedFile {
         if !self.files.contains_key(&key) && self.searched.insert(pid) {
-            let mut visitor = Visitor::new(host);
+            let mut resolver = Resolver::new(host);
             for file in (Process { host, pid }).files() {
-                learn(&mut self.files, host, volumes, &mut visitor, file.as_fd());
+                learn(&mut self.files, host, volumes, &mut resolver, file.as_fd());
             }
         }
         self.files.entry(key).or_default()
@@ -93,7 +93,7 @@ fn learn(
     files: &mut HashMap<FileKey, NamedFile>,
     host: &Host,
     volumes: &Volumes,
-    visitor: &mut Visitor,
+    resolver: &mut Resolver,
     file: BorrowedFd,
 ) -> Option<bool> {
     let status = Status::of(file).ok()?;
@@ -102,7 +102,7 @@ fn learn(
     if is_known || !status.kind.is_file() {
         return Some(true);
     }
-    let (path, volume) = resolve(host, volumes, visitor, file, &status)?;
+    let (path, volume) = resolve(host, volumes, resolver, file, &status)?;
     if files.len() > MAX_NAMES {
         files.clear();
     }

@@ -4,7 +4,7 @@ use super::buffer::{Entry, Field};
 use super::instance::Instance;
 use crate::eventlog::format::Op;
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Visitor};
+use crate::host::lookup::{FileKey, Resolver};
 use crate::host::volume::Volumes;
 use crate::plan::pages::{PAGE_BYTES, PAGE_LIMIT, Pages, pages_in};
 use crate::sys::mapping::plan_pages_per_page;
@@ -102,8 +102,9 @@ impl Points {
     /// Turns on what these volumes need, for them alone, and says what cannot be had.
     pub fn enable(&mut self, instance: &Instance, host: &Host, volumes: &Volumes) -> Result<()> {
         for volume in volumes.iter() {
-            let space =
-                Visitor::new(host).enter(volume).and_then(|at| Ok(rustix::fs::fstatvfs(at.top())?));
+            let space = Resolver::new(host)
+                .enter(volume)
+                .and_then(|at| Ok(rustix::fs::fstatvfs(at.top())?));
             self.block_bytes
                 .insert(volume.number, space.map_or(PAGE_BYTES, |space| space.f_frsize));
         }

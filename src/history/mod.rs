@@ -35,8 +35,8 @@ pub struct Outcome {
     /// It had orders not to hold the boot.
     pub unheld: bool,
     pub files_opened: u32,
-    pub engine: Engine,
-    pub probe: Probe,
+    pub engine: EngineKind,
+    pub probe: ProbeKind,
     pub timing: Timing,
     pub phases: Vec<PhaseOutcome>,
     pub disks: Vec<DiskOutcome>,
@@ -66,7 +66,7 @@ pub enum Role {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Engine {
+pub enum EngineKind {
     #[default]
     None,
     IoUring,
@@ -75,7 +75,7 @@ pub enum Engine {
 
 /// How used pages were told from those that were only in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Probe {
+pub enum ProbeKind {
     PageFlags,
     Mincore,
 }

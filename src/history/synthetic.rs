@@ -1,6 +1,6 @@
 //! Made-up histories, for tests and speed checks.
 
-use crate::history::{Detail, Engine, History, Outcome, Probe, Role, System, Timing};
+use crate::history::{Detail, EngineKind, History, Outcome, ProbeKind, Role, System, Timing};
 
 /// A boot that spent half of its time waiting for the disk.
 pub fn boot(role: Role, total_ms: u32) -> Outcome {
@@ -12,8 +12,8 @@ pub fn boot(role: Role, total_ms: u32) -> Outcome {
         role,
         unheld: false,
         files_opened: 1000,
-        engine: Engine::None,
-        probe: Probe::PageFlags,
+        engine: EngineKind::None,
+        probe: ProbeKind::PageFlags,
         timing: Timing { total_ms, stalled_ms: total_ms / 2, ..Timing::default() },
         phases: Vec::new(),
         disks: Vec::new(),

@@ -1,7 +1,7 @@
 //! A fanotify group that is only told of events: nobody ever waits for it.
 
 use super::Host;
-use super::lookup::Visitor;
+use super::lookup::Resolver;
 use super::volume::Volume;
 use nix::errno::Errno;
 use nix::sys::fanotify::{EventFFlags, Fanotify, FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
@@ -27,7 +27,7 @@ impl Group {
 
     /// Marks the whole file system: a mark on the mount misses services with their own namespace.
     pub fn watch(&self, host: &Host, volume: &Arc<Volume>, events: MaskFlags) -> io::Result<()> {
-        let entered = Visitor::new(host).enter(volume)?;
+        let entered = Resolver::new(host).enter(volume)?;
         let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_FILESYSTEM;
         match self.0.mark(flags, events, entered.top(), Some(".")) {
             // A single file that is bound into place.

@@ -61,13 +61,13 @@ impl Status {
 pub type FileKey = ((u32, u32), u64);
 
 /// Holds each mount that it has entered, so keep one for a burst of work only.
-pub struct Visitor<'a> {
+pub struct Resolver<'a> {
     host: &'a Host,
-    entered: Vec<Rc<Entered>>,
+    entered: Vec<Rc<OpenMount>>,
     is_unobtrusive: bool,
 }
 
-impl<'a> Visitor<'a> {
+impl<'a> Resolver<'a> {
     pub fn new(host: &'a Host) -> Self {
         Self { host, entered: Vec::new(), is_unobtrusive: false }
     }
@@ -79,7 +79,7 @@ impl<'a> Visitor<'a> {
     }
 
     /// Fails if the volume is no longer mounted there.
-    pub fn enter(&mut self, volume: &Arc<Volume>) -> io::Result<Rc<Entered>> {
+    pub fn enter(&mut self, volume: &Arc<Volume>) -> io::Result<Rc<OpenMount>> {
         if let Some(known) = self.entered.iter().find(|known| Arc::ptr_eq(&known.volume, volume)) {
             return Ok(known.clone());
         }
@@ -88,7 +88,7 @@ impl<'a> Visitor<'a> {
             let copy = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
             top = open_tree(&top, c"", copy | OpenTreeFlags::AT_EMPTY_PATH).unwrap_or(top);
         }
-        let entered = Rc::new(Entered { volume: volume.clone(), top });
+        let entered = Rc::new(OpenMount { volume: volume.clone(), top });
         self.entered.truncate(MAX_MOUNTS_HELD);
         self.entered.push(entered.clone());
         Ok(entered)
@@ -117,12 +117,12 @@ impl<'a> Visitor<'a> {
     }
 }
 
-pub struct Entered {
+pub struct OpenMount {
     pub volume: Arc<Volume>,
     top: OwnedFd,
 }
 
-impl Entered {
+impl OpenMount {
     pub fn top(&self) -> BorrowedFd<'_> {
         self.top.as_fd()
     }

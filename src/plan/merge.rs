@@ -4,7 +4,7 @@ use super::budget::select;
 use super::opener::Opener;
 use super::pages::{PAGE_BYTES, PageSet, Pages, length};
 use super::path::FilePath;
-use super::trace::{Blocks, Kind, Traces, Use};
+use super::trace::{Blocks, FileKind, Traces, Use};
 use super::{Moment, Plan, PlannedFile, Span};
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ const SMALLEST_FLOOD: u64 = (256 << 20) / PAGE_BYTES;
 const SMALLEST_METADATA_FLOOD: u64 = (8 << 20) / PAGE_BYTES;
 
 struct Sightings<'a> {
-    kind: Kind,
+    kind: FileKind,
     opener: Opener,
     opened: Moment,
     uses: Vec<(u64, u8, &'a Use)>,

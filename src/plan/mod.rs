@@ -14,12 +14,12 @@ mod span;
 pub mod trace;
 
 use cost::KnownDisk;
-use orders::Orders;
+use orders::NextBoot;
 use pages::{PAGE_BYTES, PageSet, Pages};
 use path::FilePath;
 use serde::{Deserialize, Serialize};
 pub use span::Span;
-use trace::{Blocks, Kind};
+use trace::{Blocks, FileKind};
 
 pub const MAX_PHASES: usize = 32;
 
@@ -31,13 +31,13 @@ pub struct Plan {
     pub files: Vec<PlannedFile>,
     pub metadata: Vec<Blocks>,
     pub disks: Vec<KnownDisk>,
-    pub orders: Orders,
+    pub next_boot: NextBoot,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PlannedFile {
     pub path: FilePath,
-    pub kind: Kind,
+    pub kind: FileKind,
     pub opened: Moment,
     /// The union of the traces, ascending.
     pub spans: Vec<Span>,

@@ -6,7 +6,7 @@
 use super::Plan;
 use super::cost::{Class, Model};
 use super::pages::{PageSet, length, pieces};
-use super::trace::Kind;
+use super::trace::FileKind;
 
 /// The kernel's readahead during a trial, in pages.
 pub const TRIAL_READAHEAD_PAGES: u64 = 1;
@@ -40,7 +40,7 @@ pub fn trial(
     if !cheap_misses || total_s < boot_s.max(1.0) {
         return None;
     }
-    let mapped = wanted.iter().filter(|(at, _)| plan.files[*at].kind == Kind::Mapped);
+    let mapped = wanted.iter().filter(|(at, _)| plan.files[*at].kind == FileKind::Mapped);
     let (mut doubtful, mut shed_pages, mut mapped_pages) = (Vec::new(), 0, 0);
     for &(index, pages) in mapped {
         let file = &plan.files[index];

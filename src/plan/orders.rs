@@ -1,7 +1,7 @@
 //! What the next boot should do differently, given how the last ones went.
 
 use crate::history::evidence::{Contrast, least_difference_ms};
-use crate::history::{History, Outcome, Probe, Role};
+use crate::history::{History, Outcome, ProbeKind, Role};
 use serde::{Deserialize, Serialize};
 
 /// The share of the gain already won that a trial may spend.
@@ -12,17 +12,17 @@ pub const BOOTS_OF_REST: usize = 20;
 
 /// Kept inside the plan, because the history may lie on a file system that is mounted later.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Orders {
-    pub stance: Stance,
+pub struct NextBoot {
+    pub mode: ReplayMode,
     /// Time that narrowing the plan may cost.
-    pub trial_allowance_ms: u32,
+    pub trial_budget: u32,
     /// Set where the use probe does not work: decides which files sit this boot out.
     pub rotation: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Stance {
+pub enum ReplayMode {
     #[default]
     Replay,
     NoWait,
@@ -30,9 +30,9 @@ pub enum Stance {
     Control,
 }
 
-impl Orders {
+impl NextBoot {
     pub fn after(history: &History) -> Self {
-        let blind = history.boots.last().is_some_and(|last| last.probe == Probe::Mincore);
+        let blind = history.boots.last().is_some_and(|last| last.probe == ProbeKind::Mincore);
         let latest = |wanted: fn(Role) -> bool| {
             history.boots.iter().rfind(|boot| wanted(boot.role)).map(|boot| boot.timing.active_ms())
         };
@@ -40,24 +40,24 @@ impl Orders {
             .zip(latest(|role| role == Role::Replay))
             .map_or(0, |(without, with)| without.saturating_sub(with));
         let mut orders = Self {
-            stance: Stance::Replay,
-            trial_allowance_ms: if blind { 0 } else { (f64::from(gain_ms) * TRIAL_SHARE) as u32 },
+            mode: ReplayMode::Replay,
+            trial_budget: if blind { 0 } else { (f64::from(gain_ms) * TRIAL_SHARE) as u32 },
             rotation: blind.then(|| history.next_number()),
         };
         orders.amend(history);
         orders
     }
 
-    /// Sets the stance. A boot that is needed as evidence is not spent on a trial.
+    /// Sets the mode. A boot that is needed as evidence is not spent on a trial.
     pub fn amend(&mut self, history: &History) {
-        self.stance = Stance::after(history);
-        if self.stance != Stance::Replay || history.controls_wanted > 0 {
-            self.trial_allowance_ms = 0;
+        self.mode = ReplayMode::after(history);
+        if self.mode != ReplayMode::Replay || history.controls_wanted > 0 {
+            self.trial_budget = 0;
         }
     }
 }
 
-impl Stance {
+impl ReplayMode {
     pub fn after(history: &History) -> Self {
         let follows_baseline = history.boots.last().is_some_and(|last| last.role.is_baseline());
         match Self::earned(history) {
@@ -113,23 +113,27 @@ fn loses(baselines: &[&Outcome], replays: &[&Outcome]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::Stance::{Control, NoWait, Replay, StandDown};
+    use super::ReplayMode::{Control, NoWait, Replay, StandDown};
     use super::*;
     use crate::history::Detail;
     use crate::history::synthetic::{boot, history};
 
     /// Boots as ordered. The times are without replay, with it, and with it but not waiting.
-    fn live(history: &mut History, boots: usize, [without, held, unheld]: [u32; 3]) -> Vec<Stance> {
+    fn live(
+        history: &mut History,
+        boots: usize,
+        [without, held, unheld]: [u32; 3],
+    ) -> Vec<ReplayMode> {
         let boot_once = |_| {
-            let stance = Stance::after(history);
-            let outcome = match stance {
+            let mode = ReplayMode::after(history);
+            let outcome = match mode {
                 Replay => boot(Role::Replay, held),
                 NoWait => Outcome { unheld: true, ..boot(Role::Replay, unheld) },
                 StandDown => boot(Role::StoodDown, without),
                 Control => boot(Role::Control, without),
             };
             history.add(outcome, Detail::default());
-            stance
+            mode
         };
         (0..boots).map(boot_once).collect()
     }
@@ -164,7 +168,7 @@ mod tests {
             (&[6000, 9000, 12_000], &[10_000, 10_000, 10_000]),
             (&[], &[10_000, 10_000, 10_000]),
         ] {
-            assert_eq!(Stance::after(&history(baselines, replays)), Replay, "{replays:?}");
+            assert_eq!(ReplayMode::after(&history(baselines, replays)), Replay, "{replays:?}");
         }
     }
 
@@ -179,9 +183,9 @@ mod tests {
         for change in changes {
             let mut history = history(&[9000], &[]);
             live(&mut history, 8, [9000, 11_000, 11_000]);
-            assert_eq!(Stance::after(&history), StandDown);
+            assert_eq!(ReplayMode::after(&history), StandDown);
             change(history.boots.last_mut().unwrap());
-            assert_eq!(Stance::after(&history), Replay);
+            assert_eq!(ReplayMode::after(&history), Replay);
         }
     }
 

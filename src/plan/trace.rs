@@ -13,7 +13,7 @@ const ABSENCES_ALLOWED: u64 = 8;
 const LONGEST_PHASE_NAME: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Kind {
+pub enum FileKind {
     Directory,
     /// Only ever seen being read, which the probe shows exactly.
     Read,
@@ -25,7 +25,7 @@ pub enum Kind {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TracedFile {
     pub path: FilePath,
-    pub kind: Kind,
+    pub kind: FileKind,
     pub opened_ms: u32,
     pub uses: Vec<Use>,
     pub opener: Opener,

@@ -21,13 +21,13 @@ const LAUNCH: Room = Room { files: 10_000, name_bytes: 2 << 20, ranges: 50_000, 
 
 /// What is left, by opener.
 #[derive(Clone, Debug)]
-pub struct Allowance {
+pub struct RecordingLimits {
     rooms: [Room; 3],
     /// Otherwise all that is opened counts as the system's.
     pub tells_users_apart: bool,
 }
 
-impl Allowance {
+impl RecordingLimits {
     pub const BOOT: Self = Self { rooms: [SYSTEM, USERS, USERS], tells_users_apart: true };
     pub const COMMAND: Self = Self { rooms: [SYSTEM; 3], tells_users_apart: false };
     pub const LAUNCH: Self = Self { rooms: [LAUNCH; 3], tells_users_apart: false };

@@ -4,10 +4,10 @@ use super::Recording;
 use super::opens::Open;
 use super::resolve::resolve;
 use super::seen::SeenFile;
-use crate::host::lookup::{Status, Visitor};
+use crate::host::lookup::{Resolver, Status};
 use crate::host::process::Process;
 use crate::plan::opener::Opener;
-use crate::plan::trace::Kind;
+use crate::plan::trace::FileKind;
 use crate::sync::lock;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::FileType;
@@ -23,7 +23,7 @@ const NICENESS: i32 = -15;
 /// One burst of events. It holds mounts, and a process may change its user, so keep it no longer.
 pub(super) struct Intake<'a> {
     recording: &'a Recording,
-    visitor: Visitor<'a>,
+    resolver: Resolver<'a>,
     openers: HashMap<i32, Option<Opener>>,
 }
 
@@ -52,7 +52,7 @@ pub(super) fn drain(recording: &Recording) {
 
 impl<'a> Intake<'a> {
     pub(super) fn new(recording: &'a Recording) -> Self {
-        Self { recording, visitor: Visitor::new(&recording.host), openers: HashMap::new() }
+        Self { recording, resolver: Resolver::new(&recording.host), openers: HashMap::new() }
     }
 
     pub(super) fn take(&mut self, open: &Open) {
@@ -82,7 +82,7 @@ impl<'a> Intake<'a> {
     fn add(&mut self, open: &Open, status: &Status, opener: Opener) {
         let Recording { host, settings, clock, journal, allowance, .. } = self.recording;
         let volumes = lock(&self.recording.volumes).clone();
-        let found = resolve(host, &volumes, &mut self.visitor, open.file, status);
+        let found = resolve(host, &volumes, &mut self.resolver, open.file, status);
         let Some((path, volume)) = found else { return };
         if settings.excludes(&path) {
             // Under another of its names it may be wanted.
@@ -91,7 +91,8 @@ impl<'a> Intake<'a> {
             }
             return;
         }
-        let kind = if status.kind == FileType::Directory { Kind::Directory } else { Kind::Read };
+        let kind =
+            if status.kind == FileType::Directory { FileKind::Directory } else { FileKind::Read };
         let encrypted = status.encrypted || volume.device.as_ref().is_some_and(|at| at.encrypted);
         let seen = SeenFile::new(path, kind, status, encrypted, opener, clock.now_ms());
         if lock(allowance).take_file(opener, seen.path.as_bytes().len(), seen.size_pages()) {

@@ -6,7 +6,7 @@
 use super::probe::Probe;
 use crate::host::Host;
 use crate::host::ext4::Superblock;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::volume::Volumes;
 use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length};
 use crate::plan::trace::Blocks;
@@ -49,7 +49,7 @@ fn each_device(
     refine: impl Fn(u64, &File, PageSet) -> Option<PageSet>,
 ) -> Vec<Blocks> {
     let observe = |volume| {
-        let file_system = Visitor::new(host).enter(volume).ok()?.file_system().ok()?;
+        let file_system = Resolver::new(host).enter(volume).ok()?.file_system().ok()?;
         let device = volume.device.as_ref()?;
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
         let all = 0..device.bytes / PAGE_BYTES;

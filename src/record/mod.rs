@@ -15,7 +15,7 @@ use crate::clock::Clock;
 use crate::host::Host;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::path::FilePath;
-use crate::record::limits::Allowance;
+use crate::record::limits::RecordingLimits;
 use crate::settings::Settings;
 use crate::sync::lock;
 use crate::sys::process::set_idle;
@@ -39,7 +39,7 @@ pub struct Recording {
     settings: Arc<Settings>,
     clock: Arc<Clock>,
     opens: Opens,
-    allowance: Mutex<Allowance>,
+    allowance: Mutex<RecordingLimits>,
     /// A user's process or file has been seen.
     has_users: AtomicBool,
     /// Held while events are taken in, so that a drain that returns has left none half done.
@@ -67,7 +67,7 @@ impl Recorder {
         clock: &Arc<Clock>,
         opens: Opens,
         journal: Journal,
-        allowance: Allowance,
+        allowance: RecordingLimits,
     ) -> io::Result<Self> {
         let shared = Recording {
             host: host.clone(),

@@ -5,12 +5,12 @@ use super::seen::SeenFile;
 use super::stalls::Stalls;
 use crate::history::Skip;
 use crate::host::elf::Elf;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::volume::Volumes;
 use crate::plan::journald;
 use crate::plan::pages::{PAGE_BYTES, PageSet};
 use crate::plan::path::FilePath;
-use crate::plan::trace::Kind;
+use crate::plan::trace::FileKind;
 use crate::sync::lock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Advice, fadvise};
@@ -69,11 +69,11 @@ pub fn keep_sampling(recording: &Recording, stop: &OwnedFd) {
 /// Samples these files of the journal. What later samples find dates from `not_before_ms` on.
 pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
     let volumes = lock(&recording.volumes).clone();
-    let mut visitor = Visitor::unobtrusive(&recording.host);
+    let mut resolver = Resolver::unobtrusive(&recording.host);
     for &index in indices {
         let mut seen = lock(&recording.journal).files[index as usize].clone();
         let now_ms = recording.clock.now_ms().max(not_before_ms);
-        let file = open(&volumes, &mut visitor, &mut seen);
+        let file = open(&volumes, &mut resolver, &mut seen);
         let before = seen.sightings.len();
         if let Some(file) = file {
             look(recording, &file, &mut seen);
@@ -89,20 +89,20 @@ pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
 /// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
 pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) {
     let volumes = lock(&recording.volumes).clone();
-    let mut visitor = Visitor::unobtrusive(&recording.host);
+    let mut resolver = Resolver::unobtrusive(&recording.host);
     let journal = &mut *lock(&recording.journal);
     for seen in &mut journal.files {
         if journald::is_active(&seen.path) {
-            open(&volumes, &mut visitor, seen).map(|file| look(recording, &file, seen));
+            open(&volumes, &mut resolver, seen).map(|file| look(recording, &file, seen));
             seen.keep_journald_lookups();
             continue;
         }
         seen.changed |= journal.written.contains(&seen.key);
-        let Some(file) = open(&volumes, &mut visitor, seen) else { continue };
+        let Some(file) = open(&volumes, &mut resolver, seen) else { continue };
         let unused = look(recording, &file, seen);
         let hidden = if seen.used().contains(0) {
             let written_to = writable_segments(&file);
-            seen.kind = written_to.as_ref().map_or(seen.kind, |_| Kind::Mapped);
+            seen.kind = written_to.as_ref().map_or(seen.kind, |_| FileKind::Mapped);
             written_to.unwrap_or_default().intersection(&unused)
         } else if seen.sightings.is_empty() && !was_loaded(&seen.path) {
             // Something brought these in and left no mark: it copied them, or streamed them.
@@ -110,17 +110,17 @@ pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) 
         } else {
             continue;
         };
-        seen.note(&hidden, seen.opened_ms, seen.kind == Kind::Mapped);
+        seen.note(&hidden, seen.opened_ms, seen.kind == FileKind::Mapped);
     }
 }
 
 /// None if there is nothing to look at. A file that is no longer the same is marked as changed.
-fn open(volumes: &Volumes, visitor: &mut Visitor, seen: &mut SeenFile) -> Option<File> {
-    if seen.changed || seen.kind == Kind::Directory {
+fn open(volumes: &Volumes, resolver: &mut Resolver, seen: &mut SeenFile) -> Option<File> {
+    if seen.changed || seen.kind == FileKind::Directory {
         return None;
     }
     let volume = volumes.holding(&seen.path)?;
-    match visitor.open(volume, &seen.path) {
+    match resolver.open(volume, &seen.path) {
         Ok((file, status)) if seen.is_still(&status) => Some(file),
         // If its file system has gone, what was seen of the file still holds.
         Err(Skip::Unreadable) => None,

@@ -4,7 +4,7 @@ use crate::host::lookup::{FileKey, Status};
 use crate::plan::opener::Opener;
 use crate::plan::pages::{PageSet, Pages, length, pages_in};
 use crate::plan::path::FilePath;
-use crate::plan::trace::Kind;
+use crate::plan::trace::FileKind;
 use crate::plan::{Stamp, journald};
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ const FIRST_LOOK_AT_SMALL_MS: u32 = 2000;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SeenFile {
     pub path: FilePath,
-    pub kind: Kind,
+    pub kind: FileKind,
     pub key: FileKey,
     pub stamp: Stamp,
     pub encrypted: bool,
@@ -42,7 +42,7 @@ pub struct Sighting {
 impl SeenFile {
     pub fn new(
         path: FilePath,
-        kind: Kind,
+        kind: FileKind,
         status: &Status,
         encrypted: bool,
         opener: Opener,
@@ -68,7 +68,7 @@ impl SeenFile {
     }
 
     pub fn size_pages(&self) -> u64 {
-        if self.kind == Kind::Directory { 0 } else { pages_in(self.stamp.size) }
+        if self.kind == FileKind::Directory { 0 } else { pages_in(self.stamp.size) }
     }
 
     pub fn used(&self) -> PageSet {
@@ -84,7 +84,7 @@ impl SeenFile {
         self.sightings.reserve_exact(new.runs().count());
         self.sightings.extend(new.runs().map(|pages| Sighting { pages, ms, mapped }));
         if mapped {
-            self.kind = Kind::Mapped;
+            self.kind = FileKind::Mapped;
         }
         !new.is_empty()
     }
@@ -98,9 +98,9 @@ impl SeenFile {
     pub fn keep_journald_lookups(&mut self) {
         let end_ms = self.opened_ms.saturating_add(journald::LOOKUPS_END_MS);
         self.sightings.retain(|seen| seen.ms < end_ms);
-        self.changed |= self.kind != Kind::Mapped;
+        self.changed |= self.kind != FileKind::Mapped;
         // Its use differs from boot to boot, so no trial can narrow it.
-        self.kind = Kind::Read;
+        self.kind = FileKind::Read;
     }
 
     pub fn is_complete(&self) -> bool {

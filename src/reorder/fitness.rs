@@ -2,7 +2,7 @@
 
 use crate::host::Host;
 use crate::host::ext4::Superblock;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::volume::Volume;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{OFlags, StatVfsMountFlags, fstatvfs};
@@ -19,7 +19,7 @@ pub fn check(host: &Host, volume: &Arc<Volume>) -> Result<()> {
         ),
         other => bail!("{other} is not supported, only ext4"),
     }
-    let flags = fstatvfs(Visitor::new(host).enter(volume)?.top())?.f_flag;
+    let flags = fstatvfs(Resolver::new(host).enter(volume)?.top())?.f_flag;
     ensure!(!flags.contains(StatVfsMountFlags::RDONLY), "it is mounted read-only");
     let device = volume.device.as_ref().context("its device is not known")?;
     let superblock = device.open(&host.kernel, OFlags::empty()).ok();

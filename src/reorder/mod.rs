@@ -11,7 +11,7 @@ mod survey;
 mod writable;
 
 use crate::boot::runtime::is_recording;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::pages::{PAGE_BYTES, PageSet};
@@ -19,7 +19,7 @@ use crate::plan::path::FilePath;
 use crate::reorder::layout::{Estimate, Proposal, Regions, estimate};
 use crate::replay::strategy;
 use crate::session::{Setup, publish};
-use crate::store::{self, REGIONS, Subject, Writer};
+use crate::store::{self, REGIONS, Workload, Writer};
 use anyhow::{Context, Result, ensure};
 use mover::Mover;
 use std::sync::Arc;
@@ -76,18 +76,18 @@ pub fn reorder(
 }
 
 /// The boot's first, then the applications', the most launched first.
-fn plans(Setup { host, .. }: &Setup) -> Result<Vec<(Subject, Plan)>> {
+fn plans(Setup { host, .. }: &Setup) -> Result<Vec<(Workload, Plan)>> {
     let mut apps = crate::apps::load(&host.root)?.apps;
     apps.sort_by_key(|app| std::cmp::Reverse(app.launches));
-    let apps = apps.into_iter().map(|app| Subject::App(app.name));
+    let apps = apps.into_iter().map(|app| Workload::App(app.name));
     let commands = host.root.names(store::COMMANDS).into_iter();
     let commands =
-        commands.filter_map(|name| Some(Subject::Command(name.strip_suffix(".plan")?.into())));
+        commands.filter_map(|name| Some(Workload::Command(name.strip_suffix(".plan")?.into())));
     let mut plans = Vec::new();
-    for subject in [Subject::Boot].into_iter().chain(apps).chain(commands) {
-        plans.extend(store::load_plan(&host.root, &subject)?.map(|(plan, _)| (subject, plan)));
+    for workload in [Workload::Boot].into_iter().chain(apps).chain(commands) {
+        plans.extend(store::load_plan(&host.root, &workload)?.map(|(plan, _)| (workload, plan)));
     }
-    let place = host.root.outside(&Subject::Boot.plan());
+    let place = host.root.outside(&Workload::Boot.plan());
     ensure!(
         !plans.is_empty(),
         "there is no plan yet at {}: a recorded boot makes one",
@@ -97,7 +97,7 @@ fn plans(Setup { host, .. }: &Setup) -> Result<Vec<(Subject, Plan)>> {
 }
 
 /// One mount of each file system.
-fn planned_volumes<'a>(volumes: &'a Volumes, plans: &[(Subject, Plan)]) -> Vec<&'a Arc<Volume>> {
+fn planned_volumes<'a>(volumes: &'a Volumes, plans: &[(Workload, Plan)]) -> Vec<&'a Arc<Volume>> {
     let files =
         plans.iter().flat_map(|(_, plan)| &plan.files).filter(|file| !file.spans.is_empty());
     let mut planned: Vec<_> = files.filter_map(|file| volumes.holding(&file.path)).collect();
@@ -111,14 +111,14 @@ fn reorder_volume(
     setup: &Setup,
     volumes: &Volumes,
     volume: &Arc<Volume>,
-    plans: &[(Subject, Plan)],
+    plans: &[(Workload, Plan)],
     options: Options,
     progress: Progress,
 ) -> Result<Account> {
     let host = &setup.host;
     let writer = (!options.dry_run).then(|| Writer::lock(&host.root)).transpose()?;
     let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
-    let file_system = Visitor::new(host).enter(volume)?.file_system()?;
+    let file_system = Resolver::new(host).enter(volume)?.file_system()?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
     let region = regions.0.entry(file_system).or_default();
     let survey = Survey::of(setup, volumes, volume, &model, plans);
@@ -152,8 +152,12 @@ fn reorder_volume(
     account.moved_bytes = mover.moved_pages * PAGE_BYTES;
     account.left.append(&mut mover.left);
     drop(mover);
-    for (subject, _) in plans {
-        publish::relocate(&Setup { subject: subject.clone(), ..setup.clone() }, &writer, volumes)?;
+    for (workload, _) in plans {
+        publish::relocate(
+            &Setup { workload: workload.clone(), ..setup.clone() },
+            &writer,
+            volumes,
+        )?;
     }
     moved?;
     account.after = estimate(Survey::of(setup, volumes, volume, &model, plans).pieces, &model);

@@ -5,7 +5,7 @@ use super::checksum::{self, Source};
 use super::survey::{Found, Survey};
 use super::writable::{self, Reason};
 use crate::host::Host;
-use crate::host::lookup::Visitor;
+use crate::host::lookup::Resolver;
 use crate::host::volume::Volume;
 use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length, pages_in};
 use crate::plan::path::FilePath;
@@ -51,7 +51,7 @@ struct Task<'a> {
 
 impl<'a> Mover<'a> {
     pub fn new(host: &'a Host, volume: &Arc<Volume>, bytes: u64) -> Result<Self> {
-        let entered = Visitor::new(host).enter(volume)?;
+        let entered = Resolver::new(host).enter(volume)?;
         let (space, point) = (fstatvfs(entered.top())?, &volume.point);
         let (free, needed) = (space.f_bavail * space.f_frsize, bytes + SPARE_BYTES);
         ensure!(
@@ -127,7 +127,7 @@ impl<'a> Mover<'a> {
         let mut batch = Vec::new();
         for task in tasks {
             let Found { path, volume, status, .. } = task.found;
-            let opened = Visitor::new(self.host).open(volume, path).ok();
+            let opened = Resolver::new(self.host).open(volume, path).ok();
             match opened.filter(|(_, now)| now.stamp == status.stamp) {
                 Some((file, _)) => batch.push((task, changed_at(&file), file)),
                 None => self.left.push((path.clone(), Reason::Changing)),

@@ -2,7 +2,7 @@
 
 use super::writable::{self, Reason};
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Status, Visitor};
+use crate::host::lookup::{FileKey, Resolver, Status};
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::cost::Model;
 use crate::plan::pages::{PageSet, pages_in};
@@ -10,7 +10,7 @@ use crate::plan::path::FilePath;
 use crate::plan::{Placement, Plan, PlannedFile, journald};
 use crate::reorder::layout::Piece;
 use crate::session::Setup;
-use crate::store::Subject;
+use crate::store::Workload;
 use crate::sys::fiemap;
 use crate::sys::mapping::plan_pages_per_page;
 use std::collections::HashMap;
@@ -43,7 +43,7 @@ impl Survey {
         volumes: &Volumes,
         on: &Volume,
         model: &Model,
-        plans: &[(Subject, Plan)],
+        plans: &[(Workload, Plan)],
     ) -> Self {
         let mut survey = Self { bridge_pages: model.bridge_pages(), ..Self::default() };
         for (rank, (_, plan)) in plans.iter().enumerate() {
@@ -71,7 +71,7 @@ impl Survey {
         plan: usize,
         phase_starts: &[u64],
     ) -> Option<()> {
-        let (opened, status) = Visitor::new(host).open(volume, &planned.path).ok()?;
+        let (opened, status) = Resolver::new(host).open(volume, &planned.path).ok()?;
         let file = *self.known.entry(status.key()).or_insert_with(|| {
             let (path, refusal) =
                 (planned.path.clone(), writable::check(&opened, &planned.path).err());

@@ -1,6 +1,6 @@
 //! Notices when the boot waits for a read. A disk's own counters cannot tell its reads from ours.
 
-use super::window::Company;
+use super::window::Contention;
 use crate::host::kernel::{Kernel, field};
 use rustix::fs::OFlags;
 use std::fs::File;
@@ -24,7 +24,7 @@ impl Demand {
         Self { statistics, table: String::new(), checked: Instant::now(), seen: None }
     }
 
-    pub fn company(&mut self) -> Company {
+    pub fn contention(&mut self) -> Contention {
         if self.checked.elapsed() > CHECK_PERIOD {
             self.checked = Instant::now();
             if self.blocked_tasks().is_some_and(|tasks| tasks > 0) {
@@ -32,8 +32,8 @@ impl Demand {
             }
         }
         match self.seen {
-            Some(seen) if seen.elapsed() < LINGERS => Company::Demand,
-            _ => Company::Boot,
+            Some(seen) if seen.elapsed() < LINGERS => Contention::Demand,
+            _ => Contention::Boot,
         }
     }
 

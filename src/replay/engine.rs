@@ -1,10 +1,10 @@
 //! Makes look-ups and starts reads, through io_uring or, where that is refused, by plain calls.
 
 use crate::history;
-use crate::host::lookup::{Entered, LOOKUP_FLAGS, LOOKUP_RESOLVE};
+use crate::host::lookup::{LOOKUP_FLAGS, LOOKUP_RESOLVE, OpenMount};
 use crate::plan::pages::{PAGE_BYTES, Pages, length};
 use crate::plan::path::FilePath;
-use crate::sys::mapping::{Mapping, Strip};
+use crate::sys::mapping::{Mapping, MappingGroup};
 use crate::sys::ring::Ring;
 use rustix::fs::{Advice, fadvise};
 use std::io;
@@ -20,8 +20,8 @@ impl Engine {
         Self { ring: use_io_uring.then(Ring::new).and_then(|ring| ring.map_err(complain).ok()) }
     }
 
-    pub fn kind(&self) -> history::Engine {
-        self.ring.as_ref().map_or(history::Engine::Fadvise, |_| history::Engine::IoUring)
+    pub fn kind(&self) -> history::EngineKind {
+        self.ring.as_ref().map_or(history::EngineKind::Fadvise, |_| history::EngineKind::IoUring)
     }
 
     /// Returns when the reads are queued, in this order, which is long before they are done.
@@ -38,18 +38,18 @@ impl Engine {
 
     /// The same, with a mapping for each read in which its arrival shows, if they can be mapped.
     pub fn start_watched_reads(&mut self, reads: &[(BorrowedFd, Pages)]) -> Vec<Mapping> {
-        let strip = Strip::new(reads).ok();
-        if strip
+        let group = MappingGroup::new(reads).ok();
+        if group
             .as_ref()
-            .and_then(|strip| self.with_ring(|ring| ring.will_need_strip(strip)))
+            .and_then(|group| self.with_ring(|ring| ring.will_need_group(group)))
             .is_none()
         {
             self.start_reads(reads);
         }
-        strip.map(Strip::into_parts).unwrap_or_default()
+        group.map(MappingGroup::into_parts).unwrap_or_default()
     }
 
-    pub fn look_up(&mut self, paths: &[(&Entered, &FilePath)]) -> Vec<io::Result<OwnedFd>> {
+    pub fn look_up(&mut self, paths: &[(&OpenMount, &FilePath)]) -> Vec<io::Result<OwnedFd>> {
         let names: Vec<_> = paths.iter().map(|(entered, path)| entered.relative(path)).collect();
         let relative =
             paths.iter().zip(&names).map(|((entered, _), name)| (entered.top(), &**name));

@@ -4,12 +4,12 @@ use super::engine::Engine;
 use super::{Job, Shared};
 use crate::history::Skip;
 use crate::host::disk::DEFAULT_REQUEST_PAGES;
-use crate::host::lookup::{Status, Visitor, vet};
+use crate::host::lookup::{Resolver, Status, vet};
 use crate::host::volume::Volume;
 use crate::plan::Placement;
 use crate::plan::pages::{PAGE_BYTES, PageSet, pages_in, pieces};
 use crate::plan::schedule::{Read, Shape};
-use crate::plan::trace::Kind;
+use crate::plan::trace::FileKind;
 use crate::sync::lock;
 use crate::sys::fiemap;
 use rustix::fs::OFlags;
@@ -41,7 +41,7 @@ impl Files<'_> {
     fn load_blocks(&mut self, volume: &Arc<Volume>) -> Option<()> {
         let Shared { host, plan, .. } = self.shared;
         let device = volume.device.as_ref().filter(|_| volume.is_ext())?;
-        let file_system = Visitor::new(host).enter(volume).ok()?.file_system().ok()?;
+        let file_system = Resolver::new(host).enter(volume).ok()?.file_system().ok()?;
         let blocks = plan.metadata.iter().find(|blocks| blocks.file_system == file_system)?;
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
         let pages = blocks.pages.bridged(self.job.strategy.model.bridge_pages());
@@ -54,9 +54,10 @@ impl Files<'_> {
 
     /// Looks all of these up at once. Those that are not what the plan says are noted as skipped.
     pub fn look_up(&mut self, members: &[&Member]) -> Vec<Option<(OwnedFd, Status)>> {
-        let Shared { host, plan, ledger, .. } = self.shared;
-        let mut visitor = Visitor::unobtrusive(host);
-        let mounts: Vec<_> = members.iter().map(|(_, volume)| visitor.enter(volume).ok()).collect();
+        let Shared { host, plan, stats, .. } = self.shared;
+        let mut resolver = Resolver::unobtrusive(host);
+        let mounts: Vec<_> =
+            members.iter().map(|(_, volume)| resolver.enter(volume).ok()).collect();
         let paths = members.iter().zip(&mounts);
         let paths =
             paths.filter_map(|((index, _), at)| Some((at.as_deref()?, &plan.files[*index].path)));
@@ -64,8 +65,8 @@ impl Files<'_> {
         let vetted = members.iter().zip(&mounts).map(|((index, _), mount)| {
             let file = &plan.files[*index];
             let result = mount.as_ref().and_then(|_| found.next());
-            let result =
-                result.map_or(Err(Skip::Gone), |found| vet(found, file.kind == Kind::Directory));
+            let result = result
+                .map_or(Err(Skip::Gone), |found| vet(found, file.kind == FileKind::Directory));
             let planned_end = file.spans.last().map(|span| span.pages.end);
             let skip = match (&result, planned_end) {
                 (Ok((_, status)), Some(end)) => {
@@ -75,7 +76,7 @@ impl Files<'_> {
                 (_, None) => None,
             };
             if skip.is_some() {
-                lock(ledger).entry(&file.path).skip = skip;
+                lock(stats).entry(&file.path).skip = skip;
             }
             result.ok()
         });
@@ -108,8 +109,8 @@ impl Files<'_> {
 
     fn reads(&self, (index, volume): &Member, placement: Option<&Placement>) -> Vec<Read> {
         let file = &self.shared.plan.files[*index];
-        let ledger = lock(&self.shared.ledger);
-        let entry = ledger.files.get(&file.path);
+        let stats = lock(&self.shared.stats);
+        let entry = stats.files.get(&file.path);
         let forbidden = entry.map_or_else(PageSet::default, |at| at.loaded().union(&at.left_out));
         let device = volume.device.as_ref();
         let shape = Shape {

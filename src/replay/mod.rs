@@ -3,11 +3,11 @@
 mod demand;
 pub mod engine;
 mod files;
-mod flight;
 pub mod gate;
 mod headroom;
-pub mod ledger;
+mod in_flight;
 mod pressure;
+pub mod stats;
 pub mod strategy;
 mod window;
 mod worker;
@@ -20,12 +20,12 @@ use crate::host::memory::Memory;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::budget::select;
-use crate::plan::orders::Orders;
+use crate::plan::orders::NextBoot;
 use crate::plan::pages::PageSet;
 use crate::settings::Settings;
 use crate::sync::lock;
 use gate::Gate;
-use ledger::Ledger;
+use stats::ReplayStats;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -33,17 +33,17 @@ use worker::Stopped;
 
 /// How a replay shares the disk.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Manner {
+pub enum Priority {
     /// It takes the whole disk while nothing runs beside it.
-    Usual,
+    Normal,
     /// A launch cannot be held, so on a disk that seeks a deep queue keeps it from the head.
-    Urgent,
+    High,
     /// It loads on a guess, and always gives way.
     Idle,
 }
 
 pub struct Shared {
-    manner: Manner,
+    priority: Priority,
     host: Arc<Host>,
     settings: Arc<Settings>,
     /// None when nothing runs beside the replay, which then loads everything in one sweep.
@@ -52,7 +52,7 @@ pub struct Shared {
     phase_starts: Vec<u64>,
     /// For each file of the plan, the pages that fit the memory budget.
     pub wanted: Vec<PageSet>,
-    pub ledger: Mutex<Ledger>,
+    pub stats: Mutex<ReplayStats>,
     pub gate: Gate,
 }
 
@@ -76,14 +76,14 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Loads nothing until `cover` is called. What `ledger` holds is not loaded again.
+    /// Loads nothing until `cover` is called. What `stats` holds is not loaded again.
     pub fn new(
         host: &Arc<Host>,
         settings: &Arc<Settings>,
         clock: Option<&Arc<Clock>>,
-        manner: Manner,
+        priority: Priority,
         plan: Plan,
-        mut ledger: Ledger,
+        mut stats: ReplayStats,
     ) -> Self {
         let room = Memory::new(&host.kernel).room(&host.kernel);
         let budget = settings.memory.bytes(room.available);
@@ -92,16 +92,16 @@ impl Replay {
             let (cut, budget) = (selection.cut_bytes.div_ceil(1 << 20), budget >> 20);
             log::warn!("the plan is cut by {cut} MiB to fit the memory budget of {budget} MiB");
         }
-        ledger.phases.clone_from(&plan.phases);
+        stats.phases.clone_from(&plan.phases);
         let shared = Shared {
-            manner,
+            priority,
             host: host.clone(),
             settings: settings.clone(),
             clock: clock.cloned(),
             phase_starts: plan.phase_starts(),
             plan,
             wanted: selection.pages,
-            ledger: Mutex::new(ledger),
+            stats: Mutex::new(stats),
             gate: Gate::default(),
         };
         Self { shared: Arc::new(shared), running: Vec::new() }
@@ -163,17 +163,17 @@ impl Replay {
     }
 
     /// Waits for the workers to end, and warns of what memory pressure kept them from loading.
-    fn join(&mut self) -> Ledger {
+    fn join(&mut self) -> ReplayStats {
         let mut starved = Vec::new();
         for Running { job, thread, .. } in self.running.drain(..) {
             if matches!(thread.join(), Ok(Err(Stopped::UnderPressure))) {
                 starved.extend(job.files.iter().map(|(index, _)| *index));
             }
         }
-        let ledger = lock(&self.shared.ledger).clone();
+        let stats = lock(&self.shared.stats).clone();
         let left_out = starved.into_iter().map(|index| {
             let wanted = &self.shared.wanted[index];
-            match ledger.files.get(&self.shared.plan.files[index].path) {
+            match stats.files.get(&self.shared.plan.files[index].path) {
                 Some(entry) if entry.skip.is_some() => 0,
                 Some(entry) => wanted.minus(&entry.loaded()).minus(&entry.left_out).bytes(),
                 None => wanted.bytes(),
@@ -183,20 +183,20 @@ impl Replay {
         if mib > 0 {
             log::warn!("memory is short, so replay left out {mib} MiB");
         }
-        ledger
+        stats
     }
 
     /// Ends the workers for good.
-    pub fn finish(&mut self) -> Ledger {
+    pub fn finish(&mut self) -> ReplayStats {
         self.running.iter().for_each(|running| running.stop.store(true, Relaxed));
         self.join()
     }
 
     /// Ends the workers. A later `cover` carries on where they stopped.
-    pub fn stop(&mut self) -> Ledger {
+    pub fn stop(&mut self) -> ReplayStats {
         self.running.iter().for_each(|running| running.stop.store(true, Relaxed));
         self.running.drain(..).for_each(Running::stop);
-        lock(&self.shared.ledger).clone()
+        lock(&self.shared.stats).clone()
     }
 }
 
@@ -250,11 +250,11 @@ pub fn load_now(
     host: &Arc<Host>,
     settings: &Arc<Settings>,
     plan: Plan,
-    manner: Manner,
-) -> anyhow::Result<Ledger> {
+    priority: Priority,
+) -> anyhow::Result<ReplayStats> {
     let volumes = Volumes::scan(host)?;
-    let plan = Plan { orders: Orders::default(), ..plan };
-    let mut replay = Replay::new(host, settings, None, manner, plan, Ledger::default());
+    let plan = Plan { next_boot: NextBoot::default(), ..plan };
+    let mut replay = Replay::new(host, settings, None, priority, plan, ReplayStats::default());
     replay.cover(&volumes);
     Ok(replay.join())
 }

@@ -4,7 +4,7 @@ use crate::history::{Basis, Strategy, Wait};
 use crate::host::volume::Volume;
 use crate::plan::Plan;
 use crate::plan::cost::{Class, Model};
-use crate::plan::orders::Stance;
+use crate::plan::orders::ReplayMode;
 use crate::settings::Settings;
 
 pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
@@ -20,7 +20,7 @@ pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
         }
     };
     let wait = match settings.wait(&volume.point) {
-        Wait::Auto if plan.orders.stance == Stance::NoWait => Wait::Never,
+        Wait::Auto if plan.next_boot.mode == ReplayMode::NoWait => Wait::Never,
         set => set,
     };
     Strategy { model, basis, wait }

@@ -7,7 +7,7 @@ use crate::plan::cost::Model;
 
 /// Who else needs the disk just now.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Company {
+pub enum Contention {
     /// The boot is held, or there is none.
     Alone,
     Boot,
@@ -34,14 +34,14 @@ impl Window {
     }
 
     /// Takes in a read that cost `cost_s` by the model and arrived `delay_s` after it was started.
-    pub fn arrived(&mut self, cost_s: f64, delay_s: f64, company: Company) {
+    pub fn arrived(&mut self, cost_s: f64, delay_s: f64, contention: Contention) {
         self.quickest_s = self.quickest_s.min(delay_s);
         // The shorter the window, the smaller the requests that neighbours merge into.
-        let patience_s = match company {
-            Company::Alone => 0.2,
-            Company::Boot => 0.08,
-            Company::Demand => 0.04,
-            Company::Precedence => 0.01,
+        let patience_s = match contention {
+            Contention::Alone => 0.2,
+            Contention::Boot => 0.08,
+            Contention::Demand => 0.04,
+            Contention::Precedence => 0.01,
         };
         // A spinning disk needs a full queue to choose its nearest request from.
         let patience_s = if self.model.seeks() { 8.0 * patience_s } else { patience_s };
@@ -62,10 +62,10 @@ mod tests {
     use crate::plan::cost::Class;
 
     /// The limit at which a device with no queue settles: each read waits for those before it.
-    fn settled_s(company: Company) -> f64 {
+    fn settled_s(contention: Contention) -> f64 {
         let mut window = Window::new(&Model::typical(Class::Flash));
-        window.arrived(1e-3, 1e-3, company);
-        (0..2000).for_each(|_| window.arrived(1e-3, window.limit_s(), company));
+        window.arrived(1e-3, 1e-3, contention);
+        (0..2000).for_each(|_| window.arrived(1e-3, window.limit_s(), contention));
         window.limit_s()
     }
 
@@ -73,15 +73,15 @@ mod tests {
     fn it_doubles_with_each_window_that_arrives_in_good_time() {
         let mut window = Window::new(&Model::typical(Class::Flash));
         assert_eq!(window.limit_s(), 4e-3);
-        (0..4).for_each(|_| window.arrived(1e-3, 1e-3, Company::Boot));
+        (0..4).for_each(|_| window.arrived(1e-3, 1e-3, Contention::Boot));
         assert!((window.limit_s() - 8e-3).abs() < 1e-9);
     }
 
     #[test]
     fn it_stops_growing_where_reads_queue_and_yields_to_demand() {
-        assert!((0.19..0.21).contains(&settled_s(Company::Alone)));
-        assert!((0.08..0.09).contains(&settled_s(Company::Boot)));
-        assert!((0.04..0.05).contains(&settled_s(Company::Demand)));
-        assert!((0.01..0.015).contains(&settled_s(Company::Precedence)));
+        assert!((0.19..0.21).contains(&settled_s(Contention::Alone)));
+        assert!((0.08..0.09).contains(&settled_s(Contention::Boot)));
+        assert!((0.04..0.05).contains(&settled_s(Contention::Demand)));
+        assert!((0.01..0.015).contains(&settled_s(Contention::Precedence)));
     }
 }

@@ -3,11 +3,11 @@
 use super::demand::Demand;
 use super::engine::Engine;
 use super::files::{BATCH, Files};
-use super::flight::Flight;
 use super::gate::Gate;
 use super::headroom::{Headroom, Verdict};
-use super::window::Company;
-use super::{Job, Manner, Shared};
+use super::in_flight::InFlightReads;
+use super::window::Contention;
+use super::{Job, Priority, Shared};
 use crate::history::score::Event;
 use crate::history::{self, Wait};
 use crate::plan::pages::{PageSet, pages_in};
@@ -33,7 +33,7 @@ struct Worker<'a> {
     number: usize,
     stop: &'a AtomicBool,
     files: Files<'a>,
-    flight: Flight,
+    in_flight: InFlightReads,
     headroom: Headroom<'a>,
     demand: Demand,
     /// Pages were left out on purpose, so the boot has many reads of its own to make.
@@ -52,14 +52,14 @@ pub enum Stopped {
 }
 
 pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) -> Result<(), Stopped> {
-    if shared.manner != Manner::Idle {
+    if shared.priority != Priority::Idle {
         rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
     }
     if job.strategy.wait == Wait::Never {
         shared.gate.clear(number, Gate::ALL);
     }
     // A refusal holds for the whole boot, and is logged once.
-    let was_refused = lock(&shared.ledger).engine == history::Engine::Fadvise;
+    let was_refused = lock(&shared.stats).engine == history::EngineKind::Fadvise;
     let use_io_uring = shared.settings.use_io_uring && !was_refused;
     let mut worker = Worker {
         shared,
@@ -67,19 +67,19 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) -> Resu
         number,
         stop,
         files: Files { shared, job, engine: Engine::new(use_io_uring) },
-        flight: Flight::new(&job.strategy.model, job.meter(&shared.host)),
+        in_flight: InFlightReads::new(&job.strategy.model, job.meter(&shared.host)),
         headroom: Headroom::new(shared),
         demand: Demand::new(&shared.host.kernel),
-        is_trial: lock(&shared.ledger).files.values().any(|entry| !entry.left_out.is_empty()),
+        is_trial: lock(&shared.stats).files.values().any(|entry| !entry.left_out.is_empty()),
         passed: 0,
         holds: VecDeque::new(),
     };
     let result = worker.load_all();
-    let abandoned = worker.flight.abandon();
+    let abandoned = worker.in_flight.abandon();
     worker.enter(abandoned);
-    let mut ledger = lock(&shared.ledger);
-    if ledger.engine != history::Engine::Fadvise {
-        ledger.engine = worker.files.engine.kind();
+    let mut stats = lock(&shared.stats);
+    if stats.engine != history::EngineKind::Fadvise {
+        stats.engine = worker.files.engine.kind();
     }
     result
 }
@@ -119,11 +119,11 @@ impl Worker<'_> {
             self.load(&reads)?;
             first = end;
             // Look-ups for the next stage would pull the head away from this one.
-            while strategy.model.seeks() && !has_metadata && !self.flight.is_empty() {
+            while strategy.model.seeks() && !has_metadata && !self.in_flight.is_empty() {
                 self.rest()?;
             }
         }
-        while !self.flight.is_empty() {
+        while !self.in_flight.is_empty() {
             self.rest()?;
         }
         Ok(())
@@ -177,7 +177,7 @@ impl Worker<'_> {
             let (found, status) = found?;
             let file = self.shared.host.kernel.reopen(found.as_fd()).inspect_err(|_| {
                 let path = &self.shared.plan.files[*index].path;
-                lock(&self.shared.ledger).entry(path).skip = Some(history::Skip::Unreadable);
+                lock(&self.shared.stats).entry(path).skip = Some(history::Skip::Unreadable);
             });
             Some((*index, (file.ok()?, pages_in(status.stamp.size))))
         });
@@ -194,17 +194,17 @@ impl Worker<'_> {
             self.give_way(next.due_ms)?;
             self.wait_for_room()?;
             let mut requests = Vec::new();
-            while let Some(read) = batch.next_if(|_| self.flight.has_room()) {
+            while let Some(read) = batch.next_if(|_| self.in_flight.has_room()) {
                 self.passed += 1;
                 let Some((file, size)) = opened.get(&read.file) else { continue };
                 let read = Read { pages: read.pages.start..read.pages.end.min(*size), ..*read };
                 if !read.pages.is_empty() {
                     requests.push((file.as_fd(), read.pages.clone()));
                     self.headroom.add(&read);
-                    self.flight.add(read, self.passed - 1);
+                    self.in_flight.add(read, self.passed - 1);
                 }
             }
-            self.flight.watch_latest(self.files.engine.start_watched_reads(&requests));
+            self.in_flight.watch_latest(self.files.engine.start_watched_reads(&requests));
         }
         Ok(())
     }
@@ -212,8 +212,8 @@ impl Worker<'_> {
     /// Leaves the disk to a boot that is far behind and waiting, for about every other window.
     fn give_way(&mut self, due_ms: u64) -> Result<(), Stopped> {
         let is_ahead = || self.shared.progress_ms().is_some_and(|at_ms| at_ms + LEAD_MS < due_ms);
-        if self.is_trial && is_ahead() && self.company() == Company::Precedence {
-            while !self.flight.is_empty() {
+        if self.is_trial && is_ahead() && self.contention() == Contention::Precedence {
+            while !self.in_flight.is_empty() {
                 self.rest()?;
             }
             std::thread::sleep(TURN);
@@ -223,7 +223,7 @@ impl Worker<'_> {
 
     fn wait_for_room(&mut self) -> Result<(), Stopped> {
         self.land()?;
-        while !self.flight.has_room_for_many() {
+        while !self.in_flight.has_room_for_many() {
             self.rest()?;
         }
         let began = Instant::now();
@@ -247,30 +247,32 @@ impl Worker<'_> {
     }
 
     fn rest(&mut self) -> Result<(), Stopped> {
-        self.flight.rest();
+        self.in_flight.rest();
         self.land()
     }
 
-    fn company(&mut self) -> Company {
-        match self.shared.manner {
-            Manner::Idle => Company::Precedence,
-            Manner::Urgent if self.job.strategy.model.seeks() => Company::Alone,
-            _ if self.shared.clock.as_ref().is_none_or(|clock| clock.is_held()) => Company::Alone,
-            _ => match self.demand.company() {
-                Company::Demand if self.is_trial => Company::Precedence,
-                company => company,
+    fn contention(&mut self) -> Contention {
+        match self.shared.priority {
+            Priority::Idle => Contention::Precedence,
+            Priority::High if self.job.strategy.model.seeks() => Contention::Alone,
+            _ if self.shared.clock.as_ref().is_none_or(|clock| clock.is_held()) => {
+                Contention::Alone
+            }
+            _ => match self.demand.contention() {
+                Contention::Demand if self.is_trial => Contention::Precedence,
+                contention => contention,
             },
         }
     }
 
     fn land(&mut self) -> Result<(), Stopped> {
-        let company = self.company();
-        let landed = self.flight.land(company);
+        let contention = self.contention();
+        let landed = self.in_flight.land(contention);
         if landed.iter().any(|(_, pages)| !pages.is_empty()) {
             self.shared.gate.hear_of(self.number);
         }
         self.enter(landed);
-        let over = self.flight.oldest().unwrap_or(self.passed);
+        let over = self.in_flight.oldest().unwrap_or(self.passed);
         while let Some(&(phase, _)) = self.holds.front().filter(|(_, needed)| *needed <= over) {
             self.shared.gate.clear(self.number, phase + 1);
             self.holds.pop_front();
@@ -280,10 +282,10 @@ impl Worker<'_> {
 
     fn enter(&self, landed: Vec<(Read, PageSet)>) {
         let ms = self.shared.clock.as_ref().map_or(0, |clock| clock.now_ms());
-        let mut ledger = lock(&self.shared.ledger);
+        let mut stats = lock(&self.shared.stats);
         for (read, pages) in landed {
             let loads = pages.runs().map(|pages| Event { pages, phase: read.phase, ms });
-            ledger.entry(&self.shared.plan.files[read.file].path).loads.extend(loads);
+            stats.entry(&self.shared.plan.files[read.file].path).loads.extend(loads);
         }
     }
 }

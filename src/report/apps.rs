@@ -7,7 +7,7 @@ use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::path::{FilePath, printable};
 use crate::report::verdict::{Kind, Verdict};
-use crate::store::{self, Subject};
+use crate::store::{self, Workload};
 use serde::Serialize;
 use std::cmp::Reverse;
 
@@ -37,7 +37,7 @@ struct Predictions {
 impl Apps {
     pub fn of(root: &Root, catalogue: Catalogue) -> Self {
         let apps = catalogue.apps.into_iter().map(|app| {
-            let history = store::load::<History>(root, &Subject::App(app.name.clone()).history());
+            let history = store::load::<History>(root, &Workload::App(app.name.clone()).history());
             let history = history.inspect_err(|error| log::warn!("{error:#}")).ok().flatten();
             App {
                 name: app.name,

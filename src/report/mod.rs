@@ -17,7 +17,7 @@ use crate::host::root::Root;
 use crate::plan::path::FilePath;
 use crate::session::volatile_history;
 use crate::store::envelope::Refusal;
-use crate::store::{self, Subject};
+use crate::store::{self, Workload};
 use anyhow::{Result, anyhow};
 use serde::{Serialize, Serializer};
 use std::io::{self, Write};
@@ -26,12 +26,12 @@ use std::path::Path;
 pub use schema::Report;
 
 /// The stored history, or this boot's own where the state could not be written.
-pub fn load_history(root: &Root, subject: &Subject, runtime_dir: &Path) -> Result<History> {
+pub fn load_history(root: &Root, workload: &Workload, runtime_dir: &Path) -> Result<History> {
     let stored: History =
-        store::load(root, &subject.history()).map_err(advise)?.unwrap_or_default();
+        store::load(root, &workload.history()).map_err(advise)?.unwrap_or_default();
     let volatile = store::load_path::<History>(&volatile_history(runtime_dir)).ok();
     let is_newer =
-        |other: &History| *subject == Subject::Boot && other.next_number() > stored.next_number();
+        |other: &History| *workload == Workload::Boot && other.next_number() > stored.next_number();
     Ok(volatile.filter(is_newer).unwrap_or(stored))
 }
 

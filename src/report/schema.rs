@@ -3,11 +3,13 @@
 use super::apps::Apps;
 use super::summary::Summary;
 use super::{path_as_text, words};
-use crate::history::{Basis, DiskOutcome, Engine, History, Outcome, Probe, Role, Tally, Wait};
-use crate::plan::orders::Stance;
+use crate::history::{
+    Basis, DiskOutcome, EngineKind, History, Outcome, ProbeKind, Role, Tally, Wait,
+};
+use crate::plan::orders::ReplayMode;
 use crate::plan::path::FilePath;
 use crate::report::verdict::{Storage, Verdict};
-use crate::store::Subject;
+use crate::store::Workload;
 use serde::Serialize;
 use std::cmp::Reverse;
 
@@ -19,7 +21,7 @@ pub struct Report {
     pub summary: Summary,
     pub verdict: Verdict,
     pub storage: Option<Storage>,
-    pub next_boot: Stance,
+    pub next_boot: ReplayMode,
     pub controls_wanted: u8,
     #[serde(flatten)]
     pub bytes: Bytes,
@@ -107,12 +109,12 @@ pub struct Boot {
 }
 
 impl Report {
-    pub fn of(history: &History, subject: &Subject) -> Self {
+    pub fn of(history: &History, workload: &Workload) -> Self {
         let last = history.boots.last();
         let engine = match last.map(|boot| boot.engine).unwrap_or_default() {
-            Engine::None => "none",
-            Engine::IoUring => "io_uring",
-            Engine::Fadvise => "fadvise",
+            EngineKind::None => "none",
+            EngineKind::IoUring => "io_uring",
+            EngineKind::Fadvise => "fadvise",
         };
         let phases = last.iter().flat_map(|boot| &boot.phases).map(|phase| Phase {
             name: phase.name.clone(),
@@ -128,18 +130,19 @@ impl Report {
         let compared = [history.baselines(), history.replays()].concat();
         let is_compared = |boot: &Outcome| compared.iter().any(|it| it.number == boot.number);
         let (verdict, storage, next_boot) =
-            (Verdict::of(history), Storage::of(history), Stance::after(history));
+            (Verdict::of(history), Storage::of(history), ReplayMode::after(history));
         Self {
             schema: 1,
-            summary: Summary::of(history, subject, &verdict, storage, next_boot),
+            summary: Summary::of(history, workload, &verdict, storage, next_boot),
             verdict,
             storage,
             next_boot,
             controls_wanted: history.controls_wanted,
             bytes: last.map(Outcome::tally).unwrap_or_default().into(),
             engine,
-            probe: last
-                .map(|boot| if boot.probe == Probe::PageFlags { "page_flags" } else { "mincore" }),
+            probe: last.map(|boot| {
+                if boot.probe == ProbeKind::PageFlags { "page_flags" } else { "mincore" }
+            }),
             phases: phases.collect(),
             disks: last.iter().flat_map(|boot| &boot.disks).map(Disk::of).collect(),
             most_wasted: largest(history, |tally| tally.wasted),

@@ -2,9 +2,9 @@
 
 use super::words::{count, duration, percent};
 use crate::history::History;
-use crate::plan::orders::{BOOTS_OF_REST, Stance};
+use crate::plan::orders::{BOOTS_OF_REST, ReplayMode};
 use crate::report::verdict::{Kind, Storage, Verdict};
-use crate::store::Subject;
+use crate::store::Workload;
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -24,12 +24,12 @@ struct Terms {
 impl Summary {
     pub fn of(
         history: &History,
-        subject: &Subject,
+        workload: &Workload,
         verdict: &Verdict,
         storage: Option<Storage>,
-        next: Stance,
+        next: ReplayMode,
     ) -> Self {
-        let terms = Terms::of(subject);
+        let terms = Terms::of(workload);
         let noun = terms.noun;
         let mut details = evidence(verdict, &terms);
         details.extend(storage.map(|Storage { is_cause, waited_ms, of_ms }| {
@@ -49,10 +49,10 @@ impl Summary {
                 "Left out: {idle} at a prompt, or waiting for a network or a device."
             ));
         }
-        if next != Stance::Replay {
+        if next != ReplayMode::Replay {
             details.push(format!("The next {noun} {}.", next.explanation()));
         }
-        if next == Stance::StandDown {
+        if next == ReplayMode::StandDown {
             details.push(format!(
                 "Replay is tried again when the system changes, or after {BOOTS_OF_REST} {noun}s."
             ));
@@ -66,13 +66,13 @@ impl Summary {
 }
 
 impl Terms {
-    fn of(subject: &Subject) -> Self {
-        let (noun, who, again, flag) = match subject {
-            Subject::Boot => ("boot", "This machine", "reboot", String::new()),
-            Subject::App(name) => {
+    fn of(workload: &Workload) -> Self {
+        let (noun, who, again, flag) = match workload {
+            Workload::Boot => ("boot", "This machine", "reboot", String::new()),
+            Workload::App(name) => {
                 ("launch", "This application", "launch it cold", format!(" --app {name}"))
             }
-            Subject::Command(name) => {
+            Workload::Command(name) => {
                 ("run", "This command", "use `bootprefetch run`", format!(" --name {name}"))
             }
         };

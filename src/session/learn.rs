@@ -1,22 +1,22 @@
 //! The end of a session: the recording becomes traces, a line of history and the next plan.
 
 use super::{Session, Setup, orders, outcome, publish, volatile_history};
-use crate::history::{Detail, History, Outcome, Probe as ProbeKind};
+use crate::history::{Detail, History, Outcome, ProbeKind};
 use crate::host::kernel;
 use crate::host::lookup::Status;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
-use crate::plan::orders::Stance;
+use crate::plan::orders::ReplayMode;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Blocks, Kind, Recording, Traces};
+use crate::plan::trace::{Blocks, FileKind, Recording, Traces};
 use crate::record::probe::Probe;
 use crate::record::seen::SeenFile;
 use crate::record::{Recorder, metadata};
 use crate::replay::Replay;
-use crate::replay::ledger::Ledger;
+use crate::replay::stats::ReplayStats;
 use crate::store::envelope::seal;
-use crate::store::{self, MACHINE, Machine, STATE, Subject, Writer, atomic, load_or_restart};
+use crate::store::{self, MACHINE, Machine, STATE, Workload, Writer, atomic, load_or_restart};
 use anyhow::Result;
 use std::time::SystemTime;
 
@@ -24,18 +24,18 @@ impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub fn finish(mut self) -> Result<()> {
         self.trial = None;
-        let ledger = self.replay.as_mut().map(Replay::finish).unwrap_or_default();
+        let stats = self.replay.as_mut().map(Replay::finish).unwrap_or_default();
         self.rescan();
         self.record_all_mounts();
         let Some(mut recorder) = self.recorder.take() else { return Ok(()) };
         recorder.pause();
         let (setup, volumes) = (self.setup.clone(), self.volumes.clone());
-        let Setup { host, settings, subject, .. } = &setup;
+        let Setup { host, settings, workload, .. } = &setup;
         let known: Machine = store::load(&host.root, MACHINE).ok().flatten().unwrap_or_default();
         let no_plan = Plan { disks: known.disks, ..Plan::default() };
         let plan = self.replay.as_ref().map_or(&no_plan, |replay| &replay.shared.plan);
         let disks = self.disks.outcomes(host, &volumes, settings, plan);
-        let unheld = plan.orders.stance == Stance::NoWait;
+        let unheld = plan.next_boot.mode == ReplayMode::NoWait;
         let earlier_blocks = self.earlier_blocks.take().and_then(|look| look.join().ok());
         let earlier_blocks = unplanned(earlier_blocks.unwrap_or_default(), plan);
         self.replay = None;
@@ -44,15 +44,15 @@ impl Session {
         let mut machine: Machine = load_or_restart(&host.root, MACHINE).unwrap_or_default();
         let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
         let was_overrun = recorder.was_overrun();
-        let (journal, probe) = recorder.finish(trust_flags, |path| ledger.was_loaded(path));
+        let (journal, probe) = recorder.finish(trust_flags, |path| stats.was_loaded(path));
         let metadata =
             probe.map(|probe| metadata::used_blocks(host, &volumes, &probe, &earlier_blocks));
         let files = keep_storable(journal.files, &setup, &volumes);
         let timeline = self.clock.with(|timeline| timeline.clone());
 
-        let (phases, detail) = outcome::score(&files, &timeline, &ledger);
+        let (phases, detail) = outcome::score(&files, &timeline, &stats);
         let timing = outcome::timing(&files, &timeline);
-        let mut history: History = load_or_restart(&host.root, &subject.history())?;
+        let mut history: History = load_or_restart(&host.root, &workload.history())?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let outcome = Outcome {
             number: history.next_number(),
@@ -61,8 +61,9 @@ impl Session {
             system: orders::system(&setup, &volumes),
             role: self.role,
             unheld,
-            files_opened: files.iter().filter(|file| file.kind != Kind::Directory).count() as u32,
-            engine: ledger.engine,
+            files_opened: files.iter().filter(|file| file.kind != FileKind::Directory).count()
+                as u32,
+            engine: stats.engine,
             probe: if trust_flags { ProbeKind::PageFlags } else { ProbeKind::Mincore },
             timing,
             phases,
@@ -80,23 +81,23 @@ impl Session {
 
         let saved = writer.and_then(|writer| {
             // What was not seen would otherwise age out of the plan.
-            if settings.frozen || (was_overrun && host.root.exists(&subject.plan())) {
-                writer.save(&subject.history(), &history)?;
+            if settings.frozen || (was_overrun && host.root.exists(&workload.plan())) {
+                writer.save(&workload.history(), &history)?;
                 return orders::reissue(&setup, &writer, &history);
             }
-            let mut traces: Traces = load_or_restart(&host.root, &subject.traces())?;
-            update_findings(&mut traces, &files, &ledger);
+            let mut traces: Traces = load_or_restart(&host.root, &workload.traces())?;
+            update_findings(&mut traces, &files, &stats);
             traces.add(Recording {
                 phases: outcome::traces(&files, &timeline),
                 metadata: metadata.unwrap_or_default(),
                 mount_points: journal.mount_points,
             });
-            drop((files, ledger));
-            writer.save(&subject.traces(), &traces)?;
-            writer.save(&subject.history(), &history)?;
+            drop((files, stats));
+            writer.save(&workload.traces(), &traces)?;
+            writer.save(&workload.history(), &history)?;
             publish::after_recording(&setup, &writer, &volumes, &traces, &history, machine)
         });
-        if saved.is_err() && *subject == Subject::Boot {
+        if saved.is_err() && *workload == Workload::Boot {
             atomic::replace_path(&volatile_history(&setup.runtime_dir), &seal(&history)?).ok();
         }
         // A frozen plan is what a read-only system is meant to have.
@@ -154,10 +155,10 @@ fn keep_storable(mut files: Vec<SeenFile>, setup: &Setup, volumes: &Volumes) -> 
     files
 }
 
-fn update_findings(traces: &mut Traces, files: &[SeenFile], ledger: &Ledger) {
+fn update_findings(traces: &mut Traces, files: &[SeenFile], stats: &ReplayStats) {
     let nothing = PageSet::default();
     for file in files {
-        let left_out = ledger.files.get(&file.path).map_or(&nothing, |entry| &entry.left_out);
+        let left_out = stats.files.get(&file.path).map_or(&nothing, |entry| &entry.left_out);
         if !left_out.is_empty() || traces.findings.contains_key(&file.path) {
             let findings = traces.findings.entry(file.path.clone()).or_default();
             findings.update(file.stamp.size, left_out, &file.used());

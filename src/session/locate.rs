@@ -3,11 +3,11 @@
 use crate::history::Skip;
 use crate::host::Host;
 use crate::host::ext4::{Superblock, pages_of};
-use crate::host::lookup::{Visitor, vet};
+use crate::host::lookup::{Resolver, vet};
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::pages::{PAGE_BYTES, PageSet, length};
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Blocks, Kind};
+use crate::plan::trace::{Blocks, FileKind};
 use crate::plan::{Placement, Plan, PlannedFile};
 use crate::sys::fiemap;
 use rustix::fs::OFlags;
@@ -33,10 +33,10 @@ pub fn locate(
     previous: &Plan,
 ) {
     let away: Vec<_> = mount_points.iter().filter(|point| !volumes.is_mounted(point)).collect();
-    let mut visitor = Visitor::new(host);
+    let mut resolver = Resolver::new(host);
     plan.files.retain_mut(|file| {
         let is_away = || away.iter().any(|point| file.path.below(point.as_bytes()).is_some());
-        match volumes.holding(&file.path).map(|volume| place(host, &mut visitor, volume, file)) {
+        match volumes.holding(&file.path).map(|volume| place(host, &mut resolver, volume, file)) {
             Some(Ok(placement)) => file.placement = Some(placement),
             Some(Err(skip)) if skip != Skip::Unreadable && !is_away() => return false,
             _ => {
@@ -48,7 +48,7 @@ pub fn locate(
     });
     let mut located = Vec::new();
     for volume in volumes.ext_devices() {
-        let Ok(file_system) = visitor.enter(volume).and_then(|at| at.file_system()) else {
+        let Ok(file_system) = resolver.enter(volume).and_then(|at| at.file_system()) else {
             continue;
         };
         let observed = plan.metadata.iter().find(|blocks| blocks.file_system == file_system);
@@ -68,12 +68,12 @@ pub fn locate(
 
 fn place(
     host: &Host,
-    visitor: &mut Visitor,
+    resolver: &mut Resolver,
     volume: &Arc<Volume>,
     file: &PlannedFile,
 ) -> Result<Placement, Skip> {
-    let found = visitor.enter(volume).map_err(|_| Skip::Unreadable)?.look_up(&file.path);
-    let (found, status) = vet(found, file.kind == Kind::Directory)?;
+    let found = resolver.enter(volume).map_err(|_| Skip::Unreadable)?.look_up(&file.path);
+    let (found, status) = vet(found, file.kind == FileKind::Directory)?;
     let mut extents = Vec::new();
     if let Some((first, last)) = file.spans.first().zip(file.spans.last()) {
         let opened = host.kernel.reopen(found.as_fd()).map_err(|_| Skip::Unreadable)?;
@@ -100,17 +100,17 @@ fn lookup_blocks(
         inodes.push(placement.stamp.inode);
         let path = file.path.as_path();
         let skipped = path.iter().count().saturating_sub(DEEPEST_DIR);
-        let way = path.ancestors().skip(skipped.max((file.kind != Kind::Directory).into()));
+        let way = path.ancestors().skip(skipped.max((file.kind != FileKind::Directory).into()));
         for dir in way.take(MAX_DIRS - dirs.len()) {
             if !dirs.insert(dir.as_os_str().as_bytes()) {
                 break;
             }
         }
     }
-    let mut visitor = Visitor::new(host);
+    let mut resolver = Resolver::new(host);
     let blocks = dirs.iter().filter_map(|dir| {
         let dir = &FilePath::new(dir)?;
-        let (found, status) = vet(visitor.enter(holding(dir)?).ok()?.look_up(dir), true).ok()?;
+        let (found, status) = vet(resolver.enter(holding(dir)?).ok()?.look_up(dir), true).ok()?;
         inodes.push(status.stamp.inode);
         let opened = host.kernel.reopen(found.as_fd()).ok()?;
         let extents = fiemap::extents(opened.as_fd(), 0..most_dir_pages).ok()?;

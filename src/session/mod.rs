@@ -21,13 +21,13 @@ use crate::host::Host;
 use crate::host::volume::Volumes;
 use crate::plan::trace::Blocks;
 use crate::record::journal::Journal;
-use crate::record::limits::Allowance;
+use crate::record::limits::RecordingLimits;
 use crate::record::opens::Opens;
 use crate::record::{Recorder, metadata};
 use crate::replay::Replay;
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
-use crate::store::Subject;
+use crate::store::Workload;
 use anyhow::{Context, Result, bail};
 use disks::DiskLog;
 use mounts::Newcomer;
@@ -46,7 +46,7 @@ pub use trial::undo_leftover;
 pub struct Setup {
     pub host: Arc<Host>,
     pub settings: Arc<Settings>,
-    pub subject: Subject,
+    pub workload: Workload,
     pub runtime_dir: PathBuf,
 }
 
@@ -85,7 +85,7 @@ impl Session {
         if mode.replays() {
             session.follow_stored_plan();
         }
-        if session.setup.subject != Subject::Boot && session.recorder.is_some() {
+        if session.setup.workload != Workload::Boot && session.recorder.is_some() {
             let (host, volumes) = (session.setup.host.clone(), session.volumes.clone());
             let look = move || metadata::cached_blocks(&host, &volumes);
             session.earlier_blocks = thread::Builder::new().spawn(look).ok();
@@ -119,11 +119,11 @@ impl Session {
     }
 
     fn arm(&mut self, opens: Opens, journal: Journal) -> Result<()> {
-        let Setup { host, settings, subject, .. } = &self.setup;
-        let allowance = match subject {
-            Subject::Boot => Allowance::BOOT,
-            Subject::Command(_) => Allowance::COMMAND,
-            Subject::App(_) => Allowance::LAUNCH,
+        let Setup { host, settings, workload, .. } = &self.setup;
+        let allowance = match workload {
+            Workload::Boot => RecordingLimits::BOOT,
+            Workload::Command(_) => RecordingLimits::COMMAND,
+            Workload::App(_) => RecordingLimits::LAUNCH,
         };
         let recorder = Recorder::new(host, settings, &self.clock, opens, journal, allowance)?;
         recorder.set_volumes(&self.volumes);

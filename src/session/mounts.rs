@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::host::volume::Volume;
-use crate::store::Subject;
+use crate::store::Workload;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -25,7 +25,7 @@ impl Session {
         if gained {
             self.disks.notice(&self.setup.host, &self.volumes);
             self.follow_late_plan();
-            let is_boot = self.setup.subject == Subject::Boot;
+            let is_boot = self.setup.workload == Workload::Boot;
             let replay = self.replay.as_ref().map(|replay| replay.shared.clone());
             let files = || replay.iter().flat_map(|replay| &replay.plan.files);
             self.record_newcomers(|Newcomer { volume, .. }| {

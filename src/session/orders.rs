@@ -3,11 +3,11 @@
 use super::Setup;
 use crate::history::{History, System};
 use crate::host::volume::Volumes;
-use crate::plan::orders::Stance;
+use crate::plan::orders::ReplayMode;
 use crate::plan::path::FilePath;
 use crate::plan::{Plan, digest};
 use crate::settings;
-use crate::store::{self, EARLY_PLAN, LARGEST_FILE, Subject, Writer};
+use crate::store::{self, EARLY_PLAN, LARGEST_FILE, Workload, Writer};
 use anyhow::{Result, ensure};
 
 pub(super) fn system(setup: &Setup, volumes: &Volumes) -> System {
@@ -19,31 +19,31 @@ pub(super) fn system(setup: &Setup, volumes: &Volumes) -> System {
     }
 }
 
-/// Brings the stored plan's stance up to date. Its pages stay, so a frozen plan can take this too.
+/// Brings the stored plan's mode up to date. Its pages stay, so a frozen plan can take this too.
 pub(super) fn reissue(setup: &Setup, writer: &Writer, history: &History) -> Result<()> {
-    let early = (setup.subject == Subject::Boot).then(|| EARLY_PLAN.to_owned());
-    for path in early.into_iter().chain([setup.subject.plan()]) {
+    let early = (setup.workload == Workload::Boot).then(|| EARLY_PLAN.to_owned());
+    for path in early.into_iter().chain([setup.workload.plan()]) {
         if let Some(mut plan) = store::load::<Plan>(&setup.host.root, &path)? {
-            plan.orders.amend(history);
+            plan.next_boot.amend(history);
             writer.save(&path, &plan)?;
         }
     }
     Ok(())
 }
 
-/// Asks for this many control boots, in place of any that are left. Returns the next boot's stance.
-pub fn arrange_controls(setup: &Setup, boots: u8) -> Result<Stance> {
-    let Setup { host, subject, .. } = setup;
+/// Asks for this many control boots, in place of any that are left. Returns the next boot's mode.
+pub fn arrange_controls(setup: &Setup, boots: u8) -> Result<ReplayMode> {
+    let Setup { host, workload, .. } = setup;
     ensure!(
-        host.root.exists(&subject.plan()),
-        "there is no plan at {} to carry the orders: record a boot, or `import` a plan",
-        host.root.outside(&subject.plan()).display()
+        host.root.exists(&workload.plan()),
+        "there is no plan at {} to carry the next_boot: record a boot, or `import` a plan",
+        host.root.outside(&workload.plan()).display()
     );
     let writer = Writer::lock(&host.root)?;
-    let mut history: History = store::load_or_restart(&host.root, &subject.history())?;
+    let mut history: History = store::load_or_restart(&host.root, &workload.history())?;
     history.controls_wanted = boots;
     // The plan first: if it cannot be written, no request is left behind.
     reissue(setup, &writer, &history)?;
-    writer.save(&subject.history(), &history)?;
-    Ok(Stance::after(&history))
+    writer.save(&workload.history(), &history)?;
+    Ok(ReplayMode::after(&history))
 }

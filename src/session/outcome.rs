@@ -5,9 +5,9 @@ use crate::history::score::{self, Event};
 use crate::history::{Detail, PhaseOutcome, Tally, Tick, Timing};
 use crate::plan::journald;
 use crate::plan::pages::length;
-use crate::plan::trace::{Kind, TracedFile, Use};
+use crate::plan::trace::{FileKind, TracedFile, Use};
 use crate::record::seen::SeenFile;
-use crate::replay::ledger::Ledger;
+use crate::replay::stats::ReplayStats;
 use std::collections::HashMap;
 
 const TICKS_KEPT: usize = 400;
@@ -55,18 +55,18 @@ pub fn traces(files: &[SeenFile], timeline: &Timeline) -> Vec<(String, Vec<Trace
 pub fn score(
     files: &[SeenFile],
     timeline: &Timeline,
-    ledger: &Ledger,
+    stats: &ReplayStats,
 ) -> (Vec<PhaseOutcome>, Detail) {
     let mut names = Vec::new();
     let marks = mark_indices(timeline, &mut names);
-    let planned: Vec<usize> = ledger.phases.iter().map(|name| index_of(&mut names, name)).collect();
+    let planned: Vec<usize> = stats.phases.iter().map(|name| index_of(&mut names, name)).collect();
     let mut tallies = vec![Tally::default(); names.len()];
     let seen: HashMap<_, _> = files.iter().map(|file| (&file.path, file)).collect();
-    let only_loaded = ledger.files.keys().filter(|path| !seen.contains_key(path));
+    let only_loaded = stats.files.keys().filter(|path| !seen.contains_key(path));
     let mut scored = Vec::new();
     let paths = files.iter().map(|file| &file.path).chain(only_loaded);
     for path in paths.filter(|path| !journald::is_active(path)) {
-        let loads = ledger.files.get(path).into_iter().flat_map(|entry| &entry.loads).map(|load| {
+        let loads = stats.files.get(path).into_iter().flat_map(|entry| &entry.loads).map(|load| {
             let phase = planned.get(usize::from(load.phase)).map_or(0, |&at| at as u8);
             Event { phase, ..load.clone() }
         });
@@ -88,12 +88,12 @@ pub fn score(
             lived.map(|mark| mark.released_ms.unwrap_or(end_ms).saturating_sub(mark.start_ms));
         PhaseOutcome { start_ms, waited_ms: waits.sum(), name, tally }
     });
-    (phases.collect(), Detail { files: scored, skipped: ledger.skipped(), ..Detail::default() })
+    (phases.collect(), Detail { files: scored, skipped: stats.skipped(), ..Detail::default() })
 }
 
 pub fn timing(files: &[SeenFile], timeline: &Timeline) -> Timing {
     let opens: Vec<u32> =
-        files.iter().filter(|f| f.kind != Kind::Directory).map(|f| f.opened_ms).collect();
+        files.iter().filter(|f| f.kind != FileKind::Directory).map(|f| f.opened_ms).collect();
     let sightings = files.iter().flat_map(|file| &file.sightings);
     let uses: Vec<_> = sightings.map(|seen| (seen.ms, length(&seen.pages))).collect();
     score::timing(&opens, &uses, &timeline.ticks, timeline.booted_ms)

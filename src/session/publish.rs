@@ -9,10 +9,10 @@ use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
 use crate::plan::cost::KnownDisk;
 use crate::plan::merge::{merge, merge_common};
-use crate::plan::orders::Orders;
+use crate::plan::orders::NextBoot;
 use crate::plan::pages::PAGE_BYTES;
 use crate::plan::trace::Traces;
-use crate::store::{self, EARLY_PLAN, MACHINE, Machine, Subject, Writer, load_or_restart};
+use crate::store::{self, EARLY_PLAN, MACHINE, Machine, Workload, Writer, load_or_restart};
 use anyhow::Result;
 use rustix::fs::OFlags;
 
@@ -24,19 +24,19 @@ const REMEASURE_EVERY: u64 = 16;
 
 /// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
 pub fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
-    let Setup { host, subject, .. } = setup;
-    if !host.root.exists(&subject.traces()) {
+    let Setup { host, workload, .. } = setup;
+    if !host.root.exists(&workload.traces()) {
         return Ok(None);
     }
     let writer = Writer::lock(&host.root)?;
-    let Some(traces) = store::load(&host.root, &subject.traces())? else { return Ok(None) };
+    let Some(traces) = store::load(&host.root, &workload.traces())? else { return Ok(None) };
     from_traces(setup, &writer, &traces).map(Some)
 }
 
 pub(super) fn from_traces(setup: &Setup, writer: &Writer, traces: &Traces) -> Result<Plan> {
     let root = &setup.host.root;
     let volumes = Volumes::scan(&setup.host)?;
-    let history = load_or_restart(root, &setup.subject.history()).unwrap_or_default();
+    let history = load_or_restart(root, &setup.workload.history()).unwrap_or_default();
     let machine: Machine = load_or_restart(root, MACHINE).unwrap_or_default();
     save(setup, writer, &volumes, located(setup, &volumes, traces), &history, machine.disks)
 }
@@ -56,7 +56,7 @@ pub(super) fn after_recording(
     for volume in volumes.iter() {
         let Some(disk) = volume.device.as_ref().map(|device| &device.disk) else { continue };
         let is_known = machine.disks.iter().any(|known| known.identity == disk.identity);
-        let is_doubted = setup.subject == Subject::Boot
+        let is_doubted = setup.workload == Workload::Boot
             && (traces.boots.is_multiple_of(REMEASURE_EVERY)
                 || last.iter().any(|seen| seen.name == disk.name && belies_its_model(seen)));
         if (!is_known || is_doubted)
@@ -75,23 +75,23 @@ pub(super) fn after_recording(
 
 /// Brings a stored plan's addresses up to date. Its pages stay, so a frozen plan can take this too.
 pub fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()> {
-    let Setup { host, subject, .. } = setup;
-    let Some(previous) = store::load::<Plan>(&host.root, &subject.plan())? else { return Ok(()) };
+    let Setup { host, workload, .. } = setup;
+    let Some(previous) = store::load::<Plan>(&host.root, &workload.plan())? else { return Ok(()) };
     let traces: Traces =
-        store::load(&host.root, &subject.traces()).ok().flatten().unwrap_or_default();
+        store::load(&host.root, &workload.traces()).ok().flatten().unwrap_or_default();
     let mut plan = previous.clone();
     locate(&mut plan, host, volumes, &traces.mount_points, &previous);
-    writer.save(&subject.plan(), &plan)?;
-    if *subject == Subject::Boot { publish_early(setup, writer, volumes, &plan) } else { Ok(()) }
+    writer.save(&workload.plan(), &plan)?;
+    if *workload == Workload::Boot { publish_early(setup, writer, volumes, &plan) } else { Ok(()) }
 }
 
 fn located(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
-    let mut plan = match setup.subject {
-        Subject::App(_) => merge_common(traces, MAX_APP_BYTES),
+    let mut plan = match setup.workload {
+        Workload::App(_) => merge_common(traces, MAX_APP_BYTES),
         _ => merge(traces),
     };
     plan.files.retain(|file| !setup.settings.excludes(&file.path));
-    let previous = store::load(&setup.host.root, &setup.subject.plan()).ok().flatten();
+    let previous = store::load(&setup.host.root, &setup.workload.plan()).ok().flatten();
     locate(&mut plan, &setup.host, volumes, &traces.mount_points, &previous.unwrap_or_default());
     plan
 }
@@ -104,9 +104,9 @@ fn save(
     history: &History,
     disks: Vec<KnownDisk>,
 ) -> Result<Plan> {
-    let plan = Plan { disks, orders: Orders::after(history), ..plan };
-    writer.save(&setup.subject.plan(), &plan)?;
-    if setup.subject == Subject::Boot {
+    let plan = Plan { disks, next_boot: NextBoot::after(history), ..plan };
+    writer.save(&setup.workload.plan(), &plan)?;
+    if setup.workload == Workload::Boot {
         publish_early(setup, writer, volumes, &plan)
             .unwrap_or_else(|error| log::warn!("{error:#}"));
     }

@@ -9,7 +9,7 @@ use crate::record::Recorder;
 use crate::record::journal::Journal;
 use crate::record::opens::Opens;
 use crate::replay::Replay;
-use crate::replay::ledger::Ledger;
+use crate::replay::stats::ReplayStats;
 use crate::settings::cmdline::Mode;
 use crate::store::envelope::Format;
 use crate::store::kinds::{self, StoredKind};
@@ -22,7 +22,7 @@ pub struct Snapshot {
     pid: i32,
     timeline: Timeline,
     journal: Journal,
-    ledger: Ledger,
+    stats: ReplayStats,
     trial: Option<Terms>,
     mode: Mode,
     role: Role,
@@ -34,8 +34,7 @@ impl Format for Snapshot {
     const KIND: StoredKind = kinds::SNAPSHOT;
 
     fn check(&self) -> Result<(), &'static str> {
-        let is_sound =
-            self.timeline.is_sound() && self.journal.is_sound() && self.ledger.is_sound();
+        let is_sound = self.timeline.is_sound() && self.journal.is_sound() && self.stats.is_sound();
         is_sound.then_some(()).ok_or("its parts do not fit together")
     }
 }
@@ -43,14 +42,14 @@ impl Format for Snapshot {
 impl Session {
     /// Stops the threads. Returns the state, and the fanotify group if there is one.
     pub fn suspend(&mut self) -> (Snapshot, Option<BorrowedFd<'_>>) {
-        let ledger = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
+        let stats = self.replay.as_mut().map(Replay::stop).unwrap_or_default();
         self.recorder.as_mut().map(Recorder::pause);
         let (journal, group) = self.recorder.as_ref().map(Recorder::snapshot).unzip();
         let snapshot = Snapshot {
             pid: std::process::id() as i32,
             timeline: self.clock.with(|timeline| timeline.clone()),
             journal: journal.unwrap_or_default(),
-            ledger,
+            stats,
             trial: self.trial.take().map(Trial::end),
             mode: self.mode,
             role: self.role,
@@ -62,7 +61,7 @@ impl Session {
 
     /// Carries on from another process's snapshot, once `carry_on` is called.
     pub fn adopt(setup: Setup, snapshot: Snapshot, group: Option<OwnedFd>) -> Result<Self> {
-        let Snapshot { pid, mut timeline, journal, ledger, trial, mode, role, disks, notes } =
+        let Snapshot { pid, mut timeline, journal, stats, trial, mode, role, disks, notes } =
             snapshot;
         // Whoever was held by the old process goes on when that one ends.
         timeline
@@ -77,7 +76,7 @@ impl Session {
         if mode.replays()
             && let Ok(Some(plan)) = session.load_plan()
         {
-            session.follow_midway(plan, ledger);
+            session.follow_midway(plan, stats);
         }
         session.trial =
             trial.and_then(|terms| Trial::begin(&session.setup, &session.volumes, terms));

@@ -30,8 +30,8 @@ pub fn strip_homes(plan: &mut Plan, root: &Root) -> Result<usize> {
 /// Replaces the traces by `plan`, and finds where its files lie on this system.
 pub fn import(setup: &Setup, plan: &Plan) -> Result<Plan> {
     let writer = Writer::lock(&setup.host.root)?;
-    store::refuse_newer::<Plan>(&setup.host.root, &setup.subject.plan())?;
+    store::refuse_newer::<Plan>(&setup.host.root, &setup.workload.plan())?;
     let traces = Traces::from_plan(plan);
-    writer.save(&setup.subject.traces(), &traces)?;
+    writer.save(&setup.workload.traces(), &traces)?;
     publish::from_traces(setup, &writer, &traces)
 }

@@ -45,7 +45,7 @@ impl Trial {
     /// Begins one if the plan allows it and a disk stands to gain. Call it before replay starts.
     pub fn arrange(setup: &Setup, volumes: &Volumes, replay: &Replay) -> Option<Self> {
         let shared = &replay.shared;
-        let allowance_s = f64::from(shared.plan.orders.trial_allowance_ms) / 1e3;
+        let allowance_s = f64::from(shared.plan.next_boot.trial_budget) / 1e3;
         let jobs = if allowance_s > 0.0 { replay.jobs(volumes) } else { Vec::new() };
         jobs.into_iter().find_map(|job| {
             let volume = &job.files.first()?.1;
@@ -64,9 +64,9 @@ impl Trial {
             };
             let trial = Self::begin(setup, volumes, terms)?;
             log::debug!("{left_out} pages are left out of this replay, to narrow the plan");
-            let mut ledger = lock(&shared.ledger);
+            let mut stats = lock(&shared.stats);
             for (index, pages) in chosen {
-                ledger.entry(&shared.plan.files[index].path).left_out = pages;
+                stats.entry(&shared.plan.files[index].path).left_out = pages;
             }
             Some(trial)
         })

@@ -6,10 +6,10 @@ mod formats;
 pub mod kinds;
 mod metered;
 mod older;
-mod subject;
+mod workload;
 mod writer;
 
-pub use subject::{Subject, plain_name};
+pub use workload::{Workload, plain_name};
 pub use writer::Writer;
 
 use crate::host::root::{Root, open_regular, read_whole};
@@ -36,7 +36,7 @@ pub const CATALOGUE: &str = "/var/lib/bootprefetch/apps.catalogue";
 pub const OPENS: &str = "/var/lib/bootprefetch/apps.opens";
 pub const LARGEST_FILE: u64 = 128 << 20;
 
-/// What has been found out about this machine, for every subject alike.
+/// What has been found out about this machine, for every workload alike.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Machine {
     pub disks: Vec<KnownDisk>,
@@ -86,9 +86,9 @@ fn read<T: Format>(file: File) -> Result<T, Refusal> {
 }
 
 /// The plan that a replay would use, and the file that it is from.
-pub fn load_plan(root: &Root, subject: &Subject) -> Result<Option<(Plan, String)>> {
-    let own = subject.plan();
-    let stand_ins = if *subject == Subject::Boot { &[EARLY_PLAN, VENDOR_PLAN][..] } else { &[] };
+pub fn load_plan(root: &Root, workload: &Workload) -> Result<Option<(Plan, String)>> {
+    let own = workload.plan();
+    let stand_ins = if *workload == Workload::Boot { &[EARLY_PLAN, VENDOR_PLAN][..] } else { &[] };
     for path in std::iter::once(own.as_str()).chain(stand_ins.iter().copied()) {
         if let Some(plan) = load(root, path)? {
             return Ok(Some((plan, path.to_owned())));

@@ -2,7 +2,7 @@
 
 use crate::plan::opener::Opener;
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Blocks, Findings, Kind, PhaseTraces, Trace, TracedFile, Traces, Use};
+use crate::plan::trace::{Blocks, FileKind, Findings, PhaseTraces, Trace, TracedFile, Traces, Use};
 use serde::Deserialize;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,7 +19,7 @@ pub struct TracesV1 {
 #[derive(Deserialize)]
 struct TraceV1 {
     boot: u64,
-    files: Vec<(FilePath, Kind, u32, Vec<Use>)>,
+    files: Vec<(FilePath, FileKind, u32, Vec<Use>)>,
 }
 
 impl From<TracesV1> for Traces {

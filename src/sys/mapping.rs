@@ -25,9 +25,9 @@ pub struct Mapping {
 }
 
 /// Ranges of many files side by side in memory, so that one piece of advice covers them all.
-pub struct Strip(Vec<Mapping>);
+pub struct MappingGroup(Vec<Mapping>);
 
-impl Strip {
+impl MappingGroup {
     pub fn new(ranges: &[(BorrowedFd, Pages)]) -> io::Result<Self> {
         let lengths = ranges.iter().map(|(_, pages)| own_pages(pages).map(|(_, length)| length));
         let length = lengths.sum::<io::Result<usize>>()?;

@@ -1,6 +1,6 @@
 //! The one owner of an io_uring. Each call returns only once all its entries have completed.
 
-use super::mapping::Strip;
+use super::mapping::MappingGroup;
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use rustix::fs::{OFlags, ResolveFlags};
 use std::ffi::CStr;
@@ -42,11 +42,11 @@ impl Ring {
         any_succeeded(&unsafe { self.complete(entries.collect()) }?)
     }
 
-    /// Starts reading a whole strip, in order. The block layer merges neighbours even across files.
-    pub fn will_need_strip(&mut self, strip: &Strip) -> io::Result<()> {
-        let (address, bytes) = strip.extent();
+    /// Starts reading a whole group, in order. The block layer merges neighbours even across files.
+    pub fn will_need_group(&mut self, group: &MappingGroup) -> io::Result<()> {
+        let (address, bytes) = group.extent();
         let entry = opcode::Madvise::new(address, bytes as _, libc::MADV_WILLNEED).build();
-        // SAFETY: the strip is borrowed for the call, and reading it in changes no contents.
+        // SAFETY: the group is borrowed for the call, and reading it in changes no contents.
         any_succeeded(&unsafe { self.complete(vec![entry]) }?)
     }
 

@@ -4,13 +4,13 @@ use bootprefetch::plan::Plan;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::trace::{Kind, Recording, TracedFile, Traces, Use};
+use bootprefetch::plan::trace::{FileKind, Recording, TracedFile, Traces, Use};
 
 /// A plan for the first page of each of these.
 pub fn plan_of<'a>(paths: impl IntoIterator<Item = &'a str>) -> Plan {
     let files = paths.into_iter().map(|path| TracedFile {
         path: FilePath::new(path.as_bytes()).unwrap(),
-        kind: Kind::Read,
+        kind: FileKind::Read,
         opened_ms: 0,
         uses: vec![Use { pages: 0..1, ms: 0, mapped: false }],
         opener: Opener::System,

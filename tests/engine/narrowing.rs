@@ -37,7 +37,7 @@ fn ready_for_a_trial() -> Machine {
         (0..WINDOWS).for_each(|at| machine.read("/library", 64 * at + 32..64 * at + 48));
     });
     let mut plan: Plan = load_path(&machine.path(PLAN)).unwrap();
-    plan.orders.trial_allowance_ms = 60_000;
+    plan.next_boot.trial_budget = 60_000;
     machine.write(PLAN, seal(&plan).unwrap());
     machine
 }

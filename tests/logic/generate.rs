@@ -3,7 +3,7 @@
 use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::trace::{Kind, Recording, TracedFile, Traces, Use};
+use bootprefetch::plan::trace::{FileKind, Recording, TracedFile, Traces, Use};
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -31,7 +31,13 @@ pub fn each_page(set: &PageSet) -> BTreeSet<u64> {
 
 pub fn traced(name: &str, pages: &PageSet, ms: u32) -> TracedFile {
     let uses = pages.runs().map(|pages| Use { pages, ms, mapped: false }).collect();
-    TracedFile { path: path(name), kind: Kind::Read, opened_ms: ms, uses, opener: Opener::System }
+    TracedFile {
+        path: path(name),
+        kind: FileKind::Read,
+        opened_ms: ms,
+        uses,
+        opener: Opener::System,
+    }
 }
 
 pub fn recording() -> impl Strategy<Value = Recording> {

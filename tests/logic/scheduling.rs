@@ -4,7 +4,7 @@ use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::narrow;
 use bootprefetch::plan::pages::{PageSet, length};
 use bootprefetch::plan::schedule::{Read, Shape, finish_times, head_start, order_by_use};
-use bootprefetch::plan::trace::Kind;
+use bootprefetch::plan::trace::FileKind;
 use bootprefetch::plan::{Extent, Placement, Stamp};
 use proptest::prelude::*;
 
@@ -122,7 +122,7 @@ fn a_spinning_disk_takes_a_second_sweep_only_for_pages_that_are_needed_much_late
 fn a_trial_keeps_to_its_allowance_and_to_disks_where_bytes_are_dear() {
     let windows: PageSet = (0..2000).map(|window| window * 64..window * 64 + 16).collect();
     let mut library = traced("/library", &windows, 0);
-    library.kind = Kind::Mapped;
+    library.kind = FileKind::Mapped;
     let plan = merge(&traces_of(&[one_phase(vec![traced("/data", &windows, 0), library])]));
     let wanted = [(0, &windows), (1, &windows)];
     let chosen = narrow::trial(&plan, &wanted, &CARD, 1.0).unwrap();

@@ -4,7 +4,7 @@ use super::Findings;
 use crate::host::root::Root;
 use crate::settings::Settings;
 use crate::store::envelope::Refusal;
-use crate::store::{self, Subject};
+use crate::store::{self, Workload};
 use std::time::Duration;
 
 /// `TimeoutStartSec` of the units that the boot waits for.
@@ -24,7 +24,7 @@ pub fn check(root: &Root, findings: &mut Findings) {
         None => findings.ok("the settings are valid"),
     }
 
-    match store::load_plan(root, &Subject::Boot) {
+    match store::load_plan(root, &Workload::Boot) {
         Ok(Some((_, path))) => findings.ok(format_args!("the plan {path} is intact")),
         Ok(None) if settings.frozen => findings.fault(
             "there is no plan, and `frozen` forbids learning one",

@@ -1,6 +1,6 @@
 //! Linux 2.4's readahead. Each open file has one window, made of its last two groups of pages.
 //!
-//! The log has no opens, so a process stands for an open, and no times, so no page is in flight.
+//! The log has no opens, so a process stands for an open, and no times, so no page is in in_flight.
 
 use super::super::index::FileId;
 use super::{Access, Op, Pages, Readahead, State, Tuning, View, around_fault};

@@ -8,7 +8,7 @@ use bootprefetch::plan::budget::select;
 use bootprefetch::plan::cost::{Class, Model};
 use bootprefetch::plan::merge::{merge, merge_common};
 use bootprefetch::plan::narrow;
-use bootprefetch::plan::orders::Orders;
+use bootprefetch::plan::orders::NextBoot;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::plan::schedule::{Shape, head_start, order_by_use};
@@ -18,7 +18,7 @@ use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
 use bootprefetch::session::Snapshot;
 use bootprefetch::store::envelope::{Format, Refusal, newer, seal, unseal};
-use bootprefetch::store::{Machine, Subject};
+use bootprefetch::store::{Machine, Workload};
 use std::io::sink;
 use std::path::{Component, Path};
 
@@ -63,7 +63,7 @@ pub fn import(input: &[u8]) -> bool {
     let taken = merge(&traces);
     assert_eq!(taken.bytes(), offered.bytes());
     assert!(taken.metadata.is_empty() && taken.disks.is_empty());
-    assert_eq!(taken.orders, Orders::default());
+    assert_eq!(taken.next_boot, NextBoot::default());
     assert_reopens(&taken);
     use_plan(&taken);
     true
@@ -86,7 +86,7 @@ fn use_plan(plan: &Plan) {
     }
     Listing::of(plan, &Query::default()).write_text(&mut sink()).unwrap();
     let history = History::default();
-    page::render(&Report::of(&history, &Subject::Boot), &history, plan).unwrap();
+    page::render(&Report::of(&history, &Workload::Boot), &history, plan).unwrap();
 }
 
 fn use_traces(mut traces: Traces) {
@@ -98,8 +98,8 @@ fn use_traces(mut traces: Traces) {
 }
 
 fn use_history(history: History) {
-    Orders::after(&history);
-    let (report, mut printed) = (Report::of(&history, &Subject::Boot), Vec::new());
+    NextBoot::after(&history);
+    let (report, mut printed) = (Report::of(&history, &Workload::Boot), Vec::new());
     text::write(&mut printed, &report, false).unwrap();
     assert!(!printed.contains(&0x1b), "a stored name could act on the terminal");
     page::render(&report, &history, &Plan::default()).unwrap();

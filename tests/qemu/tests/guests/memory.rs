@@ -4,9 +4,10 @@ use crate::checks::*;
 use anyhow::Result;
 use bootprefetch_qemu::{Guest, Kernel, Throttle};
 
-/// 200 MiB, in enough directories that look-ups meet on blocks that are still being read.
+/// 200 MiB. Unused directories keep the others' blocks apart, so that each is a request of its own
+/// and parallel look-ups meet on blocks that are still being read.
 const MAKE_FILES: &str = "for dir in $(seq 100); do
-        mkdir /srv/$dir
+        mkdir /srv/$dir $(seq -f /srv/.unused-$dir-%g 40)
         head -c 2M /dev/zero | split -b 256K - /srv/$dir/
     done";
 

@@ -7,13 +7,13 @@ const LONGEST_NAME: usize = 100;
 
 /// Whose traces, plan and history: the boot's, a command's that `run` wraps, or an application's.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Subject {
+pub enum Workload {
     Boot,
     Command(String),
     App(String),
 }
 
-impl Subject {
+impl Workload {
     pub fn named(name: &str) -> Result<Self> {
         let plain = !name.starts_with('.') && !name.chars().any(|c| c == '/' || c.is_control());
         ensure!(
@@ -44,7 +44,7 @@ impl Subject {
     }
 }
 
-/// A program's file name, made fit to name a subject.
+/// A program's file name, made fit to name a workload.
 pub fn plain_name(file_name: &[u8]) -> String {
     let name =
         String::from_utf8_lossy(file_name).replace(|c: char| c == '/' || c.is_control(), "_");

@@ -1,6 +1,6 @@
 //! The reads under way on one disk. A completed request only means "queued": mincore tells the rest.
 
-use super::window::{Company, Window};
+use super::window::{Contention, Window};
 use crate::host::disk::Meter;
 use crate::plan::cost::Model;
 use crate::plan::pages::{PAGE_BYTES, PageSet, length};
@@ -17,7 +17,7 @@ const LOST_WHEN_IDLE: Duration = Duration::from_millis(25);
 const LOST_WHEN_BUSY: Duration = Duration::from_secs(3);
 const RETRIES: u8 = 3;
 
-struct Flying {
+struct PendingRead {
     read: Read,
     /// Its place in the schedule.
     position: usize,
@@ -28,22 +28,22 @@ struct Flying {
     retries: u8,
 }
 
-pub struct Flight {
+pub struct InFlightReads {
     model: Model,
     window: Window,
-    flying: VecDeque<Flying>,
+    pending: VecDeque<PendingRead>,
     cost_s: f64,
     bytes: u64,
     last_arrival: Instant,
     meter: Option<Meter>,
 }
 
-impl Flight {
+impl InFlightReads {
     pub fn new(model: &Model, meter: Option<Meter>) -> Self {
         Self {
             model: *model,
             window: Window::new(model),
-            flying: VecDeque::new(),
+            pending: VecDeque::new(),
             cost_s: 0.0,
             bytes: 0,
             last_arrival: Instant::now(),
@@ -52,12 +52,12 @@ impl Flight {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.flying.is_empty()
+        self.pending.is_empty()
     }
 
     /// The place in the schedule of the first read that is not over.
     pub fn oldest(&self) -> Option<usize> {
-        self.flying.front().map(|oldest| oldest.position)
+        self.pending.front().map(|oldest| oldest.position)
     }
 
     pub fn has_room(&self) -> bool {
@@ -71,7 +71,7 @@ impl Flight {
 
     fn fullness(&self) -> f64 {
         (self.cost_s / self.window.limit_s())
-            .max(self.flying.len() as f64 / MAX_READS as f64)
+            .max(self.pending.len() as f64 / MAX_READS as f64)
             .max(self.bytes as f64 / MAX_BYTES as f64)
     }
 
@@ -83,7 +83,7 @@ impl Flight {
         }
         self.cost_s += cost_s;
         self.bytes += pages * PAGE_BYTES;
-        self.flying.push_back(Flying {
+        self.pending.push_back(PendingRead {
             read,
             position,
             mapping: None,
@@ -95,23 +95,23 @@ impl Flight {
 
     /// Gives the reads that were added last their mappings.
     pub fn watch_latest(&mut self, mappings: Vec<Mapping>) {
-        let latest = self.flying.iter_mut().rev().zip(mappings.into_iter().rev());
-        latest.for_each(|(flying, mapping)| flying.mapping = Some(mapping));
+        let latest = self.pending.iter_mut().rev().zip(mappings.into_iter().rev());
+        latest.for_each(|(pending, mapping)| pending.mapping = Some(mapping));
     }
 
     /// Takes the oldest reads that are over, in order, each with the pages that it brought in.
-    pub fn land(&mut self, company: Company) -> Vec<(Read, PageSet)> {
+    pub fn land(&mut self, contention: Contention) -> Vec<(Read, PageSet)> {
         let mut landed = Vec::new();
-        while let Some(oldest) = self.flying.front() {
+        while let Some(oldest) = self.pending.front() {
             let loaded = oldest.loaded();
             if loaded.count() < length(&oldest.read.pages) && oldest.retries <= RETRIES {
                 break;
             }
-            self.window.arrived(oldest.cost_s, oldest.started.elapsed().as_secs_f64(), company);
+            self.window.arrived(oldest.cost_s, oldest.started.elapsed().as_secs_f64(), contention);
             self.cost_s -= oldest.cost_s;
             self.bytes -= length(&oldest.read.pages) * PAGE_BYTES;
             self.last_arrival = Instant::now();
-            landed.extend(self.flying.pop_front().map(|oldest| (oldest.read, loaded)));
+            landed.extend(self.pending.pop_front().map(|oldest| (oldest.read, loaded)));
         }
         let is_idle =
             || self.meter.as_ref().and_then(Meter::read).is_some_and(|now| now.in_flight == 0);
@@ -131,22 +131,25 @@ impl Flight {
     /// Gives up waiting. The kernel finishes these reads by itself.
     pub fn abandon(&mut self) -> Vec<(Read, PageSet)> {
         (self.cost_s, self.bytes) = (0.0, 0);
-        self.flying.drain(..).map(|Flying { read, .. }| (read.clone(), read.pages.into())).collect()
+        self.pending
+            .drain(..)
+            .map(|PendingRead { read, .. }| (read.clone(), read.pages.into()))
+            .collect()
     }
 
     /// The kernel may have read less than we asked for, or dropped pages again at once.
     fn retry(&mut self) {
-        for flying in &mut self.flying {
-            let Some(mapping) = &flying.mapping else { continue };
-            let loaded = flying.loaded();
-            mapping.will_need(loaded.gaps(flying.read.pages.clone()));
-            flying.retries += 1;
+        for pending in &mut self.pending {
+            let Some(mapping) = &pending.mapping else { continue };
+            let loaded = pending.loaded();
+            mapping.will_need(loaded.gaps(pending.read.pages.clone()));
+            pending.retries += 1;
         }
         self.last_arrival = Instant::now();
     }
 }
 
-impl Flying {
+impl PendingRead {
     fn loaded(&self) -> PageSet {
         let all = PageSet::from(self.read.pages.clone());
         match self.mapping.as_ref().and_then(|mapping| mapping.resident().ok()) {

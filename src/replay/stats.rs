@@ -1,7 +1,7 @@
 //! What replay has loaded, skipped and left out so far.
 
 use crate::history::score::Event;
-use crate::history::{Engine, Skip};
+use crate::history::{EngineKind, Skip};
 use crate::plan::pages::{PageSet, is_valid};
 use crate::plan::path::FilePath;
 use crate::plan::{MAX_PHASES, journald};
@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct ReplayStats {
     /// The plan's phases, which the loads refer to.
     pub phases: Vec<String>,
     pub files: HashMap<FilePath, Entry>,
-    pub engine: Engine,
+    pub engine: EngineKind,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -24,7 +24,7 @@ pub struct Entry {
     pub left_out: PageSet,
 }
 
-impl Ledger {
+impl ReplayStats {
     pub fn entry(&mut self, path: &FilePath) -> &mut Entry {
         self.files.entry(path.clone()).or_default()
     }
