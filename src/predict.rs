@@ -1,123 +1,148 @@
 //! Guesses the next event from the last few, for events of any kind.
 //!
-//! Each run of up to `depth` events remembers what has followed it. The guess comes from the run
-//! that is surest, so a short one stands in while a longer one is unknown.
+//! A context is a sequence of up to `depth` events, and remembers the events that have followed
+//! it. The guess comes from the most confident context that matches the latest events, so a short
+//! context serves while a longer one is still unknown.
 
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 pub const MAX_DEPTH: u8 = 32;
-const FOLLOWERS_KEPT: usize = 4;
-/// What is left of a weight each time that its run comes up again, so that habits can change.
+const MAX_FOLLOWERS: usize = 4;
+/// A context's weights are multiplied by this each time that it occurs, so that old habits fade.
 const DECAY: f32 = 0.9;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Predictor<E: Ord> {
     depth: u8,
-    most_contexts: u32,
-    contexts: BTreeMap<Vec<E>, Context<E>>,
+    max_contexts: u32,
+    contexts: BTreeMap<Vec<E>, ContextStats<E>>,
+    /// The last `depth` events, oldest first.
     recent: Vec<E>,
-    events: u64,
+    event_count: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Context<E> {
-    /// Heaviest first.
+struct ContextStats<E> {
+    /// Each with its weight, heaviest first.
     followers: Vec<(E, f32)>,
+    /// The predictor's `event_count` when this context last occurred.
     last_seen: u64,
 }
 
 impl<E: Ord + Clone> Predictor<E> {
-    pub fn new(depth: u8, most_contexts: u32) -> Self {
-        let depth = depth.min(MAX_DEPTH);
-        Self { depth, most_contexts, contexts: BTreeMap::new(), recent: Vec::new(), events: 0 }
+    pub fn new(depth: u8, max_contexts: u32) -> Self {
+        Self {
+            depth: depth.min(MAX_DEPTH),
+            max_contexts,
+            contexts: BTreeMap::new(),
+            recent: Vec::new(),
+            event_count: 0,
+        }
     }
 
     pub fn learn(&mut self, event: E) {
-        self.events = self.events.saturating_add(1);
+        self.event_count = self.event_count.saturating_add(1);
         for start in 0..self.recent.len() {
-            let new = || Context { followers: Vec::with_capacity(1), last_seen: 0 };
-            let context = self.contexts.entry(self.recent[start..].to_vec()).or_insert_with(new);
-            context.count(&event);
-            context.last_seen = self.events;
+            let context = self.recent[start..].to_vec();
+            let stats = self.contexts.entry(context).or_insert_with(ContextStats::new);
+            stats.count(&event);
+            stats.last_seen = self.event_count;
         }
         self.recent.push(event);
         self.recent.drain(..self.recent.len().saturating_sub(self.depth.into()));
-        if self.contexts.len() > self.most_contexts as usize {
+        if self.contexts.len() > self.max_contexts as usize {
             self.forget_oldest();
         }
     }
 
-    /// The likeliest next event, and how sure that is, from 0 to 1.
+    /// The likeliest next event, with a confidence from 0 to 1.
     pub fn guess(&self) -> Option<(&E, f32)> {
         self.guess_after(&self.recent)
     }
 
-    /// The next events, each supposing those before it, while all of them are this sure together.
-    pub fn chain(&self, least_confidence: f32, most: usize) -> Vec<E> {
-        let (mut run, mut confidence) = (self.recent.clone(), 1.0);
-        let step = || {
-            let (next, sure) = self.guess_after(&run)?;
-            confidence *= sure;
-            run.push(next.clone());
-            (confidence >= least_confidence).then(|| next.clone())
-        };
-        std::iter::from_fn(step).take(most).collect()
+    /// Guesses several events, each on the assumption that the guesses before it were right.
+    /// It stops when the product of their confidences falls below `min_confidence`.
+    pub fn chain(&self, min_confidence: f32, max_events: usize) -> Vec<E> {
+        let mut events = self.recent.clone();
+        let mut product = 1.0;
+        for _ in 0..max_events {
+            match self.guess_after(&events) {
+                Some((next, confidence)) if product * confidence >= min_confidence => {
+                    product *= confidence;
+                    events.push(next.clone());
+                }
+                _ => break,
+            }
+        }
+        events.split_off(self.recent.len())
     }
 
-    /// What comes next does not follow from what came before.
+    /// Starts a new sequence, so that the next event is not learned as a follower of the last.
     pub fn begin_anew(&mut self) {
         self.recent.clear();
     }
 
-    /// Leaves no trace of the events that `keep` refuses.
+    /// Forgets all about the events for which `keep` is false.
     pub fn retain(&mut self, keep: impl Fn(&E) -> bool) {
         self.recent.retain(&keep);
-        self.contexts.retain(|run, context| {
-            context.followers.retain(|(event, _)| keep(event));
-            !context.followers.is_empty() && run.iter().all(&keep)
+        self.contexts.retain(|context, stats| {
+            stats.followers.retain(|(event, _)| keep(event));
+            !stats.followers.is_empty() && context.iter().all(&keep)
         });
     }
 
     /// Every event that could be guessed, some more than once.
     pub fn followers(&self) -> impl Iterator<Item = &E> {
-        self.contexts.values().flat_map(|context| &context.followers).map(|(event, _)| event)
+        self.contexts.values().flat_map(|stats| &stats.followers).map(|(event, _)| event)
     }
 
-    pub fn contexts(&self) -> usize {
+    pub fn context_count(&self) -> usize {
         self.contexts.len()
     }
 
-    fn guess_after(&self, run: &[E]) -> Option<(&E, f32)> {
-        let lengths = 1..=run.len().min(self.depth.into());
-        let guesses = lengths.filter_map(|length| {
-            let followers = &self.contexts.get(&run[run.len() - length..])?.followers;
-            let (event, weight) = followers.first()?;
-            let total: f32 = followers.iter().map(|(_, weight)| weight).sum();
-            // A long run seldom recurs by chance, so one sighting of it says more.
-            Some((event, weight / (total + ((length * length) as f32).recip())))
-        });
-        guesses.max_by(|a, b| a.1.total_cmp(&b.1))
+    fn guess_after(&self, events: &[E]) -> Option<(&E, f32)> {
+        (1..=events.len().min(self.depth.into()))
+            .filter_map(|length| self.contexts.get(&events[events.len() - length..])?.guess(length))
+            .max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
+    /// Goes down to three quarters of the limit, so that this is seldom needed.
     fn forget_oldest(&mut self) {
-        let mut ages: Vec<u64> = self.contexts.values().map(|context| context.last_seen).collect();
-        let excess = ages.len() - self.most_contexts as usize * 3 / 4;
-        let newest_dropped = *ages.select_nth_unstable(excess - 1).1;
-        self.contexts.retain(|_, context| context.last_seen > newest_dropped);
+        let mut times: Vec<u64> = self.contexts.values().map(|stats| stats.last_seen).collect();
+        let excess = times.len() - self.max_contexts as usize * 3 / 4;
+        let (_, &mut newest_to_forget, _) = times.select_nth_unstable(excess - 1);
+        self.contexts.retain(|_, stats| stats.last_seen > newest_to_forget);
     }
 }
 
-impl<E: PartialEq + Clone> Context<E> {
+impl<E: PartialEq + Clone> ContextStats<E> {
+    /// Most contexts only ever have one follower.
+    fn new() -> Self {
+        Self { followers: Vec::with_capacity(1), last_seen: 0 }
+    }
+
     fn count(&mut self, event: &E) {
-        self.followers.iter_mut().for_each(|(_, weight)| *weight *= DECAY);
-        match self.followers.iter_mut().find(|(known, _)| known == event) {
+        for (_, weight) in &mut self.followers {
+            *weight *= DECAY;
+        }
+        match self.followers.iter_mut().find(|(follower, _)| follower == event) {
             Some((_, weight)) => *weight += 1.0,
             None => {
-                self.followers.truncate(FOLLOWERS_KEPT - 1);
+                self.followers.truncate(MAX_FOLLOWERS - 1);
                 self.followers.push((event.clone(), 1.0));
             }
         }
         self.followers.sort_by(|a, b| b.1.total_cmp(&a.1));
+    }
+
+    /// The heaviest follower of a context of `length` events, with its share of the weight.
+    fn guess(&self, length: usize) -> Option<(&E, f32)> {
+        let (event, weight) = self.followers.first()?;
+        let seen: f32 = self.followers.iter().map(|(_, weight)| weight).sum();
+        // Some weight is set aside for followers not seen yet. A long context seldom recurs by
+        // chance, so it sets aside less.
+        let unseen = ((length * length) as f32).recip();
+        Some((event, weight / (seen + unseen)))
     }
 }

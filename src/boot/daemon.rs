@@ -3,7 +3,7 @@
 use super::protocol::{self, PROMPTLY, Reply, Request};
 use super::runtime::{self, Runtime};
 use super::{client, guard, handover};
-use crate::eventlog::{BUFFER_BYTES, Logger};
+use crate::eventlog::{BUFFER_BYTES, EventLogger};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
 use crate::logging;
@@ -77,7 +77,7 @@ struct Daemon {
     origin: Origin,
     /// A systemd initrd sends every process SIGTERM as it switches root.
     expects_sigterm: bool,
-    logger: Option<Logger>,
+    logger: Option<EventLogger>,
 }
 
 impl Daemon {
@@ -124,7 +124,7 @@ impl Daemon {
             .for_each(|word| log::warn!("the kernel argument `{word}` is not understood"));
         let logger = (cmdline.mode == Mode::Log).then(|| {
             let output = runtime::create_in(&runtime.dir, LOG)?;
-            Logger::start(&setup.host, output, BUFFER_BYTES)
+            EventLogger::start(&setup.host, output, BUFFER_BYTES)
         });
         let logger = logger.and_then(|it| it.inspect_err(|error| log::warn!("{error:#}")).ok());
         match Session::begin(setup, cmdline.mode, FIRST_PHASE) {
@@ -163,7 +163,7 @@ impl Daemon {
             }
         }
         let Self { session, runtime, logger, .. } = self;
-        match logger.map(Logger::finish) {
+        match logger.map(EventLogger::finish) {
             Some(Ok(totals)) => log::info!("{totals}; the log is {LOG} in the runtime directory"),
             Some(Err(error)) => log::warn!("the log is incomplete: {error:#}"),
             None => {}

@@ -1,7 +1,7 @@
 use super::run::exit_code;
 use super::{Global, need_root};
 use crate::command::watch;
-use crate::eventlog::{BUFFER_BYTES, Logger};
+use crate::eventlog::{BUFFER_BYTES, EventLogger};
 use crate::host::Host;
 use crate::settings::parse_size;
 use anyhow::{Context, Result};
@@ -47,7 +47,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
         command
     });
     let events = watch::events(&host)?;
-    let logger = Logger::start(&host, output, buffer_bytes)?;
+    let logger = EventLogger::start(&host, output, buffer_bytes)?;
     let status = match command {
         Some(command) => Some(watch::run_to_end(command, &events)),
         None => {

@@ -1,50 +1,59 @@
+//! `bootprefetch simulate`
+
 use super::{Global, Name, print};
 use crate::host::root::Root;
+use crate::plan::Plan;
 use crate::plan::cost::{Class, Model};
-use crate::plan::pages::PAGE_BYTES;
 use crate::predict::MAX_DEPTH;
-use crate::report::{simulation::Simulation, write_json};
+use crate::report::simulation::SimulationReport;
+use crate::report::write_json;
 use crate::settings::parse_size;
 use crate::simulate::policy::Replacement;
-use crate::simulate::readahead::{Kind, Tuning};
-use crate::simulate::{self, Trial, guessing};
+use crate::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
+use crate::simulate::{CacheConfig, guessing, simulate};
 use crate::store;
+use crate::units::{Bytes, Pages};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
+use rustix::fs::{Mode, OFlags};
 use std::fs::File;
-use std::io::{self, BufReader, Seek};
+use std::io::{self, Seek};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const MAX_CACHE_PAGES: u64 = 1 << 31;
-const MAX_TRIALS: usize = 100;
-const SWEPT_MIB: [u64; 5] = [64, 128, 256, 512, 1024];
-const SWEPT_KB: [u64; 6] = [16, 32, 64, 128, 512, 2048];
+const MAX_CACHE: Pages = Pages(1 << 31);
+const MAX_RUNS: usize = 100;
+const DEFAULT_CACHE: Bytes = Bytes::mib(1024);
+const DEFAULT_READAHEAD_KB: u64 = 128;
+const SWEEP_CACHE_MIB: [u64; 5] = [64, 128, 256, 512, 1024];
+const SWEEP_READAHEAD_KB: [u64; 6] = [16, 32, 64, 128, 512, 2048];
+
+pub type Args = SimulateArgs;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct SimulateArgs {
     /// What `log` wrote, or - for standard input
     #[arg(required_unless_present = "predict", conflicts_with = "predict")]
     log: Option<PathBuf>,
     /// The size of the cache in pages. This and the next two take lists, as in 256,512
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u64).range(1..=MAX_CACHE_PAGES))]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u64).range(1..=MAX_CACHE.0))]
     cache_pages: Vec<u64>,
     /// The same as a size, such as 512M [default: 1G]
-    #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = memory_pages)]
-    memory: Vec<u64>,
+    #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = parse_cache_size)]
+    memory: Vec<Pages>,
     /// The most that is read ahead at once [default: 128]
     #[arg(long, value_name = "KB", value_delimiter = ',', value_parser = value_parser!(u64).range(0..=65536))]
     readahead_kb: Vec<u64>,
     /// Try a range of sizes wherever none is given, and recommend one
     #[arg(long)]
     sweep: bool,
-    /// Which page gives way
+    /// Which page is evicted
     #[arg(long, value_enum, ignore_case = true, default_value = "lru")]
     policy: Replacement,
     /// [default: none, or context with --sweep or --readahead-kb]
     #[arg(long, value_enum, ignore_case = true)]
-    readahead: Option<Kind>,
+    readahead: Option<ReadaheadKind>,
     /// The least that is read for a stream
     #[arg(long, value_name = "KB", default_value_t = 16, value_parser = value_parser!(u64).range(4..=65536))]
     readahead_min_kb: u64,
@@ -59,7 +68,7 @@ pub struct Args {
     plan: Option<PathBuf>,
     /// The disk to estimate the time on
     #[arg(long, value_enum, ignore_case = true, default_value = "hdd")]
-    device: Device,
+    device: SimulatedDevice,
     /// Also draw a chart
     #[arg(long, value_name = "FILE", conflicts_with = "predict")]
     svg: Option<PathBuf>,
@@ -75,7 +84,7 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Device {
+enum SimulatedDevice {
     Hdd,
     Sd,
     #[value(alias = "flash")]
@@ -84,107 +93,134 @@ enum Device {
     Cloud,
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    let Some(path) = args.log.as_ref().or(args.predict.as_ref()) else {
-        return Ok(ExitCode::from(2));
-    };
-    let named = || path.display().to_string();
-    let mut input = open(path).with_context(named)?;
-    if args.predict.is_some() {
-        let score = guessing::score(BufReader::new(input), args.depth).with_context(named)?;
-        let share = 100.0 * score.correct as f64 / score.events.max(1) as f64;
-        return print(|output| match args.json {
-            true => write_json(output, &score),
-            false => writeln!(
-                output,
-                "{} of {} events were guessed ({share:.1}%).",
-                score.correct, score.events
-            ),
-        });
+pub fn run(global: &Global, args: &SimulateArgs) -> Result<ExitCode> {
+    match (&args.log, &args.predict) {
+        (Some(log), _) => simulate_log(global, args, log),
+        (None, Some(events)) => score_predictor(args, events),
+        // clap has already refused this.
+        (None, None) => Ok(ExitCode::from(2)),
     }
-    let trials = args.trials()?;
-    let plan = match &args.plan {
-        _ if trials[0].readahead != Kind::Plan => None,
-        Some(file) => Some(store::load_path(file)?),
-        None => Some(Name::default().plan(&Root::open(&global.root)?)?),
-    };
-    if trials.iter().any(Trial::needs_preview) && input.stream_position().ok() != Some(0) {
-        input = spool(input).with_context(named)?;
-    }
-    let outcome = simulate::simulate(input, &trials, &args.device.model(), plan.as_ref())
-        .with_context(named)?;
-    let simulation =
-        Simulation::of(&trials, &outcome, &format!("{:?}", args.device).to_lowercase());
-    if let Some(file) = &args.svg {
-        std::fs::write(file, simulation.chart())
-            .with_context(|| format!("cannot write {}", file.display()))?;
-    }
-    print(
-        |output| {
-            if args.json { write_json(output, &simulation) } else { simulation.write_text(output) }
-        },
-    )
 }
 
-impl Args {
-    fn trials(&self) -> Result<Vec<Trial>> {
-        let sizes = |given: Vec<u64>, swept: &[u64], usual: u64| {
-            let mut sizes = if !given.is_empty() {
-                given
-            } else if self.sweep {
-                swept.into()
-            } else {
-                vec![usual]
-            };
-            sizes.sort_unstable();
-            sizes.dedup();
-            sizes
-        };
-        let readahead = match self.readahead {
-            Some(kind) => kind,
-            None if self.plan.is_some() => Kind::Plan,
-            None if self.sweep || !self.readahead_kb.is_empty() => Kind::Context,
-            None => Kind::None,
-        };
+fn simulate_log(global: &Global, args: &SimulateArgs, path: &Path) -> Result<ExitCode> {
+    let name = || path.display().to_string();
+    let mut log = open(path).with_context(name)?;
+    let configs = args.configs()?;
+    let plan = args.load_plan(global)?;
+    let can_rewind = matches!(log.stream_position(), Ok(0));
+    if !can_rewind && configs.iter().any(CacheConfig::needs_first_pass) {
+        log = copy_to_temporary_file(log).with_context(name)?;
+    }
+    let result = simulate(log, &configs, &args.device.model(), plan.as_ref()).with_context(name)?;
+
+    let report = SimulationReport::new(&configs, &result, args.device.name());
+    if let Some(svg) = &args.svg {
+        std::fs::write(svg, report.chart())
+            .with_context(|| format!("cannot write {}", svg.display()))?;
+    }
+    print(|output| if args.json { write_json(output, &report) } else { report.write_text(output) })
+}
+
+fn score_predictor(args: &SimulateArgs, path: &Path) -> Result<ExitCode> {
+    let name = || path.display().to_string();
+    let input = open(path).with_context(name)?;
+    let score = guessing::score(input, args.depth).with_context(name)?;
+    if args.json {
+        return print(|output| write_json(output, &score));
+    }
+    let (correct, events) = (score.correct, score.events);
+    let percent = 100.0 * correct as f64 / events.max(1) as f64;
+    print(|output| writeln!(output, "{correct} of {events} events were guessed ({percent:.1}%)."))
+}
+
+impl SimulateArgs {
+    /// Each cache size with each readahead size.
+    fn configs(&self) -> Result<Vec<CacheConfig>> {
+        let readahead = self.readahead_kind();
         ensure!(
-            self.plan.is_none() || readahead == Kind::Plan,
+            self.plan.is_none() || readahead == ReadaheadKind::Plan,
             "--plan goes with `--readahead plan` only"
         );
-        let pages = |kb: u64| kb * 1024 / PAGE_BYTES;
-        let caches = sizes(
-            [&*self.cache_pages, &self.memory].concat(),
-            &SWEPT_MIB.map(|mib| pages(mib << 10)),
-            pages(1 << 20),
-        );
-        let windows = if readahead == Kind::None {
-            vec![0]
-        } else {
-            sizes(self.readahead_kb.clone(), &SWEPT_KB, 128)
-        };
+        let (capacities, readahead_sizes) = (self.capacities(), self.readahead_sizes_kb());
         ensure!(
-            caches.len() * windows.len() <= MAX_TRIALS,
-            "a sweep is limited to {MAX_TRIALS} runs"
+            capacities.len() * readahead_sizes.len() <= MAX_RUNS,
+            "a sweep is limited to {MAX_RUNS} runs"
         );
-        let trial = |cache_pages, kb| Trial {
-            cache_pages,
-            replacement: self.policy,
-            readahead,
-            tuning: Tuning {
-                least_pages: pages(self.readahead_min_kb),
-                most_pages: pages(kb),
-                ratio: self.readahead_ratio,
-                hit_rate: self.readahead_hit_rate,
-                depth: self.depth,
-            },
+        let mut configs = Vec::new();
+        for capacity in capacities {
+            for &kb in &readahead_sizes {
+                let tuning = self.tuning(Bytes::kib(kb));
+                configs.push(CacheConfig { capacity, replacement: self.policy, readahead, tuning });
+            }
+        }
+        Ok(configs)
+    }
+
+    fn readahead_kind(&self) -> ReadaheadKind {
+        match self.readahead {
+            Some(kind) => kind,
+            None if self.plan.is_some() => ReadaheadKind::Plan,
+            None if self.sweep || !self.readahead_kb.is_empty() => ReadaheadKind::Context,
+            None => ReadaheadKind::None,
+        }
+    }
+
+    fn capacities(&self) -> Vec<Pages> {
+        let mut given = self.memory.clone();
+        given.extend(self.cache_pages.iter().copied().map(Pages));
+        let sweep = SWEEP_CACHE_MIB.map(|mib| Bytes::mib(mib).pages_floor());
+        self.sizes_to_try(given, &sweep, DEFAULT_CACHE.pages_floor())
+    }
+
+    fn readahead_sizes_kb(&self) -> Vec<u64> {
+        if self.readahead_kind() == ReadaheadKind::None {
+            return vec![0];
+        }
+        self.sizes_to_try(self.readahead_kb.clone(), &SWEEP_READAHEAD_KB, DEFAULT_READAHEAD_KB)
+    }
+
+    /// In ascending order. Sizes that were `given` take precedence over `--sweep`.
+    fn sizes_to_try<T: Ord + Copy>(&self, mut given: Vec<T>, sweep: &[T], default: T) -> Vec<T> {
+        if given.is_empty() {
+            return if self.sweep { sweep.to_vec() } else { vec![default] };
+        }
+        given.sort_unstable();
+        given.dedup();
+        given
+    }
+
+    fn tuning(&self, max_readahead: Bytes) -> ReadaheadTuning {
+        ReadaheadTuning {
+            min_pages: Bytes::kib(self.readahead_min_kb).pages_floor(),
+            max_pages: max_readahead.pages_floor(),
+            ratio: self.readahead_ratio,
+            hit_rate: self.readahead_hit_rate,
+            depth: self.depth,
+        }
+    }
+
+    fn load_plan(&self, global: &Global) -> Result<Option<Plan>> {
+        if self.readahead_kind() != ReadaheadKind::Plan {
+            return Ok(None);
+        }
+        let plan = match &self.plan {
+            Some(file) => store::load_path(file)?,
+            None => Name::default().plan(&Root::open(&global.root)?)?,
         };
-        Ok(caches
-            .iter()
-            .flat_map(|&cache| windows.iter().map(move |&kb| trial(cache, kb)))
-            .collect())
+        Ok(Some(plan))
     }
 }
 
-impl Device {
+impl SimulatedDevice {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Hdd => "hdd",
+            Self::Sd => "sd",
+            Self::Ssd => "ssd",
+            Self::Cloud => "cloud",
+        }
+    }
+
     fn model(self) -> Model {
         match self {
             Self::Hdd => Model::typical(Class::Hdd),
@@ -195,9 +231,12 @@ impl Device {
     }
 }
 
-fn memory_pages(typed: &str) -> Result<u64, &'static str> {
-    let pages = Some(parse_size(typed)? / PAGE_BYTES);
-    pages.filter(|pages| (1..=MAX_CACHE_PAGES).contains(pages)).ok_or("it must be from 4K to 8T")
+fn parse_cache_size(text: &str) -> Result<Pages, &'static str> {
+    let pages = Bytes(parse_size(text)?).pages_floor();
+    if pages == Pages::ZERO || pages > MAX_CACHE {
+        return Err("it must be from 4K to 8T");
+    }
+    Ok(pages)
 }
 
 fn open(path: &Path) -> io::Result<File> {
@@ -208,12 +247,12 @@ fn open(path: &Path) -> io::Result<File> {
     }
 }
 
-/// A pipe cannot be read twice, so it is copied to a nameless file.
-fn spool(mut pipe: File) -> io::Result<File> {
-    use rustix::fs::{Mode, OFlags};
+/// A pipe cannot be read twice, but its copy can. The copy has no name, so it is never left behind.
+fn copy_to_temporary_file(mut pipe: File) -> io::Result<File> {
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-    let mut copy =
-        File::from(rustix::fs::open(std::env::temp_dir(), flags, Mode::RUSR | Mode::WUSR)?);
+    let mode = Mode::RUSR | Mode::WUSR;
+    let mut copy = File::from(rustix::fs::open(std::env::temp_dir(), flags, mode)?);
     io::copy(&mut pipe, &mut copy)?;
-    copy.rewind().map(|()| copy)
+    copy.rewind()?;
+    Ok(copy)
 }

@@ -1,9 +1,12 @@
-//! The vocabulary of the page-level log, which `log` writes and `simulate` reads.
+//! The format of the page-level log, which `log` writes and `simulate` reads.
+
+use crate::plan::path::printable;
 
 pub const HEADER: &str = "seq,time_ns,op,dev,ino,page,count,pid,comm,path";
 
+/// The `op` column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
+pub enum PageOp {
     Read,
     Readahead,
     Fault,
@@ -12,7 +15,7 @@ pub enum Op {
     Evict,
 }
 
-impl Op {
+impl PageOp {
     pub const ALL: [Self; 6] =
         [Self::Read, Self::Readahead, Self::Fault, Self::Write, Self::Punch, Self::Evict];
 
@@ -27,21 +30,24 @@ impl Op {
         }
     }
 
-    /// What programs did, as opposed to what the kernel made of it.
+    /// Whether a program used these pages. The other operations only change what is cached.
     pub fn is_access(self) -> bool {
         matches!(self, Self::Read | Self::Fault | Self::Write)
     }
 }
 
-/// A name as one cell, which no choice of separator splits and no spreadsheet takes for a formula.
-pub fn cell(name: &[u8]) -> String {
-    let text = crate::plan::path::printable(name);
+/// Makes one cell of a name. It escapes every separator that a reader of CSV might choose, and a
+/// first character that would make a spreadsheet treat the cell as a formula.
+pub fn escape_cell(name: &[u8]) -> String {
+    let text = printable(name);
     let mut cell = String::with_capacity(text.len());
     for c in text.chars() {
-        let is_active =
+        let starts_formula =
             cell.is_empty() && (matches!(c, '=' | '+' | '-' | '@' | '\'') || c.is_whitespace());
-        if is_active || matches!(c, ',' | ';' | '"') {
-            cell.extend(c.encode_utf8(&mut [0; 4]).bytes().map(|byte| format!("\\x{byte:02x}")));
+        if starts_formula || matches!(c, ',' | ';' | '"') {
+            for byte in c.encode_utf8(&mut [0; 4]).bytes() {
+                cell += &format!("\\x{byte:02x}");
+            }
         } else {
             cell.push(c);
         }

@@ -1,55 +1,68 @@
-//! Gives inodes their paths and threads their commands. The tracepoints have only numbers.
+//! Finds the paths of inodes and the commands of threads, since tracepoints give only numbers.
 
-use crate::eventlog::format::cell;
+use super::format::escape_cell;
 use crate::host::Host;
 use crate::host::lookup::{FileKey, Resolver, Status};
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
-use crate::plan::pages::pages_in;
+use crate::logging::OrLog;
 use crate::record::opens::{Open, Opens};
 use crate::record::resolve::resolve;
+use crate::units::{Bytes, Pages};
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-/// Past this many, names are forgotten, and found again as they are needed.
+/// A table with more names than this is emptied, and fills again as they are needed.
 const MAX_NAMES: usize = 500_000;
 
-pub struct Names {
+/// Paths and commands are kept as cells of the log, already escaped.
+pub struct NameCache {
     opens: Opens,
     files: HashMap<FileKey, NamedFile>,
     commands: HashMap<i32, String>,
+    /// The threads whose open files have been searched for a name.
     searched: HashSet<i32>,
 }
 
 #[derive(Default)]
 pub struct NamedFile {
+    /// Empty if it is not known.
     pub path: String,
-    /// Its size, which a write grows. None if it is not known.
-    pub pages: Option<u64>,
+    pub size: Option<Pages>,
     modified_ns: i64,
 }
 
-impl Names {
+impl NameCache {
     pub fn new() -> io::Result<Self> {
-        let (files, commands, searched) = Default::default();
-        Ok(Self { opens: Opens::new()?, files, commands, searched })
+        Ok(Self {
+            opens: Opens::new()?,
+            files: HashMap::new(),
+            commands: HashMap::new(),
+            searched: HashSet::new(),
+        })
     }
 
     pub fn watch(&self, host: &Host, volumes: &Volumes) {
-        volumes.iter().for_each(|volume| self.opens.watch(host, volume).unwrap_or_default());
+        for volume in volumes.iter() {
+            self.opens.watch(host, volume).or_log("watch a file system for the log's paths");
+        }
     }
 
+    /// Learns the paths of the files that were opened since the last call.
     pub fn learn_paths(&mut self, host: &Host, volumes: &Volumes) {
         let mut resolver = Resolver::new(host);
         self.opens.read(|Open { file, .. }| {
-            if let Some(true) = learn(&mut self.files, host, volumes, &mut resolver, file) {
+            let Ok(status) = Status::of(file) else { return };
+            if needs_name(&self.files, &status) {
+                learn_path(&mut self.files, host, volumes, &mut resolver, file, &status);
+            } else {
                 self.opens.ignore_for_now(file);
             }
         });
     }
 
-    /// A file that was open before the log began is looked for among those of `pid`.
+    /// A file that was opened before the log began is looked for among the open files of `pid`.
     pub fn file(
         &mut self,
         key: FileKey,
@@ -60,58 +73,64 @@ impl Names {
         if !self.files.contains_key(&key) && self.searched.insert(pid) {
             let mut resolver = Resolver::new(host);
             for file in (Process { host, pid }).files() {
-                learn(&mut self.files, host, volumes, &mut resolver, file.as_fd());
+                let file = file.as_fd();
+                if let Ok(status) = Status::of(file)
+                    && needs_name(&self.files, &status)
+                {
+                    learn_path(&mut self.files, host, volumes, &mut resolver, file, &status);
+                }
             }
         }
         self.files.entry(key).or_default()
     }
 
-    pub fn rename(&mut self, pid: i32, command: &[u8]) {
+    pub fn set_command(&mut self, pid: i32, command: &[u8]) {
         if self.commands.len() > MAX_NAMES {
-            (self.commands, self.searched) = Default::default();
+            self.commands.clear();
+            self.searched.clear();
         }
-        self.commands.insert(pid, cell(command));
+        self.commands.insert(pid, escape_cell(command));
     }
 
+    /// Empty for a thread that began before the log and has ended since.
     pub fn command(&mut self, pid: i32, host: &Host) -> &str {
         self.commands.entry(pid).or_insert_with(|| {
-            cell(
-                host.kernel.proc.bytes(&format!("{pid}/comm")).unwrap_or_default().trim_ascii_end(),
-            )
+            let command = host.kernel.proc.bytes(&format!("{pid}/comm")).unwrap_or_default();
+            escape_cell(command.trim_ascii_end())
         })
     }
 }
 
-impl AsFd for Names {
+/// It is readable when `learn_paths` has work to do.
+impl AsFd for NameCache {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.opens.as_fd()
     }
 }
 
-/// Returns whether the file is as it was when it was last seen.
-fn learn(
+/// Whether this is a regular file that is new to us, or was written since we last saw it.
+fn needs_name(files: &HashMap<FileKey, NamedFile>, status: &Status) -> bool {
+    let known = files.get(&status.key());
+    status.kind.is_file() && known.is_none_or(|file| file.modified_ns != status.stamp.modified_ns)
+}
+
+fn learn_path(
     files: &mut HashMap<FileKey, NamedFile>,
     host: &Host,
     volumes: &Volumes,
     resolver: &mut Resolver,
     file: BorrowedFd,
-) -> Option<bool> {
-    let status = Status::of(file).ok()?;
-    let modified_ns = status.stamp.modified_ns;
-    let is_known = files.get(&status.key()).is_some_and(|known| known.modified_ns == modified_ns);
-    if is_known || !status.kind.is_file() {
-        return Some(true);
-    }
-    let (path, volume) = resolve(host, volumes, resolver, file, &status)?;
+    status: &Status,
+) {
+    let Some((path, volume)) = resolve(host, volumes, resolver, file, status) else { return };
     if files.len() > MAX_NAMES {
         files.clear();
     }
     let named = NamedFile {
-        path: cell(path.as_bytes()),
-        pages: Some(pages_in(status.stamp.size)),
-        modified_ns,
+        path: escape_cell(path.as_bytes()),
+        size: Some(Bytes(status.stamp.size).pages_ceil()),
+        modified_ns: status.stamp.modified_ns,
     };
-    // On btrfs the tracepoints give the mount's number, and `stat` another.
+    // The tracepoints give the mount's device number. On btrfs, `stat` gives a different one.
     files.insert((volume.number, status.stamp.inode), named);
-    Some(false)
 }

@@ -1,129 +1,145 @@
 //! Turns events, in order of time, into the log's rows.
 
-use super::Totals;
-use super::names::Names;
-use super::points::{Record, What};
-use crate::eventlog::format::{HEADER, Op};
+use super::EventTotals;
+use super::format::{HEADER, PageOp};
+use super::names::NameCache;
+use super::tracepoints::{PageEvent, TraceEvent, TraceEventKind};
 use crate::host::Host;
 use crate::host::lookup::FileKey;
 use crate::host::volume::Volumes;
-use crate::plan::pages::{Pages, length};
+use crate::units::{PageRange, Pages};
 use anyhow::Result;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufWriter, Write};
 
-const MAX_READERS: usize = 4096;
-const LONGEST_JOINED: u64 = 1 << 16;
+const MAX_READING_THREADS: usize = 4096;
+/// No further event is merged into a row of this length.
+const MAX_MERGED: Pages = Pages(1 << 16);
 
-pub struct Rows {
+pub struct RowWriter {
     output: BufWriter<File>,
-    totals: Totals,
-    /// Held back, since the next event may carry it on.
-    last: Option<Row>,
+    totals: EventTotals,
+    /// The latest row is held back, since the next event may continue it.
+    pending: Option<PendingRow>,
     /// Each thread's latest read.
-    reads: HashMap<i32, (FileKey, Pages)>,
+    last_reads: HashMap<i32, (FileKey, PageRange)>,
 }
 
-struct Row {
+struct PendingRow {
     time_ns: u64,
-    op: Op,
-    file: FileKey,
-    pages: Pages,
     pid: i32,
-    names: String,
+    event: PageEvent,
+    command: String,
+    path: String,
 }
 
-impl Rows {
+impl RowWriter {
     pub fn new(output: File) -> Result<Self> {
         let mut output = BufWriter::with_capacity(1 << 16, output);
         writeln!(output, "{HEADER}")?;
-        Ok(Self { output, totals: Totals::default(), last: None, reads: HashMap::new() })
+        let totals = EventTotals::default();
+        Ok(Self { output, totals, pending: None, last_reads: HashMap::new() })
     }
 
     pub fn add(
         &mut self,
-        record: Record,
-        names: &mut Names,
+        TraceEvent { time_ns, pid, kind }: TraceEvent,
+        names: &mut NameCache,
         host: &Host,
         volumes: &Volumes,
     ) -> Result<()> {
-        let Record { time_ns, pid, what } = record;
-        let (op, file, mut pages) = match what {
-            What::Pages { op, file, pages } => (op, file, pages),
-            What::Command(command) => {
-                names.rename(pid, &command);
-                return Ok(());
+        match kind {
+            TraceEventKind::Command(command) => names.set_command(pid, &command),
+            TraceEventKind::Lost(count) => {
+                self.write_pending()?;
+                self.totals.lost += count;
             }
-            What::Lost(events) => {
-                self.write_last()?;
-                self.totals.lost += events;
-                return Ok(());
+            TraceEventKind::Pages(mut event) => {
+                if self.repeats_last_read(pid, &event) || self.merge_into_pending(pid, &event) {
+                    return Ok(());
+                }
+                let file = names.file(event.file, pid, host, volumes);
+                if let Some(size) = &mut file.size {
+                    reconcile_with_size(&mut event, size);
+                }
+                let path = file.path.clone();
+                let command = names.command(pid, host).to_owned();
+                self.write_pending()?;
+                if !event.pages.is_empty() {
+                    self.pending = Some(PendingRow { time_ns, pid, event, command, path });
+                }
             }
-        };
-        if op == Op::Read && self.repeats_a_read(pid, file, &pages) {
-            return Ok(());
         }
-        // The kernel reports these a page or a folio at a time.
-        let is_piecemeal = matches!(op, Op::Readahead | Op::Evict | Op::Write);
-        if let Some(last) =
-            self.last.as_mut().filter(|last| is_piecemeal && length(&last.pages) < LONGEST_JOINED)
-            && (last.op, last.file, last.pid, last.pages.end) == (op, file, pid, pages.start)
-        {
-            last.pages.end = pages.end;
-            return Ok(());
-        }
-        let named = names.file(file, pid, host, volumes);
-        match (op, &mut named.pages) {
-            (Op::Write, Some(size)) => *size = pages.end.max(*size),
-            // A read is reported as long as its buffer.
-            (Op::Read | Op::Fault, Some(size)) => {
-                pages.end = pages.end.min((pages.start + 1).max(*size))
-            }
-            _ => {}
-        }
-        let path = named.path.clone();
-        let names = format!("{},{path}", names.command(pid, host));
-        self.write_last()?;
-        self.last =
-            Some(Row { time_ns, op, file, pages, pid, names }).filter(|row| !row.pages.is_empty());
         Ok(())
     }
 
-    /// A long read is reported again, from where it has got to, for each batch of its pages.
-    fn repeats_a_read(&mut self, pid: i32, file: FileKey, pages: &Pages) -> bool {
-        if self.reads.len() > MAX_READERS {
-            self.reads.clear();
-        }
-        let earlier = self.reads.insert(pid, (file, pages.clone()));
-        earlier.is_some_and(|(same, begun)| {
-            same == file && begun.end == pages.end && begun.start < pages.start
-        })
-    }
-
     pub fn flush(&mut self) -> Result<()> {
-        self.write_last()?;
+        self.write_pending()?;
         Ok(self.output.flush()?)
     }
 
-    pub fn finish(mut self) -> Result<Totals> {
-        self.flush().map(|()| self.totals)
+    pub fn finish(mut self) -> Result<EventTotals> {
+        self.flush()?;
+        Ok(self.totals)
     }
 
-    fn write_last(&mut self) -> Result<()> {
-        let Some(Row { time_ns, op, file: ((major, minor), inode), pages, pid, names }) =
-            self.last.take()
-        else {
+    /// The kernel reports what is left of a long read again for each batch of its pages.
+    fn repeats_last_read(&mut self, pid: i32, event: &PageEvent) -> bool {
+        if event.op != PageOp::Read {
+            return false;
+        }
+        if self.last_reads.len() > MAX_READING_THREADS {
+            self.last_reads.clear();
+        }
+        let Some((file, pages)) = self.last_reads.insert(pid, (event.file, event.pages)) else {
+            return false;
+        };
+        file == event.file && pages.end == event.pages.end && pages.start < event.pages.start
+    }
+
+    /// Extends the pending row if the event continues it, and returns whether it did.
+    fn merge_into_pending(&mut self, pid: i32, event: &PageEvent) -> bool {
+        // The kernel reports these one page or one folio at a time.
+        if !matches!(event.op, PageOp::Readahead | PageOp::Evict | PageOp::Write) {
+            return false;
+        }
+        let Some(row) = &mut self.pending else { return false };
+        let can_merge = (row.pid, row.event.op, row.event.file) == (pid, event.op, event.file)
+            && row.event.pages.end == event.pages.start
+            && row.event.pages.len() < MAX_MERGED;
+        if can_merge {
+            row.event.pages.end = event.pages.end;
+        }
+        can_merge
+    }
+
+    fn write_pending(&mut self) -> Result<()> {
+        let Some(PendingRow { time_ns, pid, event, command, path }) = self.pending.take() else {
             return Ok(());
         };
         self.totals.rows += 1;
-        let (seq, op, device) =
-            (self.totals.rows + self.totals.lost, op.name(), rustix::fs::makedev(major, minor));
-        Ok(writeln!(
+        let seq = self.totals.rows + self.totals.lost;
+        let ((major, minor), inode) = event.file;
+        let device = rustix::fs::makedev(major, minor);
+        let (op, page, count) = (event.op.name(), event.pages.start, event.pages.len());
+        writeln!(
             self.output,
-            "{seq},{time_ns},{op},{device},{inode},{},{},{pid},{names}",
-            pages.start,
-            length(&pages)
-        )?)
+            "{seq},{time_ns},{op},{device},{inode},{page},{count},{pid},{command},{path}"
+        )?;
+        Ok(())
+    }
+}
+
+/// A write can grow the file. A read is reported with the length of the program's buffer, so it
+/// is cut off at the end of the file, though never to less than one page.
+fn reconcile_with_size(event: &mut PageEvent, size: &mut Pages) {
+    let pages = &mut event.pages;
+    match event.op {
+        PageOp::Write => *size = pages.end.max(*size),
+        PageOp::Read | PageOp::Fault => {
+            pages.end = pages.end.min((pages.start + Pages::ONE).max(*size));
+        }
+        PageOp::Readahead | PageOp::Punch | PageOp::Evict => {}
     }
 }

@@ -1,194 +1,199 @@
-//! One simulated page cache, and the account of what it reads.
+//! One simulated page cache, which counts its misses and its reads.
 
-use super::Trial;
-use super::index::{Access, FileId, Index, PageId};
-use super::policy::Policy;
-use super::readahead::Readahead;
-use crate::eventlog::format::Op;
+use super::index::{FileId, PageId, PageIndex};
+use super::policy::ReplacementPolicy;
 use crate::plan::cost::Model;
-use crate::plan::pages::{PAGE_BYTES, Pages};
+use crate::units::{Bytes, PAGE_SIZE, PageRange, Pages};
 use serde::Serialize;
 
 /// The block layer splits a longer read.
-const MAX_REQUEST_PAGES: u64 = 256;
+const MAX_REQUEST: Pages = Pages(256);
 
-/// In pages, unless the name says otherwise.
+/// An access, a miss and an eviction are each of one page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Counts {
+pub struct CacheCounts {
     pub accesses: u64,
     pub misses: u64,
     pub requests: u64,
-    pub read_bytes: u64,
-    /// Read ahead and never used: evicted first, or still waiting at the end.
-    pub wasted_bytes: u64,
+    pub read_bytes: Bytes,
+    /// Read ahead and never used, because it was evicted or the log ended first.
+    pub wasted_bytes: Bytes,
     pub evicted_before_use: u64,
     pub estimated_seconds: f64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum State {
+pub enum PageState {
     Absent,
-    /// Missed by the access under way, and read with its first missing page.
+    /// Read together with an earlier page of the current access. It still counts as a miss.
     Demanded,
+    /// Read ahead, and not used yet.
     Unused,
-    /// Unused, and its use is the sign to read further ahead.
+    /// Unused, and its first use starts the next readahead, like Linux's `PG_readahead`.
     Marked,
     Used,
 }
 
-pub struct Cache {
-    policy: Box<dyn Policy>,
-    states: Vec<State>,
+pub struct PageCache {
+    policy: Box<dyn ReplacementPolicy>,
+    /// Indexed by `PageId`. Pages past its end are absent.
+    states: Vec<PageState>,
     model: Model,
-    counts: Counts,
+    counts: CacheCounts,
 }
 
-/// One file of a cache, as a readahead policy sees it.
-pub struct View<'a> {
-    cache: &'a mut Cache,
-    index: &'a mut Index,
-    pub file: FileId,
-    /// The rest of the access under way.
-    demanded: Pages,
+/// One file's part of a cache, as a readahead policy sees it.
+pub struct CachedFile<'a> {
+    cache: &'a mut PageCache,
+    index: &'a mut PageIndex,
+    pub id: FileId,
+    /// What is left of the current access.
+    demanded: PageRange,
 }
 
-impl Cache {
-    pub fn new(trial: &Trial, model: &Model) -> Self {
-        let policy = trial.replacement.policy(trial.cache_pages as usize);
-        Self { policy, states: Vec::new(), model: *model, counts: Counts::default() }
+impl PageState {
+    fn is_unused(self) -> bool {
+        matches!(self, Self::Unused | Self::Marked)
+    }
+}
+
+impl PageCache {
+    pub fn new(policy: Box<dyn ReplacementPolicy>, model: &Model) -> Self {
+        Self { policy, states: Vec::new(), model: *model, counts: CacheCounts::default() }
     }
 
-    pub fn access(
-        &mut self,
-        index: &mut Index,
-        readahead: &mut dyn Readahead,
-        access: &Access,
-        number: u64,
-        page: PageId,
-    ) {
+    /// Uses a page, and returns the state that it was in. An absent page gets its place in the
+    /// cache here, and `CachedFile::read_missed` counts its read.
+    pub fn access(&mut self, index: &PageIndex, page: PageId) -> PageState {
         let found = self.state(page);
         self.counts.accesses += 1;
-        self.counts.misses += u64::from(matches!(found, State::Absent | State::Demanded));
-        match found {
-            State::Absent => self.insert(index, page, State::Used),
-            _ => {
-                self.policy.hit(page, found == State::Used, index.next_use(page));
-                self.states[page as usize] = State::Used;
-            }
+        if matches!(found, PageState::Absent | PageState::Demanded) {
+            self.counts.misses += 1;
         }
-        // A written page need not be read.
-        if access.op == Op::Write {
+        if found == PageState::Absent {
+            self.insert(index, page, PageState::Used);
+        } else {
+            self.policy.hit(page, found == PageState::Used, index.next_use(page));
+            self.states[page as usize] = PageState::Used;
+        }
+        found
+    }
+
+    pub fn file<'a>(&'a mut self, index: &'a mut PageIndex, id: FileId) -> CachedFile<'a> {
+        CachedFile { cache: self, index, id, demanded: PageRange::default() }
+    }
+
+    /// Drops a page that was truncated or punched out of its file.
+    pub fn remove(&mut self, page: PageId) {
+        if self.state(page) == PageState::Absent {
             return;
         }
-        let mut view =
-            View { cache: self, index, file: access.file, demanded: number..access.pages.end };
-        if found == State::Absent {
-            let wanted = readahead.missed(&mut view, access, number);
-            view.read_around(number, wanted);
-        }
-        readahead.used(&mut view, access, number, found);
-    }
-
-    pub fn view<'a>(&'a mut self, index: &'a mut Index, file: FileId) -> View<'a> {
-        View { cache: self, index, file, demanded: 0..0 }
-    }
-
-    pub fn remove(&mut self, page: PageId) {
-        if self.state(page) != State::Absent {
-            self.policy.remove(page);
-            self.counts.wasted_bytes += u64::from(self.vacate(page)) * PAGE_BYTES;
+        self.policy.remove(page);
+        if self.take_state(page) != PageState::Used {
+            self.counts.wasted_bytes += PAGE_SIZE;
         }
     }
 
-    pub fn finish(mut self) -> Counts {
-        let waiting =
-            self.states.iter().filter(|state| matches!(state, State::Unused | State::Marked));
-        self.counts.wasted_bytes +=
-            (waiting.count() as u64 + self.counts.evicted_before_use) * PAGE_BYTES;
+    pub fn finish(mut self) -> CacheCounts {
+        let still_unused = self.states.iter().filter(|state| state.is_unused()).count() as u64;
+        self.counts.wasted_bytes += PAGE_SIZE * (still_unused + self.counts.evicted_before_use);
         self.counts
     }
 
-    fn state(&self, page: PageId) -> State {
-        self.states.get(page as usize).copied().unwrap_or(State::Absent)
+    fn state(&self, page: PageId) -> PageState {
+        self.states.get(page as usize).copied().unwrap_or(PageState::Absent)
     }
 
-    fn insert(&mut self, index: &Index, page: PageId, state: State) {
+    /// Makes the page absent, and returns the state that it was in.
+    fn take_state(&mut self, page: PageId) -> PageState {
+        std::mem::replace(&mut self.states[page as usize], PageState::Absent)
+    }
+
+    fn insert(&mut self, index: &PageIndex, page: PageId, state: PageState) {
         if self.states.len() <= page as usize {
-            self.states.resize(page as usize + 1, State::Absent);
+            self.states.resize(page as usize + 1, PageState::Absent);
         }
         self.states[page as usize] = state;
-        if let Some(victim) = self.policy.insert(page, index.next_use(page)) {
-            self.counts.evicted_before_use += u64::from(self.vacate(victim));
+        if let Some(victim) = self.policy.insert(page, index.next_use(page))
+            && self.take_state(victim) != PageState::Used
+        {
+            self.counts.evicted_before_use += 1;
         }
     }
 
-    /// Returns whether the page was never used.
-    fn vacate(&mut self, page: PageId) -> bool {
-        std::mem::replace(&mut self.states[page as usize], State::Absent) != State::Used
-    }
-
-    fn charge(&mut self, pages: u64, is_awaited: bool) {
-        let requests = pages.div_ceil(MAX_REQUEST_PAGES);
-        self.counts.requests += requests;
-        self.counts.read_bytes += pages * PAGE_BYTES;
-        self.counts.estimated_seconds += match requests {
-            0 => 0.0,
-            _ if is_awaited => self.model.demand_s(pages),
-            _ => self.model.read_s(None, pages),
+    /// Counts one read of consecutive pages. It `is_synchronous` if a program waits for it.
+    fn count_read(&mut self, length: Pages, is_synchronous: bool) {
+        if length == Pages::ZERO {
+            return;
+        }
+        self.counts.requests += length.0.div_ceil(MAX_REQUEST.0);
+        self.counts.read_bytes += length.bytes();
+        self.counts.estimated_seconds += if is_synchronous {
+            self.model.demand_s(length.0)
+        } else {
+            self.model.read_s(None, length.0)
         };
     }
 }
 
-impl View<'_> {
-    pub fn state(&self, page: u64) -> State {
-        self.index.find(self.file, page).map_or(State::Absent, |id| self.cache.state(id))
+impl CachedFile<'_> {
+    pub fn with_demanded(self, demanded: PageRange) -> Self {
+        Self { demanded, ..self }
     }
 
-    pub fn of_file(&mut self, file: FileId) -> View<'_> {
-        self.cache.view(self.index, file)
+    /// Another file in the same cache.
+    pub fn other(&mut self, id: FileId) -> CachedFile<'_> {
+        self.cache.file(self.index, id)
     }
 
-    /// Reads what is absent of `pages`, with nobody waiting for it.
-    pub fn read_ahead(&mut self, pages: Pages) {
+    pub fn state(&self, page: Pages) -> PageState {
+        self.index.find(self.id, page).map_or(PageState::Absent, |id| self.cache.state(id))
+    }
+
+    /// Sets or clears the readahead mark of a page, if that page is cached and unused.
+    pub fn set_mark(&mut self, page: Pages, is_marked: bool) {
+        if let Some(id) = self.index.find(self.id, page)
+            && self.cache.state(id).is_unused()
+        {
+            let state = if is_marked { PageState::Marked } else { PageState::Unused };
+            self.cache.states[id as usize] = state;
+        }
+    }
+
+    /// Reads those of `pages` that are absent, with no program waiting for them.
+    pub fn read_ahead(&mut self, pages: PageRange) {
         self.read(pages, None);
     }
 
-    /// Sets whether the use of this page is reported as `State::Marked`.
-    pub fn mark(&mut self, page: u64, is_marked: bool) {
-        let is_unused =
-            |&id: &PageId| matches!(self.cache.state(id), State::Unused | State::Marked);
-        if let Some(id) = self.index.find(self.file, page).filter(is_unused) {
-            self.cache.states[id as usize] = if is_marked { State::Marked } else { State::Unused };
-        }
+    /// Reads the page that `PageCache::access` has just missed, and the absent ones of `wanted`.
+    pub fn read_missed(&mut self, missed: Pages, wanted: PageRange) {
+        let pages = PageRange::new(wanted.start.min(missed), wanted.end.max(missed + Pages::ONE));
+        self.read(pages, Some(missed));
     }
 
-    fn read_around(&mut self, missed: u64, wanted: Pages) {
-        self.read(wanted.start.min(missed)..wanted.end.max(missed + 1), Some(missed));
-    }
-
-    /// `missed` has its place in the cache already.
-    fn read(&mut self, pages: Pages, missed: Option<u64>) {
-        let end = pages.end.min(self.index.end_of(self.file).max(self.demanded.end));
-        let (mut run, mut is_awaited) = (0, false);
-        for page in pages.start..end {
-            let id = (Some(page) != missed).then(|| self.index.id(self.file, page));
-            match id {
-                Some(id) if self.cache.state(id) != State::Absent => {
-                    self.cache.charge(std::mem::take(&mut run), std::mem::take(&mut is_awaited));
-                    continue;
-                }
-                Some(id) => {
-                    let is_demanded = missed.is_some() && self.demanded.contains(&page);
-                    self.cache.insert(
-                        self.index,
-                        id,
-                        if is_demanded { State::Demanded } else { State::Unused },
-                    );
-                }
-                None => is_awaited = true,
+    /// A page that is already cached splits the read in two.
+    fn read(&mut self, pages: PageRange, missed: Option<Pages>) {
+        let file_end = self.index.file_end(self.id).max(self.demanded.end);
+        let mut length = Pages::ZERO;
+        let mut is_synchronous = false;
+        for page in pages.intersection(PageRange::up_to(file_end)).iter() {
+            if Some(page) == missed {
+                length += Pages::ONE;
+                is_synchronous = true;
+                continue;
             }
-            run += 1;
+            let id = self.index.find_or_add(self.id, page);
+            if self.cache.state(id) == PageState::Absent {
+                let is_demanded = missed.is_some() && self.demanded.contains(page);
+                let state = if is_demanded { PageState::Demanded } else { PageState::Unused };
+                self.cache.insert(self.index, id, state);
+                length += Pages::ONE;
+            } else {
+                self.cache.count_read(length, is_synchronous);
+                length = Pages::ZERO;
+                is_synchronous = false;
+            }
         }
-        self.cache.charge(run, is_awaited);
+        self.cache.count_read(length, is_synchronous);
     }
 }

@@ -1,43 +1,50 @@
-//! Scores the predictor on a list of events.
+//! Scores the predictor on a list of events, for `simulate --predict`.
 
+use super::reader::decode;
 use crate::plan::digest;
 use crate::predict::Predictor;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use std::io::{BufRead, Read};
 
-const LONGEST_LINE: u64 = 64 << 10;
+const MAX_LINE_BYTES: u64 = 64 << 10;
 const MAX_CONTEXTS: u32 = 1 << 20;
 
 #[derive(Default, Serialize)]
-pub struct Score {
+pub struct PredictionScore {
     pub events: u64,
     pub guesses: u64,
     pub correct: u64,
 }
 
-/// One event a line, each guessed before it is learned. Blank lines are not events.
-pub fn score(mut input: impl BufRead, depth: u8) -> Result<Score> {
-    let (mut predictor, mut score) = (Predictor::new(depth, MAX_CONTEXTS), Score::default());
+/// Each line that is not blank is an event, which is guessed before it is learned.
+pub fn score(input: impl Read, depth: u8) -> Result<PredictionScore> {
+    let mut input = decode(input);
+    let mut predictor = Predictor::new(depth, MAX_CONTEXTS);
+    let mut score = PredictionScore::default();
     let mut line = Vec::new();
     for number in 1u64.. {
         line.clear();
-        let length = input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line)? as u64;
-        ensure!(
-            length < LONGEST_LINE,
-            "line {number}: it is past the limit of {LONGEST_LINE} bytes"
-        );
-        match line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii() {
-            _ if length == 0 => break,
-            [] => {}
-            event => {
-                let (event, guess) = (digest(event), predictor.guess().map(|(guess, _)| *guess));
-                score.events += 1;
-                score.guesses += u64::from(guess.is_some());
-                score.correct += u64::from(guess == Some(event));
-                predictor.learn(event);
-            }
+        let length = input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? as u64;
+        if length == 0 {
+            break;
         }
+        ensure!(
+            length < MAX_LINE_BYTES,
+            "line {number}: it is past the limit of {MAX_LINE_BYTES} bytes"
+        );
+        // Lists that were joined with `cat` have this invisible character where each one began.
+        let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
+        if text.is_empty() {
+            continue;
+        }
+        let event = digest(text);
+        score.events += 1;
+        if let Some((&guess, _)) = predictor.guess() {
+            score.guesses += 1;
+            score.correct += u64::from(guess == event);
+        }
+        predictor.learn(event);
     }
     Ok(score)
 }

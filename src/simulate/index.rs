@@ -1,148 +1,184 @@
 //! Numbers the log's files and pages from 0, so that the caches can keep them in plain arrays.
 
-use super::reader::{Reader, Row};
-use crate::eventlog::format::Op;
-use crate::plan::pages::{Pages, length};
+use super::reader::{LogReader, LogRow};
+use crate::eventlog::format::PageOp;
+use crate::units::{PageRange, Pages};
 use anyhow::{Result, ensure};
 use rustc_hash::FxHashMap;
 use std::io::Read;
 
-/// 128 GiB of distinct pages.
-const MAX_PAGES: usize = 1 << 25;
+/// This is 128 GiB.
+const MAX_DISTINCT_PAGES: u32 = 1 << 25;
 const MAX_FILES: usize = 1 << 22;
-/// The optimum keeps a number for each access.
-const MAX_FORESEEN: usize = 1 << 28;
-pub const NEVER: u32 = u32::MAX;
+/// The optimum needs four bytes of memory for each access.
+const MAX_OPTIMUM_ACCESSES: usize = 1 << 28;
+/// The next use of a page that is not used again.
+const NEVER: AccessNumber = AccessNumber::MAX;
 
 pub type PageId = u32;
 pub type FileId = u32;
+/// The position of one access of one page in the log, counted from 0.
+pub type AccessNumber = u32;
 
-pub struct Access {
-    pub op: Op,
+/// A row of the log that is a read, a fault or a write.
+pub struct FileAccess {
+    pub op: PageOp,
     pub file: FileId,
-    pub pages: Pages,
+    pub pages: PageRange,
     pub pid: u64,
 }
 
 #[derive(Default)]
-pub struct Index {
-    devices: FxHashMap<Vec<u8>, u32>,
-    file_ids: FxHashMap<(u32, u64), FileId>,
-    files: Vec<File>,
-    pages: usize,
-    by_path: FxHashMap<Vec<u8>, FileId>,
-    /// For each page, the place in the log of its next access. Empty unless it was foreseen.
-    next_use: Vec<u32>,
-    /// For each access still to come, last first, the place of the next one of the same page.
-    future: Vec<u32>,
+pub struct PageIndex {
+    device_ids: FxHashMap<Vec<u8>, u32>,
+    files_by_inode: FxHashMap<(u32, u64), FileId>,
+    files_by_path: FxHashMap<Vec<u8>, FileId>,
+    files: Vec<IndexedFile>,
+    page_count: u32,
+    /// For each page, its next access. Only the optimum needs this and the next field.
+    next_uses: Vec<AccessNumber>,
+    /// For each access still to come, last first, the access of the same page that follows it.
+    later_uses: Vec<AccessNumber>,
 }
 
 #[derive(Default)]
-struct File {
-    ids: FxHashMap<u64, PageId>,
+struct IndexedFile {
+    page_ids: FxHashMap<Pages, PageId>,
     /// The log gives no sizes, so a file is taken to end with the last page that it mentions.
-    end: u64,
+    end: Pages,
 }
 
-impl Index {
-    pub fn preview(
+impl PageIndex {
+    /// Learns where files end and, if asked, when each page is used and which path a file has.
+    pub fn first_pass(
         &mut self,
-        mut reader: Reader<impl Read>,
-        with_future: bool,
+        mut reader: LogReader<impl Read>,
+        with_next_uses: bool,
         with_paths: bool,
     ) -> Result<()> {
         let mut accesses = Vec::new();
         while let Some(row) = reader.next_row()? {
-            let file = self.file(&row);
-            if row.op != Op::Punch {
-                let end = &mut self.files[file as usize].end;
-                *end = row.pages.end.max(*end);
+            let file = self.file_of(&row);
+            if row.op != PageOp::Punch {
+                self.extend_file(file, row.pages.end);
             }
-            if with_paths && !self.by_path.contains_key(row.path) {
-                self.by_path.insert(row.path.into(), file);
+            if with_paths && !self.files_by_path.contains_key(row.path) {
+                self.files_by_path.insert(row.path.into(), file);
             }
-            if with_future && row.op.is_access() {
-                accesses.extend(row.pages.map(|page| self.id(file, page)));
+            if with_next_uses && row.op.is_access() {
+                accesses.extend(row.pages.iter().map(|page| self.find_or_add(file, page)));
                 ensure!(
-                    accesses.len() <= MAX_FORESEEN,
-                    "the optimum is limited to {MAX_FORESEEN} accesses"
+                    accesses.len() <= MAX_OPTIMUM_ACCESSES,
+                    "the optimum is limited to {MAX_OPTIMUM_ACCESSES} accesses"
                 );
             }
-            self.check_size()?;
+            self.check_limits()?;
         }
-        self.next_use = vec![NEVER; self.pages];
-        let places = (0..accesses.len() as u32).zip(accesses).rev();
-        self.future = places
-            .map(|(place, page)| std::mem::replace(&mut self.next_use[page as usize], place))
-            .collect();
+        self.link_uses(accesses);
         Ok(())
     }
 
-    pub fn check_size(&self) -> Result<()> {
-        ensure!(self.pages <= MAX_PAGES, "the log is past the limit of {MAX_PAGES} distinct pages");
+    /// Goes backwards through the accesses, which leaves each page's first one in `next_uses`.
+    fn link_uses(&mut self, accesses: Vec<PageId>) {
+        self.next_uses = vec![NEVER; self.page_count as usize];
+        self.later_uses = Vec::with_capacity(accesses.len());
+        for (number, page) in accesses.into_iter().enumerate().rev() {
+            let next_use = &mut self.next_uses[page as usize];
+            self.later_uses.push(*next_use);
+            *next_use = to_id(number);
+        }
+    }
+
+    pub fn check_limits(&self) -> Result<()> {
+        ensure!(
+            self.page_count <= MAX_DISTINCT_PAGES,
+            "the log is past the limit of {MAX_DISTINCT_PAGES} distinct pages"
+        );
         ensure!(self.files.len() <= MAX_FILES, "the log is past the limit of {MAX_FILES} files");
         Ok(())
     }
 
-    pub fn access(&mut self, row: &Row) -> Access {
-        Access { op: row.op, file: self.file(row), pages: row.pages.clone(), pid: row.pid }
+    pub fn access(&mut self, row: &LogRow) -> FileAccess {
+        FileAccess { op: row.op, file: self.file_of(row), pages: row.pages, pid: row.pid }
     }
 
-    /// The page of the log's next access, whose next use is then the one after this.
-    pub fn reach(&mut self, file: FileId, page: u64) -> PageId {
-        let id = self.id(file, page);
-        if let Some((next, place)) = self.future.pop().zip(self.next_use.get_mut(id as usize)) {
-            *place = next;
+    /// Moves on to the log's next access, which is of this page, and updates the page's next use.
+    pub fn advance(&mut self, file: FileId, page: Pages) -> PageId {
+        let id = self.find_or_add(file, page);
+        if let Some(later_use) = self.later_uses.pop()
+            && let Some(next_use) = self.next_uses.get_mut(id as usize)
+        {
+            *next_use = later_use;
         }
         id
     }
 
-    pub fn id(&mut self, file: FileId, page: u64) -> PageId {
-        *self.files[file as usize].ids.entry(page).or_insert_with(|| {
-            self.pages += 1;
-            (self.pages - 1) as PageId
+    pub fn find(&self, file: FileId, page: Pages) -> Option<PageId> {
+        self.files[file as usize].page_ids.get(&page).copied()
+    }
+
+    pub fn find_or_add(&mut self, file: FileId, page: Pages) -> PageId {
+        *self.files[file as usize].page_ids.entry(page).or_insert_with(|| {
+            self.page_count += 1;
+            self.page_count - 1
         })
     }
 
-    pub fn find(&self, file: FileId, page: u64) -> Option<PageId> {
-        self.files[file as usize].ids.get(&page).copied()
-    }
-
-    pub fn known_pages(&mut self, row: &Row) -> Vec<PageId> {
-        let file = self.file(row);
-        let ids = &self.files[file as usize].ids;
-        if length(&row.pages) < ids.len() as u64 {
-            return row.pages.clone().filter_map(|page| self.find(file, page)).collect();
+    /// Those pages of the row that have a number.
+    pub fn known_pages(&mut self, row: &LogRow) -> Vec<PageId> {
+        let file = self.file_of(row);
+        let ids = &self.files[file as usize].page_ids;
+        // A truncation covers billions of pages, so go through whichever is fewer.
+        if row.pages.len() < Pages(ids.len() as u64) {
+            row.pages.iter().filter_map(|page| self.find(file, page)).collect()
+        } else {
+            ids.iter().filter(|(page, _)| row.pages.contains(**page)).map(|(_, id)| *id).collect()
         }
-        ids.iter().filter(|(page, _)| row.pages.contains(page)).map(|(_, id)| *id).collect()
     }
 
-    pub fn next_use(&self, page: PageId) -> u32 {
-        self.next_use.get(page as usize).copied().unwrap_or(NEVER)
+    pub fn next_use(&self, page: PageId) -> AccessNumber {
+        self.next_uses.get(page as usize).copied().unwrap_or(NEVER)
     }
 
-    pub fn end_of(&self, file: FileId) -> u64 {
+    pub fn file_end(&self, file: FileId) -> Pages {
         self.files[file as usize].end
     }
 
-    /// A file that the log does not have gets a number too, since loading it costs all the same.
-    pub fn planned_file(&mut self, path: &[u8], end: u64) -> FileId {
-        let file = *self.by_path.entry(path.into()).or_insert_with(|| {
-            self.files.push(File::default());
-            (self.files.len() - 1) as FileId
-        });
-        self.files[file as usize].end = end.max(self.end_of(file));
+    /// A planned file that the log lacks gets a number too, since loading it costs the same.
+    pub fn planned_file(&mut self, path: &[u8], end: Pages) -> FileId {
+        let entry = self.files_by_path.entry(path.into());
+        let file = *entry.or_insert_with(|| add_file(&mut self.files));
+        self.extend_file(file, end);
         file
     }
 
-    fn file(&mut self, row: &Row) -> FileId {
-        let device = self.devices.get(row.device).copied().unwrap_or_else(|| {
-            self.devices.insert(row.device.into(), self.devices.len() as u32);
-            self.devices.len() as u32 - 1
-        });
-        *self.file_ids.entry((device, row.inode)).or_insert_with(|| {
-            self.files.push(File::default());
-            (self.files.len() - 1) as FileId
-        })
+    fn extend_file(&mut self, file: FileId, end: Pages) {
+        let file = &mut self.files[file as usize];
+        file.end = file.end.max(end);
     }
+
+    fn file_of(&mut self, row: &LogRow) -> FileId {
+        let key = (self.device_id(row.device), row.inode);
+        *self.files_by_inode.entry(key).or_insert_with(|| add_file(&mut self.files))
+    }
+
+    fn device_id(&mut self, name: &[u8]) -> u32 {
+        // `entry` would copy the name for every row.
+        if let Some(&id) = self.device_ids.get(name) {
+            return id;
+        }
+        let id = to_id(self.device_ids.len());
+        self.device_ids.insert(name.into(), id);
+        id
+    }
+}
+
+fn add_file(files: &mut Vec<IndexedFile>) -> FileId {
+    files.push(IndexedFile::default());
+    to_id(files.len() - 1)
+}
+
+/// The limits above end a simulation long before this saturates.
+fn to_id(position: usize) -> u32 {
+    position.try_into().unwrap_or(u32::MAX)
 }

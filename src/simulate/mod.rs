@@ -1,4 +1,7 @@
-//! Replays a page-level log against a cache that never was, to answer "what if".
+//! Runs a page-level log through simulated page caches, to compare memory sizes and policies.
+//!
+//! `reader` parses the log, and `index` numbers its files and pages. A `cache` holds pages and
+//! counts reads, `policy` chooses what it evicts, and `readahead` chooses what else it reads.
 
 mod cache;
 pub mod guessing;
@@ -8,83 +11,133 @@ pub mod readahead;
 pub mod reader;
 pub mod sweep;
 
-use crate::eventlog::format::Op;
+pub use cache::CacheCounts;
+
+use crate::eventlog::format::PageOp;
 use crate::plan::Plan;
 use crate::plan::cost::Model;
+use crate::units::{PageRange, Pages};
 use anyhow::{Result, ensure};
-use cache::Cache;
-pub use cache::Counts;
-use index::Index;
+use cache::{PageCache, PageState};
+use index::{FileAccess, PageId, PageIndex};
 use policy::Replacement;
-use readahead::{Kind, Tuning};
-use reader::{Reader, Row};
+use readahead::{ReadaheadKind, ReadaheadPolicy, ReadaheadTuning};
+use reader::LogReader;
 use std::io::{Read, Seek};
 
-/// One machine to try.
+/// One page cache to simulate.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Trial {
-    pub cache_pages: u64,
+pub struct CacheConfig {
+    pub capacity: Pages,
     pub replacement: Replacement,
-    pub readahead: Kind,
-    pub tuning: Tuning,
+    pub readahead: ReadaheadKind,
+    pub tuning: ReadaheadTuning,
 }
 
-pub struct Outcome {
-    pub counts: Vec<Counts>,
-    /// By the gaps in `seq`.
+pub struct SimulationResult {
+    /// One for each configuration, in the same order.
+    pub counts: Vec<CacheCounts>,
+    /// The events that the log lacks, going by the gaps in its `seq` column.
     pub lost_events: u64,
 }
 
-impl Trial {
-    /// Files' lengths, and the optimum's future, take a first pass over the log.
-    pub fn needs_preview(&self) -> bool {
-        self.readahead != Kind::None || self.replacement == Replacement::Opt
+/// A cache, and the readahead policy that fills it.
+struct Simulator {
+    cache: PageCache,
+    readahead: Box<dyn ReadaheadPolicy>,
+}
+
+impl CacheConfig {
+    /// Readahead must know where files end, and the optimum must know all accesses in advance.
+    pub fn needs_first_pass(&self) -> bool {
+        self.readahead != ReadaheadKind::None || self.replacement == Replacement::Opt
     }
 }
 
-/// Runs all trials side by side. `log` is read twice only if a trial `needs_preview`.
+/// Simulates all configurations side by side. `log` is rewound only if one `needs_first_pass`.
 pub fn simulate(
     mut log: impl Read + Seek,
-    trials: &[Trial],
+    configs: &[CacheConfig],
     model: &Model,
     plan: Option<&Plan>,
-) -> Result<Outcome> {
-    let mut index = Index::default();
-    if trials.iter().any(Trial::needs_preview) {
-        let with_future = trials.iter().any(|trial| trial.replacement == Replacement::Opt);
-        index.preview(Reader::new(&mut log)?, with_future, plan.is_some())?;
+) -> Result<SimulationResult> {
+    let mut index = PageIndex::default();
+    if configs.iter().any(CacheConfig::needs_first_pass) {
+        let with_next_uses = configs.iter().any(|config| config.replacement == Replacement::Opt);
+        index.first_pass(LogReader::new(&mut log)?, with_next_uses, plan.is_some())?;
         log.rewind()?;
     }
-    let mut machines = Vec::new();
-    for trial in trials {
-        let mut cache = Cache::new(trial, model);
-        if let Some(plan) = plan.filter(|_| trial.readahead == Kind::Plan) {
-            readahead::planned::preload(plan, trial.cache_pages, &mut cache, &mut index)?;
-        }
-        machines.push((cache, trial.readahead.policy(trial.tuning)));
+
+    let mut simulators = Vec::new();
+    for config in configs {
+        simulators.push(Simulator::new(config, model, plan, &mut index)?);
     }
-    let mut reader = Reader::new(log)?;
-    while let Some(row) = reader.next_row()? {
-        let Row { op, ref pages, .. } = row;
-        if op == Op::Punch {
-            for page in index.known_pages(&row) {
-                machines.iter_mut().for_each(|(cache, _)| cache.remove(page));
-            }
-        } else if op.is_access() {
-            let access = index.access(&row);
-            for number in pages.clone() {
-                let page = index.reach(access.file, number);
-                for (cache, readahead) in &mut machines {
-                    cache.access(&mut index, &mut **readahead, &access, number, page);
-                }
-            }
-            index.check_size()?;
-        }
-    }
-    let counts: Vec<Counts> = machines.into_iter().map(|(cache, _)| cache.finish()).collect();
+    let mut reader = LogReader::new(log)?;
+    run_log(&mut reader, &mut index, &mut simulators)?;
+
+    let counts: Vec<_> = simulators.into_iter().map(|simulator| simulator.cache.finish()).collect();
     ensure!(
         counts.iter().all(|counts| counts.accesses > 0) || reader.rows == 0,
         "no row is a read, a fault or a write"
     );
-    Ok(Outcome { counts, lost_events: reader.lost_events })
+    Ok(SimulationResult { counts, lost_events: reader.lost_events })
+}
+
+fn run_log(
+    reader: &mut LogReader<impl Read>,
+    index: &mut PageIndex,
+    simulators: &mut [Simulator],
+) -> Result<()> {
+    while let Some(row) = reader.next_row()? {
+        if row.op == PageOp::Punch {
+            for id in index.known_pages(&row) {
+                for simulator in &mut *simulators {
+                    simulator.cache.remove(id);
+                }
+            }
+        } else if row.op.is_access() {
+            let access = index.access(&row);
+            for page in access.pages.iter() {
+                let id = index.advance(access.file, page);
+                for simulator in &mut *simulators {
+                    simulator.access(index, &access, page, id);
+                }
+            }
+            index.check_limits()?;
+        }
+    }
+    Ok(())
+}
+
+impl Simulator {
+    fn new(
+        config: &CacheConfig,
+        model: &Model,
+        plan: Option<&Plan>,
+        index: &mut PageIndex,
+    ) -> Result<Self> {
+        let mut cache = PageCache::new(config.replacement.policy(config.capacity), model);
+        if config.readahead == ReadaheadKind::Plan
+            && let Some(plan) = plan
+        {
+            readahead::planned::preload(plan, config.capacity, &mut cache, index)?;
+        }
+        Ok(Self { cache, readahead: config.readahead.policy(config.tuning) })
+    }
+
+    /// Simulates one `page` of `access`, whose number in the index is `id`.
+    fn access(&mut self, index: &mut PageIndex, access: &FileAccess, page: Pages, id: PageId) {
+        let found = self.cache.access(index, id);
+        // A written page need not be read.
+        if access.op == PageOp::Write {
+            return;
+        }
+        let demanded = PageRange::new(page, access.pages.end);
+        let mut file = self.cache.file(index, access.file).with_demanded(demanded);
+        if found == PageState::Absent {
+            let wanted = self.readahead.on_miss(&file, access, page);
+            file.read_missed(page, wanted);
+        }
+        self.readahead.on_access(&mut file, access, page, found);
+    }
 }

@@ -1,22 +1,30 @@
-//! Reads the log, also after a spreadsheet or an editor has saved it.
+//! Reads the CSV log, also after a spreadsheet or an editor has saved it.
 
-use crate::eventlog::format::Op;
-use crate::plan::pages::{PAGE_LIMIT, Pages};
+use crate::eventlog::format::PageOp;
 use crate::plan::path::printable;
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use crate::units::{MAX_PAGES, PageRange, Pages};
+use anyhow::{Context, Result, bail, ensure};
 use csv_core::{ReadRecordResult, ReaderBuilder};
+use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 use std::io::{BufRead, BufReader, Read};
 
-const LONGEST_ROW: usize = 64 << 10;
+const MAX_ROW_BYTES: usize = 64 << 10;
 const MAX_COLUMNS: usize = 1024;
-const MAX_TITLE_LINES: u64 = 20;
-/// 64 GiB in one access. Other rows are not gone through page by page.
-const MAX_COUNT: u64 = 1 << 24;
-const NEEDED: [&str; 3] = ["op", "ino", "page"];
-const NAMES: [&str; 8] = ["op", "ino", "page", "count", "dev", "pid", "seq", "path"];
+/// A title may come before the header.
+const MAX_HEADER_LINE: u64 = 20;
+/// This is 64 GiB. Only accesses are limited, since only they are simulated page by page.
+const MAX_ACCESS: Pages = Pages(1 << 24);
+/// How much of a bad cell an error message quotes.
+const MAX_EXCERPT_BYTES: usize = 40;
+const SEPARATORS: [u8; 3] = [b',', b';', b'\t'];
+const REQUIRED_COLUMNS: [&str; 3] = ["op", "ino", "page"];
+/// In the order of `LogColumn`.
+const COLUMN_NAMES: [&str; 8] = ["op", "ino", "page", "count", "dev", "pid", "seq", "path"];
+
+type DecodedInput<R> = BufReader<DecodeReaderBytes<R, Vec<u8>>>;
 
 #[derive(Clone, Copy)]
-enum Column {
+enum LogColumn {
     Op,
     Ino,
     Page,
@@ -27,148 +35,176 @@ enum Column {
     Path,
 }
 
-pub struct Row<'a> {
-    pub op: Op,
-    /// Only ever compared, so any spelling will do.
+pub struct LogRow<'a> {
+    pub op: PageOp,
+    /// It is only compared with other rows' devices, so any spelling will do.
     pub device: &'a [u8],
     pub inode: u64,
-    pub pages: Pages,
+    pub pages: PageRange,
     pub pid: u64,
     pub path: &'a [u8],
 }
 
-pub struct Reader<R> {
-    input: BufReader<R>,
+struct LogHeader {
+    line: u64,
+    separator: u8,
+    /// Where each of `COLUMN_NAMES` is in a row.
+    positions: [Option<usize>; COLUMN_NAMES.len()],
+}
+
+pub struct LogReader<R> {
+    input: DecodedInput<R>,
     parser: csv_core::Reader,
-    /// Where each of `NAMES` is.
-    columns: [Option<usize>; NAMES.len()],
+    header: LogHeader,
+    /// The cells of the current row, with nothing between them.
     cells: Vec<u8>,
-    ends: Vec<usize>,
-    width: usize,
-    header_line: u64,
+    /// Where each cell ends in `cells`. The first `cell_count` are valid.
+    cell_ends: Vec<usize>,
+    cell_count: usize,
+    /// The line on which the current row begins.
     line: u64,
     last_seq: Option<u64>,
     pub rows: u64,
     pub lost_events: u64,
 }
 
-impl<R: Read> Reader<R> {
+/// Drops a byte order mark, and turns UTF-16 into UTF-8. Other bytes pass through unchanged,
+/// because a file's name need not be valid UTF-8.
+pub(super) fn decode<R: Read>(input: R) -> DecodedInput<R> {
+    let decoder = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input);
+    BufReader::with_capacity(1 << 16, decoder)
+}
+
+impl<R: Read> LogReader<R> {
     pub fn new(input: R) -> Result<Self> {
-        let mut input = BufReader::with_capacity(1 << 16, input);
-        let is_wide = matches!(input.fill_buf()?, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
-        ensure!(!is_wide, "line 1: it is UTF-16 text; save it as CSV in UTF-8");
-        let (header_line, separator, columns) = find_header(&mut input)?;
+        let mut input = decode(input);
+        let header = find_header(&mut input)?;
         Ok(Self {
             input,
-            parser: ReaderBuilder::new().delimiter(separator).build(),
-            columns,
-            cells: vec![0; LONGEST_ROW],
-            ends: vec![0; MAX_COLUMNS],
-            width: 0,
-            header_line,
-            line: header_line,
+            parser: ReaderBuilder::new().delimiter(header.separator).build(),
+            line: header.line,
+            header,
+            cells: vec![0; MAX_ROW_BYTES],
+            cell_ends: vec![0; MAX_COLUMNS],
+            cell_count: 0,
             last_seq: None,
             rows: 0,
             lost_events: 0,
         })
     }
 
-    pub fn next_row(&mut self) -> Result<Option<Row<'_>>> {
-        loop {
-            if !self.read_cells()? {
-                return Ok(None);
+    /// Skips blank rows.
+    pub fn next_row(&mut self) -> Result<Option<LogRow<'_>>> {
+        while self.read_cells()? {
+            if self.all_cells().trim_ascii().is_empty() {
+                continue;
             }
-            if !self.cells[..self.ends[self.width - 1]].trim_ascii().is_empty() {
-                break;
-            }
+            self.rows += 1;
+            self.count_lost_events();
+            return self.parse_row().map(Some).with_context(|| format!("line {}", self.line));
         }
-        self.rows += 1;
-        // It is only advice, so a spreadsheet's mangling of it must not stop the run.
-        let seq = whole_number(self.cell(Column::Seq));
-        let gap = seq
-            .zip(self.last_seq)
-            .map_or(0, |(now, last)| now.saturating_sub(last).saturating_sub(1));
-        (self.last_seq, self.lost_events) = (seq, self.lost_events.saturating_add(gap));
-        self.parse().map(Some).with_context(|| format!("line {}", self.line))
+        Ok(None)
     }
 
-    fn parse(&self) -> Result<Row<'_>> {
-        let typed = self.cell(Column::Op);
-        let op = Op::ALL.into_iter().find(|op| typed.eq_ignore_ascii_case(op.name().as_bytes()));
-        let op = op.ok_or_else(|| {
-            anyhow!(
-                "`op` is `{}`, but must be one of {}",
-                shown(typed),
-                Op::ALL.map(Op::name).join(", ")
-            )
-        })?;
-        let (inode, first) = (self.number(Column::Ino, None)?, self.number(Column::Page, None)?);
-        let count = self.number(Column::Count, Some(1))?;
-        ensure!(first < PAGE_LIMIT, "`page` is past the limit of {PAGE_LIMIT}");
-        ensure!(count <= MAX_COUNT || !op.is_access(), "`count` is past the limit of {MAX_COUNT}");
-        let pages = first..first.saturating_add(count).min(PAGE_LIMIT);
-        let pid = whole_number(self.cell(Column::Pid)).unwrap_or(0);
-        Ok(Row {
+    /// The count is only a warning, so a `seq` that a spreadsheet has mangled is not an error.
+    fn count_lost_events(&mut self) {
+        let seq = parse_number(self.cell(LogColumn::Seq));
+        if let (Some(seq), Some(last)) = (seq, self.last_seq) {
+            let gap = seq.saturating_sub(last).saturating_sub(1);
+            self.lost_events = self.lost_events.saturating_add(gap);
+        }
+        self.last_seq = seq;
+    }
+
+    fn parse_row(&self) -> Result<LogRow<'_>> {
+        let op = self.op()?;
+        let inode = self.number(LogColumn::Ino)?;
+        let start = Pages(self.number(LogColumn::Page)?);
+        let count = match self.cell(LogColumn::Count) {
+            [] => Pages::ONE,
+            _ => Pages(self.number(LogColumn::Count)?),
+        };
+        ensure!(start < MAX_PAGES, "`page` is past the limit of {MAX_PAGES}");
+        ensure!(
+            count <= MAX_ACCESS || !op.is_access(),
+            "`count` is past the limit of {MAX_ACCESS}"
+        );
+        Ok(LogRow {
             op,
-            device: self.cell(Column::Dev),
+            device: self.cell(LogColumn::Dev),
             inode,
-            pages,
-            pid,
-            path: self.cell(Column::Path),
+            pages: PageRange::new(start, (start + count).min(MAX_PAGES)),
+            pid: parse_number(self.cell(LogColumn::Pid)).unwrap_or(0),
+            path: self.cell(LogColumn::Path),
         })
     }
 
-    fn cell(&self, column: Column) -> &[u8] {
-        match self.columns[column as usize] {
-            Some(0) => self.cells[..self.ends[0]].trim_ascii(),
-            Some(at) if at < self.width => {
-                self.cells[self.ends[at - 1]..self.ends[at]].trim_ascii()
+    fn op(&self) -> Result<PageOp> {
+        let text = self.cell(LogColumn::Op);
+        let op = PageOp::ALL.into_iter().find(|op| text.eq_ignore_ascii_case(op.name().as_bytes()));
+        op.with_context(|| {
+            let names = PageOp::ALL.map(PageOp::name).join(", ");
+            format!("`op` is `{}`, but must be one of {names}", excerpt(text))
+        })
+    }
+
+    fn number(&self, column: LogColumn) -> Result<u64> {
+        let text = self.cell(column);
+        if let Some(number) = parse_number(text) {
+            return Ok(number);
+        }
+        let (name, shown) = (COLUMN_NAMES[column as usize], excerpt(text));
+        if text.is_empty() {
+            bail!("`{name}` is missing");
+        }
+        if text.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"e+")) {
+            bail!(
+                "`{name}` is `{shown}`: a spreadsheet has rounded it, so format that column as text"
+            );
+        }
+        bail!("`{name}` is `{shown}`, but must be a whole number from 0 to {}", u64::MAX)
+    }
+
+    /// Empty if the header or this row lacks the column.
+    fn cell(&self, column: LogColumn) -> &[u8] {
+        match self.header.positions[column as usize] {
+            Some(position) if position < self.cell_count => {
+                let start = if position == 0 { 0 } else { self.cell_ends[position - 1] };
+                self.cells[start..self.cell_ends[position]].trim_ascii()
             }
             _ => &[],
         }
     }
 
-    fn number(&self, column: Column, if_empty: Option<u64>) -> Result<u64> {
-        let (name, typed) = (NAMES[column as usize], self.cell(column));
-        match whole_number(typed).or(if_empty.filter(|_| typed.is_empty())) {
-            Some(number) => Ok(number),
-            None if typed.is_empty() => bail!("`{name}` is missing"),
-            None if typed.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"e+")) => {
-                bail!(
-                    "`{name}` is `{}`: a spreadsheet has rounded it, so format that column as text",
-                    shown(typed)
-                )
-            }
-            None => bail!(
-                "`{name}` is `{}`, but must be a whole number from 0 to {}",
-                shown(typed),
-                u64::MAX
-            ),
-        }
+    fn all_cells(&self) -> &[u8] {
+        &self.cells[..self.cell_ends[self.cell_count - 1]]
     }
 
-    /// False at the end.
+    /// Reads one row into `cells`. Returns false at the end of the log.
     fn read_cells(&mut self) -> Result<bool> {
-        let (mut bytes, mut width, mut begun) = (0, 0, false);
+        let (mut length, mut count) = (0, 0);
+        let mut has_begun = false;
         loop {
             let input = self.input.fill_buf()?;
-            if !begun {
-                let blank = input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n'));
-                self.line = self.header_line
-                    + self.parser.line()
-                    + blank.clone().filter(|&&byte| byte == b'\n').count() as u64;
-                begun = blank.count() < input.len();
+            if !has_begun {
+                // The parser skips empty lines, and the row begins after them.
+                let empty = input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n'));
+                let empty_lines = empty.clone().filter(|&&byte| byte == b'\n').count() as u64;
+                self.line = self.header.line + self.parser.line() + empty_lines;
+                has_begun = empty.count() < input.len();
             }
-            let (result, read, written, ended) =
-                self.parser.read_record(input, &mut self.cells[bytes..], &mut self.ends[width..]);
-            self.input.consume(read);
-            (bytes, width) = (bytes + written, width + ended);
+            let (cells, cell_ends) = (&mut self.cells[length..], &mut self.cell_ends[count..]);
+            let (result, consumed, written, ended) =
+                self.parser.read_record(input, cells, cell_ends);
+            self.input.consume(consumed);
+            length += written;
+            count += ended;
             match result {
                 ReadRecordResult::InputEmpty => {}
                 ReadRecordResult::End => return Ok(false),
                 ReadRecordResult::Record => break,
                 ReadRecordResult::OutputFull => bail!(
-                    "line {}: the row is past the limit of {LONGEST_ROW} bytes; is a quote left open?",
+                    "line {}: the row is past the limit of {MAX_ROW_BYTES} bytes; is a quote left open?",
                     self.line
                 ),
                 ReadRecordResult::OutputEndsFull => {
@@ -176,69 +212,70 @@ impl<R: Read> Reader<R> {
                 }
             }
         }
-        self.width = width;
-        let lines = self.header_line + self.parser.line() - self.line;
-        let swallows_rows =
-            lines > 1 || !self.cells[..bytes].is_empty() && self.cells[bytes - 1] == b'\n';
-        ensure!(!swallows_rows, "line {}: a quote is left open", self.line);
+        self.cell_count = count;
+        // No cell of a log holds a line break. One that does has taken in the rows after it.
+        let lines = self.header.line + self.parser.line() - self.line;
+        let has_line_break = lines > 1 || self.all_cells().ends_with(b"\n");
+        ensure!(!has_line_break, "line {}: a quote is left open", self.line);
         Ok(true)
     }
 }
 
-/// The header's line, its separator, and where the columns are. It may follow a title.
-fn find_header(input: &mut impl BufRead) -> Result<(u64, u8, [Option<usize>; NAMES.len()])> {
-    let mut nearest = None;
-    for line in 1..=MAX_TITLE_LINES {
-        let text = read_line(input)?;
+/// Reads up to the first line that has all required columns, with any of the separators.
+fn find_header(input: &mut impl BufRead) -> Result<LogHeader> {
+    let mut first_incomplete = None;
+    for line in 1..=MAX_HEADER_LINE {
+        let bytes = read_line(input)?;
         ensure!(
-            text.len() < LONGEST_ROW,
-            "line {line}: it is past the limit of {LONGEST_ROW} bytes"
+            bytes.len() < MAX_ROW_BYTES,
+            "line {line}: it is past the limit of {MAX_ROW_BYTES} bytes"
         );
-        let text = String::from_utf8_lossy(&text);
-        for separator in [b',', b';', b'\t'] {
-            let is_padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\u{feff}');
-            let titles: Vec<_> = text
-                .split(char::from(separator))
-                .map(|title| title.trim_matches(is_padding).to_lowercase())
-                .collect();
-            let missing: Vec<_> = NEEDED
-                .into_iter()
-                .filter(|name| !titles.iter().any(|title| title == name))
-                .collect();
+        for separator in SEPARATORS {
+            let names = column_names(&bytes, separator);
+            let is_missing = |required: &&str| !names.iter().any(|name| name == required);
+            let missing: Vec<_> = REQUIRED_COLUMNS.into_iter().filter(is_missing).collect();
             if missing.is_empty() {
-                let twice = NAMES
-                    .iter()
-                    .find(|name| titles.iter().filter(|title| title == name).count() > 1);
-                twice.map_or(Ok(()), |name| {
-                    Err(anyhow!("line {line}: two columns are called `{name}`"))
-                })?;
-                return Ok((
-                    line,
-                    separator,
-                    NAMES.map(|name| titles.iter().position(|title| title == name)),
-                ));
+                return LogHeader::new(line, separator, &names);
             }
-            if missing.len() < NEEDED.len() {
-                nearest.get_or_insert(format!(
-                    "line {line}: the header has no column `{}`",
-                    missing.join("` or `")
-                ));
+            if missing.len() < REQUIRED_COLUMNS.len() && first_incomplete.is_none() {
+                first_incomplete = Some((line, missing.join("` or `")));
             }
         }
     }
-    bail!(
-        nearest
-            .unwrap_or("line 1: there is no header with the columns `op`, `ino` and `page`".into())
-    )
+    match first_incomplete {
+        Some((line, missing)) => bail!("line {line}: the header has no column `{missing}`"),
+        None => bail!("line 1: there is no header with the columns `op`, `ino` and `page`"),
+    }
 }
 
-/// Takes a line, whether it ends in LF, CRLF or CR.
+impl LogHeader {
+    fn new(line: u64, separator: u8, names: &[String]) -> Result<Self> {
+        for known in COLUMN_NAMES {
+            let count = names.iter().filter(|name| *name == known).count();
+            ensure!(count <= 1, "line {line}: two columns are called `{known}`");
+        }
+        let positions = COLUMN_NAMES.map(|known| names.iter().position(|name| name == known));
+        Ok(Self { line, separator, positions })
+    }
+}
+
+/// In lower case, without the quotes and the invisible characters around them.
+fn column_names(line: &[u8], separator: u8) -> Vec<String> {
+    let is_padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\u{feff}');
+    String::from_utf8_lossy(line)
+        .split(char::from(separator))
+        .map(|name| name.trim_matches(is_padding).to_lowercase())
+        .collect()
+}
+
+/// Reads a line that ends in LF, CRLF or CR, but no more than `MAX_ROW_BYTES`.
 fn read_line(input: &mut impl BufRead) -> Result<Vec<u8>> {
     let mut line = Vec::new();
-    while let Some(&byte) = input.fill_buf()?.first().filter(|_| line.len() < LONGEST_ROW) {
+    while line.len() < MAX_ROW_BYTES {
+        let Some(&byte) = input.fill_buf()?.first() else { break };
         input.consume(1);
         match byte {
-            b'\r' if input.fill_buf()?.first() == Some(&b'\n') => {}
+            b'\r' if input.fill_buf()?.starts_with(b"\n") => {}
             b'\r' | b'\n' => break,
             _ => line.push(byte),
         }
@@ -246,17 +283,23 @@ fn read_line(input: &mut impl BufRead) -> Result<Vec<u8>> {
     Ok(line)
 }
 
-fn whole_number(text: &[u8]) -> Option<u64> {
+/// It works on bytes, so that the numbers of a long log need no check for UTF-8.
+fn parse_number(text: &[u8]) -> Option<u64> {
     // Some programs write every number with a decimal point.
     let digits = text.strip_suffix(b".0").unwrap_or(text);
-    let add = |number: u64, &digit: &u8| {
-        number
-            .checked_mul(10)?
-            .checked_add(u64::from(Some(digit.wrapping_sub(b'0')).filter(|&d| d < 10)?))
-    };
-    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
+    if digits.is_empty() {
+        return None;
+    }
+    let mut number: u64 = 0;
+    for &digit in digits {
+        if !digit.is_ascii_digit() {
+            return None;
+        }
+        number = number.checked_mul(10)?.checked_add(u64::from(digit - b'0'))?;
+    }
+    Some(number)
 }
 
-fn shown(typed: &[u8]) -> String {
-    printable(&typed[..typed.len().min(40)])
+fn excerpt(text: &[u8]) -> String {
+    printable(&text[..text.len().min(MAX_EXCERPT_BYTES)])
 }

@@ -1,21 +1,29 @@
 //! What a sweep over memory and readahead sizes recommends.
 
-use super::{Counts, Trial};
+use super::{CacheConfig, CacheCounts};
 
 /// Less memory wins unless more is faster by this share.
 const MEMORY_TOLERANCE: f64 = 0.05;
+/// Less readahead wins unless more is faster by this share.
 const READAHEAD_TOLERANCE: f64 = 0.02;
 
-/// The index of the least memory that is nearly as fast as the best, with its least such readahead.
-pub fn recommend(trials: &[Trial], counts: &[Counts]) -> Option<usize> {
-    let near_best = |among: Vec<usize>, tolerance: f64| {
-        let seconds = |&at: &usize| counts[at].estimated_seconds;
-        let best = among.iter().map(seconds).fold(f64::INFINITY, f64::min);
-        among.into_iter().filter(move |at| seconds(at) <= best * (1.0 + tolerance))
-    };
-    let all = || 0..trials.len();
-    let memory =
-        near_best(all().collect(), MEMORY_TOLERANCE).map(|at| trials[at].cache_pages).min()?;
-    let with_memory = all().filter(|&at| trials[at].cache_pages == memory).collect();
-    near_best(with_memory, READAHEAD_TOLERANCE).min_by_key(|&at| trials[at].tuning.most_pages)
+/// The index of the run to recommend. It has the least memory that is nearly as fast as the best
+/// run, and the least readahead that is nearly as fast as the best run with that memory.
+pub fn recommend(configs: &[CacheConfig], counts: &[CacheCounts]) -> Option<usize> {
+    let mut runs: Vec<usize> = (0..configs.len()).collect();
+    let capacity =
+        nearly_fastest(&runs, counts, MEMORY_TOLERANCE).map(|run| configs[run].capacity).min()?;
+    runs.retain(|&run| configs[run].capacity == capacity);
+    nearly_fastest(&runs, counts, READAHEAD_TOLERANCE)
+        .min_by_key(|&run| configs[run].tuning.max_pages)
+}
+
+fn nearly_fastest(
+    runs: &[usize],
+    counts: &[CacheCounts],
+    tolerance: f64,
+) -> impl Iterator<Item = usize> {
+    let seconds = |run: usize| counts[run].estimated_seconds;
+    let fastest = runs.iter().copied().map(seconds).fold(f64::INFINITY, f64::min);
+    runs.iter().copied().filter(move |&run| seconds(run) <= fastest * (1.0 + tolerance))
 }

@@ -1,19 +1,20 @@
-//! The CSV log as other programs hand it back.
+//! The CSV log as spreadsheets and editors save it.
 
 use crate::generate::seeded;
-use crate::simulating::{run, trial};
-use bootprefetch::eventlog::format::cell;
+use crate::simulating::{config, run};
+use bootprefetch::eventlog::format::escape_cell;
 use bootprefetch::simulate::guessing::score;
 use bootprefetch::simulate::policy::Replacement;
-use bootprefetch::simulate::readahead::Kind;
-use bootprefetch::simulate::reader::Reader;
+use bootprefetch::simulate::readahead::ReadaheadKind;
+use bootprefetch::simulate::reader::LogReader;
 use proptest::prelude::*;
 
 const LOG: &str =
     "seq,op,dev,ino,page,count,path\n1,read,8,5,0,3,/a\n2,fault,9,5,1,1,/b\n7,read,8,5,2,2,/a\n";
 
-fn counts(log: &str) -> anyhow::Result<(u64, u64)> {
-    run(log, trial(10, Replacement::Lru, Kind::None)).map(|counts| (counts.accesses, counts.misses))
+fn counts(log: &(impl AsRef<[u8]> + ?Sized)) -> anyhow::Result<(u64, u64)> {
+    run(log, config(10, Replacement::Lru, ReadaheadKind::None))
+        .map(|counts| (counts.accesses, counts.misses))
 }
 
 #[test]
@@ -42,7 +43,31 @@ fn every_way_of_saving_it_gives_the_same_result() {
 }
 
 #[test]
-fn a_fault_is_named_with_its_line() {
+fn utf16_is_read_in_both_byte_orders() {
+    for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+        let utf16 = |text: &str| -> Vec<u8> {
+            format!("\u{feff}{text}").encode_utf16().flat_map(to_bytes).collect()
+        };
+        assert_eq!(counts(&utf16(LOG)).unwrap(), (6, 5));
+        // The optimum reads the log twice.
+        let optimum = config(10, Replacement::Opt, ReadaheadKind::None);
+        assert_eq!(run(&utf16(LOG), optimum).unwrap().misses, 5);
+        let scored = score(&utf16("a\r\nb\n\na\nb\na")[..], 1).unwrap();
+        assert_eq!((scored.events, scored.correct), (5, 2));
+    }
+}
+
+#[test]
+fn bytes_that_are_not_utf8_are_kept() {
+    for mark in ["", "\u{feff}"] {
+        let log = [mark.as_bytes(), b"op,ino,page,path\nread,1,1,/caf\xe9\n"].concat();
+        let mut reader = LogReader::new(&log[..]).unwrap();
+        assert_eq!(reader.next_row().unwrap().unwrap().path, b"/caf\xe9");
+    }
+}
+
+#[test]
+fn an_error_is_named_with_its_line() {
     let long = format!("op,ino,page\nread,1,1\nread,1,1,{}\n", "x".repeat(70_000));
     for (log, expected) in [
         ("", "line 1: there is no header"),
@@ -69,7 +94,7 @@ fn a_fault_is_named_with_its_line() {
 
 #[test]
 fn gaps_in_the_sequence_are_counted() {
-    let mut reader = Reader::new(LOG.as_bytes()).unwrap();
+    let mut reader = LogReader::new(LOG.as_bytes()).unwrap();
     while reader.next_row().unwrap().is_some() {}
     assert_eq!((reader.rows, reader.lost_events), (3, 4));
 }
@@ -80,19 +105,26 @@ fn each_event_is_guessed_before_it_is_learned() {
     assert_eq!((scored.events, scored.correct), (5, 2));
 }
 
+#[test]
+fn lists_of_events_can_be_joined_with_their_byte_order_marks() {
+    let scored = score("\u{feff}a\nb\n".repeat(3).as_bytes(), 1).unwrap();
+    assert_eq!((scored.events, scored.correct), (6, 3));
+}
+
 proptest! {
     #![proptest_config(seeded())]
 
     #[test]
     fn no_name_can_become_a_formula_or_a_second_cell(name in "[-=+@ \t\r\n,;\"a\\\\x]{0,8}") {
-        let cell = cell(name.as_bytes());
-        prop_assert!(!cell.starts_with(['=', '+', '-', '@', ' ']) && !cell.contains([',', ';', '"', '\t', '\r', '\n']));
+        let cell = escape_cell(name.as_bytes());
+        prop_assert!(!cell.starts_with(['=', '+', '-', '@', ' ']));
+        prop_assert!(!cell.contains([',', ';', '"', '\t', '\r', '\n']));
     }
 
     #[test]
     fn any_text_is_read_or_refused(text in "[op,ino;age\"\n\r0-9 read]{0,80}") {
-        let outcome = counts(&format!("op,ino,page\n{text}"));
-        let message = outcome.err().map(|error| format!("{error:#}"));
+        let result = counts(&format!("op,ino,page\n{text}"));
+        let message = result.err().map(|error| format!("{error:#}"));
         prop_assert!(message.is_none_or(|message| message.starts_with("line ")));
     }
 }

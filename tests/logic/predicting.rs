@@ -3,14 +3,16 @@ use bootprefetch::predict::Predictor;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-fn taught(depth: u8, events: &str) -> Predictor<char> {
+fn trained(depth: u8, events: &str) -> Predictor<char> {
     let mut predictor = Predictor::new(depth, 1000);
-    events.chars().for_each(|event| predictor.learn(event));
+    for event in events.chars() {
+        predictor.learn(event);
+    }
     predictor
 }
 
 fn guess(depth: u8, events: &str) -> Option<char> {
-    taught(depth, events).guess().map(|(event, _)| *event)
+    trained(depth, events).guess().map(|(event, _)| *event)
 }
 
 #[test]
@@ -34,7 +36,7 @@ fn a_new_habit_overtakes_an_old_one() {
 
 #[test]
 fn a_chain_ends_where_confidence_does() {
-    let predictor = taught(1, &format!("{}a", "abcxabcy".repeat(10)));
+    let predictor = trained(1, &format!("{}a", "abcxabcy".repeat(10)));
     assert_eq!(predictor.chain(0.6, 10), ['b', 'c']);
     assert_eq!(predictor.chain(0.6, 1), ['b']);
 }
@@ -43,19 +45,27 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn its_memory_is_bounded_and_its_confidence_is_a_share(events in vec(0..30u8, 0..400), depth in 0..6u8, most in 0..60u32) {
-        let mut predictor = Predictor::new(depth, most);
+    fn its_memory_is_bounded_and_its_confidence_is_a_share(
+        events in vec(0..30u8, 0..400),
+        depth in 0..6u8,
+        max_contexts in 0..60u32,
+    ) {
+        let mut predictor = Predictor::new(depth, max_contexts);
         for event in events {
             predictor.learn(event);
-            prop_assert!(predictor.contexts() <= most as usize);
-            prop_assert!(predictor.guess().is_none_or(|(_, sure)| sure > 0.0 && sure < 1.0));
+            prop_assert!(predictor.context_count() <= max_contexts as usize);
+            if let Some((_, confidence)) = predictor.guess() {
+                prop_assert!(confidence > 0.0 && confidence < 1.0);
+            }
         }
     }
 
     #[test]
     fn any_cycle_within_its_depth_is_learned(cycle in vec(0..3u8, 1..6)) {
         let mut predictor = Predictor::new(5, 1000);
-        cycle.repeat(30).into_iter().for_each(|event| predictor.learn(event));
+        for event in cycle.repeat(30) {
+            predictor.learn(event);
+        }
         prop_assert_eq!(predictor.chain(0.5, cycle.len()), cycle);
     }
 }

@@ -2,40 +2,45 @@ use crate::generate::{one_phase, seeded, traced, traces_of};
 use bootprefetch::plan::cost::Model;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::simulate::policy::Replacement::{self, *};
-use bootprefetch::simulate::readahead::{Kind, Tuning};
-use bootprefetch::simulate::{Counts, Trial, simulate, sweep};
+use bootprefetch::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
+use bootprefetch::simulate::{CacheConfig, CacheCounts, simulate, sweep};
+use bootprefetch::units::{Bytes, Pages};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use std::fmt::Write;
 use std::io::Cursor;
 
 const POLICIES: [Replacement; 6] = [Lru, Fifo, Clock, TwoQueues, Arc, Opt];
-const TUNING: Tuning = Tuning { least_pages: 4, most_pages: 32, ratio: 50, hit_rate: 2, depth: 5 };
+const READAHEADS: [ReadaheadKind; 4] =
+    [ReadaheadKind::None, ReadaheadKind::Classic, ReadaheadKind::Context, ReadaheadKind::Predictor];
+const TUNING: ReadaheadTuning =
+    ReadaheadTuning { min_pages: Pages(4), max_pages: Pages(32), ratio: 50, hit_rate: 2, depth: 5 };
 
-pub fn trial(cache_pages: u64, replacement: Replacement, readahead: Kind) -> Trial {
-    Trial { cache_pages, replacement, readahead, tuning: TUNING }
+pub fn config(cache_pages: u64, replacement: Replacement, readahead: ReadaheadKind) -> CacheConfig {
+    CacheConfig { capacity: Pages(cache_pages), replacement, readahead, tuning: TUNING }
 }
 
-pub fn run(log: &str, trial: Trial) -> anyhow::Result<Counts> {
-    Ok(simulate(Cursor::new(log), &[trial], &Model::CARD, None)?.counts[0])
+pub fn run(log: &(impl AsRef<[u8]> + ?Sized), config: CacheConfig) -> anyhow::Result<CacheCounts> {
+    Ok(simulate(Cursor::new(log), &[config], &Model::CARD, None)?.counts[0])
 }
 
 /// Reads of one page each, given as process, file and page.
 fn log_of(reads: impl IntoIterator<Item = (u64, u64, u64)>) -> String {
-    reads.into_iter().fold("op,pid,ino,page\n".into(), |mut log, (pid, file, page)| {
+    let mut log = String::from("op,pid,ino,page\n");
+    for (pid, file, page) in reads {
         writeln!(log, "read,{pid},{file},{page}").unwrap();
-        log
-    })
+    }
+    log
 }
 
 fn misses(pages: &[u64], cache_pages: u64, replacement: Replacement) -> u64 {
     let log = log_of(pages.iter().map(|&page| (1, 1, page)));
-    run(&log, trial(cache_pages, replacement, Kind::None)).unwrap().misses
+    run(&log, config(cache_pages, replacement, ReadaheadKind::None)).unwrap().misses
 }
 
-fn classic_and_context(log: &str, cache_pages: u64) -> [Counts; 2] {
-    let both =
-        [Kind::Classic, Kind::Context].map(|kind| run(log, trial(cache_pages, Lru, kind)).unwrap());
+fn classic_and_context(log: &str, cache_pages: u64) -> [CacheCounts; 2] {
+    let both = [ReadaheadKind::Classic, ReadaheadKind::Context]
+        .map(|kind| run(log, config(cache_pages, Lru, kind)).unwrap());
     println!("{both:#?}");
     both
 }
@@ -72,26 +77,27 @@ fn two_queues_and_arc_keep_their_hot_pages_through_a_scan() {
 fn only_reads_faults_and_writes_are_accesses_and_a_punch_drops_pages() {
     let log = "op,ino,page,count\nreadahead,1,0,8\nread,1,0,4\nevict,1,0,4\nfault,1,0,1\n\
                write,1,4,2\npunch,1,2,68719476736\nread,1,0,6\n";
-    let counts = run(log, trial(100, Lru, Kind::None)).unwrap();
-    assert_eq!((counts.accesses, counts.misses, counts.read_bytes), (13, 10, 8 * 4096));
+    let counts = run(log, config(100, Lru, ReadaheadKind::None)).unwrap();
+    assert_eq!((counts.accesses, counts.misses, counts.read_bytes), (13, 10, Bytes(8 * 4096)));
 }
 
 #[test]
 fn on_one_stream_both_readaheads_do_well() {
     let [classic, context] = classic_and_context(&log_of((0..8000).map(|page| (1, 1, page))), 4096);
     for counts in [classic, context] {
-        assert!(counts.requests < 270 && counts.misses < 10 && counts.wasted_bytes == 0);
+        assert!(counts.requests < 270 && counts.misses < 10 && counts.wasted_bytes == Bytes(0));
     }
 }
 
 #[test]
 fn context_needs_far_fewer_requests_on_interleaved_reopened_sparse_and_mixed_streams() {
-    let interleaved = log_of((0..8000).map(|at| (1, 1, at % 4 * 10_000 + at / 4)));
-    let reopened = log_of((0..8000).map(|at| (at, 1, at)));
-    let sparse = log_of((0..8000).map(|at| (1, 1, at % 2 * 100_000 + at / 2 * 2)));
-    let mixed = log_of(
-        (0..8000).map(|at| (1, 1, if at % 8 == 7 { 100_000 + at * 7919 } else { at - at / 8 })),
-    );
+    let interleaved = log_of((0..8000).map(|step| (1, 1, step % 4 * 10_000 + step / 4)));
+    let reopened = log_of((0..8000).map(|step| (step, 1, step)));
+    let sparse = log_of((0..8000).map(|step| (1, 1, step % 2 * 100_000 + step / 2 * 2)));
+    let mixed =
+        log_of((0..8000).map(|step| {
+            (1, 1, if step % 8 == 7 { 100_000 + step * 7919 } else { step - step / 8 })
+        }));
     for (log, times) in [(interleaved, 10), (reopened, 10), (sparse, 10), (mixed, 2)] {
         let [classic, context] = classic_and_context(&log, 4096);
         assert!(context.requests * times < classic.requests);
@@ -100,7 +106,7 @@ fn context_needs_far_fewer_requests_on_interleaved_reopened_sparse_and_mixed_str
 
 #[test]
 fn context_avoids_thrashing_with_many_slow_streams_in_little_memory() {
-    let log = log_of((0..100_000).map(|at| (at % 100, at % 100, at / 100)));
+    let log = log_of((0..100_000).map(|step| (step % 100, step % 100, step / 100)));
     let [classic, context] = classic_and_context(&log, 2000);
     assert!(classic.evicted_before_use > 20_000);
     assert!(context.evicted_before_use * 20 < classic.evicted_before_use);
@@ -109,10 +115,10 @@ fn context_avoids_thrashing_with_many_slow_streams_in_little_memory() {
 
 #[test]
 fn the_predictor_learns_an_order_that_no_window_can() {
-    let log = log_of((0..5000).map(|at| (1, at % 500, 40 + at % 500 * 7919 % 1000)));
-    let misses = |kind| run(&log, trial(200, Lru, kind)).unwrap().misses;
-    assert_eq!(misses(Kind::Context), 5000);
-    assert!(misses(Kind::Predictor) < 600);
+    let log = log_of((0..5000).map(|step| (1, step % 500, 40 + step % 500 * 7919 % 1000)));
+    let misses = |kind| run(&log, config(200, Lru, kind)).unwrap().misses;
+    assert_eq!(misses(ReadaheadKind::Context), 5000);
+    assert!(misses(ReadaheadKind::Predictor) < 600);
 }
 
 #[test]
@@ -120,41 +126,52 @@ fn a_plan_turns_misses_into_hits_and_its_unused_pages_are_waste() {
     let files = vec![traced("/a,b", &(50..60).into(), 0), traced("/gone", &(0..5).into(), 0)];
     let plan = merge(&traces_of(&[one_phase(files)]));
     let log = Cursor::new("op,ino,page,count,path\nread,1,50,10,/a\\x2cb\nread,2,7,1,/other\n");
-    let counts =
-        simulate(log, &[trial(100, Lru, Kind::Plan)], &Model::CARD, Some(&plan)).unwrap().counts[0];
-    assert_eq!((counts.misses, counts.requests, counts.wasted_bytes), (1, 3, 5 * 4096));
+    let counts = simulate(log, &[config(100, Lru, ReadaheadKind::Plan)], &Model::CARD, Some(&plan))
+        .unwrap()
+        .counts[0];
+    assert_eq!((counts.misses, counts.requests, counts.wasted_bytes), (1, 3, Bytes(5 * 4096)));
 }
 
 #[test]
 fn a_sweep_recommends_the_least_memory_that_holds_the_loop() {
-    let log = log_of((0..3000).map(|at| (1, 1, at % 300)));
-    let trials = [100, 200, 400, 800].map(|pages| trial(pages, Lru, Kind::Context));
-    let outcome = simulate(Cursor::new(log), &trials, &Model::CARD, None).unwrap();
-    assert_eq!(sweep::recommend(&trials, &outcome.counts), Some(2));
+    let log = log_of((0..3000).map(|step| (1, 1, step % 300)));
+    let configs = [100, 200, 400, 800].map(|pages| config(pages, Lru, ReadaheadKind::Context));
+    let result = simulate(Cursor::new(log), &configs, &Model::CARD, None).unwrap();
+    assert_eq!(sweep::recommend(&configs, &result.counts), Some(2));
 }
 
 proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn the_optimum_is_never_beaten_and_a_cache_that_holds_all_misses_each_page_once(pages in vec(0..25u64, 1..200), size in 1..12u64) {
+    fn the_optimum_is_never_beaten_and_a_cache_that_holds_all_misses_each_page_once(
+        pages in vec(0..25u64, 1..200),
+        size in 1..12u64,
+    ) {
         let distinct = pages.iter().collect::<std::collections::BTreeSet<_>>().len() as u64;
-        let least = misses(&pages, size, Opt);
-        prop_assert!(least >= distinct);
+        let optimum = misses(&pages, size, Opt);
+        prop_assert!(optimum >= distinct);
         for policy in POLICIES {
-            prop_assert!(misses(&pages, size, policy) >= least);
+            prop_assert!(misses(&pages, size, policy) >= optimum);
             prop_assert_eq!(misses(&pages, 25, policy), distinct);
         }
         prop_assert!(misses(&pages, size + 1, Lru) <= misses(&pages, size, Lru));
     }
 
     #[test]
-    fn every_page_read_is_used_or_counted_as_waste(rows in vec((0..3usize, 0..3u64, 0..80u64, 1..20u64), 1..60), size in 1..70u64, policy in 0..6usize, kind in 0..4usize) {
-        let log: String = rows.iter().map(|(op, file, page, count)| format!("{},{file},{page},{count}\n", ["read", "fault", "punch"][*op])).collect();
-        let kind = [Kind::None, Kind::Classic, Kind::Context, Kind::Predictor][kind];
-        let counts = run(&format!("op,ino,page,count\nread,0,0,1\n{log}"), trial(size, POLICIES[policy], kind)).unwrap();
-        let useful = (counts.read_bytes - counts.wasted_bytes) / 4096;
+    fn every_page_read_is_used_or_counted_as_waste(
+        rows in vec((0..3usize, 0..3u64, 0..80u64, 1..20u64), 1..60),
+        size in 1..70u64,
+        policy in 0..POLICIES.len(),
+        kind in 0..READAHEADS.len(),
+    ) {
+        let mut log = String::from("op,ino,page,count\nread,0,0,1\n");
+        for (op, file, page, count) in rows {
+            writeln!(log, "{},{file},{page},{count}", ["read", "fault", "punch"][op]).unwrap();
+        }
+        let counts = run(&log, config(size, POLICIES[policy], READAHEADS[kind])).unwrap();
+        let useful = (counts.read_bytes.0 - counts.wasted_bytes.0) / 4096;
         prop_assert!((counts.misses..=counts.accesses).contains(&useful));
-        prop_assert!(counts.evicted_before_use * 4096 <= counts.wasted_bytes);
+        prop_assert!(counts.evicted_before_use * 4096 <= counts.wasted_bytes.0);
     }
 }

@@ -2,62 +2,65 @@
 
 use super::PageId;
 
-const LISTS: usize = 4;
+const LIST_COUNT: u32 = 4;
 
-/// The first `LISTS` links are the heads of rings, and the pages' own follow.
-pub struct Lists {
-    links: Vec<Link>,
-    lengths: [usize; LISTS],
+/// Circular doubly linked lists in one array.
+pub struct PageLists {
+    /// The first `LIST_COUNT` nodes are the lists' heads. The pages' nodes follow, by `PageId`.
+    nodes: Vec<ListNode>,
+    lengths: [usize; LIST_COUNT as usize],
 }
 
+/// For a head, `older` is the newest page of its list and `newer` is the oldest.
 #[derive(Clone, Copy, Default)]
-struct Link {
+struct ListNode {
     older: u32,
     newer: u32,
     list: Option<u8>,
 }
 
-impl Default for Lists {
+impl Default for PageLists {
     fn default() -> Self {
-        let heads = (0..LISTS as u32).map(|head| Link { older: head, newer: head, list: None });
-        Self { links: heads.collect(), lengths: [0; LISTS] }
+        let heads = (0..LIST_COUNT).map(|head| ListNode { older: head, newer: head, list: None });
+        Self { nodes: heads.collect(), lengths: Default::default() }
     }
 }
 
-impl Lists {
+impl PageLists {
     pub fn length(&self, list: u8) -> usize {
         self.lengths[usize::from(list)]
     }
 
     pub fn list_of(&self, page: PageId) -> Option<u8> {
-        self.links.get(page as usize + LISTS)?.list
+        self.nodes.get((page + LIST_COUNT) as usize)?.list
     }
 
     /// Makes the page the newest of `list`, wherever it was.
     pub fn push(&mut self, list: u8, page: PageId) {
         self.remove(page);
-        let (at, head) = (page as usize + LISTS, usize::from(list));
-        if self.links.len() <= at {
-            self.links.resize(at + 1, Link::default());
+        let (node, head) = (page + LIST_COUNT, u32::from(list));
+        if self.nodes.len() <= node as usize {
+            self.nodes.resize(node as usize + 1, ListNode::default());
         }
-        let newest = std::mem::replace(&mut self.links[head].older, at as u32);
-        self.links[newest as usize].newer = at as u32;
-        self.links[at] = Link { older: newest, newer: head as u32, list: Some(list) };
-        self.lengths[head] += 1;
+        let newest = std::mem::replace(&mut self.nodes[head as usize].older, node);
+        self.nodes[newest as usize].newer = node;
+        self.nodes[node as usize] = ListNode { older: newest, newer: head, list: Some(list) };
+        self.lengths[usize::from(list)] += 1;
     }
 
     pub fn pop_oldest(&mut self, list: u8) -> Option<PageId> {
-        let page = self.links[usize::from(list)].newer.checked_sub(LISTS as u32)?;
+        // The head of an empty list points to itself, which is below every page's node.
+        let page = self.nodes[usize::from(list)].newer.checked_sub(LIST_COUNT)?;
         self.remove(page);
         Some(page)
     }
 
     pub fn remove(&mut self, page: PageId) {
-        let Some(link) = self.links.get_mut(page as usize + LISTS) else { return };
-        let Some(list) = link.list.take() else { return };
-        let Link { older, newer, .. } = *link;
-        self.links[older as usize].newer = newer;
-        self.links[newer as usize].older = older;
+        let Some(node) = self.nodes.get_mut((page + LIST_COUNT) as usize) else { return };
+        let Some(list) = node.list.take() else { return };
+        let ListNode { older, newer, .. } = *node;
+        self.nodes[older as usize].newer = newer;
+        self.nodes[newer as usize].older = older;
         self.lengths[usize::from(list)] -= 1;
     }
 }

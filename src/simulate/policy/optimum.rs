@@ -1,36 +1,48 @@
-//! Belady's optimum: the page that is needed last gives way.
+//! Belady's optimum, which evicts the page whose next use is furthest away.
 
-use super::{PageId, Policy};
+use super::{AccessNumber, PageId, ReplacementPolicy};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
-pub struct Optimum {
+pub struct OptimalPolicy {
     capacity: usize,
-    next_uses: FxHashMap<PageId, u32>,
-    by_next_use: BTreeSet<(u32, PageId)>,
+    next_uses: FxHashMap<PageId, AccessNumber>,
+    by_next_use: BTreeSet<(AccessNumber, PageId)>,
 }
 
-impl Optimum {
+impl OptimalPolicy {
     pub fn new(capacity: usize) -> Self {
         Self { capacity, next_uses: FxHashMap::default(), by_next_use: BTreeSet::new() }
     }
-}
 
-impl Policy for Optimum {
-    fn insert(&mut self, page: PageId, next_use: u32) -> Option<PageId> {
-        let victim = self.by_next_use.last().filter(|_| self.next_uses.len() >= self.capacity);
-        let victim = victim.map(|(_, page)| *page).inspect(|&victim| self.remove(victim));
-        self.hit(page, false, next_use);
-        victim
+    fn evict(&mut self) -> Option<PageId> {
+        let (_, victim) = self.by_next_use.pop_last()?;
+        self.next_uses.remove(&victim);
+        Some(victim)
     }
 
-    fn hit(&mut self, page: PageId, _: bool, next_use: u32) {
+    fn set_next_use(&mut self, page: PageId, next_use: AccessNumber) {
         self.remove(page);
         self.next_uses.insert(page, next_use);
         self.by_next_use.insert((next_use, page));
     }
+}
+
+impl ReplacementPolicy for OptimalPolicy {
+    fn insert(&mut self, page: PageId, next_use: AccessNumber) -> Option<PageId> {
+        let is_full = self.next_uses.len() >= self.capacity;
+        let victim = if is_full { self.evict() } else { None };
+        self.set_next_use(page, next_use);
+        victim
+    }
+
+    fn hit(&mut self, page: PageId, _: bool, next_use: AccessNumber) {
+        self.set_next_use(page, next_use);
+    }
 
     fn remove(&mut self, page: PageId) {
-        self.next_uses.remove(&page).map(|next_use| self.by_next_use.remove(&(next_use, page)));
+        if let Some(next_use) = self.next_uses.remove(&page) {
+            self.by_next_use.remove(&(next_use, page));
+        }
     }
 }

@@ -1,43 +1,69 @@
-//! LRU, FIFO and CLOCK: one queue, and three answers to a hit.
+//! LRU, FIFO and CLOCK. Each keeps one queue, and they differ only in what a hit does.
 
-use super::lists::Lists;
-use super::{PageId, Policy, Replacement};
+use super::lists::PageLists;
+use super::{AccessNumber, PageId, ReplacementPolicy};
 use rustc_hash::FxHashSet;
 
 const QUEUE: u8 = 0;
 
-pub struct Queue {
-    kind: Replacement,
+pub struct QueuePolicy {
+    on_hit: HitAction,
     capacity: usize,
-    lists: Lists,
-    /// CLOCK's bit, which is clear when a page comes in.
+    lists: PageLists,
+    /// The pages whose CLOCK bit is set. A page comes in with its bit clear.
     referenced: FxHashSet<PageId>,
 }
 
-impl Queue {
-    pub fn new(kind: Replacement, capacity: usize) -> Self {
-        Self { kind, capacity, lists: Lists::default(), referenced: FxHashSet::default() }
+enum HitAction {
+    Nothing,
+    Requeue,
+    SetReferenced,
+}
+
+impl QueuePolicy {
+    pub fn lru(capacity: usize) -> Self {
+        Self::new(HitAction::Requeue, capacity)
+    }
+
+    pub fn fifo(capacity: usize) -> Self {
+        Self::new(HitAction::Nothing, capacity)
+    }
+
+    pub fn clock(capacity: usize) -> Self {
+        Self::new(HitAction::SetReferenced, capacity)
+    }
+
+    fn new(on_hit: HitAction, capacity: usize) -> Self {
+        Self { on_hit, capacity, lists: PageLists::default(), referenced: FxHashSet::default() }
+    }
+
+    /// A referenced page loses its bit and gets a second chance.
+    fn evict(&mut self) -> Option<PageId> {
+        loop {
+            let oldest = self.lists.pop_oldest(QUEUE)?;
+            if !self.referenced.remove(&oldest) {
+                return Some(oldest);
+            }
+            self.lists.push(QUEUE, oldest);
+        }
     }
 }
 
-impl Policy for Queue {
-    fn insert(&mut self, page: PageId, _: u32) -> Option<PageId> {
-        let mut victim = None;
-        while self.lists.length(QUEUE) >= self.capacity {
-            victim = self.lists.pop_oldest(QUEUE);
-            if let Some(spared) = victim.take_if(|oldest| self.referenced.remove(oldest)) {
-                self.lists.push(QUEUE, spared);
-            }
-        }
+impl ReplacementPolicy for QueuePolicy {
+    fn insert(&mut self, page: PageId, _: AccessNumber) -> Option<PageId> {
+        let is_full = self.lists.length(QUEUE) >= self.capacity;
+        let victim = if is_full { self.evict() } else { None };
         self.lists.push(QUEUE, page);
         victim
     }
 
-    fn hit(&mut self, page: PageId, is_reuse: bool, _: u32) {
-        match self.kind {
-            Replacement::Lru => self.lists.push(QUEUE, page),
-            Replacement::Clock if is_reuse => drop(self.referenced.insert(page)),
-            _ => {}
+    fn hit(&mut self, page: PageId, is_reuse: bool, _: AccessNumber) {
+        match self.on_hit {
+            HitAction::Requeue => self.lists.push(QUEUE, page),
+            HitAction::SetReferenced if is_reuse => {
+                self.referenced.insert(page);
+            }
+            HitAction::SetReferenced | HitAction::Nothing => {}
         }
     }
 

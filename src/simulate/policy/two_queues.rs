@@ -1,24 +1,24 @@
-//! Johnson and Shasha's full 2Q: a page earns the main queue by coming back soon after it left.
+//! Johnson and Shasha's full 2Q. Only a page that is missed soon after its eviction enters `MAIN`.
 
-use super::lists::Lists;
-use super::{PageId, Policy};
+use super::lists::PageLists;
+use super::{AccessNumber, PageId, ReplacementPolicy};
 
 const NEW: u8 = 0;
 const MAIN: u8 = 1;
-/// Pages that have left `NEW`, remembered but not held.
+/// Pages that were lately evicted from `NEW`. They take no room in the cache.
 const GHOSTS: u8 = 2;
 
-pub struct TwoQueues {
+pub struct TwoQueuePolicy {
     capacity: usize,
-    lists: Lists,
+    lists: PageLists,
 }
 
-impl TwoQueues {
+impl TwoQueuePolicy {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, lists: Lists::default() }
+        Self { capacity, lists: PageLists::default() }
     }
 
-    /// A quarter of the cache is for new pages, and half as many ghosts as it has pages are kept.
+    /// As the paper advises, `NEW` gets a quarter of the capacity, and `GHOSTS` is limited to half.
     fn evict(&mut self) -> Option<PageId> {
         if self.lists.length(NEW) <= self.capacity / 4 {
             return self.lists.pop_oldest(MAIN);
@@ -32,17 +32,17 @@ impl TwoQueues {
     }
 }
 
-impl Policy for TwoQueues {
-    fn insert(&mut self, page: PageId, _: u32) -> Option<PageId> {
+impl ReplacementPolicy for TwoQueuePolicy {
+    fn insert(&mut self, page: PageId, _: AccessNumber) -> Option<PageId> {
         let list = if self.lists.list_of(page) == Some(GHOSTS) { MAIN } else { NEW };
         self.lists.remove(page);
         let is_full = self.lists.length(NEW) + self.lists.length(MAIN) >= self.capacity;
-        let victim = is_full.then(|| self.evict()).flatten();
+        let victim = if is_full { self.evict() } else { None };
         self.lists.push(list, page);
         victim
     }
 
-    fn hit(&mut self, page: PageId, _: bool, _: u32) {
+    fn hit(&mut self, page: PageId, _: bool, _: AccessNumber) {
         if self.lists.list_of(page) == Some(MAIN) {
             self.lists.push(MAIN, page);
         }

@@ -1,82 +1,100 @@
 //! Linux 2.4's readahead. Each open file has one window, made of its last two groups of pages.
 //!
-//! The log has no opens, so a process stands for an open, and no times, so no page is in in_flight.
+//! The log has no opens, so each process counts as one open of a file. The simulator has no
+//! clock, so a read completes at once.
 
-use super::super::index::FileId;
-use super::{Access, Op, Pages, Readahead, State, Tuning, View, around_fault};
-use crate::plan::pages::length;
+use super::{ReadaheadPolicy, ReadaheadTuning, read_around};
+use crate::eventlog::format::PageOp;
+use crate::simulate::cache::{CachedFile, PageState};
+use crate::simulate::index::{FileAccess, FileId};
+use crate::units::{PageRange, Pages};
 use rustc_hash::FxHashMap;
 
 const MAX_WINDOWS: usize = 1 << 16;
 
-pub struct Classic {
-    tuning: Tuning,
-    windows: FxHashMap<(u64, FileId), Window>,
+pub struct ClassicReadahead {
+    tuning: ReadaheadTuning,
+    /// By process and file.
+    windows: FxHashMap<(u64, FileId), ReadaheadWindow>,
 }
 
 #[derive(Default)]
-struct Window {
+struct ReadaheadWindow {
     /// Where the group before the last begins.
-    start: u64,
-    group: Pages,
-    next_pages: u64,
+    start: Pages,
+    last_group: PageRange,
+    next_group_length: Pages,
     is_sequential: bool,
 }
 
-impl Classic {
-    pub fn new(tuning: Tuning) -> Self {
+impl ClassicReadahead {
+    pub fn new(tuning: ReadaheadTuning) -> Self {
         Self { tuning, windows: FxHashMap::default() }
     }
 
-    /// A read that begins in the window goes on with it, and any other starts afresh.
-    fn window(&mut self, access: &Access, page: u64) -> &mut Window {
+    fn window(&mut self, access: &FileAccess, page: Pages) -> &mut ReadaheadWindow {
         if self.windows.len() > MAX_WINDOWS {
             self.windows.clear();
         }
         let window = self.windows.entry((access.pid, access.file)).or_default();
         if page == access.pages.start {
-            let is_sequential = (window.start..=window.group.end).contains(&page);
-            if !is_sequential {
-                *window = Window::default();
-            }
-            let least = if is_sequential { self.tuning.least_pages } else { 0 };
-            window.next_pages =
-                window.next_pages.max(length(&access.pages)).max(least).min(self.tuning.most_pages);
-            window.is_sequential = is_sequential;
+            window.begin_read(access.pages, &self.tuning);
         }
         window
     }
 }
 
-impl Window {
-    fn advance(&mut self, group_start: u64, window_start: u64, most_pages: u64) -> Pages {
-        (self.start, self.group) = (window_start, group_start..group_start + self.next_pages);
-        self.next_pages = (2 * self.next_pages).min(most_pages);
-        self.group.clone()
+impl ReadaheadWindow {
+    /// A read that begins in the window or right after it is sequential. Any other resets it.
+    fn begin_read(&mut self, read: PageRange, tuning: &ReadaheadTuning) {
+        if (self.start..=self.last_group.end).contains(&read.start) {
+            self.is_sequential = true;
+            self.next_group_length = self.next_group_length.max(tuning.min_pages);
+        } else {
+            *self = Self::default();
+        }
+        self.next_group_length = self.next_group_length.max(read.len()).min(tuning.max_pages);
+    }
+
+    /// Moves the window to `start`, and returns its new group. The next will be twice as long.
+    fn advance(&mut self, start: Pages, group_start: Pages, max_pages: Pages) -> PageRange {
+        self.start = start;
+        self.last_group = PageRange::with_len(group_start, self.next_group_length);
+        self.next_group_length = (self.next_group_length * 2).min(max_pages);
+        self.last_group
     }
 }
 
-impl Readahead for Classic {
-    fn missed(&mut self, _: &mut View, access: &Access, page: u64) -> Pages {
-        if let Some(pages) = around_fault(access, page, &self.tuning) {
-            return pages;
+impl ReadaheadPolicy for ClassicReadahead {
+    fn on_miss(&mut self, _: &CachedFile, access: &FileAccess, page: Pages) -> PageRange {
+        let max_pages = self.tuning.max_pages;
+        if access.op == PageOp::Fault {
+            return read_around(access, page, max_pages);
         }
-        let most_pages = self.tuning.most_pages;
         let window = self.window(access, page);
-        // It takes a page of its window to be on its way, so one that was evicted is read alone.
-        if (window.start..window.group.end).contains(&page) {
-            return page..page + 1;
+        // Linux 2.4 assumes that it has read its whole window, so an evicted page is read alone.
+        if PageRange::new(window.start, window.last_group.end).contains(page) {
+            return PageRange::single(page);
         }
-        page..window.advance(page + 1, page, most_pages).end
+        let group = window.advance(page, page + Pages::ONE, max_pages);
+        PageRange::new(page, group.end)
     }
 
-    fn used(&mut self, view: &mut View, access: &Access, page: u64, found: State) {
-        let most_pages = self.tuning.most_pages;
-        if access.op == Op::Read && found != State::Absent {
-            let window = self.window(access, page);
-            if window.is_sequential && window.group.contains(&page) {
-                view.read_ahead(window.advance(window.group.end, window.group.start, most_pages));
-            }
+    fn on_access(
+        &mut self,
+        file: &mut CachedFile,
+        access: &FileAccess,
+        page: Pages,
+        found: PageState,
+    ) {
+        if access.op != PageOp::Read || found == PageState::Absent {
+            return;
+        }
+        let max_pages = self.tuning.max_pages;
+        let window = self.window(access, page);
+        let group = window.last_group;
+        if window.is_sequential && group.contains(page) {
+            file.read_ahead(window.advance(group.start, group.end, max_pages));
         }
     }
 }

@@ -1,70 +1,105 @@
 //! Wu Fengguang's context readahead, which keeps no state for a stream.
 //!
-//! The pages behind a stream that are still cached show how far it reads within a page's life.
-//! That is its thrashing threshold: pages read further ahead would be evicted before their use.
+//! The pages behind a stream that are still cached are its history. They show how far the stream
+//! gets before a page is evicted. That distance is its thrashing threshold, because pages that
+//! are read further ahead would be evicted before their use.
 
-use super::{Access, Pages, Readahead, State, Tuning, View, around_fault};
+use super::{ReadaheadPolicy, ReadaheadTuning, read_around};
+use crate::eventlog::format::PageOp;
+use crate::simulate::cache::{CachedFile, PageState};
+use crate::simulate::index::FileAccess;
+use crate::units::{PageRange, Pages};
 
-/// The next read starts when this share of the last is still to be used.
+/// The next read starts when an eighth of the pages that were read ahead is still unused.
 const LOOKAHEAD_DIVISOR: u64 = 8;
 
-pub struct Context(pub Tuning);
+pub struct ContextReadahead {
+    tuning: ReadaheadTuning,
+}
 
-impl Context {
-    /// How many pages from `page` on are safe to hold.
-    fn safe_pages(&self, view: &View, page: u64) -> u64 {
-        let Tuning { least_pages, most_pages, ratio, hit_rate, .. } = self.0;
-        let enough = 2 * most_pages * 100 / ratio;
-        let behind = (page.saturating_sub(enough)..page).rev().map(|page| view.state(page));
-        let (mut history, mut used, mut gap) = (0, 0, 0);
-        for state in behind {
-            // What a sparse stream skips is evicted sooner than what it uses.
-            gap = if state == State::Absent { gap + 1 } else { 0 };
+impl ContextReadahead {
+    pub fn new(tuning: ReadaheadTuning) -> Self {
+        Self { tuning }
+    }
+
+    /// How many pages from `page` on can be cached without thrashing.
+    fn safe_length(&self, file: &CachedFile, page: Pages) -> Pages {
+        let threshold = self.thrashing_threshold(file, page);
+        (threshold * self.tuning.ratio / 100).max(self.tuning.min_pages)
+    }
+
+    fn thrashing_threshold(&self, file: &CachedFile, page: Pages) -> Pages {
+        let ReadaheadTuning { max_pages, ratio, hit_rate, .. } = self.tuning;
+        // This much history already allows two reads of the largest size.
+        let max_history = max_pages * 2 * 100 / ratio;
+        let (mut history, mut used) = (Pages::ZERO, Pages::ZERO);
+        let mut gap = 0;
+        for earlier in PageRange::new(page - max_history, page).iter().rev() {
+            let state = file.state(earlier);
+            // The pages that a sparse stream skips are evicted first, so a short gap is allowed.
+            gap = if state == PageState::Absent { gap + 1 } else { 0 };
             if gap >= hit_rate {
                 break;
             }
-            history += 1;
-            used += u64::from(state == State::Used);
+            history += Pages::ONE;
+            if state == PageState::Used {
+                used += Pages::ONE;
+            }
         }
-        let threshold = match history {
-            _ if (used + 1) * hit_rate < history => 0,
-            // A stream that has lost nothing since the start of its file can afford more.
-            _ if history == page => 2 * history,
-            _ => history,
-        };
-        (threshold * ratio / 100).max(least_pages)
+        if (used + Pages::ONE) * hit_rate < history {
+            // Too few of these pages were used for this to be a stream.
+            Pages::ZERO
+        } else if history == page {
+            // Nothing was evicted since the start of the file, so the real threshold is higher.
+            history * 2
+        } else {
+            history
+        }
     }
 
-    fn follows_history(&self, view: &View, page: u64) -> bool {
-        let near = page.saturating_sub(self.0.hit_rate)..page;
-        page == 0 || near.into_iter().any(|page| view.state(page) == State::Used)
+    fn is_sequential(&self, file: &CachedFile, page: Pages) -> bool {
+        let just_before = PageRange::new(page - Pages(self.tuning.hit_rate), page);
+        page == Pages::ZERO || just_before.iter().any(|page| file.state(page) == PageState::Used)
     }
 }
 
-impl Readahead for Context {
-    fn missed(&mut self, view: &mut View, access: &Access, page: u64) -> Pages {
-        around_fault(access, page, &self.0).unwrap_or_else(|| {
-            let safe =
-                if self.follows_history(view, page) { self.safe_pages(view, page) } else { 0 };
-            page..page + safe.max(access.pages.end - page).min(self.0.most_pages)
-        })
+impl ReadaheadPolicy for ContextReadahead {
+    fn on_miss(&mut self, file: &CachedFile, access: &FileAccess, page: Pages) -> PageRange {
+        if access.op == PageOp::Fault {
+            return read_around(access, page, self.tuning.max_pages);
+        }
+        let mut length = access.pages.end - page;
+        if self.is_sequential(file, page) {
+            length = length.max(self.safe_length(file, page));
+        }
+        PageRange::with_len(page, length.min(self.tuning.max_pages))
     }
 
-    fn used(&mut self, view: &mut View, access: &Access, page: u64, found: State) {
-        if access.op != super::Op::Read || !matches!(found, State::Absent | State::Marked) {
+    fn on_access(
+        &mut self,
+        file: &mut CachedFile,
+        access: &FileAccess,
+        page: Pages,
+        found: PageState,
+    ) {
+        if access.op != PageOp::Read || !matches!(found, PageState::Absent | PageState::Marked) {
             return;
         }
-        let reach = page + 2 * self.0.most_pages;
-        let first_absent =
-            |view: &View| (page + 1..reach).find(|&page| view.state(page) == State::Absent);
-        let Some(mut end) = first_absent(view) else { return };
-        if found == State::Marked {
-            let limit = (page + 1 + self.safe_pages(view, page + 1)).min(end + self.0.most_pages);
-            view.read_ahead(end..limit);
-            end = end.max(limit);
+        let max_pages = self.tuning.max_pages;
+        let next = page + Pages::ONE;
+        let mut ahead = PageRange::new(next, page + max_pages * 2).iter();
+        let Some(mut cached_end) = ahead.find(|&page| file.state(page) == PageState::Absent) else {
+            return;
+        };
+        if found == PageState::Marked {
+            let end = (next + self.safe_length(file, next)).min(cached_end + max_pages);
+            file.read_ahead(PageRange::new(cached_end, end));
+            cached_end = cached_end.max(end);
         }
-        let lookahead = (end - page) / LOOKAHEAD_DIVISOR;
-        // A sparse stream may step over any one page.
-        (page + 1..end).for_each(|at| view.mark(at, at >= end - lookahead));
+        // A sparse stream may skip any one page, so all the last ones are marked.
+        let first_marked = cached_end - (cached_end - page) / LOOKAHEAD_DIVISOR;
+        for later in PageRange::new(next, cached_end).iter() {
+            file.set_mark(later, later >= first_marked);
+        }
     }
 }

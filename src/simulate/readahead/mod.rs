@@ -1,19 +1,18 @@
-//! What is read beside, and ahead of, the page that is asked for.
+//! Readahead policies, which choose what to read besides the page that a program asks for.
 
 mod classic;
 mod context;
 pub(super) mod planned;
 mod predicted;
 
-use super::cache::{State, View};
-use super::index::Access;
-use crate::eventlog::format::Op;
-use crate::plan::pages::Pages;
+use super::cache::{CachedFile, PageState};
+use super::index::FileAccess;
+use crate::units::{PageRange, Pages};
 use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum ReadaheadKind {
     None,
     /// Linux 2.4's windows, one for each process and file
     Classic,
@@ -26,47 +25,57 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Tuning {
-    pub least_pages: u64,
-    pub most_pages: u64,
+pub struct ReadaheadTuning {
+    /// The least that is read for a sequential stream.
+    pub min_pages: Pages,
+    /// The most that is read ahead at once.
+    pub max_pages: Pages,
     /// How much of the thrashing threshold one read may be, in percent.
     pub ratio: u64,
-    /// A stream counts if it uses one page in this many.
+    /// Reads count as a stream if they use one page in this many.
     pub hit_rate: u64,
+    /// How many events the predictor looks back.
     pub depth: u8,
 }
 
-pub(super) trait Readahead {
-    /// What to read together with `page`, which the access waits for.
-    fn missed(&mut self, view: &mut View, access: &Access, page: u64) -> Pages;
-    /// Follows every access of a page, which was `found` in this state.
-    fn used(&mut self, _view: &mut View, _access: &Access, _page: u64, _found: State) {}
+pub(super) trait ReadaheadPolicy {
+    /// Returns what to read together with `page`, which is absent. By default that is nothing.
+    fn on_miss(&mut self, _file: &CachedFile, _access: &FileAccess, page: Pages) -> PageRange {
+        PageRange::single(page)
+    }
+
+    /// Called after each page of a read or a fault, with the state in which it was `found`.
+    fn on_access(
+        &mut self,
+        _file: &mut CachedFile,
+        _access: &FileAccess,
+        _page: Pages,
+        _found: PageState,
+    ) {
+    }
 }
 
-struct Nothing;
+struct NoReadahead;
 
-impl Kind {
-    pub(super) fn policy(self, tuning: Tuning) -> Box<dyn Readahead> {
+impl ReadaheadPolicy for NoReadahead {}
+
+impl ReadaheadKind {
+    pub(super) fn policy(self, tuning: ReadaheadTuning) -> Box<dyn ReadaheadPolicy> {
+        if tuning.max_pages == Pages::ZERO {
+            return Box::new(NoReadahead);
+        }
         match self {
-            _ if tuning.most_pages == 0 => Box::new(Nothing),
-            Self::None => Box::new(Nothing),
-            Self::Classic => Box::new(classic::Classic::new(tuning)),
-            Self::Context | Self::Plan => Box::new(context::Context(tuning)),
-            Self::Predictor => Box::new(predicted::Predicted::new(tuning)),
+            Self::None => Box::new(NoReadahead),
+            Self::Classic => Box::new(classic::ClassicReadahead::new(tuning)),
+            Self::Context | Self::Plan => Box::new(context::ContextReadahead::new(tuning)),
+            Self::Predictor => Box::new(predicted::PredictedReadahead::new(tuning)),
         }
     }
 }
 
-impl Readahead for Nothing {
-    fn missed(&mut self, _: &mut View, _: &Access, page: u64) -> Pages {
-        page..page + 1
-    }
-}
-
-/// Faults show no direction, so every policy with windows reads on both sides, as Linux does.
-fn around_fault(access: &Access, page: u64, tuning: &Tuning) -> Option<Pages> {
-    // A row of several pages is a fault at any one of them.
-    let middle = page + (access.pages.end - page) / 2;
-    let start = middle.saturating_sub(tuning.most_pages / 2).min(page);
-    (access.op == Op::Fault).then_some(start..start + tuning.most_pages)
+/// A fault shows no direction, so Linux reads `length` pages that lie on both sides of it.
+fn read_around(fault: &FileAccess, page: Pages, length: Pages) -> PageRange {
+    // The log does not say which of a row's pages faulted, so the middle one is assumed.
+    let middle = page + (fault.pages.end - page) / 2;
+    PageRange::with_len((middle - length / 2).min(page), length)
 }

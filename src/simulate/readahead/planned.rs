@@ -1,26 +1,33 @@
-//! Loads a plan before the log begins, cut to the cache as replay cuts it to its budget.
+//! Loads a plan before the log begins. It is cut to fit the cache, as replay cuts it to its budget.
 
-use super::super::cache::Cache;
-use super::super::index::Index;
-use crate::eventlog::format::cell;
+use crate::eventlog::format::escape_cell;
 use crate::plan::Plan;
 use crate::plan::budget::select;
-use crate::plan::pages::{PAGE_BYTES, pieces};
+use crate::simulate::cache::PageCache;
+use crate::simulate::index::PageIndex;
+use crate::units::{PageRange, Pages};
 use anyhow::Result;
+use std::cmp::Reverse;
 
-const CHECK_EVERY_PAGES: u64 = 1 << 20;
+/// The index's limits are checked this often, so that a huge plan cannot use up all memory.
+const CHECK_INTERVAL: Pages = Pages(1 << 20);
 
-pub fn preload(plan: &Plan, cache_pages: u64, cache: &mut Cache, index: &mut Index) -> Result<()> {
-    let fitting = select(plan, cache_pages * PAGE_BYTES, false).pages;
-    let mut files: Vec<_> = plan.files.iter().zip(fitting).collect();
-    // What is needed first comes last, and so is the last to be evicted.
-    files.sort_by_key(|(file, _)| std::cmp::Reverse(file.opened));
+pub fn preload(
+    plan: &Plan,
+    capacity: Pages,
+    cache: &mut PageCache,
+    index: &mut PageIndex,
+) -> Result<()> {
+    let selected = select(plan, capacity.bytes().0, false).pages;
+    let mut files: Vec<_> = plan.files.iter().zip(selected).collect();
+    // What is needed first is loaded last, so that it is the last to be evicted.
+    files.sort_by_key(|(file, _)| Reverse(file.opened));
     for (file, pages) in files {
-        let end = pages.runs().next_back().map_or(0, |last| last.end);
-        let file = index.planned_file(cell(file.path.as_bytes()).as_bytes(), end);
-        for run in pages.runs().flat_map(|run| pieces(run, CHECK_EVERY_PAGES)) {
-            cache.view(index, file).read_ahead(run);
-            index.check_size()?;
+        let end = pages.runs().next_back().map_or(Pages::ZERO, |last| Pages(last.end));
+        let id = index.planned_file(escape_cell(file.path.as_bytes()).as_bytes(), end);
+        for chunk in pages.runs().flat_map(|run| PageRange::from(run).chunks(CHECK_INTERVAL)) {
+            cache.file(index, id).read_ahead(chunk);
+            index.check_limits()?;
         }
     }
     Ok(())

@@ -1,38 +1,42 @@
-//! Reads the stretches that have followed the same stretches before, in whatever file.
+//! Divides files into chunks, and reads those that have followed the latest ones before.
 
-use super::super::index::FileId;
-use super::{Access, Pages, Readahead, State, Tuning, View};
+use super::{ReadaheadPolicy, ReadaheadTuning};
 use crate::predict::Predictor;
+use crate::simulate::cache::{CachedFile, PageState};
+use crate::simulate::index::{FileAccess, FileId};
+use crate::units::{PageRange, Pages, to_usize};
 
-const STRETCH_PAGES: u64 = 4;
+const CHUNK: Pages = Pages(4);
 const MAX_CONTEXTS: u32 = 1 << 18;
 const MIN_CONFIDENCE: f32 = 0.4;
 
-pub struct Predicted {
-    predictor: Predictor<(FileId, u64)>,
-    last: Option<(FileId, u64)>,
-    most_stretches: usize,
+/// A chunk is known by its file and its first page.
+pub struct PredictedReadahead {
+    predictor: Predictor<(FileId, Pages)>,
+    last_chunk: Option<(FileId, Pages)>,
+    max_chunks: usize,
 }
 
-impl Predicted {
-    pub fn new(tuning: Tuning) -> Self {
-        let most_stretches = tuning.most_pages.div_ceil(STRETCH_PAGES) as usize;
-        Self { predictor: Predictor::new(tuning.depth, MAX_CONTEXTS), last: None, most_stretches }
+impl PredictedReadahead {
+    pub fn new(tuning: ReadaheadTuning) -> Self {
+        Self {
+            predictor: Predictor::new(tuning.depth, MAX_CONTEXTS),
+            last_chunk: None,
+            max_chunks: to_usize(tuning.max_pages.0.div_ceil(CHUNK.0)),
+        }
     }
 }
 
-impl Readahead for Predicted {
-    fn missed(&mut self, _: &mut View, _: &Access, page: u64) -> Pages {
-        page..page + 1
-    }
-
-    fn used(&mut self, view: &mut View, _: &Access, page: u64, _: State) {
-        let stretch = (view.file, page / STRETCH_PAGES);
-        if self.last.replace(stretch) != Some(stretch) {
-            self.predictor.learn(stretch);
-            for (file, at) in self.predictor.chain(MIN_CONFIDENCE, self.most_stretches) {
-                view.of_file(file).read_ahead(at * STRETCH_PAGES..(at + 1) * STRETCH_PAGES);
-            }
+impl ReadaheadPolicy for PredictedReadahead {
+    fn on_access(&mut self, file: &mut CachedFile, _: &FileAccess, page: Pages, _: PageState) {
+        let chunk = (file.id, CHUNK * (page.0 / CHUNK.0));
+        if self.last_chunk == Some(chunk) {
+            return;
+        }
+        self.last_chunk = Some(chunk);
+        self.predictor.learn(chunk);
+        for (id, start) in self.predictor.chain(MIN_CONFIDENCE, self.max_chunks) {
+            file.other(id).read_ahead(PageRange::with_len(start, CHUNK));
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Programs' headers, ext4's structures and the kernel's trace buffer.
 
-use bootprefetch::eventlog::buffer::{Entry, Layout, entries};
+use bootprefetch::eventlog::buffer::{BufferEntry, BufferLayout, entries};
 use bootprefetch::host::elf::Elf;
 use bootprefetch::host::ext4::Superblock;
 use bootprefetch::plan::pages::{PageSet, is_valid};
@@ -79,17 +79,17 @@ pub fn ext4_seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn trace_buffer(input: &[u8]) -> bool {
-    let described = Layout::parse(&String::from_utf8_lossy(input));
-    let walk = |layout: Layout| {
+    let described = BufferLayout::parse(&String::from_utf8_lossy(input));
+    let walk = |layout: BufferLayout| {
         let mut bytes = 0;
         let walked = entries(input, &layout, &mut |entry| match entry {
-            Entry::Event { data, .. } => bytes += data.len(),
-            Entry::Lost { .. } => {}
+            BufferEntry::Event { data, .. } => bytes += data.len(),
+            BufferEntry::Lost { .. } => {}
         });
         assert!(bytes <= input.len());
         walked.is_some()
     };
-    walk(Layout::parse(HEADER_PAGE).unwrap()) | described.map(walk).is_some()
+    walk(BufferLayout::parse(HEADER_PAGE).unwrap()) | described.map(walk).is_some()
 }
 
 pub fn trace_buffer_seeds() -> Vec<Vec<u8>> {

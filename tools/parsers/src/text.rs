@@ -1,21 +1,23 @@
-//! What people and other programs write.
+//! Checks of the parsers of text that people and other programs write.
+//!
+//! Each returns whether its input was accepted, and panics if a parser breaks its promises.
 
 use bootprefetch::apps::identity::{self, Target};
 use bootprefetch::boot::protocol::{Reply, Request, read_message};
 use bootprefetch::host::mountinfo;
 use bootprefetch::plan::cost::Model;
-use bootprefetch::plan::pages::{PAGE_LIMIT, length};
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::settings::cmdline::Cmdline;
 use bootprefetch::settings::{self, Settings};
 use bootprefetch::simulate::policy::Replacement;
-use bootprefetch::simulate::readahead::{Kind, Tuning};
-use bootprefetch::simulate::reader::Reader;
-use bootprefetch::simulate::{Trial, guessing, simulate};
+use bootprefetch::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
+use bootprefetch::simulate::reader::LogReader;
+use bootprefetch::simulate::{CacheConfig, guessing, simulate};
+use bootprefetch::units::{MAX_PAGES, Pages};
 use std::io::Cursor;
 
 /// A longer log is read but not simulated, to keep each input quick.
-const MAX_SIMULATED_PAGES: u64 = 2000;
+const MAX_SIMULATED: Pages = Pages(2000);
 
 fn seeds(texts: &[&str]) -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.as_bytes().into()).collect()
@@ -28,9 +30,10 @@ fn path(text: &str) -> FilePath {
 pub fn socket(input: &[u8]) -> bool {
     let mut rest = input;
     let request = read_message::<Request>(&mut rest);
-    let line = input.iter().position(|&byte| byte == b'\n').map_or(input.len(), |end| end + 1);
-    assert!(rest.len() >= input.len() - line, "it read past its line");
-    request.is_ok() | read_message::<Reply>(input).is_ok()
+    let line_end = input.iter().position(|&byte| byte == b'\n').map_or(input.len(), |end| end + 1);
+    assert!(rest.len() >= input.len() - line_end, "it read past its line");
+    let reply = read_message::<Reply>(input);
+    request.is_ok() || reply.is_ok()
 }
 
 pub fn socket_seeds() -> Vec<Vec<u8>> {
@@ -55,10 +58,10 @@ pub fn settings(input: &[u8]) -> bool {
 
 pub fn settings_seeds() -> Vec<Vec<u8>> {
     let example = include_str!("../../../packaging/config.example.toml");
-    let set = example.lines().filter_map(|line| line.strip_prefix('#'));
-    let set: Vec<_> = set.filter(|line| !line.starts_with(' ')).collect();
+    let uncommented = example.lines().filter_map(|line| line.strip_prefix('#'));
+    let assignments: Vec<_> = uncommented.filter(|line| !line.starts_with(' ')).collect();
     seeds(&[
-        &set.join("\n"),
+        &assignments.join("\n"),
         "\u{feff}Memory: 512 MiB\r\n; note\r\nexclude = [\n'*.iso',\n\"/a/[b-c]?\"]\n[/home]\nwait = “never”\n",
     ])
 }
@@ -67,8 +70,10 @@ pub fn settings_seeds() -> Vec<Vec<u8>> {
 pub fn cmdline(input: &[u8]) -> bool {
     let arguments: Vec<_> = input.split(|&byte| byte == b' ').collect();
     for program in ["/bin/sh", "/bin/python3", "/bin/java", "/bin/flatpak", "/lib/ld-linux.so"] {
-        if let Target::File(file) = identity::target(&path(program), &arguments) {
-            identity::joined(&path("/home/user"), file).map(identity::Identity::of);
+        if let Target::File(file) = identity::target(&path(program), &arguments)
+            && let Some(script) = identity::joined(&path("/home/user"), file)
+        {
+            identity::Identity::of(script);
         }
     }
     let line = String::from_utf8_lossy(input);
@@ -106,32 +111,44 @@ pub fn log(input: &[u8]) -> bool {
     if let Ok(score) = guessing::score(input, 3) {
         assert!(score.correct <= score.guesses && score.guesses <= score.events);
     }
-    let Ok(mut reader) = Reader::new(input) else { return false };
-    let mut accesses = 0;
-    while let Some(row) = reader.next_row().transpose() {
-        let Ok(row) = row else { return false };
-        assert!(row.pages.end <= PAGE_LIMIT);
-        accesses += if row.op.is_access() { length(&row.pages) } else { 0 };
-    }
-    if (1..MAX_SIMULATED_PAGES).contains(&accesses) {
-        let tuning = Tuning { least_pages: 2, most_pages: 8, ratio: 50, hit_rate: 2, depth: 2 };
-        let trials = [
-            (Replacement::Arc, Kind::Context),
-            (Replacement::TwoQueues, Kind::Classic),
-            (Replacement::Clock, Kind::Predictor),
-            (Replacement::Opt, Kind::None),
-        ];
-        let trials = trials.map(|(replacement, readahead)| Trial {
-            cache_pages: 5,
-            replacement,
-            readahead,
-            tuning,
-        });
-        for counts in simulate(Cursor::new(input), &trials, &Model::CARD, None).unwrap().counts {
-            assert!(counts.accesses == accesses && counts.misses <= accesses);
+    let Ok(mut reader) = LogReader::new(input) else { return false };
+    let mut accessed = Pages::ZERO;
+    loop {
+        let row = match reader.next_row() {
+            Ok(Some(row)) => row,
+            Ok(None) => break,
+            Err(_) => return false,
+        };
+        assert!(row.pages.end <= MAX_PAGES);
+        if row.op.is_access() {
+            accessed += row.pages.len();
         }
     }
+    if (Pages::ONE..MAX_SIMULATED).contains(&accessed) {
+        check_simulation(input, accessed.0);
+    }
     true
+}
+
+fn check_simulation(log: &[u8], accesses: u64) {
+    let tuning = ReadaheadTuning {
+        min_pages: Pages(2),
+        max_pages: Pages(8),
+        ratio: 50,
+        hit_rate: 2,
+        depth: 2,
+    };
+    let config =
+        |replacement, readahead| CacheConfig { capacity: Pages(5), replacement, readahead, tuning };
+    let configs = [
+        config(Replacement::Arc, ReadaheadKind::Context),
+        config(Replacement::TwoQueues, ReadaheadKind::Classic),
+        config(Replacement::Clock, ReadaheadKind::Predictor),
+        config(Replacement::Opt, ReadaheadKind::None),
+    ];
+    for counts in simulate(Cursor::new(log), &configs, &Model::CARD, None).unwrap().counts {
+        assert!(counts.accesses == accesses && counts.misses <= accesses);
+    }
 }
 
 pub fn log_seeds() -> Vec<Vec<u8>> {
