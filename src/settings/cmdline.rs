@@ -1,5 +1,6 @@
 //! What the kernel command line asks of us, and what it says about this boot.
 
+use crate::logging::OrLog;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -8,7 +9,7 @@ pub enum Mode {
     Both,
     Record,
     Replay,
-    /// Only the event log is kept, which our own reads would spoil.
+    /// Only write the event log. Recording and replay are off, since their reads would be in it.
     Log,
 }
 
@@ -33,40 +34,60 @@ pub struct Cmdline {
 }
 
 impl Cmdline {
+    /// `BOOTPREFETCH_CMDLINE` replaces the kernel's own line, for tests.
     pub fn read(in_initramfs: bool) -> Self {
         let line = match std::env::var_os("BOOTPREFETCH_CMDLINE") {
             Some(line) => line.into_encoded_bytes(),
-            None => std::fs::read("/proc/cmdline").unwrap_or_default(),
+            None => std::fs::read("/proc/cmdline").or_log("read /proc/cmdline").unwrap_or_default(),
         };
         Self::parse(&String::from_utf8_lossy(&line), in_initramfs)
     }
 
-    /// A later argument overrides an earlier one.
+    /// A later argument overrides an earlier one. The prefix `rd.` holds in the initramfs only.
     pub fn parse(line: &str, in_initramfs: bool) -> Self {
         let mut parsed = Self::default();
-        let mut quoted = false;
-        let ends_word = |c: char| {
-            quoted ^= c == '"';
-            c.is_whitespace() && !quoted
-        };
-        for word in line.split(ends_word).map(|word| word.replace('"', "")) {
-            let (key, value) = word.split_once('=').map_or((&*word, None), |(k, v)| (k, Some(v)));
-            let key = if in_initramfs { key.strip_prefix("rd.").unwrap_or(key) } else { key };
+        for argument in split_arguments(line) {
+            let (mut key, value) = match argument.split_once('=') {
+                Some((key, value)) => (key, Some(value)),
+                None => (argument.as_str(), None),
+            };
+            if in_initramfs {
+                key = key.strip_prefix("rd.").unwrap_or(key);
+            }
             match (key, value) {
-                ("bootprefetch.enable", _) => match value.map_or(Some(true), switch) {
+                ("bootprefetch.enable", None) => parsed.disabled = false,
+                ("bootprefetch.enable", Some(value)) => match parse_bool(value) {
                     Some(enabled) => parsed.disabled = !enabled,
-                    None => parsed.faults.push(word.clone()),
+                    None => parsed.faults.push(argument),
                 },
                 ("bootprefetch.mode", Some("record")) => parsed.mode = Mode::Record,
                 ("bootprefetch.mode", Some("replay")) => parsed.mode = Mode::Replay,
                 ("bootprefetch.mode", Some("log")) => parsed.mode = Mode::Log,
-                _ if key.starts_with("bootprefetch.") => parsed.faults.push(word.clone()),
-                _ if is_special(key, value) => parsed.special = Some(word.clone()),
+                _ if key.starts_with("bootprefetch.") => parsed.faults.push(argument),
+                _ if is_special(key, value) => parsed.special = Some(argument),
                 _ => {}
             }
         }
         parsed
     }
+}
+
+/// Splits at white space outside double quotes, and drops the quotes.
+fn split_arguments(line: &str) -> Vec<String> {
+    let mut arguments = Vec::new();
+    let mut current = String::new();
+    let mut is_quoted = false;
+    for c in line.chars() {
+        if c == '"' {
+            is_quoted = !is_quoted;
+        } else if c.is_whitespace() && !is_quoted {
+            arguments.push(std::mem::take(&mut current));
+        } else {
+            current.push(c);
+        }
+    }
+    arguments.push(current);
+    arguments
 }
 
 fn is_special(key: &str, value: Option<&str>) -> bool {
@@ -81,7 +102,7 @@ fn is_special(key: &str, value: Option<&str>) -> bool {
     }
 }
 
-pub fn switch(word: &str) -> Option<bool> {
+pub fn parse_bool(word: &str) -> Option<bool> {
     match word.to_lowercase().as_str() {
         "1" | "yes" | "true" | "on" => Some(true),
         "0" | "no" | "false" | "off" => Some(false),

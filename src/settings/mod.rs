@@ -1,4 +1,7 @@
 //! The settings file and the kernel command line.
+//!
+//! A new setting needs a field, its default and a row in `GLOBAL_KEYS` or `MOUNT_KEYS`, which are
+//! all in this file. A test checks that the man page and the example file describe every key.
 
 pub mod cmdline;
 mod parse;
@@ -16,45 +19,53 @@ use crate::plan::path::FilePath;
 use anyhow::{Result, bail};
 use glob::Pattern;
 use std::time::Duration;
+use toml::de::DeValue;
 
 pub const PATH: &str = "/etc/bootprefetch/config.toml";
-const LARGEST_FILE: u64 = 1 << 20;
-/// Logs, and our own state, are never worth loading.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+/// Logs and our own state are never worth loading.
 const ALWAYS_EXCLUDED: [&str; 3] = ["/var/log", "/var/lib/bootprefetch", "/etc/bootprefetch"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
-    pub everywhere: Place,
-    pub mounts: Vec<(FilePath, Place)>,
+    /// What holds wherever no entry of `mounts` overrides it.
+    pub everywhere: MountSettings,
+    pub mounts: Vec<(FilePath, MountSettings)>,
+    /// Replay the plan as it is, and learn nothing.
     pub frozen: bool,
+    /// The most that replay loads.
     pub memory: Budget,
     pub use_io_uring: bool,
-    /// The longest that one phase is held.
+    /// The longest that the boot waits for one phase to be loaded.
     pub wait_limit: Duration,
+    /// How long recording goes on once the system is up.
     pub settle: Duration,
     /// The longest that a recording lasts.
     pub limit: Duration,
+    /// The boot is not over before this unit is active.
     pub end_unit: Option<String>,
-    pub apps: Apps,
+    pub apps: AppSettings,
     /// Reorder at shutdown, when that is worth it.
     pub reorder: bool,
     pub reorder_limit: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Apps {
+pub struct AppSettings {
     /// How long a launch is recorded.
     pub window: Duration,
-    /// The wait for the disk from which a launch is worth a plan.
+    /// A launch gets a plan if it waits for the disk at least this long.
     pub threshold: Duration,
+    /// Load the application that is likely to be launched next.
     pub predict: bool,
     pub predict_memory: Budget,
+    /// Look up the likely next files of a launch that has no plan.
     pub predict_files: bool,
 }
 
-/// What a table for a mount point may override. None leaves the choice to the level above.
+/// What the table of a mount point may override. None inherits from the mount above it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Place {
+pub struct MountSettings {
     /// `Some(None)` is "auto".
     pub device: Option<Option<Class>>,
     pub wait: Option<Wait>,
@@ -64,14 +75,48 @@ pub struct Place {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Budget {
     Bytes(u64),
-    /// Of the memory that is available when replay starts.
+    /// A share of the memory that is available when replay starts.
     Percent(u64),
+}
+
+/// A key of the file, and the function that parses its value and stores it in a `T`.
+type SettingKey<T> = (&'static str, fn(&mut T, &DeValue) -> Result<(), String>);
+
+/// The keys that hold for the whole machine.
+const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
+    ("frozen", |s, v| set(&mut s.frozen, value::flag(v)?)),
+    ("memory", |s, v| set(&mut s.memory, value::budget(v)?)),
+    ("engine", |s, v| set(&mut s.use_io_uring, value::uses_io_uring(v)?)),
+    ("wait_limit_seconds", |s, v| set(&mut s.wait_limit, value::seconds(v)?)),
+    ("settle_seconds", |s, v| set(&mut s.settle, value::seconds(v)?)),
+    ("limit_seconds", |s, v| set(&mut s.limit, value::seconds(v)?)),
+    ("end_unit", |s, v| set(&mut s.end_unit, value::unit_name(v)?)),
+    ("app_window_seconds", |s, v| set(&mut s.apps.window, value::seconds(v)?)),
+    ("app_threshold_seconds", |s, v| set(&mut s.apps.threshold, value::seconds(v)?)),
+    ("predict_apps", |s, v| set(&mut s.apps.predict, value::flag(v)?)),
+    ("predict_memory", |s, v| set(&mut s.apps.predict_memory, value::budget(v)?)),
+    ("predict_files", |s, v| set(&mut s.apps.predict_files, value::flag(v)?)),
+    ("reorder_at_shutdown", |s, v| set(&mut s.reorder, value::flag(v)?)),
+    ("reorder_limit_seconds", |s, v| set(&mut s.reorder_limit, value::seconds(v)?)),
+];
+
+/// The keys that may also appear in the table of a mount point.
+const MOUNT_KEYS: &[SettingKey<MountSettings>] = &[
+    ("device", |s, v| set(&mut s.device, Some(value::device_class(v)?))),
+    ("wait", |s, v| set(&mut s.wait, Some(value::wait(v)?))),
+    ("exclude", |s, v| set(&mut s.exclude, Some(value::patterns(v)?))),
+];
+
+/// It returns `Ok` so that each row above is one expression.
+fn set<T>(field: &mut T, value: T) -> Result<(), String> {
+    *field = value;
+    Ok(())
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            everywhere: Place::default(),
+            everywhere: MountSettings::default(),
             mounts: Vec::new(),
             frozen: false,
             memory: Budget::Percent(50),
@@ -82,7 +127,7 @@ impl Default for Settings {
             end_unit: None,
             reorder: false,
             reorder_limit: Duration::from_secs(30),
-            apps: Apps {
+            apps: AppSettings {
                 window: Duration::from_secs(10),
                 threshold: Duration::from_millis(200),
                 predict: true,
@@ -104,56 +149,65 @@ impl Settings {
 
     /// For a boot: a faulty setting keeps its default, and the others still hold.
     pub fn load_what_is_valid(root: &Root) -> (Self, Option<String>) {
-        let file = root.outside(PATH);
-        let (settings, faults) = match root.read(PATH, LARGEST_FILE) {
-            Ok(bytes) => parse(&bytes.unwrap_or_default()),
+        let (settings, faults) = match root.read(PATH, MAX_FILE_BYTES) {
+            Ok(Some(bytes)) => parse(&bytes),
+            Ok(None) => (Self::default(), Vec::new()),
             Err(error) => (Self::default(), vec![error.to_string()]),
         };
-        (
-            settings,
-            (!faults.is_empty()).then(|| format!("{}: {}", file.display(), faults.join("; "))),
-        )
+        if faults.is_empty() {
+            return (settings, None);
+        }
+        (settings, Some(format!("{}: {}", root.outside(PATH).display(), faults.join("; "))))
     }
 
-    /// Logs what `load_what_is_valid` passed over.
+    /// Logs what `load_what_is_valid` could not use.
     pub(crate) fn warn_of(fault: Option<String>) {
         if let Some(fault) = fault {
             log::warn!("{fault}; the default holds instead");
         }
     }
 
+    /// None if the disk is to be measured.
     pub fn device(&self, path: &FilePath) -> Option<Class> {
-        self.nearest(path, |place| place.device).flatten()
+        self.lookup(path, |mount| mount.device).flatten()
     }
 
     pub fn wait(&self, path: &FilePath) -> Wait {
-        self.nearest(path, |place| place.wait).unwrap_or_default()
+        self.lookup(path, |mount| mount.wait).unwrap_or_default()
     }
 
     /// A pattern that matches a directory excludes all that is in it.
     pub fn excludes(&self, path: &FilePath) -> bool {
-        let patterns = self.nearest(path, |place| place.exclude.as_deref()).unwrap_or_default();
-        let matches = |pattern: &Pattern| {
-            path.as_path().ancestors().any(|part| pattern.matches(&part.to_string_lossy()))
-        };
-        (ALWAYS_EXCLUDED.iter().any(|dir| path.is_under(dir)) && !journald::is_active(path))
-            || patterns.iter().any(matches)
+        if ALWAYS_EXCLUDED.iter().any(|dir| path.is_under(dir)) && !journald::is_active(path) {
+            return true;
+        }
+        let patterns = self.lookup(path, |mount| mount.exclude.as_deref()).unwrap_or_default();
+        patterns.iter().any(|pattern| {
+            path.as_path().ancestors().any(|ancestor| pattern.matches(&ancestor.to_string_lossy()))
+        })
     }
 
-    fn nearest<'a, T>(
+    /// The value from the deepest mount point above `path` that sets it, or else the global one.
+    fn lookup<'a, T>(
         &'a self,
         path: &FilePath,
-        get: impl Fn(&'a Place) -> Option<T>,
+        get: impl Fn(&'a MountSettings) -> Option<T>,
     ) -> Option<T> {
-        let above = self.mounts.iter().filter(|(point, _)| path.below(point.as_bytes()).is_some());
-        let set = above.filter_map(|(point, place)| Some((point.as_bytes().len(), get(place)?)));
-        set.max_by_key(|(depth, _)| *depth)
-            .map(|(_, value)| value)
-            .or_else(|| get(&self.everywhere))
+        let deepest = self
+            .mounts
+            .iter()
+            .filter(|(point, _)| path.below(point.as_bytes()).is_some())
+            .filter_map(|(point, mount)| Some((point.as_bytes().len(), get(mount)?)))
+            .max_by_key(|(length, _)| *length);
+        match deepest {
+            Some((_, value)) => Some(value),
+            None => get(&self.everywhere),
+        }
     }
 }
 
 impl Budget {
+    /// One of `parts` equal parts.
     pub fn share(self, parts: u64) -> Self {
         match self {
             Self::Bytes(bytes) => Self::Bytes(bytes / parts),

@@ -1,137 +1,130 @@
-//! Reads the settings as people type them, and says what they probably meant where it cannot.
+//! Applies the file's keys to the settings. A key that cannot be applied becomes a message.
 
-use super::syntax::{self, Faults, Lines};
-use super::value::{budget, choice, flag, hint, normal, patterns, seconds, unit};
-use super::{Place, Settings};
-use crate::history::Wait;
-use crate::plan::cost::Class;
+use super::syntax::{self, LineFault, LineNumbers};
+use super::value::{normalize, suggestion};
+use super::{GLOBAL_KEYS, MOUNT_KEYS, MountSettings, SettingKey, Settings};
 use crate::plan::path::{FilePath, printable};
 use std::collections::HashSet;
-use toml::de::{DeTable, DeValue};
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
 
-const PLACE_KEYS: [&str; 3] = ["device", "wait", "exclude"];
-const OTHER_KEYS: [&str; 15] = [
-    "frozen",
-    "memory",
-    "engine",
-    "wait_limit_seconds",
-    "settle_seconds",
-    "limit_seconds",
-    "end_unit",
-    "app_window_seconds",
-    "app_threshold_seconds",
-    "predict_apps",
-    "predict_memory",
-    "predict_files",
-    "reorder_at_shutdown",
-    "reorder_limit_seconds",
-    "mount",
-];
 const MAX_FAULTS: usize = 5;
-const LONGEST_FAULT: usize = 300;
+const MAX_MESSAGE_CHARS: usize = 300;
 
-/// Faults, each with the offset at which it lies.
-type Found = Vec<(usize, String)>;
+struct SettingsParser {
+    settings: Settings,
+    faults: Vec<LineFault>,
+    lines: LineNumbers,
+    /// TOML refuses a key that is repeated exactly, but not one that is spelt in two ways.
+    seen_keys: HashSet<String>,
+}
 
 /// The name of every setting.
 pub fn keys() -> impl Iterator<Item = &'static str> {
-    PLACE_KEYS.into_iter().chain(OTHER_KEYS)
+    names(MOUNT_KEYS).chain(names(GLOBAL_KEYS)).chain(["mount"])
 }
 
-/// The settings that are valid, and a message for each that is not.
+/// The settings that are valid, and a message for each of the first few that are not.
 pub fn parse(bytes: &[u8]) -> (Settings, Vec<String>) {
-    let (text, mut faults): (_, Faults) = syntax::to_toml(bytes);
-    let (mut settings, mut found, lines) = (Settings::default(), Found::new(), Lines::of(&text));
-    let table = DeTable::parse(&text);
-    if let Ok(table) = &table {
-        read_top(table.get_ref(), &mut settings, &mut found);
-    }
-    faults.extend(found.into_iter().map(|(offset, fault)| (lines.at(offset), fault)));
-    faults.sort();
-    // What is still not TOML spans several lines, and nothing read from it can be trusted.
-    if let Some((_, first)) = faults.first_mut().filter(|_| table.is_err()) {
-        first.insert_str(0, "no setting at all is read, because of this: ");
-    }
-    let describe = |(line, fault): (_, String)| {
-        let shown: String = fault.chars().take(LONGEST_FAULT).collect();
-        format!("line {line}: {}", printable(shown.as_bytes()))
+    let (text, faults) = syntax::to_toml(bytes);
+    let mut parser = SettingsParser {
+        settings: Settings::default(),
+        faults,
+        lines: LineNumbers::new(&text),
+        seen_keys: HashSet::new(),
     };
-    (settings, faults.into_iter().take(MAX_FAULTS).map(describe).collect())
-}
-
-fn read_top(table: &DeTable, settings: &mut Settings, found: &mut Found) {
-    let mut seen = HashSet::new();
-    for (key, value) in table {
-        let (name, value) = (normal(key.get_ref()), value.get_ref());
-        let result = match (name.as_str(), value) {
-            ("mount" | "mounts", DeValue::Table(mounts)) => {
-                for (point, table) in mounts {
-                    let read = read_mount(point.get_ref(), table.get_ref(), settings, found);
-                    found.extend(read.err().map(|fault| (point.span().start, fault)));
-                }
-                Ok(())
+    match DeTable::parse(&text) {
+        Ok(table) => parser.read_top_level(table.get_ref()),
+        // An error that is left spans several lines, so no part of the file can be trusted.
+        Err(_) => {
+            if let Some(first) = parser.faults.iter_mut().min() {
+                first.message.insert_str(0, "no setting at all is read, because of this: ");
             }
-            ("mount", _) => Err("needs a mount point, as in [mount.\"/home\"]".into()),
-            _ if name.starts_with('/') => read_mount(key.get_ref(), value, settings, found),
-            _ if !seen.insert(name.clone()) => Err("is set twice".into()),
-            ("frozen", _) => flag(value).map(|frozen| settings.frozen = frozen),
-            ("memory", _) => budget(value).map(|memory| settings.memory = memory),
-            ("engine", _) => {
-                choice(value, &[("auto", true), ("io_uring", true), ("fadvise", false)])
-                    .map(|ring| settings.use_io_uring = ring)
-            }
-            ("wait_limit_seconds", _) => seconds(value).map(|limit| settings.wait_limit = limit),
-            ("settle_seconds", _) => seconds(value).map(|settle| settings.settle = settle),
-            ("limit_seconds", _) => seconds(value).map(|limit| settings.limit = limit),
-            ("end_unit", _) => unit(value).map(|unit| settings.end_unit = unit),
-            ("app_window_seconds", _) => seconds(value).map(|window| settings.apps.window = window),
-            ("app_threshold_seconds", _) => {
-                seconds(value).map(|least| settings.apps.threshold = least)
-            }
-            ("reorder_at_shutdown", _) => flag(value).map(|on| settings.reorder = on),
-            ("reorder_limit_seconds", _) => {
-                seconds(value).map(|limit| settings.reorder_limit = limit)
-            }
-            ("predict_apps", _) => flag(value).map(|on| settings.apps.predict = on),
-            ("predict_memory", _) => budget(value).map(|most| settings.apps.predict_memory = most),
-            ("predict_files", _) => flag(value).map(|on| settings.apps.predict_files = on),
-            _ => read_place(&name, value, &mut settings.everywhere, &OTHER_KEYS),
-        };
-        found.extend(result.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
-    }
-}
-
-fn read_mount(
-    point: &str,
-    table: &DeValue,
-    settings: &mut Settings,
-    found: &mut Found,
-) -> Result<(), String> {
-    let trimmed = if point == "/" { point } else { point.trim_end_matches('/') };
-    let (Some(point), DeValue::Table(table)) = (FilePath::new(trimmed.as_bytes()), table) else {
-        return Err("a mount's table is named by its absolute path, as in [mount.\"/home\"]".into());
-    };
-    let mut place = Place::default();
-    for (key, value) in table {
-        let read = read_place(&normal(key.get_ref()), value.get_ref(), &mut place, &[]);
-        found.extend(read.err().map(|e| (key.span().start, format!("`{}` {e}", key.get_ref()))));
-    }
-    settings.mounts.push((point, place));
-    Ok(())
-}
-
-fn read_place(name: &str, value: &DeValue, place: &mut Place, also: &[&str]) -> Result<(), String> {
-    let classes = [Class::Hdd, Class::Flash, Class::Network].map(|c| (c.name(), Some(c)));
-    let devices = [&[("auto", None)], &classes[..]].concat();
-    let waits = [("auto", Wait::Auto), ("always", Wait::Always), ("never", Wait::Never)];
-    match name {
-        "device" => place.device = Some(choice(value, &devices)?),
-        "wait" => place.wait = Some(choice(value, &waits)?),
-        "exclude" => place.exclude = Some(patterns(value)?),
-        _ if OTHER_KEYS.contains(&name) => {
-            return Err("holds for the whole machine: move it above the first table".into());
         }
-        _ => return Err(format!("is not a setting{}", hint(name, PLACE_KEYS.iter().chain(also)))),
     }
-    Ok(())
+    parser.faults.sort();
+    (parser.settings, parser.faults.iter().take(MAX_FAULTS).map(describe).collect())
+}
+
+impl SettingsParser {
+    fn read_top_level(&mut self, table: &DeTable) {
+        for (key, value) in table {
+            if let Err(problem) = self.read_top_level_key(key.get_ref(), value.get_ref()) {
+                self.report(key, format!("`{}` {problem}", key.get_ref()));
+            }
+        }
+    }
+
+    fn read_top_level_key(&mut self, key: &str, value: &DeValue) -> Result<(), String> {
+        let name = normalize(key);
+        if let ("mount" | "mounts", DeValue::Table(mounts)) = (name.as_str(), value) {
+            for (point, table) in mounts {
+                if let Err(message) = self.read_mount(point.get_ref(), table.get_ref()) {
+                    self.report(point, message);
+                }
+            }
+            return Ok(());
+        }
+        if name == "mount" {
+            return Err("needs a mount point, as in [mount.\"/home\"]".into());
+        }
+        if name.starts_with('/') {
+            return self.read_mount(key, value);
+        }
+        if !self.seen_keys.insert(name.clone()) {
+            return Err("is set twice".into());
+        }
+        if let Some((_, set)) = find(GLOBAL_KEYS, &name) {
+            set(&mut self.settings, value)
+        } else if let Some((_, set)) = find(MOUNT_KEYS, &name) {
+            set(&mut self.settings.everywhere, value)
+        } else {
+            Err(format!("is not a setting{}", suggestion(&name, keys())))
+        }
+    }
+
+    fn read_mount(&mut self, point: &str, table: &DeValue) -> Result<(), String> {
+        let point = if point == "/" { point } else { point.trim_end_matches('/') };
+        let (Some(point), DeValue::Table(table)) = (FilePath::new(point.as_bytes()), table) else {
+            return Err(
+                "a mount's table is named by its absolute path, as in [mount.\"/home\"]".into()
+            );
+        };
+        let mut mount = MountSettings::default();
+        for (key, value) in table {
+            if let Err(problem) = read_mount_key(&mut mount, key.get_ref(), value.get_ref()) {
+                self.report(key, format!("`{}` {problem}", key.get_ref()));
+            }
+        }
+        self.settings.mounts.push((point, mount));
+        Ok(())
+    }
+
+    fn report(&mut self, key: &Spanned<DeString>, message: String) {
+        self.faults.push(LineFault { line: self.lines.line_at(key.span().start), message });
+    }
+}
+
+fn read_mount_key(mount: &mut MountSettings, key: &str, value: &DeValue) -> Result<(), String> {
+    let name = normalize(key);
+    if let Some((_, set)) = find(MOUNT_KEYS, &name) {
+        set(mount, value)
+    } else if keys().any(|known| known == name) {
+        Err("holds for the whole machine: move it above the first table".into())
+    } else {
+        Err(format!("is not a setting{}", suggestion(&name, names(MOUNT_KEYS))))
+    }
+}
+
+fn names<T>(keys: &[SettingKey<T>]) -> impl Iterator<Item = &'static str> {
+    keys.iter().map(|(name, _)| *name)
+}
+
+fn find<'a, T>(keys: &'a [SettingKey<T>], name: &str) -> Option<&'a SettingKey<T>> {
+    keys.iter().find(|(known, _)| *known == name)
+}
+
+fn describe(fault: &LineFault) -> String {
+    let message: String = fault.message.chars().take(MAX_MESSAGE_CHARS).collect();
+    format!("line {}: {}", fault.line, printable(message.as_bytes()))
 }

@@ -1,69 +1,104 @@
-//! Makes TOML of the file as it was saved. Line numbers stay, and a bad line costs only itself.
+//! Turns the file as it was typed into valid TOML.
+//!
+//! A line that is not TOML is repaired if its meaning is clear, and emptied if not. No line is
+//! added or removed, so line numbers in messages match the user's file.
 
+use encoding_rs::UTF_8;
 use toml::de::DeTable;
 
-const MAX_ROUNDS: usize = 8;
+/// One bad line can hide the errors after it, so repairs take several passes.
+const MAX_REPAIR_PASSES: usize = 8;
 
-/// Each with its line, counted from 1.
-pub type Faults = Vec<(usize, String)>;
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct LineFault {
+    /// Counted from 1.
+    pub line: usize,
+    pub message: String,
+}
 
-/// Turns offsets into line numbers.
-pub struct Lines(Vec<usize>);
+/// Turns byte offsets into line numbers.
+pub struct LineNumbers {
+    newline_offsets: Vec<usize>,
+}
 
-impl Lines {
-    pub fn of(text: &str) -> Self {
-        Self(text.match_indices('\n').map(|(at, _)| at).collect())
+impl LineNumbers {
+    pub fn new(text: &str) -> Self {
+        Self { newline_offsets: text.match_indices('\n').map(|(offset, _)| offset).collect() }
     }
 
-    pub fn at(&self, offset: usize) -> usize {
-        1 + self.0.partition_point(|&end| end < offset)
+    pub fn line_at(&self, offset: usize) -> usize {
+        1 + self.newline_offsets.partition_point(|&newline| newline < offset)
     }
 }
 
-/// The text with every line mended or emptied that is not TOML, and a fault for each emptied one.
-pub fn to_toml(bytes: &[u8]) -> (String, Faults) {
+/// Returns the repaired text, and a fault for each line that could not be repaired.
+pub fn to_toml(bytes: &[u8]) -> (String, Vec<LineFault>) {
     let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut lines: Vec<String> = text.split('\n').map(String::from).collect();
-    let mut faults = errors(&text);
-    // One bad line can hide the next ones.
-    for _ in 0..MAX_ROUNDS {
+    let mut faults = syntax_errors(&text);
+    for _ in 0..MAX_REPAIR_PASSES {
         let mut is_changed = false;
-        for line in faults.iter().map(|(number, _)| number - 1) {
-            let mended = mend(&lines[line]);
-            is_changed |= std::mem::replace(&mut lines[line], mended) != lines[line];
+        for fault in &faults {
+            let line = &mut lines[fault.line - 1];
+            let repaired = repair(line);
+            is_changed |= repaired != *line;
+            *line = repaired;
         }
         if !is_changed {
             break;
         }
-        faults = errors(&lines.join("\n"));
+        faults = syntax_errors(&lines.join("\n"));
     }
-    let is_header = |line: &String| line.trim_start().starts_with('[');
-    for (number, _) in &faults {
-        let (line, rest) = lines[number - 1..].split_at_mut(1);
-        // A table's settings must not fall to the table before it.
-        if is_header(&line[0]) {
-            rest.iter_mut().take_while(|line| !is_header(line)).for_each(String::clear);
-        }
-        line[0].clear();
+    for fault in &faults {
+        clear_line(&mut lines, fault.line - 1);
     }
     (lines.join("\n"), faults)
 }
 
-/// The first of each line.
-fn errors(text: &str) -> Faults {
-    let (lines, errors) = (Lines::of(text), DeTable::parse_recoverable(text).1);
-    let last = text.trim_end().len();
-    let line = |error: &toml::de::Error| lines.at(error.span().map_or(0, |at| at.start).min(last));
-    let mut faults: Faults = errors.iter().map(|at| (line(at), at.message().into())).collect();
-    faults.sort_by_key(|(line, _)| *line);
-    faults.dedup_by_key(|(line, _)| *line);
+/// Editors on Windows write a byte order mark, and sometimes UTF-16.
+fn decode(bytes: &[u8]) -> String {
+    let (text, encoding, _) = UTF_8.decode(bytes);
+    if encoding == UTF_8 {
+        return text.into();
+    }
+    // A newline that `echo` adds to UTF-16 is half a character, and is not worth an error.
+    text.trim_end_matches(char::REPLACEMENT_CHARACTER).into()
+}
+
+/// The first error of each line.
+fn syntax_errors(text: &str) -> Vec<LineFault> {
+    let lines = LineNumbers::new(text);
+    // An error at the end of the file belongs to the last line that is not blank.
+    let end = text.trim_end().len();
+    let (_, errors) = DeTable::parse_recoverable(text);
+    let mut faults = Vec::new();
+    for error in errors {
+        let offset = error.span().map_or(0, |span| span.start).min(end);
+        faults.push(LineFault { line: lines.line_at(offset), message: error.message().into() });
+    }
+    faults.sort_by_key(|fault| fault.line);
+    faults.dedup_by_key(|fault| fault.line);
     faults
 }
 
-/// What a line means if it follows the habits of other settings files, or came from a web page.
-fn mend(line: &str) -> String {
-    let line = line.replace(['“', '”', '„'], "\"").replace(['‘', '’'], "'");
-    let line = line.replace(['\u{200b}', '\u{feff}'], "").replace(char::is_whitespace, " ");
+/// A header is cleared with its whole table, whose keys would otherwise join the table before it.
+fn clear_line(lines: &mut [String], index: usize) {
+    let is_header = |line: &str| line.trim_start().starts_with('[');
+    if is_header(&lines[index]) {
+        for line in lines[index + 1..].iter_mut().take_while(|line| !is_header(line)) {
+            line.clear();
+        }
+    }
+    lines[index].clear();
+}
+
+/// Rewrites a line that was pasted from a web page, or written as in an INI or YAML file.
+fn repair(line: &str) -> String {
+    let line = line
+        .replace(['“', '”', '„'], "\"")
+        .replace(['‘', '’'], "'")
+        .replace(['\u{200b}', '\u{feff}'], "")
+        .replace(char::is_whitespace, " ");
     let line = line.trim();
     if line.starts_with(';') || line.starts_with("//") {
         return String::new();
@@ -72,28 +107,24 @@ fn mend(line: &str) -> String {
         let point = table.strip_prefix("mount").unwrap_or(table).trim_start_matches(['.', ' ']);
         return if point.starts_with('/') { format!("[mount.'{point}']") } else { line.into() };
     }
-    let is_word = |key: &str| key.chars().all(|c| c.is_ascii_alphanumeric() || " _-".contains(c));
-    let Some((key, value)) = line.split_once(['=', ':']).filter(|(key, _)| is_word(key)) else {
-        return line.into();
-    };
-    let (key, value) = (key.trim().replace(' ', "_"), value.trim().trim_end_matches([';', ',']));
-    let bare = value.split(" #").next().unwrap_or(value).trim();
-    // Several paths without quotes could be a list, or one path.
-    let is_unclear = bare.is_empty()
-        || bare.contains([',', '"', '\'', '[', '{', '#'])
-        || (bare.contains(' ') && bare.contains(['/', '*']));
-    if is_unclear { format!("{key} = {value}") } else { format!("{key} = '{bare}'") }
+    let is_key_char = |c: char| c.is_ascii_alphanumeric() || " _-".contains(c);
+    match line.split_once(['=', ':']) {
+        Some((key, value)) if key.chars().all(is_key_char) => repair_assignment(key, value),
+        _ => line.into(),
+    }
 }
 
-/// Editors on Windows write a byte order mark, and sometimes UTF-16.
-fn decode(bytes: &[u8]) -> String {
-    let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
-        String::from_utf16_lossy(&units)
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
+/// Puts quotes around a value that is clearly one string.
+fn repair_assignment(key: &str, value: &str) -> String {
+    let key = key.trim().replace(' ', "_");
+    let value = value.trim().trim_end_matches([';', ',']);
+    let bare = value.split_once(" #").map_or(value, |(before_comment, _)| before_comment).trim();
+    let has_syntax = bare.contains([',', '"', '\'', '[', '{', '#']);
+    // `/a /b` could be two paths, or one path with a space in it.
+    let is_ambiguous = bare.contains(' ') && bare.contains(['/', '*']);
+    if bare.is_empty() || has_syntax || is_ambiguous {
+        format!("{key} = {value}")
+    } else {
+        format!("{key} = '{bare}'")
     }
 }

@@ -1,24 +1,43 @@
-//! One setting's value, however it is spelt.
+//! Parsers for the values of settings.
+//!
+//! An error is the rest of a sentence that begins with the setting's name.
 
 use super::Budget;
+use super::cmdline::parse_bool;
+use crate::history::Wait;
+use crate::plan::cost::Class;
+use crate::units::{Bytes, whole};
+use bytesize::ByteSize;
 use glob::Pattern;
 use std::time::Duration;
 use toml::de::DeValue;
 
-const LONGEST_SECONDS: f64 = 86_400.0;
+const MAX_SECONDS: f64 = 86_400.0;
+/// A smaller number without a unit is more likely megabytes than bytes, so it is refused.
+const MIN_SIZE_WITHOUT_UNIT: Bytes = Bytes::mib(1);
+/// How like a known word a misspelt one must be for a suggestion, from 0 to 1.
+const MIN_SIMILARITY: f64 = 0.75;
 
-pub(super) fn normal(word: &str) -> String {
+/// Keys and choices may have any letter case, and `-` or a space in place of `_`.
+pub(super) fn normalize(word: &str) -> String {
     word.trim().to_lowercase().replace(['-', ' '], "_")
 }
 
-pub(super) fn hint<'a>(typed: &str, known: impl Iterator<Item = &'a &'a str>) -> String {
-    let scored = known.map(|name| (strsim::jaro_winkler(typed, name), name));
-    let best = scored.filter(|(score, _)| *score > 0.75).max_by(|a, b| a.0.total_cmp(&b.0));
-    best.map_or_else(String::new, |(_, name)| format!("; did you mean `{name}`?"))
+/// The end of a message that suggests the most similar `known` word. Empty if none is similar.
+pub(super) fn suggestion<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let best = known
+        .map(|name| (strsim::jaro_winkler(word, name), name))
+        .max_by(|a, b| a.0.total_cmp(&b.0));
+    match best {
+        Some((similarity, name)) if similarity > MIN_SIMILARITY => {
+            format!("; did you mean `{name}`?")
+        }
+        _ => String::new(),
+    }
 }
 
 /// Any plain value as text, so that `"60"` and `60` mean the same.
-fn scalar(value: &DeValue) -> String {
+fn to_text(value: &DeValue) -> String {
     match value {
         DeValue::String(text) => text.trim().to_owned(),
         DeValue::Integer(number) => number.to_string(),
@@ -28,73 +47,97 @@ fn scalar(value: &DeValue) -> String {
     }
 }
 
-pub(super) fn choice<T: Copy>(value: &DeValue, options: &[(&str, T)]) -> Result<T, String> {
-    let (typed, names) = (scalar(value), options.iter().map(|(name, _)| name));
-    let chosen = options.iter().find(|(name, _)| *name == normal(&typed));
-    chosen.map(|(_, value)| *value).ok_or_else(|| {
-        let list = names.clone().map(|name| format!("\"{name}\"")).collect::<Vec<_>>().join(", ");
-        format!("is `{typed}`, but must be one of {list}{}", hint(&normal(&typed), names))
-    })
-}
-
-pub(super) fn flag(value: &DeValue) -> Result<bool, String> {
-    let typed = scalar(value);
-    super::cmdline::switch(&typed).ok_or(format!("is `{typed}`, but must be true or false"))
-}
-
-pub(super) fn seconds(value: &DeValue) -> Result<Duration, String> {
-    let typed = scalar(value);
-    let number = typed.trim_end_matches('s').trim_end().parse().ok();
-    let number = number.filter(|number| (0.0..=LONGEST_SECONDS).contains(number));
-    number
-        .map(Duration::from_secs_f64)
-        .ok_or(format!("is `{typed}`, but must be a number of seconds up to {LONGEST_SECONDS}"))
-}
-
-pub(super) fn budget(value: &DeValue) -> Result<Budget, String> {
-    let typed = scalar(value);
-    let share = typed.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
-    let share = share.filter(|share| (0.0..=100.0).contains(share));
-    let budget = share.map(|share| Budget::Percent(share.ceil() as u64));
-    budget.or(parse_size(&typed).ok().map(Budget::Bytes)).ok_or(format!(
-        "is `{typed}`, but must be a size such as \"512M\" or a share such as \"50%\""
+fn choice<T: Copy>(value: &DeValue, choices: &[(&str, T)]) -> Result<T, String> {
+    let text = to_text(value);
+    let word = normalize(&text);
+    if let Some((_, chosen)) = choices.iter().find(|(name, _)| *name == word) {
+        return Ok(*chosen);
+    }
+    let names = choices.iter().map(|(name, _)| *name);
+    let quoted: Vec<_> = names.clone().map(|name| format!("\"{name}\"")).collect();
+    Err(format!(
+        "is `{text}`, but must be one of {}{}",
+        quoted.join(", "),
+        suggestion(&word, names)
     ))
 }
 
-/// Bytes, from text such as `512M` or `1.5 GiB`.
-pub fn parse_size(typed: &str) -> Result<u64, &'static str> {
-    let digits = typed.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(typed.len());
-    let unit = typed[digits..].trim().to_lowercase();
-    let shift = |unit| ["k", "m", "g", "t"].iter().position(|&known| known == unit);
-    let bytes = typed[..digits].parse::<f64>().ok().and_then(|number| match unit.as_str() {
-        // A small bare number is more likely megabytes than bytes, so it is not guessed at.
-        "" => (number == 0.0 || number >= 1048576.0).then_some(number),
-        _ => shift(unit.trim_end_matches('b').trim_end_matches('i'))
-            .map(|shift| number * 1024f64.powi(shift as i32 + 1)),
-    });
-    bytes.map(|bytes| bytes as u64).ok_or("a size needs a unit, as in 512M")
+pub(super) fn uses_io_uring(engine: &DeValue) -> Result<bool, String> {
+    choice(engine, &[("auto", true), ("io_uring", true), ("fadvise", false)])
 }
 
-pub(super) fn unit(value: &DeValue) -> Result<Option<String>, String> {
-    let name = scalar(value);
-    let plain = |c: char| c.is_ascii_alphanumeric() || ":_.-@\\".contains(c);
-    if !matches!(value, DeValue::String(_)) || !name.chars().all(plain) || name.starts_with('-') {
+pub(super) fn device_class(value: &DeValue) -> Result<Option<Class>, String> {
+    let named = |class: Class| (class.name(), Some(class));
+    choice(value, &[("auto", None), named(Class::Hdd), named(Class::Flash), named(Class::Network)])
+}
+
+pub(super) fn wait(value: &DeValue) -> Result<Wait, String> {
+    choice(value, &[("auto", Wait::Auto), ("always", Wait::Always), ("never", Wait::Never)])
+}
+
+pub(super) fn flag(value: &DeValue) -> Result<bool, String> {
+    let text = to_text(value);
+    parse_bool(&text).ok_or_else(|| format!("is `{text}`, but must be true or false"))
+}
+
+pub(super) fn seconds(value: &DeValue) -> Result<Duration, String> {
+    let text = to_text(value);
+    match text.trim_end_matches('s').trim_end().parse() {
+        Ok(seconds @ 0.0..=MAX_SECONDS) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err(format!("is `{text}`, but must be a number of seconds up to {MAX_SECONDS}")),
+    }
+}
+
+pub(super) fn budget(value: &DeValue) -> Result<Budget, String> {
+    let text = to_text(value);
+    if let Some(number) = text.strip_suffix('%')
+        && let Ok(percent @ 0.0..=100.0) = number.trim().parse::<f64>()
+    {
+        return Ok(Budget::Percent(whole(percent.ceil())));
+    }
+    parse_size(&text).map(Budget::Bytes).map_err(|_| {
+        format!("is `{text}`, but must be a size such as \"512M\" or a share such as \"50%\"")
+    })
+}
+
+/// Bytes, from text such as `512M` or `1.5 GiB`. Every unit is binary, as in systemd.
+pub fn parse_size(text: &str) -> Result<u64, &'static str> {
+    const NEEDS_UNIT: &str = "a size needs a unit, as in 512M";
+    let text = text.trim_end().to_lowercase();
+    // `bytesize` takes `M` and `MB` to be decimal, so it is given the unit in full.
+    let in_full = match text.parse::<f64>() {
+        Ok(bare) if bare == 0.0 || bare >= MIN_SIZE_WITHOUT_UNIT.as_f64() => format!("{text}B"),
+        Ok(_) => return Err(NEEDS_UNIT),
+        Err(_) => format!("{}iB", text.trim_end_matches('b').trim_end_matches('i')),
+    };
+    in_full.parse().map(|ByteSize(bytes)| bytes).map_err(|_| NEEDS_UNIT)
+}
+
+/// The name of a systemd unit. An empty string means none.
+pub(super) fn unit_name(value: &DeValue) -> Result<Option<String>, String> {
+    let name = to_text(value);
+    let is_valid_char = |c: char| c.is_ascii_alphanumeric() || ":_.-@\\".contains(c);
+    // `systemctl` would take a leading `-` for an option.
+    if !value.is_str() || !name.chars().all(is_valid_char) || name.starts_with('-') {
         return Err(format!("is `{name}`, but must name a unit, such as \"kiosk.service\""));
     }
-    Ok(Some(name).filter(|name| !name.is_empty()))
+    Ok(if name.is_empty() { None } else { Some(name) })
 }
 
+/// A list of glob patterns, or a single one.
 pub(super) fn patterns(value: &DeValue) -> Result<Vec<Pattern>, String> {
-    let pattern = |value: &DeValue| {
-        let DeValue::String(text) = value else {
-            return Err("must be a list of patterns, such as [\"/srv/*\"]".to_owned());
-        };
-        let anywhere = if text.starts_with(['/', '*']) { "" } else { "*/" };
-        Pattern::new(&format!("{anywhere}{}", text.trim_end_matches('/')))
-            .map_err(|error| format!("has the bad pattern `{text}`: {}", error.msg))
-    };
     match value {
         DeValue::Array(list) => list.iter().map(|item| pattern(item.get_ref())).collect(),
         single => Ok(vec![pattern(single)?]),
     }
+}
+
+fn pattern(value: &DeValue) -> Result<Pattern, String> {
+    let DeValue::String(text) = value else {
+        return Err("must be a list of patterns, such as [\"/srv/*\"]".into());
+    };
+    // A relative pattern matches in any directory.
+    let prefix = if text.starts_with(['/', '*']) { "" } else { "*/" };
+    Pattern::new(&format!("{prefix}{}", text.trim_end_matches('/')))
+        .map_err(|error| format!("has the bad pattern `{text}`: {}", error.msg))
 }

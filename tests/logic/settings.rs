@@ -2,7 +2,7 @@ use crate::generate::{path, seeded};
 use bootprefetch::history::Wait;
 use bootprefetch::plan::cost::Class;
 use bootprefetch::settings::cmdline::{Cmdline, Mode};
-use bootprefetch::settings::{Budget, Settings, parse};
+use bootprefetch::settings::{Budget, Settings, parse, parse_size};
 use proptest::prelude::*;
 use std::time::Duration;
 
@@ -41,6 +41,53 @@ fn settings_mean_the_same_however_they_are_typed() {
 }
 
 #[test]
+fn utf16_is_read_in_both_byte_orders_and_with_a_newline_that_echo_added() {
+    let text = format!("\u{feff}{}", PLAIN.trim_end());
+    for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+        let mut bytes: Vec<u8> = text.encode_utf16().flat_map(to_bytes).collect();
+        assert_eq!(parse(&bytes), parse(PLAIN.as_bytes()));
+        bytes.push(b'\n');
+        assert_eq!(parse(&bytes), parse(PLAIN.as_bytes()));
+    }
+}
+
+#[test]
+fn sizes_are_binary_however_the_unit_is_spelt() {
+    for (prefix, shift) in [("k", 10), ("m", 20), ("g", 30), ("t", 40)] {
+        for suffix in ["", "b", "B", "i", "ib", "iB"] {
+            for text in
+                [format!("3{prefix}{suffix}"), format!("3 {}{suffix}", prefix.to_uppercase())]
+            {
+                assert_eq!(parse_size(&text), Ok(3 << shift), "{text}");
+            }
+        }
+    }
+    for (text, bytes) in [
+        ("1.5 GiB", 3 << 29),
+        (".5G", 1 << 29),
+        ("2.M", 2 << 20),
+        ("0.7k", 716),
+        ("512\u{a0}M ", 512 << 20),
+        ("512\tM", 512 << 20),
+        ("99999999999T", u64::MAX),
+        ("0M", 0),
+        ("0", 0),
+        ("0.0", 0),
+        ("1048576", 1 << 20),
+        ("1048576.5", 1 << 20),
+    ] {
+        assert_eq!(parse_size(text), Ok(bytes), "{text}");
+    }
+}
+
+#[test]
+fn a_small_bare_number_or_a_doubtful_size_is_refused() {
+    for text in ["512", "1048575", "0.5", "512B", "", "M", "-1M", "1,5G", "1 2M", "1e9", "5 mega"] {
+        assert_eq!(parse_size(text), Err("a size needs a unit, as in 512M"), "{text}");
+    }
+}
+
+#[test]
 fn a_fault_names_its_line_and_the_likely_intent() {
     let cases = [
         ("\ndevise = 'hdd'", "line 2: `devise` is not a setting; did you mean `device`?"),
@@ -63,7 +110,7 @@ fn a_fault_names_its_line_and_the_likely_intent() {
 }
 
 #[test]
-fn a_line_that_is_not_toml_costs_only_itself_or_its_table() {
+fn a_line_that_is_not_toml_is_skipped_and_a_bad_header_takes_its_table_along() {
     let text = "frozen = true\nwait = 'nev\nexclude = ['/private']\n[mount.'/a\ndevice = 'hdd'\n";
     let (settings, faults) = parse(text.as_bytes());
     assert!(settings.frozen && settings.excludes(&path("/private/file")), "{faults:?}");
