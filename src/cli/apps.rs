@@ -1,22 +1,22 @@
-use super::{Global, need_root, print};
+use super::{Global, print, require_root};
 use crate::apps;
 use crate::host::root::Root;
 use crate::plan::path::printable;
-use crate::report::{apps::Apps, write_json};
+use crate::report::{apps::AppsReport, write_json};
 use crate::settings::Settings;
 use crate::store::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct AppsArgs {
     /// Without one, this is the service
     #[command(subcommand)]
-    action: Option<Action>,
+    command: Option<AppsCommand>,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum AppsCommand {
     /// List the applications that have a plan, and their gain
     List {
         /// Print JSON
@@ -34,38 +34,51 @@ enum Action {
     },
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    match &args.action {
-        None => {
-            need_root("to see launches")?;
-            let setup = global.setup_with(Workload::Boot, |root| {
-                let (settings, fault) = Settings::load_what_is_valid(root);
-                Settings::warn_of(fault);
-                Ok(settings)
-            })?;
-            apps::serve(setup).map(|()| ExitCode::SUCCESS)
-        }
-        Some(Action::List { json }) => {
-            let root = Root::open(&global.root)?;
-            let list = Apps::of(&root, apps::load(&root)?);
-            print(|output| match json {
-                true => write_json(output, &list),
-                false if list.apps.is_empty() => writeln!(
-                    output,
-                    "No application has a plan. One gains it by a slow launch, while \
-                     bootprefetch-apps.service runs."
-                ),
-                false => writeln!(output, "{}", list.lines(usize::MAX).join("\n")),
-            })
-        }
-        Some(Action::Forget { apps, .. }) => {
-            need_root("since only root may change the plans")?;
-            let names = apps::forget(&Root::open(&global.root)?, apps)?;
-            print(|output| {
-                names
-                    .iter()
-                    .try_for_each(|name| writeln!(output, "Forgot {}", printable(name.as_ref())))
-            })
-        }
+pub fn run(global: &Global, args: &AppsArgs) -> Result<ExitCode> {
+    match &args.command {
+        None => serve(global),
+        Some(AppsCommand::List { json }) => list(global, *json),
+        Some(AppsCommand::Forget { apps, .. }) => forget(global, apps),
     }
+}
+
+fn serve(global: &Global) -> Result<ExitCode> {
+    require_root("to see launches")?;
+    let setup = global.setup_with(Workload::Boot, |root| {
+        let (settings, fault) = Settings::load_what_is_valid(root);
+        Settings::warn_of(fault);
+        Ok(settings)
+    })?;
+    apps::serve(setup)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn list(global: &Global, json: bool) -> Result<ExitCode> {
+    let root = Root::open(&global.root)?;
+    let report = AppsReport::of(&root, apps::load(&root)?);
+    print(|output| {
+        if json {
+            write_json(output, &report)
+        } else if report.apps.is_empty() {
+            writeln!(
+                output,
+                "No application has a plan. One gains it by a slow launch, while \
+                 bootprefetch-apps.service runs."
+            )
+        } else {
+            writeln!(output, "{}", report.lines(usize::MAX).join("\n"))
+        }
+    })
+}
+
+/// With `--all`, `queries` is empty, which stands for every application.
+fn forget(global: &Global, queries: &[String]) -> Result<ExitCode> {
+    require_root("since only root may change the plans")?;
+    let names = apps::forget(&Root::open(&global.root)?, queries)?;
+    print(|output| {
+        for name in &names {
+            writeln!(output, "Forgot {}", printable(name.as_ref()))?;
+        }
+        Ok(())
+    })
 }

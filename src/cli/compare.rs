@@ -1,4 +1,4 @@
-use super::{Global, Name, need_root, print};
+use super::{Global, WorkloadArgs, print, require_root};
 use crate::report::words::count;
 use crate::session::orders::arrange_controls;
 use crate::store::Workload;
@@ -6,28 +6,29 @@ use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct CompareArgs {
     /// How many boots replay nothing, in turn with boots that do
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=5))]
     boots: u8,
-    /// Call off those that are left
+    /// Cancel the boots without prefetch that are still to come
     #[arg(long, conflicts_with = "boots")]
     cancel: bool,
     #[command(flatten)]
-    name: Name,
+    workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    need_root("since only root may change the plan")?;
-    let setup = args.name.setup(global)?;
+pub fn run(global: &Global, args: &CompareArgs) -> Result<ExitCode> {
+    require_root("since only root may change the plan")?;
+    let setup = args.workload.setup(global)?;
     let next = arrange_controls(&setup, if args.cancel { 0 } else { args.boots })?;
     let noun = if setup.workload == Workload::Boot { "boot" } else { "run" };
     print(|output| {
         if args.cancel {
             writeln!(output, "No comparison is under way now.")?;
         } else {
-            let (controls, all) = (count(args.boots.into(), noun), 2 * args.boots);
-            writeln!(output, "{controls} of the next {all} will go without prefetch.")?;
+            let controls = count(args.boots.into(), noun);
+            let total = 2 * args.boots;
+            writeln!(output, "{controls} of the next {total} will go without prefetch.")?;
             writeln!(output, "After those, `bootprefetch report` gives the gain.")?;
         }
         writeln!(output, "The next {noun} {}.", next.explanation())

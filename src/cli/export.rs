@@ -1,4 +1,4 @@
-use super::{Global, Name};
+use super::{Global, WorkloadArgs};
 use crate::host::root::Root;
 use crate::report::words::{count, size};
 use crate::session::transfer::strip_homes;
@@ -9,27 +9,27 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ExportArgs {
     /// Where to write the plan
     file: PathBuf,
     /// Keep the files in users' home directories, whose names are otherwise left out
     #[arg(long)]
     with_home: bool,
     #[command(flatten)]
-    name: Name,
+    workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
+pub fn run(global: &Global, args: &ExportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
-    let mut plan = args.name.plan(&root)?.portable();
-    let private = if args.with_home { 0 } else { strip_homes(&mut plan, &root)? };
+    let mut plan = args.workload.plan(&root)?.portable();
+    let left_out = if args.with_home { 0 } else { strip_homes(&mut plan, &root)? };
     replace_path(&args.file, &seal(&plan)?)
         .with_context(|| format!("cannot write {}", args.file.display()))?;
     log::info!("exported {} of {}", size(plan.bytes()), count(plan.files_with_pages(), "file"));
-    if private > 0 {
+    if left_out > 0 {
         log::info!(
             "left out {} in home directories; --with-home keeps them",
-            count(private, "name")
+            count(left_out, "name")
         );
     }
     Ok(ExitCode::SUCCESS)

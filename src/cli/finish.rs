@@ -1,4 +1,4 @@
-use super::{Global, let_the_boot_go_on};
+use super::{Global, warn_and_succeed};
 use crate::boot::{Request, client, settle};
 use crate::host::Host;
 use crate::settings::Settings;
@@ -6,17 +6,17 @@ use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct FinishArgs {
     /// First wait for the end of the boot: a login or the `end_unit`, and then `settle_seconds`
     #[arg(long)]
     when_settled: bool,
 }
 
-pub fn run(global: &Global, args: &Args) -> ExitCode {
-    let_the_boot_go_on(finish(global, args))
+pub fn run(global: &Global, args: &FinishArgs) -> ExitCode {
+    warn_and_succeed(finish(global, args))
 }
 
-fn finish(global: &Global, args: &Args) -> Result<()> {
+fn finish(global: &Global, args: &FinishArgs) -> Result<()> {
     if args.when_settled {
         let host = Host::open(&global.root)?;
         // The recorder has already logged any fault in the settings.

@@ -1,17 +1,17 @@
 use super::Global;
-use crate::install::{self, Options};
+use crate::install::{self, InstallOptions};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct InstallArgs {
     #[command(flatten)]
-    options: Options,
+    options: InstallOptions,
     /// Also turn on the service that prefetches the launches of applications
     #[arg(long)]
     apps: bool,
 }
 
-pub fn run(global: &Global, args: &Args) -> anyhow::Result<ExitCode> {
+pub fn run(global: &Global, args: &InstallArgs) -> anyhow::Result<ExitCode> {
     install::install(&global.root, args.options, args.apps)?;
     Ok(ExitCode::SUCCESS)
 }

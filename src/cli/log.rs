@@ -1,21 +1,24 @@
 use super::run::exit_code;
-use super::{Global, need_root};
+use super::{Global, require_root};
 use crate::command::watch;
 use crate::eventlog::{BUFFER_BYTES, Logger};
 use crate::host::Host;
 use crate::settings::parse_size;
+use crate::units::Bytes;
 use anyhow::{Context, Result};
 use std::ffi::OsString;
 use std::fs::{File, Permissions};
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
 
+const MAX_BUFFER: Bytes = Bytes::mib(1024);
+
 #[derive(clap::Args)]
-pub struct Args {
+pub struct LogArgs {
     /// Write the log here. Otherwise it goes to standard output, and the command's to standard error
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -27,29 +30,28 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    need_root("to use the kernel's tracepoints")?;
+pub fn run(global: &Global, args: &LogArgs) -> Result<ExitCode> {
+    require_root("to use the kernel's tracepoints")?;
     let buffer_bytes = args.buffer.unwrap_or(BUFFER_BYTES);
-    anyhow::ensure!(buffer_bytes <= 1 << 30, "the buffer is limited to 1G");
+    anyhow::ensure!(buffer_bytes <= MAX_BUFFER.0, "the buffer is limited to 1G");
     let host = Arc::new(Host::open(&global.root)?);
     let output = match &args.output {
         Some(path) => {
-            let created =
-                File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
-            created.and_then(private).with_context(|| format!("cannot write {}", path.display()))?
+            create_private(path).with_context(|| format!("cannot write {}", path.display()))?
         }
         None => io::stdout().as_fd().try_clone_to_owned()?.into(),
     };
-    let command = args.command.split_first().map(|(program, arguments)| {
-        let mut command = Command::new(program);
-        command.args(arguments);
-        args.output.is_none().then(|| command.stdout(io::stderr()));
-        command
-    });
     let events = watch::events(&host)?;
     let logger = Logger::start(&host, output, buffer_bytes)?;
-    let status = match command {
-        Some(command) => Some(watch::run_to_end(command, &events)),
+    let status = match args.command.split_first() {
+        Some((program, arguments)) => {
+            let mut command = Command::new(program);
+            command.args(arguments);
+            if args.output.is_none() {
+                command.stdout(io::stderr());
+            }
+            Some(watch::run_to_end(command, &events))
+        }
         None => {
             log::info!("logging until interrupted");
             watch::await_signal(&events, || logger.has_ended());
@@ -58,20 +60,26 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     };
     match logger.finish() {
         Ok(totals) => log::info!("{totals}"),
-        Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|io: &io::Error| io.kind() == io::ErrorKind::BrokenPipe) => {}
+        Err(error) if is_broken_pipe(&error) => {}
         Err(error) => return Err(error.context("the log is incomplete")),
     }
-    Ok(status.map_or(ExitCode::SUCCESS, |status| exit_code(&args.command[0], status)))
+    match status {
+        Some(status) => Ok(exit_code(&args.command[0], status)),
+        None => Ok(ExitCode::SUCCESS),
+    }
 }
 
-/// The log names users' files, and a file that was there before keeps its mode.
-fn private(file: File) -> io::Result<File> {
-    let is_file = file.metadata()?.is_file();
-    // Some file systems have no modes to set.
-    if is_file && let Err(error) = file.set_permissions(Permissions::from_mode(0o600)) {
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// The log names users' files, so only its owner may read it.
+fn create_private(path: &Path) -> io::Result<File> {
+    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    // A file that already existed has kept its mode. Some file systems cannot change it.
+    if file.metadata()?.is_file()
+        && let Err(error) = file.set_permissions(Permissions::from_mode(0o600))
+    {
         log::warn!("others may be able to read the log: {error}");
     }
     Ok(file)

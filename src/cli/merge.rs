@@ -1,11 +1,17 @@
-use super::{Global, Name, need_root};
+use super::{Global, WorkloadArgs, require_root};
 use crate::session::publish::merge_stored;
 use anyhow::Result;
 use std::process::ExitCode;
 
-pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
-    need_root("since only root may change the plan")?;
-    let setup = name.setup(global)?;
+#[derive(clap::Args)]
+pub struct MergeArgs {
+    #[command(flatten)]
+    workload: WorkloadArgs,
+}
+
+pub fn run(global: &Global, args: &MergeArgs) -> Result<ExitCode> {
+    require_root("since only root may change the plan")?;
+    let setup = args.workload.setup(global)?;
     if setup.settings.frozen {
         log::info!("the plan is frozen, so nothing is merged");
     } else if merge_stored(&setup)?.is_none() {

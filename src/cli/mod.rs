@@ -1,10 +1,11 @@
-//! Arguments and exit codes. Each command has a file of its own.
+//! Arguments and exit codes. Each command has a file of its own, and a line in `help.rs`.
 
 mod apps;
 mod compare;
 mod doctor;
 mod export;
 mod finish;
+mod help;
 mod import;
 mod install;
 mod log;
@@ -28,13 +29,14 @@ use crate::settings::Settings;
 use crate::store::{self, Workload};
 use ::log::LevelFilter;
 use anyhow::{Context, Result};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, FromArgMatches, Parser, Subcommand};
+use std::fmt;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-/// Makes Linux boot from a slow disk almost as fast as from a warm cache.
+/// Makes Linux boot faster from a slow disk.
 #[derive(Parser)]
 #[command(name = "bootprefetch", version)]
 pub struct Cli {
@@ -47,57 +49,59 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Put bootprefetch into the boot, and rebuild the initramfs
-    Install(install::Args),
+    Install(install::InstallArgs),
     /// Take bootprefetch out of the boot, and remove what it has learned
-    Uninstall(uninstall::Args),
+    Uninstall(uninstall::UninstallArgs),
     /// Check the kernel, the installation, the settings and the plan
-    Doctor(doctor::Args),
+    Doctor(doctor::DoctorArgs),
     /// Say how much faster this machine boots, and how the last boot went
-    Report(report::Args),
+    Report(report::ReportArgs),
     /// Arrange boots without prefetch, to measure the gain against
-    Compare(compare::Args),
+    Compare(compare::CompareArgs),
     /// List the plan
-    Show(show::Args),
+    Show(show::ShowArgs),
     /// Prefetch for one command, and learn from it
-    Run(run::Args),
+    Run(run::RunArgs),
     /// Prefetch the launches of applications, as a service
-    Apps(apps::Args),
+    Apps(apps::AppsArgs),
     /// Lay the plans' pages side by side on an ext4 disk
-    Reorder(reorder::Args),
+    Reorder(reorder::ReorderArgs),
     /// Log every access to the page cache, as CSV
-    Log(log::Args),
+    Log(log::LogArgs),
     /// Replay a log with other memory, readahead or disks
     Simulate(simulate::Args),
     /// Load the plan, as far as the `memory` setting allows, and record nothing
-    Replay(Name),
+    Replay(replay::ReplayArgs),
     /// Write the plan to a file, for another machine or an image
-    Export(export::Args),
+    Export(export::ExportArgs),
     /// Replace what has been learned by an exported plan
-    Import(import::Args),
+    Import(import::ImportArgs),
     /// Begin a boot: replay, and record in the background
-    Start(start::Args),
+    Start(start::StartArgs),
     /// Take the recording over from the initramfs, or begin it if there was none
     Resume,
     /// End the boot's current phase and begin another
-    Phase(phase::Args),
+    Phase(phase::PhaseArgs),
     /// End the recording, save it and merge
-    Finish(finish::Args),
+    Finish(finish::FinishArgs),
     /// Write the next plan from the last three traces of each phase
-    Merge(Name),
+    Merge(merge::MergeArgs),
 }
 
+/// The options that every command takes.
 #[derive(Args)]
 pub struct Global {
     /// The system whose files, settings and state to work on
     #[arg(long, global = true, value_name = "DIR", default_value = "/")]
     pub root: PathBuf,
-    /// Where the control socket lies; instances with different directories are independent
+    /// The directory of the control socket
     #[arg(long, global = true, value_name = "DIR", default_value = "/run/bootprefetch")]
     pub runtime_dir: PathBuf,
 }
 
+/// Chooses the workload that a command is about. With neither option, it is the boot.
 #[derive(Args, Default)]
-struct Name {
+struct WorkloadArgs {
     /// Work on what `run` has learned under this name, not on the boot
     #[arg(long, value_name = "NAME", value_parser = Workload::named)]
     name: Option<Workload>,
@@ -107,42 +111,50 @@ struct Name {
 }
 
 pub fn main() -> ExitCode {
-    let Cli { global, command } = Cli::parse();
-    // `run` shares its streams with the command, so it speaks only of trouble.
-    logging::init(if matches!(command, Command::Run(_)) {
-        LevelFilter::Warn
-    } else {
-        LevelFilter::Info
-    });
-    let outcome = match &command {
-        Command::Install(args) => install::run(&global, args),
-        Command::Uninstall(args) => uninstall::run(&global, args),
-        Command::Doctor(args) => doctor::run(&global, args),
-        Command::Report(args) => report::run(&global, args),
-        Command::Compare(args) => compare::run(&global, args),
-        Command::Show(args) => show::run(&global, args),
-        Command::Run(args) => Ok(run::run(&global, args)),
-        Command::Apps(args) => apps::run(&global, args),
-        Command::Reorder(args) => reorder::run(&global, args),
-        Command::Log(args) => log::run(&global, args),
-        Command::Simulate(args) => simulate::run(&global, args),
-        Command::Replay(name) => replay::run(&global, name),
-        Command::Export(args) => export::run(&global, args),
-        Command::Import(args) => import::run(&global, args),
-        Command::Start(args) => Ok(start::run(&global, args)),
-        Command::Resume => Ok(start::resume(&global)),
-        Command::Phase(args) => Ok(phase::run(&global, args)),
-        Command::Finish(args) => Ok(finish::run(&global, args)),
-        Command::Merge(name) => merge::run(&global, name),
+    let Cli { global, command } = match Cli::from_arg_matches(&help::command().get_matches()) {
+        Ok(cli) => cli,
+        Err(error) => error.exit(),
     };
-    outcome.unwrap_or_else(|error| {
-        writeln!(io::stderr(), "bootprefetch: {error:#}").ok();
-        ExitCode::FAILURE
-    })
+    logging::init(match command {
+        // `run` shares its streams with the command that it wraps, so it logs only problems.
+        Command::Run(_) => LevelFilter::Warn,
+        _ => LevelFilter::Info,
+    });
+    match dispatch(&global, &command) {
+        Ok(code) => code,
+        Err(error) => {
+            print_to_stderr(format_args!("bootprefetch: {error:#}\n"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(global: &Global, command: &Command) -> Result<ExitCode> {
+    match command {
+        Command::Install(args) => install::run(global, args),
+        Command::Uninstall(args) => uninstall::run(global, args),
+        Command::Doctor(args) => doctor::run(global, args),
+        Command::Report(args) => report::run(global, args),
+        Command::Compare(args) => compare::run(global, args),
+        Command::Show(args) => show::run(global, args),
+        Command::Run(args) => Ok(run::run(global, args)),
+        Command::Apps(args) => apps::run(global, args),
+        Command::Reorder(args) => reorder::run(global, args),
+        Command::Log(args) => log::run(global, args),
+        Command::Simulate(args) => simulate::run(global, args),
+        Command::Replay(args) => replay::run(global, args),
+        Command::Export(args) => export::run(global, args),
+        Command::Import(args) => import::run(global, args),
+        Command::Start(args) => Ok(start::run(global, args)),
+        Command::Resume => Ok(start::resume(global)),
+        Command::Phase(args) => Ok(phase::run(global, args)),
+        Command::Finish(args) => Ok(finish::run(global, args)),
+        Command::Merge(args) => merge::run(global, args),
+    }
 }
 
 impl Global {
-    /// For a command run by hand, to which a faulty setting is an error.
+    /// Fails if a setting is invalid, as suits a command that is run by hand.
     fn setup(&self, workload: Workload) -> Result<Setup> {
         self.setup_with(workload, Settings::load)
     }
@@ -154,13 +166,13 @@ impl Global {
     }
 }
 
-impl Name {
+impl WorkloadArgs {
     fn workload(&self, root: &Root) -> Result<Workload> {
-        let Some(word) = &self.app else { return Ok(self.name.clone().unwrap_or(Workload::Boot)) };
-        match crate::apps::find(&crate::apps::load(root)?, word)?[..] {
+        let Some(query) = &self.app else { return Ok(self.name.clone().unwrap_or(Workload::Boot)) };
+        match crate::apps::find(&crate::apps::load(root)?, query)?[..] {
             [app] => Ok(Workload::App(app.name.clone())),
             _ => anyhow::bail!(
-                "{word:?} could mean several: use a name from `bootprefetch apps list`"
+                "{query:?} could mean several: use a name from `bootprefetch apps list`"
             ),
         }
     }
@@ -171,11 +183,11 @@ impl Name {
 
     fn plan(&self, root: &Root) -> Result<Plan> {
         let workload = self.workload(root)?;
-        let teacher =
+        let source =
             if workload == Workload::Boot { "a recorded boot" } else { "`bootprefetch run`" };
         let (plan, _) = store::load_plan(root, &workload)?.with_context(|| {
             format!(
-                "there is no plan yet at {}: {teacher} makes one",
+                "there is no plan yet at {}: {source} makes one",
                 root.outside(&workload.plan()).display()
             )
         })?;
@@ -183,13 +195,15 @@ impl Name {
     }
 }
 
-/// Whatever went wrong, the boot goes on and no unit fails.
-fn let_the_boot_go_on(outcome: Result<()>) -> ExitCode {
-    outcome.unwrap_or_else(|error| ::log::warn!("{error:#}"));
+/// Ends a command that a hook or a unit calls. Whatever went wrong, the boot must go on.
+fn warn_and_succeed(result: Result<()>) -> ExitCode {
+    if let Err(error) = result {
+        ::log::warn!("{error:#}");
+    }
     ExitCode::SUCCESS
 }
 
-/// Writes to standard output. A reader that has seen enough is no error.
+/// Writes to standard output. It is no error if the reader closes the pipe, as `head` does.
 fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<ExitCode> {
     let mut output = BufWriter::new(io::stdout().lock());
     match write(&mut output).and_then(|()| output.flush()) {
@@ -200,7 +214,13 @@ fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<ExitCod
     }
 }
 
-fn need_root(why: &str) -> Result<()> {
+/// Unlike `eprint!`, it does not panic.
+#[expect(clippy::unused_result_ok, reason = "there is nowhere to report that stderr is closed")]
+fn print_to_stderr(text: fmt::Arguments) {
+    io::stderr().write_fmt(text).ok();
+}
+
+fn require_root(why: &str) -> Result<()> {
     anyhow::ensure!(rustix::process::geteuid().is_root(), "this needs root, {why}");
     Ok(())
 }

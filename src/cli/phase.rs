@@ -1,23 +1,23 @@
-use super::{Global, let_the_boot_go_on};
+use super::{Global, warn_and_succeed};
 use crate::boot::{Request, client};
 use crate::plan::trace::is_phase_name;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct PhaseArgs {
     /// `mounts`, `gui`, or any other name
-    #[arg(value_parser = phase_name)]
+    #[arg(value_parser = parse_phase_name)]
     name: String,
 }
 
-pub fn run(global: &Global, args: &Args) -> ExitCode {
-    let_the_boot_go_on(client::ask(
-        &global.runtime_dir,
-        &Request::Phase { name: args.name.clone() },
-    ))
+pub fn run(global: &Global, args: &PhaseArgs) -> ExitCode {
+    let request = Request::Phase { name: args.name.clone() };
+    warn_and_succeed(client::ask(&global.runtime_dir, &request))
 }
 
-fn phase_name(name: &str) -> Result<String, &'static str> {
-    let valid = is_phase_name(name).then(|| name.to_owned());
-    valid.ok_or("a phase's name has 1 to 64 bytes and no control character")
+fn parse_phase_name(name: &str) -> Result<String, &'static str> {
+    if !is_phase_name(name) {
+        return Err("a phase's name has 1 to 64 bytes and no control character");
+    }
+    Ok(name.to_owned())
 }

@@ -1,16 +1,16 @@
-use super::{Global, need_root, print};
+use super::{Global, print, print_to_stderr, require_root};
 use crate::host::alarm::Alarm;
 use crate::reorder::{self, Options};
-use crate::report::{reordering, words::size, write_json};
+use crate::report::{reordering::ReorderReport, words::size, write_json};
 use crate::store::Workload;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::time::Instant;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ReorderArgs {
     /// Say what would move and what that would gain, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -25,14 +25,14 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
-    need_root("to read the plans and to move files' blocks")?;
+pub fn run(global: &Global, args: &ReorderArgs) -> Result<ExitCode> {
+    require_root("to read the plans and to move files' blocks")?;
     let setup = global.setup(Workload::Boot)?;
     if args.at_shutdown && !setup.settings.reorder {
         return Ok(ExitCode::SUCCESS);
     }
-    // Suspended in mid-move, we would keep a program from starting.
-    [Signal::SIGTSTP, Signal::SIGTTOU].into_iter().collect::<SigSet>().thread_block()?;
+    // A program cannot start while its file is being moved, so this process must not be suspended.
+    SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTOU]).thread_block()?;
     let _alarm = Alarm::set();
     let deadline = args.at_shutdown.then(|| Instant::now() + setup.settings.reorder_limit);
     let options = Options { dry_run: args.dry_run, force: args.force, deadline };
@@ -44,15 +44,16 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
         }
     }
     anyhow::ensure!(refusals.is_empty() || !accounts.is_empty(), "{}", refusals.join("; "));
-    refusals.iter().for_each(|refusal| log::warn!("{refusal}"));
-    let summary = reordering::Summary::of(&accounts, options);
-    print(
-        |output| if args.json { write_json(output, &summary) } else { summary.write_text(output) },
-    )
+    for refusal in &refusals {
+        log::warn!("{refusal}");
+    }
+    let report = ReorderReport::of(&accounts, options);
+    print(|output| if args.json { write_json(output, &report) } else { report.write_text(output) })
 }
 
-fn show_progress(done: u64, all: u64) {
-    let is_overwritten = io::stderr().is_terminal() && done < all;
-    let (percent, end) = (done * 100 / all.max(1), if is_overwritten { '\r' } else { '\n' });
-    write!(io::stderr(), "Moving {}: {percent}%{end}", size(all)).ok();
+fn show_progress(done_bytes: u64, total_bytes: u64) {
+    let percent = done_bytes * 100 / total_bytes.max(1);
+    // On a terminal, each line but the last is overwritten by the next.
+    let end = if io::stderr().is_terminal() && done_bytes < total_bytes { '\r' } else { '\n' };
+    print_to_stderr(format_args!("Moving {}: {percent}%{end}", size(total_bytes)));
 }

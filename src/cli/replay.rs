@@ -1,4 +1,4 @@
-use super::{Global, Name, need_root};
+use super::{Global, WorkloadArgs, require_root};
 use crate::replay::{Priority, load_now};
 use crate::report::words::{count, size, skip_reason};
 use anyhow::Result;
@@ -6,11 +6,17 @@ use std::process::ExitCode;
 
 const MAX_SKIPS_NAMED: usize = 10;
 
-pub fn run(global: &Global, name: &Name) -> Result<ExitCode> {
-    need_root("since the kernel tells nobody else what is in memory")?;
-    let setup = name.setup(global)?;
-    let stats =
-        load_now(&setup.host, &setup.settings, name.plan(&setup.host.root)?, Priority::Normal)?;
+#[derive(clap::Args)]
+pub struct ReplayArgs {
+    #[command(flatten)]
+    workload: WorkloadArgs,
+}
+
+pub fn run(global: &Global, args: &ReplayArgs) -> Result<ExitCode> {
+    require_root("since the kernel tells nobody else what is in memory")?;
+    let setup = args.workload.setup(global)?;
+    let plan = args.workload.plan(&setup.host.root)?;
+    let stats = load_now(&setup.host, &setup.settings, plan, Priority::Normal)?;
     let skipped = stats.skipped();
     for (path, skip) in skipped.iter().take(MAX_SKIPS_NAMED) {
         log::info!("skipped {path}: {}", skip_reason(*skip));

@@ -1,6 +1,8 @@
-use super::{Global, Name, print};
+use super::{Global, WorkloadArgs, print};
+use crate::apps::{self, catalogue::Catalogue};
 use crate::host::root::Root;
-use crate::report::{self, Report, apps::Apps, page, text};
+use crate::plan::Plan;
+use crate::report::{self, Report, apps::AppsReport, page, text};
 use crate::store::{self, Workload, atomic};
 use anyhow::{Context, Result};
 use std::io::{self, ErrorKind, IsTerminal};
@@ -8,7 +10,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ReportArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -16,32 +18,54 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     #[command(flatten)]
-    name: Name,
+    workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
+pub fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
-    let workload = args.name.workload(&root)?;
+    let workload = args.workload.workload(&root)?;
     let history = report::load_history(&root, &workload, &global.runtime_dir)?;
     let mut report = Report::of(&history, &workload);
     if workload == Workload::Boot {
-        let catalogue = crate::apps::load(&root).inspect_err(|error| log::warn!("{error:#}"));
-        report.apps = Apps::of(&root, catalogue.unwrap_or_default());
+        report.apps = AppsReport::of(&root, load_catalogue(&root));
     }
-    if let Some(file) = &args.html {
-        let plan = store::load_plan(&root, &workload)
-            .inspect_err(|error| log::warn!("{error:#}; the page has no map"));
-        let plan = plan.ok().flatten().map(|(plan, _)| plan).unwrap_or_default();
-        match atomic::replace_path(file, page::render(&report, &history, &plan)?.as_bytes()) {
+    if let Some(path) = &args.html {
+        let html = page::render(&report, &history, &load_plan_for_map(&root, &workload))?;
+        match atomic::replace_path(path, html.as_bytes()) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-            written => written.with_context(|| format!("cannot write {}", file.display()))?,
+            written => written.with_context(|| format!("cannot write {}", path.display()))?,
         }
     }
-    print(|output| match args {
-        Args { json: true, .. } => report::write_json(output, &report),
-        Args { html: Some(_), .. } => Ok(()),
-        _ => text::write(output, &report, wants_colour()),
-    })
+    if args.json {
+        print(|output| report::write_json(output, &report))
+    } else if args.html.is_none() {
+        print(|output| text::write(output, &report, wants_colour()))
+    } else {
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// A catalogue that cannot be read counts as empty, so that the boot is still reported.
+fn load_catalogue(root: &Root) -> Catalogue {
+    match apps::load(root) {
+        Ok(catalogue) => catalogue,
+        Err(error) => {
+            log::warn!("{error:#}");
+            Catalogue::default()
+        }
+    }
+}
+
+/// A plan that is missing or cannot be read counts as empty.
+fn load_plan_for_map(root: &Root, workload: &Workload) -> Plan {
+    match store::load_plan(root, workload) {
+        Ok(Some((plan, _))) => plan,
+        Ok(None) => Plan::default(),
+        Err(error) => {
+            log::warn!("{error:#}; the page has no map");
+            Plan::default()
+        }
+    }
 }
 
 fn wants_colour() -> bool {

@@ -9,13 +9,13 @@ use std::io::{self, ErrorKind};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, ExitStatus};
 
-// As `env` has them.
+// These are the exit statuses of env(1).
 const OWN_FAILURE: u8 = 125;
 const CANNOT_EXECUTE: u8 = 126;
 const NOT_FOUND: u8 = 127;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct RunArgs {
     /// The name to keep the plan under [default: the command's file name]
     #[arg(long, value_name = "NAME", value_parser = Workload::named)]
     name: Option<Workload>,
@@ -27,31 +27,39 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub fn run(global: &Global, args: &Args) -> ExitCode {
-    wrap(global, args).map_or_else(
-        |error| {
+pub fn run(global: &Global, args: &RunArgs) -> ExitCode {
+    match run_wrapped(global, args) {
+        Ok(status) => exit_code(&args.command[0], status),
+        Err(error) => {
             log::error!("{error:#}");
             OWN_FAILURE.into()
-        },
-        |status| exit_code(&args.command[0], status),
-    )
+        }
+    }
 }
 
+/// Passes a wrapped command's end on. If a signal killed it, this process dies by that signal too.
 pub(super) fn exit_code(program: &OsStr, status: io::Result<ExitStatus>) -> ExitCode {
-    ExitCode::from(match status {
-        Ok(status) => {
-            status.signal().inspect(|&signal| die_by(signal));
-            let code = status.code().or(status.signal().map(|signal| 128 + signal));
-            code.map_or(OWN_FAILURE, |code| code as u8)
-        }
+    let status = match status {
+        Ok(status) => status,
         Err(error) => {
             log::error!("cannot run {}: {error}", printable(program.as_encoded_bytes()));
-            if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE }
+            let code = if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE };
+            return code.into();
         }
-    })
+    };
+    let code = match status.signal() {
+        Some(signal) => {
+            die_by(signal);
+            // If this process survives the signal, it reports it as a shell does.
+            Some(128 + signal)
+        }
+        None => status.code(),
+    };
+    code.and_then(|code| u8::try_from(code).ok()).unwrap_or(OWN_FAILURE).into()
 }
 
-fn wrap(global: &Global, args: &Args) -> Result<io::Result<ExitStatus>> {
+/// The outer error is our own, and the inner one is a failure to start the command.
+fn run_wrapped(global: &Global, args: &RunArgs) -> Result<io::Result<ExitStatus>> {
     let program = &args.command[0];
     let workload =
         args.name.clone().unwrap_or_else(|| Workload::Command(command::default_name(program)));

@@ -1,4 +1,4 @@
-use super::{Global, Name, print};
+use super::{Global, WorkloadArgs, print};
 use crate::host::root::Root;
 use crate::plan::cost::{Class, Model};
 use crate::plan::pages::PAGE_BYTES;
@@ -106,7 +106,7 @@ pub fn run(global: &Global, args: &Args) -> Result<ExitCode> {
     let plan = match &args.plan {
         _ if trials[0].readahead != Kind::Plan => None,
         Some(file) => Some(store::load_path(file)?),
-        None => Some(Name::default().plan(&Root::open(&global.root)?)?),
+        None => Some(WorkloadArgs::default().plan(&Root::open(&global.root)?)?),
     };
     if trials.iter().any(Trial::needs_preview) && input.stream_position().ok() != Some(0) {
         input = spool(input).with_context(named)?;

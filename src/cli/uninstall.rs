@@ -1,17 +1,17 @@
 use super::Global;
-use crate::install::{self, Options};
+use crate::install::{self, InstallOptions};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct UninstallArgs {
     #[command(flatten)]
-    options: Options,
+    options: InstallOptions,
     /// Also remove the settings and a vendor's plan
     #[arg(long)]
     purge: bool,
 }
 
-pub fn run(global: &Global, args: &Args) -> anyhow::Result<ExitCode> {
+pub fn run(global: &Global, args: &UninstallArgs) -> anyhow::Result<ExitCode> {
     install::uninstall(&global.root, &global.runtime_dir, args.options, args.purge)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,113 +1,125 @@
-//! Changes to files that can be listed beforehand and taken back afterwards.
+//! Changes to files that can be listed beforehand and undone afterwards.
 
 use super::tree::Tree;
+use crate::logging::OrLog;
+use crate::store::atomic::{self, NewEntry};
 use anyhow::{Context, Result};
+use rustix::fs::Mode;
 use std::borrow::Cow;
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt, symlink};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+/// What is at a path.
 #[derive(PartialEq)]
-pub enum Content {
+pub enum PathContent {
     Absent,
-    /// Bytes and mode.
-    File(Cow<'static, [u8]>, u32),
-    Link(PathBuf),
+    File { bytes: Cow<'static, [u8]>, mode: u32 },
+    Symlink(PathBuf),
 }
 
-impl Content {
-    fn read(path: &Path) -> io::Result<Self> {
-        match path.symlink_metadata() {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self::Absent),
-            Err(error) => Err(error),
-            Ok(found) if found.is_symlink() => fs::read_link(path).map(Self::Link),
-            Ok(found) if found.is_file() => {
-                Ok(Self::File(fs::read(path)?.into(), found.permissions().mode() & 0o7777))
-            }
-            Ok(_) => Err(io::Error::other("something that is not a file is in the way")),
+impl PathContent {
+    fn read(tree: &Tree, path: &Path) -> io::Result<Self> {
+        let metadata = match tree.symlink_metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::Absent),
+            metadata => metadata?,
+        };
+        if metadata.is_symlink() {
+            Ok(Self::Symlink(tree.read_link(path)?))
+        } else if metadata.is_file() {
+            let mode = metadata.permissions().mode() & 0o7777;
+            Ok(Self::File { bytes: tree.read(path)?.into(), mode })
+        } else {
+            Err(io::Error::other("something that is not a file is in the way"))
         }
     }
 
     /// Replaces by renaming: a running binary cannot be written, and no boot may see half a file.
-    fn write(&self, path: &Path) -> io::Result<()> {
-        let draft = path.with_file_name(".bootprefetch-new");
-        let _ = fs::remove_file(&draft);
-        let written = match self {
-            Self::Absent => return fs::remove_file(path),
-            Self::Link(target) => symlink(target, &draft),
-            Self::File(bytes, mode) => File::create_new(&draft).and_then(|mut file| {
-                file.write_all(bytes)?;
-                file.set_permissions(Permissions::from_mode(*mode))?;
-                file.sync_all()
-            }),
+    fn write(&self, tree: &Tree, path: &Path) -> io::Result<()> {
+        let entry = match self {
+            Self::Absent => return tree.remove_file(path),
+            Self::File { bytes, mode } => {
+                NewEntry::File { bytes, mode: Some(Mode::from_raw_mode(*mode)) }
+            }
+            Self::Symlink(target) => NewEntry::Symlink(target),
         };
-        written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| {
-            let _ = fs::remove_file(&draft);
-        })
+        let (dir, name) = tree.open_parent(path)?;
+        atomic::replace_entry(&dir, name, entry)
     }
 }
 
-pub struct Change {
+/// A path, and what is to be there.
+pub struct FileChange {
     pub path: &'static str,
-    content: Content,
+    content: PathContent,
 }
 
-impl Change {
-    pub fn new(path: &'static str, content: Content) -> Self {
-        Self { path, content }
+impl FileChange {
+    pub fn write(path: &'static str, bytes: impl Into<Cow<'static, [u8]>>, mode: u32) -> Self {
+        Self { path, content: PathContent::File { bytes: bytes.into(), mode } }
+    }
+
+    pub fn symlink(path: &'static str, target: &str) -> Self {
+        Self { path, content: PathContent::Symlink(target.into()) }
+    }
+
+    pub fn remove(path: &'static str) -> Self {
+        Self { path, content: PathContent::Absent }
     }
 
     pub fn is_done(&self, tree: &Tree) -> bool {
-        Content::read(&tree.entry(self.path)).is_ok_and(|found| found == self.content)
+        PathContent::read(tree, self.path.as_ref()).is_ok_and(|found| found == self.content)
     }
 
     pub fn verb(&self) -> &'static str {
         match self.content {
-            Content::Absent => "remove",
-            Content::File(..) => "write",
-            Content::Link(_) => "link",
+            PathContent::Absent => "remove",
+            PathContent::File { .. } => "write",
+            PathContent::Symlink(_) => "link",
         }
     }
 }
 
-/// What was there before each change that has been made.
+/// Applies changes, and remembers what was there before each.
 #[derive(Default)]
-pub struct Journal {
-    replaced: Vec<(PathBuf, Content)>,
-    new_dirs: Vec<PathBuf>,
+pub struct UndoLog {
+    replaced: Vec<(&'static Path, PathContent)>,
+    created_dirs: Vec<PathBuf>,
 }
 
-impl Journal {
-    pub fn apply(&mut self, tree: &Tree, change: &Change) -> Result<()> {
-        let path = tree.entry(change.path);
-        self.replace(&path, &change.content)
-            .with_context(|| format!("cannot {} {}", change.verb(), path.display()))
+impl UndoLog {
+    pub fn apply(&mut self, tree: &Tree, change: &FileChange) -> Result<()> {
+        self.replace(tree, change).with_context(|| {
+            format!("cannot {} {}", change.verb(), tree.outside(change.path).display())
+        })
     }
 
-    fn replace(&mut self, path: &Path, content: &Content) -> io::Result<()> {
-        let before = Content::read(path)?;
-        let missing: Vec<_> = path.ancestors().skip(1).take_while(|dir| !dir.exists()).collect();
-        for dir in missing.into_iter().rev() {
-            DirBuilder::new().mode(0o755).create(dir)?;
-            self.new_dirs.push(dir.into());
+    fn replace(&mut self, tree: &Tree, change: &FileChange) -> io::Result<()> {
+        let path = Path::new(change.path);
+        let before = PathContent::read(tree, path)?;
+        if let Some(dir) = path.parent() {
+            tree.create_dir_all(dir, &mut self.created_dirs)?;
         }
-        content.write(path)?;
-        self.replaced.push((path.into(), before));
-        Ok(())
+        let written = change.content.write(tree, path);
+        // If only the final sync failed, the file has been replaced all the same.
+        if written.is_ok() || change.is_done(tree) {
+            self.replaced.push((path, before));
+        }
+        written
     }
 
-    /// Puts back all that it can, and reports the first failure.
-    pub fn undo(self) -> Result<()> {
-        let mut outcome = Ok(());
+    /// Restores all that it can, and reports the first failure.
+    pub fn undo(self, tree: &Tree) -> Result<()> {
+        let mut result = Ok(());
         for (path, before) in self.replaced.iter().rev() {
-            let restored = before.write(path);
-            outcome =
-                outcome.and(restored.with_context(|| format!("cannot restore {}", path.display())));
+            let restored = before
+                .write(tree, path)
+                .with_context(|| format!("cannot restore {}", tree.outside(path).display()));
+            result = result.and(restored);
         }
-        for dir in self.new_dirs.iter().rev() {
-            let _ = fs::remove_dir(dir);
+        for dir in self.created_dirs.iter().rev() {
+            tree.remove_dir(dir).or_log(format_args!("remove {}", dir.display()));
         }
-        outcome
+        result
     }
 }

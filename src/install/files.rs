@@ -1,13 +1,13 @@
 //! What an installation consists of. The files are embedded, so the bare binary is enough.
 
-use super::change::{Change, Content};
+use super::change::FileChange;
 use super::generator::Generator;
 use super::tree::Tree;
 
 pub use crate::store::BINARY;
 
-/// Shipped by packages: the files under `/usr` are then the package manager's to change.
-const PACKAGE_MARK: &str = "/usr/lib/bootprefetch/packaged";
+/// Packages ship this file. Where it exists, only the package manager changes files under `/usr`.
+const PACKAGE_MARKER: &str = "/usr/lib/bootprefetch/packaged";
 const MAIN_UNIT: &str = "/usr/lib/systemd/system/bootprefetch.service";
 /// The link that `systemctl enable` would make. The initramfs hooks look for it too.
 pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
@@ -15,10 +15,10 @@ pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch
 const APPS_UNIT: &str = "/usr/lib/systemd/system/bootprefetch-apps.service";
 pub const APPS_ENABLED: &str =
     "/etc/systemd/system/multi-user.target.wants/bootprefetch-apps.service";
-/// Comes before the main preset, which says that launch prefetch is off.
+/// Its name sorts before the main preset, so it overrides that one's `disable`.
 const APPS_PRESET: &str = "/etc/systemd/system-preset/49-bootprefetch-apps.preset";
 
-pub struct File {
+pub struct EmbeddedFile {
     pub path: &'static str,
     text: &'static str,
     mode: u32,
@@ -26,15 +26,15 @@ pub struct File {
     generator: Option<Generator>,
 }
 
-impl File {
-    pub fn to_write(&self) -> Change {
-        Change::new(self.path, Content::File(self.text.as_bytes().into(), self.mode))
+impl EmbeddedFile {
+    pub fn to_write(&self) -> FileChange {
+        FileChange::write(self.path, self.text.as_bytes(), self.mode)
     }
 }
 
 macro_rules! file {
     ($source:expr, $path:expr, $mode:expr, $generator:expr) => {
-        File {
+        EmbeddedFile {
             path: $path,
             text: include_str!(concat!("../../", $source)),
             mode: $mode,
@@ -59,7 +59,7 @@ const DRACUT: Option<Generator> = Some(Generator::Dracut);
 const MKINITCPIO: Option<Generator> = Some(Generator::Mkinitcpio);
 
 #[rustfmt::skip]
-const FILES: [File; 15] = [
+const FILES: [EmbeddedFile; 15] = [
     unit!("bootprefetch.service"),
     unit!("bootprefetch-initrd.service"),
     unit!("bootprefetch-mounts.service"),
@@ -78,44 +78,49 @@ const FILES: [File; 15] = [
 ];
 
 pub fn is_packaged(tree: &Tree) -> bool {
-    tree.has(PACKAGE_MARK)
+    tree.has(PACKAGE_MARKER)
+}
+
+pub fn belongs_to_package(tree: &Tree, path: &str) -> bool {
+    path.starts_with("/usr/") && is_packaged(tree)
 }
 
 /// The files that a system with this generator needs.
-pub fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static File> {
+pub fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static EmbeddedFile> {
     FILES.iter().filter(move |file| file.generator.is_none() || file.generator == generator)
 }
 
-/// What is left to do to install `binary`. The switch comes last, when all else is in place.
-pub fn to_install(tree: &Tree, generator: Option<Generator>, binary: Vec<u8>) -> Vec<Change> {
-    let mut changes = vec![Change::new(BINARY, Content::File(binary.into(), 0o755))];
-    changes.extend(needed(generator).map(File::to_write));
+/// What is left to do to install `binary`. The unit is enabled last, when all else is in place.
+pub fn to_install(tree: &Tree, generator: Option<Generator>, binary: Vec<u8>) -> Vec<FileChange> {
+    let mut changes = vec![FileChange::write(BINARY, binary, 0o755)];
+    changes.extend(needed(generator).map(EmbeddedFile::to_write));
     if !tree.has(ENABLED) {
-        changes.push(Change::new(ENABLED, Content::Link(MAIN_UNIT.into())));
+        changes.push(FileChange::symlink(ENABLED, MAIN_UNIT));
     }
-    outstanding(tree, changes)
+    pending(tree, changes)
 }
 
 /// What is left to do to turn launch prefetch on.
-pub fn to_enable_apps(tree: &Tree) -> Vec<Change> {
-    let preset = Content::File(b"enable bootprefetch-apps.service\n".as_slice().into(), 0o644);
-    let link = Change::new(APPS_ENABLED, Content::Link(APPS_UNIT.into()));
-    let link = Some(link).filter(|_| !tree.has(APPS_ENABLED));
-    outstanding(tree, [Change::new(APPS_PRESET, preset)].into_iter().chain(link).collect())
+pub fn to_enable_apps(tree: &Tree) -> Vec<FileChange> {
+    let preset = "enable bootprefetch-apps.service\n";
+    let mut changes = vec![FileChange::write(APPS_PRESET, preset.as_bytes(), 0o644)];
+    if !tree.has(APPS_ENABLED) {
+        changes.push(FileChange::symlink(APPS_ENABLED, APPS_UNIT));
+    }
+    pending(tree, changes)
 }
 
-/// What is left to remove, whichever generator it was installed for. The switch goes first.
-pub fn to_remove(tree: &Tree) -> Vec<Change> {
+/// What is left to remove, whichever generator it was installed for. The units are disabled first.
+pub fn to_remove(tree: &Tree) -> Vec<FileChange> {
     let paths = [ENABLED, APPS_ENABLED, APPS_PRESET]
         .into_iter()
         .chain(FILES.iter().map(|file| file.path))
         .chain([BINARY]);
-    outstanding(tree, paths.map(|path| Change::new(path, Content::Absent)).collect())
+    pending(tree, paths.map(FileChange::remove).collect())
 }
 
-fn outstanding(tree: &Tree, mut changes: Vec<Change>) -> Vec<Change> {
-    let packaged = is_packaged(tree);
-    changes
-        .retain(|change| !(packaged && change.path.starts_with("/usr/") || change.is_done(tree)));
+/// Drops the changes that are already made, and those to a package's files.
+fn pending(tree: &Tree, mut changes: Vec<FileChange>) -> Vec<FileChange> {
+    changes.retain(|change| !belongs_to_package(tree, change.path) && !change.is_done(tree));
     changes
 }

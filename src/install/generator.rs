@@ -23,79 +23,110 @@ impl fmt::Display for Generator {
     }
 }
 
-/// A program and its arguments.
-pub struct Invocation(&'static str, Vec<OsString>);
+/// A command line that rebuilds one initramfs or all of them.
+pub struct RebuildCommand {
+    program: &'static str,
+    args: Vec<OsString>,
+}
 
-impl Invocation {
+impl RebuildCommand {
     fn new(program: &'static str, args: &[&str]) -> Self {
-        Self(program, args.iter().map(OsString::from).collect())
+        Self { program, args: args.iter().map(OsString::from).collect() }
     }
 
     pub fn run(&self, tree: &Tree) -> Result<()> {
-        let status = tree.command(self.0).args(&self.1).status();
+        let status = tree.command(self.program).args(&self.args).status();
         let status = status.with_context(|| format!("cannot start `{self}`"))?;
         ensure!(status.success(), "`{self}` failed ({status})");
         Ok(())
     }
 }
 
-impl fmt::Display for Invocation {
+impl fmt::Display for RebuildCommand {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(self.0)?;
-        self.1.iter().try_for_each(|arg| write!(out, " {}", arg.display()))
+        out.write_str(self.program)?;
+        for arg in &self.args {
+            write!(out, " {}", arg.display())?;
+        }
+        Ok(())
     }
 }
 
 impl Generator {
-    /// dracut is often installed as a tool beside the generator in charge, so it comes late.
+    /// dracut is often installed beside the generator that is in use, so it is tried late.
     pub fn detect(tree: &Tree) -> Option<Self> {
-        let mkinitcpio = tree.has_program("mkinitcpio");
-        let candidates = [
-            (Self::Mkinitcpio, mkinitcpio && has_presets(tree)),
-            (
-                Self::InitramfsTools,
-                tree.has_program("update-initramfs") && tree.has_program("mkinitramfs"),
-            ),
-            (Self::Dracut, tree.has_program("dracut")),
-            (Self::Mkinitcpio, mkinitcpio),
-        ];
-        candidates.into_iter().find_map(|(generator, found)| found.then_some(generator))
+        let has_mkinitcpio = tree.has_program("mkinitcpio");
+        if has_mkinitcpio && has_mkinitcpio_presets(tree) {
+            Some(Self::Mkinitcpio)
+        } else if tree.has_program("update-initramfs") && tree.has_program("mkinitramfs") {
+            Some(Self::InitramfsTools)
+        } else if tree.has_program("dracut") {
+            Some(Self::Dracut)
+        } else if has_mkinitcpio {
+            Some(Self::Mkinitcpio)
+        } else {
+            None
+        }
     }
 
-    /// What rebuilds the initramfs of every kernel. Nothing, if the system has none yet.
-    pub fn rebuild(self, tree: &Tree) -> Vec<Invocation> {
+    /// The commands that rebuild the initramfs of every kernel; none if there is no initramfs yet.
+    pub fn rebuild_commands(self, tree: &Tree) -> Vec<RebuildCommand> {
         let images = images(tree);
         match self {
             Self::InitramfsTools if !images.is_empty() => {
-                vec![Invocation::new("update-initramfs", &["-u", "-k", "all"])]
+                vec![RebuildCommand::new("update-initramfs", &["-u", "-k", "all"])]
             }
-            Self::Mkinitcpio if has_presets(tree) => vec![Invocation::new("mkinitcpio", &["-P"])],
+            Self::Mkinitcpio if has_mkinitcpio_presets(tree) => {
+                vec![RebuildCommand::new("mkinitcpio", &["-P"])]
+            }
             Self::Dracut if !images.is_empty() || has_unified_images(tree) => {
-                // Left to itself, dracut may not pick Debian's names.
-                let named = images.iter().filter_map(|image| {
-                    let image = image.to_str()?;
-                    let version = image.strip_prefix("/boot/initrd.img-")?;
-                    Some(Invocation::new("dracut", &["--quiet", "--force", image, version]))
-                });
-                let named: Vec<_> = named.collect();
-                let all = Invocation::new("dracut", &["--quiet", "--force", "--regenerate-all"]);
-                if named.is_empty() { vec![all] } else { named }
+                dracut_commands(&images)
             }
             _ => Vec::new(),
         }
     }
 
-    /// The SHA-256 that our hook noted for the binary in `image`, if there is one.
-    pub fn copy_in(self, tree: &Tree, image: &Path) -> Result<Option<String>> {
+    /// What to check if the generator succeeds, but leaves our hook out.
+    pub fn advice_if_left_out(self) -> &'static str {
+        match self {
+            Self::InitramfsTools => {
+                "Check that /boot is writable, and update_initramfs in /etc/initramfs-tools/update-initramfs.conf."
+            }
+            Self::Dracut => "Check dracutmodules and omit_dracutmodules in /etc/dracut.conf.d.",
+            Self::Mkinitcpio => {
+                "A preset that names its own configuration skips drop-ins: \
+                 add `HOOKS+=(bootprefetch)` to the end of /etc/mkinitcpio.conf, and run `mkinitcpio -P`."
+            }
+        }
+    }
+
+    /// The SHA-256 of our binary in `image`, which our hook puts into a file name there.
+    pub fn sha256_in_image(self, tree: &Tree, image: &Path) -> Result<Option<String>> {
         let lister = match self {
             Self::InitramfsTools => "lsinitramfs",
             Self::Dracut => "lsinitrd",
             Self::Mkinitcpio => "lsinitcpio",
         };
         let listing = output(tree, lister, image)?;
-        let noted = listing.lines().find_map(|line| line.split_once("lib/bootprefetch/sha256-"));
-        Ok(noted.map(|(_, sum)| sum.trim().to_owned()))
+        let marker = listing.lines().find_map(|line| line.split_once("lib/bootprefetch/sha256-"));
+        Ok(marker.map(|(_, sum)| sum.trim().to_owned()))
     }
+}
+
+/// Debian's images are named one by one, because `--regenerate-all` may choose other names.
+fn dracut_commands(images: &[PathBuf]) -> Vec<RebuildCommand> {
+    let mut commands = Vec::new();
+    for image in images {
+        if let Some(image) = image.to_str()
+            && let Some(version) = image.strip_prefix("/boot/initrd.img-")
+        {
+            commands.push(RebuildCommand::new("dracut", &["--quiet", "--force", image, version]));
+        }
+    }
+    if commands.is_empty() {
+        commands.push(RebuildCommand::new("dracut", &["--quiet", "--force", "--regenerate-all"]));
+    }
+    commands
 }
 
 pub fn sha256(tree: &Tree, file: &str) -> Result<String> {
@@ -103,32 +134,38 @@ pub fn sha256(tree: &Tree, file: &str) -> Result<String> {
 }
 
 fn output(tree: &Tree, program: &str, file: &Path) -> Result<String> {
-    let shown = format!("`{program} {}`", file.display());
+    let command_line = format!("`{program} {}`", file.display());
     let output = tree.command(program).arg(file).output();
-    let output = output.with_context(|| format!("cannot start {shown}"))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{shown} failed: {}", complaint.trim());
+    let output = output.with_context(|| format!("cannot start {command_line}"))?;
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{command_line} failed: {}", stderr.trim());
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 /// The initramfs images that ordinary boots use, without links, backups, rescue and kdump images.
 pub fn images(tree: &Tree) -> Vec<PathBuf> {
-    let is_image = |path: &PathBuf| {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let named = name.starts_with("initrd.img-")
-            || name.starts_with("initrd-")
-            || name.starts_with("initramfs-") && name.ends_with(".img");
-        let spare = ["rescue", "kdump", "dpkg"].iter().any(|word| name.contains(word))
-            || [".bak", ".new", ".old", "-dkms", ".sig", ".tmp"]
-                .iter()
-                .any(|end| name.ends_with(end));
-        named && !spare && tree.entry(path).symlink_metadata().is_ok_and(|found| found.is_file())
-    };
-    tree.list("/boot").into_iter().filter(is_image).collect()
+    let mut paths = tree.list("/boot");
+    paths.retain(|path| {
+        is_image_name(&path.file_name().unwrap_or_default().to_string_lossy())
+            && tree.symlink_metadata(path).is_ok_and(|metadata| metadata.is_file())
+    });
+    paths
 }
 
-fn has_presets(tree: &Tree) -> bool {
-    let is_preset = |path: &PathBuf| path.extension().is_some_and(|end| end == "preset");
+fn is_image_name(name: &str) -> bool {
+    const SPECIAL_WORDS: [&str; 3] = ["rescue", "kdump", "dpkg"];
+    const SPECIAL_SUFFIXES: [&str; 6] = [".bak", ".new", ".old", "-dkms", ".sig", ".tmp"];
+    let is_initramfs = name.starts_with("initrd.img-")
+        || name.starts_with("initrd-")
+        || (name.starts_with("initramfs-") && name.ends_with(".img"));
+    is_initramfs
+        && !SPECIAL_WORDS.iter().any(|word| name.contains(word))
+        && !SPECIAL_SUFFIXES.iter().any(|suffix| name.ends_with(suffix))
+}
+
+fn has_mkinitcpio_presets(tree: &Tree) -> bool {
+    let is_preset =
+        |path: &PathBuf| path.extension().is_some_and(|extension| extension == "preset");
     tree.list("/etc/mkinitcpio.d").iter().any(is_preset)
 }
 

@@ -4,18 +4,19 @@ mod change;
 mod doctor;
 mod files;
 mod generator;
-mod job;
+mod output;
 mod setup;
 mod teardown;
+mod transaction;
 mod tree;
 
 pub use doctor::doctor;
 pub use setup::install;
 pub use teardown::uninstall;
 
-/// How `install` and `uninstall` go about it.
+/// The flags that `install` and `uninstall` share.
 #[derive(Clone, Copy, clap::Args)]
-pub struct Options {
+pub struct InstallOptions {
     /// Say what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,

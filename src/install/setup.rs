@@ -1,21 +1,22 @@
-//! `install`.
+//! `install`: checks that the system is supported, writes the files and rebuilds the initramfs.
 
-use super::Options;
+use super::InstallOptions;
 use super::files::{self, BINARY};
 use super::generator::{self, Generator};
-use super::job::{Job, say};
+use super::output::say;
+use super::transaction::InstallTransaction;
 use super::tree::Tree;
 use crate::host::elf::Elf;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const SYSTEMD: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
+const SYSTEMD_PATHS: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
-pub fn install(root: &Path, options: Options, with_apps: bool) -> Result<()> {
+pub fn install(root: &Path, options: InstallOptions, with_apps: bool) -> Result<()> {
     let tree = Tree::open(root)?;
-    let binary =
-        if files::is_packaged(&tree) { read(&tree.target(BINARY))? } else { own_binary()? };
+    tree.require_openat2()?;
+    let binary = if files::is_packaged(&tree) { read(&tree, BINARY)? } else { own_binary()? };
     check_support(&tree, &binary)?;
 
     let generator = Generator::detect(&tree);
@@ -23,51 +24,43 @@ pub fn install(root: &Path, options: Options, with_apps: bool) -> Result<()> {
         Some(generator) => say(format_args!("Found systemd and {generator}.")),
         None => say("Found systemd and no initramfs generator: an early unit will start prefetch."),
     }
-    let mut job = Job { changes: files::to_install(&tree, generator, binary), rebuild: Vec::new() };
-    let rebuilder = generator.filter(|_| !options.no_rebuild);
-    if let Some(generator) = rebuilder
-        && (!job.changes.is_empty() || !outdated_images(&tree, generator).is_empty())
+    let rebuild_with = if options.no_rebuild { None } else { generator };
+    let mut changes = files::to_install(&tree, generator, binary);
+    let mut rebuild = Vec::new();
+    if let Some(generator) = rebuild_with
+        && (!changes.is_empty() || !outdated_images(&tree, generator).is_empty())
     {
-        job.rebuild = generator.rebuild(&tree);
+        rebuild = generator.rebuild_commands(&tree);
     }
+    // These are added last because they are not in the initramfs, and so need no rebuild.
     if with_apps {
-        job.changes.extend(files::to_enable_apps(&tree));
+        changes.extend(files::to_enable_apps(&tree));
     }
-    if job.is_empty() {
+    let transaction = InstallTransaction { changes, rebuild };
+    if transaction.is_empty() {
         say("Already installed; nothing to change.");
         return Ok(());
     }
-    job.run(&tree, options)?;
-    if options.dry_run {
-        return Ok(());
+    transaction.run(&tree, options)?;
+    if !options.dry_run {
+        print_result(&tree, rebuild_with);
     }
-    if let Some(generator) = rebuilder {
-        for image in outdated_images(&tree, generator) {
+    Ok(())
+}
+
+fn print_result(tree: &Tree, rebuilt_with: Option<Generator>) {
+    if let Some(generator) = rebuilt_with {
+        for image in outdated_images(tree, generator) {
             say(format_args!(
                 "Note: this binary was not found in {}, so prefetch may start later than it could. {}",
                 image.display(),
-                why_left_out(generator)
+                generator.advice_if_left_out()
             ));
         }
     }
     say("Installed. The next boot learns, and the ones after it are prefetched.");
     if !tree.has(files::APPS_ENABLED) {
         say("To speed up the launches of applications too, run `bootprefetch install --apps`.");
-    }
-    Ok(())
-}
-
-/// What keeps a generator that ran well from taking our hook.
-pub fn why_left_out(generator: Generator) -> &'static str {
-    match generator {
-        Generator::InitramfsTools => {
-            "Check that /boot is writable, and update_initramfs in /etc/initramfs-tools/update-initramfs.conf."
-        }
-        Generator::Dracut => "Check dracutmodules and omit_dracutmodules in /etc/dracut.conf.d.",
-        Generator::Mkinitcpio => {
-            "A preset that names its own configuration skips drop-ins: \
-             add `HOOKS+=(bootprefetch)` to the end of /etc/mkinitcpio.conf, and run `mkinitcpio -P`."
-        }
     }
 }
 
@@ -78,22 +71,26 @@ fn outdated_images(tree: &Tree, generator: Generator) -> Vec<PathBuf> {
         && let Ok(installed) = generator::sha256(tree, BINARY)
     {
         images.retain(|image| {
-            generator.copy_in(tree, image).ok().flatten().as_ref() != Some(&installed)
+            !matches!(generator.sha256_in_image(tree, image), Ok(Some(sum)) if sum == installed)
         });
     }
     images
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
-    fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+fn read(tree: &Tree, path: &str) -> Result<Vec<u8>> {
+    tree.read(path).with_context(|| format!("cannot read {}", tree.outside(path).display()))
 }
 
 pub fn own_binary() -> Result<Vec<u8>> {
+    if let Ok(binary) = fs::read("/proc/self/exe") {
+        return Ok(binary);
+    }
     // A bare chroot has no /proc.
-    fs::read("/proc/self/exe").or_else(|_| read(&own_path()?))
+    let path = own_path()?;
+    fs::read(&path).with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// Finds this program as the shell did.
+/// Finds this program by `argv[0]` and `PATH`, as the shell did.
 fn own_path() -> Result<PathBuf> {
     let name = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     if name.components().count() > 1 {
@@ -104,8 +101,9 @@ fn own_path() -> Result<PathBuf> {
     found.context("cannot find this program's own file: mount /proc, or run it by its full path")
 }
 
+/// Fails with the reason if `binary` cannot prefetch the boot of this system.
 pub fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
-    let root = tree.root().display();
+    let root = tree.path().display();
     ensure!(
         !tree.has("/etc/NIXOS"),
         "{root} is a NixOS system, whose boot only its own configuration can change"
@@ -114,14 +112,14 @@ pub fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
         !tree.has("/run/ostree-booted") || files::is_packaged(tree),
         "{root} is an ostree system, whose /usr is read-only: layer the RPM package instead"
     );
-    let Some(systemd) = SYSTEMD.iter().map(|path| tree.target(path)).find(|path| path.is_file())
-    else {
+    let Some(systemd) = SYSTEMD_PATHS.into_iter().find(|path| tree.is_file(path)) else {
         bail!("the system at {root} has no systemd, which bootprefetch needs to follow a boot");
     };
-    let ours = Elf::parse(binary).filter(|elf| elf.is_static() == Some(true));
-    let ours =
-        ours.context("the binary is not statically linked, so it cannot outlive an initramfs")?;
-    let systemd = read(&systemd)?;
+    let ours = match Elf::parse(binary) {
+        Some(elf) if elf.is_static() == Some(true) => elf,
+        _ => bail!("the binary is not statically linked, so it cannot outlive an initramfs"),
+    };
+    let systemd = read(tree, systemd)?;
     ensure!(
         Elf::parse(&systemd).is_none_or(|theirs| theirs.machine() == ours.machine()),
         "the system at {root} is for another kind of processor: install with a bootprefetch built for it"

@@ -1,21 +1,23 @@
-//! `uninstall`.
+//! `uninstall`: removes the files and what was learned, and rebuilds the initramfs.
 
-use super::Options;
+use super::InstallOptions;
 use super::files;
 use super::generator::{self, Generator};
-use super::job::{Job, announce, say};
+use super::output::{announce, say};
+use super::transaction::InstallTransaction;
 use super::tree::Tree;
+use crate::logging::OrLog;
 use crate::settings;
 use crate::store::{EARLY_PLAN, STATE, VENDOR_PLAN};
 use anyhow::{Context, Result};
-use std::fs;
+use std::io::ErrorKind;
 use std::path::Path;
 
 /// What bootprefetch wrote by itself.
 const LEARNED: [&str; 2] = [STATE, EARLY_PLAN];
-/// What a person put there. `install` writes neither.
-const HANDMADE: [&str; 2] = [settings::PATH, VENDOR_PLAN];
-/// Directories that `install` or a boot may have made. They go if they are empty.
+/// What an administrator or a vendor put there. `install` writes neither.
+const USER_FILES: [&str; 2] = [settings::PATH, VENDOR_PLAN];
+/// Directories that `install` or a boot may have made. They are removed if they are empty.
 const DIRS: [&str; 6] = [
     "/etc/bootprefetch",
     "/etc/systemd/system-preset",
@@ -25,50 +27,49 @@ const DIRS: [&str; 6] = [
     "/usr/lib/dracut/modules.d/50bootprefetch",
 ];
 
-/// With `purge`, the settings and the vendor plan go too.
-pub fn uninstall(root: &Path, runtime_dir: &Path, options: Options, purge: bool) -> Result<()> {
+/// With `purge`, the settings and the vendor plan are removed too.
+pub fn uninstall(
+    root: &Path,
+    runtime_dir: &Path,
+    options: InstallOptions,
+    purge: bool,
+) -> Result<()> {
     let tree = Tree::open(root)?;
-    let mut job = Job { changes: files::to_remove(&tree), rebuild: Vec::new() };
-    if let Some(generator) = Generator::detect(&tree).filter(|_| !options.no_rebuild)
-        && needs_rebuild(&tree, generator, !job.changes.is_empty())
+    tree.require_openat2()?;
+    let changes = files::to_remove(&tree);
+    let is_installed = !changes.is_empty();
+    let mut rebuild = Vec::new();
+    // An installed system is rebuilt in any case, since not every image can be found or listed.
+    if !options.no_rebuild
+        && let Some(generator) = Generator::detect(&tree)
+        && (is_installed || is_in_any_image(&tree, generator))
     {
-        job.rebuild = generator.rebuild(&tree);
+        rebuild = generator.rebuild_commands(&tree);
     }
-    let live = tree.is_own() && tree.has("/run/systemd/system") && !job.changes.is_empty();
-    if live {
-        // First, or the recorder and the merge at shutdown would write the state anew.
+    let transaction = InstallTransaction { changes, rebuild };
+
+    let is_running = is_installed && tree.is_own() && tree.has("/run/systemd/system");
+    if is_running {
+        // This comes first, or the recorder and the merge at shutdown would write the state again.
         systemctl(&tree, options, &["stop", "bootprefetch*.service"]);
     }
-    job.run(&tree, options)?;
-
-    let doomed = LEARNED.iter().chain(HANDMADE.iter().filter(|_| purge));
-    let doomed: Vec<_> = doomed.filter(|path| tree.has(path)).collect();
-    for path in &doomed {
-        announce(options, "remove", path);
-        if !options.dry_run {
-            remove(&tree.entry(path))?;
-        }
-    }
-    if live {
+    transaction.run(&tree, options)?;
+    let had_state = remove_state(&tree, options, purge)?;
+    if is_running {
         systemctl(&tree, options, &["daemon-reload"]);
     }
     if !options.dry_run {
         for dir in DIRS {
-            let _ = fs::remove_dir(tree.entry(dir));
+            tree.remove_dir(dir.as_ref()).or_log(format_args!("remove {dir}"));
         }
-        // Only under our own name: `--runtime-dir` can be any directory.
-        if live && runtime_dir.ends_with("bootprefetch") && runtime_dir.exists() {
-            remove(runtime_dir)?;
+        // `--runtime-dir` can be any directory, so it is removed only if it has our name.
+        if is_running && runtime_dir.ends_with("bootprefetch") && runtime_dir.exists() {
+            remove(&tree, &std::path::absolute(runtime_dir)?)?;
         }
     }
 
-    for path in HANDMADE.iter().filter(|path| !purge && tree.has(path)) {
-        say(format_args!("Keeping {path}, which is yours; --purge removes it too."));
-    }
-    if files::is_packaged(&tree) {
-        say("The files under /usr belong to a package, and go when it is removed.");
-    }
-    if job.is_empty() && doomed.is_empty() {
+    print_what_stays(&tree, purge);
+    if transaction.is_empty() && !had_state {
         say("Not installed; nothing to change.");
     } else if !options.dry_run {
         say("Uninstalled.");
@@ -76,25 +77,51 @@ pub fn uninstall(root: &Path, runtime_dir: &Path, options: Options, purge: bool)
     Ok(())
 }
 
-/// An image that cannot be listed or found is presumed to hold a copy if we were `installed`.
-fn needs_rebuild(tree: &Tree, generator: Generator, installed: bool) -> bool {
-    let holds_copy = |image: &_| generator.copy_in(tree, image).is_ok_and(|copy| copy.is_some());
-    installed || generator::images(tree).iter().any(|image| holds_copy(image.as_path()))
+fn is_in_any_image(tree: &Tree, generator: Generator) -> bool {
+    let images = generator::images(tree);
+    images.iter().any(|image| matches!(generator.sha256_in_image(tree, image), Ok(Some(_))))
 }
 
-/// A failure is systemctl's to print, and no reason to stay installed.
-fn systemctl(tree: &Tree, options: Options, args: &[&str]) {
-    announce(options, "run", format_args!("systemctl {}", args.join(" ")));
-    if !options.dry_run {
-        let _ = tree.command("systemctl").args(args).status();
+/// Returns whether there was anything to remove.
+fn remove_state(tree: &Tree, options: InstallOptions, purge: bool) -> Result<bool> {
+    let mut paths = LEARNED.to_vec();
+    if purge {
+        paths.extend(USER_FILES);
+    }
+    paths.retain(|path| tree.has(path));
+    for path in &paths {
+        announce(options, "remove", path);
+        if !options.dry_run {
+            remove(tree, path.as_ref())?;
+        }
+    }
+    Ok(!paths.is_empty())
+}
+
+fn print_what_stays(tree: &Tree, purge: bool) {
+    for path in USER_FILES {
+        if !purge && tree.has(path) {
+            say(format_args!("Keeping {path}, which is yours; --purge removes it too."));
+        }
+    }
+    if files::is_packaged(tree) {
+        say("The files under /usr belong to a package, and go when it is removed.");
     }
 }
 
-fn remove(path: &Path) -> Result<()> {
-    let is_dir = path.symlink_metadata().is_ok_and(|found| found.is_dir());
-    match if is_dir { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
-        // A mount point: emptied, which is all that can be done.
-        Err(error) if is_dir && error.kind() == std::io::ErrorKind::ResourceBusy => Ok(()),
-        outcome => outcome.with_context(|| format!("cannot remove {}", path.display())),
+/// systemctl prints its own errors, and none of them is a reason to stay installed.
+fn systemctl(tree: &Tree, options: InstallOptions, args: &[&str]) {
+    announce(options, "run", format_args!("systemctl {}", args.join(" ")));
+    if !options.dry_run {
+        tree.command("systemctl").args(args).status().or_log("run systemctl");
+    }
+}
+
+fn remove(tree: &Tree, path: &Path) -> Result<()> {
+    let is_dir = tree.symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
+    match tree.remove_all(path) {
+        // It is a mount point, which can be emptied but not removed.
+        Err(error) if is_dir && error.kind() == ErrorKind::ResourceBusy => Ok(()),
+        result => result.with_context(|| format!("cannot remove {}", tree.outside(path).display())),
     }
 }

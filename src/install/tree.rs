@@ -1,100 +1,213 @@
 //! The system under `--root`, seen as from inside it.
+//!
+//! An image's absolute symlinks must not lead to the host's files. So the kernel resolves every
+//! path, by `openat2` with `RESOLVE_IN_ROOT`, and changes are made relative to a directory that
+//! was opened that way. Nothing here needs `/proc`, which a bare chroot lacks.
 
+use crate::host::root::Root;
 use anyhow::{Context, Result, ensure};
-use std::fs;
-use std::path::{Component, Path, PathBuf};
+use rustix::fs::{AtFlags, Dir, Mode, OFlags, mkdirat, readlinkat, unlinkat};
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Metadata};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+/// The oldest Linux that bootprefetch runs on. It has `openat2` (5.6) and `close_range` (5.9).
+pub const MIN_KERNEL: &str = "5.9";
+
 const PROGRAM_DIRS: [&str; 4] = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];
-const MAX_LINKS: u32 = 40;
 
 /// Gives a chroot the kernel's file systems, in a mount namespace that ends with the command.
-const ENTER: &str = r#"set -e; root=$1; shift
+const CHROOT_SCRIPT: &str = r#"set -e; root=$1; shift
 for dir in proc sys dev; do
     if [ -d "$root/$dir" ] && [ ! -L "$root/$dir" ]; then mount --rbind "/$dir" "$root/$dir"; fi
 done
 exec chroot "$root" "$@""#;
 
+/// Its file operations are those of `std::fs`, for paths inside the system.
 pub struct Tree {
-    root: PathBuf,
+    root: Root,
+    path: PathBuf,
 }
 
 impl Tree {
-    pub fn open(root: &Path) -> Result<Self> {
-        let found = root.canonicalize();
-        let root = found.with_context(|| format!("cannot open the root {}", root.display()))?;
-        ensure!(root.is_dir(), "the root {} is not a directory", root.display());
-        Ok(Self { root })
+    pub fn open(path: &Path) -> Result<Self> {
+        let path = path
+            .canonicalize()
+            .with_context(|| format!("cannot open the root {}", path.display()))?;
+        ensure!(path.is_dir(), "the root {} is not a directory", path.display());
+        Ok(Self { root: Root::open(&path)?, path })
     }
 
-    pub fn root(&self) -> &Path {
-        &self.root
+    /// Fails if the kernel is too old for `openat2`, or a seccomp filter forbids it.
+    pub fn try_openat2(&self) -> io::Result<()> {
+        self.root.open_inside("/", OFlags::PATH)?;
+        Ok(())
+    }
+
+    /// Without `openat2` every file would seem to be missing, so a command checks this first.
+    pub fn require_openat2(&self) -> Result<()> {
+        self.try_openat2().with_context(|| {
+            format!(
+                "this needs Linux {MIN_KERNEL} or later with openat2 allowed, and it is refused"
+            )
+        })
+    }
+
+    /// Where the system's root directory is.
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     /// Whether this is the caller's own root, which may be a chroot.
     pub fn is_own(&self) -> bool {
-        self.root == Path::new("/")
+        self.path == Path::new("/")
     }
 
-    /// Where `path` leads. An image's absolute links must not lead out to the host's files.
-    pub fn target(&self, path: impl AsRef<Path>) -> PathBuf {
-        let mut reached = self.root.clone();
-        self.walk(&mut reached, path.as_ref(), &mut 0);
-        reached
-    }
-
-    /// Like `target`, but a link at the end is not followed.
-    pub fn entry(&self, path: impl AsRef<Path>) -> PathBuf {
+    /// The path by which the caller knows a file of this system. It is for messages only.
+    pub fn outside(&self, path: impl AsRef<Path>) -> PathBuf {
         let path = path.as_ref();
-        self.target(path.parent().unwrap_or(path)).join(path.file_name().unwrap_or_default())
+        self.path.join(path.strip_prefix("/").unwrap_or(path))
     }
 
-    fn walk(&self, reached: &mut PathBuf, path: &Path, links: &mut u32) {
-        for component in path.components() {
-            match component {
-                Component::RootDir => reached.clone_from(&self.root),
-                Component::ParentDir if *reached != self.root => drop(reached.pop()),
-                Component::Normal(name) => match fs::read_link(reached.join(name)) {
-                    // The kernel refuses this name, so a loop of links ends in an error.
-                    Ok(_) if *links == MAX_LINKS => reached.push("\0"),
-                    Ok(link) => {
-                        *links += 1;
-                        self.walk(reached, &link, links);
-                    }
-                    Err(_) => reached.push(name),
-                },
-                _ => {}
-            }
-        }
-    }
-
-    /// Whether there is anything at `path`, be it a dangling link.
+    /// Whether there is anything at `path`, even a dangling symlink.
     pub fn has(&self, path: impl AsRef<Path>) -> bool {
-        self.entry(path).symlink_metadata().is_ok()
+        self.symlink_metadata(path).is_ok()
+    }
+
+    /// Whether `path` is a regular file, or a symlink to one.
+    pub fn is_file(&self, path: impl AsRef<Path>) -> bool {
+        let metadata = self.root.open_inside(path, OFlags::PATH).and_then(|file| file.metadata());
+        metadata.is_ok_and(|metadata| metadata.is_file())
+    }
+
+    pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+        self.root.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW)?.metadata()
+    }
+
+    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.root.open_inside(path, OFlags::RDONLY)?.read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    pub fn read_link(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {
+        let link = self.root.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW)?;
+        let target = readlinkat(&link, "", Vec::new())?;
+        Ok(OsString::from_vec(target.into_bytes()).into())
     }
 
     /// The paths in a directory, sorted; none if it cannot be read.
     pub fn list(&self, dir: impl AsRef<Path>) -> Vec<PathBuf> {
-        let entries = fs::read_dir(self.target(&dir)).into_iter().flatten().flatten();
-        let mut paths: Vec<_> = entries.map(|entry| dir.as_ref().join(entry.file_name())).collect();
+        self.read_dir(dir.as_ref()).unwrap_or_default()
+    }
+
+    fn read_dir(&self, dir: &Path) -> io::Result<Vec<PathBuf>> {
+        let mut paths = Vec::new();
+        for entry in Dir::new(self.open_dir(dir)?)? {
+            let entry = entry?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            if name != "." && name != ".." {
+                paths.push(dir.join(name));
+            }
+        }
         paths.sort();
-        paths
+        Ok(paths)
+    }
+
+    fn open_dir(&self, dir: &Path) -> io::Result<File> {
+        self.root.open_inside(dir, OFlags::RDONLY | OFlags::DIRECTORY)
+    }
+
+    /// The directory that holds `path`, and the name in it, as the `*at` system calls take them.
+    pub fn open_parent<'a>(&self, path: &'a Path) -> io::Result<(File, &'a OsStr)> {
+        let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else {
+            return Err(ErrorKind::InvalidInput.into());
+        };
+        Ok((self.open_dir(dir)?, name))
+    }
+
+    /// Adds each directory that it creates to `created`, also if it fails later.
+    pub fn create_dir_all(&self, dir: &Path, created: &mut Vec<PathBuf>) -> io::Result<()> {
+        match self.open_dir(dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+            Ok(_) => return Ok(()),
+        }
+        let parent = dir.parent().ok_or(ErrorKind::NotFound)?;
+        self.create_dir_all(parent, created)?;
+        if let Ok(target) = self.read_link(dir) {
+            // The symlink dangles, so its target is what is missing. A loop of symlinks does not
+            // recurse for ever, because opening it fails with ELOOP.
+            return self.create_dir_all(&parent.join(target), created);
+        }
+        // A symlink's target may go through `..`, which exists as soon as its parent does.
+        if let Some(name) = dir.file_name()
+            && !self.has(dir)
+        {
+            mkdirat(self.open_dir(parent)?, name, Mode::from_raw_mode(0o755))?;
+            created.push(dir.to_owned());
+        }
+        Ok(())
+    }
+
+    pub fn remove_file(&self, path: &Path) -> io::Result<()> {
+        let (dir, name) = self.open_parent(path)?;
+        Ok(unlinkat(dir, name, AtFlags::empty())?)
+    }
+
+    pub fn remove_dir(&self, path: &Path) -> io::Result<()> {
+        let (dir, name) = self.open_parent(path)?;
+        Ok(unlinkat(dir, name, AtFlags::REMOVEDIR)?)
+    }
+
+    /// Removes a file, or a directory with all that is in it. A symlink is removed, not followed.
+    pub fn remove_all(&self, path: &Path) -> io::Result<()> {
+        if !self.symlink_metadata(path)?.is_dir() {
+            return self.remove_file(path);
+        }
+        for child in self.read_dir(path)? {
+            match self.remove_all(&child) {
+                // A process that is just ending may remove its own files at the same time.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                removed => removed?,
+            }
+        }
+        self.remove_dir(path)
     }
 
     pub fn has_program(&self, name: &str) -> bool {
-        PROGRAM_DIRS.iter().any(|dir| self.target(format!("{dir}/{name}")).is_file())
+        PROGRAM_DIRS.iter().any(|dir| self.is_file(format!("{dir}/{name}")))
     }
 
-    /// A command that runs one of the tree's own programs inside it.
+    /// A command that runs one of the system's own programs inside it.
     pub fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(if self.is_own() { program } else { "unshare" });
-        if !self.is_own() {
-            command.args(["--mount", "--propagation=private", "sh", "-c", ENTER, "sh"]);
-            command.arg(&self.root).arg(program).env_remove("TMPDIR").env("LC_ALL", "C");
-        }
-        let path = format!("/usr/local/sbin:/usr/local/bin:{}", PROGRAM_DIRS.join(":"));
-        // An empty pipe, since a bare chroot has no /dev/null.
-        command.env("PATH", path).stdin(Stdio::piped());
+        let mut command = if self.is_own() { Command::new(program) } else { self.chroot(program) };
+        command.env("PATH", format!("/usr/local/sbin:/usr/local/bin:{}", PROGRAM_DIRS.join(":")));
+        // Its input is an empty pipe, because a bare chroot has no /dev/null.
+        command.stdin(Stdio::piped());
         command
+    }
+
+    fn chroot(&self, program: &str) -> Command {
+        let mut command = Command::new("unshare");
+        command.args(["--mount", "--propagation=private", "sh", "-c", CHROOT_SCRIPT, "sh"]);
+        command.arg(&self.path).arg(program);
+        // The caller's temporary directory and locale may not exist inside.
+        command.env_remove("TMPDIR").env("LC_ALL", "C");
+        command
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::MIN_KERNEL;
+
+    #[test]
+    fn the_readme_names_the_same_oldest_kernel() {
+        let words: Vec<_> = include_str!("../../README.md").split_whitespace().collect();
+        assert!(words.join(" ").contains(&format!("Linux {MIN_KERNEL} or later")));
     }
 }

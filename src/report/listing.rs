@@ -3,7 +3,7 @@
 use super::words::{count, size};
 use crate::plan::pages::{PAGE_BYTES, PageSet, length};
 use crate::plan::path::FilePath;
-use crate::plan::{Plan, journald};
+use crate::plan::{Plan, PlannedFile, journald};
 use glob::Pattern;
 use serde::Serialize;
 use std::cmp::Reverse;
@@ -21,11 +21,11 @@ pub struct Query {
     path: Option<OsString>,
     /// The order within each phase
     #[arg(long, value_enum, default_value_t)]
-    sort: Order,
+    sort: ListingOrder,
 }
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum Order {
+enum ListingOrder {
     #[default]
     Use,
     Size,
@@ -34,18 +34,18 @@ enum Order {
 
 #[derive(Serialize)]
 pub struct Listing {
-    phases: Vec<Phase>,
+    phases: Vec<ListedPhase>,
 }
 
 #[derive(Serialize)]
-struct Phase {
+struct ListedPhase {
     name: String,
     bytes: u64,
-    files: Vec<File>,
+    files: Vec<ListedFile>,
 }
 
 #[derive(Serialize)]
-struct File {
+struct ListedFile {
     #[serde(serialize_with = "super::path_as_text")]
     path: FilePath,
     bytes: u64,
@@ -54,44 +54,57 @@ struct File {
     ranges: Vec<[u64; 2]>,
 }
 
+impl Query {
+    /// The plan's files that `--path` selects.
+    fn select<'a>(&self, plan: &'a Plan) -> Vec<&'a PlannedFile> {
+        let files = plan.files.iter().filter(|file| !journald::is_active(&file.path));
+        let Some(wanted) = &self.path else { return files.collect() };
+        let glob = wanted.to_str().and_then(|text| Pattern::new(text).ok());
+        files
+            .filter(|file| {
+                file.path.below(wanted.as_encoded_bytes()).is_some()
+                    || glob.as_ref().is_some_and(|glob| matches_path_or_parent(glob, &file.path))
+            })
+            .collect()
+    }
+}
+
+fn matches_path_or_parent(glob: &Pattern, path: &FilePath) -> bool {
+    path.as_path().ancestors().any(|ancestor| glob.matches(&ancestor.to_string_lossy()))
+}
+
+impl ListedFile {
+    /// None if no page of the file is first used in this phase.
+    fn of(file: &PlannedFile, phase: u8) -> Option<Self> {
+        let spans = file.spans.iter().filter(|span| span.first_use.phase == phase);
+        let first_use_ms = spans.clone().map(|span| span.first_use.ms).min()?;
+        let pages: PageSet = spans.map(|span| span.pages.clone()).collect();
+        let ranges =
+            pages.runs().map(|run| [run.start * PAGE_BYTES, length(&run) * PAGE_BYTES]).collect();
+        Some(Self { path: file.path.clone(), bytes: pages.bytes(), first_use_ms, ranges })
+    }
+}
+
 impl Listing {
     pub fn of(plan: &Plan, query: &Query) -> Self {
-        let glob = query.path.as_ref().and_then(|path| Pattern::new(path.to_str()?).ok());
-        let is_wanted = |path: &FilePath| {
-            let matches = |glob: &Pattern| {
-                path.as_path().ancestors().any(|part| glob.matches(&part.to_string_lossy()))
-            };
-            query.path.as_ref().is_none_or(|top| path.below(top.as_encoded_bytes()).is_some())
-                || glob.as_ref().is_some_and(matches)
-        };
-        let phases = (0..).zip(&plan.phases);
-        let phases =
-            phases.filter(|(_, name)| query.phase.as_ref().is_none_or(|only| only == *name));
-        let phases = phases.map(|(phase, name)| {
-            let listed = plan.files.iter().filter(|file| !journald::is_active(&file.path));
-            let files = listed.filter(|file| is_wanted(&file.path)).filter_map(|file| {
-                let spans = file.spans.iter().filter(|span| span.first_use.phase == phase);
-                let first_use_ms = spans.clone().map(|span| span.first_use.ms).min()?;
-                let pages: PageSet = spans.map(|span| span.pages.clone()).collect();
-                let ranges =
-                    pages.runs().map(|run| [run.start, length(&run)].map(|n| n * PAGE_BYTES));
-                Some(File {
-                    path: file.path.clone(),
-                    bytes: pages.bytes(),
-                    first_use_ms,
-                    ranges: ranges.collect(),
-                })
-            });
-            let mut files: Vec<File> = files.collect();
-            // The plan is in order of path, and the sort is stable.
-            files.sort_by_key(|file| match query.sort {
-                Order::Use => (file.first_use_ms, Reverse(0)),
-                Order::Size => (0, Reverse(file.bytes)),
-                Order::Path => (0, Reverse(0)),
-            });
-            Phase { name: name.clone(), bytes: files.iter().map(|file| file.bytes).sum(), files }
-        });
-        Self { phases: phases.collect() }
+        let selected = query.select(plan);
+        let mut phases = Vec::new();
+        for (phase, name) in (0..).zip(&plan.phases) {
+            if query.phase.as_ref().is_some_and(|wanted| wanted != name) {
+                continue;
+            }
+            let mut files: Vec<_> =
+                selected.iter().filter_map(|file| ListedFile::of(file, phase)).collect();
+            // The plan is sorted by path and these sorts are stable, so ties stay in that order.
+            match query.sort {
+                ListingOrder::Use => files.sort_by_key(|file| file.first_use_ms),
+                ListingOrder::Size => files.sort_by_key(|file| Reverse(file.bytes)),
+                ListingOrder::Path => {}
+            }
+            let bytes = files.iter().map(|file| file.bytes).sum();
+            phases.push(ListedPhase { name: name.clone(), bytes, files });
+        }
+        Self { phases }
     }
 
     pub fn write_text(&self, output: &mut dyn Write) -> io::Result<()> {

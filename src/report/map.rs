@@ -3,64 +3,80 @@
 use crate::plan::Plan;
 use crate::plan::pages::PAGE_BYTES;
 use crate::plan::path::FilePath;
+use crate::units::to_usize;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
+/// A map divides a file system into this many cells of equal size.
 const CELLS: u64 = 240;
 
 #[derive(Serialize)]
-pub struct Strip {
+pub struct FileSystemMap {
     mount_point: String,
     /// The address at which the last planned page ends.
     end: u64,
+    /// The number of contiguous ranges.
     pieces: usize,
-    /// For each phase, the planned bytes in each of `CELLS` equal stretches.
+    /// For each phase, the planned bytes in each cell.
     phases: Vec<Vec<u64>>,
 }
 
-struct Piece {
+/// Planned pages that are contiguous on the disk, and first used in the same phase.
+struct MapRange {
     address: u64,
     bytes: u64,
     phase: u8,
 }
 
-pub fn strips(plan: &Plan, mount_points: &[&FilePath]) -> Vec<Strip> {
-    let root = FilePath::root();
-    let mut pieces: BTreeMap<&FilePath, Vec<Piece>> = BTreeMap::new();
-    for file in &plan.files {
-        let above = mount_points.iter().filter(|point| file.path.below(point.as_bytes()).is_some());
-        let point = above.copied().max().unwrap_or(&root);
-        for extent in file.placement.iter().flat_map(|placement| &placement.extents) {
-            let found = file.spans_in(&extent.pages).iter().map(|span| {
-                let first = span.pages.start.max(extent.pages.start);
-                Piece {
-                    address: extent
-                        .address
-                        .saturating_add((first - extent.pages.start) * PAGE_BYTES),
-                    bytes: (span.pages.end.min(extent.pages.end) - first) * PAGE_BYTES,
-                    phase: span.first_use.phase,
-                }
-            });
-            pieces.entry(point).or_default().extend(found);
-        }
+impl MapRange {
+    fn end(&self) -> u64 {
+        self.address.saturating_add(self.bytes)
     }
-    pieces.retain(|_, pieces| !pieces.is_empty());
-    pieces.iter().map(|(point, pieces)| strip(point, pieces, plan.phases.len())).collect()
 }
 
-fn strip(point: &FilePath, pieces: &[Piece], phase_count: usize) -> Strip {
-    let end_of = |piece: &Piece| piece.address.saturating_add(piece.bytes);
-    let end = pieces.iter().map(end_of).max().unwrap_or(0);
-    let width = end.div_ceil(CELLS).max(1);
-    let mut phases = vec![vec![0; CELLS as usize]; phase_count];
-    for piece in pieces {
-        let mut at = piece.address;
-        while at < end_of(piece) {
-            let next = (at / width + 1).saturating_mul(width).min(end_of(piece));
-            let cell: &mut u64 = &mut phases[usize::from(piece.phase)][(at / width) as usize];
-            *cell = cell.saturating_add(next - at);
-            at = next;
+/// A map of each file system on which the plan knows any addresses.
+pub fn maps(plan: &Plan, mount_points: &[&FilePath]) -> Vec<FileSystemMap> {
+    let root = FilePath::root();
+    let mut by_mount: BTreeMap<&FilePath, Vec<MapRange>> = BTreeMap::new();
+    for file in &plan.files {
+        let Some(placement) = &file.placement else { continue };
+        // Of the mount points above a file, the deepest one sorts last.
+        let above = mount_points.iter().filter(|point| file.path.below(point.as_bytes()).is_some());
+        let mount_point = above.copied().max().unwrap_or(&root);
+        for extent in &placement.extents {
+            for span in file.spans_in(&extent.pages) {
+                let start = span.pages.start.max(extent.pages.start);
+                let end = span.pages.end.min(extent.pages.end);
+                let offset = (start - extent.pages.start) * PAGE_BYTES;
+                by_mount.entry(mount_point).or_default().push(MapRange {
+                    address: extent.address.saturating_add(offset),
+                    bytes: (end - start) * PAGE_BYTES,
+                    phase: span.first_use.phase,
+                });
+            }
         }
     }
-    Strip { mount_point: point.to_string(), end, pieces: pieces.len(), phases }
+    by_mount
+        .iter()
+        .map(|(mount_point, ranges)| FileSystemMap::of(mount_point, ranges, plan.phases.len()))
+        .collect()
+}
+
+impl FileSystemMap {
+    fn of(mount_point: &FilePath, ranges: &[MapRange], phase_count: usize) -> Self {
+        let end = ranges.iter().map(MapRange::end).max().unwrap_or(0);
+        let cell_size = end.div_ceil(CELLS).max(1);
+        let mut phases = vec![vec![0_u64; to_usize(CELLS)]; phase_count];
+        for range in ranges {
+            let mut address = range.address;
+            while address < range.end() {
+                let cell = address / cell_size;
+                let next = (cell + 1).saturating_mul(cell_size).min(range.end());
+                let bytes = &mut phases[usize::from(range.phase)][to_usize(cell)];
+                *bytes = bytes.saturating_add(next - address);
+                address = next;
+            }
+        }
+        Self { mount_point: mount_point.to_string(), end, pieces: ranges.len(), phases }
+    }
 }

@@ -1,4 +1,4 @@
-//! What `report` and `show` print.
+//! What `report`, `show`, `apps list`, `reorder` and `simulate` print.
 
 pub mod apps;
 pub mod listing;
@@ -25,17 +25,20 @@ use std::path::Path;
 
 pub use schema::Report;
 
-/// The stored history, or this boot's own where the state could not be written.
+/// The stored history. A boot that could not store it leaves a newer one in the runtime directory.
 pub fn load_history(root: &Root, workload: &Workload, runtime_dir: &Path) -> Result<History> {
     let stored: History =
-        store::load(root, &workload.history()).map_err(advise)?.unwrap_or_default();
-    let volatile = store::load_path::<History>(&volatile_history(runtime_dir)).ok();
-    let is_newer =
-        |other: &History| *workload == Workload::Boot && other.next_number() > stored.next_number();
-    Ok(volatile.filter(is_newer).unwrap_or(stored))
+        store::load(root, &workload.history()).map_err(with_advice)?.unwrap_or_default();
+    if *workload == Workload::Boot
+        && let Ok(volatile) = store::load_path::<History>(&volatile_history(runtime_dir))
+        && volatile.next_number() > stored.next_number()
+    {
+        return Ok(volatile);
+    }
+    Ok(stored)
 }
 
-fn advise(error: anyhow::Error) -> anyhow::Error {
+fn with_advice(error: anyhow::Error) -> anyhow::Error {
     let advice = match error.downcast_ref() {
         Some(Refusal::Damaged(_)) => {
             "The plan is kept apart, and the next boot begins a new history; \
@@ -51,19 +54,25 @@ fn advise(error: anyhow::Error) -> anyhow::Error {
 }
 
 pub fn write_json(output: &mut dyn Write, value: &impl Serialize) -> io::Result<()> {
-    writeln!(output, "{}", inert_json(value)?)
+    writeln!(output, "{}", escaped_json(value)?)
 }
 
 /// JSON with an escape for every character that a terminal or an HTML parser would act on.
-fn inert_json(value: &impl Serialize) -> io::Result<String> {
-    let is_active = |c| matches!(c, '<' | '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+fn escaped_json(value: &impl Serialize) -> io::Result<String> {
     let json = serde_json::to_string(value)?;
-    let (mut inert, mut copied) = (String::with_capacity(json.len()), 0);
-    for (at, c) in json.char_indices().filter(|&(_, c)| is_active(c)) {
-        inert.extend([&json[copied..at], &format!("\\u{:04x}", u32::from(c))]);
-        copied = at + c.len_utf8();
+    let mut escaped = String::with_capacity(json.len());
+    let mut copied = 0;
+    for (index, found) in json.match_indices(needs_escape) {
+        escaped += &json[copied..index];
+        escaped.extend(found.encode_utf16().map(|unit| format!("\\u{unit:04x}")));
+        copied = index + found.len();
     }
-    Ok(inert + &json[copied..])
+    Ok(escaped + &json[copied..])
+}
+
+/// `<`, and what JSON lets through of control characters, line separators and bidi controls.
+fn needs_escape(c: char) -> bool {
+    matches!(c, '<' | '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 fn path_as_text<S: Serializer>(path: &FilePath, serializer: S) -> Result<S::Ok, S::Error> {

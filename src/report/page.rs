@@ -1,32 +1,36 @@
 //! The report as one web page, which draws itself from the data that it carries.
 
-use super::map::{self, Strip};
-use super::{Report, inert_json};
+use super::map::{self, FileSystemMap};
+use super::{Report, escaped_json};
 use crate::history::{History, Tick};
 use crate::plan::Plan;
 use serde::Serialize;
 use std::io;
 
+/// What the page's scripts know as `data`.
 #[derive(Serialize)]
-struct Data<'a> {
+struct PageData<'a> {
     report: &'a Report,
     timeline: &'a [Tick],
     planned_phases: &'a [String],
-    map: Vec<Strip>,
+    map: Vec<FileSystemMap>,
     /// The path, and the bytes hit, late, wasted and missed.
     files: Vec<(String, u64, u64, u64, u64)>,
 }
 
 pub fn render(report: &Report, history: &History, plan: &Plan) -> io::Result<String> {
-    let points = report.disks.iter().flat_map(|disk| &disk.mount_points).map(|point| &point.0);
+    let mount_points: Vec<_> =
+        report.disks.iter().flat_map(|disk| &disk.mount_points).map(|point| &point.0).collect();
     let files = history.detail.files.iter();
-    let data = Data {
+    let data = PageData {
         report,
         timeline: &history.detail.timeline,
         planned_phases: &plan.phases,
-        map: map::strips(plan, &points.collect::<Vec<_>>()),
+        map: map::maps(plan, &mount_points),
         files: files
-            .map(|(path, t)| (path.to_string(), t.hit, t.late, t.wasted, t.missed))
+            .map(|(path, tally)| {
+                (path.to_string(), tally.hit, tally.late, tally.wasted, tally.missed)
+            })
             .collect(),
     };
     let parts = [
@@ -34,7 +38,7 @@ pub fn render(report: &Report, history: &History, plan: &Plan) -> io::Result<Str
         "<style>",
         include_str!("page/style.css"),
         "</style><script type=application/json id=data>",
-        &inert_json(&data)?,
+        &escaped_json(&data)?,
         "</script><script>",
         include_str!("page/draw.js"),
         include_str!("page/charts.js"),

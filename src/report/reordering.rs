@@ -1,59 +1,44 @@
-//! What `reorder` says of its work.
+//! What `reorder` prints.
 
-use super::schema::{Name, Skipped};
+use super::schema::{JsonPath, SkippedFile};
 use super::words::{count, duration, size};
 use crate::reorder::{Account, Options};
+use crate::units::Millis;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-const FILES_NAMED: usize = 3;
+const MAX_FILES_NAMED: usize = 3;
 
 #[derive(Serialize)]
-pub struct Summary {
-    file_systems: Vec<FileSystem>,
+pub struct ReorderReport {
+    file_systems: Vec<ReorderedFileSystem>,
 }
 
 #[derive(Serialize)]
-struct FileSystem {
-    mount_point: Name,
-    outcome: Outcome,
+struct ReorderedFileSystem {
+    mount_point: JsonPath,
+    outcome: ReorderResult,
     jumps_before: u64,
     jumps_after: u64,
     bytes_to_move: u64,
     moved_bytes: u64,
     estimated_gain_ms: u32,
-    left: Vec<Skipped>,
+    left: Vec<SkippedFile>,
 }
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
-enum Outcome {
+enum ReorderResult {
     InOrder,
     Declined,
     WouldMove,
     Moved,
 }
 
-impl Summary {
+impl ReorderReport {
     pub fn of(accounts: &[Account], options: Options) -> Self {
-        let file_systems = accounts.iter().map(|account| FileSystem {
-            mount_point: Name(account.mount_point.clone()),
-            outcome: match account {
-                Account { bytes_to_move: 0, .. } => Outcome::InOrder,
-                Account { is_worthwhile: false, .. } if !options.force => Outcome::Declined,
-                _ if options.dry_run => Outcome::WouldMove,
-                _ => Outcome::Moved,
-            },
-            jumps_before: account.now.jumps,
-            jumps_after: account.after.jumps,
-            bytes_to_move: account.bytes_to_move,
-            moved_bytes: account.moved_bytes,
-            estimated_gain_ms: ((account.now.seconds - account.after.seconds) * 1e3) as u32,
-            left: (account.left.iter())
-                .map(|(path, reason)| Skipped { path: Name(path.clone()), reason: reason.text() })
-                .collect(),
-        });
+        let file_systems = accounts.iter().map(|account| ReorderedFileSystem::of(account, options));
         Self { file_systems: file_systems.collect() }
     }
 
@@ -61,34 +46,68 @@ impl Summary {
         if self.file_systems.is_empty() {
             writeln!(output, "The plans hold no pages, so there is nothing to move.")?;
         }
-        for at in &self.file_systems {
-            let FileSystem { jumps_before: before, jumps_after: after, .. } = at;
-            let (point, gain) = (&at.mount_point.0, duration(at.estimated_gain_ms));
-            let effect = format!("{before} jumps to {after}, for an estimated gain of {gain}");
-            let (wanted, moved) = (size(at.bytes_to_move), size(at.moved_bytes));
-            match at.outcome {
-                Outcome::InOrder => writeln!(output, "{point}: nothing to move; {before} jumps."),
-                Outcome::Declined => writeln!(
-                    output,
-                    "{point}: not worth it, so nothing is moved. Moving {wanted} would take {effect}. --force overrides this."
-                ),
-                Outcome::WouldMove => {
-                    writeln!(output, "{point}: moving {wanted} would take {effect}.")
-                }
-                Outcome::Moved => {
-                    writeln!(output, "{point}: moved and checked {moved}, from {effect}.")
-                }
-            }?;
-            let mut by_reason: BTreeMap<_, Vec<_>> = BTreeMap::new();
-            at.left.iter().for_each(|file| {
-                by_reason.entry(file.reason).or_default().push(file.path.0.to_string())
-            });
-            for (reason, paths) in by_reason {
-                let (files, some) =
-                    (count(paths.len(), "file"), paths[..paths.len().min(FILES_NAMED)].join(", "));
-                let more = if paths.len() > FILES_NAMED { ", ..." } else { "" };
-                writeln!(output, "  Left in place, {reason}: {files} ({some}{more})")?;
-            }
+        for file_system in &self.file_systems {
+            writeln!(output, "{}: {}", file_system.mount_point.0, file_system.summary())?;
+            file_system.write_files_left(output)?;
+        }
+        Ok(())
+    }
+}
+
+impl ReorderedFileSystem {
+    fn of(account: &Account, options: Options) -> Self {
+        let outcome = if account.bytes_to_move == 0 {
+            ReorderResult::InOrder
+        } else if !account.is_worthwhile && !options.force {
+            ReorderResult::Declined
+        } else if options.dry_run {
+            ReorderResult::WouldMove
+        } else {
+            ReorderResult::Moved
+        };
+        let gain = Millis::from_f64((account.now.seconds - account.after.seconds) * 1e3);
+        let left = account.left.iter().map(|(path, reason)| SkippedFile {
+            path: JsonPath(path.clone()),
+            reason: reason.text(),
+        });
+        Self {
+            mount_point: JsonPath(account.mount_point.clone()),
+            outcome,
+            jumps_before: account.now.jumps,
+            jumps_after: account.after.jumps,
+            bytes_to_move: account.bytes_to_move,
+            moved_bytes: account.moved_bytes,
+            estimated_gain_ms: gain.0,
+            left: left.collect(),
+        }
+    }
+
+    fn summary(&self) -> String {
+        let (before, after) = (self.jumps_before, self.jumps_after);
+        let gain = duration(self.estimated_gain_ms);
+        let effect = format!("{before} jumps to {after}, for an estimated gain of {gain}");
+        let (to_move, moved) = (size(self.bytes_to_move), size(self.moved_bytes));
+        match self.outcome {
+            ReorderResult::InOrder => format!("nothing to move; {before} jumps."),
+            ReorderResult::Declined => format!(
+                "not worth it, so nothing is moved. Moving {to_move} would take {effect}. \
+                 --force overrides this."
+            ),
+            ReorderResult::WouldMove => format!("moving {to_move} would take {effect}."),
+            ReorderResult::Moved => format!("moved and checked {moved}, from {effect}."),
+        }
+    }
+
+    fn write_files_left(&self, output: &mut dyn Write) -> io::Result<()> {
+        let mut by_reason: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for file in &self.left {
+            by_reason.entry(file.reason).or_default().push(file.path.0.to_string());
+        }
+        for (reason, paths) in by_reason {
+            let files = count(paths.len(), "file");
+            let named = paths[..paths.len().min(MAX_FILES_NAMED)].join(", ");
+            let more = if paths.len() > MAX_FILES_NAMED { ", ..." } else { "" };
+            writeln!(output, "  Left in place, {reason}: {files} ({named}{more})")?;
         }
         Ok(())
     }

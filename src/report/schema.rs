@@ -1,46 +1,47 @@
 //! The report as data. It is what `--json` prints, and docs/report.md describes every field.
 
-use super::apps::Apps;
-use super::summary::Summary;
+use super::apps::AppsReport;
+use super::summary::VerdictText;
+use super::verdict::{StorageVerdict, Verdict};
 use super::{path_as_text, words};
 use crate::history::{
     Basis, DiskOutcome, EngineKind, History, Outcome, ProbeKind, Role, Tally, Wait,
 };
 use crate::plan::orders::ReplayMode;
 use crate::plan::path::FilePath;
-use crate::report::verdict::{Storage, Verdict};
 use crate::store::Workload;
+use crate::units::whole;
 use serde::Serialize;
 use std::cmp::Reverse;
 
-const LARGEST_LISTED: usize = 10;
+const MAX_FILES_LISTED: usize = 10;
 
 #[derive(Serialize)]
 pub struct Report {
     pub schema: u32,
-    pub summary: Summary,
+    pub summary: VerdictText,
     pub verdict: Verdict,
-    pub storage: Option<Storage>,
+    pub storage: Option<StorageVerdict>,
     pub next_boot: ReplayMode,
     pub controls_wanted: u8,
     #[serde(flatten)]
-    pub bytes: Bytes,
+    pub bytes: ByteTotals,
     pub engine: &'static str,
     pub probe: Option<&'static str>,
-    pub phases: Vec<Phase>,
-    pub disks: Vec<Disk>,
-    pub most_wasted: Vec<File>,
-    pub most_missed: Vec<File>,
+    pub phases: Vec<PhaseReport>,
+    pub disks: Vec<DiskReport>,
+    pub most_wasted: Vec<FileBytes>,
+    pub most_missed: Vec<FileBytes>,
     pub skipped_files: usize,
-    pub skipped: Vec<Skipped>,
+    pub skipped: Vec<SkippedFile>,
     pub notes: Vec<String>,
-    pub boots: Vec<Boot>,
+    pub boots: Vec<BootReport>,
     #[serde(flatten)]
-    pub apps: Apps,
+    pub apps: AppsReport,
 }
 
 #[derive(Serialize)]
-pub struct Bytes {
+pub struct ByteTotals {
     pub prefetched_bytes: u64,
     pub hit_bytes: u64,
     pub late_bytes: u64,
@@ -49,22 +50,23 @@ pub struct Bytes {
 }
 
 #[derive(Serialize)]
-pub struct Phase {
+pub struct PhaseReport {
     pub name: String,
     pub start_ms: u32,
     pub waited_ms: u32,
     #[serde(flatten)]
-    pub bytes: Bytes,
+    pub bytes: ByteTotals,
     pub engine: &'static str,
 }
 
+/// A path that is serialised as text, and not as bytes.
 #[derive(Serialize)]
-pub struct Name(#[serde(serialize_with = "path_as_text")] pub FilePath);
+pub struct JsonPath(#[serde(serialize_with = "path_as_text")] pub FilePath);
 
 #[derive(Serialize)]
-pub struct Disk {
+pub struct DiskReport {
     pub name: String,
-    pub mount_points: Vec<Name>,
+    pub mount_points: Vec<JsonPath>,
     pub class: &'static str,
     pub basis: &'static str,
     pub rotational: bool,
@@ -78,19 +80,19 @@ pub struct Disk {
 }
 
 #[derive(Serialize)]
-pub struct File {
-    pub path: Name,
+pub struct FileBytes {
+    pub path: JsonPath,
     pub bytes: u64,
 }
 
 #[derive(Serialize)]
-pub struct Skipped {
-    pub path: Name,
+pub struct SkippedFile {
+    pub path: JsonPath,
     pub reason: &'static str,
 }
 
 #[derive(Serialize)]
-pub struct Boot {
+pub struct BootReport {
     pub number: u64,
     pub unix_time: u64,
     pub kernel: String,
@@ -105,7 +107,7 @@ pub struct Boot {
     pub disk_busy_ms: u32,
     pub files_opened: u32,
     #[serde(flatten)]
-    pub bytes: Bytes,
+    pub bytes: ByteTotals,
 }
 
 impl Report {
@@ -116,24 +118,25 @@ impl Report {
             EngineKind::IoUring => "io_uring",
             EngineKind::Fadvise => "fadvise",
         };
-        let phases = last.iter().flat_map(|boot| &boot.phases).map(|phase| Phase {
+        let phases = last.iter().flat_map(|boot| &boot.phases).map(|phase| PhaseReport {
             name: phase.name.clone(),
             start_ms: phase.start_ms,
             waited_ms: phase.waited_ms,
             bytes: phase.tally.into(),
             engine,
         });
-        let skipped = history.detail.skipped.iter().map(|(path, skip)| Skipped {
-            path: Name(path.clone()),
+        let skipped = history.detail.skipped.iter().map(|(path, skip)| SkippedFile {
+            path: JsonPath(path.clone()),
             reason: words::skip_reason(*skip),
         });
         let compared = [history.baselines(), history.replays()].concat();
-        let is_compared = |boot: &Outcome| compared.iter().any(|it| it.number == boot.number);
-        let (verdict, storage, next_boot) =
-            (Verdict::of(history), Storage::of(history), ReplayMode::after(history));
+        let is_compared = |boot: &Outcome| compared.iter().any(|other| other.number == boot.number);
+        let verdict = Verdict::of(history);
+        let storage = StorageVerdict::of(history);
+        let next_boot = ReplayMode::after(history);
         Self {
             schema: 1,
-            summary: Summary::of(history, workload, &verdict, storage, next_boot),
+            summary: VerdictText::of(history, workload, &verdict, storage, next_boot),
             verdict,
             storage,
             next_boot,
@@ -144,35 +147,40 @@ impl Report {
                 if boot.probe == ProbeKind::PageFlags { "page_flags" } else { "mincore" }
             }),
             phases: phases.collect(),
-            disks: last.iter().flat_map(|boot| &boot.disks).map(Disk::of).collect(),
-            most_wasted: largest(history, |tally| tally.wasted),
-            most_missed: largest(history, |tally| tally.missed),
+            disks: last.iter().flat_map(|boot| &boot.disks).map(DiskReport::of).collect(),
+            most_wasted: top_files(history, |tally| tally.wasted),
+            most_missed: top_files(history, |tally| tally.missed),
             skipped_files: history.detail.skipped.len(),
             skipped: skipped.collect(),
             notes: history.detail.notes.clone(),
-            boots: history.boots.iter().map(|boot| Boot::of(boot, is_compared(boot))).collect(),
-            apps: Apps::default(),
+            boots: history
+                .boots
+                .iter()
+                .map(|boot| BootReport::of(boot, is_compared(boot)))
+                .collect(),
+            apps: AppsReport::default(),
         }
     }
 }
 
-fn largest(history: &History, figure: fn(&Tally) -> u64) -> Vec<File> {
+/// The files with the highest `figure`, in descending order.
+fn top_files(history: &History, figure: fn(&Tally) -> u64) -> Vec<FileBytes> {
     let files = history.detail.files.iter().map(|(path, tally)| (Reverse(figure(tally)), path));
     let mut files: Vec<_> = files.filter(|(bytes, _)| bytes.0 > 0).collect();
     files.sort_unstable();
-    files.truncate(LARGEST_LISTED);
+    files.truncate(MAX_FILES_LISTED);
     files
         .into_iter()
-        .map(|(bytes, path)| File { path: Name(path.clone()), bytes: bytes.0 })
+        .map(|(bytes, path)| FileBytes { path: JsonPath(path.clone()), bytes: bytes.0 })
         .collect()
 }
 
-impl Disk {
+impl DiskReport {
     fn of(disk: &DiskOutcome) -> Self {
         let model = &disk.strategy.model;
         Self {
             name: disk.name.clone(),
-            mount_points: disk.mount_points.iter().cloned().map(Name).collect(),
+            mount_points: disk.mount_points.iter().cloned().map(JsonPath).collect(),
             class: model.class.name(),
             basis: match disk.strategy.basis {
                 Basis::Measured => "measured",
@@ -185,9 +193,9 @@ impl Disk {
                 Wait::Always => "always",
                 Wait::Never => "never",
             },
-            bytes_per_s: model.bytes_per_s as u64,
-            latency_us: (model.latency_s * 1e6) as u64,
-            request_us: (model.request_s * 1e6) as u64,
+            bytes_per_s: whole(model.bytes_per_s),
+            latency_us: whole(model.latency_s * 1e6),
+            request_us: whole(model.request_s * 1e6),
             read_requests: disk.requests,
             read_bytes: disk.bytes,
             busy_ms: disk.busy_ms,
@@ -195,7 +203,7 @@ impl Disk {
     }
 }
 
-impl Boot {
+impl BootReport {
     fn of(boot: &Outcome, compared: bool) -> Self {
         Self {
             number: boot.number,
@@ -223,7 +231,7 @@ impl Boot {
     }
 }
 
-impl From<Tally> for Bytes {
+impl From<Tally> for ByteTotals {
     fn from(tally: Tally) -> Self {
         Self {
             prefetched_bytes: tally.prefetched(),

@@ -1,47 +1,42 @@
 //! The verdict in words, the same in the terminal and on the page.
 
+use super::verdict::{StorageVerdict, Verdict, VerdictKind};
 use super::words::{count, duration, percent};
 use crate::history::History;
 use crate::plan::orders::{BOOTS_OF_REST, ReplayMode};
-use crate::report::verdict::{Kind, Storage, Verdict};
 use crate::store::Workload;
 use serde::Serialize;
 
 #[derive(Serialize)]
-pub struct Summary {
+pub struct VerdictText {
     pub headline: String,
     pub details: Vec<String>,
 }
 
-/// A boot and a wrapped command are spoken of differently.
-struct Terms {
+/// The words that differ between a boot, a launch and a wrapped command.
+struct WorkloadWords {
     noun: &'static str,
-    who: &'static str,
-    again: &'static str,
+    subject: &'static str,
+    /// How to tell the reader to run the workload again.
+    repeat: &'static str,
+    /// The command line that starts a comparison.
     compare: String,
 }
 
-impl Summary {
+impl VerdictText {
     pub fn of(
         history: &History,
         workload: &Workload,
         verdict: &Verdict,
-        storage: Option<Storage>,
+        storage: Option<StorageVerdict>,
         next: ReplayMode,
     ) -> Self {
-        let terms = Terms::of(workload);
-        let noun = terms.noun;
-        let mut details = evidence(verdict, &terms);
-        details.extend(storage.map(|Storage { is_cause, waited_ms, of_ms }| {
-            let lead = match (is_cause, verdict.kind) {
-                (true, _) => "Storage matters here",
-                (false, Kind::Faster) => "Storage is not the cause of most of the time",
-                (false, _) => "Storage is not the cause",
-            };
-            let (waited, whole) = (duration(waited_ms), duration(of_ms));
-            let share = percent(waited_ms, of_ms);
-            format!("{lead}: it costs an estimated {waited} of a {whole} {noun} ({share}).")
-        }));
+        let words = WorkloadWords::of(workload);
+        let noun = words.noun;
+        let mut details = evidence(verdict, &words);
+        if let Some(storage) = storage {
+            details.push(storage_sentence(storage, verdict.kind, noun));
+        }
         let idle_ms = history.boots.last().map_or(0, |last| last.timing.idle_ms);
         if idle_ms > 0 {
             let idle = duration(idle_ms);
@@ -61,13 +56,13 @@ impl Summary {
             let left = count(history.controls_wanted.into(), noun);
             details.push(format!("A comparison is under way, with {left} without prefetch to go."));
         }
-        Self { headline: headline(history, verdict, &terms), details }
+        Self { headline: headline(history, verdict, &words), details }
     }
 }
 
-impl Terms {
+impl WorkloadWords {
     fn of(workload: &Workload) -> Self {
-        let (noun, who, again, flag) = match workload {
+        let (noun, subject, repeat, flag) = match workload {
             Workload::Boot => ("boot", "This machine", "reboot", String::new()),
             Workload::App(name) => {
                 ("launch", "This application", "launch it cold", format!(" --app {name}"))
@@ -76,52 +71,69 @@ impl Terms {
                 ("run", "This command", "use `bootprefetch run`", format!(" --name {name}"))
             }
         };
-        Self { noun, who, again, compare: format!("`bootprefetch compare{flag}`") }
+        Self { noun, subject, repeat, compare: format!("`bootprefetch compare{flag}`") }
     }
 }
 
-fn headline(history: &History, verdict: &Verdict, terms: &Terms) -> String {
-    let Terms { noun, who, again, compare } = terms;
+fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> String {
+    let WorkloadWords { noun, subject, repeat, compare } = words;
     let (without_ms, with_ms) = (verdict.without_ms.unwrap_or(0), verdict.with_ms.unwrap_or(0));
     match verdict.kind {
-        Kind::NoData if *noun == "boot" => {
+        VerdictKind::NoData if *noun == "boot" => {
             "No boot has been recorded yet: run `bootprefetch install`, and reboot twice.".into()
         }
-        Kind::NoData => format!("No {noun} has been recorded yet: {again} twice."),
-        Kind::TooEarly if verdict.baseline_boots > 0 => {
-            format!("Too early to say: {again}, to time a {noun} with prefetch.")
+        VerdictKind::NoData => format!("No {noun} has been recorded yet: {repeat} twice."),
+        VerdictKind::TooEarly if verdict.baseline_boots > 0 => {
+            format!("Too early to say: {repeat}, to time a {noun} with prefetch.")
         }
-        Kind::TooEarly if history.controls_wanted > 0 => {
-            format!("Too early to say: {again}, to time a {noun} without prefetch.")
+        VerdictKind::TooEarly if history.controls_wanted > 0 => {
+            format!("Too early to say: {repeat}, to time a {noun} without prefetch.")
         }
-        Kind::TooEarly => {
+        VerdictKind::TooEarly => {
             format!("Too early to say: no similar {noun} went without prefetch. Run {compare}.")
         }
-        Kind::Faster => {
+        VerdictKind::Faster => {
             let (gain, share) = (duration(verdict.gain_ms), percent(verdict.gain_ms, without_ms));
-            format!("{who} {noun}s {gain} faster with prefetch ({share} less time).")
+            format!("{subject} {noun}s {gain} faster with prefetch ({share} less time).")
         }
-        Kind::NotNeeded => format!("{who} does not need prefetch: it hardly waits for storage."),
-        Kind::NoGain => format!("{who} shows no gain from prefetch beyond the noise."),
-        Kind::Slower => {
-            format!("{who} {noun}s {} slower with prefetch.", duration(with_ms - without_ms))
+        VerdictKind::NotNeeded => {
+            format!("{subject} does not need prefetch: it hardly waits for storage.")
+        }
+        VerdictKind::NoGain => format!("{subject} shows no gain from prefetch beyond the noise."),
+        VerdictKind::Slower => {
+            format!("{subject} {noun}s {} slower with prefetch.", duration(with_ms - without_ms))
         }
     }
 }
 
-fn evidence(verdict: &Verdict, Terms { noun, compare, .. }: &Terms) -> Vec<String> {
+fn storage_sentence(storage: StorageVerdict, kind: VerdictKind, noun: &str) -> String {
+    let conclusion = if storage.is_cause {
+        "Storage matters here"
+    } else if kind == VerdictKind::Faster {
+        "Storage is not the cause of most of the time"
+    } else {
+        "Storage is not the cause"
+    };
+    let (waited, total) = (duration(storage.waited_ms), duration(storage.of_ms));
+    let share = percent(storage.waited_ms, storage.of_ms);
+    format!("{conclusion}: it costs an estimated {waited} of a {total} {noun} ({share}).")
+}
+
+/// The measurements behind the headline; none until there are boots with and without prefetch.
+fn evidence(verdict: &Verdict, words: &WorkloadWords) -> Vec<String> {
+    let WorkloadWords { noun, compare, .. } = words;
     let (Some(without_ms), Some(with_ms), Some(noise_ms)) =
         (verdict.without_ms, verdict.with_ms, verdict.noise_ms)
     else {
         return Vec::new();
     };
     let [without, with, noise] = [without_ms, with_ms, noise_ms].map(duration);
-    let [baselines, replays] =
-        [verdict.baseline_boots, verdict.replay_boots].map(|n| count(n, noun));
+    let baselines = count(verdict.baseline_boots, noun);
+    let replays = count(verdict.replay_boots, noun);
     let mut lines = vec![format!(
         "Measured: {with} with it ({replays}), {without} without ({baselines}); noise {noise}."
     )];
-    if verdict.kind == Kind::Faster && verdict.gain_ms < without_ms - with_ms {
+    if verdict.kind == VerdictKind::Faster && verdict.gain_ms < without_ms - with_ms {
         lines.push("The gain is an estimate: only time once spent on storage is claimed.".into());
     }
     if verdict.weak {

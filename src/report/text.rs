@@ -1,58 +1,75 @@
 //! The report for a terminal: one screen.
 
-use super::schema::{Boot, Disk, Report};
+use super::schema::{BootReport, ByteTotals, DiskReport, Report};
+use super::verdict::VerdictKind;
 use super::words::{count, duration, size};
 use crate::plan::path::printable;
-use crate::report::verdict::Kind;
+use crate::units::to_usize;
 use std::io::{self, Write};
 
-const FILES_NAMED: usize = 3;
-const APPS_NAMED: usize = 5;
-const BOOTS_SHOWN: usize = 5;
-const BAR_WIDTH: u64 = 40;
+const MAX_FILES_NAMED: usize = 3;
+const MAX_APPS_NAMED: usize = 5;
+const MAX_BOOTS_SHOWN: usize = 5;
+const MAX_BAR_WIDTH: u64 = 40;
+
+// These are parameters of the terminal's "select graphic rendition" sequence.
 const BOLD: &str = "1";
 const GREEN: &str = "1;32";
 const RED: &str = "1;31";
 
-struct Screen<'a> {
+struct ReportPrinter<'a> {
     output: &'a mut dyn Write,
     colour: bool,
 }
 
 pub fn write(output: &mut dyn Write, report: &Report, colour: bool) -> io::Result<()> {
-    let mut screen = Screen { output, colour };
+    let mut printer = ReportPrinter { output, colour };
     let style = match report.verdict.kind {
-        Kind::Faster => GREEN,
-        Kind::Slower => RED,
+        VerdictKind::Faster => GREEN,
+        VerdictKind::Slower => RED,
         _ => BOLD,
     };
-    screen.styled(style, &report.summary.headline)?;
-    report.summary.details.iter().try_for_each(|line| screen.line(line))?;
-    let Some(last) = report.boots.last() else { return screen.apps(report) };
-    screen.phases(report, last)?;
-    screen.files(report)?;
-    screen.line(&format!("Engine  {}, probe {}", report.engine, report.probe.unwrap_or("none")))?;
-    report.disks.iter().try_for_each(|disk| screen.disk(disk))?;
-    report.notes.iter().try_for_each(|note| screen.line(&format!("Note    {note}")))?;
-    screen.trend(&report.boots[report.boots.len().saturating_sub(BOOTS_SHOWN)..])?;
-    screen.apps(report)
+    printer.styled(style, &report.summary.headline)?;
+    for line in &report.summary.details {
+        printer.line(line)?;
+    }
+    let Some(last) = report.boots.last() else { return printer.apps(report) };
+    printer.phases(report, last)?;
+    printer.files(report)?;
+    printer.line(&format!(
+        "Engine  {}, probe {}",
+        report.engine,
+        report.probe.unwrap_or("none")
+    ))?;
+    for disk in &report.disks {
+        printer.disk(disk)?;
+    }
+    for note in &report.notes {
+        printer.line(&format!("Note    {note}"))?;
+    }
+    printer.trend(&report.boots[report.boots.len().saturating_sub(MAX_BOOTS_SHOWN)..])?;
+    printer.apps(report)
 }
 
-/// Paths are already safe, but notes and other names come from a file too.
-fn inert(text: &str) -> String {
+/// Paths are already escaped, but notes and other names also come from a stored file.
+fn escape_controls(text: &str) -> String {
     if text.contains(char::is_control) { printable(text.as_bytes()) } else { text.to_owned() }
 }
 
-impl Screen<'_> {
+fn phase_row(name: &str, [waited, hit, late, wasted, missed]: [&str; 5]) -> String {
+    format!("{name:16}{waited:>12}{hit:>12}{late:>12}{wasted:>12}{missed:>12}")
+}
+
+impl ReportPrinter<'_> {
     fn line(&mut self, text: &str) -> io::Result<()> {
-        writeln!(self.output, "{}", inert(text))
+        writeln!(self.output, "{}", escape_controls(text))
     }
 
     fn styled(&mut self, style: &str, text: &str) -> io::Result<()> {
         if !self.colour {
             return self.line(text);
         }
-        writeln!(self.output, "\x1b[{style}m{}\x1b[0m", inert(text))
+        writeln!(self.output, "\x1b[{style}m{}\x1b[0m", escape_controls(text))
     }
 
     fn heading(&mut self, text: &str) -> io::Result<()> {
@@ -60,42 +77,46 @@ impl Screen<'_> {
         self.styled(BOLD, text)
     }
 
-    fn phases(&mut self, report: &Report, last: &Boot) -> io::Result<()> {
-        let row = |name: &str, cells: [String; 5]| {
-            cells.iter().fold(format!("{name:16}"), |row, cell| format!("{row}{cell:>12}"))
-        };
-        let titles = ["Waited", "Hit", "Late (est.)", "Wasted", "Missed"].map(String::from);
-        self.heading(&row(&format!("Phases of #{}", last.number), titles))?;
-        let waited_ms = report.phases.iter().fold(0, |sum, at| at.waited_ms.saturating_add(sum));
-        let phases = report.phases.iter().map(|at| (&*at.name, at.waited_ms, &at.bytes));
-        let total = (report.phases.len() > 1).then_some(("total", waited_ms, &report.bytes));
-        for (name, waited_ms, bytes) in phases.chain(total) {
-            let [hit, late, wasted, missed] =
-                [bytes.hit_bytes, bytes.late_bytes, bytes.wasted_bytes, bytes.missed_bytes]
-                    .map(size);
-            self.line(&row(name, [duration(waited_ms), hit, late, wasted, missed]))?;
+    fn phases(&mut self, report: &Report, last: &BootReport) -> io::Result<()> {
+        let titles = ["Waited", "Hit", "Late (est.)", "Wasted", "Missed"];
+        self.heading(&phase_row(&format!("Phases of #{}", last.number), titles))?;
+        let mut total_waited_ms: u32 = 0;
+        for phase in &report.phases {
+            self.phase(&phase.name, phase.waited_ms, &phase.bytes)?;
+            total_waited_ms = total_waited_ms.saturating_add(phase.waited_ms);
+        }
+        if report.phases.len() > 1 {
+            self.phase("total", total_waited_ms, &report.bytes)?;
         }
         self.line("")
     }
 
+    fn phase(&mut self, name: &str, waited_ms: u32, bytes: &ByteTotals) -> io::Result<()> {
+        let [hit, late, wasted, missed] =
+            [bytes.hit_bytes, bytes.late_bytes, bytes.wasted_bytes, bytes.missed_bytes].map(size);
+        self.line(&phase_row(name, [&duration(waited_ms), &hit, &late, &wasted, &missed]))
+    }
+
     fn files(&mut self, report: &Report) -> io::Result<()> {
         for (title, files) in [("Wasted", &report.most_wasted), ("Missed", &report.most_missed)] {
-            for (file, title) in files.iter().take(FILES_NAMED).zip([title, "", ""]) {
+            for (file, title) in files.iter().take(MAX_FILES_NAMED).zip([title, "", ""]) {
                 self.line(&format!("{title:8}{:>9}  {}", size(file.bytes), file.path.0))?;
             }
         }
-        for (file, title) in report.skipped.iter().take(FILES_NAMED).zip(["Skipped", "", ""]) {
+        for (file, title) in report.skipped.iter().take(MAX_FILES_NAMED).zip(["Skipped", "", ""]) {
             self.line(&format!("{title:8}{}: {}", file.path.0, file.reason))?;
         }
-        match report.skipped_files.saturating_sub(FILES_NAMED) {
-            0 => Ok(()),
-            more => self.line(&format!("{:8}and {}; --json has all", "", count(more, "other"))),
+        if report.skipped_files > MAX_FILES_NAMED {
+            let others = count(report.skipped_files - MAX_FILES_NAMED, "other");
+            self.line(&format!("{:8}and {others}; --json has all", ""))?;
         }
+        Ok(())
     }
 
-    fn disk(&mut self, disk: &Disk) -> io::Result<()> {
-        let Disk { name, class, wait, .. } = disk;
-        let points: Vec<_> = disk.mount_points.iter().map(|point| point.0.to_string()).collect();
+    fn disk(&mut self, disk: &DiskReport) -> io::Result<()> {
+        let DiskReport { name, class, wait, .. } = disk;
+        let mount_points: Vec<_> =
+            disk.mount_points.iter().map(|point| point.0.to_string()).collect();
         let basis = match disk.basis {
             "measured" => {
                 let (rate, latency) = (size(disk.bytes_per_s), disk.latency_us as f64 / 1e3);
@@ -104,9 +125,9 @@ impl Screen<'_> {
             "assumed" => "assumed (`device` overrides it)".into(),
             _ => "by a setting".into(),
         };
-        let (points, rotational) = (points.join(" "), u8::from(disk.rotational));
+        let (mount_points, rotational) = (mount_points.join(" "), u8::from(disk.rotational));
         self.line(&format!(
-            "Disk    {name} ({points}): {class}, {basis}; rotational={rotational}, wait {wait}"
+            "Disk    {name} ({mount_points}): {class}, {basis}; rotational={rotational}, wait {wait}"
         ))
     }
 
@@ -114,20 +135,24 @@ impl Screen<'_> {
         if report.apps.apps.is_empty() {
             return Ok(());
         }
-        let lines = report.apps.lines(APPS_NAMED);
+        let lines = report.apps.lines(MAX_APPS_NAMED);
         self.heading(&lines[0])?;
-        lines[1..].iter().try_for_each(|line| self.line(line))
+        for line in &lines[1..] {
+            self.line(line)?;
+        }
+        Ok(())
     }
 
-    fn trend(&mut self, boots: &[Boot]) -> io::Result<()> {
+    fn trend(&mut self, boots: &[BootReport]) -> io::Result<()> {
         self.heading("Trend, without idle waits")?;
         let longest = boots.iter().map(|boot| boot.active_ms).max().unwrap_or(0).max(1);
-        boots.iter().try_for_each(|boot| {
-            let width = (u64::from(boot.active_ms) * BAR_WIDTH).div_ceil(longest.into());
-            let bar = if boot.baseline { "-" } else { "=" }.repeat(width as usize);
+        for boot in boots {
+            let width = (u64::from(boot.active_ms) * MAX_BAR_WIDTH).div_ceil(longest.into());
+            let bar = if boot.baseline { "-" } else { "=" }.repeat(to_usize(width));
             let (role, time) = (boot.role.replace('_', " "), duration(boot.active_ms));
             let remark = if boot.compared { "" } else { " not compared" };
-            self.line(&format!("#{:<5}{role:11}{time:>8} {bar}{remark}", boot.number))
-        })
+            self.line(&format!("#{:<5}{role:11}{time:>8} {bar}{remark}", boot.number))?;
+        }
+        Ok(())
     }
 }

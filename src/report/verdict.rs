@@ -1,16 +1,18 @@
-//! What the history proves: how much prefetch gains, and whether storage is the trouble at all.
+//! What the history shows: how much prefetch gains, and whether storage slows the boot at all.
 
 use crate::history::evidence::{Contrast, least_difference_ms, median};
 use crate::history::{History, Outcome};
+use crate::units::Millis;
 use serde::Serialize;
 
 /// Storage is a cause of a slow boot if it takes at least this share of the whole time.
-const CAUSE_SHARE: f64 = 0.15;
-const MAX_LONE_NOISE_MS: u32 = 1000;
+const MIN_CAUSE_SHARE: f64 = 0.15;
+/// The most noise that is assumed for a single baseline.
+const MAX_ASSUMED_NOISE_MS: u32 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Kind {
+pub enum VerdictKind {
     NoData,
     TooEarly,
     Faster,
@@ -22,7 +24,7 @@ pub enum Kind {
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Verdict {
-    pub kind: Kind,
+    pub kind: VerdictKind,
     /// Zero unless the kind is `Faster`.
     pub gain_ms: u32,
     pub without_ms: Option<u32>,
@@ -35,7 +37,7 @@ pub struct Verdict {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Storage {
+pub struct StorageVerdict {
     pub is_cause: bool,
     pub waited_ms: u32,
     /// The whole boot, with its idle waits.
@@ -49,29 +51,34 @@ impl Verdict {
         let (without_ms, with_ms) = (active(&baselines), active(&replays));
         let contrast = Contrast::between(&baselines, &replays);
         // Prefetch cannot win more than the time that the boot used to wait for storage.
-        let winnable_ms = median(&baselines, Outcome::storage_ms).unwrap_or(0);
-        let gain_ms = contrast.map_or(0, |c| c.without_ms.saturating_sub(c.with_ms));
-        let gain_ms = gain_ms.min(winnable_ms);
-        // A lone baseline says nothing of its own spread, and a first boot is often an odd one.
-        let lone_ms = without_ms.filter(|_| baselines.len() == 1).map_or(0, |ms| ms / 4);
-        let noise_ms =
-            contrast.map(|contrast| contrast.noise_ms.max(lone_ms.min(MAX_LONE_NOISE_MS)));
-        let kind = match contrast {
-            _ if history.boots.is_empty() => Kind::NoData,
-            _ if noise_ms.is_some_and(|noise_ms| gain_ms > noise_ms) => Kind::Faster,
-            _ if without_ms.is_some_and(|ms| winnable_ms <= least_difference_ms(ms)) => {
-                Kind::NotNeeded
+        let max_gain_ms = median(&baselines, Outcome::storage_ms).unwrap_or(0);
+        let saved_ms = contrast.map_or(0, |times| times.without_ms.saturating_sub(times.with_ms));
+        let gain_ms = saved_ms.min(max_gain_ms);
+        // A single baseline has no spread to measure, and a first boot is often an unusual one.
+        let assumed_noise_ms = match without_ms {
+            Some(ms) if baselines.len() == 1 => (ms / 4).min(MAX_ASSUMED_NOISE_MS),
+            _ => 0,
+        };
+        let noise_ms = contrast.map(|contrast| contrast.noise_ms.max(assumed_noise_ms));
+        let kind = if history.boots.is_empty() {
+            VerdictKind::NoData
+        } else if noise_ms.is_some_and(|noise_ms| gain_ms > noise_ms) {
+            VerdictKind::Faster
+        } else if without_ms.is_some_and(|ms| max_gain_ms <= least_difference_ms(ms)) {
+            VerdictKind::NotNeeded
+        } else {
+            match contrast {
+                Some(contrast) if contrast.is_loss() => VerdictKind::Slower,
+                Some(_) => VerdictKind::NoGain,
+                None => VerdictKind::TooEarly,
             }
-            Some(contrast) if contrast.is_loss() => Kind::Slower,
-            Some(_) => Kind::NoGain,
-            None => Kind::TooEarly,
         };
         let is_weak = |side: &[&Outcome]| {
             side.len() < 2 || history.boots.last().is_some_and(|last| !last.has_system_of(side[0]))
         };
         Self {
             kind,
-            gain_ms: if kind == Kind::Faster { gain_ms } else { 0 },
+            gain_ms: if kind == VerdictKind::Faster { gain_ms } else { 0 },
             without_ms,
             with_ms,
             noise_ms,
@@ -82,51 +89,54 @@ impl Verdict {
     }
 }
 
-impl Storage {
+impl StorageVerdict {
     pub fn of(history: &History) -> Option<Self> {
         let (last, baselines) = (history.boots.last()?, history.baselines());
-        // Replay hides waits, so a boot with it does not acquit the disk by itself.
-        let unaided_ms =
+        // Replay hides waits, so a quick boot with it does not show that the disk is fast.
+        let without_prefetch_ms =
             median(&baselines, Outcome::storage_ms).unwrap_or(last.timing.disk_busy_ms);
-        let waited_ms = unaided_ms.max(last.storage_ms());
+        let waited_ms = without_prefetch_ms.max(last.storage_ms());
         let of_ms = median(&baselines, |boot| boot.timing.total_ms).unwrap_or(0);
         let of_ms = of_ms.max(last.timing.total_ms);
-        let least_ms = least_difference_ms(0).max((f64::from(of_ms) * CAUSE_SHARE) as u32);
-        Some(Self { is_cause: waited_ms > least_ms, waited_ms, of_ms })
+        let threshold_ms = least_difference_ms(0).max(Millis(of_ms).mul_f64(MIN_CAUSE_SHARE).0);
+        Some(Self { is_cause: waited_ms > threshold_ms, waited_ms, of_ms })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::history::Role;
     use crate::history::synthetic::{boot, history};
+    use crate::history::{Detail, Role};
 
-    fn claim(history: &History) -> (Kind, u32) {
+    fn claim(history: &History) -> (VerdictKind, u32) {
         let verdict = Verdict::of(history);
         (verdict.kind, verdict.gain_ms)
     }
 
     #[test]
     fn a_gain_needs_both_sides_and_must_clear_the_noise() {
-        assert_eq!(claim(&history(&[], &[])), (Kind::NoData, 0));
-        assert_eq!(claim(&history(&[9000], &[])), (Kind::TooEarly, 0));
-        assert_eq!(claim(&history(&[], &[9000])), (Kind::TooEarly, 0));
-        assert_eq!(claim(&history(&[9000], &[6000, 30_000, 5900])), (Kind::Faster, 3000));
-        assert_eq!(claim(&history(&[9000], &[8700])), (Kind::NoGain, 0));
-        assert_eq!(claim(&history(&[7000, 9000, 11_000], &[6000, 8000, 9900])), (Kind::NoGain, 0));
-        assert_eq!(claim(&history(&[9000], &[11_000])), (Kind::Slower, 0));
+        assert_eq!(claim(&history(&[], &[])), (VerdictKind::NoData, 0));
+        assert_eq!(claim(&history(&[9000], &[])), (VerdictKind::TooEarly, 0));
+        assert_eq!(claim(&history(&[], &[9000])), (VerdictKind::TooEarly, 0));
+        assert_eq!(claim(&history(&[9000], &[6000, 30_000, 5900])), (VerdictKind::Faster, 3000));
+        assert_eq!(claim(&history(&[9000], &[8700])), (VerdictKind::NoGain, 0));
+        assert_eq!(
+            claim(&history(&[7000, 9000, 11_000], &[6000, 8000, 9900])),
+            (VerdictKind::NoGain, 0)
+        );
+        assert_eq!(claim(&history(&[9000], &[11_000])), (VerdictKind::Slower, 0));
     }
 
     #[test]
     fn no_more_is_claimed_than_the_baseline_waited() {
         let mut history = history(&[9000], &[2000]);
-        assert_eq!(claim(&history), (Kind::Faster, 4500));
+        assert_eq!(claim(&history), (VerdictKind::Faster, 4500));
         history.boots[0].timing.stalled_ms = 100;
-        assert_eq!(claim(&history), (Kind::NotNeeded, 0));
+        assert_eq!(claim(&history), (VerdictKind::NotNeeded, 0));
         // Busy CPUs hid the stalls.
         history.boots[0].timing.disk_busy_ms = 8000;
-        assert_eq!(claim(&history), (Kind::Faster, 7000));
+        assert_eq!(claim(&history), (VerdictKind::Faster, 7000));
     }
 
     #[test]
@@ -136,9 +146,9 @@ mod tests {
         history.boots[0].timing.idle_ms = 40_000;
         history.boots.insert(0, Outcome { files_opened: 5000, ..boot(Role::Control, 90_000) });
         history.boots.extend([boot(Role::Trial, 20_000), boot(Role::LatePlan, 20_000)]);
-        assert_eq!(claim(&history), (Kind::Faster, 3000));
+        assert_eq!(claim(&history), (VerdictKind::Faster, 3000));
         history.boots.last_mut().unwrap().system.root_disk = 1;
-        assert_eq!(claim(&history), (Kind::TooEarly, 0));
+        assert_eq!(claim(&history), (VerdictKind::TooEarly, 0));
     }
 
     #[test]
@@ -146,34 +156,35 @@ mod tests {
         assert!(Verdict::of(&history(&[9000], &[6000, 6000])).weak);
         let mut history = history(&[9000, 9000], &[6000, 6000]);
         assert!(!Verdict::of(&history).weak);
-        history.boots[2..].iter_mut().for_each(|boot| boot.kernel = "6.2".into());
+        for boot in &mut history.boots[2..] {
+            boot.kernel = "6.2".into();
+        }
         assert!(Verdict::of(&history).weak);
     }
 
     #[test]
-    fn a_long_network_wait_acquits_the_disk_but_prefetch_does_not() {
+    fn storage_is_a_cause_despite_prefetch_but_not_beside_a_long_network_wait() {
         let mut history = history(&[6000], &[3000]);
         history.boots[1].timing.stalled_ms = 0;
-        assert!(Storage::of(&history).unwrap().is_cause);
+        assert!(StorageVerdict::of(&history).unwrap().is_cause);
         history.boots[1].timing.total_ms += 30_000;
         history.boots[1].timing.idle_ms = 30_000;
-        assert!(!Storage::of(&history).unwrap().is_cause);
+        assert!(!StorageVerdict::of(&history).unwrap().is_cause);
     }
 
     #[test]
     fn a_small_gain_needs_more_than_one_baseline() {
-        assert_eq!(claim(&history(&[2600], &[2100, 2100])), (Kind::NoGain, 0));
-        assert_eq!(claim(&history(&[2600, 2600], &[2100, 2100])), (Kind::Faster, 500));
+        assert_eq!(claim(&history(&[2600], &[2100, 2100])), (VerdictKind::NoGain, 0));
+        assert_eq!(claim(&history(&[2600, 2600], &[2100, 2100])), (VerdictKind::Faster, 500));
     }
 
     #[test]
     fn replays_from_before_the_plan_was_narrowed_do_not_count() {
-        use crate::history::{Detail, Role};
         let mut history = history(&[15_000], &[12_000]);
-        history.add(crate::history::synthetic::boot(Role::Trial, 14_000), Detail::default());
-        assert_eq!(claim(&history), (Kind::Faster, 3000));
-        let narrowed = Outcome { number: 1, ..crate::history::synthetic::boot(Role::Replay, 9000) };
+        history.add(boot(Role::Trial, 14_000), Detail::default());
+        assert_eq!(claim(&history), (VerdictKind::Faster, 3000));
+        let narrowed = Outcome { number: 1, ..boot(Role::Replay, 9000) };
         history.add(narrowed, Detail::default());
-        assert_eq!(claim(&history), (Kind::Faster, 6000));
+        assert_eq!(claim(&history), (VerdictKind::Faster, 6000));
     }
 }

@@ -2,12 +2,16 @@
 
 use crate::history::Skip;
 
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
 pub fn size(bytes: u64) -> String {
     match bytes {
         0 => "0".to_owned(),
-        1..0x10_0000 => format!("{} KiB", bytes.div_ceil(1024)),
-        0x10_0000..0x4000_0000 => format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20)),
-        _ => format!("{:.1} GiB", bytes as f64 / f64::from(1 << 30)),
+        1..MIB => format!("{} KiB", bytes.div_ceil(KIB)),
+        MIB..GIB => format!("{:.1} MiB", bytes as f64 / MIB as f64),
+        GIB.. => format!("{:.1} GiB", bytes as f64 / GIB as f64),
     }
 }
 
@@ -29,6 +33,7 @@ pub fn duration(ms: u32) -> String {
     if ms < 1000 { format!("{ms} ms") } else { format!("{:.1} s", f64::from(ms) / 1e3) }
 }
 
+/// Rounds to the nearest per cent.
 pub fn percent(part: u32, whole: u32) -> String {
     format!("{}%", (u64::from(part) * 100 + u64::from(whole) / 2) / u64::from(whole.max(1)))
 }

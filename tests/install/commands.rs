@@ -1,6 +1,6 @@
 //! `install` and `uninstall` on small fixture trees.
 
-use crate::system::{BINARY, ENABLED, System, assert_says};
+use crate::system::{BINARY, ENABLED, System, assert_contains};
 use std::fs;
 use std::os::unix::fs::symlink;
 
@@ -9,14 +9,14 @@ const SETTINGS: &str = "/etc/bootprefetch/config.toml";
 #[test]
 fn install_reaches_every_kernel_and_can_be_repeated() {
     let system = System::with_initramfs();
-    assert_says(&system.succeeds(&["install"]), "Found systemd and initramfs-tools");
+    assert_contains(&system.succeeds(&["install"]), "Found systemd and initramfs-tools");
     assert!(fs::read(system.path("/usr/bin/bootprefetch")).unwrap() == fs::read(BINARY).unwrap());
     assert!(system.has(ENABLED));
     for image in ["/boot/initrd.img-1", "/boot/initrd.img-2"] {
-        assert_says(&system.read(image), "usr/bin/bootprefetch");
+        assert_contains(&system.read(image), "usr/bin/bootprefetch");
     }
     let installed = system.snapshot();
-    assert_says(&system.succeeds(&["install"]), "nothing to change");
+    assert_contains(&system.succeeds(&["install"]), "nothing to change");
     assert_eq!(system.snapshot(), installed);
 
     system.write("/boot/initrd.img-2", ".\n");
@@ -35,10 +35,10 @@ fn a_dry_run_lists_what_the_real_one_does() {
     };
     for command in ["install", "uninstall"] {
         let before = system.snapshot();
-        let foretold = steps(&system.succeeds(&[command, "--dry-run"]), "  would ");
+        let announced = steps(&system.succeeds(&[command, "--dry-run"]), "  would ");
         assert_eq!(system.snapshot(), before);
-        assert!(foretold.contains(&"run update-initramfs -u -k all".into()), "{foretold:?}");
-        assert_eq!(steps(&system.succeeds(&[command]), "  "), foretold);
+        assert!(announced.contains(&"run update-initramfs -u -k all".into()), "{announced:?}");
+        assert_eq!(steps(&system.succeeds(&[command]), "  "), announced);
     }
 }
 
@@ -51,7 +51,7 @@ fn uninstall_leaves_nothing() {
     system.write("/etc/bootprefetch/early.plan", "learned");
     system.succeeds(&["uninstall"]);
     assert_eq!(system.snapshot(), before);
-    assert_says(&system.succeeds(&["uninstall"]), "Not installed");
+    assert_contains(&system.succeeds(&["uninstall"]), "Not installed");
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn settings_go_only_with_purge() {
     let before = system.snapshot();
     system.succeeds(&["install"]);
     system.write(SETTINGS, "frozen = true\n");
-    assert_says(&system.succeeds(&["uninstall"]), &format!("Keeping {SETTINGS}"));
+    assert_contains(&system.succeeds(&["uninstall"]), &format!("Keeping {SETTINGS}"));
     assert_eq!(system.read(SETTINGS), "frozen = true\n");
     system.succeeds(&["uninstall", "--purge"]);
     assert_eq!(system.snapshot(), before);
@@ -72,7 +72,7 @@ fn a_failed_rebuild_takes_everything_back() {
     system.write("/boot/nearly-full", "");
     system.script("/usr/bin/bootprefetch", "an older version");
     let before = system.snapshot();
-    assert_says(&system.fails(&["install"]), "`update-initramfs -u -k all` failed");
+    assert_contains(&system.fails(&["install"]), "`update-initramfs -u -k all` failed");
     assert_eq!(system.snapshot(), before);
 }
 
@@ -81,7 +81,7 @@ fn a_failed_write_takes_everything_back() {
     let system = System::with_initramfs();
     fs::create_dir(system.path("/usr/share/initramfs-tools/hooks/bootprefetch")).unwrap();
     let before = system.snapshot();
-    assert_says(&system.fails(&["install"]), "hooks/bootprefetch");
+    assert_contains(&system.fails(&["install"]), "hooks/bootprefetch");
     assert_eq!(system.snapshot(), before);
 }
 
@@ -99,9 +99,9 @@ fn an_unsupported_system_gets_one_sentence_and_is_left_unchanged() {
         let system = System::empty();
         system.write(path, content);
         let before = system.snapshot();
-        let complaint = system.fails(&["install"]);
-        assert_says(&complaint, cause);
-        assert_eq!(complaint.lines().count(), 1);
+        let stderr = system.fails(&["install"]);
+        assert_contains(&stderr, cause);
+        assert_eq!(stderr.lines().count(), 1);
         assert_eq!(system.snapshot(), before);
     }
 }
@@ -109,7 +109,7 @@ fn an_unsupported_system_gets_one_sentence_and_is_left_unchanged() {
 #[test]
 fn a_machine_with_no_initramfs_gets_the_units_alone() {
     let system = System::small();
-    assert_says(&system.succeeds(&["install"]), "no initramfs generator");
+    assert_contains(&system.succeeds(&["install"]), "no initramfs generator");
     assert!(system.has(ENABLED) && !system.has("/usr/share") && !system.has("/usr/lib/dracut"));
 }
 
@@ -119,7 +119,7 @@ fn the_bare_binary_installs_itself_in_a_chroot_without_proc() {
     system.copy_in(BINARY, "/tmp/bootprefetch");
     let mut chroot = std::process::Command::new("chroot");
     kit::run(chroot.arg(system.root()).args(["/tmp/bootprefetch", "install"])).unwrap();
-    assert_says(&system.read("/boot/initrd.img-1"), "usr/bin/bootprefetch");
+    assert_contains(&system.read("/boot/initrd.img-1"), "usr/bin/bootprefetch");
     system.shell("/usr/bin/bootprefetch uninstall");
     assert!(!system.has("/usr/bin/bootprefetch"));
 }
@@ -134,7 +134,36 @@ fn an_images_links_do_not_lead_out_of_it() {
 
     let looped = System::small();
     symlink("system", looped.path("/usr/lib/systemd/system")).unwrap();
-    assert_says(&looped.fails(&["install"]), "nothing was changed");
+    assert_contains(&looped.fails(&["install"]), "nothing was changed");
+}
+
+#[test]
+fn the_targets_of_dangling_links_are_created_and_removed_again_after_a_failure() {
+    let system = System::empty();
+    system.write("/usr/lib/systemd/systemd", "");
+    symlink("../../../../../../new/../units", system.path("/usr/lib/systemd/system")).unwrap();
+    symlink("/first", system.path("/etc")).unwrap();
+    symlink("second/etc", system.path("/first")).unwrap();
+    let obstacle = "/second/etc/systemd/system";
+    system.write(obstacle, "");
+    let before = system.snapshot();
+    assert_contains(&system.fails(&["install"]), "nothing was changed");
+    assert_eq!(system.snapshot(), before);
+
+    fs::remove_dir_all(system.path("/second")).unwrap();
+    system.succeeds(&["install"]);
+    assert!(system.has("/units/bootprefetch.service"));
+    assert!(system.has(&format!("/second{ENABLED}")));
+}
+
+#[test]
+fn uninstall_does_not_follow_links_in_the_state_directory() {
+    let system = System::empty();
+    system.write("/home/kept", "");
+    system.write("/var/lib/bootprefetch/apps/.hidden", "");
+    symlink("/home", system.path("/var/lib/bootprefetch/apps/link")).unwrap();
+    system.succeeds(&["uninstall"]);
+    assert!(system.has("/home/kept") && !system.has("/var/lib/bootprefetch"));
 }
 
 #[test]
@@ -144,10 +173,10 @@ fn launch_prefetch_is_offered_and_turned_on_only_when_asked_for() {
         system.snapshot(),
         "/etc/systemd/system/multi-user.target.wants/bootprefetch-apps.service",
     );
-    assert_says(&system.succeeds(&["install"]), "install --apps");
+    assert_contains(&system.succeeds(&["install"]), "install --apps");
     assert!(!system.has(link));
     system.succeeds(&["install", "--apps"]);
-    assert_says(&system.succeeds(&["install"]), "nothing to change");
+    assert_contains(&system.succeeds(&["install"]), "nothing to change");
     assert!(system.has(link));
     system.succeeds(&["uninstall"]);
     assert_eq!(system.snapshot(), before);

@@ -1,7 +1,7 @@
 //! The real initramfs-tools, dracut, dpkg and systemd, in chroots of the guests' Debian tree.
 
 use crate::packaging::script;
-use crate::system::{BINARY, ENABLED, LONG_WINDED_LDD, System, assert_says};
+use crate::system::{BINARY, ENABLED, System, VERBOSE_LDD, assert_contains};
 use std::fs;
 
 const LIST_ALL: &str = "for image in /boot/initrd.img-*; do lsinitramfs $image; done";
@@ -41,9 +41,10 @@ fn the_deb_installs_upgrades_and_purges() {
     system.write("/etc/bootprefetch/config.toml", "");
     install(2);
     assert!(system.has(ENABLED) && system.has("/var/lib/bootprefetch/learned"));
-    assert_says(&system.shell(LIST_ALL), &system.shell("sha256sum /tmp/newer")[..64]);
+    assert_contains(&system.shell(LIST_ALL), &system.shell("sha256sum /tmp/newer")[..64]);
 
-    // From outside, with another binary: the package's own stays, and reaches the older kernel too.
+    // When another binary installs from outside, the package's binary stays, and is copied into
+    // the older kernel's initramfs too.
     system.succeeds(&["install"]);
     assert_eq!(system.shell("dpkg --verify bootprefetch | grep -v /usr/share/doc || :"), "");
     assert_eq!(copies(&system.shell(LIST_ALL)), 2);
@@ -69,9 +70,9 @@ fn the_deb_is_turned_on_by_installing_and_not_by_upgrading() {
 fn initramfs_tools_refuses_a_dynamic_binary() {
     let system = debian();
     system.succeeds(&["install", "--no-rebuild"]);
-    let said = system.shell(&format!("{BREAK_BINARY}; update-initramfs -u; {LIST_ALL}"));
-    assert_says(&said, "not statically linked");
-    assert_eq!(copies(&said), 0);
+    let printed = system.shell(&format!("{BREAK_BINARY}; update-initramfs -u; {LIST_ALL}"));
+    assert_contains(&printed, "not statically linked");
+    assert_eq!(copies(&printed), 0);
 }
 
 #[test]
@@ -79,7 +80,7 @@ fn the_dracut_module_finds_a_dynamic_binary_however_much_ldd_prints() {
     let system = debian();
     system.succeeds(&["install", "--no-rebuild"]);
     let module = include_str!("../../dracut/module-setup.sh");
-    system.write("/tmp/check", format!("{module}{LONG_WINDED_LDD} dwarn() {{ :; }}; check"));
+    system.write("/tmp/check", format!("{module}{VERBOSE_LDD} dwarn() {{ :; }}; check"));
     assert_eq!(system.shell("bash /tmp/check || echo $?"), "1\n");
 }
 
@@ -94,10 +95,13 @@ fn dracut_takes_a_unit_with_systemd_a_hook_without_and_no_dynamic_binary() {
     system.write("/etc/dracut.conf.d/quick.conf", quick);
     let list = "lsinitrd /boot/initrd.img-*";
 
-    let said = system.succeeds(&["install"]);
-    assert!(said.contains("Found systemd and dracut") && !said.contains("Note:"), "{said}");
+    let printed = system.succeeds(&["install"]);
+    assert!(
+        printed.contains("Found systemd and dracut") && !printed.contains("Note:"),
+        "{printed}"
+    );
     let listing = system.shell(list);
-    assert_says(&listing, "initrd.target.wants/bootprefetch-initrd.service");
+    assert_contains(&listing, "initrd.target.wants/bootprefetch-initrd.service");
     assert_eq!(copies(&listing), 1);
     assert!(!listing.contains("60-bootprefetch.sh"));
 
@@ -105,10 +109,10 @@ fn dracut_takes_a_unit_with_systemd_a_hook_without_and_no_dynamic_binary() {
     system.write("/etc/dracut.conf.d/plain.conf", without);
     let rebuild = "image=$(echo /boot/initrd.img-*); dracut --force $image ${image#*.img-}";
     let listing = system.shell(&format!("{rebuild}; {list}"));
-    assert_says(&listing, "hooks/pre-pivot/60-bootprefetch.sh");
+    assert_contains(&listing, "hooks/pre-pivot/60-bootprefetch.sh");
     assert!(!listing.contains("bootprefetch-initrd.service"));
 
-    let said = system.shell(&format!("{BREAK_BINARY}; {rebuild}; {list}"));
-    assert_says(&said, "not statically linked");
-    assert_eq!(copies(&said), 0);
+    let printed = system.shell(&format!("{BREAK_BINARY}; {rebuild}; {list}"));
+    assert_contains(&printed, "not statically linked");
+    assert_eq!(copies(&printed), 0);
 }

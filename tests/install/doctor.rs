@@ -1,17 +1,17 @@
-//! `doctor` finds each fault, and what it advises mends it.
+//! `doctor` finds each fault, and following its advice repairs it.
 
-use crate::system::{ENABLED, System, assert_says};
+use crate::system::{ENABLED, System, assert_contains};
 use std::fs;
 use std::os::unix::fs::symlink;
 
-/// What `doctor` printed, once it has been seen to count exactly one fault.
+/// Asserts that `doctor` finds exactly one fault, and returns what it printed.
 #[track_caller]
 fn one_fault(system: &System) -> String {
     let output = system.bootprefetch(&["doctor"]);
-    let said = String::from_utf8(output.stdout).unwrap();
-    assert_eq!(output.status.code(), Some(1), "{said}");
-    assert_says(&said, "\n1 fault.");
-    said
+    let printed = String::from_utf8(output.stdout).unwrap();
+    assert_eq!(output.status.code(), Some(1), "{printed}");
+    assert_contains(&printed, "\n1 fault.");
+    printed
 }
 
 fn installed() -> System {
@@ -21,22 +21,22 @@ fn installed() -> System {
 }
 
 #[test]
-fn a_fresh_installation_is_well_and_stays_unchanged() {
-    assert_says(&one_fault(&System::with_initramfs()), "not installed");
+fn a_fresh_installation_has_no_fault_and_stays_unchanged() {
+    assert_contains(&one_fault(&System::with_initramfs()), "not installed");
     let system = installed();
     let before = system.snapshot();
-    let said = system.succeeds(&["doctor"]);
+    let printed = system.succeeds(&["doctor"]);
     for topic in ["fanotify", "io_uring", "use probe", "initrd.img-2 holds", "no plan yet"] {
-        assert_says(&said, topic);
+        assert_contains(&printed, topic);
     }
     assert_eq!(system.snapshot(), before);
 }
 
 #[test]
-fn install_mends_what_doctor_sends_to_it() {
+fn install_repairs_the_faults_for_which_doctor_advises_it() {
     let system = installed();
     let unit = "/usr/lib/systemd/system/bootprefetch-gui.service";
-    let damages = [
+    let faults = [
         (ENABLED, None, "is not enabled"),
         (unit, None, "bootprefetch-gui.service is missing"),
         ("/usr/share/initramfs-tools/hooks/bootprefetch", Some(""), "has been changed"),
@@ -44,14 +44,14 @@ fn install_mends_what_doctor_sends_to_it() {
         ("/boot/initrd.img-2", Some("usr/lib/bootprefetch/sha256-00"), "holds another build"),
         ("/usr/bin/bootprefetch", Some("#!/bin/sh"), "not statically linked"),
     ];
-    for (path, content, finding) in damages {
+    for (path, content, finding) in faults {
         match content {
             Some(content) => system.write(path, content),
             None => fs::remove_file(system.path(path)).unwrap(),
         }
-        let said = one_fault(&system);
-        assert_says(&said, finding);
-        assert_says(&said, "Run `bootprefetch install`");
+        let printed = one_fault(&system);
+        assert_contains(&printed, finding);
+        assert_contains(&printed, "Run `bootprefetch install`");
         system.succeeds(&["install"]);
     }
     system.succeeds(&["doctor"]);
@@ -61,7 +61,7 @@ fn install_mends_what_doctor_sends_to_it() {
 fn a_masked_unit_is_a_fault() {
     let system = installed();
     symlink("/dev/null", system.path("/etc/systemd/system/bootprefetch-merge.service")).unwrap();
-    assert_says(&one_fault(&system), "systemctl unmask bootprefetch-merge.service");
+    assert_contains(&one_fault(&system), "systemctl unmask bootprefetch-merge.service");
 }
 
 #[test]
@@ -75,6 +75,6 @@ fn faults_of_the_settings_and_the_plan_are_named() {
         ("/var/lib/bootprefetch/boot.plan", "BOOTPREF", "boot.plan: damaged"),
     ] {
         system.write(path, content);
-        assert_says(&one_fault(&system), finding);
+        assert_contains(&one_fault(&system), finding);
     }
 }

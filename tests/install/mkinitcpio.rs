@@ -1,11 +1,11 @@
-//! Debian has no mkinitcpio: the hooks run against a stand-in, and the real one where there is one.
+//! Debian has no mkinitcpio: the hooks run against a stub, and the real one where there is one.
 
-use crate::system::{LONG_WINDED_LDD, System, assert_says};
+use crate::system::{System, VERBOSE_LDD, assert_contains};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 /// Each function that the install hook may call prints how it was called.
-const STAND_IN: &str = r#"
+const MKINITCPIO_STUB: &str = r#"
 BUILDROOT=/tmp/stage
 add_binary() { echo "binary $*"; }
 add_dir() { mkdir -p "$BUILDROOT$1"; }
@@ -18,40 +18,41 @@ warning() { printf "$@"; }
 fn installed() -> System {
     let system = System::small();
     system.script("/usr/bin/mkinitcpio", "");
-    assert_says(&system.succeeds(&["install"]), "mkinitcpio");
+    assert_contains(&system.succeeds(&["install"]), "mkinitcpio");
     system
 }
 
 #[test]
-fn both_variants_are_built_by_the_real_mkinitcpio_or_else_by_the_stand_in() {
+fn both_variants_are_built_by_the_real_mkinitcpio_or_else_by_the_stub() {
     match real_prefix() {
         Some(prefix) => build_with_the_real_one(&prefix),
         None => {
-            // Past the test harness, which hides the output of a test that passes.
-            writeln!(std::io::stderr(), "mkinitcpio is not on PATH: using the stand-in").unwrap();
-            build_with_the_stand_in();
+            // The test harness would hide `eprintln!` in a test that passes.
+            writeln!(std::io::stderr(), "mkinitcpio is not on PATH: using the stub").unwrap();
+            build_with_the_stub();
         }
     }
 }
 
-fn build_with_the_stand_in() {
+fn build_with_the_stub() {
     let system = installed();
-    let calls = system.shell(&format!("{STAND_IN} build"));
+    let calls = system.shell(&format!("{MKINITCPIO_STUB} build"));
     assert_eq!(calls, "binary /usr/bin/bootprefetch\nrunscript\n");
     let sum = system.shell("sha256sum /usr/bin/bootprefetch");
     assert!(system.has(&format!("/tmp/stage/usr/lib/bootprefetch/sha256-{}", &sum[..64])));
 
     let unit = "bootprefetch-initrd.service";
-    let calls = system.shell(&format!("{STAND_IN} add_systemd_unit() {{ echo unit $1; }}; build"));
+    let calls =
+        system.shell(&format!("{MKINITCPIO_STUB} add_systemd_unit() {{ echo unit $1; }}; build"));
     let link = format!("/usr/lib/systemd/system/initrd.target.wants/{unit} ../{unit}");
     assert_eq!(calls, format!("binary /usr/bin/bootprefetch\nunit {unit}\nsymlink {link}\n"));
 }
 
 #[test]
 fn a_dynamic_binary_is_left_out() {
-    let said = installed().shell(&format!("{STAND_IN} {LONG_WINDED_LDD} build"));
+    let printed = installed().shell(&format!("{MKINITCPIO_STUB} {VERBOSE_LDD} build"));
     assert_eq!(
-        said,
+        printed,
         "/usr/bin/bootprefetch is not statically linked, and is left out of the initramfs"
     );
 }
@@ -60,8 +61,8 @@ fn a_dynamic_binary_is_left_out() {
 fn the_runtime_hook_starts_on_the_new_root_and_outlives_a_failure() {
     let system = installed();
     system.script("/usr/bin/bootprefetch", "#!/bin/sh\necho \"$@\"\nexit 1\n");
-    let said = system.shell(". /usr/lib/initcpio/hooks/bootprefetch; run_latehook; echo booted");
-    assert_eq!(said, "--root /new_root start --initramfs\nbooted\n");
+    let printed = system.shell(". /usr/lib/initcpio/hooks/bootprefetch; run_latehook; echo booted");
+    assert_eq!(printed, "--root /new_root start --initramfs\nbooted\n");
 }
 
 /// The `/usr` of the mkinitcpio on `PATH`, which may have been installed with `DESTDIR`.
@@ -86,9 +87,9 @@ fn build_with_the_real_one(prefix: &Path) {
 
     system.write("/etc/mkinitcpio.conf", "HOOKS=(base usr) COMPRESSION=cat\n");
     assert!(!system.succeeds(&["install"]).contains("Note:"));
-    assert_says(&list(), "hooks/bootprefetch");
+    assert_contains(&list(), "hooks/bootprefetch");
     let config = system.shell("cd /tmp; lsinitcpio -x /boot/initramfs-linux.img; cat config");
-    assert_says(&config, r#"LATEHOOKS="usr bootprefetch""#);
+    assert_contains(&config, r#"LATEHOOKS="usr bootprefetch""#);
     system.succeeds(&["uninstall"]);
     assert!(!list().contains("bootprefetch"));
 
@@ -98,9 +99,9 @@ fn build_with_the_real_one(prefix: &Path) {
     system.write("/etc/mkinitcpio.conf", "HOOKS=(base systemd) COMPRESSION=cat\n");
     assert!(!system.succeeds(&["install"]).contains("Note:"));
     let listing = list();
-    assert_says(&listing, "usr/bin/bootprefetch");
-    assert_says(&listing, "system/bootprefetch-initrd.service");
-    assert_says(&listing, "initrd.target.wants/bootprefetch-initrd.service");
+    assert_contains(&listing, "usr/bin/bootprefetch");
+    assert_contains(&listing, "system/bootprefetch-initrd.service");
+    assert_contains(&listing, "initrd.target.wants/bootprefetch-initrd.service");
     assert!(!listing.contains("hooks/bootprefetch"));
 
     system.write(
@@ -108,5 +109,5 @@ fn build_with_the_real_one(prefix: &Path) {
         format!("{preset}ALL_config=/etc/mkinitcpio.conf\n"),
     );
     system.shell("mkinitcpio -P");
-    assert_says(&system.succeeds(&["install"]), "add `HOOKS+=(bootprefetch)`");
+    assert_contains(&system.succeeds(&["install"]), "add `HOOKS+=(bootprefetch)`");
 }

@@ -1,11 +1,11 @@
 //! The install step that all packages share.
 
-use crate::system::{BINARY, System, assert_says};
+use crate::system::{BINARY, System, assert_contains};
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-/// One of the scripts in `packaging/`, spared a build of its own if `cargo test` has made one.
+/// A script in `packaging/`. It reuses the completions generator if `cargo test` has built that.
 pub fn script(name: &str) -> Command {
     let mut command = Command::new(kit::workspace().join("packaging").join(name));
     let built = Path::new(BINARY).with_file_name("examples/completions");
@@ -48,15 +48,15 @@ fn a_packages_files_are_left_to_the_package_manager() {
     fs::create_dir_all(system.path("/etc/systemd/system")).unwrap();
     let before = system.snapshot();
     system.succeeds(&["install"]);
-    assert_says(&system.succeeds(&["uninstall"]), "belong to a package");
+    assert_contains(&system.succeeds(&["uninstall"]), "belong to a package");
     assert_eq!(system.snapshot(), before);
 }
 
 #[test]
 fn a_dynamic_binary_is_not_packaged() {
     let stage = System::empty();
-    let refusal = kit::run(script("install-files").env("DESTDIR", stage.root()).arg("/bin/true"));
-    assert_says(&refusal.unwrap_err().to_string(), "not statically linked");
+    let result = kit::run(script("install-files").env("DESTDIR", stage.root()).arg("/bin/true"));
+    assert_contains(&result.unwrap_err().to_string(), "not statically linked");
     assert!(!stage.has("/usr"));
 }
 
@@ -72,7 +72,7 @@ fn bash_completes_commands() {
 #[test]
 fn the_recipes_carry_the_crates_version() {
     let version = env!("CARGO_PKG_VERSION");
-    assert_says(include_str!("../../packaging/arch/PKGBUILD"), &format!("pkgver={version}\n"));
+    assert_contains(include_str!("../../packaging/arch/PKGBUILD"), &format!("pkgver={version}\n"));
     let spec = include_str!("../../packaging/rpm/bootprefetch.spec");
-    assert_says(spec, &format!("Version:        {version}\n"));
+    assert_contains(spec, &format!("Version:        {version}\n"));
 }

@@ -10,10 +10,11 @@ use tempfile::TempDir;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_bootprefetch");
 pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
 
-/// Under `pipefail`, which dracut sets, this fails any pipe whose reader leaves at the first match.
-pub const LONG_WINDED_LDD: &str = "set -o pipefail; ldd() { echo 'libc => /lib'; seq 100000; };";
+/// An `ldd` with long output. Under `pipefail`, which dracut sets, a pipe from it fails if the
+/// reader exits at the first match.
+pub const VERBOSE_LDD: &str = "set -o pipefail; ldd() { echo 'libc => /lib'; seq 100000; };";
 
-/// Stands in for initramfs-tools: runs the real hook, and takes the listing for the image.
+/// A stub of initramfs-tools. It runs the real hook, and writes the list of files as the image.
 const UPDATE_INITRAMFS: &str = r#"#!/bin/sh
 set -e
 hook=/usr/share/initramfs-tools/hooks/bootprefetch
@@ -34,7 +35,7 @@ impl System {
         Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
     }
 
-    /// systemd by name only, busybox, and no initramfs.
+    /// A system with an empty file for systemd, busybox, and no initramfs.
     pub fn small() -> Self {
         let system = Self::empty();
         system.write("/usr/lib/systemd/systemd", "");
@@ -49,7 +50,7 @@ impl System {
         system
     }
 
-    /// A small system with two kernels and a stand-in for initramfs-tools.
+    /// A small system with two kernels and a stub of initramfs-tools.
     pub fn with_initramfs() -> Self {
         let system = Self::small();
         system.script("/usr/sbin/update-initramfs", UPDATE_INITRAMFS);
@@ -92,14 +93,15 @@ impl System {
     }
 
     pub fn script(&self, path: &str, content: impl AsRef<[u8]>) {
-        let draft = format!("{path}.draft");
-        self.write(&draft, content);
-        self.copy_in(self.path(&draft), path);
-        fs::remove_file(self.path(&draft)).unwrap();
+        let temporary = format!("{path}.temporary");
+        self.write(&temporary, content);
+        self.copy_in(self.path(&temporary), path);
+        fs::remove_file(self.path(&temporary)).unwrap();
         fs::set_permissions(self.path(path), Permissions::from_mode(0o755)).unwrap();
     }
 
-    /// By a child, so that no other test's child inherits a descriptor that would block its exec.
+    /// A child process does the copy. If this one had the file open for writing, another test's
+    /// child could inherit the descriptor, and running the file would fail with ETXTBSY.
     pub fn copy_in(&self, source: impl AsRef<Path>, path: &str) {
         kit::run(Command::new("cp").arg("-rT").arg(source.as_ref()).arg(self.path(path))).unwrap();
     }
@@ -114,7 +116,7 @@ impl System {
         kit::run(Command::new(BINARY).arg("--root").arg(self.root()).args(args)).unwrap()
     }
 
-    /// Runs bootprefetch on this system, and returns its complaint.
+    /// Runs bootprefetch on this system, and returns its standard error.
     #[track_caller]
     pub fn fails(&self, args: &[&str]) -> String {
         let output = self.bootprefetch(args);
@@ -153,6 +155,6 @@ impl System {
 }
 
 #[track_caller]
-pub fn assert_says(text: &str, part: &str) {
+pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "no {part:?} in:\n{text}");
 }

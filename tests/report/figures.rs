@@ -6,12 +6,16 @@ use slowdisk::Model;
 use std::time::Duration;
 
 fn scattered_reads(machine: &Machine) {
-    (0..200).for_each(|n| machine.read(format!("/d{}/f", n * 77 % 200), 0..4));
+    for n in 0..200 {
+        machine.read(format!("/d{}/f", n * 77 % 200), 0..4);
+    }
 }
 
 fn booted_twice(model: Model) -> Machine {
     let mut machine = Machine::on("ext4", model);
-    (0..200).for_each(|n| machine.create(format!("/d{n}/f"), 4));
+    for n in 0..200 {
+        machine.create(format!("/d{n}/f"), 4);
+    }
     machine.boot(scattered_reads);
     machine.boot(scattered_reads);
     machine
@@ -21,9 +25,13 @@ fn booted_twice(model: Model) -> Machine {
 fn known_hits_waste_and_misses_are_reported_and_the_waste_goes() {
     let mut machine = Machine::new();
     let read = |machine: &Machine, files: [(&str, u64); 2]| {
-        files.into_iter().for_each(|(path, pages)| machine.read(path, 0..pages));
+        for (path, pages) in files {
+            machine.read(path, 0..pages);
+        }
     };
-    ["/kept", "/dropped", "/new"].iter().for_each(|path| machine.create(path, 700));
+    for path in ["/kept", "/dropped", "/new"] {
+        machine.create(path, 700);
+    }
     machine.boot(|m| read(m, [("/kept", 300), ("/dropped", 700)]));
     assert!(text(&machine, &["report"]).contains("/dropped"));
     let changed = |m: &Machine| read(m, [("/kept", 300), ("/new", 200)]);
@@ -32,7 +40,9 @@ fn known_hits_waste_and_misses_are_reported_and_the_waste_goes() {
     assert_eq!(tally(&report), [300, 700, 200]);
     assert_eq!(report["most_wasted"][0]["path"], "/dropped");
     assert_eq!(report["most_missed"][0]["path"], "/new");
-    (0..3).for_each(|_| drop(machine.boot(changed)));
+    for _ in 0..3 {
+        machine.boot(changed);
+    }
     assert_eq!(tally(&machine.report()), [500, 0, 0]);
 }
 
@@ -50,7 +60,9 @@ fn a_slow_disk_shows_a_gain() {
 #[test]
 fn a_fast_disk_shows_none_and_is_not_blamed_for_a_wait() {
     let mut machine = Machine::new();
-    ["/a", "/b"].iter().for_each(|path| machine.create(path, 16));
+    for path in ["/a", "/b"] {
+        machine.create(path, 16);
+    }
     for wait_s in [3, 0] {
         machine.boot(|machine| {
             machine.read("/a", 0..16);

@@ -3,7 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod figures;
-mod orders;
+mod next_boot;
 mod output;
 mod page;
 

@@ -1,4 +1,4 @@
-//! Refusals, filters, and names that try to be more than names.
+//! Errors, filters, and file names that contain markup or control characters.
 
 use crate::common::Machine;
 use crate::text;
@@ -16,12 +16,20 @@ const HOSTILE: [&[u8]; 4] = [
 pub fn machine_with_hostile_names() -> Machine {
     let mut machine = Machine::new();
     let names = HOSTILE.map(OsStr::from_bytes);
-    names.iter().for_each(|name| machine.create(name, 8));
-    (0..60).for_each(|n| machine.create(format!("/lib/{n:02}.so"), 4));
+    for name in names {
+        machine.create(name, 8);
+    }
+    for n in 0..60 {
+        machine.create(format!("/lib/{n:02}.so"), 4);
+    }
     machine.boot(|machine| {
-        names.iter().for_each(|name| machine.read(name, 0..8));
+        for name in names {
+            machine.read(name, 0..8);
+        }
         machine.run(&["phase", "gui"]);
-        (0..60).for_each(|n| machine.read(format!("/lib/{n:02}.so"), 0..1 + n / 59));
+        for n in 0..60 {
+            machine.read(format!("/lib/{n:02}.so"), 0..1 + n / 59);
+        }
     });
     machine
 }
@@ -93,7 +101,9 @@ fn every_json_field_is_documented() {
             assert!(include_str!("../../docs/report.md").contains(&format!("`{key}`")), "{key}");
             check(inner);
         }
-        value.as_array().into_iter().flatten().for_each(check);
+        for element in value.as_array().into_iter().flatten() {
+            check(element);
+        }
     }
     check(&machine_with_hostile_names().report());
 }

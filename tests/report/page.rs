@@ -4,8 +4,8 @@ use crate::output::machine_with_hostile_names;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-/// Uses the page as a reader would, and replaces it by what it saw.
-const VISIT: &str = r#"<script>
+/// Clicks through the page as a user would, and then replaces the document by what it saw.
+const USER_SCRIPT: &str = r#"<script>
 const all = selector => [...document.querySelectorAll(selector)];
 const paths = () => all('#files td:first-child').map(cell => cell.textContent);
 const seen = {headline: all('h1')[0].textContent, charts: all('svg').length, images: all('img').length};
@@ -36,7 +36,7 @@ fn the_page_draws_sorts_pages_and_filters_and_names_stay_text() {
     let file = machine.scratch.path().join("report.html");
     machine.run(&["report", "--html", file.to_str().unwrap()]);
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + VISIT).unwrap();
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap() + USER_SCRIPT).unwrap();
 
     let mut chromium = Command::new("chromium");
     // These tests run as root, for whom Chromium has no sandbox.

@@ -1,24 +1,23 @@
-//! `doctor`: what stands between this system and a prefetched boot, and what to do about it.
+//! `doctor`: finds what keeps this system from a prefetched boot, and says what to do about it.
 
+mod installation;
 mod kernel;
-mod learning;
-mod wiring;
+mod state;
 
-use super::job::say;
-use super::tree::Tree;
+use super::output::say;
+use super::tree::{MIN_KERNEL, Tree};
 use crate::host::root::Root;
 use anyhow::Result;
-use rustix::fs::OFlags;
 use std::fmt::Display;
 use std::path::Path;
 
 /// Prints each finding as it is made, and counts the faults.
 #[derive(Default)]
-struct Findings {
+struct DoctorReport {
     faults: usize,
 }
 
-impl Findings {
+impl DoctorReport {
     fn ok(&self, finding: impl Display) {
         say(format_args!("ok     {finding}"));
     }
@@ -34,27 +33,29 @@ impl Findings {
     }
 }
 
-/// Returns whether all is well. Changes nothing.
+/// Returns whether it found no fault. It changes nothing.
 pub fn doctor(root: &Path) -> Result<bool> {
     let tree = Tree::open(root)?;
     let root = Root::open(root)?;
-    let mut findings = Findings::default();
-    kernel::check(&root, &mut findings);
+    let mut report = DoctorReport::default();
+    kernel::check_features(&root, &mut report);
     if tree.is_own() {
-        kernel::check_command_line(&mut findings);
+        kernel::check_command_line(&mut report);
     }
-    wiring::check(&tree, &mut findings);
-    match root.open_inside("/", OFlags::PATH) {
-        Ok(_) => learning::check(&root, &mut findings),
-        Err(error) => findings.fault(
+    match tree.try_openat2() {
+        Ok(()) => {
+            installation::check(&tree, &mut report);
+            state::check_settings_and_plan(&root, &mut report);
+        }
+        Err(error) => report.fault(
             format_args!("openat2 is refused, so no setting or plan can be read: {error}"),
-            "Use Linux 5.6 or later.",
+            format_args!("Use Linux {MIN_KERNEL} or later."),
         ),
     }
-    match findings.faults {
+    match report.faults {
         0 => say("No faults."),
         1 => say("1 fault."),
         faults => say(format_args!("{faults} faults.")),
     }
-    Ok(findings.faults == 0)
+    Ok(report.faults == 0)
 }

@@ -27,7 +27,7 @@ function drawTimeline() {
   for (const [key, name, colour, floor] of [['disk_busy_ms', 'Disk busy', 'blue', 106], ['stalled_ms', 'I/O stalls', 'red', 168]]) {
     let path = `M${left} ${floor}`, before = {ms: 0, [key]: 0};
     for (const tick of ticks) {
-      // The counters are coarse, so shares are taken over stretches of some length.
+      // The counters are coarse, so a share is computed over several ticks.
       if (tick.ms - before.ms < Math.max(end / 150, 20)) continue;
       const gained = field => tick[field] - (before[field] ?? 0);
       const spent = key == 'stalled_ms' ? Math.max(gained(key), gained('pressure_ms')) : gained(key);
@@ -57,30 +57,30 @@ function drawTrend() {
   byId('trend').append(node, legend([['grey', 'Without prefetch'], ['green', 'With prefetch'], ['amber', 'With part of the plan'], ['line', 'Pale: not compared']]));
 }
 
-function drawStrip(strip) {
-  const node = chart(84, 'Map'), cells = strip.phases[0].length, width = WIDTH / cells;
-  const totals = strip.phases[0].map((_, cell) => strip.phases.reduce((sum, phase) => sum + phase[cell], 0));
+function drawMap(map) {
+  const node = chart(84, 'Map'), cells = map.phases[0].length, width = WIDTH / cells;
+  const totals = map.phases[0].map((_, cell) => map.phases.reduce((sum, phase) => sum + phase[cell], 0));
   const fullest = Math.max(...totals);
-  node.append(box(0, 0, WIDTH, 66, 'line', '', .4), label(0, 81, '0'), label(WIDTH, 81, size(strip.end), 'end'));
+  node.append(box(0, 0, WIDTH, 66, 'line', '', .4), label(0, 81, '0'), label(WIDTH, 81, size(map.end), 'end'));
   totals.forEach((total, cell) => {
-    // The square root keeps small pieces visible: each costs a seek.
+    // The square root keeps small pieces visible, which matter because each costs a seek.
     const height = Math.max(64 * Math.sqrt(total / fullest), 2);
     let y = 66;
-    strip.phases.forEach((phase, index) => {
+    map.phases.forEach((phase, index) => {
       if (!phase[cell]) return;
       const part = height * phase[cell] / total;
-      const tip = `${size(phase[cell])} for ${data.planned_phases[index]}, at ${size(strip.end * cell / cells)}`;
+      const tip = `${size(phase[cell])} for ${data.planned_phases[index]}, at ${size(map.end * cell / cells)}`;
       node.append(box(cell * width, y -= part, width - .6, part, colourOf(index), tip));
     });
   });
   const planned = size(totals.reduce((sum, bytes) => sum + bytes));
-  byId('map').append(remark(`${strip.mount_point} holds ${planned} in ${strip.pieces} pieces`), node);
+  byId('map').append(remark(`${map.mount_point} holds ${planned} in ${map.pieces} pieces`), node);
 }
 
 if (last) {
   drawTimeline();
   drawTrend();
-  data.map.forEach(drawStrip);
+  data.map.forEach(drawMap);
   byId('map').append(data.map.length
     ? legend(data.planned_phases.map((name, index) => [colourOf(index), name]))
     : remark('There is no plan, or its file systems tell no addresses.'));

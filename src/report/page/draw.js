@@ -14,7 +14,7 @@ const html = (tag, attributes, ...children) => fill(document.createElement(tag),
 const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
 const remark = text => html('p', {class: 'muted'}, text);
-const withCode = text => text.split('`').map((part, at) => at % 2 ? html('code', {}, part) : part);
+const withCode = text => text.split('`').map((part, index) => index % 2 ? html('code', {}, part) : part);
 const time = ms => ms < 1000 ? `${Math.round(ms)} ms` : `${(ms / 1000).toFixed(1)} s`;
 
 function size(bytes) {

@@ -4,7 +4,7 @@ const BYTE_COLUMNS = [['Hit', size], ['Late (est.)', size], ['Wasted', size], ['
 // A column is a title and a formatter. Only one page of rows is ever in the document.
 function table(id, columns, rows, sortBy) {
   let shown = rows, page = 0, descending = false;
-  const body = html('tbody', {}), place = html('span', {class: 'muted'});
+  const body = html('tbody', {}), position = html('span', {class: 'muted'});
   const filter = html('input', {type: 'search', placeholder: 'Filter', 'aria-label': 'Filter'});
   const [back, next] = ['Previous', 'Next'].map(text => html('button', {}, text));
   const heads = columns.map(([title]) => html('th', {}, html('button', {}, title)));
@@ -13,8 +13,8 @@ function table(id, columns, rows, sortBy) {
     page = wanted;
     const first = page * PAGE_ROWS, visible = shown.slice(first, first + PAGE_ROWS);
     body.replaceChildren(...visible.map(row =>
-      html('tr', {}, ...columns.map(([, format = String], at) => html('td', {}, format(row[at]))))));
-    place.textContent = `${Math.min(first + 1, shown.length)}\u2013${first + visible.length} of ${shown.length}`;
+      html('tr', {}, ...columns.map(([, format = String], column) => html('td', {}, format(row[column]))))));
+    position.textContent = `${Math.min(first + 1, shown.length)}\u2013${first + visible.length} of ${shown.length}`;
     back.disabled = !page;
     next.disabled = first + PAGE_ROWS >= shown.length;
   }
@@ -22,19 +22,19 @@ function table(id, columns, rows, sortBy) {
     shown = rows.filter(row => row[0].includes(filter.value));
     turnTo(0);
   }
-  function sort(at) {
-    descending = heads[at].hasAttribute('aria-sort') ? !descending : typeof rows[0]?.[at] == 'number';
+  function sort(column) {
+    descending = heads[column].hasAttribute('aria-sort') ? !descending : typeof rows[0]?.[column] == 'number';
     heads.forEach(head => head.removeAttribute('aria-sort'));
-    heads[at].setAttribute('aria-sort', descending ? 'descending' : 'ascending');
-    rows.sort((a, b) => ((a[at] > b[at]) - (a[at] < b[at])) * (descending ? -1 : 1));
+    heads[column].setAttribute('aria-sort', descending ? 'descending' : 'ascending');
+    rows.sort((a, b) => ((a[column] > b[column]) - (a[column] < b[column])) * (descending ? -1 : 1));
     refilter();
   }
 
-  heads.forEach((head, at) => head.onclick = () => sort(at));
+  heads.forEach((head, column) => head.onclick = () => sort(column));
   filter.oninput = refilter;
   back.onclick = () => turnTo(page - 1);
   next.onclick = () => turnTo(page + 1);
-  if (rows.length > PAGE_ROWS) byId(id).append(html('nav', {}, filter, place, back, next));
+  if (rows.length > PAGE_ROWS) byId(id).append(html('nav', {}, filter, position, back, next));
   byId(id).append(html('table', {}, html('thead', {}, html('tr', {}, ...heads)), body));
   byId(id).hidden = !rows.length;
   if (sortBy) sort(sortBy); else turnTo(0);

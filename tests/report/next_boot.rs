@@ -1,4 +1,4 @@
-//! Control boots, and standing down.
+//! What the next boot does: control boots, and stopping a replay that loses time.
 
 use crate::common::Machine;
 use crate::{last_boot, text};
@@ -6,7 +6,9 @@ use std::time::Duration;
 
 fn machine_with_plan() -> Machine {
     let mut machine = Machine::new();
-    ["/a", "/b"].iter().for_each(|path| machine.create(path, 16));
+    for path in ["/a", "/b"] {
+        machine.create(path, 16);
+    }
     boot(&mut machine, Duration::ZERO);
     machine
 }
@@ -38,14 +40,14 @@ fn control_boots_alternate_even_with_a_frozen_plan() {
 }
 
 #[test]
-fn orders_survive_a_merge_spare_the_replay_command_and_can_be_cancelled() {
+fn a_comparison_survives_a_merge_does_not_affect_the_replay_command_and_can_be_cancelled() {
     let mut machine = machine_with_plan();
     roles(&mut machine, 1);
     machine.run(&["compare"]);
     let plan = || std::fs::read(machine.path("/var/lib/bootprefetch/boot.plan")).unwrap();
-    let ordered = plan();
+    let before_merge = plan();
     machine.run(&["merge"]);
-    assert_eq!(plan(), ordered);
+    assert_eq!(plan(), before_merge);
     assert_eq!(machine.report()["next_boot"], "control");
     machine.power_cycle();
     machine.run(&["replay"]);
@@ -59,7 +61,9 @@ fn a_control_boot_stays_one_when_a_separate_var_appears() {
     let mut machine = Machine::new();
     machine.create("/a", 16);
     let var = machine.scratch.path().join("var");
-    [&var, &machine.path("/var")].iter().for_each(|path| std::fs::create_dir(path).unwrap());
+    for path in [&var, &machine.path("/var")] {
+        std::fs::create_dir(path).unwrap();
+    }
     for role in ["learning", "replay", "control", "replay"] {
         machine.boot(|machine| {
             rustix::mount::mount_bind(&var, machine.path("/var")).unwrap();

@@ -1,6 +1,6 @@
 //! The settings and the plan.
 
-use super::Findings;
+use super::DoctorReport;
 use crate::host::root::Root;
 use crate::settings::Settings;
 use crate::store::envelope::Refusal;
@@ -10,33 +10,42 @@ use std::time::Duration;
 /// `TimeoutStartSec` of the units that the boot waits for.
 const UNIT_TIMEOUT: Duration = Duration::from_secs(180);
 
-pub fn check(root: &Root, findings: &mut Findings) {
+pub fn check_settings_and_plan(root: &Root, report: &mut DoctorReport) {
+    let settings = check_settings(root, report);
+    check_plan(root, &settings, report);
+}
+
+/// Returns the settings that a boot would use.
+fn check_settings(root: &Root, report: &mut DoctorReport) -> Settings {
     let (settings, fault) = Settings::load_what_is_valid(root);
     match fault {
-        Some(fault) => findings.fault(
+        Some(fault) => report.fault(
             fault,
             "Correct it; until then a boot uses the default. See bootprefetch-config(5).",
         ),
-        None if settings.wait_limit >= UNIT_TIMEOUT => findings.fault(
+        None if settings.wait_limit >= UNIT_TIMEOUT => report.fault(
             "wait_limit_seconds is longer than systemd waits for the units",
             format_args!("Set it below {}.", UNIT_TIMEOUT.as_secs()),
         ),
-        None => findings.ok("the settings are valid"),
+        None => report.ok("the settings are valid"),
     }
+    settings
+}
 
+fn check_plan(root: &Root, settings: &Settings, report: &mut DoctorReport) {
     match store::load_plan(root, &Workload::Boot) {
-        Ok(Some((_, path))) => findings.ok(format_args!("the plan {path} is intact")),
-        Ok(None) if settings.frozen => findings.fault(
+        Ok(Some((_, path))) => report.ok(format_args!("the plan {path} is intact")),
+        Ok(None) if settings.frozen => report.fault(
             "there is no plan, and `frozen` forbids learning one",
             "Run `bootprefetch import FILE`, or set `frozen = false`.",
         ),
-        Ok(None) => findings.note("there is no plan yet: the next boot learns one"),
+        Ok(None) => report.note("there is no plan yet: the next boot learns one"),
         Err(error) => {
             let remedy = match error.downcast_ref() {
                 Some(Refusal::Newer { .. }) => "Upgrade bootprefetch, or remove the file.",
                 _ => "Remove the file, then run `bootprefetch merge` or reboot.",
             };
-            findings.fault(format_args!("{error:#}"), remedy);
+            report.fault(format_args!("{error:#}"), remedy);
         }
     }
 }
