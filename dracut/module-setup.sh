@@ -5,12 +5,12 @@
 check() {
     local binary=$dracutsysrootdir/usr/bin/bootprefetch
     [[ -x $binary ]] || return 1
-    # Not grep -q: it leaves early, which fails the pipe under pipefail.
+    # grep -q would exit at the first match, which fails the pipe under pipefail.
     if ldd "$binary" 2>/dev/null | grep '=>' >/dev/null; then
         dwarn "$binary is not statically linked, and is left out of the initramfs"
         return 1
     fi
-    # 255: only when asked for by name.
+    # 255 tells dracut to include the module only if it is asked for by name.
     [[ -L $dracutsysrootdir/etc/systemd/system/sysinit.target.wants/bootprefetch.service ]] || return 255
 }
 
@@ -21,7 +21,7 @@ depends() {
 install() {
     local binary=/usr/bin/bootprefetch unit=bootprefetch-initrd.service
     inst_simple "$binary"
-    # Lets `bootprefetch doctor` tell from a listing which binary this is.
+    # This name lets `bootprefetch doctor` identify the binary from the image's list of files.
     mkdir -p "$initdir/usr/lib/bootprefetch"
     : >"$initdir/usr/lib/bootprefetch/sha256-$(sha256sum "$dracutsysrootdir$binary" | cut -c-64)"
 
@@ -30,7 +30,7 @@ install() {
         mkdir -p "$initdir$systemdsystemunitdir/initrd.target.wants"
         ln -sf "../$unit" "$initdir$systemdsystemunitdir/initrd.target.wants/$unit"
     else
-        # After 50, where /usr is mounted.
+        # dracut mounts /usr at priority 50, so this runs after that.
         inst_hook pre-pivot 60 "$moddir/bootprefetch.sh"
     fi
 }

@@ -4,14 +4,14 @@ use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
 #[derive(Parser)]
-struct Args {
+struct CompletionsArgs {
     shell: Shell,
 }
 
 fn main() {
     let mut command = bootprefetch::cli::Cli::command();
     clap_complete::generate(
-        Args::parse().shell,
+        CompletionsArgs::parse().shell,
         &mut command,
         "bootprefetch",
         &mut std::io::stdout(),

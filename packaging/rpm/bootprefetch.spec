@@ -4,7 +4,7 @@
 Name:           bootprefetch
 Version:        0.1.0
 Release:        1%{?dist}
-Summary:        Boot faster from a slow disk
+Summary:        Makes Linux boot faster from a slow disk
 License:        Apache-2.0
 Source0:        %{name}-%{version}.tar.gz
 BuildRequires:  cargo >= 1.89
@@ -33,7 +33,7 @@ if [ "$1" -eq 0 ]; then
 fi
 
 %posttrans
-# Where it is turned on, an upgrade refreshes the copy in the initramfs.
+# If bootprefetch is enabled, an upgrade refreshes the copy in the initramfs.
 if [ -L /etc/systemd/system/sysinit.target.wants/bootprefetch.service ]; then
     bootprefetch install >/dev/null || :
 fi
