@@ -1,6 +1,6 @@
 //! `bootprefetch simulate`
 
-use super::{Global, Name, print};
+use super::{Global, WorkloadArgs, print};
 use crate::host::root::Root;
 use crate::plan::Plan;
 use crate::plan::cost::{Class, Model};
@@ -205,7 +205,7 @@ impl SimulateArgs {
         }
         let plan = match &self.plan {
             Some(file) => store::load_path(file)?,
-            None => Name::default().plan(&Root::open(&global.root)?)?,
+            None => WorkloadArgs::default().plan(&Root::open(&global.root)?)?,
         };
         Ok(Some(plan))
     }
