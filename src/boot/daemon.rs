@@ -1,12 +1,12 @@
 //! The background process that holds a boot's session and serves the control socket.
 
-use super::protocol::{self, PROMPTLY, Reply, Request};
-use super::runtime::{self, Runtime};
+use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
+use super::runtime::{self, RuntimeDir};
 use super::{client, guard, handover};
 use crate::eventlog::{BUFFER_BYTES, Logger};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
-use crate::logging;
+use crate::logging::{self, OrLog};
 use crate::plan::trace::is_phase_name;
 use crate::session::events::{Event, Events};
 use crate::session::{self, Hold, Session, Setup};
@@ -20,59 +20,78 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
-const LOG: &str = "boot.csv";
+const EVENT_LOG: &str = "boot.csv";
 const FIRST_PHASE: &str = "root";
+/// It is short, because nothing else is served while a request is being read.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
 /// Saving may include test reads and several flushes of a slow, busy disk.
-const FINISH_LIMIT: Duration = Duration::from_secs(60);
+const MAX_FINISH_TIME: Duration = Duration::from_secs(60);
 const RESCUE_CHECK_PERIOD: Duration = Duration::from_secs(2);
 
 /// Who starts the session.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origin {
+    /// A user, with `bootprefetch start`.
     Hand,
     Initramfs,
-    /// The unit in the real root, which takes over or, with no initramfs, begins.
+    /// The unit in the real root. It takes over the initramfs's session, or begins one if there
+    /// is none.
     Unit,
 }
 
 /// Forks the background process, and returns when the boot may go on.
 pub fn launch(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<()> {
     let (root, runtime_dir) = (std::path::absolute(root)?, std::path::absolute(runtime_dir)?);
-    let (near, far) = UnixStream::pair()?;
-    // Even the settings are read over there, so that a stalled disk cannot hold the caller.
-    let side = fork_background(&[near.as_fd(), far.as_fd()]).context("cannot fork")?;
-    // Stopped, the caller would hold the boot, and the recorder every mount that is in use.
+    let (caller_end, daemon_end) = UnixStream::pair()?;
+    // Even the settings are read after the fork, so that a stalled disk cannot hold the caller.
+    let side = fork_background(&[caller_end.as_fd(), daemon_end.as_fd()]).context("cannot fork")?;
+    // Neither side may stay stopped: the caller would hold the boot, and the recorder would hold
+    // every mount that it is using.
     let _alarm = Alarm::set();
-    if let Side::Caller = side {
-        drop(far);
-        if origin == Origin::Initramfs {
-            logging::use_kernel_log();
+    match side {
+        Side::Caller => {
+            drop(daemon_end);
+            if origin == Origin::Initramfs {
+                logging::use_kernel_log();
+            }
+            client::await_reply(&caller_end).context("the recorder")?.into_result()
         }
-        let reply = client::await_reply(&near).context("the recorder")?;
-        return reply.error.map_or(Ok(()), |error| Err(anyhow!(error)));
+        Side::Background => {
+            drop(caller_end);
+            run_daemon(&root, &runtime_dir, origin, daemon_end)
+        }
     }
-    drop(near);
+}
+
+fn run_daemon(root: &Path, runtime_dir: &Path, origin: Origin, caller: UnixStream) -> ! {
     logging::keep_for_clients();
     if origin != Origin::Hand {
         logging::use_kernel_log();
     }
-    match Daemon::start(&root, &runtime_dir, origin) {
+    match BootDaemon::start(root, runtime_dir, origin) {
         Ok((daemon, hold)) => {
-            release_when_ready(far, hold.map(Ok));
+            match hold {
+                Some(hold) => reply_after_hold(caller, hold),
+                None => reply_and_close(caller, Ok(())),
+            }
             daemon.session.load_own_binary();
             daemon.serve();
         }
-        Err(error) => protocol::send(&far, &Reply::last(Err(error))).unwrap_or_default(),
+        Err(error) => send_reply(&caller, &ControlReply::last(Err(error))),
     }
-    logging::take_undelivered().iter().for_each(|line| logging::emit(line));
+    // No client is left to collect these lines.
+    for line in logging::take_undelivered() {
+        logging::emit(&line);
+    }
     std::process::exit(0)
 }
 
-struct Daemon {
+struct BootDaemon {
     session: Session,
-    runtime: Runtime,
+    runtime: RuntimeDir,
     events: Events,
     origin: Origin,
     /// A systemd initrd sends every process SIGTERM as it switches root.
@@ -80,7 +99,18 @@ struct Daemon {
     logger: Option<Logger>,
 }
 
-impl Daemon {
+/// Why the daemon stops serving.
+enum DaemonExit {
+    /// The session is to be saved. A client that asked for this waits for the result.
+    Finish { client: Option<UnixStream> },
+    /// Another process has the session now.
+    HandedOver,
+    /// The boot has ended in a repair shell.
+    Rescue,
+}
+
+impl BootDaemon {
+    /// Takes over a session, or begins one. Only a new session has a hold for the caller.
     fn start(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<(Self, Option<Hold>)> {
         let expects_sigterm = Path::new("/etc/initrd-release").exists();
         let cmdline = Cmdline::read(origin == Origin::Initramfs || expects_sigterm);
@@ -89,44 +119,32 @@ impl Daemon {
         let host = Arc::new(Host::open(root)?);
         host.kernel.volunteer_for_oom_kill();
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
-        let (settings, fault) = Settings::load_what_is_valid(&host.root);
-        let (settings, runtime_dir) = (Arc::new(settings), runtime_dir.to_owned());
-        let setup = Setup { host, settings, workload: Workload::Boot, runtime_dir };
-        let dir = &setup.runtime_dir.clone();
+        let (settings, settings_fault) = Settings::load_what_is_valid(&host.root);
+        let setup = Setup {
+            host,
+            settings: Arc::new(settings),
+            workload: Workload::Boot,
+            runtime_dir: runtime_dir.to_owned(),
+        };
 
-        if origin == Origin::Unit {
-            if let Some(stream) = runtime::connect(dir)? {
-                let (session, runtime) = handover::take(setup, &stream).context("no hand-over")?;
-                runtime.write_pid();
-                let logger = None;
-                return Ok((
-                    Self { session, runtime, events, origin, expects_sigterm, logger },
-                    None,
-                ));
-            }
-            ensure!(
-                !runtime::has_started(dir),
-                "a recording has already run since the kernel started"
-            );
+        if origin == Origin::Unit && runtime::is_recording(runtime_dir) {
+            let stream = runtime::connect(runtime_dir)?;
+            let (session, runtime) = handover::take(setup, &stream).context("no hand-over")?;
+            runtime.write_pid();
+            let daemon = Self { session, runtime, events, origin, expects_sigterm, logger: None };
+            return Ok((daemon, None));
         }
-        if let Some(reason) =
-            guard::special_boot(&setup.host, &cmdline).filter(|_| origin != Origin::Hand)
-        {
-            bail!("nothing is replayed or learned, because {reason}");
-        }
-        let runtime = Runtime::claim(dir)?;
+
+        ensure_may_begin(&setup, &cmdline, origin)?;
+        let runtime = RuntimeDir::claim(runtime_dir)?;
         runtime.write_pid();
-        session::undo_leftover(dir);
-        Settings::warn_of(fault);
-        cmdline
-            .faults
-            .iter()
-            .for_each(|word| log::warn!("the kernel argument `{word}` is not understood"));
-        let logger = (cmdline.mode == Mode::Log).then(|| {
-            let output = runtime::create_in(&runtime.dir, LOG)?;
-            Logger::start(&setup.host, output, BUFFER_BYTES)
-        });
-        let logger = logger.and_then(|it| it.inspect_err(|error| log::warn!("{error:#}")).ok());
+        session::undo_leftover(runtime_dir);
+        Settings::warn_of(settings_fault);
+        for word in &cmdline.faults {
+            log::warn!("the kernel argument `{word}` is not understood");
+        }
+        let logger =
+            if cmdline.mode == Mode::Log { start_log(&setup.host, &runtime) } else { None };
         match Session::begin(setup, cmdline.mode, FIRST_PHASE) {
             Ok((session, hold)) => {
                 Ok((Self { session, runtime, events, origin, expects_sigterm, logger }, Some(hold)))
@@ -139,104 +157,170 @@ impl Daemon {
     }
 
     fn serve(mut self) {
-        let guarded = self.origin != Origin::Hand;
-        let mut asker = None;
-        while let Some(patience) = self.session.attend() {
-            if guarded && guard::fell_into_rescue(&self.session.setup.host) {
+        match self.run_event_loop() {
+            DaemonExit::Finish { client } => self.finish(client),
+            DaemonExit::HandedOver => {}
+            DaemonExit::Rescue => {
                 log::info!("the boot has ended in a repair shell, so nothing is learned");
-                return self.runtime.release();
+                self.runtime.release();
             }
-            let patience = if guarded { patience.min(RESCUE_CHECK_PERIOD) } else { patience };
-            match self.events.next(Some(self.runtime.listener.as_fd()), patience) {
-                Event::Mounts => self.session.notice_mounts(),
-                Event::Signal { signal: Signal::SIGHUP, .. } | Event::Timeout => {}
-                Event::Signal { .. } if std::mem::take(&mut self.expects_sigterm) => {}
-                Event::Signal { .. } => break,
-                Event::Readable => match self.answer() {
-                    Some(Ending::HandedOver) => return,
-                    Some(Ending::Finish(stream)) => {
-                        asker = Some(stream);
-                        break;
-                    }
-                    None => {}
-                },
-            }
-        }
-        let Self { session, runtime, logger, .. } = self;
-        match logger.map(Logger::finish) {
-            Some(Ok(totals)) => log::info!("{totals}; the log is {LOG} in the runtime directory"),
-            Some(Err(error)) => log::warn!("the log is incomplete: {error:#}"),
-            None => {}
-        }
-        let result = session.finish();
-        runtime.release();
-        match asker {
-            Some(stream) => {
-                protocol::send(&stream, &Reply::last(result)).ok();
-                // The client takes the end of the stream for the end of this process.
-                std::mem::forget(stream);
-            }
-            None => result.unwrap_or_else(|error| log::warn!("{error:#}")),
         }
     }
 
-    fn answer(&mut self) -> Option<Ending> {
-        let (stream, _) = self.runtime.listener.accept().ok()?;
-        let refuse = |error| protocol::send(&stream, &Reply::last(Err(error))).unwrap_or_default();
-        if !protocol::is_root(&stream) {
-            return None;
-        }
-        match protocol::receive(&stream, PROMPTLY / 5) {
-            Ok(Request::Phase { name }) if is_phase_name(&name) => {
-                // The real root has been reached, so the next SIGTERM is the shutdown's.
-                self.expects_sigterm = false;
-                protocol::send(&stream, &Reply::working(PROMPTLY)).ok();
-                release_when_ready(stream, Some(self.session.enter_phase(&name)));
+    fn run_event_loop(&mut self) -> DaemonExit {
+        while let Some(mut timeout) = self.session.attend() {
+            if self.origin != Origin::Hand {
+                if guard::fell_into_rescue(&self.session.setup.host) {
+                    return DaemonExit::Rescue;
+                }
+                timeout = timeout.min(RESCUE_CHECK_PERIOD);
             }
-            Ok(Request::Booted) => {
-                self.session.mark_booted();
-                release_when_ready(stream, None);
-            }
-            Ok(Request::Finish) => {
-                protocol::send(&stream, &Reply::working(FINISH_LIMIT)).ok();
-                return Some(Ending::Finish(stream));
-            }
-            Ok(Request::TakeOver { .. }) if self.origin == Origin::Unit => {
-                refuse(anyhow!("the recording has been taken over already"));
-            }
-            Ok(Request::TakeOver { .. }) if self.logger.is_some() => {
-                refuse(anyhow!("the process that began the log carries it on"));
-            }
-            Ok(Request::TakeOver { snapshot }) => {
-                match handover::give(&mut self.session, &self.runtime, &stream, snapshot) {
-                    Ok(()) => return Some(Ending::HandedOver),
-                    Err(error) => log::info!("no hand-over, so this process carries on: {error:#}"),
+            match self.events.next(Some(self.runtime.listener.as_fd()), timeout) {
+                Event::Mounts => self.session.notice_mounts(),
+                Event::Signal { signal: Signal::SIGHUP, .. } | Event::Timeout => {}
+                Event::Signal { .. } if self.expects_sigterm => self.expects_sigterm = false,
+                Event::Signal { .. } => break,
+                Event::Readable => {
+                    if let Some(exit) = self.accept_client() {
+                        return exit;
+                    }
                 }
             }
-            Ok(request) => refuse(anyhow!("the recorder refuses {request:?}")),
-            Err(error) => refuse(anyhow!("the recorder does not understand the request: {error}")),
+        }
+        DaemonExit::Finish { client: None }
+    }
+
+    fn finish(self, client: Option<UnixStream>) {
+        if let Some(logger) = self.logger {
+            match logger.finish() {
+                Ok(totals) => {
+                    log::info!("{totals}; the log is {EVENT_LOG} in the runtime directory");
+                }
+                Err(error) => log::warn!("the log is incomplete: {error:#}"),
+            }
+        }
+        let result = self.session.finish();
+        self.runtime.release();
+        if let Some(client) = client {
+            send_reply(&client, &ControlReply::last(result));
+            // The client waits for the stream to close, which must mean that we have exited.
+            std::mem::forget(client);
+        } else if let Err(error) = result {
+            log::warn!("{error:#}");
+        }
+    }
+
+    /// Serves one connection. Returns None if the daemon is to carry on.
+    fn accept_client(&mut self) -> Option<DaemonExit> {
+        let (client, _) = self.runtime.listener.accept().or_log("accept a client")?;
+        if !protocol::is_root(&client) {
+            return None;
+        }
+        match protocol::receive(&client, REQUEST_TIMEOUT) {
+            Ok(request) => self.answer(request, client),
+            Err(error) => {
+                refuse(client, anyhow!("the recorder does not understand the request: {error}"));
+                None
+            }
+        }
+    }
+
+    fn answer(&mut self, request: ControlRequest, client: UnixStream) -> Option<DaemonExit> {
+        match request {
+            ControlRequest::Phase { name } if is_phase_name(&name) => {
+                self.enter_phase(&name, client);
+            }
+            ControlRequest::Booted => {
+                self.session.mark_booted();
+                reply_and_close(client, Ok(()));
+            }
+            ControlRequest::Finish => {
+                send_reply(&client, &ControlReply::working(MAX_FINISH_TIME));
+                return Some(DaemonExit::Finish { client: Some(client) });
+            }
+            ControlRequest::TakeOver { snapshot } => return self.hand_over(snapshot, client),
+            other => refuse(client, anyhow!("the recorder refuses {other:?}")),
         }
         None
     }
-}
 
-enum Ending {
-    HandedOver,
-    Finish(UnixStream),
-}
-
-/// Gives the last reply once the hold is over, without keeping other clients waiting.
-fn release_when_ready(stream: UnixStream, hold: Option<Result<Hold>>) {
-    match hold.transpose() {
-        Ok(Some(hold)) => {
-            protocol::send(&stream, &Reply::working(hold.limit)).ok();
-            let wait = move || {
-                hold.wait();
-                protocol::send(&stream, &Reply::last(Ok(()))).ok();
-            };
-            // If there is no thread to be had, the stream closes and the client goes on.
-            std::thread::Builder::new().name("hold".into()).spawn(wait).ok();
+    fn enter_phase(&mut self, name: &str, client: UnixStream) {
+        // The real root has been reached, so the next SIGTERM is the shutdown's.
+        self.expects_sigterm = false;
+        send_reply(&client, &ControlReply::working(IO_TIMEOUT));
+        match self.session.enter_phase(name) {
+            Ok(hold) => reply_after_hold(client, hold),
+            Err(error) => refuse(client, error),
         }
-        other => protocol::send(&stream, &Reply::last(other.map(drop))).unwrap_or_default(),
     }
+
+    fn hand_over(&mut self, snapshot_version: u32, client: UnixStream) -> Option<DaemonExit> {
+        if self.origin == Origin::Unit {
+            refuse(client, anyhow!("the recording has been taken over already"));
+            return None;
+        }
+        if self.logger.is_some() {
+            refuse(client, anyhow!("the process that began the log carries it on"));
+            return None;
+        }
+        match handover::give(&mut self.session, &self.runtime, &client, snapshot_version) {
+            Ok(()) => Some(DaemonExit::HandedOver),
+            Err(error) => {
+                log::info!("no hand-over, so this process carries on: {error:#}");
+                None
+            }
+        }
+    }
+}
+
+/// A user may begin a session at any time, but a boot gets one only if it is an ordinary boot.
+fn ensure_may_begin(setup: &Setup, cmdline: &Cmdline, origin: Origin) -> Result<()> {
+    if origin == Origin::Unit && runtime::has_started(&setup.runtime_dir) {
+        bail!("a recording has already run since the kernel started");
+    }
+    if origin != Origin::Hand
+        && let Some(reason) = guard::special_boot(&setup.host, cmdline)
+    {
+        bail!("nothing is replayed or learned, because {reason}");
+    }
+    Ok(())
+}
+
+/// The session goes ahead without the event log if that cannot start.
+fn start_log(host: &Arc<Host>, runtime: &RuntimeDir) -> Option<Logger> {
+    let output = runtime.create(EVENT_LOG);
+    match output.and_then(|output| Logger::start(host, output, BUFFER_BYTES)) {
+        Ok(logger) => Some(logger),
+        Err(error) => {
+            log::warn!("{error:#}");
+            None
+        }
+    }
+}
+
+/// Sends the last reply once the hold is over. A thread waits, so that other clients are served.
+fn reply_after_hold(client: UnixStream, hold: Hold) {
+    send_reply(&client, &ControlReply::working(hold.limit));
+    let wait = move || {
+        hold.wait();
+        reply_and_close(client, Ok(()));
+    };
+    // If no thread can start, the stream closes, and that also lets the client go on.
+    thread::Builder::new().name("hold".into()).spawn(wait).or_log("start a thread for the hold");
+}
+
+fn refuse(client: UnixStream, error: anyhow::Error) {
+    reply_and_close(client, Err(error));
+}
+
+fn reply_and_close(client: UnixStream, result: Result<()>) {
+    send_reply(&client, &ControlReply::last(result));
+}
+
+#[expect(
+    clippy::unused_result_ok,
+    reason = "a client may be killed or give up at any time, and the session does not depend on it"
+)]
+fn send_reply(client: &UnixStream, reply: &ControlReply) {
+    protocol::send(client, reply).ok();
 }

@@ -1,19 +1,25 @@
-//! Boots that would teach the wrong thing.
+//! Recognises boots that are unlike the usual one, and would spoil the plan if they were learned.
 
 use crate::host::Host;
 use crate::settings::cmdline::Cmdline;
 
-/// Why this boot is no ordinary one, as far as can be known when it begins.
+/// Why this boot is not an ordinary one, as far as can be known when it begins.
 pub fn special_boot(host: &Host, cmdline: &Cmdline) -> Option<String> {
-    let update =
-        ["/system-update", "/etc/system-update"].into_iter().find(|at| host.root.exists(at));
-    let is_crash_dump = host.kernel.proc.open("vmcore", rustix::fs::OFlags::PATH).is_ok();
-    (cmdline.special.as_ref().map(|word| format!("the kernel command line has `{word}`")))
-        .or(update.map(|link| format!("{link} asks for an offline update")))
-        .or(is_crash_dump.then(|| "this kernel was started to save a crash dump".to_owned()))
+    if let Some(word) = &cmdline.special {
+        return Some(format!("the kernel command line has `{word}`"));
+    }
+    for link in ["/system-update", "/etc/system-update"] {
+        if host.root.exists(link) {
+            return Some(format!("{link} asks for an offline update"));
+        }
+    }
+    if host.kernel.proc.open("vmcore", rustix::fs::OFlags::PATH).is_ok() {
+        return Some("this kernel was started to save a crash dump".to_owned());
+    }
+    None
 }
 
-/// A boot can also end up in a repair shell by failing.
+/// Whether a boot that began as an ordinary one has failed into a repair shell.
 pub fn fell_into_rescue(host: &Host) -> bool {
     ["emergency.service", "rescue.service"].iter().any(|unit| is_running(host, unit))
 }

@@ -4,88 +4,108 @@
 //! until the new one confirms, so a failure on either side loses nothing.
 
 use super::client::await_reply;
-use super::protocol::{self, PROMPTLY, Reply, Request};
-use super::runtime::Runtime;
+use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
+use super::runtime::RuntimeDir;
 use crate::session::{Session, Setup, Snapshot};
 use crate::store::LARGEST_FILE;
 use crate::store::envelope::{Format, seal, unseal};
+use crate::units::to_usize;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::io::retry_on_intr;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use std::io::{IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
-/// The runtime directory, the listening socket and the fanotify group.
-const SPACE: usize = rustix::cmsg_space!(ScmRights(3));
+/// Room for three descriptors: the runtime directory, the listening socket and the fanotify group.
+const ANCILLARY_LEN: usize = rustix::cmsg_space!(ScmRights(3));
 
 /// The old process's side. After an error the session carries on here.
 pub(super) fn give(
     session: &mut Session,
-    runtime: &Runtime,
+    runtime: &RuntimeDir,
     stream: &UnixStream,
-    wanted: u32,
+    snapshot_version: u32,
 ) -> Result<()> {
-    if wanted != Snapshot::VERSION {
+    if snapshot_version != Snapshot::VERSION {
         let reason = "the initramfs holds another release, which carries on by itself";
-        protocol::send(stream, &Reply { error: Some(reason.into()), ..Reply::default() })?;
-        bail!("the new process asks for snapshot format {wanted}");
+        protocol::send(
+            stream,
+            &ControlReply { error: Some(reason.into()), ..ControlReply::default() },
+        )?;
+        bail!("the new process asks for snapshot format {snapshot_version}");
     }
-    let given = send(session, runtime, stream);
-    if given.is_err() {
+    let result = send_session(session, runtime, stream);
+    if result.is_err() {
         session.carry_on()?;
     }
-    given
+    result
 }
 
-fn send(session: &mut Session, runtime: &Runtime, mut stream: &UnixStream) -> Result<()> {
+fn send_session(
+    session: &mut Session,
+    runtime: &RuntimeDir,
+    mut stream: &UnixStream,
+) -> Result<()> {
     let (snapshot, group) = session.suspend();
     let bytes = seal(&snapshot)?;
     protocol::send(
         stream,
-        &Reply { snapshot_bytes: Some(bytes.len() as u64), ..Reply::last(Ok(())) },
+        &ControlReply { snapshot_bytes: Some(bytes.len() as u64), ..ControlReply::last(Ok(())) },
     )?;
     let own = [runtime.dir.as_fd(), runtime.listener.as_fd()];
     let descriptors: Vec<_> = own.into_iter().chain(group).collect();
-    let mut space = [MaybeUninit::uninit(); SPACE];
-    let mut attached = SendAncillaryBuffer::new(&mut space);
-    attached.push(SendAncillaryMessage::ScmRights(&descriptors));
-    retry_on_intr(|| sendmsg(stream, &[IoSlice::new(&[0])], &mut attached, SendFlags::NOSIGNAL))?;
+    send_descriptors(stream, &descriptors)?;
     stream.write_all(&bytes)?;
-    let confirmation: Request = protocol::receive(stream, 2 * PROMPTLY)?;
-    ensure!(confirmation == Request::TakenOver, "the new process did not confirm");
-    Ok(protocol::send(stream, &Reply::default())?)
+    let confirmation: ControlRequest = protocol::receive(stream, 2 * IO_TIMEOUT)?;
+    ensure!(confirmation == ControlRequest::TakenOver, "the new process did not confirm");
+    Ok(protocol::send(stream, &ControlReply::default())?)
 }
 
 /// The new process's side.
-pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Runtime)> {
+pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, RuntimeDir)> {
     ensure!(protocol::is_root(stream), "whoever listens in the runtime directory is not root");
-    protocol::send(stream, &Request::TakeOver { snapshot: Snapshot::VERSION })?;
+    protocol::send(stream, &ControlRequest::TakeOver { snapshot: Snapshot::VERSION })?;
     let reply = await_reply(stream)?;
     let Some(length) = reply.snapshot_bytes.filter(|&length| length <= LARGEST_FILE) else {
         bail!(reply.error.unwrap_or("the recorder sent no snapshot".into()));
     };
-    stream.set_read_timeout(Some(PROMPTLY))?;
-    let mut space = [MaybeUninit::uninit(); SPACE];
-    let mut attached = RecvAncillaryBuffer::new(&mut space);
-    retry_on_intr(|| {
-        recvmsg(stream, &mut [IoSliceMut::new(&mut [0])], &mut attached, RecvFlags::CMSG_CLOEXEC)
-    })?;
-    let descriptors = attached.drain().flat_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(descriptors) => descriptors.collect(),
-        _ => Vec::new(),
-    });
-    let mut descriptors = descriptors.collect::<Vec<OwnedFd>>().into_iter();
+    stream.set_read_timeout(Some(IO_TIMEOUT))?;
+    let mut descriptors = receive_descriptors(stream)?.into_iter();
     let (dir, listener) =
         descriptors.next().zip(descriptors.next()).context("the recorder sent no descriptors")?;
-    let mut bytes = vec![0; length as usize];
+    let mut bytes = vec![0; to_usize(length)];
     stream.read_exact(&mut bytes)?;
     let mut session = Session::adopt(setup, unseal(&bytes)?, descriptors.next())?;
-    protocol::send(stream, &Request::TakenOver)?;
-    // Without this answer the old process has given up waiting and is still in charge.
+    protocol::send(stream, &ControlRequest::TakenOver)?;
+    // If this answer does not come, the old process has given up waiting and is still in charge.
     await_reply(stream)?;
     session.carry_on()?;
-    Ok((session, Runtime { dir: dir.into(), listener: listener.into() }))
+    Ok((session, RuntimeDir { dir: dir.into(), listener: listener.into() }))
+}
+
+/// Descriptors cannot travel without data, so they are attached to a single zero byte.
+fn send_descriptors(stream: &UnixStream, descriptors: &[BorrowedFd]) -> Result<()> {
+    let mut space = [MaybeUninit::uninit(); ANCILLARY_LEN];
+    let mut ancillary = SendAncillaryBuffer::new(&mut space);
+    ancillary.push(SendAncillaryMessage::ScmRights(descriptors));
+    retry_on_intr(|| sendmsg(stream, &[IoSlice::new(&[0])], &mut ancillary, SendFlags::NOSIGNAL))?;
+    Ok(())
+}
+
+fn receive_descriptors(stream: &UnixStream) -> Result<Vec<OwnedFd>> {
+    let mut space = [MaybeUninit::uninit(); ANCILLARY_LEN];
+    let mut ancillary = RecvAncillaryBuffer::new(&mut space);
+    retry_on_intr(|| {
+        recvmsg(stream, &mut [IoSliceMut::new(&mut [0])], &mut ancillary, RecvFlags::CMSG_CLOEXEC)
+    })?;
+    let mut descriptors = Vec::new();
+    for message in ancillary.drain() {
+        if let RecvAncillaryMessage::ScmRights(received) = message {
+            descriptors.extend(received);
+        }
+    }
+    Ok(descriptors)
 }

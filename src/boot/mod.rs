@@ -9,4 +9,4 @@ pub mod runtime;
 pub mod settle;
 
 pub use daemon::{Origin, launch};
-pub use protocol::Request;
+pub use protocol::ControlRequest;

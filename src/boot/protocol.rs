@@ -2,6 +2,8 @@
 //!
 //! The two ends are often different releases, so unknown fields are ignored and none is removed.
 
+use crate::logging::{self, OrLog};
+use anyhow::anyhow;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
@@ -12,15 +14,17 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 const VERSION: u32 = 1;
-const LONGEST_LINE: usize = 1 << 20;
-/// More than any setting can ask for.
-const LONGEST_PATIENCE: Duration = Duration::from_secs(2 * 86_400);
+const MAX_LINE_LEN: usize = 1 << 20;
+/// Caps a timeout that the other end names. It is more than any setting can ask for.
+const MAX_TIMEOUT: Duration = Duration::from_secs(2 * 86_400);
 /// How long either end waits for something that should come at once.
-pub const PROMPTLY: Duration = Duration::from_secs(5);
+pub const IO_TIMEOUT: Duration = Duration::from_secs(5);
+/// Added to the time that work may take, so that the client does not give up first.
+const REPLY_MARGIN: Duration = Duration::from_secs(2);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
-pub enum Request {
+pub enum ControlRequest {
     Phase {
         name: String,
     },
@@ -31,13 +35,13 @@ pub enum Request {
     TakeOver {
         snapshot: u32,
     },
-    /// The snapshot has been taken in, and the old process may go.
+    /// The snapshot has been loaded, and the old process may exit.
     TakenOver,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Reply {
+pub struct ControlReply {
     /// Lines that the background process has logged since its last reply.
     pub log: Vec<String>,
     /// Set on a reply that is not the last: the next one comes within this time.
@@ -48,23 +52,23 @@ pub struct Reply {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Versioned<T> {
+struct VersionedMessage<T> {
     protocol: u32,
     #[serde(flatten)]
     message: T,
 }
 
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    let mut line = serde_json::to_vec(&Versioned { protocol: VERSION, message })?;
+    let mut line = serde_json::to_vec(&VersionedMessage { protocol: VERSION, message })?;
     line.push(b'\n');
-    stream.set_write_timeout(Some(PROMPTLY))?;
+    stream.set_write_timeout(Some(IO_TIMEOUT))?;
     stream.write_all(&line)
 }
 
-pub fn receive<T: DeserializeOwned>(stream: &UnixStream, patience: Duration) -> io::Result<T> {
-    let timed = Timed { stream, deadline: Instant::now() + patience.min(LONGEST_PATIENCE) };
-    read_message(timed).map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock => io::Error::other(format!("no answer within {patience:?}")),
+pub fn receive<T: DeserializeOwned>(stream: &UnixStream, timeout: Duration) -> io::Result<T> {
+    let reader = DeadlineReader { stream, deadline: Instant::now() + timeout.min(MAX_TIMEOUT) };
+    read_message(reader).map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => io::Error::other(format!("no answer within {timeout:?}")),
         _ => error,
     })
 }
@@ -73,7 +77,7 @@ pub fn receive<T: DeserializeOwned>(stream: &UnixStream, patience: Duration) -> 
 pub fn read_message<T: DeserializeOwned>(mut input: impl Read) -> io::Result<T> {
     let (mut line, mut byte) = (Vec::new(), [0]);
     while line.last() != Some(&b'\n') {
-        if line.len() == LONGEST_LINE {
+        if line.len() == MAX_LINE_LEN {
             return Err(io::Error::other("the message is past the limit of 1 MiB"));
         }
         input.read_exact(&mut byte).map_err(|error| match error.kind() {
@@ -82,20 +86,20 @@ pub fn read_message<T: DeserializeOwned>(mut input: impl Read) -> io::Result<T> 
         })?;
         line.push(byte[0]);
     }
-    Ok(serde_json::from_slice::<Versioned<T>>(&line)?.message)
+    Ok(serde_json::from_slice::<VersionedMessage<T>>(&line)?.message)
 }
 
 pub fn is_root(peer: &UnixStream) -> bool {
     rustix::net::sockopt::socket_peercred(peer).is_ok_and(|peer| peer.uid.is_root())
 }
 
-/// One deadline for a whole message, however slowly its bytes come.
-struct Timed<'a> {
+/// Applies one deadline to a whole message, however slowly its bytes come.
+struct DeadlineReader<'a> {
     stream: &'a UnixStream,
     deadline: Instant,
 }
 
-impl Read for Timed<'_> {
+impl Read for DeadlineReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             match recv(self.stream, &mut *buffer, RecvFlags::DONTWAIT) {
@@ -103,20 +107,30 @@ impl Read for Timed<'_> {
                 received => return Ok(received?.0),
             }
             let left = Timespec::try_from(self.deadline - Instant::now()).ok();
-            poll(&mut [PollFd::new(self.stream, PollFlags::IN)], left.as_ref()).ok();
+            poll(&mut [PollFd::new(self.stream, PollFlags::IN)], left.as_ref())
+                .or_log("poll the control socket");
         }
     }
 }
 
-impl Reply {
-    /// Not the last reply: the work may take `limit`.
+impl ControlReply {
+    /// Tells the client to wait for another reply, since the work may take `limit`.
     pub fn working(limit: Duration) -> Self {
-        let more_within_ms = Some((limit + Duration::from_secs(2)).as_millis() as u64);
+        let more_within_ms =
+            Some((limit + REPLY_MARGIN).as_millis().try_into().unwrap_or(u64::MAX));
         Self { more_within_ms, ..Self::last(Ok(())) }
     }
 
+    /// It takes the undelivered log lines, so build it after all that the client should hear of.
     pub fn last(result: anyhow::Result<()>) -> Self {
         let error = result.err().map(|error| format!("{error:#}"));
-        Self { log: crate::logging::take_undelivered(), error, ..Self::default() }
+        Self { log: logging::take_undelivered(), error, ..Self::default() }
+    }
+
+    pub fn into_result(self) -> anyhow::Result<()> {
+        match self.error {
+            Some(error) => Err(anyhow!(error)),
+            None => Ok(()),
+        }
     }
 }

@@ -1,6 +1,7 @@
-//! The runtime directory, which identifies an instance.
+//! The runtime directory, which identifies an instance: its locks, its socket and its small files.
 
-use anyhow::{Context, Result, ensure};
+use crate::logging::OrLog;
+use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{AtFlags, Mode, OFlags, openat, unlinkat};
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, Write};
@@ -12,95 +13,115 @@ use std::time::Duration;
 
 const SOCKET: &str = "control";
 const PID: &str = "pid";
-/// Left behind for the rest of the boot, and so also for a soft reboot.
+/// It stays until the kernel restarts, so that a soft reboot begins no second session.
 const STARTED: &str = "started";
-const LONGEST_SOCKET_PATH: usize = 100;
-/// `is_recording` holds the lock for a moment.
-const LOCK_TRIES: usize = 20;
+const APPS_LOCK: &str = "apps.lock";
+const MAX_SOCKET_PATH_LEN: usize = 100;
+const MAX_LOCK_TRIES: usize = 20;
 const LOCK_RETRY: Duration = Duration::from_millis(5);
 
-/// Held for as long as an instance lives, and passed on when it hands over.
-pub(super) struct Runtime {
-    /// Locked.
+/// A recorder's claim on the directory. It lasts as long as the session, across a hand-over.
+pub(super) struct RuntimeDir {
+    /// It holds an exclusive `flock`.
     pub dir: File,
     pub listener: UnixListener,
 }
 
-impl Runtime {
+impl RuntimeDir {
     pub fn claim(path: &Path) -> Result<Self> {
-        let dir = open_dir(path)?;
-        let is_taken = |_| {
-            let is_taken = matches!(dir.try_lock(), Err(TryLockError::WouldBlock));
-            is_taken.then(|| std::thread::sleep(LOCK_RETRY)).is_some()
-        };
-        ensure!(
-            !(0..LOCK_TRIES).all(is_taken),
-            "another instance is already recording, with its socket in {}",
-            path.display()
-        );
-        let listen = || {
-            fs::remove_file(path.join(SOCKET)).ok();
-            let listener = UnixListener::bind(socket_path(path, &dir))?;
-            fs::set_permissions(path.join(SOCKET), Permissions::from_mode(0o600)).map(|()| listener)
-        };
-        let listener = listen().with_context(|| format!("cannot listen in {}", path.display()))?;
-        create_in(&dir, STARTED).ok();
+        let dir = create_dir(path)?;
+        lock_for_recording(path, &dir)?;
+        let listener =
+            listen(path, &dir).with_context(|| format!("cannot listen in {}", path.display()))?;
+        create_file(&dir, STARTED).or_log("note that a recording has started");
         Ok(Self { dir, listener })
     }
 
+    pub fn create(&self, name: &str) -> Result<File> {
+        create_file(&self.dir, name)
+    }
+
     pub fn write_pid(&self) {
-        create_in(&self.dir, PID).map(|mut file| writeln!(file, "{}", std::process::id())).ok();
+        if let Some(mut file) = self.create(PID).or_log("create the pid file") {
+            writeln!(file, "{}", std::process::id()).or_log("write the pid file");
+        }
     }
 
     /// Removes the socket, so that clients know at once that nobody is there.
     pub fn release(self) {
         for name in [SOCKET, PID] {
-            unlinkat(&self.dir, name, AtFlags::empty()).ok();
+            unlinkat(&self.dir, name, AtFlags::empty()).or_log(format_args!("remove `{name}`"));
         }
-        // A process that failed to take over may still have the directory open.
-        self.dir.unlock().ok();
+        // Closing is not enough: a process that failed to take over may share the descriptor.
+        self.dir.unlock().or_log("unlock the runtime directory");
     }
 }
 
-pub fn open_dir(path: &Path) -> Result<File> {
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
-    let dir = made.and_then(|()| File::open(path));
-    dir.with_context(|| format!("cannot use the runtime directory {}", path.display()))
-}
-
-/// An empty file that only root can read.
-pub fn create_in(dir: &File, name: &str) -> Result<File> {
-    let harmless = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | harmless;
-    let file = openat(dir, name, flags, Mode::RUSR | Mode::WUSR);
-    file.map(File::from).with_context(|| format!("cannot create {name} in the runtime directory"))
+/// Whether a recorder is alive.
+///
+/// Unlike a pid file, its lock shows in every namespace, and goes when it is killed.
+pub fn is_recording(path: &Path) -> bool {
+    File::open(path).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 pub(super) fn has_started(path: &Path) -> bool {
     path.join(STARTED).exists()
 }
 
-/// Unlike a pid file, the lock shows in any namespace, and goes when its owner is killed.
-pub fn is_recording(path: &Path) -> bool {
-    File::open(path).is_ok_and(|at| matches!(at.try_lock_shared(), Err(TryLockError::WouldBlock)))
+pub(super) fn connect(path: &Path) -> io::Result<UnixStream> {
+    let dir = File::open(path)?;
+    UnixStream::connect(socket_path(path, &dir))
 }
 
-/// None if no instance is listening.
-pub(super) fn connect(path: &Path) -> io::Result<Option<UnixStream>> {
-    match File::open(path).and_then(|dir| UnixStream::connect(socket_path(path, &dir))) {
-        Err(e)
-            if matches!(e.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) =>
-        {
-            Ok(None)
+/// Keeps a second launch service from starting for as long as the returned file is open.
+pub fn lock_apps_service(path: &Path) -> Result<File> {
+    let lock = create_file(&create_dir(path)?, APPS_LOCK)?;
+    ensure!(lock.try_lock().is_ok(), "the service is already running in {}", path.display());
+    Ok(lock)
+}
+
+/// It tries several times, because `is_recording` in another process holds the lock for a moment.
+fn lock_for_recording(path: &Path, dir: &File) -> Result<()> {
+    for _ in 0..MAX_LOCK_TRIES {
+        match dir.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_RETRY),
+            result => {
+                // A file system that has no locks is no reason to record nothing.
+                result.or_log("lock the runtime directory");
+                return Ok(());
+            }
         }
-        connected => connected.map(Some),
     }
+    bail!("another instance is already recording, with its socket in {}", path.display())
 }
 
-/// A socket's address is short, so a long one goes through the directory's descriptor.
+#[expect(clippy::unused_result_ok, reason = "if a stale socket stays, `bind` reports it")]
+fn listen(path: &Path, dir: &File) -> io::Result<UnixListener> {
+    fs::remove_file(path.join(SOCKET)).ok();
+    let listener = UnixListener::bind(socket_path(path, dir))?;
+    fs::set_permissions(path.join(SOCKET), Permissions::from_mode(0o600))?;
+    Ok(listener)
+}
+
+/// Creates the directory if it is missing, and opens it.
+fn create_dir(path: &Path) -> Result<File> {
+    let context = || format!("cannot use the runtime directory {}", path.display());
+    DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(context)?;
+    File::open(path).with_context(context)
+}
+
+/// Creates an empty file that only root can read.
+fn create_file(dir: &File, name: &str) -> Result<File> {
+    let harmless = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | harmless;
+    let file = openat(dir, name, flags, Mode::RUSR | Mode::WUSR);
+    file.map(File::from).with_context(|| format!("cannot create {name} in the runtime directory"))
+}
+
+/// A socket's address has a small size limit, so a long path goes through the directory's descriptor.
 fn socket_path(path: &Path, dir: &File) -> PathBuf {
     let socket = path.join(SOCKET);
-    if socket.as_os_str().len() <= LONGEST_SOCKET_PATH {
+    if socket.as_os_str().len() <= MAX_SOCKET_PATH_LEN {
         return socket;
     }
     format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd()).into()

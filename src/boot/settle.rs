@@ -1,8 +1,9 @@
 //! Decides when the boot is over.
 
-use super::protocol::Request;
+use super::protocol::ControlRequest;
 use super::{client, guard, runtime};
 use crate::host::Host;
+use crate::logging::OrLog;
 use crate::settings::Settings;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -10,47 +11,47 @@ use std::time::{Duration, Instant};
 
 const DISPLAY_MANAGER: &str = "/etc/systemd/system/display-manager.service";
 const SESSIONS: &str = "/run/systemd/sessions";
-const CHECK_PERIOD: Duration = Duration::from_millis(500);
+const MIN_CHECK_PERIOD: Duration = Duration::from_millis(50);
+const MAX_CHECK_PERIOD: Duration = Duration::from_millis(500);
 
 /// Returns once the boot has settled, or the recorder has ended at its own time limit.
 pub fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
     let began = Instant::now();
-    let wait_for = |is_done: &dyn Fn() -> bool| {
+    let check_period = settings.settle.clamp(MIN_CHECK_PERIOD, MAX_CHECK_PERIOD);
+    let wait_until = |is_done: &dyn Fn() -> bool| {
         while !is_done() && runtime::is_recording(runtime_dir) && began.elapsed() < settings.limit {
-            std::thread::sleep(CHECK_PERIOD.min(settings.settle).max(CHECK_PERIOD / 10));
+            std::thread::sleep(check_period);
         }
     };
-    let settle = || {
-        let since = Instant::now();
-        wait_for(&|| since.elapsed() >= settings.settle);
-    };
+    let mut booted_at = began;
     if let Some(unit) = &settings.end_unit {
-        wait_for(&|| is_active(unit));
-        client::ask(runtime_dir, &Request::Booted).ok();
-        return settle();
-    }
-    let since = Instant::now();
-    wait_for(&|| has_user_session(host) || since.elapsed() >= settings.settle);
-    if awaits_login(host) {
-        wait_for(&|| has_user_session(host));
-        settle();
+        wait_until(&|| is_active(unit));
+        client::ask(runtime_dir, &ControlRequest::Booted).or_log("report the end of the boot");
+        booted_at = Instant::now();
     } else {
-        wait_for(&|| since.elapsed() >= settings.settle);
+        // This gives a display manager time to start.
+        wait_until(&|| has_user_session(host) || began.elapsed() >= settings.settle);
+        if awaits_login(host) {
+            wait_until(&|| has_user_session(host));
+            booted_at = Instant::now();
+        }
     }
+    wait_until(&|| booted_at.elapsed() >= settings.settle);
 }
 
-/// A display manager that is installed but not started, as on a server, brings no login.
+/// Whether a display manager is running. One that is only installed, as on a server, brings no login.
 fn awaits_login(host: &Host) -> bool {
     let alias = host.root.outside(DISPLAY_MANAGER);
     let unit = std::fs::read_link(&alias).unwrap_or(alias);
     unit.file_name().is_some_and(|name| guard::is_running(host, &name.to_string_lossy()))
 }
 
-/// Greeters and service managers have sessions too, of other classes.
+/// Whether a local user is logged in. Greeters and service managers have sessions of other classes.
 fn has_user_session(host: &Host) -> bool {
-    let entries = std::fs::read_dir(host.root.outside(SESSIONS)).into_iter().flatten().flatten();
+    let Ok(entries) = std::fs::read_dir(host.root.outside(SESSIONS)) else { return false };
     // The directory also holds a FIFO for each session.
-    let files = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
+    let files =
+        entries.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
     let mut sessions = files.filter_map(|entry| std::fs::read_to_string(entry.path()).ok());
     sessions.any(|session| {
         let has = |wanted| session.lines().any(|line| line == wanted);

@@ -1,5 +1,5 @@
 use super::{Global, let_the_boot_go_on};
-use crate::boot::{Request, client, settle};
+use crate::boot::{ControlRequest, client, settle};
 use crate::host::Host;
 use crate::settings::Settings;
 use anyhow::Result;
@@ -23,5 +23,5 @@ fn finish(global: &Global, args: &Args) -> Result<()> {
         let (settings, _) = Settings::load_what_is_valid(&host.root);
         settle::wait(&host, &settings, &global.runtime_dir);
     }
-    client::ask(&global.runtime_dir, &Request::Finish)
+    client::ask(&global.runtime_dir, &ControlRequest::Finish)
 }

@@ -1,5 +1,5 @@
 use super::{Global, let_the_boot_go_on};
-use crate::boot::{Request, client};
+use crate::boot::{ControlRequest, client};
 use crate::plan::trace::is_phase_name;
 use std::process::ExitCode;
 
@@ -13,7 +13,7 @@ pub struct Args {
 pub fn run(global: &Global, args: &Args) -> ExitCode {
     let_the_boot_go_on(client::ask(
         &global.runtime_dir,
-        &Request::Phase { name: args.name.clone() },
+        &ControlRequest::Phase { name: args.name.clone() },
     ))
 }
 
