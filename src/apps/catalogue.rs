@@ -1,17 +1,17 @@
-//! The applications that have a plan: which keep it, and which is likely to be launched next.
+//! The applications that have a plan: which of them keep it, and which is likely to be launched next.
 
 use crate::plan::Plan;
-use crate::plan::pages::PAGE_LIMIT;
 use crate::plan::path::FilePath;
 use crate::predict::Predictor;
 use crate::store::envelope::Format;
 use crate::store::kinds::{self, StoredKind};
+use crate::units::{Bytes, MAX_PAGES, Millis, PageRange, Pages, to_usize};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_APPS: usize = 64;
 /// An application that was in memory anyway at its first launch in this many boots needs no plan.
-const WARM_BOOTS_ALLOWED: u8 = 3;
-const SENTINELS: u64 = 8;
+const MAX_WARM_BOOTS: u8 = 3;
+const MAX_SENTINELS: u64 = 8;
 const DEPTH: u8 = 3;
 const MAX_CONTEXTS: u32 = 2048;
 const MIN_CONFIDENCE: f32 = 0.6;
@@ -32,16 +32,17 @@ pub struct App {
     /// Its file name and a hash of its path.
     pub name: String,
     pub program: FilePath,
-    /// Whose launch earned it its place.
+    /// The user whose launch first gave it a plan.
     pub user: u32,
     pub launches: u32,
-    pub planned_bytes: u64,
+    pub planned_bytes: Bytes,
     /// How long a launch goes on reading.
-    pub usual_ms: u32,
+    pub usual_length: Millis,
     /// Pages spread over the plan. If all are in memory, the rest probably is too.
-    pub sentinels: Vec<(FilePath, u64)>,
+    pub sentinels: Vec<(FilePath, Pages)>,
+    /// In how many boots its first launch was warm, since it was last launched cold.
     warm_boots: u8,
-    /// It was loaded on a guess, so being in memory says nothing against it.
+    /// It was loaded on a guess, so its next warm launch does not count in `warm_boots`.
     anticipated: bool,
 }
 
@@ -57,7 +58,7 @@ impl Catalogue {
         self.apps.iter().find(|app| app.name == name)
     }
 
-    /// Enters a launch that waited for the disk, and the plan that came of it.
+    /// Records a launch that waited for the disk, and the plan that came of it.
     pub fn launched_cold(&mut self, name: &str, program: &FilePath, user: u32, plan: &Plan) {
         let known = self.take(name);
         self.apps.push(App {
@@ -65,34 +66,32 @@ impl Catalogue {
             program: program.clone(),
             user: known.as_ref().map_or(user, |app| app.user),
             launches: known.map_or(0, |app| app.launches).saturating_add(1),
-            planned_bytes: plan.bytes(),
-            usual_ms: u32::try_from(plan.length_ms()).unwrap_or(u32::MAX),
+            planned_bytes: Bytes(plan.bytes()),
+            usual_length: Millis(plan.length_ms().try_into().unwrap_or(u32::MAX)),
             sentinels: sentinels(plan),
             warm_boots: 0,
             anticipated: false,
         });
-        self.predictor_sees(name);
+        self.train_predictor(name);
         if self.apps.len() > MAX_APPS {
-            // The user with the most gives way, so that nobody can crowd the others out.
-            let held = |app: &App| self.apps.iter().filter(|other| other.user == app.user).count();
-            let most = self.apps.iter().map(held).max();
-            let oldest = self.apps.iter().find(|app| Some(held(app)) == most);
-            oldest.map(|app| app.name.clone()).inspect(|name| self.forget(name));
+            self.evict_one();
         }
     }
 
-    /// Enters a launch that found its pages in memory.
+    /// Records a launch that found its pages in memory.
     pub fn launched_warm(&mut self, name: &str, is_first_of_boot: bool) {
         let Some(mut app) = self.take(name) else { return };
         let was_anticipated = std::mem::take(&mut app.anticipated);
         app.launches = app.launches.saturating_add(1);
-        app.warm_boots =
-            app.warm_boots.saturating_add((is_first_of_boot && !was_anticipated).into());
-        if app.warm_boots >= WARM_BOOTS_ALLOWED {
-            return self.forget(name);
+        if is_first_of_boot && !was_anticipated {
+            app.warm_boots = app.warm_boots.saturating_add(1);
+        }
+        if app.warm_boots >= MAX_WARM_BOOTS {
+            self.forget(name);
+            return;
         }
         self.apps.push(app);
-        self.predictor_sees(name);
+        self.train_predictor(name);
     }
 
     /// The applications that are likely to come next, which the caller is to load.
@@ -100,7 +99,9 @@ impl Catalogue {
         let mut names = self.predictor.chain(MIN_CONFIDENCE, MAX_ANTICIPATED);
         names.retain(|name| self.apps.last().is_some_and(|last| last.name != *name));
         names.dedup();
-        self.apps.iter_mut().for_each(|app| app.anticipated |= names.contains(&app.name));
+        for app in &mut self.apps {
+            app.anticipated |= names.contains(&app.name);
+        }
         names
     }
 
@@ -109,33 +110,54 @@ impl Catalogue {
         self.predictor.retain(|event| event != name);
     }
 
-    fn take(&mut self, name: &str) -> Option<App> {
-        Some(self.apps.remove(self.apps.iter().position(|app| app.name == name)?))
+    /// Drops the oldest application of the user who has the most, so that nobody can crowd the
+    /// others out.
+    fn evict_one(&mut self) {
+        let count_for = |user| self.apps.iter().filter(|app| app.user == user).count();
+        let max_count = self.apps.iter().map(|app| count_for(app.user)).max();
+        if let Some(oldest) = self.apps.iter().find(|app| Some(count_for(app.user)) == max_count) {
+            let name = oldest.name.clone();
+            self.forget(&name);
+        }
     }
 
-    fn predictor_sees(&mut self, name: &str) {
+    fn take(&mut self, name: &str) -> Option<App> {
+        let index = self.apps.iter().position(|app| app.name == name)?;
+        Some(self.apps.remove(index))
+    }
+
+    fn train_predictor(&mut self, name: &str) {
         if let Some(guess) = self.predictor.chain(MIN_CONFIDENCE, 1).first() {
             self.guesses = self.guesses.saturating_add(1);
-            self.right_guesses = self.right_guesses.saturating_add((guess == name).into());
+            if guess == name {
+                self.right_guesses = self.right_guesses.saturating_add(1);
+            }
         }
         self.predictor.learn(name.to_owned());
     }
 }
 
-fn sentinels(plan: &Plan) -> Vec<(FilePath, u64)> {
-    let runs = plan.files.iter().flat_map(|file| file.spans.iter().map(move |span| (file, span)));
-    let pages = runs.flat_map(|(file, span)| span.pages.clone().map(move |page| (file, page)));
-    let step = (plan.bytes() / crate::plan::pages::PAGE_BYTES).div_ceil(SENTINELS).max(1) as usize;
-    pages.skip(step / 2).step_by(step).map(|(file, page)| (file.path.clone(), page)).collect()
+/// Picks pages at even intervals through the plan.
+fn sentinels(plan: &Plan) -> Vec<(FilePath, Pages)> {
+    let pages = plan.files.iter().flat_map(|file| {
+        let pages = file.spans.iter().flat_map(|span| PageRange::from(span.pages.clone()).iter());
+        pages.map(|page| (&file.path, page))
+    });
+    let total = Bytes(plan.bytes()).pages_floor();
+    let step = to_usize(total.0.div_ceil(MAX_SENTINELS)).max(1);
+    pages.skip(step / 2).step_by(step).map(|(path, page)| (path.clone(), page)).collect()
 }
 
 impl Format for Catalogue {
     const KIND: StoredKind = kinds::CATALOGUE;
 
     fn check(&self) -> Result<(), &'static str> {
-        let plain = self.apps.iter().all(|app| !app.name.contains('/'));
-        let mut pages = self.apps.iter().flat_map(|app| &app.sentinels).map(|(_, page)| *page);
-        let valid = plain && pages.all(|page| page < PAGE_LIMIT);
-        valid.then_some(()).ok_or("an application's entry is impossible")
+        for app in &self.apps {
+            // The name becomes part of a path.
+            if app.name.contains('/') || app.sentinels.iter().any(|(_, page)| *page >= MAX_PAGES) {
+                return Err("an application's entry is impossible");
+            }
+        }
+        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! The catalogue on disk, and the applications' files beside it.
 
-use crate::apps::catalogue::{App, Catalogue};
-use crate::apps::open_order::OpenOrder;
+use super::catalogue::{App, Catalogue};
+use super::open_order::OpenOrder;
 use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::Plan;
@@ -19,55 +19,80 @@ pub(super) fn load_or_restart(root: &Root) -> Result<Catalogue> {
 }
 
 /// Saves what `edit` does, and removes the files of every application that is then not listed.
-pub(super) fn change<T>(root: &Root, edit: impl FnOnce(&mut Catalogue) -> T) -> Result<T> {
+pub(super) fn update<T>(root: &Root, edit: impl FnOnce(&mut Catalogue) -> T) -> Result<T> {
     let writer = Writer::lock(root)?;
     let mut catalogue = load_or_restart(root)?;
     let result = edit(&mut catalogue);
     writer.save(CATALOGUE, &catalogue)?;
-    let workloads = catalogue.apps.iter().map(|app| Workload::App(app.name.clone()));
-    let kept: Vec<_> = workloads.flat_map(|it| [it.plan(), it.traces(), it.history()]).collect();
-    for path in root.names(APPS).iter().map(|name| format!("{APPS}/{name}")) {
+    remove_unlisted_files(root, &writer, &catalogue)?;
+    Ok(result)
+}
+
+fn remove_unlisted_files(root: &Root, writer: &Writer, catalogue: &Catalogue) -> Result<()> {
+    let mut listed = Vec::new();
+    for app in &catalogue.apps {
+        let workload = Workload::App(app.name.clone());
+        listed.extend([workload.plan(), workload.traces(), workload.history()]);
+    }
+    for name in root.names(APPS) {
+        let path = format!("{APPS}/{name}");
+        if listed.contains(&path) {
+            continue;
+        }
         let removed = match path.rsplit('.').next() {
-            _ if kept.contains(&path) => Ok(()),
             Some("plan") => writer.remove::<Plan>(&path),
             Some("traces") => writer.remove::<Traces>(&path),
             Some("history") => writer.remove::<History>(&path),
-            _ => Ok(()),
+            _ => continue,
         };
         match removed {
+            // A later release's file is not ours to remove.
             Err(error) if error.is::<Refusal>() => log::warn!("{error:#}"),
             removed => removed?,
         }
     }
-    Ok(result)
+    Ok(())
 }
 
-/// The applications that `word` means: by name, by file name or by path.
+/// The applications that match `word` by name, by file name or by path.
 pub fn find<'a>(catalogue: &'a Catalogue, word: &str) -> Result<Vec<&'a App>> {
-    let means = |app: &&App| {
+    let is_match = |app: &&App| {
         app.name == word
             || app.name.rsplit_once('-').is_some_and(|(label, _)| label == word)
             || app.program.to_text() == word
     };
-    let found: Vec<_> = catalogue.apps.iter().filter(means).collect();
+    let found: Vec<_> = catalogue.apps.iter().filter(is_match).collect();
     if found.is_empty() {
         bail!("no application is called {word:?}: `bootprefetch apps list` names them");
     }
     Ok(found)
 }
 
-/// Forgets those that `words` mean, or with no word all. Returns their names.
+/// Forgets the applications that match `words`, or all if there is no word. Returns their names.
 pub fn forget(root: &Root, words: &[String]) -> Result<Vec<String>> {
-    // Forgetting all is also the way out of a damaged catalogue.
-    let catalogue = if words.is_empty() { load_or_restart(root)? } else { load(root)? };
-    let found = words.iter().map(|word| find(&catalogue, word)).collect::<Result<Vec<_>>>()?;
-    let doomed = if words.is_empty() { catalogue.apps.iter().collect() } else { found.concat() };
-    let names: Vec<_> = doomed.iter().map(|app| app.name.clone()).collect();
-    change(root, |catalogue| match words {
-        [] => *catalogue = Catalogue::default(),
-        _ => names.iter().for_each(|name| catalogue.forget(name)),
-    })?;
-    // It names files of all applications alike.
+    let names = if words.is_empty() { forget_all(root)? } else { forget_matching(root, words)? };
+    // The order of opens has the paths of all applications mixed together, so all of it goes.
     Writer::lock(root)?.remove::<OpenOrder>(OPENS)?;
+    Ok(names)
+}
+
+/// This is also the way out of a damaged catalogue.
+fn forget_all(root: &Root) -> Result<Vec<String>> {
+    let names = load_or_restart(root)?.apps.into_iter().map(|app| app.name).collect();
+    update(root, |catalogue| *catalogue = Catalogue::default())?;
+    Ok(names)
+}
+
+fn forget_matching(root: &Root, words: &[String]) -> Result<Vec<String>> {
+    let catalogue = load(root)?;
+    let mut names = Vec::new();
+    for word in words {
+        names.extend(find(&catalogue, word)?.iter().map(|app| app.name.clone()));
+    }
+    update(root, |catalogue| {
+        for name in &names {
+            catalogue.forget(name);
+        }
+    })?;
     Ok(names)
 }

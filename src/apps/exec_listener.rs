@@ -1,45 +1,53 @@
-//! Hears of every exec through fanotify. It is only told: no exec ever waits for us.
+//! Reports every exec, through fanotify. The events are notifications, so no exec ever waits for us.
 
 use crate::host::Host;
 use crate::host::fanotify::Group;
 use crate::host::lookup::{FileKey, Resolver, Status};
 use crate::host::volume::Volumes;
+use crate::logging::OrLog;
 use crate::plan::path::FilePath;
 use crate::record::resolve::resolve;
 use crate::sys::mapping::Mapping;
+use crate::units::Bytes;
 use nix::sys::fanotify::{FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-/// A program that starts this often in a second is part of a build or a script, and is warm.
-const STORM_EXECS: u32 = 16;
-const STORM_PERIOD: Duration = Duration::from_secs(1);
-const DEAF_FOR: Duration = Duration::from_secs(10);
-const SMALL_TOOL_BYTES: u64 = 256 << 10;
+/// A program that starts more often than this is part of a build or a script, and is warm.
+const MAX_EXECS_PER_PERIOD: u32 = 16;
+const COUNTING_PERIOD: Duration = Duration::from_secs(1);
+/// How long the kernel is told to leave out the execs of such a program.
+const IGNORE_FOR: Duration = Duration::from_secs(10);
+/// A binary up to this size is probably a tool, such as `env`, that only starts another program.
+const MAX_TOOL_SIZE: Bytes = Bytes::kib(256);
 
-pub struct Exec {
+pub struct ExecEvent {
     pub pid: i32,
     pub program: FilePath,
     pub key: FileKey,
     pub is_script: bool,
-    /// Its first page had not arrived yet, and it is more than a small tool that runs another.
+    /// It is a script or a large binary, and its first page was not in memory.
     pub is_cold: bool,
 }
 
-pub struct Execs {
+pub struct ExecListener {
     group: Group,
-    counts: HashMap<FileKey, u32>,
-    counted_since: Instant,
-    /// When the programs that stormed are to be heard again.
-    pub deaf_until: Option<Instant>,
+    exec_counts: HashMap<FileKey, u32>,
+    period_began: Instant,
+    /// When to call [`Self::expire_ignores`], if any program is being ignored.
+    pub ignoring_until: Option<Instant>,
 }
 
-impl Execs {
+impl ExecListener {
     pub fn new() -> io::Result<Self> {
-        let group = Group::new(InitFlags::empty())?;
-        Ok(Self { group, counts: HashMap::new(), counted_since: Instant::now(), deaf_until: None })
+        Ok(Self {
+            group: Group::new(InitFlags::empty())?,
+            exec_counts: HashMap::new(),
+            period_began: Instant::now(),
+            ignoring_until: None,
+        })
     }
 
     pub fn watch(&self, host: &Host, volumes: &Volumes) {
@@ -50,42 +58,57 @@ impl Execs {
         }
     }
 
-    /// One batch of what has happened.
-    pub fn read(&mut self, host: &Host, volumes: &Volumes) -> Vec<Exec> {
-        if self.counted_since.elapsed() > STORM_PERIOD {
-            (self.counts, self.counted_since) = (HashMap::new(), Instant::now());
+    /// Reads one batch of events, without blocking.
+    pub fn read(&mut self, host: &Host, volumes: &Volumes) -> Vec<ExecEvent> {
+        if self.period_began.elapsed() > COUNTING_PERIOD {
+            self.exec_counts = HashMap::new();
+            self.period_began = Instant::now();
         }
-        let events = self.group.read().unwrap_or_default();
-        events.iter().filter_map(|event| self.take_in(host, volumes, event)).collect()
+        let events = self.group.read().or_log("read exec events").unwrap_or_default();
+        events.iter().filter_map(|event| self.examine(host, volumes, event)).collect()
     }
 
-    pub fn hear_all_again_if_due(&mut self) {
-        if self.deaf_until.take_if(|until| *until <= Instant::now()).is_some() {
+    /// Has the ignored programs reported again, if their time is up.
+    pub fn expire_ignores(&mut self) {
+        if self.ignoring_until.is_some_and(|until| until <= Instant::now()) {
+            self.ignoring_until = None;
             self.group.stop_ignoring();
         }
     }
 
-    fn take_in(&mut self, host: &Host, volumes: &Volumes, event: &FanotifyEvent) -> Option<Exec> {
+    fn examine(
+        &mut self,
+        host: &Host,
+        volumes: &Volumes,
+        event: &FanotifyEvent,
+    ) -> Option<ExecEvent> {
         let file = event.fd()?;
         let status = Status::of(file).ok()?;
-        let count = self.counts.entry(status.key()).or_default();
+        let count = self.exec_counts.entry(status.key()).or_default();
         *count += 1;
-        if *count > STORM_EXECS {
-            self.group.ignore(file, MaskFlags::FAN_OPEN_EXEC, MarkFlags::empty()).ok();
-            self.deaf_until.get_or_insert(Instant::now() + DEAF_FOR);
+        if *count > MAX_EXECS_PER_PERIOD {
+            self.ignore(file);
             return None;
         }
+        // This comes first, because the exec is already reading that page.
         let resident = Mapping::new(file, &(0..1)).and_then(|first_page| first_page.resident());
         let (program, _) = resolve(host, volumes, &mut Resolver::new(host), file, &status)?;
         let mut head = [0; 2];
         let is_script = rustix::io::pread(file, &mut head, 0).is_ok() && head == *b"#!";
         let is_cold = resident.is_ok_and(|pages| pages.is_empty())
-            && (is_script || status.stamp.size > SMALL_TOOL_BYTES);
-        Some(Exec { pid: event.pid(), program, key: status.key(), is_script, is_cold })
+            && (is_script || Bytes(status.stamp.size) > MAX_TOOL_SIZE);
+        Some(ExecEvent { pid: event.pid(), program, key: status.key(), is_script, is_cold })
+    }
+
+    fn ignore(&mut self, program: BorrowedFd) {
+        self.group
+            .ignore(program, MaskFlags::FAN_OPEN_EXEC, MarkFlags::empty())
+            .or_log("ignore a program that starts often");
+        self.ignoring_until.get_or_insert(Instant::now() + IGNORE_FOR);
     }
 }
 
-impl AsFd for Execs {
+impl AsFd for ExecListener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.group.as_fd()
     }

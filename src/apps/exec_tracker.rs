@@ -1,162 +1,187 @@
 //! Follows each exec for its first moments, to learn what it is and whether it waits for a disk.
 //!
-//! Most programs have ended, or have read nothing, and so cost a look at `/proc` at most.
+//! Most programs end at once or read nothing, and so cost no more than a look at `/proc`.
 
-use super::execs::Exec;
-use super::identity::{self, Identity, Target};
+use super::exec_listener::ExecEvent;
+use super::identity::{self, AppId, InterpreterTarget};
 use crate::host::Host;
 use crate::host::lookup::FileKey;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
+use crate::units::Bytes;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-const MAX_SUSPECTS: usize = 256;
-const FIRST_LOOK: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-const FOLLOWED_FOR: Duration = Duration::from_secs(2);
-/// An interpreter's arguments show only when its exec is complete.
+const MAX_TRACKED: usize = 256;
+const MAX_AGE: Duration = Duration::from_secs(2);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// An interpreter's arguments show in `/proc` only when its exec is complete.
 const ARGUMENTS_RETRY: Duration = Duration::from_millis(1);
-const OWN_BYTES: u64 = 256 << 10;
-/// Read by anyone since the latest exec: perhaps by a service that works for it.
-const OTHERS_BYTES: u64 = 1 << 20;
-const OTHERS_COUNT_AFTER: Duration = Duration::from_millis(100);
+/// A process that has read more than this from the disks is cold.
+const MAX_WARM_READ: Bytes = Bytes::kib(256);
+/// The latest exec is also cold if the whole system has read more than this since, because a
+/// service may be reading on its behalf.
+const MAX_WARM_SYSTEM_READ: Bytes = Bytes::mib(1);
+const MIN_AGE_FOR_SYSTEM_READ: Duration = Duration::from_millis(100);
 
-pub struct Launch {
-    pub app: Identity,
+/// One launch is reported twice at most: when it has a name, and when it turns out to be cold.
+pub struct AppLaunch {
+    pub app: AppId,
     pub pid: i32,
     /// It has been seen to read from a disk.
     pub is_cold: bool,
 }
 
-enum Program {
+enum ExecKind {
+    /// Its arguments, which name the application, have not been read yet.
     Interpreter(FilePath, FileKey),
-    /// A script is the application for all that it starts.
-    App {
-        app: Identity,
-        is_script: bool,
-    },
+    /// Processes that a script starts are attributed to the script.
+    App { app: AppId, is_script: bool },
 }
 
-struct Suspect {
+struct TrackedExec {
     pid: i32,
-    runs: Program,
+    kind: ExecKind,
     began: Instant,
-    next_look: Instant,
-    disk_bytes: u64,
-    is_cold: bool,
+    next_poll: Instant,
+    system_read_at_start: Bytes,
+    was_cold_at_exec: bool,
 }
 
-/// Oldest first.
 #[derive(Default)]
-pub struct Suspects(Vec<Suspect>);
+pub struct ExecTracker {
+    /// Oldest first.
+    execs: Vec<TrackedExec>,
+}
 
-impl Suspects {
-    pub fn next_look(&self) -> Option<Instant> {
-        self.0.iter().map(|suspect| suspect.next_look).min()
+impl ExecTracker {
+    pub fn next_poll(&self) -> Option<Instant> {
+        self.execs.iter().map(|exec| exec.next_poll).min()
     }
 
-    /// Returns the launch if the exec alone says what it is.
-    pub fn add(&mut self, exec: Exec, host: &Host, volumes: &Volumes) -> Option<Launch> {
-        let Exec { pid, program, key, is_script, is_cold } = exec;
-        if let Some(at) = self.0.iter().position(|suspect| suspect.pid == pid) {
+    /// Starts to track an exec. Returns the launch if the program alone says what it is.
+    pub fn add(&mut self, event: ExecEvent, host: &Host, volumes: &Volumes) -> Option<AppLaunch> {
+        let ExecEvent { pid, program, key, is_script, is_cold } = event;
+        if let Some(index) = self.execs.iter().position(|exec| exec.pid == pid) {
             // One exec opens a script, its interpreter and the loader in turn.
-            if self.0[at].is_script() || identity::is_loader(&program) {
+            if self.execs[index].is_script() || identity::is_loader(&program) {
                 return None;
             }
-            self.0.remove(at);
+            self.execs.remove(index);
         }
-        let app =
-            (is_script || !identity::runs_others(&program)).then(|| Identity::of(program.clone()));
-        let (runs, wait) = match app.clone() {
-            Some(app) => {
-                (Program::App { app, is_script }, if is_cold { Duration::ZERO } else { FIRST_LOOK })
-            }
-            None => (Program::Interpreter(program, key), ARGUMENTS_RETRY),
+        let (kind, delay, launch) = if !is_script && identity::runs_others(&program) {
+            (ExecKind::Interpreter(program, key), ARGUMENTS_RETRY, None)
+        } else {
+            let app = AppId::of(program);
+            let delay = if is_cold { Duration::ZERO } else { MIN_POLL_INTERVAL };
+            let launch = AppLaunch { app: app.clone(), pid, is_cold: false };
+            (ExecKind::App { app, is_script }, delay, Some(launch))
         };
-        let (began, disk_bytes) = (Instant::now(), bytes_read(host, volumes));
-        self.0.drain(..self.0.len().saturating_sub(MAX_SUSPECTS - 1));
-        self.0.push(Suspect { pid, runs, began, next_look: began + wait, disk_bytes, is_cold });
-        app.map(|app| Launch { app, pid, is_cold: false })
+        if self.execs.len() >= MAX_TRACKED {
+            self.execs.remove(0);
+        }
+        let began = Instant::now();
+        self.execs.push(TrackedExec {
+            pid,
+            kind,
+            began,
+            next_poll: began + delay,
+            system_read_at_start: system_read(host, volumes),
+            was_cold_at_exec: is_cold,
+        });
+        launch
     }
 
-    /// Looks at those that are due. Returns the launches that got a name or proved to be cold.
-    pub fn look(&mut self, host: &Host, volumes: &Volumes) -> Vec<Launch> {
-        let (now, latest) = (Instant::now(), self.0.last().map(|suspect| suspect.pid));
-        let (mut launches, mut readers) = (Vec::new(), Vec::new());
-        self.0.retain_mut(|suspect| {
-            let (process, age) = (Process { host, pid: suspect.pid }, now - suspect.began);
-            if suspect.next_look > now {
+    /// Checks the execs that are due. Returns the launches that got a name or proved to be cold.
+    pub fn poll(&mut self, host: &Host, volumes: &Volumes) -> Vec<AppLaunch> {
+        let now = Instant::now();
+        let latest_pid = self.execs.last().map(|exec| exec.pid);
+        let mut launches = Vec::new();
+        let mut cold_processes = Vec::new();
+        self.execs.retain_mut(|exec| {
+            if exec.next_poll > now {
                 return true;
             }
-            if age > FOLLOWED_FOR || !process.is_alive() {
+            let process = Process { host, pid: exec.pid };
+            let age = now - exec.began;
+            if age > MAX_AGE || !process.is_alive() {
                 return false;
             }
-            if let Program::Interpreter(program, key) = &suspect.runs {
-                suspect.next_look = now + ARGUMENTS_RETRY.max(age / 4);
+            if let ExecKind::Interpreter(interpreter, key) = &exec.kind {
+                exec.next_poll = now + ARGUMENTS_RETRY.max(age / 4);
                 let Some(line) = process.command_line(*key) else { return true };
-                let Some(app) = application(process, program, &line) else { return false };
-                launches.push(Launch { app: app.clone(), pid: suspect.pid, is_cold: false });
-                suspect.runs = Program::App { is_script: app.program != *program, app };
+                let Some(app) = interpreted_app(process, interpreter, &line) else { return false };
+                launches.push(AppLaunch { app: app.clone(), pid: exec.pid, is_cold: false });
+                exec.kind = ExecKind::App { is_script: app.program != *interpreter, app };
             }
-            suspect.next_look = now + age.clamp(FIRST_LOOK, LONGEST_PAUSE);
-            let is_served = latest == Some(suspect.pid)
-                && age > OTHERS_COUNT_AFTER
-                && bytes_read(host, volumes).saturating_sub(suspect.disk_bytes) > OTHERS_BYTES;
-            let workers = || if suspect.is_script() { process.family() } else { vec![process] };
-            let own_bytes = || workers().into_iter().map(Process::read_bytes).sum::<u64>();
-            readers.extend(
-                (suspect.is_cold || is_served || own_bytes() > OWN_BYTES).then_some(process),
-            );
+            exec.next_poll = now + age.clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
+            let others_read_for_it = latest_pid == Some(exec.pid)
+                && age > MIN_AGE_FOR_SYSTEM_READ
+                && system_read(host, volumes) - exec.system_read_at_start > MAX_WARM_SYSTEM_READ;
+            if exec.was_cold_at_exec || others_read_for_it || exec.own_read(host) > MAX_WARM_READ {
+                cold_processes.push(process);
+            }
             true
         });
-        launches.extend(readers.into_iter().filter_map(|reader| self.launch_of(reader)));
+        for process in cold_processes {
+            if let Some(launch) = self.take_cold_launch(process) {
+                launches.push(launch);
+            }
+        }
         launches
     }
 
-    /// The launch that `reader` belongs to: the outermost script above it, or else its own.
-    fn launch_of(&mut self, reader: Process) -> Option<Launch> {
-        let mut lineage = reader.lineage();
-        let owns = |suspect: &&Suspect| {
-            suspect.pid == reader.pid || (suspect.is_script() && lineage.contains(&suspect.pid))
-        };
-        let Suspect { pid, runs: Program::App { app, .. }, .. } = self.0.iter().find(owns)? else {
-            return None;
-        };
-        let (pid, app) = (*pid, app.clone());
-        lineage.truncate(1 + lineage.iter().position(|&at| at == pid)?);
-        self.0.retain(|suspect| !lineage.contains(&suspect.pid));
-        Some(Launch { app, pid, is_cold: true })
+    /// The launch that `process` belongs to: the outermost script above it, or else its own.
+    /// The execs from the one down to the other are tracked no further.
+    fn take_cold_launch(&mut self, process: Process) -> Option<AppLaunch> {
+        let mut lineage = process.lineage();
+        let owner = self.execs.iter().find(|exec| {
+            exec.pid == process.pid || (exec.is_script() && lineage.contains(&exec.pid))
+        })?;
+        let ExecKind::App { app, .. } = &owner.kind else { return None };
+        let launch = AppLaunch { app: app.clone(), pid: owner.pid, is_cold: true };
+        lineage.truncate(1 + lineage.iter().position(|&pid| pid == launch.pid)?);
+        self.execs.retain(|exec| !lineage.contains(&exec.pid));
+        Some(launch)
     }
 }
 
-impl Suspect {
+impl TrackedExec {
     fn is_script(&self) -> bool {
-        matches!(self.runs, Program::App { is_script: true, .. })
+        matches!(self.kind, ExecKind::App { is_script: true, .. })
+    }
+
+    /// What it has read from the disks. A script's descendants count too.
+    fn own_read(&self, host: &Host) -> Bytes {
+        let process = Process { host, pid: self.pid };
+        let processes = if self.is_script() { process.family() } else { vec![process] };
+        processes.into_iter().map(|process| Bytes(process.read_bytes())).sum()
     }
 }
 
-/// What `process` runs under `interpreter`. A bare shell is no application.
-fn application(process: Process, interpreter: &FilePath, command_line: &[u8]) -> Option<Identity> {
+/// The application that `process` runs under `interpreter`. A bare shell is no application.
+fn interpreted_app(process: Process, interpreter: &FilePath, command_line: &[u8]) -> Option<AppId> {
     let arguments: Vec<_> = command_line.split(|&byte| byte == 0).skip(1).collect();
     match identity::target(interpreter, &arguments) {
-        Target::File(path) => {
-            let from = process.dir(if path.starts_with(b"/") { "root" } else { "cwd" })?;
-            let path = identity::joined(&from, path)?;
+        InterpreterTarget::File(path) => {
+            let base = process.dir(if path.starts_with(b"/") { "root" } else { "cwd" })?;
+            let path = identity::joined(&base, path)?;
             let root = process.host.kernel.path_of(process.host.root.as_fd())?;
-            Some(Identity::of(path.rerooted(&root).unwrap_or(path)))
+            Some(AppId::of(path.rerooted(&root).unwrap_or(path)))
         }
-        Target::Named(word) => Some(Identity::named(interpreter.clone(), word)),
-        Target::Nothing if identity::is_shell(interpreter) => None,
-        Target::Nothing => Some(Identity::of(interpreter.clone())),
+        InterpreterTarget::Named(name) => Some(AppId::named(interpreter.clone(), name)),
+        InterpreterTarget::Nothing if identity::is_shell(interpreter) => None,
+        InterpreterTarget::Nothing => Some(AppId::of(interpreter.clone())),
     }
 }
 
-fn bytes_read(host: &Host, volumes: &Volumes) -> u64 {
+/// What all the disks have read since the kernel started.
+fn system_read(host: &Host, volumes: &Volumes) -> Bytes {
     let mut disks: Vec<_> =
-        volumes.iter().filter_map(|at| Some(&at.device.as_ref()?.disk)).collect();
+        volumes.iter().filter_map(|volume| Some(&volume.device.as_ref()?.disk)).collect();
     disks.sort_by_key(|disk| &disk.name);
     disks.dedup();
-    disks.iter().filter_map(|disk| Some(disk.meter(&host.kernel)?.read()?.bytes)).sum()
+    disks.iter().filter_map(|disk| Some(Bytes(disk.meter(&host.kernel)?.read()?.bytes))).sum()
 }

@@ -1,4 +1,4 @@
-//! Which application an exec starts. For an interpreter or a loader, its arguments say.
+//! Works out which application an exec starts. For an interpreter or a loader, the arguments name it.
 
 use crate::plan::path::FilePath;
 use crate::store::plain_name;
@@ -10,9 +10,10 @@ const INTERPRETERS: [&str; 22] = [
     "tclsh", "wish", "guile", "gjs", "julia", "java", "mono", "dotnet", "wine", "electron",
     "Rscript",
 ];
+const LOADER_PREFIXES: [&str; 5] = ["ld-linux", "ld-musl", "ld-2.", "ld.so", "ld64.so"];
 const PACKAGE_RUNNERS: [&str; 2] = ["flatpak", "snap"];
-/// Options whose value is the next argument, and is not the application.
-const VALUED: [(&str, &[&str]); 6] = [
+/// For each family of interpreters, the options whose next argument is a value, not the application.
+const OPTIONS_WITH_VALUE: [(&str, &[&str]); 6] = [
     ("python", &["-W", "-X"]),
     ("perl", &["-I"]),
     ("ruby", &["-I", "-r", "-C"]),
@@ -34,7 +35,7 @@ const VALUED: [(&str, &[&str]); 6] = [
 ];
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Identity {
+pub struct AppId {
     /// Its file name and a hash of its path.
     pub name: String,
     pub program: FilePath,
@@ -42,7 +43,7 @@ pub struct Identity {
 
 /// What an interpreter has been told to run.
 #[derive(Debug, PartialEq)]
-pub enum Target<'a> {
+pub enum InterpreterTarget<'a> {
     File(&'a [u8]),
     /// A module, a class or a package.
     Named(&'a [u8]),
@@ -50,18 +51,20 @@ pub enum Target<'a> {
     Nothing,
 }
 
-impl Identity {
+impl AppId {
     pub fn of(program: FilePath) -> Self {
-        Self { name: name(file_name(&program), program.as_bytes()), program }
+        Self { name: unique_name(file_name(&program), program.as_bytes()), program }
     }
 
-    pub fn named(interpreter: FilePath, word: &[u8]) -> Self {
-        Self { name: name(word, &[interpreter.as_bytes(), word].join(&0)), program: interpreter }
+    /// For a module, a class or a package that `interpreter` runs.
+    pub fn named(interpreter: FilePath, name: &[u8]) -> Self {
+        let key = [interpreter.as_bytes(), name].join(&0);
+        Self { name: unique_name(name, &key), program: interpreter }
     }
 }
 
-fn name(label: &[u8], whole: &[u8]) -> String {
-    format!("{}-{}", plain_name(label), &blake3::hash(whole).to_hex()[..8])
+fn unique_name(label: &[u8], key: &[u8]) -> String {
+    format!("{}-{}", plain_name(label), &blake3::hash(key).to_hex()[..8])
 }
 
 fn file_name(path: &FilePath) -> &[u8] {
@@ -76,15 +79,14 @@ fn family(program: &FilePath) -> &str {
 
 pub fn is_loader(program: &FilePath) -> bool {
     let name = file_name(program);
-    [&b"ld-linux"[..], b"ld-musl", b"ld-2.", b"ld.so", b"ld64.so"]
-        .iter()
-        .any(|s| name.starts_with(s))
+    LOADER_PREFIXES.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }
 
 pub fn is_shell(program: &FilePath) -> bool {
     SHELLS.contains(&family(program))
 }
 
+/// Whether it is a shell, a loader, an interpreter or a package runner.
 pub fn runs_others(program: &FilePath) -> bool {
     let family = family(program);
     is_shell(program)
@@ -93,44 +95,57 @@ pub fn runs_others(program: &FilePath) -> bool {
         || PACKAGE_RUNNERS.contains(&family)
 }
 
-/// `arguments` come without the program's own name.
-pub fn target<'a>(program: &FilePath, arguments: &[&'a [u8]]) -> Target<'a> {
-    let (family, mut words) = (family(program), arguments.iter().copied());
-    let valued = VALUED.iter().find(|(of, _)| family.starts_with(of)).map_or(&[][..], |at| at.1);
-    let mut names_follow = family == "java";
+/// Finds what `program` is told to run. `arguments` come without the program's own name.
+pub fn target<'a>(program: &FilePath, arguments: &[&'a [u8]]) -> InterpreterTarget<'a> {
+    let family = family(program);
+    let mut words = arguments.iter().copied();
+    let mut expects_name = family == "java";
     while let Some(word) = words.next() {
         match word {
-            b"run" if PACKAGE_RUNNERS.contains(&family) => names_follow = true,
+            b"run" if PACKAGE_RUNNERS.contains(&family) => expects_name = true,
             b"run" | b"exec" if ["deno", "bun", "dotnet"].contains(&family) => {}
-            b"-jar" => names_follow = false,
+            b"-jar" => expects_name = false,
             b"-m" | b"--module" if ["python", "pypy", "java"].contains(&family) => {
-                names_follow = true;
+                expects_name = true;
             }
             // For a shell, `-e` stops at errors, and `-c` may be one of several letters.
             [b'-', letters @ ..] if is_shell(program) && letters.first() != Some(&b'-') => {
                 if letters.contains(&b'c') {
-                    return Target::Nothing;
+                    return InterpreterTarget::Nothing;
                 }
-                letters.ends_with(b"o").then(|| words.next());
+                if letters.ends_with(b"o") {
+                    // Skip the name of the shell option.
+                    words.next();
+                }
             }
-            b"-" | b"-c" | b"-e" | b"--eval" => return Target::Nothing,
-            _ if valued.iter().any(|option| option.as_bytes() == word) => drop(words.next()),
+            b"-" | b"-c" | b"-e" | b"--eval" => return InterpreterTarget::Nothing,
+            _ if takes_value(family, word) => {
+                words.next();
+            }
             [] | [b'-', ..] => {}
-            _ if names_follow => return Target::Named(word),
-            _ if PACKAGE_RUNNERS.contains(&family) => return Target::Nothing,
-            _ => return Target::File(word),
+            _ if expects_name => return InterpreterTarget::Named(word),
+            _ if PACKAGE_RUNNERS.contains(&family) => return InterpreterTarget::Nothing,
+            _ => return InterpreterTarget::File(word),
         }
     }
-    Target::Nothing
+    InterpreterTarget::Nothing
 }
 
-/// `path` as seen from `dir`, worked out from the text alone: a user chose it.
+fn takes_value(family: &str, option: &[u8]) -> bool {
+    OPTIONS_WITH_VALUE.iter().any(|(prefix, options)| {
+        family.starts_with(prefix) && options.iter().any(|known| known.as_bytes() == option)
+    })
+}
+
+/// Resolves `path` against `dir` as text. A user chose the path, so root must not look it up.
 pub fn joined(dir: &FilePath, path: &[u8]) -> Option<FilePath> {
     let mut parts = Vec::new();
     for part in dir.as_bytes().split(|&b| b == b'/').chain(path.split(|&b| b == b'/')) {
         match part {
             b"" | b"." => {}
-            b".." => drop(parts.pop()),
+            b".." => {
+                parts.pop();
+            }
             name => parts.push(name),
         }
     }

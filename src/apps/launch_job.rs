@@ -1,15 +1,15 @@
-//! What is done for one launch, in a child process, so that the service stays small and awake.
+//! The work for one launch. It runs in a child process, so that the service stays small and responsive.
 
-use super::ahead::Ahead;
-use super::shelf;
-use super::suspects::Launch;
-use crate::apps::catalogue::Catalogue;
+use super::catalogue::Catalogue;
+use super::catalogue_store;
+use super::exec_tracker::AppLaunch;
+use super::open_order::{self, FileLookahead};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
+use crate::logging::OrLog;
 use crate::plan::Plan;
-use crate::plan::pages::{length, pieces};
 use crate::replay::{Priority, load_now, strategy};
 use crate::session::events::{Event, Events};
 use crate::session::{Session, Setup};
@@ -17,132 +17,184 @@ use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
 use crate::store::{self, Workload};
 use crate::sys::process::{fork_worker, yield_disk_and_processor};
+use crate::units::{PageRange, Pages};
 use anyhow::Result;
-use nix::sys::signal::{SigSet, Signal};
-use nix::unistd::Pid;
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::unistd::{Pid, getppid};
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// The exit status that says that a plan is of no use to this program.
-pub const DECLINED: i32 = 3;
+const EXIT_DONE: i32 = 0;
+/// The job failed, or found that a plan is of no use to this program.
+pub const EXIT_DECLINED: i32 = 3;
 const PHASE: &str = "launch";
-/// A warm launch has the processors to itself for this long.
-const QUIET_AFTER_WARM: Duration = Duration::from_secs(1);
-/// The most that the kernel reads for one fault.
-const PAGES_PER_FAULT: u64 = 32;
+/// A warm launch has the processors to itself for this long before the next application is loaded.
+const DELAY_AFTER_WARM_LAUNCH: Duration = Duration::from_secs(1);
+/// The most that the kernel reads for one page fault.
+const MAX_PAGES_PER_FAULT: Pages = Pages(32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Errand {
-    /// Replay beside a recording, and learn.
+pub enum LaunchJob {
+    /// Records the launch while replaying any plan that it has, and learns a new plan.
     Record,
+    /// Only replays its plan.
     Replay,
-    /// Only tell the catalogue of a warm launch.
-    Note {
-        is_first: bool,
-    },
+    /// Only counts a warm launch in the catalogue.
+    CountWarm { is_first_of_boot: bool },
 }
 
-pub fn start(setup: &Setup, errand: Errand, launch: &Launch) -> io::Result<Pid> {
-    fork_worker(|| {
-        let done = Host::open(&setup.host.root.outside("")).and_then(|host| {
-            let workload = Workload::App(launch.app.name.clone());
-            run(&Setup { host: Arc::new(host), workload, ..setup.clone() }, errand, launch)
-        });
-        done.inspect_err(|error| log::warn!("{}: {error:#}", launch.app.name)).unwrap_or(DECLINED)
-    })
+struct RecordedLaunch {
+    plan: Plan,
+    /// Another launch, or the end of the service, stopped the recording early.
+    was_interrupted: bool,
 }
 
-fn run(setup: &Setup, errand: Errand, launch: &Launch) -> Result<i32> {
-    let events = Events::new(&setup.host, &[Signal::SIGTERM, Signal::SIGINT])?;
-    let (name, settings) = (&launch.app.name, &setup.settings);
-    let enter = |change: &dyn Fn(&mut Catalogue)| {
-        shelf::change(&setup.host.root, |catalogue| {
-            change(catalogue);
-            if settings.apps.predict { catalogue.anticipate() } else { Vec::new() }
-        })
-    };
-    let (next, rest) = match errand {
-        Errand::Replay => return load(setup, name, settings, Priority::High).map(|()| 0),
-        Errand::Note { .. } if settings.frozen => return Ok(0),
-        Errand::Note { is_first } => {
-            (enter(&|catalogue| catalogue.launched_warm(name, is_first))?, QUIET_AFTER_WARM)
-        }
-        Errand::Record => {
-            let user = Process { host: &setup.host, pid: launch.pid }.user().unwrap_or(u32::MAX);
-            let Some((plan, was_cut_short)) = record(setup, &events, launch)? else { return Ok(0) };
-            // The first recording begins late, so only later ones show that a plan is too small.
-            let is_known = shelf::load(&setup.host.root)
-                .is_ok_and(|all| all.get(name).is_some_and(|app| app.launches > 1));
-            if is_known && cold_s(setup, &plan)? < settings.apps.threshold.as_secs_f64() {
-                return enter(&|catalogue| catalogue.forget(name)).map(|_| DECLINED);
+impl LaunchJob {
+    /// Forks the process that does the job.
+    pub fn spawn(self, setup: &Setup, launch: &AppLaunch) -> io::Result<Pid> {
+        fork_worker(|| match self.run(setup, launch) {
+            Ok(status) => status,
+            Err(error) => {
+                log::warn!("{}: {error:#}", launch.app.name);
+                EXIT_DECLINED
             }
-            let next = enter(&|all| all.launched_cold(name, &launch.app.program, user, &plan))?;
-            (if was_cut_short { Vec::new() } else { next }, Duration::ZERO)
-        }
-    };
-    if next.is_empty() || matches!(events.next(None, rest), Event::Signal { .. }) {
-        return Ok(0);
+        })
     }
-    announce_catalogue();
-    yield_disk_and_processor();
-    let memory = settings.apps.predict_memory.share(next.len() as u64);
-    let settings = Arc::new(Settings { memory, ..(**settings).clone() });
-    next.iter().try_for_each(|name| load(setup, name, &settings, Priority::Idle)).map(|()| 0)
+
+    /// Returns the exit status.
+    fn run(self, service: &Setup, launch: &AppLaunch) -> Result<i32> {
+        let name = &launch.app.name;
+        // The fork closed the service's descriptors.
+        let host = Arc::new(Host::open(&service.host.root.outside(""))?);
+        let setup = &Setup { host, workload: Workload::App(name.clone()), ..service.clone() };
+        let events = Events::new(&setup.host, &[Signal::SIGTERM, Signal::SIGINT])?;
+        match self {
+            Self::Record => return record_and_learn(setup, &events, launch),
+            Self::Replay => replay(setup, name, &setup.settings, Priority::High)?,
+            Self::CountWarm { .. } if setup.settings.frozen => {}
+            Self::CountWarm { is_first_of_boot } => {
+                let predicted = update_catalogue(setup, |catalogue| {
+                    catalogue.launched_warm(name, is_first_of_boot);
+                })?;
+                load_predicted(setup, &events, &predicted, DELAY_AFTER_WARM_LAUNCH)?;
+            }
+        }
+        Ok(EXIT_DONE)
+    }
 }
 
-/// Has the service read the catalogue now, and not only when this process ends.
-fn announce_catalogue() {
-    nix::sys::signal::kill(nix::unistd::getppid(), Signal::SIGCHLD).ok();
+/// Returns the exit status.
+fn record_and_learn(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<i32> {
+    let app = &launch.app;
+    let user = Process { host: &setup.host, pid: launch.pid }.user().unwrap_or(u32::MAX);
+    let Some(RecordedLaunch { plan, was_interrupted }) = record(setup, events, launch)? else {
+        return Ok(EXIT_DONE);
+    };
+    // The first recording begins late, so only later ones can show that a plan is too small.
+    let is_established = catalogue_store::load(&setup.host.root)
+        .is_ok_and(|catalogue| catalogue.get(&app.name).is_some_and(|known| known.launches > 1));
+    if is_established && fault_in_time(setup, &plan)? < setup.settings.apps.threshold {
+        update_catalogue(setup, |catalogue| catalogue.forget(&app.name))?;
+        return Ok(EXIT_DECLINED);
+    }
+    let predicted = update_catalogue(setup, |catalogue| {
+        catalogue.launched_cold(&app.name, &app.program, user, &plan);
+    })?;
+    if !was_interrupted {
+        load_predicted(setup, events, &predicted, Duration::ZERO)?;
+    }
+    Ok(EXIT_DONE)
 }
 
-/// The new plan, and whether another launch ended the recording. None if the launch needs no plan.
-fn record(setup: &Setup, events: &Events, launch: &Launch) -> Result<Option<(Plan, bool)>> {
+/// Runs a session for the launch. Returns None if the launch needs no plan.
+fn record(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<Option<RecordedLaunch>> {
     let Setup { host, settings, workload, .. } = setup;
     let _alarm = Alarm::set();
     let deadline = Instant::now() + settings.apps.window;
     let (mut session, hold) = Session::begin(setup.clone(), Mode::Both, PHASE)?;
     hold.skip();
-    // What it opened before the session began.
+    // The launch opened some files before the session began.
     let family = Process { host, pid: launch.pid }.family();
-    family.into_iter().flat_map(Process::files).for_each(|file| session.include(file.as_fd()));
-    let is_new = !host.root.exists(&workload.plan());
-    let mut ahead = settings.apps.predict_files.then(|| Ahead::new(setup, is_new)).transpose()?;
-    let was_cut_short = loop {
-        let Some(left) = deadline.checked_duration_since(Instant::now()) else { break false };
-        let patience = ahead.as_mut().map_or(left, |ahead| ahead.follow(&session).min(left));
-        match events.next(None, patience) {
+    for file in family.into_iter().flat_map(Process::files) {
+        session.include(file.as_fd());
+    }
+    let has_plan = host.root.exists(&workload.plan());
+    let predict_files = settings.apps.predict_files;
+    let mut lookahead =
+        if predict_files && !has_plan { Some(FileLookahead::new(setup)?) } else { None };
+    let was_interrupted = loop {
+        let Some(mut timeout) = deadline.checked_duration_since(Instant::now()) else {
+            break false;
+        };
+        if let Some(lookahead) = &mut lookahead {
+            lookahead.poll(setup, &session);
+            timeout = timeout.min(FileLookahead::PERIOD);
+        }
+        match events.next(None, timeout) {
             Event::Mounts => session.notice_mounts(),
             Event::Signal { .. } => break true,
-            _ => {}
+            Event::Readable | Event::Timeout => {}
         }
     };
-    ahead.as_mut().map(|ahead| ahead.follow(&session));
-    if is_new && session.time_reading() < settings.apps.threshold {
+    if !has_plan && session.time_reading() < settings.apps.threshold {
         return Ok(None);
     }
+    let opened = predict_files.then(|| session.opened_after(0));
     session.finish()?;
     let Some(plan) = store::load(&host.root, &workload.plan())? else { return Ok(None) };
-    ahead.map(|ahead| ahead.save(&plan)).transpose()?;
-    Ok(Some((plan, was_cut_short)))
+    if let Some(opened) = opened {
+        open_order::save_launch(&host.root, &opened, &plan)?;
+    }
+    Ok(Some(RecordedLaunch { plan, was_interrupted }))
 }
 
-/// How long the plan's pages would take to fault in. Unlike a measured wait, replay cannot shrink it.
-fn cold_s(setup: &Setup, plan: &Plan) -> Result<f64> {
+/// How long the plan's pages would take to fault in, by the disks' models.
+///
+/// A measured wait would not do, because replay shortens it.
+fn fault_in_time(setup: &Setup, plan: &Plan) -> Result<Duration> {
     let volumes = Volumes::scan(&setup.host)?;
-    let costs = plan.files.iter().filter_map(|file| {
-        let model = strategy::choose(volumes.holding(&file.path)?, &setup.settings, plan).model;
+    let mut seconds = 0.0;
+    for file in &plan.files {
+        let Some(volume) = volumes.holding(&file.path) else { continue };
+        let model = strategy::choose(volume, &setup.settings, plan).model;
         let pages = file.pages();
-        let faults = pages.runs().flat_map(|run| pieces(run, PAGES_PER_FAULT));
-        Some(faults.map(|fault| model.demand_s(length(&fault))).sum::<f64>())
-    });
-    Ok(costs.sum())
+        let faults = pages.runs().flat_map(|run| PageRange::from(run).chunks(MAX_PAGES_PER_FAULT));
+        seconds += faults.map(|fault| model.demand_s(fault.len().0)).sum::<f64>();
+    }
+    Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
 }
 
-fn load(setup: &Setup, name: &str, settings: &Arc<Settings>, priority: Priority) -> Result<()> {
-    // Nothing is written from here on, so a signal may end us at once.
+/// Saves `edit`, and returns the applications that are likely to be launched next.
+fn update_catalogue(setup: &Setup, edit: impl FnOnce(&mut Catalogue)) -> Result<Vec<String>> {
+    catalogue_store::update(&setup.host.root, |catalogue| {
+        edit(catalogue);
+        if setup.settings.apps.predict { catalogue.anticipate() } else { Vec::new() }
+    })
+}
+
+/// Loads the plans of `names` at idle priority, unless a signal comes within `delay`.
+fn load_predicted(setup: &Setup, events: &Events, names: &[String], delay: Duration) -> Result<()> {
+    if names.is_empty() || matches!(events.next(None, delay), Event::Signal { .. }) {
+        return Ok(());
+    }
+    // The service reads the catalogue at each SIGCHLD, and should not have to wait for our exit.
+    kill(getppid(), Signal::SIGCHLD).or_log("tell the service of the new catalogue");
+    yield_disk_and_processor();
+    let memory = setup.settings.apps.predict_memory.share(names.len() as u64);
+    let settings = Arc::new(Settings { memory, ..(*setup.settings).clone() });
+    for name in names {
+        replay(setup, name, &settings, Priority::Idle)?;
+    }
+    Ok(())
+}
+
+fn replay(setup: &Setup, name: &str, settings: &Arc<Settings>, priority: Priority) -> Result<()> {
+    // Nothing is written from here on, so a signal may end the process at once.
     SigSet::all().thread_unblock()?;
-    let plan = store::load(&setup.host.root, &Workload::App(name.to_owned()).plan())?;
-    plan.map(|plan| load_now(&setup.host, settings, plan, priority)).transpose().map(drop)
+    if let Some(plan) = store::load(&setup.host.root, &Workload::App(name.to_owned()).plan())? {
+        load_now(&setup.host, settings, plan, priority)?;
+    }
+    Ok(())
 }

@@ -1,14 +1,17 @@
 //! Launch prefetch: a service that sees each exec, and gives slow applications a session of their own.
+//!
+//! `exec_listener` reports each exec, and `exec_tracker` works out which application it starts and
+//! whether that reads from a disk. `service` then chooses a `launch_job`, which runs in a child
+//! process and updates the `catalogue`.
 
-mod ahead;
 pub mod catalogue;
-mod errand;
-mod execs;
+mod catalogue_store;
+mod exec_listener;
+mod exec_tracker;
 pub mod identity;
+mod launch_job;
 pub mod open_order;
 mod service;
-mod shelf;
-mod suspects;
 
+pub use catalogue_store::{find, forget, load};
 pub use service::serve;
-pub use shelf::{find, forget, load};

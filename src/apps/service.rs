@@ -1,203 +1,264 @@
-//! The resident process. It only listens and decides: errands in child processes do the work.
+//! The resident process. It only listens and decides, and leaves the work to jobs in child processes.
 
-use super::errand::{self, Errand};
-use super::execs::Execs;
-use super::shelf;
-use super::suspects::{Launch, Suspects};
-use crate::apps::catalogue::{App, Catalogue};
+use super::catalogue::{App, Catalogue};
+use super::catalogue_store;
+use super::exec_listener::ExecListener;
+use super::exec_tracker::{AppLaunch, ExecTracker};
+use super::launch_job::{EXIT_DECLINED, LaunchJob};
 use crate::boot::runtime;
 use crate::host::lookup::Resolver;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
+use crate::logging::OrLog;
 use crate::plan::path::FilePath;
 use crate::session::Setup;
 use crate::session::events::{Event, Events};
 use crate::sys::mapping::Mapping;
-use anyhow::{Context, Result, ensure};
+use crate::units::Pages;
+use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use std::collections::HashMap;
-use std::fs::File;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-const MAX_ERRANDS: usize = 4;
+const MAX_JOBS: usize = 4;
 const MAX_DECLINED: usize = 256;
-/// How long a program whose plan came to nothing is left alone.
+/// How long a program is left alone after a job has found that a plan is of no use to it.
 const DECLINED_FOR: Duration = Duration::from_secs(3600);
-/// Each warm launch that counts is a write, so those of one application in a row count once.
-const REPEATS_WITHIN: Duration = Duration::from_secs(60);
+/// Counting a warm launch writes to the disk, so one application's launches in a row count once.
+const REPEAT_WINDOW: Duration = Duration::from_secs(60);
+/// A launch is taken to be over after this many times its usual length, plus the margin.
+const MAX_LAUNCH_SLOWDOWN: u32 = 4;
 const LAUNCH_MARGIN: Duration = Duration::from_secs(1);
 
-struct Service {
+struct LaunchService {
     setup: Setup,
     volumes: Volumes,
     catalogue: Catalogue,
-    errands: Vec<Running>,
+    jobs: Vec<RunningLaunchJob>,
     /// When each application of the catalogue was last launched, since the service began.
-    launched: HashMap<String, Instant>,
-    declined: HashMap<String, Instant>,
+    last_launched: HashMap<String, Instant>,
+    declined_at: HashMap<String, Instant>,
 }
 
-struct Running {
-    worker: Pid,
-    errand: Errand,
-    launch: Launch,
+struct RunningLaunchJob {
+    pid: Pid,
+    job: LaunchJob,
+    launch: AppLaunch,
     began: Instant,
-    told_to_end: bool,
+    is_terminating: bool,
 }
 
-/// Returns when it is told to end, and its errands have.
+/// Returns after SIGTERM or SIGINT, once its jobs have ended.
 pub fn serve(setup: Setup) -> Result<()> {
-    let _only_one = claim(&setup)?;
-    let host = setup.host.clone();
-    let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGCHLD])?;
-    let mut execs = Execs::new().context("fanotify is not available")?;
-    let volumes = Volumes::scan(&host)?;
-    execs.watch(&host, &volumes);
-    let catalogue = shelf::load_or_restart(&host.root)?;
+    let _lock = runtime::lock_apps_service(&setup.runtime_dir)?;
+    let events = Events::new(&setup.host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGCHLD])?;
+    let listener = ExecListener::new().context("fanotify is not available")?;
+    let volumes = Volumes::scan(&setup.host)?;
+    listener.watch(&setup.host, &volumes);
+    let catalogue = catalogue_store::load_or_restart(&setup.host.root)?;
     log::info!("watching for launches; applications with a plan: {}", catalogue.apps.len());
-    let (errands, launched, declined) = Default::default();
-    let mut service = Service { setup, volumes, catalogue, errands, launched, declined };
-    let mut suspects = Suspects::default();
-    loop {
-        let due = suspects.next_look().into_iter().chain(execs.deaf_until).min();
-        let patience = due.map_or(Duration::MAX, |due| due.duration_since(Instant::now()));
-        match events.next(Some(execs.as_fd()), patience) {
-            Event::Signal { signal: Signal::SIGCHLD, .. } => service.reap(),
-            Event::Signal { .. } => break,
-            Event::Mounts => {
-                service.volumes = service.volumes.rescan(&host).unwrap_or_default();
-                execs.watch(&host, &service.volumes);
-            }
-            Event::Readable => {
-                for exec in execs.read(&host, &service.volumes) {
-                    let launch = suspects.add(exec, &host, &service.volumes);
-                    launch.into_iter().for_each(|launch| service.consider(launch));
-                }
-            }
-            Event::Timeout => {}
-        }
-        suspects.look(&host, &service.volumes).into_iter().for_each(|at| service.consider(at));
-        execs.hear_all_again_if_due();
-    }
-    drop(execs);
-    service.errands.iter_mut().for_each(Running::end);
-    for running in &service.errands {
-        waitpid(running.worker, None).ok();
-    }
+    let mut service = LaunchService {
+        setup,
+        volumes,
+        catalogue,
+        jobs: Vec::new(),
+        last_launched: HashMap::new(),
+        declined_at: HashMap::new(),
+    };
+    service.listen(&events, listener);
+    service.shut_down();
     Ok(())
 }
 
-fn claim(Setup { runtime_dir: dir, .. }: &Setup) -> Result<File> {
-    let lock = runtime::create_in(&runtime::open_dir(dir)?, "apps.lock")?;
-    ensure!(lock.try_lock().is_ok(), "the service is already running in {}", dir.display());
-    Ok(lock)
-}
+impl LaunchService {
+    /// The event loop. Returns at a signal to stop.
+    fn listen(&mut self, events: &Events, mut listener: ExecListener) {
+        let host = self.setup.host.clone();
+        let mut tracker = ExecTracker::default();
+        loop {
+            let due = [tracker.next_poll(), listener.ignoring_until].into_iter().flatten().min();
+            let timeout = due.map_or(Duration::MAX, |due| due.duration_since(Instant::now()));
+            match events.next(Some(listener.as_fd()), timeout) {
+                Event::Signal { signal: Signal::SIGCHLD, .. } => {
+                    self.reap_jobs();
+                    self.reload_catalogue();
+                }
+                Event::Signal { .. } => return,
+                Event::Mounts => {
+                    self.volumes =
+                        self.volumes.rescan(&host).or_log("read the mounts").unwrap_or_default();
+                    listener.watch(&host, &self.volumes);
+                }
+                Event::Readable => {
+                    for exec in listener.read(&host, &self.volumes) {
+                        if let Some(launch) = tracker.add(exec, &host, &self.volumes) {
+                            self.handle_launch(launch);
+                        }
+                    }
+                }
+                Event::Timeout => {}
+            }
+            for launch in tracker.poll(&host, &self.volumes) {
+                self.handle_launch(launch);
+            }
+            listener.expire_ignores();
+        }
+    }
 
-impl Service {
-    fn consider(&mut self, launch: Launch) {
-        let Some(errand) = self.errand_for(&launch) else { return };
-        // What the others may be loading on a guess can wait.
-        for running in self.errands.iter_mut().filter(|_| errand != Errand::Replay) {
-            if errand == Errand::Record || running.errand != Errand::Record {
-                running.end();
+    fn shut_down(mut self) {
+        for running in &mut self.jobs {
+            running.terminate();
+        }
+        for running in &self.jobs {
+            waitpid(running.pid, None).or_log("wait for a launch job");
+        }
+    }
+
+    fn handle_launch(&mut self, launch: AppLaunch) {
+        let Some(job) = self.choose_job(&launch) else { return };
+        for running in &mut self.jobs {
+            if supersedes(job, running.job) {
+                running.terminate();
             }
         }
-        if self.errands.len() >= MAX_ERRANDS {
+        if self.jobs.len() >= MAX_JOBS {
             return;
         }
-        log::debug!("{}: {errand:?}", launch.app.name);
-        match errand::start(&self.setup, errand, &launch) {
-            Ok(worker) => {
+        log::debug!("{}: {job:?}", launch.app.name);
+        match job.spawn(&self.setup, &launch) {
+            Ok(pid) => {
                 let began = Instant::now();
-                self.launched.insert(launch.app.name.clone(), began);
-                self.errands.push(Running { worker, errand, launch, began, told_to_end: false });
+                self.last_launched.insert(launch.app.name.clone(), began);
+                self.jobs.push(RunningLaunchJob { pid, job, launch, began, is_terminating: false });
             }
             Err(error) => log::warn!("cannot start a process for a launch: {error}"),
         }
     }
 
-    fn errand_for(&self, Launch { app, pid, is_cold }: &Launch) -> Option<Errand> {
+    fn choose_job(&self, launch: &AppLaunch) -> Option<LaunchJob> {
+        let AppLaunch { app, is_cold, .. } = launch;
         let known = self.catalogue.get(&app.name);
-        let is_declined =
-            self.declined.get(&app.name).is_some_and(|at| at.elapsed() < DECLINED_FOR);
-        if (known.is_none() && (!is_cold || is_declined))
-            || self.setup.settings.excludes(&app.program)
-            // The boot's own plan serves whatever starts that early.
+        if known.is_none() && (!is_cold || self.is_declined(&app.name)) {
+            return None;
+        }
+        // While a boot is being recorded, its plan serves whatever starts.
+        if self.setup.settings.excludes(&app.program)
             || runtime::is_recording(&self.setup.runtime_dir)
         {
             return None;
         }
-        let process = Process { host: &self.setup.host, pid: *pid };
-        let under_way = self.errands.iter().find(|running| self.is_under_way(running));
-        let is_part = under_way.is_some_and(|outer| {
-            outer.launch.app == *app || process.lineage().contains(&outer.launch.pid)
-        });
-        let outer_has_plan = under_way.and_then(|outer| self.catalogue.get(&outer.launch.app.name));
-        if is_part && outer_has_plan.is_some() {
+        let recording = self.jobs.iter().find(|running| self.is_recording_a_launch(running));
+        let outer = recording.map(|job| &job.launch).filter(|outer| self.is_part_of(launch, outer));
+        if outer.is_some_and(|outer| self.catalogue.get(&outer.app.name).is_some()) {
+            // The outer launch's plan covers this one.
             return None;
         }
-        if !is_cold && known.is_some_and(|app| self.is_warm(app)) {
-            let last = self.launched.get(&app.name);
-            let is_latest = self.launched.values().max() == last;
-            let repeats = is_latest && last.is_some_and(|at| at.elapsed() < REPEATS_WITHIN);
-            return (!repeats && !is_part).then_some(Errand::Note { is_first: last.is_none() });
+        if !is_cold && known.is_some_and(|known| self.is_warm(known)) {
+            if outer.is_some() || self.is_repeat(&app.name) {
+                return None;
+            }
+            let is_first_of_boot = !self.last_launched.contains_key(&app.name);
+            return Some(LaunchJob::CountWarm { is_first_of_boot });
         }
-        let is_replayed =
-            |running: &Running| running.errand == Errand::Replay && running.launch.app == *app;
-        if under_way.is_some() || self.setup.settings.frozen {
-            return known.filter(|_| !self.errands.iter().any(is_replayed)).map(|_| Errand::Replay);
+        if recording.is_none() && !self.setup.settings.frozen {
+            return Some(LaunchJob::Record);
         }
-        Some(Errand::Record)
+        let is_being_replayed = self
+            .jobs
+            .iter()
+            .any(|running| running.job == LaunchJob::Replay && running.launch.app == *app);
+        if known.is_none() || is_being_replayed {
+            return None;
+        }
+        Some(LaunchJob::Replay)
     }
 
-    /// Whether a launch that is being recorded may still be at work. Whatever starts meanwhile,
-    /// such as a D-Bus service, is taken to work for it.
-    fn is_under_way(&self, running: &Running) -> bool {
-        let known = self.catalogue.get(&running.launch.app.name);
-        let window = self.setup.settings.apps.window;
-        let usual = known.map_or(window, |app| Duration::from_millis(app.usual_ms.into()) * 4);
-        running.errand == Errand::Record
-            && !running.told_to_end
-            && running.began.elapsed() < window.min(usual + LAUNCH_MARGIN)
+    fn is_declined(&self, name: &str) -> bool {
+        self.declined_at.get(name).is_some_and(|time| time.elapsed() < DECLINED_FOR)
+    }
+
+    /// Whether this application was also the last one to be launched, a short while ago.
+    fn is_repeat(&self, name: &str) -> bool {
+        let Some(last) = self.last_launched.get(name) else { return false };
+        self.last_launched.values().max() == Some(last) && last.elapsed() < REPEAT_WINDOW
+    }
+
+    /// Whether `launch` is the same application as `outer`, or descends from it.
+    fn is_part_of(&self, launch: &AppLaunch, outer: &AppLaunch) -> bool {
+        let process = Process { host: &self.setup.host, pid: launch.pid };
+        launch.app == outer.app || process.lineage().contains(&outer.pid)
+    }
+
+    /// Whether the job records a launch that may still be starting up. Whatever starts meanwhile,
+    /// such as a D-Bus service, is taken to work for that launch.
+    fn is_recording_a_launch(&self, running: &RunningLaunchJob) -> bool {
+        let mut limit = self.setup.settings.apps.window;
+        if let Some(app) = self.catalogue.get(&running.launch.app.name) {
+            limit =
+                limit.min(Duration::from(app.usual_length) * MAX_LAUNCH_SLOWDOWN + LAUNCH_MARGIN);
+        }
+        running.job == LaunchJob::Record
+            && !running.is_terminating
+            && running.began.elapsed() < limit
             && Process { host: &self.setup.host, pid: running.launch.pid }.is_alive()
     }
 
     fn is_warm(&self, app: &App) -> bool {
         let mut resolver = Resolver::new(&self.setup.host);
-        let mut resident = |path: &FilePath, page: u64| {
-            let (file, _) = resolver.open(self.volumes.holding(path)?, path).ok()?;
-            Mapping::new(file.as_fd(), &(page..page + 1)).ok()?.resident().ok()
-        };
         !app.sentinels.is_empty()
-            && app
-                .sentinels
-                .iter()
-                .all(|(path, page)| resident(path, *page).is_some_and(|at| !at.is_empty()))
+            && app.sentinels.iter().all(|(path, page)| self.is_resident(&mut resolver, path, *page))
     }
 
-    fn reap(&mut self) {
+    fn is_resident(&self, resolver: &mut Resolver, path: &FilePath, page: Pages) -> bool {
+        let Some(volume) = self.volumes.holding(path) else { return false };
+        let Ok((file, _)) = resolver.open(volume, path) else { return false };
+        let Ok(mapping) = Mapping::new(file.as_fd(), &(page.0..page.0 + 1)) else { return false };
+        mapping.resident().is_ok_and(|pages| !pages.is_empty())
+    }
+
+    fn reap_jobs(&mut self) {
         while let Ok(status) = waitpid(None, Some(WaitPidFlag::WNOHANG)) {
-            let Some(worker) = status.pid() else { break };
-            for ended in self.errands.extract_if(.., |running| running.worker == worker) {
-                if status == WaitStatus::Exited(worker, errand::DECLINED) {
-                    self.declined.retain(|_, at| at.elapsed() < DECLINED_FOR);
-                    let entry = (ended.launch.app.name, Instant::now());
-                    self.declined.extend((self.declined.len() < MAX_DECLINED).then_some(entry));
-                }
+            let Some(pid) = status.pid() else { break };
+            let Some(index) = self.jobs.iter().position(|job| job.pid == pid) else { continue };
+            let ended = self.jobs.remove(index);
+            if status == WaitStatus::Exited(pid, EXIT_DECLINED) {
+                self.decline(ended.launch.app.name);
             }
         }
-        self.catalogue = shelf::load(&self.setup.host.root).unwrap_or_default();
-        let is_running = |name: &String| self.errands.iter().any(|at| at.launch.app.name == *name);
-        self.launched.retain(|name, _| self.catalogue.get(name).is_some() || is_running(name));
+    }
+
+    fn decline(&mut self, name: String) {
+        self.declined_at.retain(|_, time| time.elapsed() < DECLINED_FOR);
+        if self.declined_at.len() < MAX_DECLINED {
+            self.declined_at.insert(name, Instant::now());
+        }
+    }
+
+    fn reload_catalogue(&mut self) {
+        let loaded = catalogue_store::load(&self.setup.host.root);
+        self.catalogue = loaded.or_log("read the catalogue").unwrap_or_default();
+        let has_job = |name: &str| self.jobs.iter().any(|job| job.launch.app.name == name);
+        self.last_launched.retain(|name, _| self.catalogue.get(name).is_some() || has_job(name));
     }
 }
 
-impl Running {
-    fn end(&mut self) {
-        self.told_to_end = true;
-        kill(self.worker, Signal::SIGTERM).ok();
+/// Whether a new job ends one that is running.
+fn supersedes(new: LaunchJob, running: LaunchJob) -> bool {
+    match new {
+        // Only one launch is recorded at a time, and it should have the disk to itself.
+        LaunchJob::Record => true,
+        // What the other job is loading may only be a guess, which this launch replaces.
+        LaunchJob::CountWarm { .. } => running != LaunchJob::Record,
+        LaunchJob::Replay => false,
+    }
+}
+
+impl RunningLaunchJob {
+    fn terminate(&mut self) {
+        self.is_terminating = true;
+        kill(self.pid, Signal::SIGTERM).or_log("end a launch job");
     }
 }

@@ -33,32 +33,53 @@ pub fn run(
         rustix::process::geteuid().is_root(),
         "`run` needs root, to see what the command reads"
     );
-    let identity = user.map(|user| account::log_in(user, &mut command)).transpose()?;
+    let identity = match user {
+        Some(user) => Some(account::log_in(user, &mut command)?),
+        None => None,
+    };
     let events = watch::events(&setup.host)?;
     prepare_child(&mut command, events.earlier_mask, identity);
-    let begun =
-        Session::begin(setup, Mode::Both, PHASE).inspect_err(|error| log::warn!("{error:#}"));
-    let mut session = begun.ok().map(|(session, hold)| {
-        hold.wait();
-        session
-    });
+    let mut session = begin_session(setup);
     let mut child = match command.spawn() {
         Ok(child) => child,
         Err(error) => return Ok(Err(error)),
     };
-    let finish =
-        |session: Session| session.finish().unwrap_or_else(|error| log::warn!("{error:#}"));
     let status = loop {
         if let Some(status) = child.try_wait()? {
             break status;
         }
-        let patience = session.as_mut().and_then(Session::attend);
-        session.take_if(|_| patience.is_none()).map(finish);
-        match events.next(None, patience.unwrap_or(Duration::MAX)) {
-            Event::Mounts => session.iter_mut().for_each(Session::notice_mounts),
-            other => watch::pass_on(&other, &child),
+        let timeout = session.as_mut().and_then(Session::attend);
+        if timeout.is_none() {
+            // The session has reached its time limit, and the command runs on without it.
+            finish_session(session.take());
+        }
+        match (events.next(None, timeout.unwrap_or(Duration::MAX)), &mut session) {
+            (Event::Mounts, Some(session)) => session.notice_mounts(),
+            (event, _) => watch::forward_signal(&event, &child),
         }
     };
-    session.map(finish);
+    finish_session(session);
     Ok(Ok(status))
+}
+
+/// Returns when the command may start.
+fn begin_session(setup: Setup) -> Option<Session> {
+    match Session::begin(setup, Mode::Both, PHASE) {
+        Ok((session, hold)) => {
+            hold.wait();
+            Some(session)
+        }
+        Err(error) => {
+            log::warn!("{error:#}");
+            None
+        }
+    }
+}
+
+fn finish_session(session: Option<Session>) {
+    if let Some(session) = session
+        && let Err(error) = session.finish()
+    {
+        log::warn!("{error:#}");
+    }
 }

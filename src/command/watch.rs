@@ -1,6 +1,7 @@
-//! Waits for a command, and passes signals on to it.
+//! Waits for a command, and forwards signals to it.
 
 use crate::host::Host;
+use crate::logging::OrLog;
 use crate::session::events::{Event, Events};
 use crate::sys::process::prepare_child;
 use anyhow::Result;
@@ -22,16 +23,17 @@ const SIGNALS: [Signal; 8] = [
     Signal::SIGALRM,
 ];
 
+/// Blocks the signals that are forwarded, and SIGCHLD, so that they arrive as events.
 pub fn events(host: &Host) -> Result<Events> {
     Events::new(host, &SIGNALS)
 }
 
-pub fn pass_on(event: &Event, child: &Child) {
-    // What the terminal sends reaches the child by itself.
+pub fn forward_signal(event: &Event, child: &Child) {
+    // A terminal signals the whole process group, so the child gets those signals without us.
     if let &Event::Signal { signal, from_process: true } = event
         && signal != Signal::SIGCHLD
     {
-        kill(Pid::from_raw(child.id() as i32), signal).ok();
+        kill(Pid::from_raw(child.id().cast_signed()), signal).or_log("forward a signal");
     }
 }
 
@@ -41,11 +43,16 @@ pub fn run_to_end(mut command: Command, events: &Events) -> io::Result<ExitStatu
     loop {
         match child.try_wait()? {
             Some(status) => return Ok(status),
-            None => pass_on(&events.next(None, Duration::MAX), &child),
+            None => forward_signal(&events.next(None, Duration::MAX), &child),
         }
     }
 }
 
+/// Returns at the first signal, or when `has_ended` is true.
 pub fn await_signal(events: &Events, has_ended: impl Fn() -> bool) {
-    while !has_ended() && !matches!(events.next(None, CHECK_PERIOD), Event::Signal { .. }) {}
+    while !has_ended() {
+        if let Event::Signal { .. } = events.next(None, CHECK_PERIOD) {
+            return;
+        }
+    }
 }

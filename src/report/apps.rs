@@ -43,7 +43,7 @@ impl Apps {
                 name: app.name,
                 path: app.program,
                 launches: app.launches,
-                planned_bytes: app.planned_bytes,
+                planned_bytes: app.planned_bytes.0,
                 verdict: Verdict::of(&history.unwrap_or_default()),
             }
         });

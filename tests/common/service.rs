@@ -13,7 +13,11 @@ impl Service {
         let mut child = machine.command(&["apps"]).stderr(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines().map_while(Result::ok);
         assert!(lines.any(|line| line.contains("watching for launches")), "it did not start");
-        std::thread::spawn(move || lines.for_each(|line| eprintln!("{line}")));
+        std::thread::spawn(move || {
+            for line in lines {
+                eprintln!("{line}");
+            }
+        });
         Self(child)
     }
 
@@ -27,13 +31,13 @@ impl Service {
         bootprefetch::host::kernel::field(&table, key).unwrap()
     }
 
-    pub fn has_errands(&self) -> bool {
+    pub fn has_jobs(&self) -> bool {
         let children = format!("/proc/{0}/task/{0}/children", self.0.id());
         !std::fs::read_to_string(children).unwrap().is_empty()
     }
 
-    pub fn await_errands(&self) {
-        eventually("its errands are done", || !self.has_errands());
+    pub fn await_jobs(&self) {
+        eventually("its jobs are done", || !self.has_jobs());
     }
 }
 
@@ -57,7 +61,7 @@ impl Machine {
             .unwrap();
     }
 
-    /// Does `launches` from a cold cache, with the service running.
+    /// Runs `launches` from a cold cache, with the service running.
     pub fn with_service(&mut self, launches: impl FnOnce(&Self, &Service)) {
         self.power_cycle();
         launches(self, &Service::start(self));

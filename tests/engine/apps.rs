@@ -29,7 +29,9 @@ fn a_slow_launch_gains_a_plan_without_its_document_or_its_neighbour_and_keeps_it
     let mut machine = machine();
     for round in 0..5 {
         let [document, neighbour] = ["document", "neighbour"].map(|name| format!("{name}{round}"));
-        [&document, &neighbour].iter().for_each(|name| machine.create(name, 50));
+        for name in [&document, &neighbour] {
+            machine.create(name, 50);
+        }
         machine.with_service(|machine, _| {
             machine.launch("/app", &[&document]);
             machine.read(&neighbour, 0..50);
@@ -48,10 +50,14 @@ fn a_quick_launch_gains_no_plan_and_one_that_has_become_quick_loses_it() {
     machine.script("/quick", "sleep 0.1");
     launch_cold(&mut machine, "/quick", &[]);
     assert!(machine.apps().is_empty());
-    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    for _ in 0..2 {
+        launch_cold(&mut machine, "/app", &[]);
+    }
     assert_eq!(machine.apps(), ["/app"]);
     machine.script("/app", "sleep 0.1");
-    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    for _ in 0..2 {
+        launch_cold(&mut machine, "/app", &[]);
+    }
     assert!(machine.apps().is_empty());
     assert_eq!(shell("ls $1", machine.path("/var/lib/bootprefetch/apps")), "");
 }
@@ -66,7 +72,9 @@ fn an_interpreters_arguments_say_which_application_it_is() {
             format!("/{name}.pl"),
             format!("open F, '{name}.data'; 1 while read F, $_, 65536"),
         );
-        (0..2).for_each(|_| launch_cold(&mut machine, "/perl5.36", &["-w", &format!("{name}.pl")]));
+        for _ in 0..2 {
+            launch_cold(&mut machine, "/perl5.36", &["-w", &format!("{name}.pl")]);
+        }
     }
     assert_eq!(machine.apps(), ["/one.pl", "/two.pl"]);
     assert!(machine.app_files("one.pl").contains(&"/one.data".into()));
@@ -77,7 +85,9 @@ fn an_interpreters_arguments_say_which_application_it_is() {
 fn a_wrapper_script_stands_for_the_program_that_it_starts() {
     let mut machine = machine();
     machine.script("/wrapper", "./app");
-    (0..2).for_each(|_| launch_cold(&mut machine, "/wrapper", &[]));
+    for _ in 0..2 {
+        launch_cold(&mut machine, "/wrapper", &[]);
+    }
     assert_eq!(machine.apps(), ["/wrapper"]);
     assert_eq!(machine.app_files("wrapper"), ["/app", "/data", "/wrapper"]);
 }
@@ -126,7 +136,7 @@ fn the_likely_next_application_is_loaded_before_it_is_launched() {
     for _ in 0..4 {
         machine.with_service(|machine, service| {
             machine.launch("/app", &[]);
-            service.await_errands();
+            service.await_jobs();
             loaded_early.push(machine.resident("/next.data"));
             machine.launch("/next", &[]);
         });
@@ -142,10 +152,14 @@ fn the_likely_next_application_is_loaded_before_it_is_launched() {
 fn files_that_followed_in_other_launches_are_looked_up_ahead() {
     let mut machine = machine();
     machine.configure("predict_files = true");
-    (0..3).for_each(|number| machine.create(format!("/{number}/deep/file"), 1));
+    for number in 0..3 {
+        machine.create(format!("/{number}/deep/file"), 1);
+    }
     machine.script("/app", "sleep 0.1; cat data 0/deep/file 1/deep/file 2/deep/file >/dev/null");
     machine.script("/other", "sleep 0.1; cat data 0/deep/file >/dev/null; sleep 0.3");
-    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    for _ in 0..2 {
+        launch_cold(&mut machine, "/app", &[]);
+    }
     machine.with_service(|machine, _| {
         machine.launch("/other", &[]);
         machine.drive.disk.reset();
@@ -157,12 +171,14 @@ fn files_that_followed_in_other_launches_are_looked_up_ahead() {
 #[test]
 fn it_does_nothing_while_the_boot_is_recorded() {
     let mut machine = machine();
-    (0..2).for_each(|_| launch_cold(&mut machine, "/app", &[]));
+    for _ in 0..2 {
+        launch_cold(&mut machine, "/app", &[]);
+    }
     machine.script("/app", "sleep 0.3");
     machine.with_service(|machine, service| {
         machine.run(&["start"]);
         machine.launch("/app", &[]);
-        assert!(!service.has_errands());
+        assert!(!service.has_jobs());
         assert_eq!(machine.resident("/data"), 0);
         machine.run(&["finish"]);
         machine.launch("/app", &[]);
@@ -176,7 +192,7 @@ fn when_idle_it_never_wakes_and_its_memory_stays_flat() {
     machine.configure("app_window_seconds = 0.8");
     machine.with_service(|machine, service| {
         machine.launch("/app", &[]);
-        service.await_errands();
+        service.await_jobs();
         sleep(Duration::from_secs(1));
         let state = || ["voluntary_ctxt_switches:", "RssAnon:"].map(|key| service.status(key));
         let before = state();
@@ -188,7 +204,9 @@ fn when_idle_it_never_wakes_and_its_memory_stays_flat() {
 #[test]
 fn stopped_or_killed_in_a_storm_of_execs_it_holds_none_up() {
     let machine = machine();
-    (0..200).for_each(|number| machine.script(&format!("/tool{number}"), ""));
+    for number in 0..200 {
+        machine.script(&format!("/tool{number}"), "");
+    }
     let (done, execs) = (AtomicBool::new(false), AtomicUsize::new(0));
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -231,8 +249,8 @@ fn a_user_cannot_read_the_history_or_make_it_open_what_an_argument_names() {
     for arguments in ["apps list", "apps forget --all", "show --app app", "report --app app"] {
         let script =
             format!("cd $1; ! {} ./bootprefetch --root . {arguments} 2>&1", as_nobody.join(" "));
-        let said = shell(&script, machine.path("/"));
-        assert!(said.contains("root") && !said.contains("/data"), "{said}");
+        let output = shell(&script, machine.path("/"));
+        assert!(output.contains("root") && !output.contains("/data"), "{output}");
     }
 }
 
@@ -248,7 +266,9 @@ fn a_faulty_setting_does_not_turn_the_service_off() {
 fn forgetting_removes_one_application_or_all() {
     let mut machine = machine();
     machine.script("/other", READS_DATA);
-    ["/app", "/other"].iter().for_each(|path| launch_cold(&mut machine, path, &[]));
+    for path in ["/app", "/other"] {
+        launch_cold(&mut machine, path, &[]);
+    }
     assert!(machine.refusal(&["apps", "forget", "app", "typo"]).contains("\"typo\""));
     assert_eq!(machine.apps(), ["/app", "/other"]);
     machine.run(&["apps", "forget", "app"]);

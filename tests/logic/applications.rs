@@ -1,14 +1,14 @@
 use crate::generate::{each_page, one_phase, path, recording, seeded, traced, traces_of};
 use bootprefetch::apps::catalogue::{Catalogue, MAX_APPS};
-use bootprefetch::apps::identity::{Identity, Target, joined, runs_others, target};
+use bootprefetch::apps::identity::{AppId, InterpreterTarget, joined, runs_others, target};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::merge::{merge, merge_common};
 use proptest::prelude::*;
 
 #[test]
 fn the_arguments_of_interpreters_and_loaders_are_understood() {
-    use Target::{File, Named, Nothing};
-    let cases: [(&str, Target); 14] = [
+    use InterpreterTarget::{File, Named, Nothing};
+    let cases: [(&str, InterpreterTarget); 14] = [
         ("python3.11 -u -W ignore app.py document", File(b"app.py")),
         ("python3 -m http.server 80", Named(b"http.server")),
         ("python3 -c print(1)", Nothing),
@@ -37,7 +37,7 @@ fn the_arguments_of_interpreters_and_loaders_are_understood() {
 
 #[test]
 fn an_application_is_its_file_name_and_a_hash_of_its_path() {
-    let [here, there] = ["/a/tool", "/b/tool"].map(|at| Identity::of(path(at)).name);
+    let [here, there] = ["/a/tool", "/b/tool"].map(|program| AppId::of(path(program)).name);
     assert!(here.starts_with("tool-") && there.starts_with("tool-") && here != there);
     assert_eq!(joined(&path("/a/b"), b"./../../../c//d"), Some(path("/c/d")));
 }
@@ -50,7 +50,9 @@ fn launch(catalogue: &mut Catalogue, name: &str, user: u32) {
 fn one_user_cannot_crowd_another_out() {
     let mut catalogue = Catalogue::default();
     launch(&mut catalogue, "editor", 1000);
-    (0..500).for_each(|number| launch(&mut catalogue, &format!("flood{number}"), 1001));
+    for number in 0..500 {
+        launch(&mut catalogue, &format!("flood{number}"), 1001);
+    }
     assert_eq!(catalogue.apps.len(), MAX_APPS);
     assert!(catalogue.get("editor").is_some() && catalogue.get("flood499").is_some());
 }
@@ -59,15 +61,21 @@ fn one_user_cannot_crowd_another_out() {
 fn only_being_warm_unaided_in_boot_after_boot_loses_a_plan() {
     let mut catalogue = Catalogue::default();
     for _ in 0..3 {
-        ["mail", "editor"].iter().for_each(|name| launch(&mut catalogue, name, 0));
+        for name in ["mail", "editor"] {
+            launch(&mut catalogue, name, 0);
+        }
     }
     for _ in 0..10 {
         launch(&mut catalogue, "mail", 0);
         assert_eq!(catalogue.anticipate(), ["editor"]);
         catalogue.launched_warm("editor", true);
     }
-    (0..10).for_each(|_| catalogue.launched_warm("editor", false));
-    (0..2).for_each(|_| catalogue.launched_warm("editor", true));
+    for _ in 0..10 {
+        catalogue.launched_warm("editor", false);
+    }
+    for _ in 0..2 {
+        catalogue.launched_warm("editor", true);
+    }
     assert!(catalogue.get("editor").is_some());
     catalogue.launched_warm("editor", true);
     assert!(catalogue.get("editor").is_none());

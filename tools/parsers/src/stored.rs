@@ -117,8 +117,7 @@ fn use_catalogue(mut catalogue: Catalogue) {
 fn use_order(mut order: OpenOrder) {
     order.learn(&FilePath::root());
     let likely: Vec<_> = order.likely().cloned().collect();
-    likely.iter().for_each(|path| order.learn(path));
-    order.end_launch(|_| true);
+    order.learn_launch(&likely, |_| true);
     assert_reopens(&order);
 }
 

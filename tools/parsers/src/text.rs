@@ -1,7 +1,7 @@
 //! What people and other programs write.
 
-use bootprefetch::apps::identity::{self, Target};
-use bootprefetch::boot::protocol::{Reply, Request, read_message};
+use bootprefetch::apps::identity::{self, InterpreterTarget};
+use bootprefetch::boot::protocol::{ControlReply, ControlRequest, read_message};
 use bootprefetch::host::mountinfo;
 use bootprefetch::plan::cost::Model;
 use bootprefetch::plan::pages::{PAGE_LIMIT, length};
@@ -27,10 +27,10 @@ fn path(text: &str) -> FilePath {
 
 pub fn socket(input: &[u8]) -> bool {
     let mut rest = input;
-    let request = read_message::<Request>(&mut rest);
+    let request = read_message::<ControlRequest>(&mut rest);
     let line = input.iter().position(|&byte| byte == b'\n').map_or(input.len(), |end| end + 1);
     assert!(rest.len() >= input.len() - line, "it read past its line");
-    request.is_ok() | read_message::<Reply>(input).is_ok()
+    request.is_ok() | read_message::<ControlReply>(input).is_ok()
 }
 
 pub fn socket_seeds() -> Vec<Vec<u8>> {
@@ -67,8 +67,8 @@ pub fn settings_seeds() -> Vec<Vec<u8>> {
 pub fn cmdline(input: &[u8]) -> bool {
     let arguments: Vec<_> = input.split(|&byte| byte == b' ').collect();
     for program in ["/bin/sh", "/bin/python3", "/bin/java", "/bin/flatpak", "/lib/ld-linux.so"] {
-        if let Target::File(file) = identity::target(&path(program), &arguments) {
-            identity::joined(&path("/home/user"), file).map(identity::Identity::of);
+        if let InterpreterTarget::File(file) = identity::target(&path(program), &arguments) {
+            identity::joined(&path("/home/user"), file).map(identity::AppId::of);
         }
     }
     let line = String::from_utf8_lossy(input);
