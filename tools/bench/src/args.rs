@@ -2,7 +2,6 @@
 
 use crate::desktop::Age;
 use crate::peer::Peer;
-use crate::scenario::Scenario;
 use crate::variant::Variant;
 use anyhow::{Result, ensure};
 use slowdisk::Model;
@@ -25,7 +24,7 @@ pub struct Args {
         value_delimiter = ',',
         default_value = "none,vmtouch,peers,first,bootprefetch,warm"
     )]
-    pub rows: Vec<Kind>,
+    pub rows: Vec<RowKind>,
     /// Timed boots of each row
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     pub runs: u32,
@@ -88,7 +87,7 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Kind {
+pub enum RowKind {
     None,
     Vmtouch,
     Peers,
@@ -97,8 +96,18 @@ pub enum Kind {
     Warm,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Scenario {
+    /// After learning, a fifth of the files are replaced
+    Upgrade,
+    /// Writer joins the start-up only after learning
+    Adapt,
+    /// In one more learning boot, a service reads gigabytes
+    Indexer,
+}
+
 impl Args {
-    pub(crate) fn wants(&self, kind: Kind) -> bool {
+    pub(crate) fn wants(&self, kind: RowKind) -> bool {
         self.rows.contains(&kind)
     }
 

@@ -1,8 +1,8 @@
 //! One timed boot.
 
 use crate::cgroup::Cgroup;
-use crate::container::{Container, Workload};
-use crate::desktop;
+use crate::container::{Container, ContainerOptions, Workload};
+use crate::context::{BootContext, mount_point};
 use crate::prefetcher::{Prefetcher, recorder_cost};
 use crate::report::{Measured, Recorder};
 use crate::storage::{Disk, Storage};
@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 /// How long a recording goes on after the window has shown.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long the desktop needs to save its first-run settings.
 const SETTLE: Duration = Duration::from_secs(12);
 
 #[derive(Clone, Default)]
@@ -27,7 +28,7 @@ pub struct Boot {
     /// Leave the desktop running until it has saved its first-run settings.
     pub settle: bool,
     /// Time further work in Writer, once any recording has ended.
-    pub works: bool,
+    pub times_work: bool,
 }
 
 impl Boot {
@@ -40,18 +41,6 @@ impl Boot {
     }
 }
 
-/// What the container and the prefetcher of one boot share.
-pub struct Stage<'a> {
-    pub root: &'a Path,
-    pub device: &'a Path,
-    pub disk_name: &'a str,
-    pub cgroup: &'a Cgroup,
-    /// The directory for this boot's files.
-    pub out: &'a Path,
-    /// The prefetcher's output.
-    pub log: &'a File,
-}
-
 pub struct Machine {
     pub storage: Storage,
     pub memory: Option<u64>,
@@ -61,7 +50,7 @@ impl Machine {
     /// Boots `image` cold, with logs in `out`. The image returned is the new one if `boot.keep`.
     pub fn boot(&self, image: &Image, boot: Boot, out: &Path) -> Result<(Measured, Image)> {
         let disk = self.storage.load(image)?;
-        let mount = Mount::new(disk.device(), &desktop::mount_point()?, "defaults")?;
+        let mount = Mount::new(disk.device(), &mount_point()?, "defaults")?;
         if boot.warm {
             disk.set_timed(false);
             self.boot_mounted(&disk, mount.path(), &Boot::default().kept(), out)?;
@@ -81,7 +70,7 @@ impl Machine {
         out: &Path,
     ) -> Result<Measured> {
         fs::create_dir_all(out)?;
-        let stage = Stage {
+        let context = BootContext {
             root,
             device: disk.device(),
             disk_name: self.storage.name(),
@@ -89,16 +78,21 @@ impl Machine {
             out,
             log: &File::create(out.join("prefetcher.log"))?,
         };
-        let measured = measure(&stage, disk, boot);
-        ensure!(!stage.cgroup.killed_for_memory(), "the boot ran out of memory: raise --memory");
+        let measured = measure(&context, disk, boot);
+        ensure!(!context.cgroup.had_oom_kill(), "the boot ran out of memory: raise --memory");
         measured.with_context(|| format!("a boot failed; see the logs in {}", out.display()))
     }
 }
 
-fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
-    let mut prefetcher = boot.prefetcher.prepare(stage)?;
-    let mut container = Container::prepare(stage, boot, prefetcher.runtime_dir())?;
-    let cpu_before = stage.cgroup.cpu_seconds()?;
+fn measure(context: &BootContext, disk: &Disk, boot: &Boot) -> Result<Measured> {
+    let mut prefetcher = boot.prefetcher.prepare(context)?;
+    let options = ContainerOptions {
+        workload: boot.workload,
+        clean_shutdown: boot.keep,
+        times_work: boot.times_work,
+    };
+    let mut container = Container::prepare(context, options, prefetcher.runtime_dir())?;
+    let cpu_before = context.cgroup.cpu_seconds()?;
     let reclaimed_before = kit::reclaimed_pages();
     disk.reset()?;
 
@@ -109,23 +103,24 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
     let shown = container.await_window()?;
 
     let counters = disk.counters()?;
-    let cpu_seconds = stage.cgroup.cpu_seconds()? - cpu_before;
+    let cpu_seconds = context.cgroup.cpu_seconds()? - cpu_before;
     let at_window = prefetcher.runtime_dir().map(recorder_cost).transpose()?;
     container.await_indexer()?;
     let mut reclaimed = kit::reclaimed_pages() - reclaimed_before;
-    if boot.keep || boot.works || boot.prefetcher.records() {
+    if boot.keep || boot.times_work || boot.prefetcher.records() {
         std::thread::sleep(if boot.settle { SETTLE } else { LINGER });
     }
-    disk.save_log(&stage.out.join("requests.csv"))?;
+    disk.save_log(&context.out.join("requests.csv"))?;
     let recorder = prefetcher.finish()?.zip(at_window);
     let recorder =
         recorder.map(|(end, window)| Recorder { cpu_seconds: window.cpu_seconds, ..end });
-    let work_seconds = boot.works.then(|| container.work()).transpose()?;
-    if boot.works {
+    let mut work_seconds = None;
+    if boot.times_work {
+        work_seconds = Some(container.work()?.as_secs_f64());
         reclaimed = kit::reclaimed_pages() - reclaimed_before;
     }
     disk.set_timed(false);
-    container.stop(stage.log)?;
+    container.stop(context.log)?;
     Ok(Measured {
         seconds: (shown - began).as_secs_f64(),
         waited_seconds: waited.as_secs_f64(),
@@ -134,7 +129,7 @@ fn measure(stage: &Stage, disk: &Disk, boot: &Boot) -> Result<Measured> {
         busy_seconds: counters.busy.as_secs_f64(),
         cpu_seconds,
         recorder,
-        work_seconds: work_seconds.map(|time| time.as_secs_f64()),
+        work_seconds,
         reclaimed_pages: reclaimed,
     })
 }

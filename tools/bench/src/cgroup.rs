@@ -8,7 +8,7 @@ use std::time::Duration;
 
 const MOUNTS: &str = "/sys/fs/cgroup";
 
-/// The same child of the caller's own group in each hierarchy that matters. The first is v2.
+/// A child of the caller's own group, in each hierarchy that is needed. The first is the v2 one.
 pub struct Cgroup(Vec<PathBuf>);
 
 impl Cgroup {
@@ -23,8 +23,10 @@ impl Cgroup {
             anyhow::Ok(dir)
         };
         let child = add(&unified)?;
-        // Where systemd uses this v1 hierarchy, the container's would otherwise spread into ours.
-        own_group("name=systemd").map(|parent| add(&parent)).transpose()?;
+        // Where this v1 hierarchy exists, the container's systemd would otherwise make groups in ours.
+        if let Some(parent) = own_group("name=systemd") {
+            add(&parent)?;
+        }
         if let Some(bytes) = memory {
             let limit = match own_group("memory") {
                 Some(parent) => add(&parent)?.join("memory.limit_in_bytes"),
@@ -39,17 +41,17 @@ impl Cgroup {
     }
 
     /// The files to which a process writes its id to join the subgroup `part`.
-    pub fn entrances(&self, part: &str) -> Result<Vec<PathBuf>> {
-        let entrance = |dir: &PathBuf| {
+    pub fn procs_files(&self, part: &str) -> Result<Vec<PathBuf>> {
+        let procs_file = |dir: &PathBuf| {
             fs::create_dir_all(dir.join(part))?;
             Ok(dir.join(part).join("cgroup.procs"))
         };
-        self.0.iter().map(entrance).collect()
+        self.0.iter().map(procs_file).collect()
     }
 
-    /// Whether the memory limit has cost a process its life.
-    pub fn killed_for_memory(&self) -> bool {
-        self.0.iter().any(|dir| counts_a_kill(dir))
+    /// Whether a process has been killed for exceeding the memory limit.
+    pub fn had_oom_kill(&self) -> bool {
+        self.0.iter().any(|dir| has_oom_kill(dir))
     }
 
     /// The CPU time so far of everything in the group.
@@ -63,6 +65,7 @@ impl Cgroup {
 impl Drop for Cgroup {
     fn drop(&mut self) {
         let Some(unified) = self.0.first() else { return };
+        // If this fails and a process is left, the message below says so.
         let _ = fs::write(unified.join("cgroup.kill"), "1");
         for _ in 0..2000 {
             self.0.retain(|dir| remove_tree(dir).is_err());
@@ -76,12 +79,12 @@ impl Drop for Cgroup {
 }
 
 /// v1 counts a kill in the victim's own group only, so this looks at every group below.
-fn counts_a_kill(dir: &Path) -> bool {
+fn has_oom_kill(dir: &Path) -> bool {
     let events = ["memory.events", "memory.oom_control"].map(|f| fs::read_to_string(dir.join(f)));
     let mut lines = events.iter().flatten().flat_map(|text| text.lines());
     let mut below = fs::read_dir(dir).into_iter().flatten().flatten();
     lines.any(|line| line.strip_prefix("oom_kill ").is_some_and(|count| count != "0"))
-        || below.any(|entry| counts_a_kill(&entry.path()))
+        || below.any(|entry| has_oom_kill(&entry.path()))
 }
 
 fn remove_tree(dir: &Path) -> std::io::Result<()> {

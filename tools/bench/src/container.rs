@@ -1,7 +1,7 @@
 //! The desktop under systemd-nspawn.
 
-use crate::boot::{Boot, Stage};
-use crate::process::{Held, TICK, wait_for, wait_readable};
+use crate::context::BootContext;
+use crate::process::{GatedChild, TICK, wait_for, wait_readable};
 use crate::window;
 use anyhow::{Result, bail, ensure};
 use rustix::fs::{CWD, Mode, mkfifoat};
@@ -24,6 +24,15 @@ pub enum Workload {
     WriterAndIndexer,
 }
 
+#[derive(Clone, Copy)]
+pub struct ContainerOptions {
+    pub workload: Workload,
+    /// Otherwise [`Container::stop`] kills it.
+    pub clean_shutdown: bool,
+    /// [`Container::work`] will be called.
+    pub times_work: bool,
+}
+
 /// Keeps what systemd-nspawn leaves under /run inside our mount namespace.
 pub fn hide_runtime_files() -> Result<()> {
     let dir = "/run/systemd/nspawn";
@@ -32,7 +41,7 @@ pub fn hide_runtime_files() -> Result<()> {
 }
 
 pub struct Container {
-    nspawn: Held,
+    nspawn: GatedChild,
     workload: Workload,
     /// The container's /run/bench.
     shared: TempDir,
@@ -43,7 +52,11 @@ pub struct Container {
 
 impl Container {
     /// Gets everything ready for [`Self::start`]. `runtime` becomes /run/bootprefetch.
-    pub fn prepare(stage: &Stage, boot: &Boot, runtime: Option<&Path>) -> Result<Self> {
+    pub fn prepare(
+        context: &BootContext,
+        options: ContainerOptions,
+        runtime: Option<&Path>,
+    ) -> Result<Self> {
         let shared = tempfile::tempdir()?;
         let (pipe, sockets) = (shared.path().join("display"), shared.path().join("x11"));
         mkfifoat(CWD, &pipe, Mode::empty())?;
@@ -51,14 +64,14 @@ impl Container {
         for (path, mode) in [(shared.path(), 0o755), (&pipe, 0o666), (&sockets, 0o1777)] {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }
-        if boot.works {
+        if options.times_work {
             fs::write(shared.path().join("work.sh"), include_str!("desktop/files/bench-work.sh"))?;
             for pipe in ["work", "worked"].map(|name| shared.path().join(name)) {
                 mkfifoat(CWD, &pipe, Mode::empty())?;
                 fs::set_permissions(pipe, Permissions::from_mode(0o666))?;
             }
         }
-        match boot.workload {
+        match options.workload {
             Workload::Writer => {}
             Workload::DesktopOnly => fs::write(shared.path().join("no-writer"), "")?,
             Workload::WriterAndIndexer => fs::write(shared.path().join("indexer"), "")?,
@@ -69,19 +82,20 @@ impl Container {
         nspawn.args(["--link-journal=no", "--resolv-conf=off", "--timezone=off"]);
         nspawn.args(["--console=passive", "--settings=no", "--hostname=bench"]);
         nspawn.arg(format!("--machine=bootprefetch-bench-{}", std::process::id()));
-        nspawn.args(["--kill-signal", if boot.keep { "SIGRTMIN+4" } else { "SIGKILL" }]);
-        nspawn.arg("--directory").arg(stage.root).env("SYSTEMD_NSPAWN_LOCK", "0");
+        nspawn
+            .args(["--kill-signal", if options.clean_shutdown { "SIGRTMIN+4" } else { "SIGKILL" }]);
+        nspawn.arg("--directory").arg(context.root).env("SYSTEMD_NSPAWN_LOCK", "0");
         let binds = [(shared.path(), "/run/bench"), (&sockets, "/tmp/.X11-unix")];
         for (from, to) in binds.into_iter().chain(runtime.map(|dir| (dir, "/run/bootprefetch"))) {
             nspawn.arg(format!("--bind={}:{to}", from.display()));
         }
-        let cgroups = stage.cgroup.entrances("container")?;
-        let console = File::create(stage.out.join("console.log"))?;
-        let nspawn = Held::new("systemd-nspawn", &nspawn, &cgroups, &console)?;
+        let cgroups = context.cgroup.procs_files("container")?;
+        let console = File::create(context.out.join("console.log"))?;
+        let nspawn = GatedChild::new("systemd-nspawn", &nspawn, &cgroups, &console)?;
 
         let display = File::options().read(true).write(true).open(pipe)?;
-        let shown = watch(display.try_clone()?, sockets.join("X0"), boot.workload);
-        Ok(Self { nspawn, workload: boot.workload, shared, display, shown })
+        let shown = watch(display.try_clone()?, sockets.join("X0"), options.workload);
+        Ok(Self { nspawn, workload: options.workload, shared, display, shown })
     }
 
     pub fn start(&mut self) -> Result<()> {
@@ -104,9 +118,9 @@ impl Container {
     pub fn work(&self) -> Result<Duration> {
         let open =
             |name| File::options().read(true).write(true).open(self.shared.path().join(name));
-        let (mut order, mut answer, mut status) = (open("work")?, open("worked")?, [0]);
+        let (mut request, mut answer, mut status) = (open("work")?, open("worked")?, [0]);
         let began = Instant::now();
-        order.write_all(b"\n")?;
+        request.write_all(b"\n")?;
         wait_readable("Writer's further work", &answer)?;
         answer.read_exact(&mut status)?;
         ensure!(status == *b"0", "Writer's further work failed");
@@ -124,7 +138,7 @@ impl Container {
         })
     }
 
-    /// Shuts down a boot that is kept, and kills any other. Adds the phase units' output to `log`.
+    /// Shuts the container down or kills it, and adds the phase units' output to `log`.
     pub fn stop(mut self, mut log: &File) -> Result<()> {
         self.nspawn.terminate()?;
         self.nspawn.wait()?;
@@ -134,7 +148,7 @@ impl Container {
 
 impl Drop for Container {
     fn drop(&mut self) {
-        // Frees the watching thread, should X never have started.
+        // This frees the watching thread if X never started. Otherwise it does not matter.
         let _ = self.display.write_all(b"\n");
     }
 }
@@ -144,6 +158,7 @@ fn watch(mut display: File, socket: PathBuf, workload: Workload) -> Receiver<Res
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || {
         let up = display.read_exact(&mut [0]).map_err(Into::into);
+        // The receiver has gone if the boot has failed already.
         let _ = sender.send(up.and_then(|()| window::shown(&socket, title)));
     });
     receiver

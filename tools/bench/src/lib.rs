@@ -4,6 +4,7 @@ mod args;
 mod boot;
 mod cgroup;
 mod container;
+mod context;
 mod desktop;
 mod device;
 pub mod launches;

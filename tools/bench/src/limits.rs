@@ -2,7 +2,7 @@
 
 use crate::cgroup::Cgroup;
 use crate::prefetcher::recorder_cost;
-use crate::process::Held;
+use crate::process::GatedChild;
 use anyhow::{Context, Result, ensure};
 use slowdisk::{Image, Model, SlowDisk};
 use std::fs::{self, File};
@@ -79,18 +79,18 @@ impl System {
         Ok(Self { disk, scratch, binary: kit::release_binary()?, workload })
     }
 
-    fn ours(&self, verb: &str) -> Command {
+    fn bootprefetch(&self, verb: &str) -> Command {
         let mut command = Command::new(&self.binary);
         command.arg("--root").arg(self.scratch.path().join("root"));
         command.arg("--runtime-dir").arg(self.scratch.path().join("run")).arg(verb);
         command
     }
 
-    fn complete(&self, command: &Command, cgroup: &Cgroup, part: &str) -> Result<()> {
+    fn run_in_cgroup(&self, command: &Command, cgroup: &Cgroup, part: &str) -> Result<()> {
         let log = File::create(self.scratch.path().join("log"))?;
-        let mut held = Held::new(part, command, &cgroup.entrances(part)?, &log)?;
-        held.release()?;
-        held.succeed().with_context(|| {
+        let mut child = GatedChild::new(part, command, &cgroup.procs_files(part)?, &log)?;
+        child.release()?;
+        child.wait_for_success().with_context(|| {
             fs::read_to_string(self.scratch.path().join("log")).unwrap_or_default()
         })
     }
@@ -106,31 +106,36 @@ impl System {
             .args([files, pages_at_each_end, opens].map(|n| n.to_string()));
         let began = Instant::now();
         if prefetch {
-            self.complete(&self.ours("start"), &cgroup, "prefetcher")?;
+            self.run_in_cgroup(&self.bootprefetch("start"), &cgroup, "prefetcher")?;
         }
-        self.complete(&work, &cgroup, "boot")?;
+        self.run_in_cgroup(&work, &cgroup, "boot")?;
         let seconds = began.elapsed().as_secs_f64();
-        let recorder =
-            prefetch.then(|| recorder_cost(&self.scratch.path().join("run"))).transpose()?;
+        let mut cost = None;
         if prefetch {
-            kit::run(&mut self.ours("finish"))?;
+            let recorder = recorder_cost(&self.scratch.path().join("run"))?;
+            cost = Some(Cost {
+                cpu_seconds: recorder.cpu_seconds,
+                peak_bytes: recorder.peak_rss_bytes,
+            });
+            kit::run(&mut self.bootprefetch("finish"))?;
         }
-        ensure!(!cgroup.killed_for_memory(), "a process was killed for lack of memory");
+        ensure!(!cgroup.had_oom_kill(), "a process was killed for lack of memory");
         mount.unmount()?;
-        Ok((
-            seconds,
-            recorder.map(|at| Cost { cpu_seconds: at.cpu_seconds, peak_bytes: at.peak_rss_bytes }),
-        ))
+        Ok((seconds, cost))
     }
 
     /// One command on a cold mount, under GNU time.
     fn cost_of(&self, verb: &str) -> Result<Cost> {
         let mount = self.disk.mount(&self.scratch.path().join("root"))?;
-        let (cgroup, peak, ours) =
-            (Cgroup::create(None)?, self.scratch.path().join("peak"), self.ours(verb));
+        let (cgroup, peak, command) =
+            (Cgroup::create(None)?, self.scratch.path().join("peak"), self.bootprefetch(verb));
         let mut timed = Command::new("/usr/bin/time");
-        timed.args(["-f", "%M", "-o"]).arg(&peak).arg(ours.get_program()).args(ours.get_args());
-        self.complete(&timed, &cgroup, verb)?;
+        timed
+            .args(["-f", "%M", "-o"])
+            .arg(&peak)
+            .arg(command.get_program())
+            .args(command.get_args());
+        self.run_in_cgroup(&timed, &cgroup, verb)?;
         mount.unmount()?;
         let peak_bytes = fs::read_to_string(peak)?.trim().parse::<u64>()? * 1024;
         Ok(Cost { cpu_seconds: cgroup.cpu_seconds()?, peak_bytes })
@@ -140,19 +145,20 @@ impl System {
     fn costs(&self) -> Result<[Cost; 3]> {
         let record = || {
             let mount = self.disk.mount(&self.scratch.path().join("root"))?;
+            // There is no plan before the first boot.
             fs::remove_file(mount.path().join("var/lib/bootprefetch/boot.plan")).ok();
             mount.unmount()?;
             self.boot(true, None)?.1.context("no recorder ran")
         };
-        let middle = |step: &dyn Fn() -> Result<Cost>| {
+        let median = |step: &dyn Fn() -> Result<Cost>| {
             let mut costs = (0..RUNS).map(|_| step()).collect::<Result<Vec<_>>>()?;
             costs.sort_by(|a, b| a.cpu_seconds.total_cmp(&b.cpu_seconds));
             anyhow::Ok(costs[RUNS / 2])
         };
         Ok([
-            middle(&record)?,
-            middle(&|| self.cost_of("merge"))?,
-            middle(&|| self.cost_of("replay"))?,
+            median(&record)?,
+            median(&|| self.cost_of("merge"))?,
+            median(&|| self.cost_of("replay"))?,
         ])
     }
 }

@@ -1,8 +1,8 @@
 //! A prefetcher's part in one boot.
 
-use crate::boot::Stage;
+use crate::context::BootContext;
 use crate::peer::Peer;
-use crate::process::Held;
+use crate::process::GatedChild;
 use crate::report::Recorder;
 use crate::variant::Variant;
 use anyhow::{Context, Result};
@@ -11,73 +11,74 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use tempfile::TempDir;
 
-/// A peer comes with the path of what it has recorded.
+/// A peer's path is where its recording is kept.
 #[derive(Clone, Default)]
 pub enum Prefetcher {
     #[default]
     None,
     Record(Peer, PathBuf),
     Replay(Peer, PathBuf),
-    Ours(Variant),
+    Bootprefetch(Variant),
 }
 
-pub struct Running<'a> {
+pub struct RunningPrefetcher<'a> {
     prefetcher: &'a Prefetcher,
-    stage: &'a Stage<'a>,
-    process: Option<Held>,
+    context: &'a BootContext<'a>,
+    process: Option<GatedChild>,
     runtime: TempDir,
 }
 
 impl Prefetcher {
-    /// Does all that is outside the clock.
-    pub fn prepare<'a>(&'a self, stage: &'a Stage) -> Result<Running<'a>> {
+    /// Does everything that comes before the clock starts.
+    pub fn prepare<'a>(&'a self, context: &'a BootContext) -> Result<RunningPrefetcher<'a>> {
         let runtime = tempfile::tempdir()?;
-        let cgroups = stage.cgroup.entrances("prefetcher")?;
+        let cgroups = context.cgroup.procs_files("prefetcher")?;
         let process = match self {
             Self::None => None,
             Self::Record(peer, state) => {
-                let record = peer_command(peer, &peer.record, state, stage);
-                let mut record = Held::talking("the peer's record", &record, &cgroups, stage.log)?;
+                let record = peer_command(peer, &peer.record, state, context);
+                let mut record =
+                    GatedChild::with_stdout("the peer's record", &record, &cgroups, context.log)?;
                 record.release()?;
                 record.await_line()?;
                 Some(record)
             }
             Self::Replay(peer, state) => {
                 if let Some(prepare) = &peer.prepare {
-                    kit::run(&mut peer_command(peer, prepare, state, stage))?;
+                    kit::run(&mut peer_command(peer, prepare, state, context))?;
                 }
-                let replay = peer_command(peer, &peer.replay, state, stage);
-                Some(Held::new("the peer's replay", &replay, &cgroups, stage.log)?)
+                let replay = peer_command(peer, &peer.replay, state, context);
+                Some(GatedChild::new("the peer's replay", &replay, &cgroups, context.log)?)
             }
-            Self::Ours(variant) => {
-                let start = our_command(variant, stage.root, runtime.path(), &["start"]);
-                Some(Held::new("bootprefetch start", &start, &cgroups, stage.log)?)
+            Self::Bootprefetch(variant) => {
+                let start = bootprefetch_command(variant, context.root, runtime.path(), &["start"]);
+                Some(GatedChild::new("bootprefetch start", &start, &cgroups, context.log)?)
             }
         };
-        Ok(Running { prefetcher: self, stage, process, runtime })
+        Ok(RunningPrefetcher { prefetcher: self, context, process, runtime })
     }
 
     /// Whether it records, and so needs the boot to go on for a moment after the window.
     pub fn records(&self) -> bool {
-        matches!(self, Self::Record(..) | Self::Ours(_))
+        matches!(self, Self::Record(..) | Self::Bootprefetch(_))
     }
 }
 
-impl Running<'_> {
+impl RunningPrefetcher<'_> {
     pub fn runtime_dir(&self) -> Option<&Path> {
-        matches!(self.prefetcher, Prefetcher::Ours(_)).then(|| self.runtime.path())
+        matches!(self.prefetcher, Prefetcher::Bootprefetch(_)).then(|| self.runtime.path())
     }
 
     /// Returns when the boot may begin.
     pub fn start(&mut self) -> Result<()> {
         let waits = match self.prefetcher {
             Prefetcher::None | Prefetcher::Record(..) => return Ok(()),
-            Prefetcher::Replay(peer, _) => peer.wait_on.iter().any(|d| d == self.stage.disk_name),
-            Prefetcher::Ours(_) => true,
+            Prefetcher::Replay(peer, _) => peer.wait_on.iter().any(|d| d == self.context.disk_name),
+            Prefetcher::Bootprefetch(_) => true,
         };
         let process = self.process.as_mut().context("nothing to start")?;
         process.release()?;
-        if waits { process.succeed() } else { Ok(()) }
+        if waits { process.wait_for_success() } else { Ok(()) }
     }
 
     /// Ends the recording or the replay. Returns what bootprefetch's recorder cost.
@@ -85,20 +86,20 @@ impl Running<'_> {
         if let Some(process) = &mut self.process {
             // A replay that is still under way is of no more use, and is dropped.
             if self.prefetcher.records() || process.exited()?.is_some() {
-                process.succeed()?;
+                process.wait_for_success()?;
             }
         }
-        let Prefetcher::Ours(variant) = self.prefetcher else { return Ok(None) };
-        let (root, runtime, out) = (self.stage.root, self.runtime.path(), self.stage.out);
+        let Prefetcher::Bootprefetch(variant) = self.prefetcher else { return Ok(None) };
+        let (root, runtime, out) = (self.context.root, self.runtime.path(), self.context.out);
         let recorder = recorder_cost(runtime).context("bootprefetch's recorder is not running")?;
-        let finish = our_command(variant, root, runtime, &["finish"]);
-        let mut finish = Held::new("bootprefetch finish", &finish, &[], self.stage.log)?;
+        let finish = bootprefetch_command(variant, root, runtime, &["finish"]);
+        let mut finish = GatedChild::new("bootprefetch finish", &finish, &[], self.context.log)?;
         finish.release()?;
-        finish.succeed()?;
+        finish.wait_for_success()?;
         // Only a boot with `bootprefetch.mode=log` leaves one.
         fs::copy(runtime.join("boot.csv"), out.join("boot.csv")).ok();
         for verb in ["report", "show"] {
-            match kit::run(&mut our_command(variant, root, runtime, &[verb, "--json"])) {
+            match kit::run(&mut bootprefetch_command(variant, root, runtime, &[verb, "--json"])) {
                 Ok(json) => fs::write(out.join(format!("{verb}.json")), json)?,
                 Err(error) => fs::write(out.join(format!("{verb}.error")), format!("{error:#}"))?,
             }
@@ -107,17 +108,17 @@ impl Running<'_> {
     }
 }
 
-fn our_command(variant: &Variant, root: &Path, runtime: &Path, args: &[&str]) -> Command {
+fn bootprefetch_command(variant: &Variant, root: &Path, runtime: &Path, args: &[&str]) -> Command {
     let mut command = Command::new(&variant.binary);
     command.arg("--root").arg(root).arg("--runtime-dir").arg(runtime).args(args);
     command.envs(variant.environment.iter().cloned());
     command
 }
 
-fn peer_command(peer: &Peer, script: &str, state: &Path, stage: &Stage) -> Command {
+fn peer_command(peer: &Peer, script: &str, state: &Path, context: &BootContext) -> Command {
     let mut command = Command::new("sh");
-    command.args(["-c", script]).env("ROOT", stage.root).env("STATE", state);
-    command.env("DEVICE", stage.device).env("MODEL", stage.disk_name);
+    command.args(["-c", script]).env("ROOT", context.root).env("STATE", state);
+    command.env("DEVICE", context.device).env("MODEL", context.disk_name);
     if let Some(dir) = &peer.dir {
         command.current_dir(dir);
     }

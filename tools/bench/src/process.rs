@@ -15,12 +15,12 @@ use std::time::{Duration, Instant};
 /// Set by Ctrl-C. Every wait then fails, so that all is cleaned up on the way out.
 pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-const PATIENCE: Duration = Duration::from_secs(900);
+const MAX_WAIT: Duration = Duration::from_secs(900);
 pub const TICK: Duration = Duration::from_millis(200);
 
 /// Calls `step`, which should block for up to a tick, until it has a result.
 pub fn wait_for<T>(what: &str, mut step: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + MAX_WAIT;
     loop {
         ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
         ensure!(Instant::now() < deadline, "gave up waiting for {what}");
@@ -39,22 +39,28 @@ pub fn wait_readable(what: &str, fd: impl AsFd) -> Result<()> {
 }
 
 /// A command that has joined its cgroups, which takes milliseconds, and awaits [`Self::release`].
-pub struct Held {
+pub struct GatedChild {
     name: String,
     child: Child,
 }
 
+/// Joins the cgroups, prints a line, and runs the command once a line comes in.
 const GATE: &str = r#"while [ "$1" != -- ]; do echo 0 >"$1" || exit; shift; done; shift
 echo; read -r _ && exec "$@""#;
 
-impl Held {
+impl GatedChild {
     /// Its output goes to `log`.
     pub fn new(name: &str, command: &Command, cgroups: &[PathBuf], log: &File) -> Result<Self> {
         Self::spawn(name, command, cgroups, log, &format!("{GATE} >&2"))
     }
 
     /// Its standard output is left for [`Self::await_line`].
-    pub fn talking(name: &str, command: &Command, cgroups: &[PathBuf], log: &File) -> Result<Self> {
+    pub fn with_stdout(
+        name: &str,
+        command: &Command,
+        cgroups: &[PathBuf],
+        log: &File,
+    ) -> Result<Self> {
         Self::spawn(name, command, cgroups, log, GATE)
     }
 
@@ -73,9 +79,9 @@ impl Held {
             shell.current_dir(dir);
         }
         shell.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.try_clone()?);
-        let mut held = Self { name: name.into(), child: shell.process_group(0).spawn()? };
-        held.await_line()?;
-        Ok(held)
+        let mut child = Self { name: name.into(), child: shell.process_group(0).spawn()? };
+        child.await_line()?;
+        Ok(child)
     }
 
     pub fn await_line(&mut self) -> Result<()> {
@@ -114,18 +120,19 @@ impl Held {
         Ok(self.child.wait()?)
     }
 
-    pub fn succeed(&mut self) -> Result<()> {
+    pub fn wait_for_success(&mut self) -> Result<()> {
         let status = self.wait()?;
         ensure!(status.success(), "{} failed ({status})", self.name);
         Ok(())
     }
 }
 
-impl Drop for Held {
+impl Drop for GatedChild {
     fn drop(&mut self) {
-        // First a chance to tidy up, which a recorder takes when its input ends.
+        // A recorder cleans up when its input ends.
         drop(self.child.stdin.take());
         if matches!(self.exited(), Ok(None)) {
+            // This fails only if it has exited meanwhile.
             let _ = self.terminate();
             let deadline = Instant::now() + Duration::from_secs(5);
             while matches!(self.exited(), Ok(None)) && Instant::now() < deadline {

@@ -1,8 +1,9 @@
 //! The rows for one image on one disk: getting each ready, and timing them in turn.
 
-use crate::args::{Args, Kind};
+use crate::args::{Args, RowKind};
 use crate::boot::{Boot, Machine};
 use crate::container::Workload;
+use crate::context::mount_point;
 use crate::desktop;
 use crate::peer::Peer;
 use crate::prefetcher::Prefetcher;
@@ -19,8 +20,8 @@ use std::time::Instant;
 
 /// A boot is repeated if the host took pages from the cache meanwhile, whichever row it is for.
 const MAX_TRIES: u32 = 3;
-/// A longer one would only meet the same again.
-const LONGEST_REPEATED_S: f64 = 13.0;
+/// A longer boot is not repeated, since the host would only reclaim pages again.
+const MAX_REPEATED_BOOT_S: f64 = 13.0;
 
 /// Boots that follow one another from `start`, each with a row of its own.
 pub struct Chain {
@@ -47,18 +48,18 @@ pub struct Bench<'a> {
 }
 
 impl Bench<'_> {
-    /// The rows without bootprefetch, but for the warm one.
+    /// The rows without bootprefetch, except the warm one.
     pub fn baselines(&mut self, peers: &[Peer], survey: &Survey) -> Result<Vec<Chain>> {
         let mut chains = Vec::new();
-        if self.args.wants(Kind::None) && self.must_measure(NO_PREFETCH) {
+        if self.args.wants(RowKind::None) && self.must_measure(NO_PREFETCH) {
             chains.push(Chain::single(NO_PREFETCH, self.base, Boot::default()));
         }
-        if self.args.wants(Kind::Vmtouch) && self.must_measure("vmtouch") {
+        if self.args.wants(RowKind::Vmtouch) && self.must_measure("vmtouch") {
             let vmtouch = Prefetcher::Replay(Peer::vmtouch(), survey.files.clone());
             chains.push(Chain::single("vmtouch", self.base, Boot::with(vmtouch)));
         }
         for peer in peers {
-            if self.args.wants(Kind::Peers) && self.must_measure(&peer.name) {
+            if self.args.wants(RowKind::Peers) && self.must_measure(&peer.name) {
                 let replay = Prefetcher::Replay(peer.clone(), self.record(peer)?);
                 chains.push(Chain::single(&peer.name, self.base, Boot::with(replay)));
             }
@@ -67,8 +68,10 @@ impl Bench<'_> {
     }
 
     pub fn warm(&mut self) -> Option<Chain> {
-        (self.args.wants(Kind::Warm) && self.must_measure(WARM))
-            .then(|| Chain::single(WARM, self.base, Boot { warm: true, ..Boot::default() }))
+        if !self.args.wants(RowKind::Warm) || !self.must_measure(WARM) {
+            return None;
+        }
+        Some(Chain::single(WARM, self.base, Boot { warm: true, ..Boot::default() }))
     }
 
     /// Adds a row without bootprefetch to the table. False if an earlier run's could be reused.
@@ -83,11 +86,11 @@ impl Bench<'_> {
 
     /// Returns the directory with the peer's recording.
     fn record(&mut self, peer: &Peer) -> Result<PathBuf> {
-        let place = Path::new("packs").join(&peer.name);
-        let state = self.out.join(&place);
+        let pack_dir = Path::new("packs").join(&peer.name);
+        let state = self.out.join(&pack_dir);
         fs::create_dir_all(&state)?;
         let earlier = self.args.reuse_packs.as_ref().map(|out| out.join(self.table.dir()));
-        match earlier.map(|dir| dir.join(place)).filter(|pack| pack.exists()) {
+        match earlier.map(|dir| dir.join(pack_dir)).filter(|pack| pack.exists()) {
             Some(pack) => {
                 kit::run(Command::new("cp").arg("-aT").arg(pack).arg(&state))?;
                 self.table.row(&peer.name).reused_pack = true;
@@ -101,7 +104,7 @@ impl Bench<'_> {
         Ok(state)
     }
 
-    /// The base image with the variant installed and nothing learnt.
+    /// The base image with the variant installed and nothing learned.
     pub fn install(&self, variant: &Variant) -> Result<Image> {
         desktop::edit(self.base, |root| variant.install(root))
     }
@@ -109,7 +112,8 @@ impl Bench<'_> {
     /// Runs the learning boots, filed under `name`.
     pub fn learn(&mut self, name: &str, variant: &Variant, workload: Workload) -> Result<Image> {
         let mut image = self.install(variant)?;
-        let boot = Boot { workload, ..Boot::with(Prefetcher::Ours(variant.clone())).kept() };
+        let boot =
+            Boot { workload, ..Boot::with(Prefetcher::Bootprefetch(variant.clone())).kept() };
         self.progress.inc_length(self.args.learn.into());
         for _ in 0..self.args.learn {
             image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
@@ -121,7 +125,7 @@ impl Bench<'_> {
     pub fn follow_up(&self, variant: &Variant, image: Image) -> Result<Image> {
         let Some(script) = &variant.then else { return Ok(image) };
         let disk = self.machine.storage.load(&image)?;
-        let mount = Mount::new(disk.device(), &desktop::mount_point()?, "defaults")?;
+        let mount = Mount::new(disk.device(), &mount_point()?, "defaults")?;
         let mut shell = Command::new("sh");
         shell.args(["-c", script]).env("ROOT", mount.path()).env("BINARY", &variant.binary);
         let began = Instant::now();
@@ -132,7 +136,7 @@ impl Bench<'_> {
         disk.image()
     }
 
-    /// Times every chain once, then every chain again, so that drift falls on all alike.
+    /// Times every chain once, then every chain again, so that drift in the host's speed affects all alike.
     pub fn time(&mut self, chains: &[Chain]) -> Result<()> {
         let boots: usize = chains.iter().map(|chain| chain.rows.len()).sum();
         self.progress.inc_length(boots as u64 * u64::from(self.args.runs));
@@ -140,8 +144,8 @@ impl Bench<'_> {
             for chain in chains {
                 let mut image = chain.start.clone();
                 for (done, row) in chain.rows.iter().enumerate() {
-                    let (keep, works) = (done + 1 < chain.rows.len(), self.args.work);
-                    let boot = Boot { keep, works, ..chain.boot.clone() };
+                    let (keep, times_work) = (done + 1 < chain.rows.len(), self.args.work);
+                    let boot = Boot { keep, times_work, ..chain.boot.clone() };
                     image = self.boot(row, &image, boot, false)?;
                 }
             }
@@ -159,8 +163,8 @@ impl Bench<'_> {
         let (measured, image) = loop {
             let (measured, next) =
                 self.machine.boot(image, boot.clone(), &out).context(row.to_owned())?;
-            let is_spoilt = measured.reclaimed_pages > 0 && self.machine.memory.is_none();
-            if !is_spoilt || tries == MAX_TRIES || measured.seconds > LONGEST_REPEATED_S {
+            let is_disturbed = measured.reclaimed_pages > 0 && self.machine.memory.is_none();
+            if !is_disturbed || tries == MAX_TRIES || measured.seconds > MAX_REPEATED_BOOT_S {
                 break (measured, next);
             }
             tries += 1;

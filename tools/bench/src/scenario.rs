@@ -1,5 +1,6 @@
 //! Rows about the boots that follow a change.
 
+use crate::args::Scenario;
 use crate::boot::Boot;
 use crate::container::Workload;
 use crate::desktop::{churn, edit};
@@ -11,25 +12,15 @@ use slowdisk::Image;
 
 const UPGRADED: &str = "upgrade, no prefetch";
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Scenario {
-    /// After learning, a fifth of the files are replaced
-    Upgrade,
-    /// Writer joins the start-up only after learning
-    Adapt,
-    /// In one more learning boot, a service reads gigabytes
-    Indexer,
-}
-
 impl Scenario {
-    /// `learnt` is the image after the variant's ordinary learning boots.
+    /// `learned` is the image after the variant's ordinary learning boots.
     pub fn chains(
         self,
         bench: &mut Bench,
         variant: &Variant,
-        learnt: &Image,
+        learned: &Image,
     ) -> Result<Vec<Chain>> {
-        let boot = Boot::with(Prefetcher::Ours(variant.clone()));
+        let boot = Boot::with(Prefetcher::Bootprefetch(variant.clone()));
         let mut chains = Vec::new();
         let (name, boots, start) = match self {
             Self::Upgrade => {
@@ -38,13 +29,13 @@ impl Scenario {
                     chains.push(Chain::single(UPGRADED, &upgraded, Boot::default()));
                 }
                 bench.table.row(UPGRADED).baseline = UPGRADED.into();
-                ("upgrade", 2, edit(learnt, churn::upgrade_a_fifth)?)
+                ("upgrade", 2, edit(learned, churn::upgrade_a_fifth)?)
             }
             Self::Adapt => {
                 ("adapt", 3, bench.learn("without Writer", variant, Workload::DesktopOnly)?)
             }
             Self::Indexer => {
-                let image = edit(learnt, churn::add_documents)?;
+                let image = edit(learned, churn::add_documents)?;
                 let busy = Boot { workload: Workload::WriterAndIndexer, ..boot.clone().kept() };
                 bench.progress.inc_length(1);
                 // The fourth boot is the first whose last three traces are all ordinary.

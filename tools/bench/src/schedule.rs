@@ -1,6 +1,6 @@
 //! A whole run: every image on every disk.
 
-use crate::args::{Args, Kind};
+use crate::args::{Args, RowKind};
 use crate::boot::{Boot, Machine};
 use crate::container::{self, Workload};
 use crate::device::RealDevice;
@@ -52,12 +52,12 @@ pub fn run(args: &Args) -> Result<()> {
                 args,
                 machine: Machine { storage: storage.clone(), memory: args.memory },
                 base: &base,
-                earlier: earlier.as_ref().and_then(|results| results.like(&table)),
+                earlier: earlier.as_ref().and_then(|results| results.comparable_table(&table)),
                 out: out.join(table.dir()),
                 table: &mut table,
                 progress: &progress,
             };
-            let outcome = fill(&mut bench, &peers, &variants, &survey);
+            let outcome = fill_table(&mut bench, &peers, &variants, &survey);
             progress.finish_and_clear();
             // What was measured before a failure is worth keeping.
             results.tables.push(table);
@@ -70,35 +70,43 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn fill(bench: &mut Bench, peers: &[Peer], variants: &[Variant], survey: &Survey) -> Result<()> {
+/// Prepares and times every row of one table.
+fn fill_table(
+    bench: &mut Bench,
+    peers: &[Peer],
+    variants: &[Variant],
+    survey: &Survey,
+) -> Result<()> {
     let args = bench.args;
     let mut chains = bench.baselines(peers, survey)?;
-    let mut for_scenarios = None;
+    let mut plain_learned = None;
     for (index, variant) in variants.iter().enumerate() {
-        let (plain, boot) = (index == 0, Boot::with(Prefetcher::Ours(variant.clone())));
-        if plain && args.wants(Kind::First) {
+        let (plain, boot) = (index == 0, Boot::with(Prefetcher::Bootprefetch(variant.clone())));
+        if plain && args.wants(RowKind::First) {
             bench.table.row("first boot");
             chains.push(Chain::single("first boot", &bench.install(variant)?, boot.clone()));
         }
-        if !plain || args.wants(Kind::Bootprefetch) || !args.scenarios.is_empty() {
+        if !plain || args.wants(RowKind::Bootprefetch) || !args.scenarios.is_empty() {
             bench.table.row(&variant.name);
-            let learnt = match &for_scenarios {
-                Some((_, learnt)) if variant.learns_as_plain => Image::clone(learnt),
+            let learned = match &plain_learned {
+                Some((_, learned)) if variant.learns_as_plain => Image::clone(learned),
                 _ => bench.learn(&variant.name, variant, Workload::Writer)?,
             };
-            let learnt = bench.follow_up(variant, learnt)?;
-            chains.push(Chain::single(&variant.name, &learnt, boot));
+            let learned = bench.follow_up(variant, learned)?;
+            chains.push(Chain::single(&variant.name, &learned, boot));
             if plain {
-                for_scenarios = Some((variant, learnt));
+                plain_learned = Some((variant, learned));
             }
         }
     }
-    if let Some((variant, learnt)) = for_scenarios {
+    if let Some((variant, learned)) = plain_learned {
         for scenario in &args.scenarios {
-            chains.extend(scenario.chains(bench, variant, &learnt)?);
+            chains.extend(scenario.chains(bench, variant, &learned)?);
         }
     }
-    chains.extend(bench.warm());
+    if let Some(warm) = bench.warm() {
+        chains.push(warm);
+    }
     bench.time(&chains)
 }
 
@@ -142,11 +150,14 @@ fn output_dir(args: &Args) -> Result<PathBuf> {
 
 /// Plain bootprefetch first, or nothing if no row needs it.
 fn variants(args: &Args, out: &Path) -> Result<Vec<Variant>> {
-    let plain_rows = args.wants(Kind::First) || args.wants(Kind::Bootprefetch);
+    let plain_rows = args.wants(RowKind::First) || args.wants(RowKind::Bootprefetch);
     if !plain_rows && args.variants.is_empty() && args.scenarios.is_empty() {
         return Ok(Vec::new());
     }
-    let usual = args.binary.clone().map_or_else(kit::release_binary, Ok)?;
+    let usual = match &args.binary {
+        Some(binary) => binary.clone(),
+        None => kit::release_binary()?,
+    };
     let mut variants = vec![Variant { name: "bootprefetch".into(), ..Variant::default() }];
     variants.extend(args.variants.iter().cloned());
     fs::create_dir(out.join("binaries"))?;

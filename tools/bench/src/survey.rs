@@ -1,7 +1,7 @@
 //! What the boot really needs, from one boot with readahead off.
 
 use crate::boot::{Boot, Machine};
-use crate::desktop;
+use crate::context::mount_point;
 use crate::storage::Storage;
 use anyhow::{Result, ensure};
 use slowdisk::{Image, Model, Mount, Options};
@@ -41,7 +41,7 @@ fn survey(image: &Path, list: &Path) -> Result<u64> {
     let machine = Machine { storage, memory: None };
     let disk = machine.storage.load(&Image::overlay(image)?)?;
     // Without this option, ext4 reads 32 blocks of inodes for each one wanted.
-    let mount = Mount::new(disk.device(), &desktop::mount_point()?, "inode_readahead_blks=0")?;
+    let mount = Mount::new(disk.device(), &mount_point()?, "inode_readahead_blks=0")?;
     let logs = kit::cache_dir()?.join("desktop-logs");
     let measured = machine.boot_mounted(&disk, mount.path(), &Boot::default(), &logs)?;
     kit::run(Command::new("bash").args(["-c", LIST_CACHED]).arg(list).current_dir(mount.path()))?;

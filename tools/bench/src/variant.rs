@@ -14,7 +14,7 @@ pub struct Variant {
     pub environment: Vec<(String, String)>,
     /// A shell command to run on the mounted image after learning.
     pub then: Option<String>,
-    /// It differs only in that command, so the plain row's learning boots serve for it too.
+    /// It differs from the plain row only in `then`, and so shares that row's learning boots.
     pub learns_as_plain: bool,
 }
 

@@ -86,7 +86,7 @@ pub fn reclaimed_pages() -> u64 {
     table.lines().find_map(|line| line.strip_prefix("pgsteal_file ")?.parse().ok()).unwrap_or(0)
 }
 
-/// Always the same numbers, each below the bound that is asked for.
+/// A seeded random generator. Each call returns a number below the bound that it is given.
 pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
     let mut stream = blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof();
     move |bound| {

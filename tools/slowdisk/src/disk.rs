@@ -41,6 +41,7 @@ impl SlowDisk {
         let (timer, closer) = (server.clone(), server.clone());
         std::thread::spawn(move || timer.run());
         std::thread::spawn(move || {
+            // However the session ends, the timing thread must end too.
             let _ = session.join();
             closer.stop();
         });
@@ -89,7 +90,9 @@ impl SlowDisk {
     pub fn reset(&self) {
         let mut state = self.server.state();
         state.counters = Counters::default();
-        state.log.iter_mut().for_each(Vec::clear);
+        if let Some(log) = &mut state.log {
+            log.clear();
+        }
         state.reset_at = Instant::now();
     }
 
@@ -107,7 +110,7 @@ impl SlowDisk {
         self.server.state().lost_block = Some(block.into());
     }
 
-    /// The contents now: of an overlay, a snapshot. Unmount first.
+    /// The current contents, which for an overlay are a snapshot. Unmount first.
     pub fn image(&self) -> Image {
         self.server.image().clone()
     }

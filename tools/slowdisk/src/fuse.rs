@@ -1,6 +1,5 @@
 //! A FUSE file system that holds the image as its one file.
 
-use crate::WriteLog;
 use crate::server::Server;
 use anyhow::{Context, Result};
 use fuser::{
@@ -60,7 +59,8 @@ impl OneFile {
 
 impl Filesystem for OneFile {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // A killed process would wait for ever on its own dead server. Linux 6.14 has this way out.
+        // Without a timeout, a killed process waits for ever on its own dead server. Kernels before
+        // 6.14 have none, and are used all the same.
         let _ = config.set_request_timeout(Duration::from_secs(45));
         let accepted = config.add_capabilities(InitFlags::FUSE_ASYNC_DIO).is_ok()
             && config.set_max_write(MAX_REQUEST).is_ok()
@@ -118,7 +118,9 @@ impl Filesystem for OneFile {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.0.state().writes.iter_mut().for_each(WriteLog::flush);
+        if let Some(writes) = &mut self.0.state().writes {
+            writes.flush();
+        }
         reply.ok();
     }
 }

@@ -14,9 +14,9 @@ pub(crate) const BLOCK: usize = 4096;
 
 #[derive(Clone)]
 pub struct Image {
-    /// Where writes go as well.
+    /// If there is one, writes also go to it.
     file: Option<Arc<File>>,
-    /// Not left in the page cache, since the host's own disk must not add to the model's timing.
+    /// A copy of the file, so that the host's own disk cannot add to the model's timing.
     base: Arc<Vec<u8>>,
     /// The blocks that differ from the base, by number.
     layer: HashMap<usize, Arc<[u8]>>,
@@ -75,7 +75,9 @@ impl Image {
         if offset + data.len() as u64 > self.size() {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        self.file.iter().try_for_each(|file| file.write_all_at(data, offset))?;
+        if let Some(file) = &self.file {
+            file.write_all_at(data, offset)?;
+        }
         let layer = &mut self.layer;
         for (number, part) in blocks(offset as usize..offset as usize + data.len()) {
             let original = &self.base[number * BLOCK..][..BLOCK];
@@ -112,9 +114,9 @@ mod tests {
         let snapshot = image.clone();
         let mut expected = original.clone();
         for n in 1..200 {
-            let (at, length) = (n * 7919 % (6 * BLOCK), n * 613 % (2 * BLOCK));
-            image.write(at as u64, &vec![n as u8; length]).unwrap();
-            expected[at..at + length].fill(n as u8);
+            let (offset, length) = (n * 7919 % (6 * BLOCK), n * 613 % (2 * BLOCK));
+            image.write(offset as u64, &vec![n as u8; length]).unwrap();
+            expected[offset..offset + length].fill(n as u8);
             let from = n * 4099 % expected.len();
             assert_eq!(image.read(from as u64, image.size()).concat(), expected[from..]);
         }

@@ -48,6 +48,7 @@ impl LoopDevice {
 impl Drop for LoopDevice {
     fn drop(&mut self) {
         for (file, old) in self.undo.iter().rev() {
+            // One setting that cannot be restored must not keep the others from it.
             let _ = fs::write(file, old);
         }
     }

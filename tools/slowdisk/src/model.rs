@@ -1,4 +1,4 @@
-//! The kinds of disk, and their figures.
+//! The kinds of disk, and their parameters.
 
 use std::fmt;
 use std::str::FromStr;
@@ -21,16 +21,16 @@ pub enum Model {
 
 /// Times are in seconds.
 #[derive(Clone, Copy)]
-pub(crate) struct Figures {
+pub(crate) struct Parameters {
     pub bytes_per_second: f64,
     /// Occupies the device, on top of the transfer.
     pub overhead: f64,
-    /// The least that a request occupies the device: a cap on requests a second.
-    pub least_cost: f64,
+    /// A request occupies the device for at least this long, which caps the requests a second.
+    pub min_cost: f64,
     /// Overlaps between requests.
     pub latency: f64,
     /// How many latencies can overlap.
-    pub at_once: Option<usize>,
+    pub max_in_flight: Option<usize>,
 }
 
 impl Model {
@@ -49,23 +49,23 @@ impl Model {
     }
 
     pub fn bytes_per_second(self) -> f64 {
-        self.figures().bytes_per_second
+        self.parameters().bytes_per_second
     }
 
-    pub(crate) fn figures(self) -> Figures {
-        let plain = |bytes_per_second| Figures {
+    pub(crate) fn parameters(self) -> Parameters {
+        let plain = |bytes_per_second| Parameters {
             bytes_per_second,
             overhead: 0.0,
-            least_cost: 0.0,
+            min_cost: 0.0,
             latency: 0.0,
-            at_once: None,
+            max_in_flight: None,
         };
         match self {
-            Self::Hdd => Figures { overhead: 30e-6, ..plain(120e6) },
-            Self::Sd => Figures { overhead: 0.5e-3, ..plain(23e6) },
-            Self::Cloud => Figures { least_cost: 1.0 / 3000.0, latency: 1e-3, ..plain(125e6) },
-            Self::Lazy => Figures { latency: 30e-3, at_once: Some(64), ..plain(125e6) },
-            Self::Ssd => Figures { overhead: 10e-6, latency: 100e-6, ..plain(520e6) },
+            Self::Hdd => Parameters { overhead: 30e-6, ..plain(120e6) },
+            Self::Sd => Parameters { overhead: 0.5e-3, ..plain(23e6) },
+            Self::Cloud => Parameters { min_cost: 1.0 / 3000.0, latency: 1e-3, ..plain(125e6) },
+            Self::Lazy => Parameters { latency: 30e-3, max_in_flight: Some(64), ..plain(125e6) },
+            Self::Ssd => Parameters { overhead: 10e-6, latency: 100e-6, ..plain(520e6) },
             Self::None => plain(1e12),
         }
     }

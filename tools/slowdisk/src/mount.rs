@@ -73,6 +73,7 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         if self.mounted {
+            // A caller that needs to know of a failure calls `unmount`.
             let _ = self.release(UnmountFlags::DETACH);
         }
     }

@@ -34,7 +34,8 @@ impl WriteLog {
     /// For each file written that begins with `magic`, the writes until it has been flushed, renamed
     /// and flushed again. ext4 flushes twice for each commit.
     pub fn replacements_of(&self, magic: &[u8]) -> Vec<Range<usize>> {
-        let firsts = (0..self.writes.len()).filter(|&at| self.writes[at].1.starts_with(magic));
+        let firsts =
+            (0..self.writes.len()).filter(|&index| self.writes[index].1.starts_with(magic));
         let last = |first| self.flushes.iter().copied().filter(|&flush| flush > first).nth(3);
         firsts.map(|first| first..last(first).unwrap_or(self.writes.len())).collect()
     }
@@ -56,13 +57,15 @@ impl WriteLog {
             flushes if !flushes.is_empty() && random(2) == 0 => *flushes[random(flushes.len())],
             _ => writes.start + random(writes.len() + 1),
         };
-        let safe = self.flushes.iter().copied().rfind(|&flush| flush < end).unwrap_or(0);
+        let flushed = self.flushes.iter().copied().rfind(|&flush| flush < end).unwrap_or(0);
         let lost_in_ten = [1, 5, 9][random(3)];
         let mut cached: Vec<_> =
-            self.writes[safe..end].iter().filter(|_| random(10) >= lost_in_ten).collect();
-        (1..cached.len()).for_each(|at| cached.swap(at, random(at + 1)));
+            self.writes[flushed..end].iter().filter(|_| random(10) >= lost_in_ten).collect();
+        for index in 1..cached.len() {
+            cached.swap(index, random(index + 1));
+        }
         let mut image = self.before.fork();
-        for (offset, data) in self.writes[..safe].iter().chain(cached) {
+        for (offset, data) in self.writes[..flushed].iter().chain(cached) {
             image.write(*offset, data)?;
         }
         Ok(image)

@@ -32,6 +32,7 @@ pub struct State {
     pub log: Option<Vec<LoggedRead>>,
     /// Some while writes are being kept.
     pub writes: Option<WriteLog>,
+    /// Writes of a block with these contents are dropped.
     pub lost_block: Option<Vec<u8>>,
     pub reset_at: Instant,
     stopping: bool,
@@ -75,7 +76,9 @@ impl Server {
 
     pub fn write(&self, offset: u64, data: &[u8]) -> std::io::Result<()> {
         let mut state = self.state();
-        state.writes.iter_mut().for_each(|log| log.write(offset, data));
+        if let Some(writes) = &mut state.writes {
+            writes.write(offset, data);
+        }
         let lost = state
             .lost_block
             .as_ref()
@@ -95,7 +98,7 @@ impl Server {
     }
 
     pub fn run(&self) {
-        // The default slack of 50 µs is half an SSD's latency.
+        // The default slack of 50 µs is half an SSD's latency. The model still works if it stays.
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1));
         let instant = |seconds| self.epoch + Duration::from_secs_f64(seconds);
         let mut state = self.state();

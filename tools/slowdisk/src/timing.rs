@@ -1,12 +1,13 @@
 //! When each read completes. Pure: times are seconds on the caller's clock.
 
-use crate::model::{Figures, Model};
+use crate::model::{Model, Parameters};
 use std::collections::VecDeque;
 
-const TURN: f64 = 60.0 / 7200.0;
+/// One revolution of the platter, at 7200 rpm.
+const REVOLUTION: f64 = 60.0 / 7200.0;
 const DRIVE_QUEUE: usize = 32;
 /// A spinning disk stops passing over its oldest request after this long.
-const PATIENCE: f64 = 0.5;
+const MAX_WAIT: f64 = 0.5;
 /// The image spans this part of the head's stroke.
 const STROKE_SHARE: f64 = 0.1;
 
@@ -58,39 +59,39 @@ impl<T> Device<T> {
 
     /// Takes the read that completes next. Successive calls give times that never go back.
     pub fn serve(&mut self) -> Option<Served<T>> {
-        let figures = self.model.figures();
+        let parameters = self.model.parameters();
         if self.model == Model::Hdd {
-            self.serve_nearest(figures)
+            self.serve_nearest(parameters)
         } else {
-            self.serve_oldest(figures)
+            self.serve_oldest(parameters)
         }
     }
 
-    fn serve_oldest(&mut self, figures: Figures) -> Option<Served<T>> {
+    fn serve_oldest(&mut self, parameters: Parameters) -> Option<Served<T>> {
         let (read, ticket) = self.waiting.pop_front()?;
-        let transfer = read.length as f64 / figures.bytes_per_second;
-        let busy = (figures.overhead + transfer).max(figures.least_cost);
-        let full = figures.at_once.is_some_and(|limit| self.slots.len() >= limit);
+        let transfer = read.length as f64 / parameters.bytes_per_second;
+        let busy = (parameters.overhead + transfer).max(parameters.min_cost);
+        let full = parameters.max_in_flight.is_some_and(|limit| self.slots.len() >= limit);
         let slot_free = if full { self.slots.pop_front() } else { None };
         self.free_at = self.free_at.max(read.arrival).max(slot_free.unwrap_or(0.0)) + busy;
-        let due = self.free_at + figures.latency;
-        if figures.at_once.is_some() {
+        let due = self.free_at + parameters.latency;
+        if parameters.max_in_flight.is_some() {
             self.slots.push_back(due);
         }
         Some(Served { read, ticket, due, busy })
     }
 
-    fn serve_nearest(&mut self, figures: Figures) -> Option<Served<T>> {
+    fn serve_nearest(&mut self, parameters: Parameters) -> Option<Served<T>> {
         let oldest = self.waiting.front()?.0.arrival;
         let start = self.free_at.max(oldest);
-        let choices = if start - oldest < PATIENCE { DRIVE_QUEUE } else { 1 };
+        let choices = if start - oldest < MAX_WAIT { DRIVE_QUEUE } else { 1 };
         let (nearest, reached) = (self.waiting.iter().take(choices).enumerate())
             .filter(|(_, (read, _))| read.arrival <= start)
-            .map(|(index, (read, _))| (index, self.reach(read, start, figures.bytes_per_second)))
+            .map(|(index, (read, _))| (index, self.reach(read, start, parameters.bytes_per_second)))
             .min_by(|a, b| a.1.total_cmp(&b.1))?;
         let (read, ticket) = self.waiting.remove(nearest)?;
-        let transfer = read.length as f64 / figures.bytes_per_second;
-        let due = start.max(reached + transfer) + figures.overhead;
+        let transfer = read.length as f64 / parameters.bytes_per_second;
+        let due = start.max(reached + transfer) + parameters.overhead;
         self.free_at = due;
         self.head = read.offset + read.length;
         Some(Served { read, ticket, due, busy: due - start })
@@ -98,14 +99,14 @@ impl<T> Device<T> {
 
     /// When the read's first byte is under the head, if the drive turns to it at `start`.
     fn reach(&self, read: &Read, start: f64, speed: f64) -> f64 {
-        let track = speed * TURN;
+        let track = speed * REVOLUTION;
         let gap = read.offset as f64 - self.head as f64;
         if (0.0..track).contains(&gap) {
             // An idle drive has gone on reading this track into its buffer.
             return (self.free_at + gap / speed).max(start - read.length as f64 / speed);
         }
         let landed = start + 1e-3 + 15e-3 * (gap.abs() / self.size as f64 * STROKE_SHARE).sqrt();
-        landed + (read.offset as f64 / track - landed / TURN).rem_euclid(1.0) * TURN
+        landed + (read.offset as f64 / track - landed / REVOLUTION).rem_euclid(1.0) * REVOLUTION
     }
 }
 
@@ -169,7 +170,7 @@ mod tests {
     #[test]
     fn a_hard_disk_pays_a_seek_and_half_a_turn_unless_it_can_choose() {
         let one_by_one = elapsed(Model::Hdd, 1, scattered(1000));
-        assert_near(one_by_one, 2.5 + 1.0 + 1000.0 * TURN / 2.0);
+        assert_near(one_by_one, 2.5 + 1.0 + 1000.0 * REVOLUTION / 2.0);
         assert!(elapsed(Model::Hdd, 32, scattered(1000)) < one_by_one / 2.0);
     }
 
@@ -181,6 +182,6 @@ mod tests {
             device.submit(Read { arrival: 0.0, offset: n * MIB, length: MIB }, false);
         }
         let distant = std::iter::from_fn(|| device.serve()).find(|served| served.ticket).unwrap();
-        assert!((PATIENCE..PATIENCE + 0.03).contains(&distant.due), "{}", distant.due);
+        assert!((MAX_WAIT..MAX_WAIT + 0.03).contains(&distant.due), "{}", distant.due);
     }
 }

@@ -12,7 +12,10 @@ const SEED: u64 = 1;
 
 /// Unpacks every package again, in a shuffled order.
 pub fn reinstall_packages(root: &Path) -> Result<()> {
-    shuffled_packages(root)?.iter().try_for_each(|files| replace(root, files))
+    for files in shuffled_packages(root)? {
+        replace(root, &files)?;
+    }
+    Ok(())
 }
 
 /// Replaces a fifth of the packaged files with new copies.

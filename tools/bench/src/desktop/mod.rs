@@ -3,6 +3,7 @@
 pub mod churn;
 
 use crate::boot::{Boot, Machine};
+use crate::context::mount_point;
 use crate::storage::Storage;
 use anyhow::Result;
 use slowdisk::{Image, Model, SlowDisk};
@@ -87,11 +88,6 @@ impl Age {
             Ok(())
         })
     }
-}
-
-/// The same in every run, so that a peer's recorded paths stay valid. Namespaces keep runs apart.
-pub fn mount_point() -> Result<PathBuf> {
-    Ok(kit::cache_dir()?.join("desktop-root"))
 }
 
 /// Returns `image` as it is after `change` has worked on its mounted root, untimed.

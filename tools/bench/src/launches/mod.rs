@@ -68,7 +68,10 @@ struct Bench<'a> {
 
 pub fn run(args: &Args) -> Result<()> {
     slowdisk::private_mounts()?;
-    let binary = &args.binary.clone().map_or_else(kit::release_binary, Ok)?.canonicalize()?;
+    let binary = &match &args.binary {
+        Some(binary) => binary.canonicalize()?,
+        None => kit::release_binary()?.canonicalize()?,
+    };
     let base = Image::overlay(&system::image()?)?;
     let mut rows = <Row as clap::ValueEnum>::value_variants().to_vec();
     rows.retain(|row| {
@@ -79,32 +82,39 @@ pub fn run(args: &Args) -> Result<()> {
         }
     });
     let wants_overhead = rows.pop_if(|row| *row == Row::Overhead).is_some();
-    let apps = [(WRITER, INKSCAPE), (INKSCAPE, WRITER)];
-    for (app, other) in
-        apps.into_iter().take(if args.writer_only { 1 } else { 2 }).filter(|_| !rows.is_empty())
-    {
-        let bench = Bench { args, binary, app, other, peer_state: tempfile::tempdir()? };
-        let images =
-            rows.iter().map(|&row| bench.prepare(row, &base)).collect::<Result<Vec<_>>>()?;
+    if !rows.is_empty() {
+        let apps = [(WRITER, INKSCAPE), (INKSCAPE, WRITER)];
+        for (app, other) in apps.into_iter().take(if args.writer_only { 1 } else { 2 }) {
+            let bench = Bench { args, binary, app, other, peer_state: tempfile::tempdir()? };
+            bench.print_table(&rows, &base)?;
+        }
+    }
+    if wants_overhead {
+        overhead::run(&base, binary)?;
+    }
+    Ok(())
+}
+
+impl Bench<'_> {
+    fn print_table(&self, rows: &[Row], base: &Image) -> Result<()> {
+        let images = rows.iter().map(|&row| self.prepare(row, base)).collect::<Result<Vec<_>>>()?;
         let mut times = vec![Vec::new(); rows.len()];
-        for _ in 0..args.runs {
+        for _ in 0..self.args.runs {
             for ((&row, image), times) in rows.iter().zip(&images).zip(&mut times) {
-                times.push(bench.launch(row, image)?.0);
+                times.push(self.launch(row, image)?.0);
             }
         }
         println!(
-            "\n`{app}` on the modelled {}\n\n| Row | Seconds | Range |\n|---|--:|--:|",
-            args.model
+            "\n`{}` on the modelled {}\n\n| Row | Seconds | Range |\n|---|--:|--:|",
+            self.app, self.args.model
         );
         for (row, mut times) in rows.iter().zip(times) {
             let middle = median(&mut times).context("no runs")?;
             println!("| {row:?} | {middle:.2} | {:.2}–{:.2} |", times[0], times[times.len() - 1]);
         }
+        Ok(())
     }
-    if wants_overhead { overhead::run(&base, binary) } else { Ok(()) }
-}
 
-impl Bench<'_> {
     /// The image as it is after the row's learning.
     fn prepare(&self, row: Row, base: &Image) -> Result<Image> {
         let edit = |image: &Image, script: &str| {
@@ -113,21 +123,23 @@ impl Bench<'_> {
             };
             anyhow::Ok(boot(image, Model::None, run)?.1)
         };
-        let learn = |image: Image| {
-            (0..LEARNING_LAUNCHES)
-                .try_fold(image, |image, _| anyhow::Ok(self.launch(row, &image)?.1))
-        };
         match row {
-            Row::Service | Row::Run | Row::Predicted => learn(base.clone()),
+            Row::Service | Row::Run | Row::Predicted => {
+                let mut image = base.clone();
+                for _ in 0..LEARNING_LAUNCHES {
+                    image = self.launch(row, &image)?.1;
+                }
+                Ok(image)
+            }
             Row::FilesAhead => {
                 let on = "mkdir etc/bootprefetch; echo predict_files = true >etc/bootprefetch/config.toml";
-                let learnt = self.launch(row, &edit(base, on)?)?.1;
-                edit(&learnt, "cd var/lib/bootprefetch; rm -r apps apps.catalogue")
+                let learned = self.launch(row, &edit(base, on)?)?.1;
+                edit(&learned, "cd var/lib/bootprefetch; rm -r apps apps.catalogue")
             }
             Row::Peer => {
                 let launch_often = |system: &Booted| {
                     let began = Instant::now();
-                    system.beside(
+                    system.with_service(
                         &self.peer(system, self.peer_state.path())?,
                         Duration::ZERO,
                         |_| {
@@ -138,7 +150,8 @@ impl Bench<'_> {
                         },
                     )
                 };
-                boot(base, self.args.model, launch_often).map(|_| base.clone())
+                boot(base, self.args.model, launch_often)?;
+                Ok(base.clone())
             }
             _ => Ok(base.clone()),
         }
@@ -146,17 +159,18 @@ impl Bench<'_> {
 
     fn launch(&self, row: Row, image: &Image) -> Result<(f64, Image)> {
         let launched = boot(image, self.args.model, |system| {
-            let service = system.ours(self.binary, "apps");
+            let service = system.bootprefetch(self.binary, "apps");
             match row {
                 Row::None | Row::Overhead => system.time(self.app),
                 Row::Warm => {
                     system.disk.set_model(Model::None);
-                    system.time(self.app).and_then(|_| system.time(self.app))
+                    system.time(self.app)?;
+                    system.time(self.app)
                 }
                 Row::First | Row::FilesAhead | Row::Service => {
-                    system.beside(&service, SERVICE_START, |_| system.time(self.app))
+                    system.with_service(&service, SERVICE_START, |_| system.time(self.app))
                 }
-                Row::Predicted => system.beside(&service, SERVICE_START, |_| {
+                Row::Predicted => system.with_service(&service, SERVICE_START, |_| {
                     let first_s = system.time(self.other)?;
                     std::thread::sleep(
                         BETWEEN_LAUNCHES.saturating_sub(Duration::from_secs_f64(first_s)),
@@ -164,12 +178,12 @@ impl Bench<'_> {
                     system.time(self.app)
                 }),
                 Row::Run => {
-                    let inside = system.inside(self.app);
+                    let chroot = system.chroot(self.app);
                     seconds(
                         system
-                            .ours(self.binary, "run")
-                            .arg(inside.get_program())
-                            .args(inside.get_args()),
+                            .bootprefetch(self.binary, "run")
+                            .arg(chroot.get_program())
+                            .args(chroot.get_args()),
                     )
                 }
                 Row::Peer => {
@@ -178,7 +192,7 @@ impl Bench<'_> {
                     for entry in fs::read_dir(self.peer_state.path())?.flatten() {
                         fs::copy(entry.path(), state.path().join(entry.file_name()))?;
                     }
-                    system.beside(&self.peer(system, state.path())?, PEER_IDLE, |_| {
+                    system.with_service(&self.peer(system, state.path())?, PEER_IDLE, |_| {
                         system.time(self.app)
                     })
                 }

@@ -11,7 +11,7 @@ use std::process::Command;
 
 const ROUNDS: usize = 9;
 const EXECS: f64 = 1000.0;
-/// Each copy is too rare to be ignored, so the service hears of every exec.
+/// Each copy in `srv/many` runs too seldom to be ignored, so the service sees every exec.
 const PREPARE: &str = "mkdir srv/many srv/build; for n in $(seq 1000); do cp usr/bin/true srv/many/$n; done
     echo 'for program in /srv/many/*; do $program; done' >srv/distinct
     echo 'for program in /srv/many/*; do /usr/bin/true; done' >srv/same
@@ -41,12 +41,12 @@ fn measure(
     work: &str,
     more: impl Fn(f64, f64) -> String,
 ) -> Result<()> {
-    let time = || seconds(&mut system.inside(work));
+    let time = || seconds(&mut system.chroot(work));
     time()?;
     let mut columns: [Vec<f64>; 4] = Default::default();
     for _ in 0..ROUNDS {
         columns[0].push(time()?);
-        system.beside(&system.ours(binary, "apps"), SERVICE_START / 5, |pid| {
+        system.with_service(&system.bootprefetch(binary, "apps"), SERVICE_START / 5, |pid| {
             let number = |file, key: &str| {
                 let table = fs::read_to_string(format!("/proc/{pid}/{file}"))?;
                 let rest = table.split_once(key).context("no such field")?.1;

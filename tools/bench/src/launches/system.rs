@@ -1,7 +1,7 @@
 //! A Debian system with two large applications and a compiler, entered by chroot.
 
-use crate::desktop::mount_point;
-use crate::process::Held;
+use crate::context::mount_point;
+use crate::process::GatedChild;
 use anyhow::{Result, ensure};
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
 use rustix::process::Signal;
@@ -42,15 +42,18 @@ pub fn image() -> Result<PathBuf> {
         let mut mke2fs = Command::new("mke2fs");
         mke2fs.args(["-qt", "ext4", "-E", "lazy_itable_init=0,lazy_journal_init=0", "-d"]);
         kit::run(mke2fs.arg(tree.path()).arg(file).arg("4G"))?;
-        // Profiles and font caches must not fall into a measured launch.
+        // The first launches build profiles and font caches, which must not be measured.
         let first_runs = |system: &Booted| {
-            [WRITER, INKSCAPE].repeat(3).iter().try_for_each(|app| system.time(app).map(drop))
+            for app in [WRITER, INKSCAPE].repeat(3) {
+                system.time(app)?;
+            }
+            Ok(())
         };
         boot(&Image::writable(file)?, Model::None, first_runs).map(drop)
     })
 }
 
-/// Returns what `work` does, and the image after it.
+/// Runs `work` on a cold mount. Returns its result, and the image as it is afterwards.
 pub fn boot<T>(
     image: &Image,
     model: Model,
@@ -62,7 +65,9 @@ pub fn boot<T>(
     mount("proc", root.join("proc"), "proc", MountFlags::empty(), None)?;
     mount_bind("/dev", root.join("dev"))?;
     let result = work(&Booted { root, disk: &disk, scratch: scratch.path() });
-    ["proc", "dev"].iter().try_for_each(|point| unmount(root.join(point), UnmountFlags::DETACH))?;
+    for point in ["proc", "dev"] {
+        unmount(root.join(point), UnmountFlags::DETACH)?;
+    }
     let result = result?;
     disk.set_model(Model::None);
     mounted.unmount()?;
@@ -70,17 +75,17 @@ pub fn boot<T>(
 }
 
 impl Booted<'_> {
-    pub fn inside(&self, command_line: &str) -> Command {
+    pub fn chroot(&self, command_line: &str) -> Command {
         let mut command = Command::new("/usr/sbin/chroot");
         command.arg(self.root).args(command_line.split(' '));
         command
     }
 
     pub fn time(&self, command_line: &str) -> Result<f64> {
-        seconds(&mut self.inside(command_line))
+        seconds(&mut self.chroot(command_line))
     }
 
-    pub fn ours(&self, binary: &Path, verb: &str) -> Command {
+    pub fn bootprefetch(&self, binary: &Path, verb: &str) -> Command {
         let mut command = Command::new(binary);
         command
             .arg("--root")
@@ -91,15 +96,15 @@ impl Booted<'_> {
         command
     }
 
-    /// Does `work` while `service` runs, once that has had `idle` to itself.
-    pub fn beside<T>(
+    /// Starts `service`, waits for `idle`, and then calls `work` with the service's pid.
+    pub fn with_service<T>(
         &self,
         service: &Command,
         idle: Duration,
         work: impl FnOnce(u32) -> Result<T>,
     ) -> Result<T> {
         let mut service =
-            Held::new("the service", service, &[], &File::create(self.scratch.join("log"))?)?;
+            GatedChild::new("the service", service, &[], &File::create(self.scratch.join("log"))?)?;
         service.release()?;
         std::thread::sleep(idle);
         let result = work(service.id())?;

@@ -4,7 +4,7 @@ use super::{NO_PREFETCH, Results, Series, Table, WARM};
 
 const PANEL_WIDTH: usize = 480;
 const LABEL_WIDTH: f64 = 180.0;
-const LONGEST_BAR: f64 = 240.0;
+const MAX_BAR_WIDTH: f64 = 240.0;
 const ROW_HEIGHT: usize = 22;
 const HEADER_HEIGHT: usize = 60;
 const LEGEND: &str =
@@ -14,8 +14,8 @@ impl Results {
     /// A column for each image, and a line of panels for each disk.
     pub fn chart(&self) -> String {
         let columns: Vec<_> = self.tables.chunk_by(|a, b| a.image == b.image).collect();
-        let most_rows = self.tables.iter().map(|table| table.measured().count()).max();
-        let panel_height = (most_rows.unwrap_or(0) + 3) * ROW_HEIGHT;
+        let max_rows = self.tables.iter().map(|table| table.measured().count()).max();
+        let panel_height = (max_rows.unwrap_or(0) + 3) * ROW_HEIGHT;
         let width = (columns.len() * PANEL_WIDTH).max(720);
         let height = HEADER_HEIGHT + panel_height * columns.first().map_or(0, |first| first.len());
         let caption = self.caption().replace('&', "&amp;").replace('<', "&lt;");
@@ -40,8 +40,10 @@ fn panel(table: &Table) -> String {
     let mut bars: Vec<_> = (table.measured())
         .map(|row| (row.label(), row.seconds().unwrap_or_default(), row.spread(), colour(row)))
         .collect();
-    bars.extend(table.limit().map(|limit| ("limit".into(), limit, (limit, limit), "#b7dfc0")));
-    let scale = LONGEST_BAR / bars.iter().map(|bar| bar.2.1).fold(f64::MIN_POSITIVE, f64::max);
+    if let Some(limit) = table.limit() {
+        bars.push(("limit".into(), limit, (limit, limit), "#b7dfc0"));
+    }
+    let scale = MAX_BAR_WIDTH / bars.iter().map(|bar| bar.2.1).fold(f64::MIN_POSITIVE, f64::max);
     let title = format!("{}, {} image", table.disk, table.image);
     let mut svg = format!("<text x=\"16\" y=\"16\" font-weight=\"bold\">{title}</text>\n");
     for (index, (label, seconds, (fastest, slowest), colour)) in bars.into_iter().enumerate() {

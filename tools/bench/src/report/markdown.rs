@@ -62,7 +62,7 @@ impl Results {
 
     fn ratios(&self, table: &Table, seconds: f64, baseline: &str) -> Vec<String> {
         let ratio = |row: &str| number(table.seconds(row).map(|other| seconds / other), 2);
-        // The peer boots the unchanged image, and is no yardstick for any other.
+        // The peer boots the unchanged image, so rows on a changed one get no ratio to it.
         let to_peer = |peer| if baseline == NO_PREFETCH { ratio(peer) } else { String::new() };
         std::iter::once(ratio(baseline)).chain(self.peer.as_deref().map(to_peer)).collect()
     }

@@ -24,7 +24,7 @@ pub struct Measured {
     pub cpu_seconds: f64,
     pub recorder: Option<Recorder>,
     pub work_seconds: Option<f64>,
-    /// By the kernel, anywhere on the host, while a clock ran.
+    /// Pages that the kernel reclaimed, anywhere on the host, while the boot or the work was timed.
     #[serde(default)]
     pub reclaimed_pages: u64,
 }
@@ -122,10 +122,10 @@ impl Table {
 }
 
 fn entry<'a>(list: &'a mut Vec<Series>, name: &str) -> &'a mut Series {
-    let index = list.iter().position(|series| series.name == name).unwrap_or_else(|| {
+    let index = list.iter().position(|series| series.name == name).unwrap_or(list.len());
+    if index == list.len() {
         list.push(Series::named(name));
-        list.len() - 1
-    });
+    }
     &mut list[index]
 }
 
@@ -157,7 +157,7 @@ impl Results {
     }
 
     /// The table that was measured under the same conditions as `other`.
-    pub fn like(&self, other: &Table) -> Option<&Table> {
+    pub fn comparable_table(&self, other: &Table) -> Option<&Table> {
         self.tables.iter().find(|t| t.dir() == other.dir() && t.conditions == other.conditions)
     }
 
@@ -168,7 +168,7 @@ impl Results {
     }
 }
 
-/// Leaves `values` in order.
+/// Sorts `values` in place.
 pub fn median(values: &mut [f64]) -> Option<f64> {
     values.sort_by(f64::total_cmp);
     let upper = values.get(values.len() / 2)?;
