@@ -1,21 +1,21 @@
 //! Our process is killed or stopped at each point of a boot.
 
 use crate::checks::*;
-use crate::ordeal::Ordeal;
+use crate::fault_guest::FaultGuest;
 use anyhow::Result;
 
 fn killed(point: &str) -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.expect_warnings(&["no recording is under way"]);
-    assert_logged(&ordeal.meet(point, "KILL")?, "no recording is under way");
-    ordeal.assert_recovers()
+    let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["no recording is under way"]);
+    assert_logged(&guest.boot_with_fault(point, "KILL")?, "no recording is under way");
+    guest.assert_recovers()
 }
 
 /// The boot still has its own report, so the recording went on to its end.
 fn outlived(point: &str, action: &str) -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    assert_prefetched(&ordeal.meet(point, action)?, "io_uring")?;
-    ordeal.assert_recovers()
+    let guest = FaultGuest::new()?;
+    assert_prefetched(&guest.boot_with_fault(point, action)?, "io_uring")?;
+    guest.assert_recovers()
 }
 
 #[test]
@@ -50,10 +50,10 @@ fn the_new_process_is_killed_in_the_hand_over() -> Result<()> {
 #[test]
 #[ignore = "slow"]
 fn the_old_process_is_killed_in_the_hand_over() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.expect_warnings(&["no hand-over"]);
-    assert_logged(&ordeal.meet("hand-over", "KILL-old")?, "no hand-over");
-    ordeal.assert_recovers()
+    let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["no hand-over"]);
+    assert_logged(&guest.boot_with_fault("hand-over", "KILL-old")?, "no hand-over");
+    guest.assert_recovers()
 }
 
 #[test]

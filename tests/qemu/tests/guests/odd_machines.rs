@@ -1,94 +1,94 @@
 //! A kernel that withholds something, a wrong clock, and a boot that does the unusual.
 
 use crate::checks::*;
-use crate::ordeal::Ordeal;
+use crate::fault_guest::FaultGuest;
 use anyhow::Result;
 use bootprefetch_qemu::{Guest, Kernel};
 
 #[test]
 fn without_io_uring_the_same_pages_load() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.expect_warnings(&["io_uring is not available"]);
-    let boot = ordeal.boot("sysctl.kernel.io_uring_disabled=2", "true")?;
+    let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["io_uring is not available"]);
+    let boot = guest.boot("sysctl.kernel.io_uring_disabled=2", "true")?;
     assert_one_line_names(&boot, &["io_uring", "not permitted"]);
     assert_prefetched(&boot, "fadvise")?;
-    ordeal.assert_recovers()
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn without_fanotify() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.expect_warnings(&["fanotify is not available"]);
-    let boot = ordeal.boot("sysctl.user.max_fanotify_groups=0", "true")?;
+    let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["fanotify is not available"]);
+    let boot = guest.boot("sysctl.user.max_fanotify_groups=0", "true")?;
     assert_one_line_names(&boot, &["fanotify is not available"]);
-    ordeal.assert_recovers()
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn without_page_flags() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.expect_warnings(&["kpageflags"]);
-    assert_one_line_names(&ordeal.meet("hand-over", "hide-page-flags")?, &["kpageflags"]);
+    let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["kpageflags"]);
+    assert_one_line_names(&guest.boot_with_fault("hand-over", "hide-page-flags")?, &["kpageflags"]);
     // Some files then sit a replay out, by design.
-    assert!(ordeal.assert_learns_again()?.report()?.hit_share() > 0.5);
+    assert!(guest.assert_learns_again()?.report()?.hit_share() > 0.5);
     Ok(())
 }
 
 #[test]
 #[ignore = "slow"]
 fn under_lockdown() -> Result<()> {
-    let ordeal = Ordeal::new()?;
+    let guest = FaultGuest::new()?;
     let is_locked = r"grep '\[confidentiality\]' /sys/kernel/security/lockdown";
-    assert_prefetched(&ordeal.boot("lockdown=confidentiality", is_locked)?, "io_uring")?;
-    ordeal.assert_recovers()
+    assert_prefetched(&guest.boot("lockdown=confidentiality", is_locked)?, "io_uring")?;
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn a_clock_that_is_set_to_1970() -> Result<()> {
-    let mut ordeal = Ordeal::new()?;
-    ordeal.machine.lose_the_time();
+    let mut guest = FaultGuest::new()?;
+    guest.machine.lose_the_time();
     // systemd moves such a clock forward, so it is turned back once more.
-    let boot = ordeal.boot("guest.fault=root:turn-clock-back", "date +%Y")?;
+    let boot = guest.boot("guest.fault=root:turn-clock-back", "date +%Y")?;
     assert_eq!(boot.output, "1970", "{boot}");
     assert_prefetched(&boot, "io_uring")?;
-    ordeal.assert_recovers()
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn a_storm_of_opens() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.meet("gui", "storm")?;
-    ordeal.assert_recovers()
+    let guest = FaultGuest::new()?;
+    guest.boot_with_fault("gui", "storm")?;
+    guest.assert_recovers()
 }
 
 #[test]
 fn a_file_system_is_unmounted_while_it_is_recorded() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.meet("mounts", "unmount")?;
-    ordeal.assert_recovers()
+    let guest = FaultGuest::new()?;
+    guest.boot_with_fault("mounts", "unmount")?;
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn two_instances_at_once() -> Result<()> {
-    let ordeal = Ordeal::new()?;
-    ordeal.meet("gui", "second-instance")?;
-    ordeal.assert_recovers()
+    let guest = FaultGuest::new()?;
+    guest.boot_with_fault("gui", "second-instance")?;
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn hibernation_and_resume() -> Result<()> {
-    let ordeal = Ordeal::new()?;
+    let guest = FaultGuest::new()?;
     let arguments = "resume=/dev/vdc guest.fault=mounts:hibernate";
-    ordeal.machine.boot_until_off(arguments)?;
+    guest.machine.boot_until_off(arguments)?;
     let script = "dmesg | grep -q 'hibernation exit' && bootprefetch report | grep 'Phases of #2'";
-    ordeal.boot("resume=/dev/vdc", script)?;
-    ordeal.assert_recovers()
+    guest.boot("resume=/dev/vdc", script)?;
+    guest.assert_recovers()
 }
 
 #[test]
@@ -124,6 +124,6 @@ fn a_link_that_a_user_planted_in_tmp_is_not_written_through() -> Result<()> {
         bootprefetch export /tmp/output 2>/dev/null && exit 1
         bootprefetch report --html /tmp/output 2>/dev/null && exit 1
         cat /srv/precious";
-    assert_eq!(Ordeal::new()?.boot("", script)?.output, "kept");
+    assert_eq!(FaultGuest::new()?.boot("", script)?.output, "kept");
     Ok(())
 }

@@ -18,7 +18,7 @@ const POINTS: [(&str, &str); 4] = [
     ("bootprefetch-gui", "ExecStartPost=+/usr/local/sbin/fault gui"),
 ];
 
-pub struct Ordeal {
+pub struct FaultGuest {
     pub machine: Machine,
     /// Tests that overlap share one learning boot.
     _original: Arc<Machine>,
@@ -42,7 +42,7 @@ fn learned() -> Result<Machine> {
     Ok(machine)
 }
 
-impl Ordeal {
+impl FaultGuest {
     pub fn new() -> Result<Self> {
         static SHARED: Mutex<Weak<Machine>> = Mutex::new(Weak::new());
         let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
@@ -59,7 +59,7 @@ impl Ordeal {
     }
 
     /// A boot in which `action` is done at `point`, and which must be none the worse for it.
-    pub fn meet(&self, point: &str, action: &str) -> Result<Boot> {
+    pub fn boot_with_fault(&self, point: &str, action: &str) -> Result<Boot> {
         self.boot(&format!("guest.fault={point}:{action}"), "test -s /run/fault")
     }
 
