@@ -1,5 +1,5 @@
 use super::{Global, warn_and_succeed};
-use crate::boot::{Request, client};
+use crate::boot::{ControlRequest, client};
 use crate::plan::trace::is_phase_name;
 use std::process::ExitCode;
 
@@ -11,7 +11,7 @@ pub struct PhaseArgs {
 }
 
 pub fn run(global: &Global, args: &PhaseArgs) -> ExitCode {
-    let request = Request::Phase { name: args.name.clone() };
+    let request = ControlRequest::Phase { name: args.name.clone() };
     warn_and_succeed(client::ask(&global.runtime_dir, &request))
 }
 

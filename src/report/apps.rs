@@ -43,7 +43,7 @@ impl AppsReport {
                 name: app.name,
                 path: app.program,
                 launches: app.launches,
-                planned_bytes: app.planned_bytes,
+                planned_bytes: app.planned_bytes.0,
             });
         }
         apps.sort_by_key(|app| Reverse(app.verdict.gain_ms));

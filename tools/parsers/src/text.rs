@@ -2,8 +2,8 @@
 //!
 //! Each returns whether its input was accepted, and panics if a parser breaks its promises.
 
-use bootprefetch::apps::identity::{self, Target};
-use bootprefetch::boot::protocol::{Reply, Request, read_message};
+use bootprefetch::apps::identity::{self, InterpreterTarget};
+use bootprefetch::boot::protocol::{ControlReply, ControlRequest, read_message};
 use bootprefetch::host::mountinfo;
 use bootprefetch::plan::cost::Model;
 use bootprefetch::plan::path::FilePath;
@@ -29,10 +29,10 @@ fn path(text: &str) -> FilePath {
 
 pub fn socket(input: &[u8]) -> bool {
     let mut rest = input;
-    let request = read_message::<Request>(&mut rest);
+    let request = read_message::<ControlRequest>(&mut rest);
     let line_end = input.iter().position(|&byte| byte == b'\n').map_or(input.len(), |end| end + 1);
     assert!(rest.len() >= input.len() - line_end, "it read past its line");
-    let reply = read_message::<Reply>(input);
+    let reply = read_message::<ControlReply>(input);
     request.is_ok() || reply.is_ok()
 }
 
@@ -70,10 +70,10 @@ pub fn settings_seeds() -> Vec<Vec<u8>> {
 pub fn cmdline(input: &[u8]) -> bool {
     let arguments: Vec<_> = input.split(|&byte| byte == b' ').collect();
     for program in ["/bin/sh", "/bin/python3", "/bin/java", "/bin/flatpak", "/lib/ld-linux.so"] {
-        if let Target::File(file) = identity::target(&path(program), &arguments)
+        if let InterpreterTarget::File(file) = identity::target(&path(program), &arguments)
             && let Some(script) = identity::joined(&path("/home/user"), file)
         {
-            identity::Identity::of(script);
+            identity::AppId::of(script);
         }
     }
     let line = String::from_utf8_lossy(input);
