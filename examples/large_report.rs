@@ -7,10 +7,12 @@ use bootprefetch::history::Tally;
 use bootprefetch::history::synthetic;
 use bootprefetch::host::root::Root;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::trace::FileKind;
-use bootprefetch::plan::{Extent, Moment, Placement, Plan, PlannedFile, Span};
+use bootprefetch::plan::placement::{Extent, Placement};
+use bootprefetch::plan::span::{Moment, Span, Usage};
+use bootprefetch::plan::{FileKind, Plan, PlannedFile};
 use bootprefetch::report::{self, Report, page, text};
 use bootprefetch::store::{self, Workload, Writer};
+use bootprefetch::units::{Bytes, DiskAddr, Pages};
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -22,18 +24,19 @@ fn make_up_state(root: &Root) -> Result<()> {
     for index in 0..FILES {
         let name = format!("/usr/share/package-{:04}/data/file-{index:06}.bin", index / 50);
         let path = FilePath::new(name.as_bytes()).context("not a plain path")?;
-        let [hit, wasted, missed] = [97, 89, 83].map(|modulus| index * 7919 % modulus * 4096);
-        history.detail.files.push((path.clone(), Tally { hit, late: 0, wasted, missed }));
-        let extents = vec![Extent { pages: 0..8, address: (index * 7919 % FILES) << 16 }];
+        let [hit, wasted, missed] =
+            [97, 89, 83].map(|modulus| Pages(index * 7919 % modulus).bytes());
+        history.detail.files.push((path.clone(), Tally { hit, late: Bytes::ZERO, wasted, missed }));
+        let extents =
+            vec![Extent { pages: (0..8).into(), address: DiskAddr((index * 7919 % FILES) << 16) }];
         plan.files.push(PlannedFile {
             path,
             kind: FileKind::Read,
             opened: Moment::default(),
             spans: vec![Span {
-                pages: 0..8,
-                first_use: Moment::default(),
-                boots: 1,
-                opener: Default::default(),
+                pages: (0..8).into(),
+                time: Moment::default(),
+                info: Usage { boots: 1, opener: Default::default() },
             }],
             withheld: Default::default(),
             proven: Default::default(),

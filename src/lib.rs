@@ -2,22 +2,26 @@
 //!
 //! This is not a library to depend on: the commands are the interface.
 #![doc(hidden)]
+// A cast that can lose a value, or an error that is dropped, must give its reason.
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
+#![warn(clippy::let_underscore_must_use, clippy::unused_result_ok)]
 
 pub mod apps;
 pub mod boot;
+pub mod calibrate;
 pub mod cli;
-pub mod clock;
-pub mod command;
+pub(crate) mod clock;
+pub(crate) mod command;
 pub mod eventlog;
 pub mod history;
 pub mod host;
-pub mod install;
-pub mod logging;
+pub(crate) mod install;
+pub(crate) mod logging;
 pub mod plan;
 pub mod predict;
-pub mod record;
+pub(crate) mod record;
 pub mod reorder;
-pub mod replay;
+pub(crate) mod replay;
 pub mod report;
 pub mod session;
 pub mod settings;

@@ -26,7 +26,7 @@ struct LogRouter(env_logger::Logger);
 
 /// `BOOTPREFETCH_LOG` overrides `level`.
 #[expect(clippy::unused_result_ok, reason = "it fails only if a logger is already set")]
-pub fn init(level: LevelFilter) {
+pub(crate) fn init(level: LevelFilter) {
     let filter =
         env_logger::Builder::new().filter_level(level).parse_env("BOOTPREFETCH_LOG").build();
     log::set_max_level(filter.filter());
@@ -34,27 +34,27 @@ pub fn init(level: LevelFilter) {
 }
 
 /// Lines still go to standard error if the kernel's log cannot be opened.
-pub fn use_kernel_log() {
+pub(crate) fn use_kernel_log() {
     lock(&STATE).kernel_log = File::options().write(true).open("/dev/kmsg").ok();
 }
 
 /// From now on, lines are kept for `take_undelivered` instead of being written.
-pub fn keep_for_clients() {
+pub(crate) fn keep_for_clients() {
     lock(&STATE).undelivered = Some(Vec::new());
 }
 
-pub fn take_undelivered() -> Vec<String> {
+pub(crate) fn take_undelivered() -> Vec<String> {
     lock(&STATE).undelivered.as_mut().map(std::mem::take).unwrap_or_default()
 }
 
 /// Every warning so far, for the history.
-pub fn warnings() -> Vec<String> {
+pub(crate) fn warnings() -> Vec<String> {
     lock(&STATE).warnings.clone()
 }
 
 /// Writes a line that has already passed the filter, here or in the background process.
 #[expect(clippy::unused_result_ok, reason = "there is nowhere to report a failure to log")]
-pub fn emit(line: &str) {
+pub(crate) fn emit(line: &str) {
     let state = lock(&STATE);
     // A line is a single write, because the kernel's log makes a record of each write.
     let written = match state.kernel_log.as_ref() {
@@ -67,7 +67,7 @@ pub fn emit(line: &str) {
 }
 
 /// For a call whose failure changes nothing that follows.
-pub trait OrLog<T> {
+pub(crate) trait OrLog<T> {
     /// Logs "cannot WHAT: ERROR" at debug level.
     fn or_log(self, what: impl Display) -> Option<T>;
 }

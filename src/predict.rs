@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-pub const MAX_DEPTH: u8 = 32;
+pub(crate) const MAX_DEPTH: u8 = 32;
 const MAX_FOLLOWERS: usize = 4;
 /// A context's weights are multiplied by this each time that it occurs, so that old habits fade.
 const DECAY: f32 = 0.9;
@@ -79,12 +79,12 @@ impl<E: Ord + Clone> Predictor<E> {
     }
 
     /// Starts a new sequence, so that the next event is not learned as a follower of the last.
-    pub fn begin_anew(&mut self) {
+    pub(crate) fn begin_anew(&mut self) {
         self.recent.clear();
     }
 
     /// Forgets all about the events for which `keep` is false.
-    pub fn retain(&mut self, keep: impl Fn(&E) -> bool) {
+    pub(crate) fn retain(&mut self, keep: impl Fn(&E) -> bool) {
         self.recent.retain(&keep);
         self.contexts.retain(|context, stats| {
             stats.followers.retain(|(event, _)| keep(event));
@@ -93,7 +93,7 @@ impl<E: Ord + Clone> Predictor<E> {
     }
 
     /// Every event that could be guessed, some more than once.
-    pub fn followers(&self) -> impl Iterator<Item = &E> {
+    pub(crate) fn followers(&self) -> impl Iterator<Item = &E> {
         self.contexts.values().flat_map(|stats| &stats.followers).map(|(event, _)| event)
     }
 

@@ -35,6 +35,10 @@ macro_rules! quantity {
                 Self(whole(value).try_into().unwrap_or(<$number>::MAX))
             }
 
+            pub fn abs_diff(self, other: Self) -> Self {
+                Self(self.0.abs_diff(other.0))
+            }
+
             pub fn mul_f64(self, factor: f64) -> Self {
                 Self::from_f64(self.as_f64() * factor)
             }
@@ -176,6 +180,15 @@ impl DiskAddr {
     /// Its distance from the start of the device.
     pub const fn offset(self) -> Bytes {
         Bytes(self.0)
+    }
+
+    /// The device's pages that `length` bytes from here touch. None if they pass `MAX_PAGES`.
+    pub fn pages(self, length: Bytes) -> Option<PageRange> {
+        let end = self.offset() + length;
+        if end > MAX_PAGES.bytes() {
+            return None;
+        }
+        Some(PageRange::new(self.offset().pages_floor(), end.pages_ceil()))
     }
 
     /// None if `earlier` lies further on.

@@ -5,7 +5,7 @@ use crate::plan::path::FilePath;
 use crate::predict::Predictor;
 use crate::store::envelope::Format;
 use crate::store::kinds::{self, StoredKind};
-use crate::units::{Bytes, MAX_PAGES, Millis, PageRange, Pages, to_usize};
+use crate::units::{Bytes, MAX_PAGES, Millis, Pages, to_usize};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_APPS: usize = 64;
@@ -66,8 +66,8 @@ impl Catalogue {
             program: program.clone(),
             user: known.as_ref().map_or(user, |app| app.user),
             launches: known.map_or(0, |app| app.launches).saturating_add(1),
-            planned_bytes: Bytes(plan.bytes()),
-            usual_length: Millis(plan.length_ms().try_into().unwrap_or(u32::MAX)),
+            planned_bytes: plan.bytes(),
+            usual_length: plan.duration(),
             sentinels: sentinels(plan),
             warm_boots: 0,
             anticipated: false,
@@ -105,7 +105,7 @@ impl Catalogue {
         names
     }
 
-    pub fn forget(&mut self, name: &str) {
+    pub(crate) fn forget(&mut self, name: &str) {
         self.take(name);
         self.predictor.retain(|event| event != name);
     }
@@ -140,10 +140,10 @@ impl Catalogue {
 /// Picks pages at even intervals through the plan.
 fn sentinels(plan: &Plan) -> Vec<(FilePath, Pages)> {
     let pages = plan.files.iter().flat_map(|file| {
-        let pages = file.spans.iter().flat_map(|span| PageRange::from(span.pages.clone()).iter());
+        let pages = file.spans.iter().flat_map(|span| span.pages.iter());
         pages.map(|page| (&file.path, page))
     });
-    let total = Bytes(plan.bytes()).pages_floor();
+    let total = plan.bytes().pages_floor();
     let step = to_usize(total.0.div_ceil(MAX_SENTINELS)).max(1);
     pages.skip(step / 2).step_by(step).map(|(path, page)| (path.clone(), page)).collect()
 }

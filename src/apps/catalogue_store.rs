@@ -10,7 +10,7 @@ use crate::store::envelope::Refusal;
 use crate::store::{self, APPS, CATALOGUE, OPENS, Workload, Writer};
 use anyhow::{Result, bail};
 
-pub fn load(root: &Root) -> Result<Catalogue> {
+pub(crate) fn load(root: &Root) -> Result<Catalogue> {
     Ok(store::load(root, CATALOGUE)?.unwrap_or_default())
 }
 
@@ -55,7 +55,7 @@ fn remove_unlisted_files(root: &Root, writer: &Writer, catalogue: &Catalogue) ->
 }
 
 /// The applications that match `word` by name, by file name or by path.
-pub fn find<'a>(catalogue: &'a Catalogue, word: &str) -> Result<Vec<&'a App>> {
+pub(crate) fn find<'a>(catalogue: &'a Catalogue, word: &str) -> Result<Vec<&'a App>> {
     let is_match = |app: &&App| {
         app.name == word
             || app.name.rsplit_once('-').is_some_and(|(label, _)| label == word)
@@ -69,7 +69,7 @@ pub fn find<'a>(catalogue: &'a Catalogue, word: &str) -> Result<Vec<&'a App>> {
 }
 
 /// Forgets the applications that match `words`, or all if there is no word. Returns their names.
-pub fn forget(root: &Root, words: &[String]) -> Result<Vec<String>> {
+pub(crate) fn forget(root: &Root, words: &[String]) -> Result<Vec<String>> {
     let names = if words.is_empty() { forget_all(root)? } else { forget_matching(root, words)? };
     // The order of opens has the paths of all applications mixed together, so all of it goes.
     Writer::lock(root)?.remove::<OpenOrder>(OPENS)?;

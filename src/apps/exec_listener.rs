@@ -2,13 +2,15 @@
 
 use crate::host::Host;
 use crate::host::fanotify::Group;
-use crate::host::lookup::{FileKey, Resolver, Status};
+use crate::host::lookup::Resolver;
+use crate::host::status::{FileKey, Status};
 use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::plan::path::FilePath;
 use crate::record::resolve::resolve;
 use crate::sys::mapping::Mapping;
 use crate::units::Bytes;
+use crate::units::{PageRange, Pages};
 use nix::sys::fanotify::{FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
 use std::collections::HashMap;
 use std::io;
@@ -23,7 +25,7 @@ const IGNORE_FOR: Duration = Duration::from_secs(10);
 /// A binary up to this size is probably a tool, such as `env`, that only starts another program.
 const MAX_TOOL_SIZE: Bytes = Bytes::kib(256);
 
-pub struct ExecEvent {
+pub(crate) struct ExecEvent {
     pub pid: i32,
     pub program: FilePath,
     pub key: FileKey,
@@ -32,7 +34,7 @@ pub struct ExecEvent {
     pub is_cold: bool,
 }
 
-pub struct ExecListener {
+pub(crate) struct ExecListener {
     group: Group,
     exec_counts: HashMap<FileKey, u32>,
     period_began: Instant,
@@ -41,7 +43,7 @@ pub struct ExecListener {
 }
 
 impl ExecListener {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         Ok(Self {
             group: Group::new(InitFlags::empty())?,
             exec_counts: HashMap::new(),
@@ -50,7 +52,7 @@ impl ExecListener {
         })
     }
 
-    pub fn watch(&self, host: &Host, volumes: &Volumes) {
+    pub(crate) fn watch(&self, host: &Host, volumes: &Volumes) {
         for volume in volumes.iter() {
             if let Err(error) = self.group.watch(host, volume, MaskFlags::FAN_OPEN_EXEC) {
                 log::debug!("launches from {} are not seen: {error}", volume.point);
@@ -59,7 +61,7 @@ impl ExecListener {
     }
 
     /// Reads one batch of events, without blocking.
-    pub fn read(&mut self, host: &Host, volumes: &Volumes) -> Vec<ExecEvent> {
+    pub(crate) fn read(&mut self, host: &Host, volumes: &Volumes) -> Vec<ExecEvent> {
         if self.period_began.elapsed() > COUNTING_PERIOD {
             self.exec_counts = HashMap::new();
             self.period_began = Instant::now();
@@ -69,7 +71,7 @@ impl ExecListener {
     }
 
     /// Has the ignored programs reported again, if their time is up.
-    pub fn expire_ignores(&mut self) {
+    pub(crate) fn expire_ignores(&mut self) {
         if self.ignoring_until.is_some_and(|until| until <= Instant::now()) {
             self.ignoring_until = None;
             self.group.stop_ignoring();
@@ -91,12 +93,13 @@ impl ExecListener {
             return None;
         }
         // This comes first, because the exec is already reading that page.
-        let resident = Mapping::new(file, &(0..1)).and_then(|first_page| first_page.resident());
+        let resident = Mapping::new(file, PageRange::up_to(Pages::ONE))
+            .and_then(|first_page| first_page.resident());
         let (program, _) = resolve(host, volumes, &mut Resolver::new(host), file, &status)?;
         let mut head = [0; 2];
         let is_script = rustix::io::pread(file, &mut head, 0).is_ok() && head == *b"#!";
         let is_cold = resident.is_ok_and(|pages| pages.is_empty())
-            && (is_script || Bytes(status.stamp.size) > MAX_TOOL_SIZE);
+            && (is_script || status.stamp.size > MAX_TOOL_SIZE);
         Some(ExecEvent { pid: event.pid(), program, key: status.key(), is_script, is_cold })
     }
 

@@ -5,8 +5,8 @@
 use super::exec_listener::ExecEvent;
 use super::identity::{self, AppId, InterpreterTarget};
 use crate::host::Host;
-use crate::host::lookup::FileKey;
 use crate::host::process::Process;
+use crate::host::status::FileKey;
 use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
 use crate::units::Bytes;
@@ -27,7 +27,7 @@ const MAX_WARM_SYSTEM_READ: Bytes = Bytes::mib(1);
 const MIN_AGE_FOR_SYSTEM_READ: Duration = Duration::from_millis(100);
 
 /// One launch is reported twice at most: when it has a name, and when it turns out to be cold.
-pub struct AppLaunch {
+pub(crate) struct AppLaunch {
     pub app: AppId,
     pub pid: i32,
     /// It has been seen to read from a disk.
@@ -51,18 +51,23 @@ struct TrackedExec {
 }
 
 #[derive(Default)]
-pub struct ExecTracker {
+pub(crate) struct ExecTracker {
     /// Oldest first.
     execs: Vec<TrackedExec>,
 }
 
 impl ExecTracker {
-    pub fn next_poll(&self) -> Option<Instant> {
+    pub(crate) fn next_poll(&self) -> Option<Instant> {
         self.execs.iter().map(|exec| exec.next_poll).min()
     }
 
     /// Starts to track an exec. Returns the launch if the program alone says what it is.
-    pub fn add(&mut self, event: ExecEvent, host: &Host, volumes: &Volumes) -> Option<AppLaunch> {
+    pub(crate) fn add(
+        &mut self,
+        event: ExecEvent,
+        host: &Host,
+        volumes: &Volumes,
+    ) -> Option<AppLaunch> {
         let ExecEvent { pid, program, key, is_script, is_cold } = event;
         if let Some(index) = self.execs.iter().position(|exec| exec.pid == pid) {
             // One exec opens a script, its interpreter and the loader in turn.
@@ -95,7 +100,7 @@ impl ExecTracker {
     }
 
     /// Checks the execs that are due. Returns the launches that got a name or proved to be cold.
-    pub fn poll(&mut self, host: &Host, volumes: &Volumes) -> Vec<AppLaunch> {
+    pub(crate) fn poll(&mut self, host: &Host, volumes: &Volumes) -> Vec<AppLaunch> {
         let now = Instant::now();
         let latest_pid = self.execs.last().map(|exec| exec.pid);
         let mut launches = Vec::new();
@@ -157,7 +162,7 @@ impl TrackedExec {
     fn own_read(&self, host: &Host) -> Bytes {
         let process = Process { host, pid: self.pid };
         let processes = if self.is_script() { process.family() } else { vec![process] };
-        processes.into_iter().map(|process| Bytes(process.read_bytes())).sum()
+        processes.into_iter().map(|process| process.read_bytes()).sum()
     }
 }
 
@@ -183,5 +188,5 @@ fn system_read(host: &Host, volumes: &Volumes) -> Bytes {
         volumes.iter().filter_map(|volume| Some(&volume.device.as_ref()?.disk)).collect();
     disks.sort_by_key(|disk| &disk.name);
     disks.dedup();
-    disks.iter().filter_map(|disk| Some(Bytes(disk.meter(&host.kernel)?.read()?.bytes))).sum()
+    disks.iter().filter_map(|disk| Some(disk.meter(&host.kernel)?.read()?.bytes)).sum()
 }

@@ -57,7 +57,7 @@ impl AppId {
     }
 
     /// For a module, a class or a package that `interpreter` runs.
-    pub fn named(interpreter: FilePath, name: &[u8]) -> Self {
+    pub(crate) fn named(interpreter: FilePath, name: &[u8]) -> Self {
         let key = [interpreter.as_bytes(), name].join(&0);
         Self { name: unique_name(name, &key), program: interpreter }
     }
@@ -77,12 +77,12 @@ fn family(program: &FilePath) -> &str {
     name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.')
 }
 
-pub fn is_loader(program: &FilePath) -> bool {
+pub(crate) fn is_loader(program: &FilePath) -> bool {
     let name = file_name(program);
     LOADER_PREFIXES.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }
 
-pub fn is_shell(program: &FilePath) -> bool {
+pub(crate) fn is_shell(program: &FilePath) -> bool {
     SHELLS.contains(&family(program))
 }
 

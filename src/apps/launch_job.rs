@@ -6,18 +6,18 @@ use super::exec_tracker::AppLaunch;
 use super::open_order::{self, FileLookahead};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
+use crate::host::events::{Event, Events};
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::plan::Plan;
 use crate::replay::{Priority, load_now, strategy};
-use crate::session::events::{Event, Events};
 use crate::session::{Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
 use crate::store::{self, Workload};
 use crate::sys::process::{fork_worker, yield_disk_and_processor};
-use crate::units::{PageRange, Pages};
+use crate::units::Pages;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, getppid};
@@ -28,7 +28,7 @@ use std::time::{Duration, Instant};
 
 const EXIT_DONE: i32 = 0;
 /// The job failed, or found that a plan is of no use to this program.
-pub const EXIT_DECLINED: i32 = 3;
+pub(crate) const EXIT_DECLINED: i32 = 3;
 const PHASE: &str = "launch";
 /// A warm launch has the processors to itself for this long before the next application is loaded.
 const DELAY_AFTER_WARM_LAUNCH: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ const DELAY_AFTER_WARM_LAUNCH: Duration = Duration::from_secs(1);
 const MAX_PAGES_PER_FAULT: Pages = Pages(32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LaunchJob {
+pub(crate) enum LaunchJob {
     /// Records the launch while replaying any plan that it has, and learns a new plan.
     Record,
     /// Only replays its plan.
@@ -53,7 +53,7 @@ struct RecordedLaunch {
 
 impl LaunchJob {
     /// Forks the process that does the job.
-    pub fn spawn(self, setup: &Setup, launch: &AppLaunch) -> io::Result<Pid> {
+    pub(crate) fn spawn(self, setup: &Setup, launch: &AppLaunch) -> io::Result<Pid> {
         fork_worker(|| match self.run(setup, launch) {
             Ok(status) => status,
             Err(error) => {
@@ -133,7 +133,7 @@ fn record(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<Option<R
             timeout = timeout.min(FileLookahead::PERIOD);
         }
         match events.next(None, timeout) {
-            Event::Mounts => session.notice_mounts(),
+            Event::Mounts => session.update_mounts(),
             Event::Signal { .. } => break true,
             Event::Readable | Event::Timeout => {}
         }
@@ -160,8 +160,8 @@ fn fault_in_time(setup: &Setup, plan: &Plan) -> Result<Duration> {
         let Some(volume) = volumes.holding(&file.path) else { continue };
         let model = strategy::choose(volume, &setup.settings, plan).model;
         let pages = file.pages();
-        let faults = pages.runs().flat_map(|run| PageRange::from(run).chunks(MAX_PAGES_PER_FAULT));
-        seconds += faults.map(|fault| model.demand_s(fault.len().0)).sum::<f64>();
+        let faults = pages.ranges().flat_map(|range| range.chunks(MAX_PAGES_PER_FAULT));
+        seconds += faults.map(|fault| model.demand_s(fault.len())).sum::<f64>();
     }
     Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
 }

@@ -13,5 +13,5 @@ mod launch_job;
 pub mod open_order;
 mod service;
 
-pub use catalogue_store::{find, forget, load};
-pub use service::serve;
+pub(crate) use catalogue_store::{find, forget, load};
+pub(crate) use service::serve;

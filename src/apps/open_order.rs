@@ -71,7 +71,7 @@ impl OpenOrder {
 pub(super) fn save_launch(root: &Root, opened: &[FilePath], plan: &Plan) -> Result<()> {
     let mut order: OpenOrder = load_or_restart(root, OPENS)?;
     // Temporary files and encrypted names must not be stored, and the plan has neither.
-    order.learn_launch(opened, |path| plan.position(path).is_some());
+    order.learn_launch(opened, |path| plan.file(path).is_some());
     Writer::lock(root)?.save(OPENS, &order)
 }
 
@@ -86,9 +86,9 @@ pub(super) struct FileLookahead {
 
 impl FileLookahead {
     /// How often to call [`Self::poll`].
-    pub const PERIOD: Duration = Duration::from_millis(5);
+    pub(crate) const PERIOD: Duration = Duration::from_millis(5);
 
-    pub fn new(setup: &Setup) -> Result<Self> {
+    pub(crate) fn new(setup: &Setup) -> Result<Self> {
         let mut order: OpenOrder = load_or_restart(&setup.host.root, OPENS)?;
         order.begin_launch();
         let engine = Engine::new(setup.settings.use_io_uring);
@@ -96,7 +96,7 @@ impl FileLookahead {
         Ok(Self { order, engine, volumes, opens_seen: 0, looked_up: HashSet::new() })
     }
 
-    pub fn poll(&mut self, setup: &Setup, session: &Session) {
+    pub(crate) fn poll(&mut self, setup: &Setup, session: &Session) {
         let opened = session.opened_after(self.opens_seen);
         if opened.is_empty() {
             return;

@@ -6,14 +6,15 @@ use super::exec_listener::ExecListener;
 use super::exec_tracker::{AppLaunch, ExecTracker};
 use super::launch_job::{EXIT_DECLINED, LaunchJob};
 use crate::boot::runtime;
+use crate::host::events::{Event, Events};
 use crate::host::lookup::Resolver;
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::plan::path::FilePath;
 use crate::session::Setup;
-use crate::session::events::{Event, Events};
 use crate::sys::mapping::Mapping;
+use crate::units::PageRange;
 use crate::units::Pages;
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
@@ -52,7 +53,7 @@ struct RunningLaunchJob {
 }
 
 /// Returns after SIGTERM or SIGINT, once its jobs have ended.
-pub fn serve(setup: Setup) -> Result<()> {
+pub(crate) fn serve(setup: Setup) -> Result<()> {
     let _lock = runtime::lock_apps_service(&setup.runtime_dir)?;
     let events = Events::new(&setup.host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGCHLD])?;
     let listener = ExecListener::new().context("fanotify is not available")?;
@@ -215,7 +216,7 @@ impl LaunchService {
     fn is_resident(&self, resolver: &mut Resolver, path: &FilePath, page: Pages) -> bool {
         let Some(volume) = self.volumes.holding(path) else { return false };
         let Ok((file, _)) = resolver.open(volume, path) else { return false };
-        let Ok(mapping) = Mapping::new(file.as_fd(), &(page.0..page.0 + 1)) else { return false };
+        let Ok(mapping) = Mapping::new(file.as_fd(), PageRange::single(page)) else { return false };
         mapping.resident().is_ok_and(|pages| !pages.is_empty())
     }
 

@@ -2,9 +2,9 @@
 
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime;
+use crate::calibrate;
 use crate::host::alarm::Alarm;
 use crate::logging::{self, OrLog};
-use crate::session;
 use anyhow::{Context, Result, bail};
 use std::io::{ErrorKind, Read};
 use std::os::unix::net::UnixStream;
@@ -12,7 +12,7 @@ use std::path::Path;
 use std::time::Duration;
 
 /// Returns when the request has been carried out.
-pub fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
+pub(crate) fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
     // If this process stayed stopped, it would hold its unit, and so the boot.
     let _alarm = Alarm::set();
     let context = || format!("the recorder at {}", runtime_dir.display());
@@ -20,7 +20,7 @@ pub fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
     let stream = match runtime::connect(runtime_dir) {
         Ok(stream) => stream,
         Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
-            session::undo_leftover(runtime_dir);
+            calibrate::restore_readahead(runtime_dir);
             bail!("no recording is under way in {}", runtime_dir.display());
         }
         Err(error) => return Err(error).with_context(context),

@@ -3,17 +3,18 @@
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime::{self, RuntimeDir};
 use super::{client, guard, handover};
-use crate::eventlog::{BUFFER_BYTES, EventLogger};
+use crate::calibrate;
+use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
+use crate::host::events::{Event, Events};
 use crate::logging::{self, OrLog};
-use crate::plan::trace::is_phase_name;
-use crate::session::events::{Event, Events};
-use crate::session::{self, Hold, Session, Setup};
+use crate::plan::is_phase_name;
+use crate::session::{Hold, Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::{Cmdline, Mode};
 use crate::store::Workload;
-use crate::sys::process::{Side, fork_background};
+use crate::sys::process::{ForkSide, fork_background};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::Signal;
 use std::os::fd::AsFd;
@@ -33,7 +34,7 @@ const RESCUE_CHECK_PERIOD: Duration = Duration::from_secs(2);
 
 /// Who starts the session.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
+pub(crate) enum Origin {
     /// A user, with `bootprefetch start`.
     Hand,
     Initramfs,
@@ -43,7 +44,7 @@ pub enum Origin {
 }
 
 /// Forks the background process, and returns when the boot may go on.
-pub fn launch(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<()> {
+pub(crate) fn launch(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<()> {
     let (root, runtime_dir) = (std::path::absolute(root)?, std::path::absolute(runtime_dir)?);
     let (caller_end, daemon_end) = UnixStream::pair()?;
     // Even the settings are read after the fork, so that a stalled disk cannot hold the caller.
@@ -52,14 +53,14 @@ pub fn launch(root: &Path, runtime_dir: &Path, origin: Origin) -> Result<()> {
     // every mount that it is using.
     let _alarm = Alarm::set();
     match side {
-        Side::Caller => {
+        ForkSide::Caller => {
             drop(daemon_end);
             if origin == Origin::Initramfs {
                 logging::use_kernel_log();
             }
             client::await_reply(&caller_end).context("the recorder")?.into_result()
         }
-        Side::Background => {
+        ForkSide::Background => {
             drop(caller_end);
             run_daemon(&root, &runtime_dir, origin, daemon_end)
         }
@@ -138,7 +139,7 @@ impl BootDaemon {
         ensure_may_begin(&setup, &cmdline, origin)?;
         let runtime = RuntimeDir::claim(runtime_dir)?;
         runtime.write_pid();
-        session::undo_leftover(runtime_dir);
+        calibrate::restore_readahead(runtime_dir);
         Settings::warn_of(settings_fault);
         for word in &cmdline.faults {
             log::warn!("the kernel argument `{word}` is not understood");
@@ -168,15 +169,15 @@ impl BootDaemon {
     }
 
     fn run_event_loop(&mut self) -> DaemonExit {
-        while let Some(mut timeout) = self.session.attend() {
+        while let Some(mut timeout) = self.session.tick() {
             if self.origin != Origin::Hand {
-                if guard::fell_into_rescue(&self.session.setup.host) {
+                if guard::fell_into_rescue(self.session.host()) {
                     return DaemonExit::Rescue;
                 }
                 timeout = timeout.min(RESCUE_CHECK_PERIOD);
             }
             match self.events.next(Some(self.runtime.listener.as_fd()), timeout) {
-                Event::Mounts => self.session.notice_mounts(),
+                Event::Mounts => self.session.update_mounts(),
                 Event::Signal { signal: Signal::SIGHUP, .. } | Event::Timeout => {}
                 Event::Signal { .. } if self.expects_sigterm => self.expects_sigterm = false,
                 Event::Signal { .. } => break,
@@ -289,7 +290,7 @@ fn ensure_may_begin(setup: &Setup, cmdline: &Cmdline, origin: Origin) -> Result<
 /// The session goes ahead without the event log if that cannot start.
 fn start_log(host: &Arc<Host>, runtime: &RuntimeDir) -> Option<EventLogger> {
     let output = runtime.create(EVENT_LOG);
-    match output.and_then(|output| EventLogger::start(host, output, BUFFER_BYTES)) {
+    match output.and_then(|output| EventLogger::start(host, output, DEFAULT_BUFFER)) {
         Ok(logger) => Some(logger),
         Err(error) => {
             log::warn!("{error:#}");

@@ -4,7 +4,7 @@ use crate::host::Host;
 use crate::settings::cmdline::Cmdline;
 
 /// Why this boot is not an ordinary one, as far as can be known when it begins.
-pub fn special_boot(host: &Host, cmdline: &Cmdline) -> Option<String> {
+pub(crate) fn special_boot(host: &Host, cmdline: &Cmdline) -> Option<String> {
     if let Some(word) = &cmdline.special {
         return Some(format!("the kernel command line has `{word}`"));
     }
@@ -20,11 +20,11 @@ pub fn special_boot(host: &Host, cmdline: &Cmdline) -> Option<String> {
 }
 
 /// Whether a boot that began as an ordinary one has failed into a repair shell.
-pub fn fell_into_rescue(host: &Host) -> bool {
+pub(crate) fn fell_into_rescue(host: &Host) -> bool {
     ["emergency.service", "rescue.service"].iter().any(|unit| is_running(host, unit))
 }
 
 /// systemd keeps a link for each service that has been started and not stopped.
-pub fn is_running(host: &Host, service: &str) -> bool {
+pub(crate) fn is_running(host: &Host, service: &str) -> bool {
     host.root.exists(&format!("/run/systemd/units/invocation:{service}"))
 }

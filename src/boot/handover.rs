@@ -7,7 +7,7 @@ use super::client::await_reply;
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime::RuntimeDir;
 use crate::session::{Session, Setup, Snapshot};
-use crate::store::LARGEST_FILE;
+use crate::store::MAX_FILE_SIZE;
 use crate::store::envelope::{Format, seal, unseal};
 use crate::units::to_usize;
 use anyhow::{Context, Result, bail, ensure};
@@ -39,7 +39,7 @@ pub(super) fn give(
     }
     let result = send_session(session, runtime, stream);
     if result.is_err() {
-        session.carry_on()?;
+        session.start_threads()?;
     }
     result
 }
@@ -69,7 +69,7 @@ pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Ru
     ensure!(protocol::is_root(stream), "whoever listens in the runtime directory is not root");
     protocol::send(stream, &ControlRequest::TakeOver { snapshot: Snapshot::VERSION })?;
     let reply = await_reply(stream)?;
-    let Some(length) = reply.snapshot_bytes.filter(|&length| length <= LARGEST_FILE) else {
+    let Some(length) = reply.snapshot_bytes.filter(|&length| length <= MAX_FILE_SIZE.0) else {
         bail!(reply.error.unwrap_or("the recorder sent no snapshot".into()));
     };
     stream.set_read_timeout(Some(IO_TIMEOUT))?;
@@ -82,7 +82,7 @@ pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Ru
     protocol::send(stream, &ControlRequest::TakenOver)?;
     // If this answer does not come, the old process has given up waiting and is still in charge.
     await_reply(stream)?;
-    session.carry_on()?;
+    session.start_threads()?;
     Ok((session, RuntimeDir { dir: dir.into(), listener: listener.into() }))
 }
 

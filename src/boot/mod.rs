@@ -1,12 +1,12 @@
 //! A session that spans a boot: the background process, its socket and its hand-over.
 
-pub mod client;
+pub(crate) mod client;
 mod daemon;
 mod guard;
 mod handover;
 pub mod protocol;
-pub mod runtime;
-pub mod settle;
+pub(crate) mod runtime;
+pub(crate) mod settle;
 
-pub use daemon::{Origin, launch};
-pub use protocol::ControlRequest;
+pub(crate) use daemon::{Origin, launch};
+pub(crate) use protocol::ControlRequest;

@@ -18,7 +18,7 @@ const MAX_LINE_LEN: usize = 1 << 20;
 /// Caps a timeout that the other end names. It is more than any setting can ask for.
 const MAX_TIMEOUT: Duration = Duration::from_secs(2 * 86_400);
 /// How long either end waits for something that should come at once.
-pub const IO_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const IO_TIMEOUT: Duration = Duration::from_secs(5);
 /// Added to the time that work may take, so that the client does not give up first.
 const REPLY_MARGIN: Duration = Duration::from_secs(2);
 
@@ -58,14 +58,17 @@ struct VersionedMessage<T> {
     message: T,
 }
 
-pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(&VersionedMessage { protocol: VERSION, message })?;
     line.push(b'\n');
     stream.set_write_timeout(Some(IO_TIMEOUT))?;
     stream.write_all(&line)
 }
 
-pub fn receive<T: DeserializeOwned>(stream: &UnixStream, timeout: Duration) -> io::Result<T> {
+pub(crate) fn receive<T: DeserializeOwned>(
+    stream: &UnixStream,
+    timeout: Duration,
+) -> io::Result<T> {
     let reader = DeadlineReader { stream, deadline: Instant::now() + timeout.min(MAX_TIMEOUT) };
     read_message(reader).map_err(|error| match error.kind() {
         io::ErrorKind::WouldBlock => io::Error::other(format!("no answer within {timeout:?}")),
@@ -89,7 +92,7 @@ pub fn read_message<T: DeserializeOwned>(mut input: impl Read) -> io::Result<T> 
     Ok(serde_json::from_slice::<VersionedMessage<T>>(&line)?.message)
 }
 
-pub fn is_root(peer: &UnixStream) -> bool {
+pub(crate) fn is_root(peer: &UnixStream) -> bool {
     rustix::net::sockopt::socket_peercred(peer).is_ok_and(|peer| peer.uid.is_root())
 }
 
@@ -115,19 +118,19 @@ impl Read for DeadlineReader<'_> {
 
 impl ControlReply {
     /// Tells the client to wait for another reply, since the work may take `limit`.
-    pub fn working(limit: Duration) -> Self {
+    pub(crate) fn working(limit: Duration) -> Self {
         let more_within_ms =
             Some((limit + REPLY_MARGIN).as_millis().try_into().unwrap_or(u64::MAX));
         Self { more_within_ms, ..Self::last(Ok(())) }
     }
 
     /// It takes the undelivered log lines, so build it after all that the client should hear of.
-    pub fn last(result: anyhow::Result<()>) -> Self {
+    pub(crate) fn last(result: anyhow::Result<()>) -> Self {
         let error = result.err().map(|error| format!("{error:#}"));
         Self { log: logging::take_undelivered(), error, ..Self::default() }
     }
 
-    pub fn into_result(self) -> anyhow::Result<()> {
+    pub(crate) fn into_result(self) -> anyhow::Result<()> {
         match self.error {
             Some(error) => Err(anyhow!(error)),
             None => Ok(()),

@@ -28,7 +28,7 @@ pub(super) struct RuntimeDir {
 }
 
 impl RuntimeDir {
-    pub fn claim(path: &Path) -> Result<Self> {
+    pub(crate) fn claim(path: &Path) -> Result<Self> {
         let dir = create_dir(path)?;
         lock_for_recording(path, &dir)?;
         let listener =
@@ -37,18 +37,18 @@ impl RuntimeDir {
         Ok(Self { dir, listener })
     }
 
-    pub fn create(&self, name: &str) -> Result<File> {
+    pub(crate) fn create(&self, name: &str) -> Result<File> {
         create_file(&self.dir, name)
     }
 
-    pub fn write_pid(&self) {
+    pub(crate) fn write_pid(&self) {
         if let Some(mut file) = self.create(PID).or_log("create the pid file") {
             writeln!(file, "{}", std::process::id()).or_log("write the pid file");
         }
     }
 
     /// Removes the socket, so that clients know at once that nobody is there.
-    pub fn release(self) {
+    pub(crate) fn release(self) {
         for name in [SOCKET, PID] {
             unlinkat(&self.dir, name, AtFlags::empty()).or_log(format_args!("remove `{name}`"));
         }
@@ -60,7 +60,7 @@ impl RuntimeDir {
 /// Whether a recorder is alive.
 ///
 /// Unlike a pid file, its lock shows in every namespace, and goes when it is killed.
-pub fn is_recording(path: &Path) -> bool {
+pub(crate) fn is_recording(path: &Path) -> bool {
     File::open(path).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
@@ -74,7 +74,7 @@ pub(super) fn connect(path: &Path) -> io::Result<UnixStream> {
 }
 
 /// Keeps a second launch service from starting for as long as the returned file is open.
-pub fn lock_apps_service(path: &Path) -> Result<File> {
+pub(crate) fn lock_apps_service(path: &Path) -> Result<File> {
     let lock = create_file(&create_dir(path)?, APPS_LOCK)?;
     ensure!(lock.try_lock().is_ok(), "the service is already running in {}", path.display());
     Ok(lock)

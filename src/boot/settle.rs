@@ -15,7 +15,7 @@ const MIN_CHECK_PERIOD: Duration = Duration::from_millis(50);
 const MAX_CHECK_PERIOD: Duration = Duration::from_millis(500);
 
 /// Returns once the boot has settled, or the recorder has ended at its own time limit.
-pub fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
+pub(crate) fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
     let began = Instant::now();
     let check_period = settings.settle.clamp(MIN_CHECK_PERIOD, MAX_CHECK_PERIOD);
     let wait_until = |is_done: &dyn Fn() -> bool| {

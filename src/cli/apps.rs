@@ -9,7 +9,7 @@ use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct AppsArgs {
+pub(crate) struct AppsArgs {
     /// Without one, this is the service
     #[command(subcommand)]
     command: Option<AppsCommand>,
@@ -34,7 +34,7 @@ enum AppsCommand {
     },
 }
 
-pub fn run(global: &Global, args: &AppsArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &AppsArgs) -> Result<ExitCode> {
     match &args.command {
         None => serve(global),
         Some(AppsCommand::List { json }) => list(global, *json),

@@ -1,12 +1,13 @@
 use super::{Global, WorkloadArgs, print, require_root};
+use crate::calibrate::decide::explain;
+use crate::calibrate::request_control_boots;
 use crate::report::words::count;
-use crate::session::orders::arrange_controls;
 use crate::store::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct CompareArgs {
+pub(crate) struct CompareArgs {
     /// How many boots replay nothing, in turn with boots that do
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=5))]
     boots: u8,
@@ -17,10 +18,14 @@ pub struct CompareArgs {
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &CompareArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &CompareArgs) -> Result<ExitCode> {
     require_root("since only root may change the plan")?;
     let setup = args.workload.setup(global)?;
-    let next = arrange_controls(&setup, if args.cancel { 0 } else { args.boots })?;
+    let next = request_control_boots(
+        &setup.host.root,
+        &setup.workload,
+        if args.cancel { 0 } else { args.boots },
+    )?;
     let noun = if setup.workload == Workload::Boot { "boot" } else { "run" };
     print(|output| {
         if args.cancel {
@@ -31,6 +36,6 @@ pub fn run(global: &Global, args: &CompareArgs) -> Result<ExitCode> {
             writeln!(output, "{controls} of the next {total} will go without prefetch.")?;
             writeln!(output, "After those, `bootprefetch report` gives the gain.")?;
         }
-        writeln!(output, "The next {noun} {}.", next.explanation())
+        writeln!(output, "The next {noun} {}.", explain(next))
     })
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct ExportArgs {
+pub(crate) struct ExportArgs {
     /// Where to write the plan
     file: PathBuf,
     /// Keep the files in users' home directories, whose names are otherwise left out
@@ -19,7 +19,7 @@ pub struct ExportArgs {
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &ExportArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &ExportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
     let mut plan = args.workload.plan(&root)?.portable();
     let left_out = if args.with_home { 0 } else { strip_homes(&mut plan, &root)? };

@@ -6,13 +6,13 @@ use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct FinishArgs {
+pub(crate) struct FinishArgs {
     /// First wait for the end of the boot: a login or the `end_unit`, and then `settle_seconds`
     #[arg(long)]
     when_settled: bool,
 }
 
-pub fn run(global: &Global, args: &FinishArgs) -> ExitCode {
+pub(crate) fn run(global: &Global, args: &FinishArgs) -> ExitCode {
     warn_and_succeed(finish(global, args))
 }
 

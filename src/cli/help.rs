@@ -52,7 +52,7 @@ const GROUPS: [HelpGroup; 4] = [
 ];
 
 /// The command line parser, with the grouped list and each command's example in its help.
-pub fn command() -> Command {
+pub(crate) fn command() -> Command {
     let mut cli = Cli::command();
     let width = cli.get_subcommands().map(|command| command.get_name().len()).max().unwrap_or(0);
     let mut listing = String::new();

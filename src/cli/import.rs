@@ -8,14 +8,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct ImportArgs {
+pub(crate) struct ImportArgs {
     /// A plan that `export` wrote
     file: PathBuf,
     #[command(flatten)]
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &ImportArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &ImportArgs) -> Result<ExitCode> {
     require_root("since only root may change the plan")?;
     let exported: Plan = store::load_path(&args.file)?;
     let imported = import(&args.workload.setup(global)?, &exported)?;

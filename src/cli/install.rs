@@ -3,7 +3,7 @@ use crate::install::{self, InstallOptions};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct InstallArgs {
+pub(crate) struct InstallArgs {
     #[command(flatten)]
     options: InstallOptions,
     /// Also turn on the service that prefetches the launches of applications
@@ -11,7 +11,7 @@ pub struct InstallArgs {
     apps: bool,
 }
 
-pub fn run(global: &Global, args: &InstallArgs) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &InstallArgs) -> anyhow::Result<ExitCode> {
     install::install(&global.root, args.options, args.apps)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,7 +1,7 @@
 use super::run::exit_code;
 use super::{Global, require_root};
 use crate::command::watch;
-use crate::eventlog::{BUFFER_BYTES, EventLogger};
+use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
 use crate::host::Host;
 use crate::settings::parse_size;
 use crate::units::Bytes;
@@ -18,22 +18,22 @@ use std::sync::Arc;
 const MAX_BUFFER: Bytes = Bytes::mib(1024);
 
 #[derive(clap::Args)]
-pub struct LogArgs {
+pub(crate) struct LogArgs {
     /// Write the log here. Otherwise it goes to standard output, and the command's to standard error
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
     /// The kernel's buffer, for all processors together [default: 32M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    buffer: Option<u64>,
+    buffer: Option<Bytes>,
     /// Log while this runs [default: until interrupted]
     #[arg(trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
 }
 
-pub fn run(global: &Global, args: &LogArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &LogArgs) -> Result<ExitCode> {
     require_root("to use the kernel's tracepoints")?;
-    let buffer_bytes = args.buffer.unwrap_or(BUFFER_BYTES);
-    anyhow::ensure!(buffer_bytes <= MAX_BUFFER.0, "the buffer is limited to 1G");
+    let buffer_size = args.buffer.unwrap_or(DEFAULT_BUFFER);
+    anyhow::ensure!(buffer_size <= MAX_BUFFER, "the buffer is limited to 1G");
     let host = Arc::new(Host::open(&global.root)?);
     let output = match &args.output {
         Some(path) => {
@@ -42,7 +42,7 @@ pub fn run(global: &Global, args: &LogArgs) -> Result<ExitCode> {
         None => io::stdout().as_fd().try_clone_to_owned()?.into(),
     };
     let events = watch::events(&host)?;
-    let logger = EventLogger::start(&host, output, buffer_bytes)?;
+    let logger = EventLogger::start(&host, output, buffer_size)?;
     let status = match args.command.split_first() {
         Some((program, arguments)) => {
             let mut command = Command::new(program);

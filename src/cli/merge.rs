@@ -4,12 +4,12 @@ use anyhow::Result;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct MergeArgs {
+pub(crate) struct MergeArgs {
     #[command(flatten)]
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &MergeArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &MergeArgs) -> Result<ExitCode> {
     require_root("since only root may change the plan")?;
     let setup = args.workload.setup(global)?;
     if setup.settings.frozen {

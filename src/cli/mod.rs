@@ -69,7 +69,7 @@ enum Command {
     /// Log every access to the page cache, as CSV
     Log(log::LogArgs),
     /// Replay a log with other memory, readahead or disks
-    Simulate(simulate::Args),
+    Simulate(simulate::SimulateArgs),
     /// Load the plan, as far as the `memory` setting allows, and record nothing
     Replay(replay::ReplayArgs),
     /// Write the plan to a file, for another machine or an image
@@ -90,7 +90,7 @@ enum Command {
 
 /// The options that every command takes.
 #[derive(Args)]
-pub struct Global {
+pub(crate) struct Global {
     /// The system whose files, settings and state to work on
     #[arg(long, global = true, value_name = "DIR", default_value = "/")]
     pub root: PathBuf,

@@ -1,16 +1,16 @@
 use super::{Global, warn_and_succeed};
 use crate::boot::{ControlRequest, client};
-use crate::plan::trace::is_phase_name;
+use crate::plan::is_phase_name;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct PhaseArgs {
+pub(crate) struct PhaseArgs {
     /// `mounts`, `gui`, or any other name
     #[arg(value_parser = parse_phase_name)]
     name: String,
 }
 
-pub fn run(global: &Global, args: &PhaseArgs) -> ExitCode {
+pub(crate) fn run(global: &Global, args: &PhaseArgs) -> ExitCode {
     let request = ControlRequest::Phase { name: args.name.clone() };
     warn_and_succeed(client::ask(&global.runtime_dir, &request))
 }

@@ -1,8 +1,9 @@
 use super::{Global, print, print_to_stderr, require_root};
 use crate::host::alarm::Alarm;
-use crate::reorder::{self, Options};
+use crate::reorder::{self, ReorderOptions};
 use crate::report::{reordering::ReorderReport, words::size, write_json};
 use crate::store::Workload;
+use crate::units::Bytes;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal};
 use std::io::{self, IsTerminal};
@@ -10,7 +11,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 #[derive(clap::Args)]
-pub struct ReorderArgs {
+pub(crate) struct ReorderArgs {
     /// Say what would move and what that would gain, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -25,7 +26,7 @@ pub struct ReorderArgs {
     json: bool,
 }
 
-pub fn run(global: &Global, args: &ReorderArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &ReorderArgs) -> Result<ExitCode> {
     require_root("to read the plans and to move files' blocks")?;
     let setup = global.setup(Workload::Boot)?;
     if args.at_shutdown && !setup.settings.reorder {
@@ -35,25 +36,25 @@ pub fn run(global: &Global, args: &ReorderArgs) -> Result<ExitCode> {
     SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTOU]).thread_block()?;
     let _alarm = Alarm::set();
     let deadline = args.at_shutdown.then(|| Instant::now() + setup.settings.reorder_limit);
-    let options = Options { dry_run: args.dry_run, force: args.force, deadline };
-    let (mut accounts, mut refusals) = (Vec::new(), Vec::new());
+    let options = ReorderOptions { dry_run: args.dry_run, force: args.force, deadline };
+    let (mut volumes, mut refusals) = (Vec::new(), Vec::new());
     for result in reorder::reorder(&setup, options, &mut show_progress)? {
         match result {
-            Ok(account) => accounts.push(account),
+            Ok(volume) => volumes.push(volume),
             Err(refusal) => refusals.push(format!("{refusal:#}")),
         }
     }
-    anyhow::ensure!(refusals.is_empty() || !accounts.is_empty(), "{}", refusals.join("; "));
+    anyhow::ensure!(refusals.is_empty() || !volumes.is_empty(), "{}", refusals.join("; "));
     for refusal in &refusals {
         log::warn!("{refusal}");
     }
-    let report = ReorderReport::of(&accounts, options);
+    let report = ReorderReport::of(&volumes, options);
     print(|output| if args.json { write_json(output, &report) } else { report.write_text(output) })
 }
 
-fn show_progress(done_bytes: u64, total_bytes: u64) {
-    let percent = done_bytes * 100 / total_bytes.max(1);
+fn show_progress(done: Bytes, total: Bytes) {
+    let percent = done.0 * 100 / total.0.max(1);
     // On a terminal, each line but the last is overwritten by the next.
-    let end = if io::stderr().is_terminal() && done_bytes < total_bytes { '\r' } else { '\n' };
-    print_to_stderr(format_args!("Moving {}: {percent}%{end}", size(total_bytes)));
+    let end = if io::stderr().is_terminal() && done < total { '\r' } else { '\n' };
+    print_to_stderr(format_args!("Moving {}: {percent}%{end}", size(total)));
 }

@@ -1,18 +1,19 @@
 use super::{Global, WorkloadArgs, require_root};
 use crate::replay::{Priority, load_now};
 use crate::report::words::{count, size, skip_reason};
+use crate::units::Bytes;
 use anyhow::Result;
 use std::process::ExitCode;
 
 const MAX_SKIPS_NAMED: usize = 10;
 
 #[derive(clap::Args)]
-pub struct ReplayArgs {
+pub(crate) struct ReplayArgs {
     #[command(flatten)]
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &ReplayArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &ReplayArgs) -> Result<ExitCode> {
     require_root("since the kernel tells nobody else what is in memory")?;
     let setup = args.workload.setup(global)?;
     let plan = args.workload.plan(&setup.host.root)?;
@@ -21,8 +22,12 @@ pub fn run(global: &Global, args: &ReplayArgs) -> Result<ExitCode> {
     for (path, skip) in skipped.iter().take(MAX_SKIPS_NAMED) {
         log::info!("skipped {path}: {}", skip_reason(*skip));
     }
-    let loaded: Vec<u64> = stats.files.values().map(|entry| entry.loaded().bytes()).collect();
-    let files = count(loaded.iter().filter(|&&bytes| bytes > 0).count(), "file");
-    log::info!("loaded {} of {files}, and skipped {}", size(loaded.iter().sum()), skipped.len());
+    let loaded: Vec<Bytes> = stats.files.values().map(|entry| entry.loaded().bytes()).collect();
+    let files = count(loaded.iter().filter(|&&bytes| bytes > Bytes::ZERO).count(), "file");
+    log::info!(
+        "loaded {} of {files}, and skipped {}",
+        size(loaded.into_iter().sum()),
+        skipped.len()
+    );
     Ok(ExitCode::SUCCESS)
 }

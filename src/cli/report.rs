@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct ReportArgs {
+pub(crate) struct ReportArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -21,7 +21,7 @@ pub struct ReportArgs {
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
     let workload = args.workload.workload(&root)?;
     let history = report::load_history(&root, &workload, &global.runtime_dir)?;

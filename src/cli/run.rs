@@ -15,7 +15,7 @@ const CANNOT_EXECUTE: u8 = 126;
 const NOT_FOUND: u8 = 127;
 
 #[derive(clap::Args)]
-pub struct RunArgs {
+pub(crate) struct RunArgs {
     /// The name to keep the plan under [default: the command's file name]
     #[arg(long, value_name = "NAME", value_parser = Workload::named)]
     name: Option<Workload>,
@@ -27,7 +27,7 @@ pub struct RunArgs {
     command: Vec<OsString>,
 }
 
-pub fn run(global: &Global, args: &RunArgs) -> ExitCode {
+pub(crate) fn run(global: &Global, args: &RunArgs) -> ExitCode {
     match run_wrapped(global, args) {
         Ok(status) => exit_code(&args.command[0], status),
         Err(error) => {

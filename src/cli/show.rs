@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct ShowArgs {
+pub(crate) struct ShowArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -16,7 +16,7 @@ pub struct ShowArgs {
     workload: WorkloadArgs,
 }
 
-pub fn run(global: &Global, args: &ShowArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &ShowArgs) -> Result<ExitCode> {
     let plan = args.workload.plan(&Root::open(&global.root)?)?;
     if let Some(phase) = &args.query.phase {
         let known = plan.phases.join(", ");

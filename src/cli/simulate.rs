@@ -29,10 +29,8 @@ const DEFAULT_READAHEAD_KB: u64 = 128;
 const SWEEP_CACHE_MIB: [u64; 5] = [64, 128, 256, 512, 1024];
 const SWEEP_READAHEAD_KB: [u64; 6] = [16, 32, 64, 128, 512, 2048];
 
-pub type Args = SimulateArgs;
-
 #[derive(clap::Args)]
-pub struct SimulateArgs {
+pub(crate) struct SimulateArgs {
     /// What `log` wrote, or - for standard input
     #[arg(required_unless_present = "predict", conflicts_with = "predict")]
     log: Option<PathBuf>,
@@ -93,7 +91,7 @@ enum SimulatedDevice {
     Cloud,
 }
 
-pub fn run(global: &Global, args: &SimulateArgs) -> Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &SimulateArgs) -> Result<ExitCode> {
     match (&args.log, &args.predict) {
         (Some(log), _) => simulate_log(global, args, log),
         (None, Some(events)) => score_predictor(args, events),
@@ -232,7 +230,7 @@ impl SimulatedDevice {
 }
 
 fn parse_cache_size(text: &str) -> Result<Pages, &'static str> {
-    let pages = Bytes(parse_size(text)?).pages_floor();
+    let pages = parse_size(text)?.pages_floor();
     if pages == Pages::ZERO || pages > MAX_CACHE {
         return Err("it must be from 4K to 8T");
     }

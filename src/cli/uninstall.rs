@@ -3,7 +3,7 @@ use crate::install::{self, InstallOptions};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
-pub struct UninstallArgs {
+pub(crate) struct UninstallArgs {
     #[command(flatten)]
     options: InstallOptions,
     /// Also remove the settings and a vendor's plan
@@ -11,7 +11,7 @@ pub struct UninstallArgs {
     purge: bool,
 }
 
-pub fn run(global: &Global, args: &UninstallArgs) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(global: &Global, args: &UninstallArgs) -> anyhow::Result<ExitCode> {
     install::uninstall(&global.root, &global.runtime_dir, args.options, args.purge)?;
     Ok(ExitCode::SUCCESS)
 }

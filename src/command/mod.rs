@@ -1,9 +1,9 @@
 //! A session around one command.
 
 mod account;
-pub mod watch;
+pub(crate) mod watch;
 
-use crate::session::events::Event;
+use crate::host::events::Event;
 use crate::session::{Session, Setup};
 use crate::settings::cmdline::Mode;
 use crate::store::plain_name;
@@ -19,12 +19,12 @@ use std::time::Duration;
 const PHASE: &str = "run";
 
 /// The name under which a program's plan is kept unless one is given: its file name.
-pub fn default_name(program: &OsStr) -> String {
+pub(crate) fn default_name(program: &OsStr) -> String {
     plain_name(Path::new(program).file_name().unwrap_or(program).as_bytes())
 }
 
 /// The inner error is the command's failure to start. Trouble with prefetching is only logged.
-pub fn run(
+pub(crate) fn run(
     setup: Setup,
     mut command: Command,
     user: Option<&str>,
@@ -48,13 +48,13 @@ pub fn run(
         if let Some(status) = child.try_wait()? {
             break status;
         }
-        let timeout = session.as_mut().and_then(Session::attend);
+        let timeout = session.as_mut().and_then(Session::tick);
         if timeout.is_none() {
             // The session has reached its time limit, and the command runs on without it.
             finish_session(session.take());
         }
         match (events.next(None, timeout.unwrap_or(Duration::MAX)), &mut session) {
-            (Event::Mounts, Some(session)) => session.notice_mounts(),
+            (Event::Mounts, Some(session)) => session.update_mounts(),
             (event, _) => watch::forward_signal(&event, &child),
         }
     };

@@ -1,8 +1,8 @@
 //! Waits for a command, and forwards signals to it.
 
 use crate::host::Host;
+use crate::host::events::{Event, Events};
 use crate::logging::OrLog;
-use crate::session::events::{Event, Events};
 use crate::sys::process::prepare_child;
 use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
@@ -24,11 +24,11 @@ const SIGNALS: [Signal; 8] = [
 ];
 
 /// Blocks the signals that are forwarded, and SIGCHLD, so that they arrive as events.
-pub fn events(host: &Host) -> Result<Events> {
+pub(crate) fn events(host: &Host) -> Result<Events> {
     Events::new(host, &SIGNALS)
 }
 
-pub fn forward_signal(event: &Event, child: &Child) {
+pub(crate) fn forward_signal(event: &Event, child: &Child) {
     // A terminal signals the whole process group, so the child gets those signals without us.
     if let &Event::Signal { signal, from_process: true } = event
         && signal != Signal::SIGCHLD
@@ -37,7 +37,7 @@ pub fn forward_signal(event: &Event, child: &Child) {
     }
 }
 
-pub fn run_to_end(mut command: Command, events: &Events) -> io::Result<ExitStatus> {
+pub(crate) fn run_to_end(mut command: Command, events: &Events) -> io::Result<ExitStatus> {
     prepare_child(&mut command, events.earlier_mask, None);
     let mut child = command.spawn()?;
     loop {
@@ -49,7 +49,7 @@ pub fn run_to_end(mut command: Command, events: &Events) -> io::Result<ExitStatu
 }
 
 /// Returns at the first signal, or when `has_ended` is true.
-pub fn await_signal(events: &Events, has_ended: impl Fn() -> bool) {
+pub(crate) fn await_signal(events: &Events, has_ended: impl Fn() -> bool) {
     while !has_ended() {
         if let Event::Signal { .. } = events.next(None, CHECK_PERIOD) {
             return;

@@ -22,7 +22,7 @@ const PAGE_TIMESTAMP: TraceField = TraceField { offset: 0, size: 8 };
 
 /// Where a value lies in an event, or in the header of a page.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct TraceField {
+pub(crate) struct TraceField {
     offset: usize,
     size: usize,
 }
@@ -42,7 +42,7 @@ pub enum BufferEntry<'a> {
 
 impl TraceField {
     /// Looks a field up in the text of a `format` file.
-    pub fn find(format: &str, name: &str) -> Option<Self> {
+    pub(crate) fn find(format: &str, name: &str) -> Option<Self> {
         let mut fields = format.lines().filter_map(Self::parse_line);
         fields.find(|(found, _)| *found == name).map(|(_, field)| field)
     }
@@ -57,11 +57,11 @@ impl TraceField {
         Some((name, Self { offset, size }))
     }
 
-    pub fn bytes(self, data: &[u8]) -> Option<&[u8]> {
+    pub(crate) fn bytes(self, data: &[u8]) -> Option<&[u8]> {
         data.get(self.offset..)?.get(..self.size)
     }
 
-    pub fn number(self, data: &[u8]) -> Option<u64> {
+    pub(crate) fn number(self, data: &[u8]) -> Option<u64> {
         let bytes = self.bytes(data)?;
         match self.size {
             1 => Some(bytes[0].into()),

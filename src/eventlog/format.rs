@@ -16,10 +16,10 @@ pub enum PageOp {
 }
 
 impl PageOp {
-    pub const ALL: [Self; 6] =
+    pub(crate) const ALL: [Self; 6] =
         [Self::Read, Self::Readahead, Self::Fault, Self::Write, Self::Punch, Self::Evict];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Read => "read",
             Self::Readahead => "readahead",

@@ -22,7 +22,7 @@ const MIN_BUFFER_PER_CPU: Bytes = Bytes::kib(8);
 const MAX_REMOVAL_ATTEMPTS: u32 = 200;
 const REMOVAL_RETRY_DELAY: Duration = Duration::from_millis(10);
 
-pub struct TraceInstance {
+pub(crate) struct TraceInstance {
     pub dir: KernelDir,
     /// Each CPU's `trace_pipe_raw`.
     cpu_buffers: Vec<File>,
@@ -33,7 +33,7 @@ pub struct TraceInstance {
 
 impl TraceInstance {
     /// `buffer_size` is for all CPUs together. Tracing is off until `tracing_on` is set.
-    pub fn create(host: &Host, buffer_size: Bytes) -> Result<Self> {
+    pub(crate) fn create(host: &Host, buffer_size: Bytes) -> Result<Self> {
         let tracefs = mount_tracefs().context("tracefs is not available")?;
         remove_stale_instances(&tracefs, host)?;
 
@@ -67,7 +67,7 @@ impl TraceInstance {
     }
 
     /// Writes one of the instance's control files.
-    pub fn set(&self, name: &str, value: &str) -> Result<()> {
+    pub(crate) fn set(&self, name: &str, value: &str) -> Result<()> {
         self.dir
             .open(name, OFlags::WRONLY)
             .and_then(|mut file| file.write_all(value.as_bytes()))
@@ -75,7 +75,7 @@ impl TraceInstance {
     }
 
     /// Empties the buffers one CPU after another, so the entries are not in order of time.
-    pub fn drain(&mut self, mut visit: impl FnMut(BufferEntry)) {
+    pub(crate) fn drain(&mut self, mut visit: impl FnMut(BufferEntry)) {
         let mut page = vec![0; self.layout.page_bytes];
         for cpu_buffer in &mut self.cpu_buffers {
             // An empty buffer gives `EAGAIN`.

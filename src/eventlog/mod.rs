@@ -30,21 +30,21 @@ use std::time::{Duration, Instant};
 use tracepoints::{TraceEvent, Tracepoints};
 
 /// The default size of the kernel's buffer, for all CPUs together.
-pub const BUFFER_BYTES: u64 = 32 << 20;
+pub(crate) const DEFAULT_BUFFER: Bytes = Bytes::mib(32);
 const DRAIN_INTERVAL: Duration = Duration::from_millis(100);
 /// An event can appear in its CPU's buffer this long after its timestamp.
 const MAX_EVENT_DELAY_NS: u64 = 20_000_000;
 const NICENESS: i32 = 19;
 
 /// The handle of the thread that writes the log.
-pub struct EventLogger {
+pub(crate) struct EventLogger {
     /// An eventfd that tells the thread to finish.
     stop: Arc<OwnedFd>,
     thread: JoinHandle<Result<EventTotals>>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct EventTotals {
+pub(crate) struct EventTotals {
     pub rows: u64,
     pub lost: u64,
 }
@@ -69,8 +69,8 @@ impl fmt::Display for EventTotals {
 
 impl EventLogger {
     /// Returns once events are being collected. Call it before any other thread starts.
-    pub fn start(host: &Arc<Host>, output: File, buffer_bytes: u64) -> Result<Self> {
-        let mut collector = EventCollector::new(host, output, Bytes(buffer_bytes))?;
+    pub(crate) fn start(host: &Arc<Host>, output: File, buffer_size: Bytes) -> Result<Self> {
+        let mut collector = EventCollector::new(host, output, buffer_size)?;
         let volumes = collector.follow_mounts(&Volumes::default())?;
         ensure!(
             volumes.iter().next().is_some(),
@@ -87,12 +87,12 @@ impl EventLogger {
     }
 
     /// The thread ends by itself only if the log cannot be written.
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.thread.is_finished()
     }
 
     /// Returns when the log is complete and the instance is gone.
-    pub fn finish(self) -> Result<EventTotals> {
+    pub(crate) fn finish(self) -> Result<EventTotals> {
         rustix::io::write(&self.stop, &1u64.to_ne_bytes())?;
         let Ok(result) = self.thread.join() else { bail!("the logger failed") };
         result

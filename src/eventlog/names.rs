@@ -2,13 +2,14 @@
 
 use super::format::escape_cell;
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Resolver, Status};
+use crate::host::lookup::Resolver;
 use crate::host::process::Process;
+use crate::host::status::{FileKey, Status};
 use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::record::opens::{Open, Opens};
 use crate::record::resolve::resolve;
-use crate::units::{Bytes, Pages};
+use crate::units::Pages;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -17,7 +18,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 const MAX_NAMES: usize = 500_000;
 
 /// Paths and commands are kept as cells of the log, already escaped.
-pub struct NameCache {
+pub(crate) struct NameCache {
     opens: Opens,
     files: HashMap<FileKey, NamedFile>,
     commands: HashMap<i32, String>,
@@ -26,7 +27,7 @@ pub struct NameCache {
 }
 
 #[derive(Default)]
-pub struct NamedFile {
+pub(crate) struct NamedFile {
     /// Empty if it is not known.
     pub path: String,
     pub size: Option<Pages>,
@@ -34,7 +35,7 @@ pub struct NamedFile {
 }
 
 impl NameCache {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         Ok(Self {
             opens: Opens::new()?,
             files: HashMap::new(),
@@ -43,14 +44,14 @@ impl NameCache {
         })
     }
 
-    pub fn watch(&self, host: &Host, volumes: &Volumes) {
+    pub(crate) fn watch(&self, host: &Host, volumes: &Volumes) {
         for volume in volumes.iter() {
             self.opens.watch(host, volume).or_log("watch a file system for the log's paths");
         }
     }
 
     /// Learns the paths of the files that were opened since the last call.
-    pub fn learn_paths(&mut self, host: &Host, volumes: &Volumes) {
+    pub(crate) fn learn_paths(&mut self, host: &Host, volumes: &Volumes) {
         let mut resolver = Resolver::new(host);
         self.opens.read(|Open { file, .. }| {
             let Ok(status) = Status::of(file) else { return };
@@ -63,7 +64,7 @@ impl NameCache {
     }
 
     /// A file that was opened before the log began is looked for among the open files of `pid`.
-    pub fn file(
+    pub(crate) fn file(
         &mut self,
         key: FileKey,
         pid: i32,
@@ -84,7 +85,7 @@ impl NameCache {
         self.files.entry(key).or_default()
     }
 
-    pub fn set_command(&mut self, pid: i32, command: &[u8]) {
+    pub(crate) fn set_command(&mut self, pid: i32, command: &[u8]) {
         if self.commands.len() > MAX_NAMES {
             self.commands.clear();
             self.searched.clear();
@@ -93,7 +94,7 @@ impl NameCache {
     }
 
     /// Empty for a thread that began before the log and has ended since.
-    pub fn command(&mut self, pid: i32, host: &Host) -> &str {
+    pub(crate) fn command(&mut self, pid: i32, host: &Host) -> &str {
         self.commands.entry(pid).or_insert_with(|| {
             let command = host.kernel.proc.bytes(&format!("{pid}/comm")).unwrap_or_default();
             escape_cell(command.trim_ascii_end())
@@ -128,7 +129,7 @@ fn learn_path(
     }
     let named = NamedFile {
         path: escape_cell(path.as_bytes()),
-        size: Some(Bytes(status.stamp.size).pages_ceil()),
+        size: Some(status.stamp.size.pages_ceil()),
         modified_ns: status.stamp.modified_ns,
     };
     // The tracepoints give the mount's device number. On btrfs, `stat` gives a different one.

@@ -5,7 +5,7 @@ use super::format::{HEADER, PageOp};
 use super::names::NameCache;
 use super::tracepoints::{PageEvent, TraceEvent, TraceEventKind};
 use crate::host::Host;
-use crate::host::lookup::FileKey;
+use crate::host::status::FileKey;
 use crate::host::volume::Volumes;
 use crate::units::{PageRange, Pages};
 use anyhow::Result;
@@ -17,7 +17,7 @@ const MAX_READING_THREADS: usize = 4096;
 /// No further event is merged into a row of this length.
 const MAX_MERGED: Pages = Pages(1 << 16);
 
-pub struct RowWriter {
+pub(crate) struct RowWriter {
     output: BufWriter<File>,
     totals: EventTotals,
     /// The latest row is held back, since the next event may continue it.
@@ -35,14 +35,14 @@ struct PendingRow {
 }
 
 impl RowWriter {
-    pub fn new(output: File) -> Result<Self> {
+    pub(crate) fn new(output: File) -> Result<Self> {
         let mut output = BufWriter::with_capacity(1 << 16, output);
         writeln!(output, "{HEADER}")?;
         let totals = EventTotals::default();
         Ok(Self { output, totals, pending: None, last_reads: HashMap::new() })
     }
 
-    pub fn add(
+    pub(crate) fn add(
         &mut self,
         TraceEvent { time_ns, pid, kind }: TraceEvent,
         names: &mut NameCache,
@@ -74,12 +74,12 @@ impl RowWriter {
         Ok(())
     }
 
-    pub fn flush(&mut self) -> Result<()> {
+    pub(crate) fn flush(&mut self) -> Result<()> {
         self.write_pending()?;
         Ok(self.output.flush()?)
     }
 
-    pub fn finish(mut self) -> Result<EventTotals> {
+    pub(crate) fn finish(mut self) -> Result<EventTotals> {
         self.flush()?;
         Ok(self.totals)
     }

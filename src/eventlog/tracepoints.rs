@@ -4,9 +4,10 @@ use super::buffer::{BufferEntry, TraceField};
 use super::format::PageOp;
 use super::instance::TraceInstance;
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Resolver};
+use crate::host::lookup::Resolver;
+use crate::host::status::FileKey;
 use crate::host::volume::Volumes;
-use crate::sys::mapping::plan_pages_per_page;
+use crate::sys::mapping::machine_page;
 use crate::units::{Bytes, MAX_PAGES, PAGE_SIZE, PageRange};
 use anyhow::{Context, Result, ensure};
 use std::collections::HashMap;
@@ -55,13 +56,13 @@ const PAGE_TRACEPOINTS: [(&str, PageOp, RangeEncoding, [&str; 4]); 11] = {
 const COMMAND_TRACEPOINTS: [(&str, &str); 2] =
     [("task/task_newtask", "comm"), ("task/task_rename", "newcomm")];
 
-pub struct TraceEvent {
+pub(crate) struct TraceEvent {
     pub time_ns: u64,
     pub pid: i32,
     pub kind: TraceEventKind,
 }
 
-pub enum TraceEventKind {
+pub(crate) enum TraceEventKind {
     Pages(PageEvent),
     /// The thread has this command from now on.
     Command(Vec<u8>),
@@ -69,7 +70,7 @@ pub enum TraceEventKind {
     Lost(u64),
 }
 
-pub struct PageEvent {
+pub(crate) struct PageEvent {
     pub op: PageOp,
     pub file: FileKey,
     pub pages: PageRange,
@@ -87,7 +88,7 @@ struct TracepointFormat {
     text: String,
 }
 
-pub struct Tracepoints {
+pub(crate) struct Tracepoints {
     /// Every event has this field, which holds the id of its tracepoint.
     common_type: TraceField,
     common_pid: TraceField,
@@ -99,7 +100,7 @@ pub struct Tracepoints {
 
 impl Tracepoints {
     /// Turns on the tracepoints for commands. Those for pages wait for `enable`.
-    pub fn new(instance: &TraceInstance) -> Result<Self> {
+    pub(crate) fn new(instance: &TraceInstance) -> Result<Self> {
         let (common_type, common_pid) = TracepointFormat::read(instance, ADD_TO_CACHE)
             .and_then(|format| format.field("common_type").zip(format.field("common_pid")))
             .context("this kernel has no tracepoints in its page cache")?;
@@ -122,7 +123,7 @@ impl Tracepoints {
     }
 
     /// Adds these volumes to those that are traced, and warns of events that they cannot give.
-    pub fn enable(
+    pub(crate) fn enable(
         &mut self,
         instance: &TraceInstance,
         host: &Host,
@@ -181,7 +182,7 @@ impl Tracepoints {
     }
 
     /// None for an event that is cut short, or that we did not ask for.
-    pub fn decode(&self, entry: BufferEntry) -> Option<TraceEvent> {
+    pub(crate) fn decode(&self, entry: BufferEntry) -> Option<TraceEvent> {
         match entry {
             BufferEntry::Event { time_ns, data } => self.decode_event(time_ns, data),
             BufferEntry::Lost { time_ns, events } => {
@@ -212,7 +213,7 @@ impl Tracepoints {
 
 impl RangeEncoding {
     fn decode(self, first: u64, second: u64, block_size: Bytes) -> PageRange {
-        let native_page = PAGE_SIZE * plan_pages_per_page();
+        let native_page = PAGE_SIZE * machine_page().0;
         let (unit, end) = match self {
             Self::Pages => (native_page, second.saturating_add(1)),
             Self::Folio => (native_page, first.saturating_add(1 << second.min(32))),

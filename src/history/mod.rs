@@ -1,11 +1,14 @@
-//! How past boots went: what `report` shows, and what the next boot's orders follow from.
+//! How past boots went: what `report` shows, and what `calibrate` decides by.
+//! Nothing here makes a system call.
 
-pub mod evidence;
+pub(crate) mod evidence;
 pub mod score;
 pub mod synthetic;
 
-use crate::plan::cost::Model;
+use crate::plan::Skip;
+use crate::plan::cost::Strategy;
 use crate::plan::path::FilePath;
+use crate::units::{Bytes, Millis};
 use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 
@@ -30,9 +33,9 @@ pub struct Outcome {
     /// By the machine's clock, which may be wrong: for display only.
     pub unix_time: u64,
     pub kernel: String,
-    pub system: System,
+    pub system: SystemId,
     pub role: Role,
-    /// It had orders not to hold the boot.
+    /// It ran in `ReplayMode::NoWait`.
     pub unheld: bool,
     pub files_opened: u32,
     pub engine: EngineKind,
@@ -44,7 +47,7 @@ pub struct Outcome {
 
 /// Digests of what a boot's time depends on, beside its kernel and its files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct System {
+pub struct SystemId {
     pub root_disk: u64,
     pub settings: u64,
 }
@@ -83,32 +86,32 @@ pub enum ProbeKind {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Timing {
     /// From the start until the boot had done nearly all of its reading.
-    pub total_ms: u32,
+    pub total_ms: Millis,
     /// Of that, long stretches with nothing read: prompts, and waits for a network or a device.
-    pub idle_ms: u32,
+    pub idle_ms: Millis,
     /// Of that, time held by us or with the CPUs idle and waiting for a recorded disk.
-    pub stalled_ms: u32,
+    pub stalled_ms: Millis,
     /// Of that, time in which some task waited for I/O, where the kernel reports pressure.
-    pub pressure_ms: Option<u32>,
+    pub pressure_ms: Option<Millis>,
     /// Of that, time in which a recorded disk was at work.
-    pub disk_busy_ms: u32,
+    pub disk_busy_ms: Millis,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PhaseOutcome {
     pub name: String,
-    pub start_ms: u32,
-    pub waited_ms: u32,
+    pub start_ms: Millis,
+    pub waited_ms: Millis,
     pub tally: Tally,
 }
 
-/// Bytes. What was prefetched is `hit + wasted`, and `late` is part of `hit`.
+/// What was prefetched is `hit + wasted`, and `late` is part of `hit`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
-    pub hit: u64,
-    pub late: u64,
-    pub wasted: u64,
-    pub missed: u64,
+    pub hit: Bytes,
+    pub late: Bytes,
+    pub wasted: Bytes,
+    pub missed: Bytes,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -119,32 +122,8 @@ pub struct DiskOutcome {
     pub strategy: Strategy,
     /// The kernel's counters over the recording, ours and everyone else's reads together.
     pub requests: u64,
-    pub bytes: u64,
-    pub busy_ms: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Strategy {
-    pub model: Model,
-    pub basis: Basis,
-    pub wait: Wait,
-}
-
-/// Where a disk's model came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Basis {
-    Measured,
-    /// From what the kernel says of the disk, which is often wrong.
-    Assumed,
-    Setting,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Wait {
-    #[default]
-    Auto,
-    Always,
-    Never,
+    pub bytes: Bytes,
+    pub busy_ms: Millis,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -157,32 +136,22 @@ pub struct Detail {
     pub notes: Vec<String>,
 }
 
-/// Why a planned file was not loaded, or not all of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Skip {
-    Gone,
-    Symlink,
-    NotRegular,
-    Shorter,
-    Unreadable,
-}
-
 /// Running totals at one point of a recording.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tick {
-    pub ms: u32,
-    pub stalled_ms: u32,
-    pub pressure_ms: Option<u32>,
-    pub disk_busy_ms: u32,
-    pub read_bytes: u64,
+    pub ms: Millis,
+    pub stalled_ms: Millis,
+    pub pressure_ms: Option<Millis>,
+    pub disk_busy_ms: Millis,
+    pub read_bytes: Bytes,
 }
 
 impl History {
-    pub fn next_number(&self) -> u64 {
+    pub(crate) fn next_number(&self) -> u64 {
         self.boots.last().map_or(1, |last| last.number.saturating_add(1))
     }
 
-    pub fn add(&mut self, outcome: Outcome, detail: Detail) {
+    pub(crate) fn add(&mut self, outcome: Outcome, detail: Detail) {
         if outcome.role == Role::Control {
             self.controls_wanted = self.controls_wanted.saturating_sub(1);
         }
@@ -190,8 +159,8 @@ impl History {
         self.detail = detail;
         if self.boots.len() > BOOTS_KEPT {
             let baselines = self.boots.iter().filter(|boot| boot.role.is_baseline()).count();
-            let spare = |boot: &Outcome| !boot.role.is_baseline() || baselines > BASELINES_KEPT;
-            self.boots.remove(self.boots.iter().position(spare).unwrap_or(0));
+            let may_go = |boot: &Outcome| !boot.role.is_baseline() || baselines > BASELINES_KEPT;
+            self.boots.remove(self.boots.iter().position(may_go).unwrap_or(0));
         }
     }
 }
@@ -199,39 +168,42 @@ impl History {
 impl Outcome {
     pub fn tally(&self) -> Tally {
         let mut total = Tally::default();
-        self.phases.iter().for_each(|phase| total += phase.tally);
+        for phase in &self.phases {
+            total += phase.tally;
+        }
         total
     }
 }
 
 impl Role {
-    pub fn is_baseline(self) -> bool {
+    /// Whether it replayed nothing, so that the gain can be measured against it.
+    pub(crate) fn is_baseline(self) -> bool {
         matches!(self, Self::Learning | Self::Control | Self::StoodDown)
     }
 }
 
 impl Timing {
     /// The figure by which boots are compared.
-    pub fn active_ms(&self) -> u32 {
-        self.total_ms.saturating_sub(self.idle_ms)
+    pub fn active_ms(&self) -> Millis {
+        self.total_ms - self.idle_ms
     }
 }
 
 impl Tally {
-    pub fn prefetched(&self) -> u64 {
-        self.hit.saturating_add(self.wasted)
+    pub(crate) fn prefetched(&self) -> Bytes {
+        self.hit + self.wasted
     }
 
-    pub fn used(&self) -> u64 {
-        self.hit.saturating_add(self.missed)
+    pub(crate) fn used(&self) -> Bytes {
+        self.hit + self.missed
     }
 }
 
 impl AddAssign for Tally {
     fn add_assign(&mut self, other: Self) {
-        self.hit = self.hit.saturating_add(other.hit);
-        self.late = self.late.saturating_add(other.late);
-        self.wasted = self.wasted.saturating_add(other.wasted);
-        self.missed = self.missed.saturating_add(other.missed);
+        self.hit += other.hit;
+        self.late += other.late;
+        self.wasted += other.wasted;
+        self.missed += other.missed;
     }
 }

@@ -1,20 +1,25 @@
 //! Made-up histories, for tests and speed checks.
 
-use crate::history::{Detail, EngineKind, History, Outcome, ProbeKind, Role, System, Timing};
+use super::{Detail, EngineKind, History, Outcome, ProbeKind, Role, SystemId, Timing};
+use crate::units::Millis;
 
 /// A boot that spent half of its time waiting for the disk.
-pub fn boot(role: Role, total_ms: u32) -> Outcome {
+pub(crate) fn boot(role: Role, total_ms: u32) -> Outcome {
     Outcome {
         number: 0,
         unix_time: 0,
         kernel: "6.1".into(),
-        system: System::default(),
+        system: SystemId::default(),
         role,
         unheld: false,
         files_opened: 1000,
         engine: EngineKind::None,
         probe: ProbeKind::PageFlags,
-        timing: Timing { total_ms, stalled_ms: total_ms / 2, ..Timing::default() },
+        timing: Timing {
+            total_ms: Millis(total_ms),
+            stalled_ms: Millis(total_ms / 2),
+            ..Timing::default()
+        },
         phases: Vec::new(),
         disks: Vec::new(),
     }
@@ -23,7 +28,9 @@ pub fn boot(role: Role, total_ms: u32) -> Outcome {
 pub fn history(baselines_ms: &[u32], replays_ms: &[u32]) -> History {
     let mut history = History::default();
     for (role, times) in [(Role::Control, baselines_ms), (Role::Replay, replays_ms)] {
-        times.iter().for_each(|&ms| history.add(boot(role, ms), Detail::default()));
+        for &ms in times {
+            history.add(boot(role, ms), Detail::default());
+        }
     }
     history
 }

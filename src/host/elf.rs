@@ -1,6 +1,7 @@
 //! What we need to know of an ELF file. Any user may have written its bytes.
 
-use crate::plan::pages::{PAGE_BYTES, PageSet, pages_in};
+use crate::plan::pages::PageSet;
+use crate::units::{Bytes, PageRange};
 use elf::abi::{EI_NIDENT, ELFCLASS32, ELFCLASS64, ELFMAGIC, PF_W, PT_INTERP, PT_LOAD};
 use elf::endian::{AnyEndian, EndianParse};
 use elf::file::{Class, FileHeader};
@@ -51,7 +52,7 @@ impl<'a> Elf<'a> {
             .filter(|segment| segment.p_filesz > 0)
             .map(|segment| {
                 let end = segment.p_offset.saturating_add(segment.p_filesz);
-                segment.p_offset / PAGE_BYTES..pages_in(end)
+                PageRange::new(Bytes(segment.p_offset).pages_floor(), Bytes(end).pages_ceil())
             })
             .collect()
     }

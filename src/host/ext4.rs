@@ -1,6 +1,7 @@
 //! Finds the blocks that hold an ext2, ext3 or ext4 file system's inodes and extent trees. It only reads.
 
-use crate::plan::pages::{PAGE_BYTES, PAGE_LIMIT, PageSet, Pages};
+use crate::plan::pages::PageSet;
+use crate::units::{Bytes, DiskAddr, PageRange, to_usize};
 use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
 
@@ -29,11 +30,11 @@ pub struct Superblock {
     first_scattered_group: u64,
     /// Cached because it is written, and never worth reading.
     pub journal: PageSet,
-    pub features: Features,
+    pub features: Ext4Features,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Features {
+pub struct Ext4Features {
     pub journal: bool,
     pub fast_commit: bool,
     pub extents: bool,
@@ -48,24 +49,24 @@ impl Superblock {
     }
 
     pub fn parse(bytes: &[u8; 1024]) -> Option<Self> {
-        let at = |offset, width| little_endian(&bytes[offset..offset + width]);
-        let (shift, inodes_per_group, features) = (at(0x18, 4), at(0x28, 4), at(0x60, 4));
-        let inode_bytes = if at(0x4c, 4) == 0 { 128 } else { at(0x58, 2) };
-        let descriptor_bytes = if features & INCOMPAT_64BIT == 0 { 32 } else { at(0xfe, 2) };
-        if at(0x38, 2) != MAGIC || shift > 6 || inodes_per_group == 0 || descriptor_bytes < 32 {
+        let field = |offset, width| little_endian(&bytes[offset..offset + width]);
+        let (shift, inodes_per_group, features) = (field(0x18, 4), field(0x28, 4), field(0x60, 4));
+        let inode_bytes = if field(0x4c, 4) == 0 { 128 } else { field(0x58, 2) };
+        let descriptor_bytes = if features & INCOMPAT_64BIT == 0 { 32 } else { field(0xfe, 2) };
+        if field(0x38, 2) != MAGIC || shift > 6 || inodes_per_group == 0 || descriptor_bytes < 32 {
             return None;
         }
         let block_bytes = 1024 << shift;
         let first_scattered_group = match features & INCOMPAT_META_BG {
             0 => u64::MAX,
-            _ => at(0x104, 4).max(1) * (block_bytes / descriptor_bytes),
+            _ => field(0x104, 4).max(1) * (block_bytes / descriptor_bytes),
         };
         // The superblock keeps a copy of the root of the journal's extent tree.
-        let is_leaf = at(0x10c, 2) == EXTENT_MAGIC && at(0x112, 2) == 0;
-        let extents = if is_leaf { at(0x10e, 2).min(4) as usize } else { 0 };
+        let is_leaf = field(0x10c, 2) == EXTENT_MAGIC && field(0x112, 2) == 0;
+        let extents = if is_leaf { to_usize(field(0x10e, 2).min(4)) } else { 0 };
         let journal = (0..extents).map(|index| 0x118 + 12 * index).filter_map(|entry| {
-            let first = at(entry + 6, 2) << 32 | at(entry + 8, 4);
-            pages_of(first.checked_mul(block_bytes)?, at(entry + 4, 2) * block_bytes)
+            let first = field(entry + 6, 2) << 32 | field(entry + 8, 4);
+            pages_of(first.checked_mul(block_bytes)?, field(entry + 4, 2) * block_bytes)
         });
         let journal = journal.collect();
         Some(Self {
@@ -75,11 +76,11 @@ impl Superblock {
             descriptor_bytes,
             first_scattered_group,
             journal,
-            features: Features {
-                journal: at(0x5c, 4) & COMPAT_JOURNAL != 0,
-                fast_commit: at(0x5c, 4) & COMPAT_FAST_COMMIT != 0,
+            features: Ext4Features {
+                journal: field(0x5c, 4) & COMPAT_JOURNAL != 0,
+                fast_commit: field(0x5c, 4) & COMPAT_FAST_COMMIT != 0,
                 extents: features & INCOMPAT_EXTENTS != 0,
-                clusters: at(0x64, 4) & RO_COMPAT_BIGALLOC != 0,
+                clusters: field(0x64, 4) & RO_COMPAT_BIGALLOC != 0,
             },
         })
     }
@@ -106,7 +107,7 @@ impl Superblock {
         let root = (inode.saturating_add(TREE_ROOT.start), TREE_ROOT.end - TREE_ROOT.start);
         let (mut blocks, mut unread) = (Vec::new(), vec![root]);
         while let Some((address, bytes)) = unread.pop() {
-            let mut node = vec![0; bytes as usize];
+            let mut node = vec![0; to_usize(bytes)];
             if device.read_exact_at(&mut node, address).is_err() {
                 continue;
             }
@@ -114,7 +115,9 @@ impl Superblock {
             let children = children.filter_map(|block| block.checked_mul(self.block_bytes));
             for child in children.take(MAX_TREE_BLOCKS - blocks.len()) {
                 blocks.push(child);
-                unread.extend((depth > 1).then_some((child, self.block_bytes)));
+                if depth > 1 {
+                    unread.push((child, self.block_bytes));
+                }
             }
         }
         blocks
@@ -126,7 +129,7 @@ impl Superblock {
         }
         let table = (SUPERBLOCK_AT / self.block_bytes + 1) * self.block_bytes;
         let mut descriptor = [0; 64];
-        let known = &mut descriptor[..self.descriptor_bytes.min(64) as usize];
+        let known = &mut descriptor[..to_usize(self.descriptor_bytes.min(64))];
         let offset = table.checked_add(group.checked_mul(self.descriptor_bytes)?)?;
         device.read_exact_at(known, offset).ok()?;
         let block =
@@ -136,19 +139,18 @@ impl Superblock {
 }
 
 /// The depth of a node of an extent tree, and the blocks that it points to unless it is a leaf.
-pub fn index_node(node: &[u8]) -> (u64, impl Iterator<Item = u64>) {
+pub(crate) fn index_node(node: &[u8]) -> (u64, impl Iterator<Item = u64>) {
     let mut entries = node.chunks_exact(NODE_ENTRY_BYTES);
     let header = entries.next().filter(|header| little_endian(&header[..2]) == EXTENT_MAGIC);
     let (count, depth) =
-        header.map_or((0, 0), |at| (little_endian(&at[2..4]), little_endian(&at[6..8])));
-    let children = entries.take(if depth == 0 { 0 } else { count as usize });
+        header.map_or((0, 0), |head| (little_endian(&head[2..4]), little_endian(&head[6..8])));
+    let children = entries.take(if depth == 0 { 0 } else { to_usize(count) });
     (depth, children.map(|entry| little_endian(&entry[8..10]) << 32 | little_endian(&entry[4..8])))
 }
 
-/// The device's pages that a range of its bytes touches.
-pub fn pages_of(address: u64, bytes: u64) -> Option<Pages> {
-    let end = address.checked_add(bytes)?.div_ceil(PAGE_BYTES);
-    (end <= PAGE_LIMIT).then_some(address / PAGE_BYTES..end)
+/// None if the numbers from the disk are past our limit.
+fn pages_of(address: u64, length: u64) -> Option<PageRange> {
+    DiskAddr(address).pages(Bytes(length))
 }
 
 fn little_endian(bytes: &[u8]) -> u64 {

@@ -1,16 +1,18 @@
 //! `/proc`, `/sys` and `/dev`, held open because an initramfs moves them away.
 
+use crate::logging::OrLog;
 use crate::plan::path::FilePath;
 use anyhow::{Context, Result};
 use rustix::fs::{Dir, Mode, OFlags, openat, readlinkat};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
-/// A directory of the kernel's. A missing one behaves as if it were empty.
-pub struct KernelDir(Option<OwnedFd>);
+/// A directory in one of the kernel's own file systems. A missing one behaves as if it were empty.
+pub(crate) struct KernelDir(Option<OwnedFd>);
 
-pub struct Kernel {
+pub(crate) struct Kernel {
     pub proc: KernelDir,
     /// `/proc/self`.
     pub own: KernelDir,
@@ -20,7 +22,7 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub fn open() -> Result<Self> {
+    pub(crate) fn open() -> Result<Self> {
         let open = |path| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         let dir = |path| KernelDir(open(path).ok());
         Ok(Self {
@@ -33,25 +35,26 @@ impl Kernel {
     }
 
     /// The path of an open file, as this process sees it now.
-    pub fn path_of(&self, file: BorrowedFd) -> Option<FilePath> {
+    pub(crate) fn path_of(&self, file: BorrowedFd) -> Option<FilePath> {
         let buffer = Vec::with_capacity(256);
         let link = readlinkat(&self.descriptors, file.as_raw_fd().to_string(), buffer).ok()?;
         FilePath::new(link.as_bytes())
     }
 
     /// Opens an `O_PATH` descriptor for reading, without a change of atime or a wait for a lease.
-    pub fn reopen(&self, file: BorrowedFd) -> io::Result<File> {
+    pub(crate) fn reopen(&self, file: BorrowedFd) -> io::Result<File> {
         self.reopen_as(file, OFlags::RDONLY)
     }
 
-    pub fn reopen_as(&self, file: BorrowedFd, access: OFlags) -> io::Result<File> {
+    pub(crate) fn reopen_as(&self, file: BorrowedFd, access: OFlags) -> io::Result<File> {
         let flags = access | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
         Ok(openat(&self.descriptors, file.as_raw_fd().to_string(), flags, Mode::empty())?.into())
     }
 
     /// If memory runs out, the kernel is to end this process before any that the machine needs.
-    pub fn volunteer_for_oom_kill(&self) {
-        self.own.open("oom_score_adj", OFlags::WRONLY).and_then(|mut at| at.write(b"1000")).ok();
+    pub(crate) fn volunteer_for_oom_kill(&self) {
+        let file = self.own.open("oom_score_adj", OFlags::WRONLY);
+        file.and_then(|mut file| file.write(b"1000")).or_log("set oom_score_adj");
     }
 }
 
@@ -62,32 +65,32 @@ impl From<OwnedFd> for KernelDir {
 }
 
 impl KernelDir {
-    pub fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
+    pub(crate) fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
         let dir = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
         Ok(openat(dir.as_fd(), path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
     }
 
-    pub fn bytes(&self, path: &str) -> io::Result<Vec<u8>> {
+    pub(crate) fn bytes(&self, path: &str) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(4096);
         self.open(path, OFlags::RDONLY)?.read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 
-    pub fn text(&self, path: &str) -> Option<String> {
+    pub(crate) fn text(&self, path: &str) -> Option<String> {
         Some(String::from_utf8_lossy(&self.bytes(path).ok()?).trim().to_owned())
     }
 
-    pub fn number(&self, path: &str) -> Option<u64> {
+    pub(crate) fn number(&self, path: &str) -> Option<u64> {
         self.text(path)?.parse().ok()
     }
 
-    pub fn names(&self, path: &str) -> Vec<String> {
+    pub(crate) fn names(&self, path: &str) -> Vec<String> {
         self.open(path, OFlags::RDONLY).map(names_in).unwrap_or_default()
     }
 }
 
 /// In order, and without hidden ones.
-pub fn names_in(dir: File) -> Vec<String> {
+pub(crate) fn names_in(dir: File) -> Vec<String> {
     let entries = Dir::new(dir).into_iter().flatten().flatten();
     let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
     let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();
@@ -97,24 +100,23 @@ pub fn names_in(dir: File) -> Vec<String> {
 
 /// The number after `key` in a table such as `/proc/meminfo`.
 pub fn field(table: &str, key: &str) -> Option<u64> {
-    table.lines().find_map(|line| {
-        let mut words = line.split_whitespace();
-        (words.next()? == key).then(|| words.next()?.parse().ok())?
-    })
+    let line = table.lines().find(|line| line.split_whitespace().next() == Some(key))?;
+    line.split_whitespace().nth(1)?.parse().ok()
 }
 
-/// Microseconds stalled so far, from the line `kind` of a file in `/proc/pressure`.
-pub fn pressure_us(table: &str, kind: &str) -> Option<u64> {
-    table.lines().find(|line| line.starts_with(kind))?.rsplit_once("total=")?.1.parse().ok()
+/// The time stalled so far, from the line `kind` of a file in `/proc/pressure`.
+pub(crate) fn pressure(table: &str, kind: &str) -> Option<Duration> {
+    let (_, total) = table.lines().find(|line| line.starts_with(kind))?.rsplit_once("total=")?;
+    total.parse().ok().map(Duration::from_micros)
 }
 
 /// The start of a kernel file that is kept open because it is read often.
-pub fn reread(file: &File) -> Option<String> {
+pub(crate) fn reread(file: &File) -> Option<String> {
     let mut bytes = [0; 256];
     let length = rustix::io::pread(file, &mut bytes, 0).ok()?;
     Some(String::from_utf8_lossy(&bytes[..length]).into_owned())
 }
 
-pub fn release() -> String {
+pub(crate) fn release() -> String {
     rustix::system::uname().release().to_string_lossy().into_owned()
 }

@@ -1,18 +1,21 @@
 //! The machine that we run on: its kernel, its mounts, its disks and its memory.
 
-pub mod alarm;
-pub mod disk;
+pub(crate) mod alarm;
+pub(crate) mod disk;
 pub mod elf;
+pub(crate) mod events;
 pub mod ext4;
-pub mod fanotify;
+pub(crate) mod fanotify;
+pub(crate) mod filesystem;
 pub mod kernel;
-pub mod lookup;
-pub mod measure;
-pub mod memory;
+pub(crate) mod lookup;
+pub(crate) mod measure;
+pub(crate) mod memory;
 pub mod mountinfo;
-pub mod process;
+pub(crate) mod process;
 pub mod root;
-pub mod volume;
+pub(crate) mod status;
+pub(crate) mod volume;
 
 use anyhow::Result;
 use kernel::Kernel;
@@ -20,14 +23,14 @@ use root::Root;
 use std::path::Path;
 
 /// Everything is reached through descriptors, which outlive a switch of root.
-pub struct Host {
+pub(crate) struct Host {
     pub kernel: Kernel,
     pub root: Root,
 }
 
 impl Host {
     /// Call it after any fork: it holds this process's own directory in `/proc`.
-    pub fn open(root: &Path) -> Result<Self> {
+    pub(crate) fn open(root: &Path) -> Result<Self> {
         Ok(Self { root: Root::open(root)?, kernel: Kernel::open()? })
     }
 }

@@ -1,12 +1,13 @@
 //! Parses `/proc/self/mountinfo`.
 
+use super::status::DeviceNumber;
 use crate::plan::path::FilePath;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
     pub id: u64,
     pub parent: u64,
-    pub device: (u32, u32),
+    pub device: DeviceNumber,
     pub point: FilePath,
     pub kind: String,
     pub source: String,
@@ -32,13 +33,17 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     })
 }
 
+/// The kernel writes a space, a tab, a newline and a backslash as `\` and three octal digits.
 fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let octal = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits.get(..3)?).ok()?, 8).ok();
     let mut bytes = Vec::with_capacity(field.len());
     while let Some((&first, rest)) = field.split_first() {
-        let digits = rest.get(..3).filter(|_| first == b'\\');
-        let octal = digits.and_then(|d| u8::from_str_radix(str::from_utf8(d).ok()?, 8).ok());
-        bytes.push(octal.unwrap_or(first));
-        field = &rest[if octal.is_some() { 3 } else { 0 }..];
+        let (byte, rest) = match (first, octal(rest)) {
+            (b'\\', Some(byte)) => (byte, &rest[3..]),
+            _ => (first, rest),
+        };
+        bytes.push(byte);
+        field = rest;
     }
     bytes
 }

@@ -1,15 +1,19 @@
 //! The system that we work on, which `--root` names.
 
-use super::disk::DEFAULT_REQUEST_PAGES;
+use super::disk::DEFAULT_REQUEST;
 use super::kernel::names_in;
-use crate::plan::pages::PAGE_BYTES;
+use crate::logging::OrLog;
+use crate::units::{Bytes, PageRange, to_usize};
 use anyhow::{Context, Result};
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{Advice, Mode, OFlags, ResolveFlags, fadvise, openat2};
 use rustix::io::Errno;
 use std::fs::File;
 use std::io::{self, Read};
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
+
+const MAX_OPEN_TRIES: usize = 8;
 
 pub struct Root {
     dir: OwnedFd,
@@ -25,37 +29,39 @@ impl Root {
     }
 
     /// The path by which the caller knows a file of this system, for messages.
-    pub fn outside(&self, path: &str) -> PathBuf {
+    pub(crate) fn outside(&self, path: &str) -> PathBuf {
         self.given.join(path.trim_start_matches('/'))
     }
 
     /// Opens a file, with links followed as they would be inside the system.
-    pub fn open_inside(&self, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
-        let open = || {
-            let flags = flags | OFlags::CLOEXEC;
-            openat2(&self.dir, path.as_ref(), flags, Mode::empty(), ResolveFlags::IN_ROOT)
-        };
-        // The kernel asks for another try when a mount or rename races with `..` in a link.
-        let settled = (0..8).map(|_| open()).find(|result| !matches!(result, Err(Errno::AGAIN)));
-        Ok(settled.unwrap_or(Err(Errno::AGAIN))?.into())
+    pub(crate) fn open_inside(&self, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
+        let flags = flags | OFlags::CLOEXEC;
+        for _ in 0..MAX_OPEN_TRIES {
+            match openat2(&self.dir, path.as_ref(), flags, Mode::empty(), ResolveFlags::IN_ROOT) {
+                // The kernel asks for another try when a mount or rename races with `..` in a link.
+                Err(Errno::AGAIN) => {}
+                result => return Ok(result?.into()),
+            }
+        }
+        Err(Errno::AGAIN.into())
     }
 
-    pub fn exists(&self, path: &str) -> bool {
+    pub(crate) fn exists(&self, path: &str) -> bool {
         self.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW).is_ok()
     }
 
     /// What a directory holds; nothing if it cannot be read.
-    pub fn names(&self, path: &str) -> Vec<String> {
+    pub(crate) fn names(&self, path: &str) -> Vec<String> {
         self.open_inside(path, OFlags::RDONLY | OFlags::DIRECTORY).map(names_in).unwrap_or_default()
     }
 
-    /// The contents of a regular file of at most `limit` bytes, or None if there is no such file.
-    pub fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
+    /// The contents of a regular file of at most `limit`, or None if there is no such file.
+    pub(crate) fn read(&self, path: &str, limit: Bytes) -> io::Result<Option<Vec<u8>>> {
         self.open_regular(path)?.map(|file| read_whole(&file, limit)).transpose()
     }
 
     /// None if there is no such file.
-    pub fn open_regular(&self, path: &str) -> io::Result<Option<File>> {
+    pub(crate) fn open_regular(&self, path: &str) -> io::Result<Option<File>> {
         match open_regular(|flags| self.open_inside(path, flags)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             opened => opened.map(Some),
@@ -70,32 +76,40 @@ impl AsFd for Root {
 }
 
 /// Looks before it opens, since the mere opening of a device can set it off.
-pub fn open_regular(open: impl Fn(OFlags) -> io::Result<File>) -> io::Result<File> {
-    let regular = |file: File| match file.metadata()?.is_file() {
-        true => Ok(file),
-        false => Err(io::Error::other("it is not a regular file")),
+pub(crate) fn open_regular(open: impl Fn(OFlags) -> io::Result<File>) -> io::Result<File> {
+    let regular = |file: File| {
+        if !file.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        Ok(file)
     };
     regular(open(OFlags::PATH)?)?;
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY;
-    regular(open(flags | OFlags::NOATIME).or_else(|_only_for_owners| open(flags))?)
+    // Only a file's owner may ask for `O_NOATIME`.
+    regular(open(flags | OFlags::NOATIME).or_else(|_| open(flags))?)
 }
 
-pub fn read_whole(file: &File, limit: u64) -> io::Result<Vec<u8>> {
-    let status = file.metadata()?;
-    if status.len() > limit {
-        let reason = format!("it is larger than the limit of {} MiB", limit >> 20);
+pub(crate) fn read_whole(file: &File, limit: Bytes) -> io::Result<Vec<u8>> {
+    let size = Bytes(file.metadata()?.len());
+    if size > limit {
+        let reason = format!("it is larger than the limit of {} MiB", limit.as_mib());
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
     }
-    start_reading(file, status.len());
-    let mut bytes = Vec::with_capacity(status.len() as usize + 1);
-    file.take(limit).read_to_end(&mut bytes)?;
+    start_reading(file, size);
+    let mut bytes = Vec::with_capacity(to_usize(size.0) + 1);
+    file.take(limit.0).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
-/// Asks for a file's first bytes all at once, instead of by a ramp of readaheads.
-pub fn start_reading(file: &File, bytes: u64) {
-    let step = DEFAULT_REQUEST_PAGES * PAGE_BYTES;
-    for offset in (0..bytes).step_by(step as usize) {
-        rustix::fs::fadvise(file, offset, step.try_into().ok(), rustix::fs::Advice::WillNeed).ok();
+/// Asks for the start of a file all at once, instead of by a ramp of readaheads.
+pub(crate) fn start_reading(file: &File, length: Bytes) {
+    for pages in PageRange::up_to(length.pages_ceil()).chunks(DEFAULT_REQUEST) {
+        will_need(file.as_fd(), pages);
     }
+}
+
+/// Starts reading these pages. The kernel reads no more than `Device::max_request` of them.
+pub(crate) fn will_need(file: BorrowedFd, pages: PageRange) {
+    let length = NonZeroU64::new(pages.bytes().0);
+    fadvise(file, pages.start.bytes().0, length, Advice::WillNeed).or_log("start a read");
 }

@@ -1,9 +1,10 @@
-//! The mounts under the root, and which of them count.
+//! The mounts under the root, and which of them are recorded and replayed.
 
 use super::Host;
-use super::disk::Device;
-use super::lookup::Status;
+use super::disk::{Device, Disk};
+use super::filesystem::{self, MetadataFormat};
 use super::mountinfo::{self, Mount};
+use super::status::{DeviceNumber, Status};
 use crate::plan::path::FilePath;
 use anyhow::Context;
 use std::collections::HashMap;
@@ -11,64 +12,57 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-/// File systems that keep their files in the page cache and on a local disk.
-const DISK_BACKED: [&str; 16] = [
-    "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "bcachefs", "erofs", "squashfs", "jfs",
-    "nilfs2", "reiserfs", "vfat", "exfat", "ntfs3", "overlay",
-];
-/// Mounts that a look-up may cross without waiting for a server or a user's program.
-const HARMLESS: [&str; 5] = ["tmpfs", "ramfs", "rootfs", "autofs", "zfs"];
+const MAX_MOUNT_DEPTH: usize = 64;
 
 /// A mount that is recorded and replayed. It holds no descriptor, so it can be unmounted.
 #[derive(Debug)]
-pub struct Volume {
+pub(crate) struct Volume {
     pub mount_id: u64,
     /// The mounts that the way to it leads through.
     pub mounts_above: Vec<u64>,
     pub point: FilePath,
+    /// The file system's type.
     pub kind: String,
-    pub number: (u32, u32),
+    pub number: DeviceNumber,
     pub device: Option<Device>,
 }
 
-/// Every mount at or under the root, deepest first, with its volume if it counts.
+/// Every mount point at or under the root, deepest first, with its volume if it is one.
 #[derive(Clone, Debug, Default)]
-pub struct Volumes(Vec<(FilePath, Option<Arc<Volume>>)>);
+pub(crate) struct Volumes(Vec<(FilePath, Option<Arc<Volume>>)>);
 
 impl Volumes {
-    pub fn scan(host: &Host) -> anyhow::Result<Self> {
+    pub(crate) fn scan(host: &Host) -> anyhow::Result<Self> {
         Self::default().rescan(host).context("cannot list the mounts")
     }
 
-    /// Reads the mount table. What is known from `self` is not asked of sysfs again.
-    pub fn rescan(&self, host: &Host) -> io::Result<Self> {
+    /// Reads the mount table. A mount that `self` has keeps its `Arc`, by which callers know it.
+    pub(crate) fn rescan(&self, host: &Host) -> io::Result<Self> {
         let mounts = mountinfo::parse(&host.kernel.own.bytes("mountinfo")?);
         let root_id = Status::of(&host.root)?.mount_id;
         let root_path = host.kernel.path_of(host.root.as_fd()).ok_or(io::ErrorKind::NotFound)?;
         let by_id: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
         let mut found = Vec::new();
         for mount in &mounts {
-            let lineage = std::iter::successors(Some(mount), |m| by_id.get(&m.parent).copied());
-            let lineage: Vec<_> = lineage.take(64).take_while(|m| m.id != root_id).collect();
-            let point = match lineage.last() {
+            // This mount and those above it, up to but without the root's.
+            let chain = std::iter::successors(Some(mount), |m| by_id.get(&m.parent).copied());
+            let chain: Vec<_> =
+                chain.take(MAX_MOUNT_DEPTH).take_while(|m| m.id != root_id).collect();
+            let point = match chain.last() {
                 None => Some(FilePath::root()),
                 // In a chroot the root's own mount is not listed, but its children name it.
-                Some(top) if top.parent == root_id => mount.point.rerooted(&root_path),
+                Some(top) if top.parent == root_id => {
+                    mount.point.rerooted(&root_path).filter(|point| !point.is_root())
+                }
                 Some(_) => None,
             };
-            let Some(point) = point.filter(|point| point.is_root() == (mount.id == root_id)) else {
-                continue;
-            };
-            let known = self.iter().find(|v| (v.mount_id, v.number) == (mount.id, mount.device));
-            let local =
-                |m: &&Mount| DISK_BACKED.contains(&&*m.kind) || HARMLESS.contains(&&*m.kind);
-            let volume = match known.filter(|known| known.point == point) {
+            let Some(point) = point else { continue };
+            let known = self.iter().find(|volume| {
+                (volume.mount_id, volume.number, &volume.point) == (mount.id, mount.device, &point)
+            });
+            let volume = match known {
                 Some(known) => Some(known.clone()),
-                None if lineage.iter().all(local) => {
-                    let above = lineage.iter().map(|mount| mount.parent).collect();
-                    Volume::new(host, mount, &point, above).map(Arc::new)
-                }
-                None => None,
+                None => Volume::new(host, mount, &point, &chain).map(Arc::new),
             };
             found.push((point, volume));
         }
@@ -82,49 +76,60 @@ impl Volumes {
         Ok(Self(found))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Arc<Volume>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Volume>> {
         self.0.iter().rev().filter_map(|(_, volume)| volume.as_ref())
     }
 
-    /// The volume that `path` is on, unless it is on a mount that does not count.
-    pub fn holding(&self, path: &FilePath) -> Option<&Arc<Volume>> {
-        self.0.iter().find(|(point, _)| path.below(point.as_bytes()).is_some())?.1.as_ref()
+    /// None if `path` is on a mount that is no volume.
+    pub(crate) fn holding(&self, path: &FilePath) -> Option<&Arc<Volume>> {
+        self.0.iter().find(|(point, _)| path.starts_with(point))?.1.as_ref()
     }
 
-    /// One volume for each device that holds an ext2, ext3 or ext4 file system.
-    pub fn ext_devices(&self) -> Vec<&Arc<Volume>> {
-        let mut volumes: Vec<_> = self.iter().filter(|volume| volume.is_ext()).collect();
-        volumes.sort_by_key(|volume| volume.number);
-        volumes.dedup_by_key(|volume| volume.number);
+    /// One volume for each device whose metadata can be prefetched.
+    pub(crate) fn with_metadata(&self) -> Vec<(&Arc<Volume>, MetadataFormat)> {
+        let mut volumes: Vec<_> =
+            self.iter().filter_map(|volume| Some((volume, volume.metadata_format()?))).collect();
+        volumes.sort_by_key(|(volume, _)| volume.number);
+        volumes.dedup_by_key(|(volume, _)| volume.number);
         volumes
     }
 
     /// Whether this very mount is among them.
-    pub fn has(&self, volume: &Arc<Volume>) -> bool {
+    pub(crate) fn contains(&self, volume: &Arc<Volume>) -> bool {
         self.iter().any(|own| Arc::ptr_eq(own, volume))
     }
 
-    pub fn is_mounted(&self, point: &FilePath) -> bool {
+    pub(crate) fn is_mounted(&self, point: &FilePath) -> bool {
         self.0.iter().any(|(mounted, _)| mounted == point)
     }
 }
 
 impl Volume {
-    fn new(host: &Host, mount: &Mount, point: &FilePath, mounts_above: Vec<u64>) -> Option<Self> {
-        // Overlays deeper down are containers' roots, which come and go.
-        let is_system = point.parent().is_none_or(|parent| parent.is_root());
-        if !DISK_BACKED.contains(&&*mount.kind) || (mount.kind == "overlay" && !is_system) {
+    fn new(host: &Host, mount: &Mount, point: &FilePath, chain: &[&Mount]) -> Option<Self> {
+        let is_reachable = chain.iter().all(|mount| filesystem::is_safe_to_cross(&mount.kind));
+        if !is_reachable || !filesystem::is_disk_backed(&mount.kind) {
+            return None;
+        }
+        if point.is_under("/media") || point.is_under("/run/media") {
             return None;
         }
         let device = Device::by_number(&host.kernel, mount.device)
             .or_else(|| Device::by_node(&host.kernel, &mount.source));
-        let is_media = point.is_under("/media") || point.is_under("/run/media");
-        // A system that runs from a stick or a card has all of itself there.
-        if is_media || (!is_system && device.as_ref().is_some_and(|at| at.disk.removable)) {
+        // At the top, an overlay or a removable disk holds the system itself. Deeper down, they are
+        // containers' roots and users' sticks, which come and go.
+        let is_top_level = point.parent().is_none_or(|parent| parent.is_root());
+        let is_removable = device.as_ref().is_some_and(|device| device.disk.removable);
+        if !is_top_level && (mount.kind == "overlay" || is_removable) {
             return None;
         }
-        let (kind, number) = (mount.kind.clone(), mount.device);
-        Some(Self { mount_id: mount.id, mounts_above, point: point.clone(), kind, number, device })
+        Some(Self {
+            mount_id: mount.id,
+            mounts_above: chain.iter().map(|mount| mount.parent).collect(),
+            point: point.clone(),
+            kind: mount.kind.clone(),
+            number: mount.device,
+            device,
+        })
     }
 
     fn of_chroot(host: &Host) -> Option<Self> {
@@ -134,13 +139,23 @@ impl Volume {
         Some(Self { mount_id, mounts_above, point, kind, number, device })
     }
 
-    pub fn is_ext(&self) -> bool {
-        self.kind.starts_with("ext")
+    pub(crate) fn metadata_format(&self) -> Option<MetadataFormat> {
+        MetadataFormat::of(&self.kind)
+    }
+
+    pub(crate) fn disk(&self) -> Option<&Disk> {
+        self.device.as_ref().map(|device| &device.disk)
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.device.as_ref().is_some_and(|device| device.encrypted)
     }
 
     /// The name of its disk, or of the mount itself where no disk can be found.
-    pub fn disk_name(&self) -> String {
-        let unknown = || format!("{} {}:{}", self.kind, self.number.0, self.number.1);
-        self.device.as_ref().map_or_else(unknown, |device| device.disk.name.clone())
+    pub(crate) fn disk_name(&self) -> String {
+        match self.disk() {
+            Some(disk) => disk.name.clone(),
+            None => format!("{} {}:{}", self.kind, self.number.0, self.number.1),
+        }
     }
 }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 /// What is at a path.
 #[derive(PartialEq)]
-pub enum PathContent {
+pub(crate) enum PathContent {
     Absent,
     File { bytes: Cow<'static, [u8]>, mode: u32 },
     Symlink(PathBuf),
@@ -49,29 +49,33 @@ impl PathContent {
 }
 
 /// A path, and what is to be there.
-pub struct FileChange {
+pub(crate) struct FileChange {
     pub path: &'static str,
     content: PathContent,
 }
 
 impl FileChange {
-    pub fn write(path: &'static str, bytes: impl Into<Cow<'static, [u8]>>, mode: u32) -> Self {
+    pub(crate) fn write(
+        path: &'static str,
+        bytes: impl Into<Cow<'static, [u8]>>,
+        mode: u32,
+    ) -> Self {
         Self { path, content: PathContent::File { bytes: bytes.into(), mode } }
     }
 
-    pub fn symlink(path: &'static str, target: &str) -> Self {
+    pub(crate) fn symlink(path: &'static str, target: &str) -> Self {
         Self { path, content: PathContent::Symlink(target.into()) }
     }
 
-    pub fn remove(path: &'static str) -> Self {
+    pub(crate) fn remove(path: &'static str) -> Self {
         Self { path, content: PathContent::Absent }
     }
 
-    pub fn is_done(&self, tree: &Tree) -> bool {
+    pub(crate) fn is_done(&self, tree: &Tree) -> bool {
         PathContent::read(tree, self.path.as_ref()).is_ok_and(|found| found == self.content)
     }
 
-    pub fn verb(&self) -> &'static str {
+    pub(crate) fn verb(&self) -> &'static str {
         match self.content {
             PathContent::Absent => "remove",
             PathContent::File { .. } => "write",
@@ -82,13 +86,13 @@ impl FileChange {
 
 /// Applies changes, and remembers what was there before each.
 #[derive(Default)]
-pub struct UndoLog {
+pub(crate) struct UndoLog {
     replaced: Vec<(&'static Path, PathContent)>,
     created_dirs: Vec<PathBuf>,
 }
 
 impl UndoLog {
-    pub fn apply(&mut self, tree: &Tree, change: &FileChange) -> Result<()> {
+    pub(crate) fn apply(&mut self, tree: &Tree, change: &FileChange) -> Result<()> {
         self.replace(tree, change).with_context(|| {
             format!("cannot {} {}", change.verb(), tree.outside(change.path).display())
         })
@@ -109,7 +113,7 @@ impl UndoLog {
     }
 
     /// Restores all that it can, and reports the first failure.
-    pub fn undo(self, tree: &Tree) -> Result<()> {
+    pub(crate) fn undo(self, tree: &Tree) -> Result<()> {
         let mut result = Ok(());
         for (path, before) in self.replaced.iter().rev() {
             let restored = before

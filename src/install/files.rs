@@ -4,21 +4,21 @@ use super::change::FileChange;
 use super::generator::Generator;
 use super::tree::Tree;
 
-pub use crate::store::BINARY;
+pub(crate) use crate::store::BINARY;
 
 /// Packages ship this file. Where it exists, only the package manager changes files under `/usr`.
 const PACKAGE_MARKER: &str = "/usr/lib/bootprefetch/packaged";
 const MAIN_UNIT: &str = "/usr/lib/systemd/system/bootprefetch.service";
 /// The link that `systemctl enable` would make. The initramfs hooks look for it too.
-pub const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
+pub(crate) const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
 
 const APPS_UNIT: &str = "/usr/lib/systemd/system/bootprefetch-apps.service";
-pub const APPS_ENABLED: &str =
+pub(crate) const APPS_ENABLED: &str =
     "/etc/systemd/system/multi-user.target.wants/bootprefetch-apps.service";
 /// Its name sorts before the main preset, so it overrides that one's `disable`.
 const APPS_PRESET: &str = "/etc/systemd/system-preset/49-bootprefetch-apps.preset";
 
-pub struct EmbeddedFile {
+pub(crate) struct EmbeddedFile {
     pub path: &'static str,
     text: &'static str,
     mode: u32,
@@ -27,7 +27,7 @@ pub struct EmbeddedFile {
 }
 
 impl EmbeddedFile {
-    pub fn to_write(&self) -> FileChange {
+    pub(crate) fn to_write(&self) -> FileChange {
         FileChange::write(self.path, self.text.as_bytes(), self.mode)
     }
 }
@@ -77,21 +77,25 @@ const FILES: [EmbeddedFile; 15] = [
     file!("mkinitcpio/drop-in.conf", "/etc/mkinitcpio.conf.d/zz-bootprefetch.conf", 0o644, MKINITCPIO),
 ];
 
-pub fn is_packaged(tree: &Tree) -> bool {
+pub(crate) fn is_packaged(tree: &Tree) -> bool {
     tree.has(PACKAGE_MARKER)
 }
 
-pub fn belongs_to_package(tree: &Tree, path: &str) -> bool {
+pub(crate) fn belongs_to_package(tree: &Tree, path: &str) -> bool {
     path.starts_with("/usr/") && is_packaged(tree)
 }
 
 /// The files that a system with this generator needs.
-pub fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static EmbeddedFile> {
+pub(crate) fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static EmbeddedFile> {
     FILES.iter().filter(move |file| file.generator.is_none() || file.generator == generator)
 }
 
 /// What is left to do to install `binary`. The unit is enabled last, when all else is in place.
-pub fn to_install(tree: &Tree, generator: Option<Generator>, binary: Vec<u8>) -> Vec<FileChange> {
+pub(crate) fn to_install(
+    tree: &Tree,
+    generator: Option<Generator>,
+    binary: Vec<u8>,
+) -> Vec<FileChange> {
     let mut changes = vec![FileChange::write(BINARY, binary, 0o755)];
     changes.extend(needed(generator).map(EmbeddedFile::to_write));
     if !tree.has(ENABLED) {
@@ -101,7 +105,7 @@ pub fn to_install(tree: &Tree, generator: Option<Generator>, binary: Vec<u8>) ->
 }
 
 /// What is left to do to turn launch prefetch on.
-pub fn to_enable_apps(tree: &Tree) -> Vec<FileChange> {
+pub(crate) fn to_enable_apps(tree: &Tree) -> Vec<FileChange> {
     let preset = "enable bootprefetch-apps.service\n";
     let mut changes = vec![FileChange::write(APPS_PRESET, preset.as_bytes(), 0o644)];
     if !tree.has(APPS_ENABLED) {
@@ -111,7 +115,7 @@ pub fn to_enable_apps(tree: &Tree) -> Vec<FileChange> {
 }
 
 /// What is left to remove, whichever generator it was installed for. The units are disabled first.
-pub fn to_remove(tree: &Tree) -> Vec<FileChange> {
+pub(crate) fn to_remove(tree: &Tree) -> Vec<FileChange> {
     let paths = [ENABLED, APPS_ENABLED, APPS_PRESET]
         .into_iter()
         .chain(FILES.iter().map(|file| file.path))

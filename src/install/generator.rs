@@ -7,7 +7,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Generator {
+pub(crate) enum Generator {
     InitramfsTools,
     Dracut,
     Mkinitcpio,
@@ -24,7 +24,7 @@ impl fmt::Display for Generator {
 }
 
 /// A command line that rebuilds one initramfs or all of them.
-pub struct RebuildCommand {
+pub(crate) struct RebuildCommand {
     program: &'static str,
     args: Vec<OsString>,
 }
@@ -34,7 +34,7 @@ impl RebuildCommand {
         Self { program, args: args.iter().map(OsString::from).collect() }
     }
 
-    pub fn run(&self, tree: &Tree) -> Result<()> {
+    pub(crate) fn run(&self, tree: &Tree) -> Result<()> {
         let status = tree.command(self.program).args(&self.args).status();
         let status = status.with_context(|| format!("cannot start `{self}`"))?;
         ensure!(status.success(), "`{self}` failed ({status})");
@@ -54,7 +54,7 @@ impl fmt::Display for RebuildCommand {
 
 impl Generator {
     /// dracut is often installed beside the generator that is in use, so it is tried late.
-    pub fn detect(tree: &Tree) -> Option<Self> {
+    pub(crate) fn detect(tree: &Tree) -> Option<Self> {
         let has_mkinitcpio = tree.has_program("mkinitcpio");
         if has_mkinitcpio && has_mkinitcpio_presets(tree) {
             Some(Self::Mkinitcpio)
@@ -70,7 +70,7 @@ impl Generator {
     }
 
     /// The commands that rebuild the initramfs of every kernel; none if there is no initramfs yet.
-    pub fn rebuild_commands(self, tree: &Tree) -> Vec<RebuildCommand> {
+    pub(crate) fn rebuild_commands(self, tree: &Tree) -> Vec<RebuildCommand> {
         let images = images(tree);
         match self {
             Self::InitramfsTools if !images.is_empty() => {
@@ -87,7 +87,7 @@ impl Generator {
     }
 
     /// What to check if the generator succeeds, but leaves our hook out.
-    pub fn advice_if_left_out(self) -> &'static str {
+    pub(crate) fn advice_if_left_out(self) -> &'static str {
         match self {
             Self::InitramfsTools => {
                 "Check that /boot is writable, and update_initramfs in /etc/initramfs-tools/update-initramfs.conf."
@@ -101,7 +101,7 @@ impl Generator {
     }
 
     /// The SHA-256 of our binary in `image`, which our hook puts into a file name there.
-    pub fn sha256_in_image(self, tree: &Tree, image: &Path) -> Result<Option<String>> {
+    pub(crate) fn sha256_in_image(self, tree: &Tree, image: &Path) -> Result<Option<String>> {
         let lister = match self {
             Self::InitramfsTools => "lsinitramfs",
             Self::Dracut => "lsinitrd",
@@ -129,7 +129,7 @@ fn dracut_commands(images: &[PathBuf]) -> Vec<RebuildCommand> {
     commands
 }
 
-pub fn sha256(tree: &Tree, file: &str) -> Result<String> {
+pub(crate) fn sha256(tree: &Tree, file: &str) -> Result<String> {
     Ok(output(tree, "sha256sum", Path::new(file))?.chars().take(64).collect())
 }
 
@@ -143,7 +143,7 @@ fn output(tree: &Tree, program: &str, file: &Path) -> Result<String> {
 }
 
 /// The initramfs images that ordinary boots use, without links, backups, rescue and kdump images.
-pub fn images(tree: &Tree) -> Vec<PathBuf> {
+pub(crate) fn images(tree: &Tree) -> Vec<PathBuf> {
     let mut paths = tree.list("/boot");
     paths.retain(|path| {
         is_image_name(&path.file_name().unwrap_or_default().to_string_lossy())

@@ -10,13 +10,13 @@ mod teardown;
 mod transaction;
 mod tree;
 
-pub use doctor::doctor;
-pub use setup::install;
-pub use teardown::uninstall;
+pub(crate) use doctor::doctor;
+pub(crate) use setup::install;
+pub(crate) use teardown::uninstall;
 
 /// The flags that `install` and `uninstall` share.
 #[derive(Clone, Copy, clap::Args)]
-pub struct InstallOptions {
+pub(crate) struct InstallOptions {
     /// Say what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,

@@ -6,12 +6,12 @@ use std::io::{self, Write};
 
 /// Prints a line. Unlike `println!`, it does not panic.
 #[expect(clippy::unused_result_ok, reason = "a closed pipe must not stop the work half-way")]
-pub fn say(line: impl Display) {
+pub(crate) fn say(line: impl Display) {
     writeln!(io::stdout(), "{line}").ok();
 }
 
 /// Prints a step that is about to be taken, or that a dry run would take.
-pub fn announce(options: InstallOptions, verb: &str, object: impl Display) {
+pub(crate) fn announce(options: InstallOptions, verb: &str, object: impl Display) {
     let would = if options.dry_run { "would " } else { "" };
     say(format_args!("  {would}{verb} {object}"));
 }

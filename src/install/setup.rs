@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 const SYSTEMD_PATHS: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
-pub fn install(root: &Path, options: InstallOptions, with_apps: bool) -> Result<()> {
+pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> Result<()> {
     let tree = Tree::open(root)?;
     tree.require_openat2()?;
     let binary = if files::is_packaged(&tree) { read(&tree, BINARY)? } else { own_binary()? };
@@ -81,7 +81,7 @@ fn read(tree: &Tree, path: &str) -> Result<Vec<u8>> {
     tree.read(path).with_context(|| format!("cannot read {}", tree.outside(path).display()))
 }
 
-pub fn own_binary() -> Result<Vec<u8>> {
+pub(crate) fn own_binary() -> Result<Vec<u8>> {
     if let Ok(binary) = fs::read("/proc/self/exe") {
         return Ok(binary);
     }
@@ -102,7 +102,7 @@ fn own_path() -> Result<PathBuf> {
 }
 
 /// Fails with the reason if `binary` cannot prefetch the boot of this system.
-pub fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
+pub(crate) fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
     let root = tree.path().display();
     ensure!(
         !tree.has("/etc/NIXOS"),

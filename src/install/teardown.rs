@@ -28,7 +28,7 @@ const DIRS: [&str; 6] = [
 ];
 
 /// With `purge`, the settings and the vendor plan are removed too.
-pub fn uninstall(
+pub(crate) fn uninstall(
     root: &Path,
     runtime_dir: &Path,
     options: InstallOptions,

@@ -7,17 +7,17 @@ use super::output::{announce, say};
 use super::tree::Tree;
 use anyhow::{Result, anyhow, bail};
 
-pub struct InstallTransaction {
+pub(crate) struct InstallTransaction {
     pub changes: Vec<FileChange>,
     pub rebuild: Vec<RebuildCommand>,
 }
 
 impl InstallTransaction {
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.changes.is_empty() && self.rebuild.is_empty()
     }
 
-    pub fn run(&self, tree: &Tree, options: InstallOptions) -> Result<()> {
+    pub(crate) fn run(&self, tree: &Tree, options: InstallOptions) -> Result<()> {
         let mut undo_log = UndoLog::default();
         for change in &self.changes {
             announce(options, change.verb(), change.path);

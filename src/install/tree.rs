@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 /// The oldest Linux that bootprefetch runs on. It has `openat2` (5.6) and `close_range` (5.9).
-pub const MIN_KERNEL: &str = "5.9";
+pub(crate) const MIN_KERNEL: &str = "5.9";
 
 const PROGRAM_DIRS: [&str; 4] = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];
 
@@ -27,13 +27,13 @@ done
 exec chroot "$root" "$@""#;
 
 /// Its file operations are those of `std::fs`, for paths inside the system.
-pub struct Tree {
+pub(crate) struct Tree {
     root: Root,
     path: PathBuf,
 }
 
 impl Tree {
-    pub fn open(path: &Path) -> Result<Self> {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
         let path = path
             .canonicalize()
             .with_context(|| format!("cannot open the root {}", path.display()))?;
@@ -42,13 +42,13 @@ impl Tree {
     }
 
     /// Fails if the kernel is too old for `openat2`, or a seccomp filter forbids it.
-    pub fn try_openat2(&self) -> io::Result<()> {
+    pub(crate) fn try_openat2(&self) -> io::Result<()> {
         self.root.open_inside("/", OFlags::PATH)?;
         Ok(())
     }
 
     /// Without `openat2` every file would seem to be missing, so a command checks this first.
-    pub fn require_openat2(&self) -> Result<()> {
+    pub(crate) fn require_openat2(&self) -> Result<()> {
         self.try_openat2().with_context(|| {
             format!(
                 "this needs Linux {MIN_KERNEL} or later with openat2 allowed, and it is refused"
@@ -57,50 +57,50 @@ impl Tree {
     }
 
     /// Where the system's root directory is.
-    pub fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.path
     }
 
     /// Whether this is the caller's own root, which may be a chroot.
-    pub fn is_own(&self) -> bool {
+    pub(crate) fn is_own(&self) -> bool {
         self.path == Path::new("/")
     }
 
     /// The path by which the caller knows a file of this system. It is for messages only.
-    pub fn outside(&self, path: impl AsRef<Path>) -> PathBuf {
+    pub(crate) fn outside(&self, path: impl AsRef<Path>) -> PathBuf {
         let path = path.as_ref();
         self.path.join(path.strip_prefix("/").unwrap_or(path))
     }
 
     /// Whether there is anything at `path`, even a dangling symlink.
-    pub fn has(&self, path: impl AsRef<Path>) -> bool {
+    pub(crate) fn has(&self, path: impl AsRef<Path>) -> bool {
         self.symlink_metadata(path).is_ok()
     }
 
     /// Whether `path` is a regular file, or a symlink to one.
-    pub fn is_file(&self, path: impl AsRef<Path>) -> bool {
+    pub(crate) fn is_file(&self, path: impl AsRef<Path>) -> bool {
         let metadata = self.root.open_inside(path, OFlags::PATH).and_then(|file| file.metadata());
         metadata.is_ok_and(|metadata| metadata.is_file())
     }
 
-    pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+    pub(crate) fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
         self.root.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW)?.metadata()
     }
 
-    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+    pub(crate) fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         self.root.open_inside(path, OFlags::RDONLY)?.read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 
-    pub fn read_link(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {
+    pub(crate) fn read_link(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {
         let link = self.root.open_inside(path, OFlags::PATH | OFlags::NOFOLLOW)?;
         let target = readlinkat(&link, "", Vec::new())?;
         Ok(OsString::from_vec(target.into_bytes()).into())
     }
 
     /// The paths in a directory, sorted; none if it cannot be read.
-    pub fn list(&self, dir: impl AsRef<Path>) -> Vec<PathBuf> {
+    pub(crate) fn list(&self, dir: impl AsRef<Path>) -> Vec<PathBuf> {
         self.read_dir(dir.as_ref()).unwrap_or_default()
     }
 
@@ -122,7 +122,7 @@ impl Tree {
     }
 
     /// The directory that holds `path`, and the name in it, as the `*at` system calls take them.
-    pub fn open_parent<'a>(&self, path: &'a Path) -> io::Result<(File, &'a OsStr)> {
+    pub(crate) fn open_parent<'a>(&self, path: &'a Path) -> io::Result<(File, &'a OsStr)> {
         let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else {
             return Err(ErrorKind::InvalidInput.into());
         };
@@ -130,7 +130,7 @@ impl Tree {
     }
 
     /// Adds each directory that it creates to `created`, also if it fails later.
-    pub fn create_dir_all(&self, dir: &Path, created: &mut Vec<PathBuf>) -> io::Result<()> {
+    pub(crate) fn create_dir_all(&self, dir: &Path, created: &mut Vec<PathBuf>) -> io::Result<()> {
         match self.open_dir(dir) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => return Err(error),
@@ -153,18 +153,18 @@ impl Tree {
         Ok(())
     }
 
-    pub fn remove_file(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn remove_file(&self, path: &Path) -> io::Result<()> {
         let (dir, name) = self.open_parent(path)?;
         Ok(unlinkat(dir, name, AtFlags::empty())?)
     }
 
-    pub fn remove_dir(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn remove_dir(&self, path: &Path) -> io::Result<()> {
         let (dir, name) = self.open_parent(path)?;
         Ok(unlinkat(dir, name, AtFlags::REMOVEDIR)?)
     }
 
     /// Removes a file, or a directory with all that is in it. A symlink is removed, not followed.
-    pub fn remove_all(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn remove_all(&self, path: &Path) -> io::Result<()> {
         if !self.symlink_metadata(path)?.is_dir() {
             return self.remove_file(path);
         }
@@ -178,12 +178,12 @@ impl Tree {
         self.remove_dir(path)
     }
 
-    pub fn has_program(&self, name: &str) -> bool {
+    pub(crate) fn has_program(&self, name: &str) -> bool {
         PROGRAM_DIRS.iter().any(|dir| self.is_file(format!("{dir}/{name}")))
     }
 
     /// A command that runs one of the system's own programs inside it.
-    pub fn command(&self, program: &str) -> Command {
+    pub(crate) fn command(&self, program: &str) -> Command {
         let mut command = if self.is_own() { Command::new(program) } else { self.chroot(program) };
         command.env("PATH", format!("/usr/local/sbin:/usr/local/bin:{}", PROGRAM_DIRS.join(":")));
         // Its input is an empty pipe, because a bare chroot has no /dev/null.

@@ -1,14 +1,14 @@
 //! What a read costs on a device. Every choice of strategy is derived from this.
 
-use super::pages::PAGE_BYTES;
+use crate::units::{Bytes, PAGE_SIZE, Pages};
 use serde::{Deserialize, Serialize};
 
-/// Beyond this a bridge wastes more memory and CPU than the request that it saves.
-const LONGEST_BRIDGE: u64 = 32;
-/// Neighbours merge into requests of up to this size.
-pub const MERGED_PAGES: u64 = 128;
+/// Reading across a longer gap wastes more memory and CPU than the request that it saves.
+const MAX_GAP: Pages = Pages(32);
+/// The block layer merges neighbours into requests of up to this size.
+pub(crate) const MAX_MERGED: Pages = Pages(128);
 /// The distance over which a seek takes the measured `latency_s`.
-pub const TYPICAL_SEEK_BYTES: u64 = 1 << 30;
+pub(crate) const TYPICAL_SEEK: Bytes = Bytes::mib(1024);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Class {
@@ -37,6 +37,32 @@ pub struct KnownDisk {
     pub model: Model,
 }
 
+/// How one disk is replayed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Strategy {
+    pub model: Model,
+    pub basis: Basis,
+    pub wait: Wait,
+}
+
+/// Where a disk's model came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Basis {
+    Measured,
+    /// From what the kernel says of the disk, which is often wrong.
+    Assumed,
+    Setting,
+}
+
+/// Whether a phase is held for its reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Wait {
+    #[default]
+    Auto,
+    Always,
+    Never,
+}
+
 /// Seconds that test reads took, each.
 pub struct Timings {
     pub scattered: f64,
@@ -48,7 +74,7 @@ pub struct Timings {
 }
 
 impl Class {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Hdd => "hdd",
             Self::Flash => "flash",
@@ -75,10 +101,11 @@ impl Model {
     pub fn from_timings(timings: &Timings) -> Self {
         let Timings { scattered, consecutive, scattered_in_parallel, nearby_in_parallel, per_byte } =
             *timings;
-        // The second test holds even while other readers keep pulling the head away.
+        // The comparison of parallel reads holds even while other readers pull the head away.
         let distance_counts =
             consecutive < scattered / 4.0 || nearby_in_parallel < scattered_in_parallel / 3.0;
-        // A queue helps a spinning disk a little, and a volume that fetches whole blocks a lot.
+        // A volume that fetches whole blocks favours nearby reads too, but gains far more from a
+        // full queue than a disk with one head can.
         let has_one_head = scattered_in_parallel > scattered / 12.0;
         let class = if scattered > 2e-3 && distance_counts && has_one_head {
             Class::Hdd
@@ -90,44 +117,44 @@ impl Model {
         Self {
             class,
             bytes_per_s: per_byte.recip().clamp(1e4, 1e11),
-            request_s: (scattered_in_parallel - per_byte * PAGE_BYTES as f64).clamp(1e-6, 10.0),
+            request_s: (scattered_in_parallel - per_byte * PAGE_SIZE.as_f64()).clamp(1e-6, 10.0),
             latency_s: scattered.clamp(1e-6, 10.0),
         }
     }
 
-    pub fn seeks(&self) -> bool {
+    pub(crate) fn seeks(&self) -> bool {
         self.class == Class::Hdd
     }
 
-    pub fn transfer_s(&self, pages: u64) -> f64 {
-        (pages * PAGE_BYTES) as f64 / self.bytes_per_s
+    pub(crate) fn transfer_s(&self, pages: Pages) -> f64 {
+        pages.bytes().as_f64() / self.bytes_per_s
     }
 
-    /// How long a program waits for a read that nothing has foreseen.
-    pub fn demand_s(&self, pages: u64) -> f64 {
-        self.latency_s + self.transfer_s(pages.saturating_sub(1))
+    /// How long a program waits for a read that was not prefetched.
+    pub(crate) fn demand_s(&self, pages: Pages) -> f64 {
+        self.latency_s + self.transfer_s(pages - Pages::ONE)
     }
 
     /// The longest gap that is cheaper to read than to skip.
-    pub fn bridge_pages(&self) -> u64 {
+    pub fn max_gap(&self) -> Pages {
         // A request this cheap is never what a boot waits for.
         if self.request_s < 100e-6 {
-            return 0;
+            return Pages::ZERO;
         }
-        ((self.request_s / self.transfer_s(1)).round() as u64).min(LONGEST_BRIDGE)
+        Pages::from_f64((self.request_s / self.transfer_s(Pages::ONE)).round()).min(MAX_GAP)
     }
 
-    /// Device time for a read that begins `gap` bytes after the last one ended, if that is known.
-    pub fn read_s(&self, gap: Option<u64>, pages: u64) -> f64 {
+    /// Device time for a read that begins `gap` after the last one ended, if that is known.
+    pub(crate) fn read_s(&self, gap: Option<Bytes>, pages: Pages) -> f64 {
         let transfer = self.transfer_s(pages);
         match (self.class, gap) {
             // Neighbours merge into one request.
-            (_, Some(0)) => transfer,
+            (_, Some(Bytes::ZERO)) => transfer,
             (Class::Hdd, Some(gap)) => {
                 // The head waits for a short gap to pass, and jumps a long one.
-                let distance = (gap as f64 / TYPICAL_SEEK_BYTES as f64).min(4.0).sqrt();
+                let distance = (gap.as_f64() / TYPICAL_SEEK.as_f64()).min(4.0).sqrt();
                 let jump = self.request_s + (self.latency_s - self.request_s).max(0.0) * distance;
-                transfer + jump.min(gap as f64 / self.bytes_per_s)
+                transfer + jump.min(gap.as_f64() / self.bytes_per_s)
             }
             // Volumes are limited in bytes and in requests, and only the tighter limit counts.
             (Class::Network, _) => transfer.max(self.request_s),
@@ -136,10 +163,8 @@ impl Model {
     }
 
     pub fn check(&self) -> Result<(), &'static str> {
-        let timing = |seconds| (1e-6..=10.0).contains(&seconds);
-        let valid = (1e4..=1e11).contains(&self.bytes_per_s)
-            && timing(self.request_s)
-            && timing(self.latency_s);
-        valid.then_some(()).ok_or("a disk's timings are impossible")
+        let is_valid = (1e4..=1e11).contains(&self.bytes_per_s)
+            && [self.request_s, self.latency_s].iter().all(|time| (1e-6..=10.0).contains(time));
+        if is_valid { Ok(()) } else { Err("a disk's timings are impossible") }
     }
 }

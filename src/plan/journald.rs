@@ -5,12 +5,13 @@
 //! like a file system's metadata: loaded, but neither listed, counted nor exported.
 
 use super::path::FilePath;
+use crate::units::Millis;
 
 /// Pages that are first used later than this after the open are new entries.
-pub const LOOKUPS_END_MS: u32 = 2000;
+pub(crate) const LOOKUPS_END: Millis = Millis(2000);
 
 /// Whether journald is still writing to this file. Archived ones have an `@` in their name.
-pub fn is_active(path: &FilePath) -> bool {
+pub(crate) fn is_active(path: &FilePath) -> bool {
     path.below(b"/var/log/journal")
         .is_some_and(|rest| rest.ends_with(b".journal") && !rest.contains(&b'@'))
 }

@@ -1,27 +1,30 @@
-//! Traces, plans and every decision about them. Pure: nothing here makes a system call.
+//! The plan: which pages the next boot loads, and when. Nothing here makes a system call.
+//!
+//! `trace` keeps what boots used, `merge` makes a plan of that, `budget` cuts it to the memory, and
+//! `schedule` turns it into reads by the `cost` of each on the disk.
 
 pub mod budget;
 pub mod cost;
-pub mod journald;
+pub(crate) mod journald;
 pub mod merge;
-pub mod narrow;
 pub mod opener;
-pub mod orders;
 pub mod pages;
 pub mod path;
+pub mod placement;
 pub mod schedule;
-mod span;
+pub mod span;
 pub mod trace;
 
+use crate::units::{Bytes, Millis, PageRange};
 use cost::KnownDisk;
-use orders::NextBoot;
-use pages::{PAGE_BYTES, PageSet, Pages};
+use pages::PageSet;
 use path::FilePath;
+use placement::Placement;
 use serde::{Deserialize, Serialize};
-pub use span::Span;
-use trace::{Blocks, FileKind};
+use span::{Moment, PlannedSpan};
 
-pub const MAX_PHASES: usize = 32;
+pub(crate) const MAX_PHASES: usize = 32;
+const MAX_PHASE_NAME_LEN: usize = 64;
 
 /// All that the next boot needs, in one file, since each file costs it a seek.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -29,7 +32,7 @@ pub struct Plan {
     pub phases: Vec<String>,
     /// In order of path.
     pub files: Vec<PlannedFile>,
-    pub metadata: Vec<Blocks>,
+    pub metadata: Vec<MetadataBlocks>,
     pub disks: Vec<KnownDisk>,
     pub next_boot: NextBoot,
 }
@@ -40,99 +43,136 @@ pub struct PlannedFile {
     pub kind: FileKind,
     pub opened: Moment,
     /// The union of the traces, ascending.
-    pub spans: Vec<Span>,
-    /// Pages of the union that a boot does not load: shown to be needless, or one boot's flood.
+    pub spans: Vec<PlannedSpan>,
+    /// The part of the spans that a boot does not load: a trial found it needless, or only a
+    /// one-off scan read it.
     pub withheld: PageSet,
-    /// Pages that came back when they were left out, so are certainly needed.
+    /// Pages that a boot read by itself when a trial left them out, so they are certainly needed.
     pub proven: PageSet,
     pub placement: Option<Placement>,
 }
 
-/// A point in a boot. Time spent waiting for the disk is not counted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Moment {
-    pub phase: u8,
-    pub ms: u32,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum FileKind {
+    Directory,
+    /// Only ever seen being read, which the probe shows exactly.
+    Read,
+    /// A program or another mapped file, whose use shows in fault-around windows of 16 pages.
+    Mapped,
 }
 
-/// Where a file lay when the plan was made. Only a hint.
+/// Pages of a block device that hold a file system's own structures.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Placement {
-    pub stamp: Stamp,
-    pub extents: Vec<Extent>,
+pub struct MetadataBlocks {
+    /// Its `f_fsid`.
+    pub file_system: u64,
+    pub pages: PageSet,
 }
 
-/// Differs once a file has been replaced or rewritten.
+/// What `calibrate` has decided for the next boot. The plan carries it, because the history may
+/// lie on a file system that is not mounted in the initramfs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NextBoot {
+    pub mode: ReplayMode,
+    /// How much slower a trial may make it.
+    pub trial_budget: Millis,
+    /// Where the use probe does not work, a counter that picks the files to leave out.
+    pub rotation: Option<u64>,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp {
-    pub inode: u64,
-    pub size: u64,
-    pub modified_ns: i64,
+#[serde(rename_all = "snake_case")]
+pub enum ReplayMode {
+    #[default]
+    Replay,
+    /// Replay, but never hold the boot: holding it made it slower.
+    NoWait,
+    /// Only record: replay made the boot slower.
+    StandDown,
+    /// Only record, to measure the gain against.
+    Control,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Extent {
-    pub pages: Pages,
-    /// Bytes from the start of the file system.
-    pub address: u64,
+/// Why a planned file was not loaded, or not all of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Skip {
+    Gone,
+    Symlink,
+    NotRegular,
+    Shorter,
+    Unreadable,
 }
+
+/// When each phase begins, in work time from the start of the boot.
+pub struct PhaseStarts(pub Vec<Millis>);
 
 impl Plan {
-    pub fn bytes(&self) -> u64 {
+    pub fn bytes(&self) -> Bytes {
         self.files.iter().map(|file| file.pages().bytes()).sum()
     }
 
     /// The others are directories, or were only opened.
-    pub fn files_with_pages(&self) -> usize {
+    pub(crate) fn files_with_pages(&self) -> usize {
         self.files.iter().filter(|file| !file.spans.is_empty()).count()
     }
 
-    pub fn position(&self, path: &FilePath) -> Option<usize> {
-        self.files.binary_search_by(|file| file.path.cmp(path)).ok()
+    pub fn file(&self, path: &FilePath) -> Option<&PlannedFile> {
+        let index = self.files.binary_search_by(|file| file.path.cmp(path)).ok()?;
+        Some(&self.files[index])
     }
 
-    /// When each phase begins, in ms from the start of a boot that never waits for the disk.
-    pub fn phase_starts(&self) -> Vec<u64> {
-        let mut lengths = vec![0; self.phases.len()];
+    pub(crate) fn phase_index(&self, name: &str) -> Option<usize> {
+        self.phases.iter().position(|phase| phase == name)
+    }
+
+    pub(crate) fn metadata_of(&self, file_system: u64) -> Option<&PageSet> {
+        let blocks = self.metadata.iter().find(|blocks| blocks.file_system == file_system)?;
+        Some(&blocks.pages)
+    }
+
+    pub fn phase_starts(&self) -> PhaseStarts {
+        let mut lengths = vec![Millis::ZERO; self.phases.len()];
         for moment in self.files.iter().flat_map(PlannedFile::moments) {
             let length = &mut lengths[usize::from(moment.phase)];
-            *length = u64::from(moment.ms).max(*length);
+            *length = moment.ms.max(*length);
         }
-        let mut next = 0;
-        let starts = lengths.iter().map(|length| {
-            next += length + 1;
-            next - length - 1
-        });
-        starts.collect()
+        let (mut starts, mut next) = (Vec::new(), Millis::ZERO);
+        for length in lengths {
+            starts.push(next);
+            next += length + Millis(1);
+        }
+        PhaseStarts(starts)
     }
 
-    /// When the last page is first used, on the same scale.
-    pub fn length_ms(&self) -> u64 {
+    /// When the last page is first used, in work time from the start of the boot.
+    pub fn duration(&self) -> Millis {
         let starts = self.phase_starts();
         let moments = self.files.iter().flat_map(PlannedFile::moments);
-        moments.map(|at| starts[usize::from(at.phase)] + u64::from(at.ms)).max().unwrap_or(0)
+        moments.map(|moment| starts.since_boot(moment)).max().unwrap_or_default()
     }
 
     /// The plan without anything that belongs to this machine or this copy of the files.
     pub fn portable(self) -> Self {
-        let files = self.files.into_iter().filter(|file| !journald::is_active(&file.path));
+        let files = self.files.into_iter().filter(PlannedFile::is_listed);
         let files = files.map(|file| PlannedFile { placement: None, ..file });
         Self { phases: self.phases, files: files.collect(), ..Self::default() }
     }
 
     /// Checks what the rest of the code relies on, since a plan may come from anywhere.
     pub fn check(&self) -> Result<(), &'static str> {
-        trace::check_phases(self.phases.iter())?;
+        check_phases(self.phases.iter())?;
         if !self.files.is_sorted_by(|a, b| a.path < b.path) {
             return Err("its files are out of order");
         }
-        check_total(self.files.iter().flat_map(|file| &file.spans).map(|span| &span.pages))?;
+        span::check_total(self.files.iter().flat_map(|file| &file.spans).map(|span| span.pages))?;
         for file in &self.files {
             if file.moments().any(|moment| usize::from(moment.phase) >= self.phases.len()) {
                 return Err("a file names a phase that does not exist");
             }
-            check_ascending(file.spans.iter().map(|span| &span.pages))?;
-            check_ascending(file.placement.iter().flat_map(|at| &at.extents).map(|e| &e.pages))?;
+            span::check_ascending(file.spans.iter().map(|span| span.pages))?;
+            if let Some(placement) = &file.placement {
+                span::check_ascending(placement.extents.iter().map(|extent| extent.pages))?;
+            }
         }
         self.disks.iter().try_for_each(|disk| disk.model.check())
     }
@@ -140,49 +180,55 @@ impl Plan {
 
 impl PlannedFile {
     pub fn pages(&self) -> PageSet {
-        self.spans.iter().map(|span| span.pages.clone()).collect()
+        self.spans.iter().collect()
     }
 
-    /// The spans that share a page with `pages`.
-    pub fn spans_in(&self, pages: &Pages) -> &[Span] {
-        let first = self.spans.partition_point(|span| span.pages.end <= pages.start);
-        let end = self.spans.partition_point(|span| span.pages.start < pages.end);
-        &self.spans[first..end.max(first)]
+    /// From its first planned page to its last. None if it has none.
+    pub(crate) fn bounds(&self) -> Option<PageRange> {
+        Some(PageRange::new(self.spans.first()?.pages.start, self.spans.last()?.pages.end))
+    }
+
+    /// When any of `pages` is first used, or when the file is opened if none of them is planned.
+    pub(crate) fn first_use(&self, pages: PageRange) -> Moment {
+        let times = span::overlapping(&self.spans, pages).iter().map(|span| span.time);
+        times.min().unwrap_or(self.opened)
+    }
+
+    /// Whether it is shown, exported and reordered. Otherwise it is only loaded, like metadata.
+    pub(crate) fn is_listed(&self) -> bool {
+        !journald::is_active(&self.path)
     }
 
     fn moments(&self) -> impl Iterator<Item = Moment> + '_ {
-        self.spans.iter().map(|span| span.first_use).chain([self.opened])
+        self.spans.iter().map(|span| span.time).chain([self.opened])
     }
 }
 
-impl Placement {
-    /// The address of a page, and the page at which that stops being a guide to the next ones.
-    pub fn locate(&self, page: u64) -> (Option<u64>, u64) {
-        match self.extents.get(self.extents.partition_point(|extent| extent.pages.end <= page)) {
-            Some(extent) if extent.pages.start <= page => {
-                let offset = (page - extent.pages.start) * PAGE_BYTES;
-                (Some(extent.address.saturating_add(offset)), extent.pages.end)
-            }
-            Some(next) => (Some(next.address), next.pages.start),
-            None => (None, u64::MAX),
-        }
+impl PhaseStarts {
+    pub(crate) fn get(&self, phase: usize) -> Option<Millis> {
+        self.0.get(phase).copied()
+    }
+
+    /// Turns a time within a phase into one from the start of the boot.
+    pub(crate) fn since_boot(&self, moment: Moment) -> Millis {
+        self.0[usize::from(moment.phase)] + moment.ms
     }
 }
 
-/// The same in every release, so it may be stored.
-pub fn digest(bytes: &[u8]) -> u64 {
+pub(crate) fn is_phase_name(name: &str) -> bool {
+    (1..=MAX_PHASE_NAME_LEN).contains(&name.len()) && !name.chars().any(char::is_control)
+}
+
+fn check_phases<'a>(
+    mut names: impl ExactSizeIterator<Item = &'a String>,
+) -> Result<(), &'static str> {
+    if names.len() > MAX_PHASES || !names.all(|name| is_phase_name(name)) {
+        return Err("its phases are too many or badly named");
+    }
+    Ok(())
+}
+
+/// A short hash that is the same in every release, so it may be stored.
+pub(crate) fn digest(bytes: &[u8]) -> u64 {
     blake3::hash(bytes).as_bytes().first_chunk().map_or(0, |head| u64::from_le_bytes(*head))
-}
-
-fn check_ascending<'a>(mut runs: impl Iterator<Item = &'a Pages>) -> Result<(), &'static str> {
-    let mut end = 0;
-    let ascending =
-        runs.all(|run| pages::is_valid(run) && std::mem::replace(&mut end, run.end) <= run.start);
-    ascending.then_some(()).ok_or("its ranges are out of order")
-}
-
-/// Keeps every sum of bytes far from overflow.
-fn check_total<'a>(runs: impl Iterator<Item = &'a Pages>) -> Result<(), &'static str> {
-    let pages = runs.map(|run| run.end.saturating_sub(run.start)).fold(0, u64::saturating_add);
-    (pages <= pages::PAGE_LIMIT).then_some(()).ok_or("its pages are past the limit of 256 TiB")
 }

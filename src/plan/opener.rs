@@ -1,4 +1,4 @@
-//! Whose doing it is that a file is in a plan. Where room is short, the system's files go first.
+//! Who opened a file. Where room is short, the system's files are kept before users'.
 
 use serde::{Deserialize, Serialize};
 use std::ops::RangeInclusive;
@@ -8,7 +8,7 @@ const FIRST_USER: u32 = 1000;
 const DYNAMIC_SERVICES: RangeInclusive<u32> = 61_184..=65_519;
 const NOBODY: u32 = 65_534;
 
-/// The least of a file's openers is the one that counts.
+/// Of several openers of one file, the one that is listed first here counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Opener {
     #[default]
@@ -22,7 +22,7 @@ pub enum Opener {
 impl Opener {
     pub const ALL: [Self; 3] = [Self::System, Self::Unknown, Self::User];
 
-    pub fn of_id(user_id: u32) -> Self {
+    pub(crate) fn of_id(user_id: u32) -> Self {
         let is_service = user_id == NOBODY || DYNAMIC_SERVICES.contains(&user_id);
         if user_id < FIRST_USER || is_service { Self::System } else { Self::User }
     }

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 use std::ffi::OsStr;
-use std::fmt::{self, Write};
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-const LONGEST: usize = 4095;
+const MAX_LEN: usize = 4095;
 
 /// A path from the system's root, with no `.`, `..` or empty part, so it cannot lead outside.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -18,18 +18,18 @@ impl FilePath {
         let plain = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
         let rest = bytes.strip_prefix(b"/")?;
         let valid = rest.is_empty() || rest.split(|&byte| byte == b'/').all(plain);
-        (valid && bytes.len() <= LONGEST).then(|| Self(bytes.into()))
+        (valid && bytes.len() <= MAX_LEN).then(|| Self(bytes.into()))
     }
 
     pub fn root() -> Self {
         Self(Box::new(*b"/"))
     }
 
-    pub fn is_root(&self) -> bool {
+    pub(crate) fn is_root(&self) -> bool {
         self.0.len() == 1
     }
 
-    pub fn as_bytes(&self) -> &[u8] {
+    pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
@@ -37,13 +37,13 @@ impl FilePath {
         Path::new(OsStr::from_bytes(&self.0))
     }
 
-    pub fn parent(&self) -> Option<Self> {
+    pub(crate) fn parent(&self) -> Option<Self> {
         let slash = self.0.iter().rposition(|&byte| byte == b'/')?;
         (!self.is_root()).then(|| Self(self.0[..slash.max(1)].into()))
     }
 
     /// What follows `dir` and its slash, if this path is at or under it.
-    pub fn below(&self, dir: &[u8]) -> Option<&[u8]> {
+    pub(crate) fn below(&self, dir: &[u8]) -> Option<&[u8]> {
         match self.0.strip_prefix(dir.strip_suffix(b"/").unwrap_or(dir))? {
             [] => Some(&[]),
             rest => rest.strip_prefix(b"/"),
@@ -53,6 +53,10 @@ impl FilePath {
     /// This path as a process whose root is `dir` would see it.
     pub fn rerooted(&self, dir: &Self) -> Option<Self> {
         Some(Self([b"/", self.below(dir.as_bytes())?].concat().into()))
+    }
+
+    pub(crate) fn starts_with(&self, dir: &Self) -> bool {
+        self.below(dir.as_bytes()).is_some()
     }
 
     pub fn is_under(&self, dir: &str) -> bool {
@@ -74,7 +78,7 @@ pub fn printable(bytes: &[u8]) -> String {
 fn escape(bytes: &[u8], also: impl Fn(char) -> bool) -> String {
     let mut text = String::with_capacity(bytes.len());
     let hex = |text: &mut String, bytes: &[u8]| {
-        bytes.iter().for_each(|byte| write!(text, "\\x{byte:02x}").unwrap_or_default());
+        text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));
     };
     for chunk in bytes.utf8_chunks() {
         for (at, c) in chunk.valid().char_indices() {

@@ -1,37 +1,98 @@
-//! A run of planned pages with one history.
+//! "These pages, at this time": the one type behind traces, plans, reads and moves.
 
-use super::Moment;
 use super::opener::Opener;
-use super::pages::Pages;
+use super::pages::PageSet;
+use crate::units::{MAX_PAGES, Millis, PageRange, Pages};
 use serde::{Deserialize, Serialize};
 
 const BOOTS_BITS: u32 = 6;
 const MAX_BOOTS: u8 = (1 << BOOTS_BITS) - 1;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(from = "Stored", into = "Stored")]
-pub struct Span {
-    pub pages: Pages,
-    pub first_use: Moment,
-    /// How many of the merged boots used these pages.
+/// Each alias of it says what happened to the pages, and what its time counts from.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Span<Time, Info = ()> {
+    pub pages: PageRange,
+    pub time: Time,
+    pub info: Info,
+}
+
+/// The first use of some pages in one boot. The recorder counts from the start of the boot, and a
+/// trace in work time from the start of the phase.
+pub type Use = Span<Millis, Access>;
+
+/// Pages that all merged traces agree about, and their earliest use, in work time into the phase.
+pub(crate) type PlannedSpan = Span<Moment, Usage>;
+
+/// A time, and the phase that it belongs to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Moment {
+    /// An index into a list of phases.
+    pub phase: u8,
+    pub ms: Millis,
+}
+
+/// How the probe saw that a page was used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Access {
+    Referenced,
+    /// A process had it mapped, which no backup or indexer does.
+    Mapped,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "u8", into = "u8")]
+pub struct Usage {
+    /// How many of the merged boots used the pages.
     pub boots: u8,
     pub opener: Opener,
 }
 
-/// The opener shares a byte with the boots. A release that knows no openers, as an initramfs may
-/// hold, reads that as a larger count and can still replay the plan.
-#[derive(Serialize, Deserialize)]
-struct Stored(Pages, Moment, u8);
-
-impl From<Span> for Stored {
-    fn from(Span { pages, first_use, boots, opener }: Span) -> Self {
-        Self(pages, first_use, (opener as u8) << BOOTS_BITS | boots.min(MAX_BOOTS))
+/// The opener shares a byte with the boots. An older release in the initramfs, which knows no
+/// openers, reads that as a larger count and can still replay the plan.
+impl From<Usage> for u8 {
+    fn from(usage: Usage) -> Self {
+        (usage.opener as u8) << BOOTS_BITS | usage.boots.min(MAX_BOOTS)
     }
 }
 
-impl From<Stored> for Span {
-    fn from(Stored(pages, first_use, both): Stored) -> Self {
-        let opener = Opener::ALL.get(usize::from(both >> BOOTS_BITS)).copied();
-        Self { pages, first_use, boots: both & MAX_BOOTS, opener: opener.unwrap_or(Opener::User) }
+impl From<u8> for Usage {
+    fn from(byte: u8) -> Self {
+        let opener = Opener::ALL.get(usize::from(byte >> BOOTS_BITS)).copied();
+        Self { boots: byte & MAX_BOOTS, opener: opener.unwrap_or(Opener::User) }
     }
+}
+
+impl<'a, Time, Info> FromIterator<&'a Span<Time, Info>> for PageSet {
+    fn from_iter<I: IntoIterator<Item = &'a Span<Time, Info>>>(spans: I) -> Self {
+        spans.into_iter().map(|span| span.pages).collect()
+    }
+}
+
+/// Those of the ascending `spans` that share a page with `pages`.
+pub(crate) fn overlapping<Time, Info>(
+    spans: &[Span<Time, Info>],
+    pages: PageRange,
+) -> &[Span<Time, Info>] {
+    let first = spans.partition_point(|span| span.pages.end <= pages.start);
+    let end = spans.partition_point(|span| span.pages.start < pages.end);
+    &spans[first..end.max(first)]
+}
+
+pub(super) fn check_ascending(ranges: impl Iterator<Item = PageRange>) -> Result<(), &'static str> {
+    let mut previous_end = Pages::ZERO;
+    for range in ranges {
+        if !range.is_valid() || range.start < previous_end {
+            return Err("its ranges are out of order");
+        }
+        previous_end = range.end;
+    }
+    Ok(())
+}
+
+/// Keeps every sum of bytes far from overflow.
+pub(super) fn check_total(ranges: impl Iterator<Item = PageRange>) -> Result<(), &'static str> {
+    if ranges.map(PageRange::len).sum::<Pages>() > MAX_PAGES {
+        return Err("its pages are past the limit of 256 TiB");
+    }
+    Ok(())
 }

@@ -1,74 +1,84 @@
-//! Finds the blocks of an ext4 file system's own structures that this boot used.
+//! Finds the blocks of a file system's own structures that this boot used.
 //!
 //! This catches what no open shows: directories that were only searched, inodes that were only
 //! stat'ed, extent trees and the bitmaps that writes need.
 
 use super::probe::Probe;
 use crate::host::Host;
-use crate::host::ext4::Superblock;
+use crate::host::filesystem::MetadataFormat;
 use crate::host::lookup::Resolver;
-use crate::host::volume::Volumes;
-use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length};
-use crate::plan::trace::Blocks;
+use crate::host::volume::{Volume, Volumes};
+use crate::plan::MetadataBlocks;
+use crate::plan::pages::PageSet;
 use crate::sys::cachestat::cached_pages;
-use crate::sys::mapping::plan_pages_per_page;
+use crate::sys::mapping::machine_page;
+use crate::units::{Bytes, PageRange, Pages};
 use rustix::fs::OFlags;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 /// More than this is the work of a backup or an indexer, not of a boot.
-const MAX_PAGES: u64 = (64 << 20) / PAGE_BYTES;
+const MAX_USED: Pages = Bytes::mib(64).pages_floor();
+/// With more than this in the cache, the search would take too long.
+const MAX_CACHED: Pages = Bytes::mib(256).pages_floor();
 
 /// What is cached of each file system's structures. Empty before Linux 6.5, which cannot say.
-pub fn cached_blocks(host: &Host, volumes: &Volumes) -> Vec<Blocks> {
-    each_device(host, volumes, |_, _, cached| Some(cached))
+pub(crate) fn cached_blocks(host: &Host, volumes: &Volumes) -> Vec<MetadataBlocks> {
+    let devices = volumes.with_metadata().into_iter();
+    devices.filter_map(|(volume, _)| Some(cached_on(host, volume)?.1)).collect()
 }
 
 /// The part of that which was used, less what was cached `before` for other reasons.
-pub fn used_blocks(
+pub(crate) fn used_blocks(
     host: &Host,
     volumes: &Volumes,
     probe: &Probe,
-    before: &[Blocks],
-) -> Vec<Blocks> {
-    each_device(host, volumes, |file_system, device, mut cached| {
+    before: &[MetadataBlocks],
+) -> Vec<MetadataBlocks> {
+    let used_on = |(volume, format): (_, MetadataFormat)| {
+        let (device, MetadataBlocks { file_system, mut pages }) = cached_on(host, volume)?;
         for earlier in before.iter().filter(|blocks| blocks.file_system == file_system) {
-            cached = cached.minus(&earlier.pages);
+            pages = pages.minus(&earlier.pages);
         }
-        // Blocks that ext4 read by itself never show as resident, and so all count.
-        let unused = probe.sample(device, &cached).ok()?.unused;
-        let pages = cached.minus(&unused).minus(&Superblock::read(device)?.journal);
-        Some(pages).filter(|pages| (1..=MAX_PAGES).contains(&pages.count()))
-    })
-}
-
-fn each_device(
-    host: &Host,
-    volumes: &Volumes,
-    refine: impl Fn(u64, &File, PageSet) -> Option<PageSet>,
-) -> Vec<Blocks> {
-    let observe = |volume| {
-        let file_system = Resolver::new(host).enter(volume).ok()?.file_system().ok()?;
-        let device = volume.device.as_ref()?;
-        let file = device.open(&host.kernel, OFlags::empty()).ok()?;
-        let all = 0..device.bytes / PAGE_BYTES;
-        let mut cached = PageSet::default();
-        (cached_pages(file.as_fd(), &all).ok()? <= 4 * MAX_PAGES).then_some(())?;
-        bisect(&file, all, &mut cached).ok()?;
-        Some(Blocks { file_system, pages: refine(file_system, &file, cached)? })
+        // The probe sees only the blocks that replay loaded. Those that the file system read by
+        // itself never show in `mincore`, and so all count as used.
+        let unused = probe.sample(&device, &pages).ok()?.unused;
+        let pages = pages.minus(&unused).minus(&format.journal_pages(&device)?);
+        if pages.is_empty() || pages.count() > MAX_USED {
+            return None;
+        }
+        Some(MetadataBlocks { file_system, pages })
     };
-    volumes.ext_devices().into_iter().filter_map(observe).collect()
+    volumes.with_metadata().into_iter().filter_map(used_on).collect()
 }
 
-fn bisect(device: &File, pages: Pages, cached: &mut PageSet) -> io::Result<()> {
-    let count = cached_pages(device.as_fd(), &pages)?;
-    if count > 0 && (count >= length(&pages) || length(&pages) <= plan_pages_per_page()) {
-        cached.push(pages);
-    } else if count > 0 {
-        let middle = pages.start + (length(&pages).next_power_of_two() / 2);
-        bisect(device, pages.start..middle, cached)?;
-        bisect(device, middle..pages.end, cached)?;
+/// The volume's block device, and the pages of it that are cached.
+fn cached_on(host: &Host, volume: &Arc<Volume>) -> Option<(File, MetadataBlocks)> {
+    let file_system = Resolver::new(host).file_system(volume).ok()?;
+    let device = volume.device.as_ref()?;
+    let file = device.open(&host.kernel, OFlags::empty()).ok()?;
+    let all = PageRange::up_to(device.size.pages_floor());
+    if cached_pages(file.as_fd(), all).ok()? > MAX_CACHED {
+        return None;
     }
-    Ok(())
+    let mut pages = PageSet::default();
+    bisect(&file, all, &mut pages).ok()?;
+    Some((file, MetadataBlocks { file_system, pages }))
+}
+
+/// `cachestat` only counts, so ranges are halved until they are wholly cached or not at all.
+fn bisect(device: &File, pages: PageRange, cached: &mut PageSet) -> io::Result<()> {
+    let count = cached_pages(device.as_fd(), pages)?;
+    if count == Pages::ZERO {
+        return Ok(());
+    }
+    if count >= pages.len() || pages.len() <= machine_page() {
+        cached.push(pages);
+        return Ok(());
+    }
+    let middle = pages.start + Pages(pages.len().0.next_power_of_two() / 2);
+    bisect(device, PageRange::new(pages.start, middle), cached)?;
+    bisect(device, PageRange::new(middle, pages.end), cached)
 }

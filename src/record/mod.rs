@@ -1,26 +1,31 @@
 //! Learns which pages of which files a boot uses, and when it first does.
+//!
+//! Two threads share a table of files. The `listener` adds each file that fanotify reports, and
+//! the `sampler` asks the `probe` again and again which of its pages have been used.
 
-pub mod journal;
-pub mod limits;
+pub(crate) mod file;
+pub(crate) mod files;
+pub(crate) mod limits;
 mod listener;
-pub mod metadata;
-pub mod opens;
-pub mod probe;
-pub mod resolve;
+pub(crate) mod metadata;
+pub(crate) mod opens;
+pub(crate) mod probe;
+pub(crate) mod resolve;
 mod sampler;
-pub mod seen;
 mod stalls;
 
 use crate::clock::Clock;
 use crate::host::Host;
 use crate::host::volume::{Volume, Volumes};
+use crate::logging::OrLog;
 use crate::plan::path::FilePath;
-use crate::record::limits::RecordingLimits;
 use crate::settings::Settings;
-use crate::sync::lock;
+use crate::sync::{join, lock};
 use crate::sys::process::set_idle;
-use journal::Journal;
-use listener::Intake;
+use crate::units::Millis;
+use files::FileTable;
+use limits::RecordingLimits;
+use listener::OpenHandler;
 use opens::{Open, Opens};
 use probe::Probe;
 use rustix::event::{EventfdFlags, eventfd};
@@ -34,158 +39,172 @@ use std::thread::{self, JoinHandle};
 const SAMPLED_AT_ONCE: usize = 24;
 
 /// What the listener, the sampler and their owner share.
-pub struct Recording {
+struct RecorderState {
     host: Arc<Host>,
     settings: Arc<Settings>,
     clock: Arc<Clock>,
     opens: Opens,
-    allowance: Mutex<RecordingLimits>,
+    limits: Mutex<RecordingLimits>,
     /// A user's process or file has been seen.
     has_users: AtomicBool,
-    /// Held while events are taken in, so that a drain that returns has left none half done.
+    /// Held while events are handled, so that a drain that returns has left none half done.
     draining: Mutex<()>,
     volumes: Mutex<Arc<Volumes>>,
-    journal: Mutex<Journal>,
+    table: Mutex<FileTable>,
     /// One at a time: two probes would take each other's mappings for use.
     probe: Mutex<Probe>,
 }
 
-pub struct Recorder {
-    shared: Arc<Recording>,
-    /// Readable once the threads are to end.
+pub(crate) struct Recorder {
+    state: Arc<RecorderState>,
+    /// An eventfd that becomes readable when the threads are to end.
     stop: Arc<OwnedFd>,
-    /// The sampler is the last.
-    threads: Vec<JoinHandle<()>>,
+    listener: Option<JoinHandle<()>>,
+    sampler: Option<JoinHandle<()>>,
     samples_when_idle: bool,
+}
+
+impl RecorderState {
+    fn volumes(&self) -> Arc<Volumes> {
+        lock(&self.volumes).clone()
+    }
 }
 
 impl Recorder {
     /// Events queue up in the kernel from the first `watch`, and are read once `run` is called.
-    pub fn new(
+    pub(crate) fn new(
         host: &Arc<Host>,
         settings: &Arc<Settings>,
         clock: &Arc<Clock>,
         opens: Opens,
-        journal: Journal,
-        allowance: RecordingLimits,
+        table: FileTable,
+        limits: RecordingLimits,
     ) -> io::Result<Self> {
-        let shared = Recording {
+        let state = Arc::new(RecorderState {
             host: host.clone(),
             settings: settings.clone(),
             clock: clock.clone(),
             opens,
-            allowance: Mutex::new(allowance),
+            limits: Mutex::new(limits),
             has_users: AtomicBool::new(false),
             draining: Mutex::default(),
             volumes: Mutex::default(),
-            journal: Mutex::new(journal),
+            table: Mutex::new(table),
             probe: Mutex::new(Probe::new(&host.kernel)?),
-        };
+        });
         let stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
-        Ok(Self { shared: Arc::new(shared), stop, threads: Vec::new(), samples_when_idle: false })
+        Ok(Self { state, stop, listener: None, sampler: None, samples_when_idle: false })
     }
 
-    /// The mounts by which opened files get their names.
-    pub fn set_volumes(&self, volumes: &Arc<Volumes>) {
-        *lock(&self.shared.volumes) = volumes.clone();
+    /// Sets the mounts by which opened files get their names.
+    pub(crate) fn set_volumes(&self, volumes: &Arc<Volumes>) {
+        *lock(&self.state.volumes) = volumes.clone();
     }
 
-    pub fn watch(&self, volume: &Arc<Volume>) {
+    pub(crate) fn watch(&self, volume: &Arc<Volume>) {
         let point = &volume.point;
-        lock(&self.shared.journal).mount_points.insert(point.clone());
-        match self.shared.opens.watch(&self.shared.host, volume) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                log::warn!("fanotify cannot watch {point}, so it is not recorded: {error}");
-            }
-            _ => {}
+        lock(&self.state.table).mount_points.insert(point.clone());
+        if let Err(error) = self.state.opens.watch(&self.state.host, volume)
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            log::warn!("fanotify cannot watch {point}, so it is not recorded: {error}");
         }
     }
 
-    /// Beside a replay the sampler must not be starved, since both need our address space's lock.
-    pub fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
+    /// Starts the threads. Without a replay the sampler runs only on an idle CPU. Beside one it
+    /// must not be starved, since it may hold the `mmap` lock that replay needs.
+    pub(crate) fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
         self.stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
-        let jobs =
-            [("listener", listener::listen as fn(&_, &_)), ("sampler", sampler::keep_sampling)];
-        for (name, job) in jobs {
-            let (shared, stop) = (self.shared.clone(), self.stop.clone());
-            self.threads
-                .push(thread::Builder::new().name(name.into()).spawn(move || job(&shared, &stop))?);
-        }
+        self.listener = Some(self.spawn("listener", listener::run)?);
+        self.sampler = Some(self.spawn("sampler", sampler::run)?);
         self.samples_when_idle = !is_beside_replay;
         self.let_sampler_idle(true);
         Ok(())
     }
 
-    fn let_sampler_idle(&self, may_idle: bool) {
-        let sampler = self.threads.last().filter(|_| self.samples_when_idle);
-        sampler.inspect(|sampler| set_idle(sampler, may_idle));
+    pub(crate) fn pause(&mut self) {
+        self.let_sampler_idle(false);
+        rustix::io::write(&self.stop, &1u64.to_ne_bytes()).or_log("stop the recorder");
+        for thread in [self.listener.take(), self.sampler.take()].into_iter().flatten() {
+            join(thread);
+        }
     }
 
-    pub fn pause(&mut self) {
+    /// Calls `begin`, which marks the new phase and returns its start, in such a way that all
+    /// earlier use falls in the old phase.
+    pub(crate) fn between_phases(&self, begin: impl FnOnce() -> Millis) {
+        // The sampler may hold a lock that the boot now waits for.
         self.let_sampler_idle(false);
-        rustix::io::write(&self.stop, &1u64.to_ne_bytes()).ok();
-        self.threads.drain(..).for_each(|thread| thread.join().unwrap_or_default());
-    }
-
-    /// Runs `begin`, which marks the new phase, so that all earlier use falls in the old one.
-    pub fn between_phases(&self, begin: impl FnOnce() -> u32) {
-        // It may hold a lock that the boot now waits for.
-        self.let_sampler_idle(false);
-        listener::drain(&self.shared);
-        let start_ms = begin();
-        let latest = lock(&self.shared.journal).hurry_all(SAMPLED_AT_ONCE);
-        sampler::sample(&self.shared, &latest, start_ms);
+        listener::drain(&self.state);
+        let start = begin();
+        let latest = lock(&self.state.table).take_latest(SAMPLED_AT_ONCE);
+        sampler::sample_all(&self.state, &latest, start);
         self.let_sampler_idle(true);
     }
 
-    pub fn include(&self, file: BorrowedFd) {
-        Intake::new(&self.shared).take(&Open { file, pid: 0, is_write: false });
+    /// Records a file that was opened before the recorder began.
+    pub(crate) fn include(&self, file: BorrowedFd) {
+        OpenHandler::new(&self.state).handle(&Open { file, pid: 0, is_write: false });
     }
 
-    pub fn opened_after(&self, known: usize) -> Vec<FilePath> {
-        listener::drain(&self.shared);
-        let journal = lock(&self.shared.journal);
-        journal.files.iter().skip(known).map(|file| file.path.clone()).collect()
+    /// The files opened so far, in order, less the first `known`.
+    pub(crate) fn opened_after(&self, known: usize) -> Vec<FilePath> {
+        listener::drain(&self.state);
+        let table = lock(&self.state.table);
+        table.files.iter().skip(known).map(|file| file.path.clone()).collect()
     }
 
-    /// What another process needs to carry on. Pause first.
-    pub fn snapshot(&self) -> (Journal, BorrowedFd<'_>) {
-        (lock(&self.shared.journal).clone(), self.shared.opens.as_fd())
+    /// The table and the fanotify group, with which another process can carry on. Pause first.
+    pub(crate) fn snapshot(&self) -> (FileTable, BorrowedFd<'_>) {
+        (lock(&self.state.table).clone(), self.state.opens.as_fd())
     }
 
-    pub fn has_page_flags(&self) -> bool {
-        lock(&self.shared.probe).has_page_flags()
+    pub(crate) fn has_page_flags(&self) -> bool {
+        lock(&self.state.probe).has_page_flags()
     }
 
     /// Whether opens have gone unseen, so that a file's absence says nothing.
-    pub fn was_overrun(&self) -> bool {
-        self.shared.opens.was_overrun()
+    pub(crate) fn was_overrun(&self) -> bool {
+        self.state.opens.was_overrun()
     }
 
-    /// Takes a last look at every file, and drops those that changed.
+    /// Samples every file a last time, and drops those that changed.
     /// `was_loaded` says whether replay read any of a file.
-    pub fn finish(
+    pub(crate) fn finish(
         mut self,
         trust_flags: bool,
         was_loaded: impl Fn(&FilePath) -> bool,
-    ) -> (Journal, Option<Probe>) {
+    ) -> FileTable {
         self.pause();
-        listener::drain(&self.shared);
-        self.shared.opens.stop_watching();
+        listener::drain(&self.state);
+        self.state.opens.stop_watching();
         if !trust_flags {
-            lock(&self.shared.probe).fall_back();
+            lock(&self.state.probe).fall_back();
         }
         crate::sys::lru::drain_all_processors();
-        sampler::last_pass(&self.shared, was_loaded);
-        let mut journal = std::mem::take(&mut *lock(&self.shared.journal));
-        let mut allowance = lock(&self.shared.allowance);
-        journal.files.retain(|file| !file.changed);
-        let unchanged = journal.files.len();
-        journal.files.retain(|file| allowance.take_ranges(file.opener, file.sightings.len()));
-        if journal.files.len() < unchanged {
+        sampler::last_pass(&self.state, was_loaded);
+        let mut table = std::mem::take(&mut *lock(&self.state.table));
+        let mut limits = lock(&self.state.limits);
+        table.files.retain(|file| !file.changed);
+        let unchanged = table.files.len();
+        table.files.retain(|file| limits.take_ranges(file.opener, file.uses.len()));
+        if table.files.len() < unchanged {
             log::warn!("files were read in too many pieces, so not all of them are recorded");
         }
-        (journal, Probe::new(&self.shared.host.kernel).ok().filter(|_| trust_flags))
+        table
+    }
+
+    fn spawn(&self, name: &str, run: fn(&RecorderState, &OwnedFd)) -> io::Result<JoinHandle<()>> {
+        let (state, stop) = (self.state.clone(), self.stop.clone());
+        thread::Builder::new().name(name.into()).spawn(move || run(&state, &stop))
+    }
+
+    fn let_sampler_idle(&self, may_idle: bool) {
+        if self.samples_when_idle
+            && let Some(sampler) = &self.sampler
+        {
+            set_idle(sampler, may_idle);
+        }
     }
 }
 

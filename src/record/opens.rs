@@ -1,8 +1,9 @@
-//! Hears of every file that is opened or written.
+//! The fanotify group that reports every file that is opened or written.
 
 use crate::host::Host;
 use crate::host::fanotify::Group;
 use crate::host::volume::Volume;
+use crate::logging::OrLog;
 use nix::errno::Errno;
 use nix::sys::fanotify::{InitFlags, MarkFlags, MaskFlags};
 use std::io;
@@ -13,39 +14,39 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 /// A drain ends after this many reads even in a storm, so that its caller can go on.
 const MAX_READS_PER_DRAIN: usize = 2000;
 /// Events wait in the kernel's memory, which nothing can reclaim.
-const LONGEST_BACKLOG: u64 = 250_000;
-/// Counting the backlog takes as long as it is.
+const MAX_BACKLOG: u64 = 250_000;
+/// The kernel walks the whole queue to count it, so that is done only once in this many reads.
 const READS_PER_COUNT: usize = 64;
 
-pub struct Opens {
+pub(crate) struct Opens {
     group: Group,
     /// This process and the one that it took over from. Their opens are not the boot's.
     own_pids: [i32; 2],
     was_overrun: AtomicBool,
 }
 
-pub struct Open<'a> {
+pub(crate) struct Open<'a> {
     pub file: BorrowedFd<'a>,
     pub pid: i32,
     pub is_write: bool,
 }
 
 impl Opens {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         let group = Group::new(InitFlags::FAN_UNLIMITED_QUEUE | InitFlags::FAN_UNLIMITED_MARKS)?;
-        Ok(Self::of(group, std::process::id() as i32))
+        Ok(Self::of(group, std::process::id().cast_signed()))
     }
 
-    pub fn adopt(group: OwnedFd, previous_pid: i32) -> Self {
+    pub(crate) fn adopt(group: OwnedFd, previous_pid: i32) -> Self {
         Self::of(Group::adopt(group), previous_pid)
     }
 
     fn of(group: Group, previous_pid: i32) -> Self {
-        let own_pids = [std::process::id() as i32, previous_pid];
+        let own_pids = [std::process::id().cast_signed(), previous_pid];
         Self { group, own_pids, was_overrun: AtomicBool::new(false) }
     }
 
-    pub fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
+    pub(crate) fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
         let events = MaskFlags::FAN_OPEN | MaskFlags::FAN_MODIFY | MaskFlags::FAN_ONDIR;
         self.group.watch(host, volume, events)
     }
@@ -60,20 +61,25 @@ impl Opens {
     }
 
     /// Gives `take` what others have opened or written since the last call.
-    pub fn read(&self, mut take: impl FnMut(Open)) {
+    pub(crate) fn read(&self, mut take: impl FnMut(Open)) {
         for reads in 1..=MAX_READS_PER_DRAIN {
             match self.group.read() {
                 Ok(events) => {
-                    for event in events.iter().filter(|at| !self.own_pids.contains(&at.pid())) {
-                        let is_write = event.mask().contains(MaskFlags::FAN_MODIFY);
-                        event.fd().inspect(|&file| take(Open { file, pid: event.pid(), is_write }));
+                    for event in &events {
+                        let pid = event.pid();
+                        if let Some(file) = event.fd()
+                            && !self.own_pids.contains(&pid)
+                        {
+                            let is_write = event.mask().contains(MaskFlags::FAN_MODIFY);
+                            take(Open { file, pid, is_write });
+                        }
                     }
                 }
                 Err(Errno::EAGAIN) => return,
                 // The kernel could not open one event's file, and has dropped that event.
                 Err(error) => log::debug!("an open was lost: {error}"),
             }
-            if reads % READS_PER_COUNT == 0 && self.group.backlog() > LONGEST_BACKLOG {
+            if reads % READS_PER_COUNT == 0 && self.group.backlog() > MAX_BACKLOG {
                 self.stop_watching();
                 self.was_overrun.store(true, Relaxed);
                 log::warn!(
@@ -83,9 +89,11 @@ impl Opens {
         }
     }
 
-    /// Hears of no more opens of this file until it is written.
-    pub fn ignore_for_now(&self, file: BorrowedFd) {
-        self.group.ignore(file, MaskFlags::FAN_OPEN, MarkFlags::FAN_MARK_EVICTABLE).ok();
+    /// Mutes the opens of this file until it is written.
+    pub(crate) fn ignore_for_now(&self, file: BorrowedFd) {
+        self.group
+            .ignore(file, MaskFlags::FAN_OPEN, MarkFlags::FAN_MARK_EVICTABLE)
+            .or_log("mute a file");
     }
 
     /// Spares the boot the cost of an event each time that it does the same to this file again.
@@ -95,8 +103,10 @@ impl Opens {
             let flags = flags | MarkFlags::FAN_MARK_IGNORED_SURV_MODIFY;
             self.group.ignore(open.file, MaskFlags::FAN_OPEN | writes, flags)
         };
-        // Before Linux 5.19 a mark keeps its inode in memory.
-        ignore(MarkFlags::FAN_MARK_EVICTABLE).or_else(|_| ignore(MarkFlags::empty())).ok();
+        // Before Linux 5.19 no mark is evictable, and each keeps its inode in memory.
+        ignore(MarkFlags::FAN_MARK_EVICTABLE)
+            .or_else(|_| ignore(MarkFlags::empty()))
+            .or_log("mute a file");
     }
 }
 

@@ -4,9 +4,10 @@
 //! resident pages to find their frames, which reads nothing from the disk and sets no flag.
 
 use crate::host::kernel::Kernel;
-use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length, pieces};
+use crate::plan::pages::PageSet;
 use crate::sys::cachestat::cached_pages;
-use crate::sys::mapping::{Mapping, plan_pages_per_page};
+use crate::sys::mapping::{Mapping, machine_page};
+use crate::units::{PageRange, Pages, to_usize};
 use rustix::fs::{Advice, MemfdFlags, Mode, OFlags, fadvise, memfd_create, openat};
 use std::fs::File;
 use std::io::{self, Write};
@@ -21,11 +22,12 @@ const FLAG_REFERENCED: u64 = 1 << 2;
 const FLAG_ACTIVE: u64 = 1 << 6;
 const FLAG_TAIL: u64 = 1 << 16;
 /// Mapped at once. What is mapped counts as our own memory for that moment.
-const WINDOW_PAGES: u64 = 1 << 10;
+const WINDOW: Pages = Pages(1 << 10);
 /// A huge file is skipped in steps of this size where nothing of it is cached.
-const STRETCH_PAGES: u64 = 1 << 15;
+const STRIDE: Pages = Pages(1 << 15);
+const SELF_TEST_TRIES: usize = 1000;
 
-pub struct Probe {
+pub(crate) struct Probe {
     /// None where the kernel hides page frames. Every resident page then counts as used.
     flags: Option<PageFlags>,
 }
@@ -33,25 +35,27 @@ pub struct Probe {
 struct PageFlags {
     pagemap: File,
     kpageflags: File,
+    /// Where the kernel copies a byte of each page to, which faults the page in.
     sink: OwnedFd,
+    /// The flags that mean that a page was used.
     used: u64,
 }
 
 /// Pages that are in memory and were not known to be used before.
 #[derive(Debug, Default)]
-pub struct Sample {
+pub(crate) struct Sample {
     pub mapped: PageSet,
     pub referenced: PageSet,
     pub unused: PageSet,
 }
 
 impl Probe {
-    pub fn new(kernel: &Kernel) -> io::Result<Self> {
+    pub(crate) fn new(kernel: &Kernel) -> io::Result<Self> {
         let sink = memfd_create("probe", MemfdFlags::CLOEXEC)?;
-        // The multi-generation LRU shows unused pages as active.
-        let generations =
+        // The multi-gen LRU shows unused pages as active.
+        let has_mglru =
             kernel.sys.text("kernel/mm/lru_gen/enabled").is_some_and(|on| on != "0x0000");
-        let used = FLAG_REFERENCED | if generations { 0 } else { FLAG_ACTIVE };
+        let used = FLAG_REFERENCED | if has_mglru { 0 } else { FLAG_ACTIVE };
         let pagemap = kernel.own.open("pagemap", OFlags::RDONLY).ok();
         let kpageflags = kernel.proc.open("kpageflags", OFlags::RDONLY).ok();
         let flags = pagemap.zip(kpageflags).map(|(pagemap, kpageflags)| PageFlags {
@@ -63,35 +67,39 @@ impl Probe {
         Ok(Self { flags: flags.filter(PageFlags::shows_frames) })
     }
 
-    pub fn has_page_flags(&self) -> bool {
+    pub(crate) fn has_page_flags(&self) -> bool {
         self.flags.is_some()
     }
 
-    pub fn fall_back(&mut self) {
+    pub(crate) fn fall_back(&mut self) {
         self.flags = None;
     }
 
-    /// Looks at the pages `unknown`. A file that is cut short meanwhile gives an error.
-    pub fn sample(&self, file: &File, unknown: &PageSet) -> io::Result<Sample> {
+    /// Classifies those of the pages `unknown` that are in memory. A file that is cut short
+    /// meanwhile gives an error.
+    pub(crate) fn sample(&self, file: &File, unknown: &PageSet) -> io::Result<Sample> {
         let mut sample = Sample::default();
-        let is_cached = |stretch: &Pages| {
-            length(stretch) < STRETCH_PAGES
-                || !cached_pages(file.as_fd(), stretch).is_ok_and(|n| n == 0)
+        let may_be_cached = |pages: &PageRange| {
+            pages.len() < STRIDE || !matches!(cached_pages(file.as_fd(), *pages), Ok(Pages::ZERO))
         };
-        let near = unknown.bridged(WINDOW_PAGES / 2);
-        let stretches = near.runs().flat_map(|run| pieces(run, STRETCH_PAGES)).filter(is_cached);
-        for window in stretches.flat_map(|stretch| pieces(stretch, WINDOW_PAGES)) {
-            let mut mapping = Mapping::new(file.as_fd(), &window)?;
-            let mut open = unknown.within(window).peekable();
+        let near = unknown.bridged(WINDOW / 2);
+        let strides = near.ranges().flat_map(|range| range.chunks(STRIDE)).filter(may_be_cached);
+        for window in strides.flat_map(|stride| stride.chunks(WINDOW)) {
+            let mut mapping = Mapping::new(file.as_fd(), window)?;
+            // The indices ascend, so one pass over the ranges serves them all.
+            let mut ranges = unknown.within(window).peekable();
             let is_unknown = |index: &usize| {
                 let pages = mapping.pages_at(*index);
-                while open.next_if(|run| run.end <= pages.start).is_some() {}
-                open.peek().is_some_and(|run| run.start < pages.end)
+                while ranges.next_if(|range| range.end <= pages.start).is_some() {}
+                ranges.peek().is_some_and(|range| range.start < pages.end)
             };
             let indices: Vec<usize> = mapping.resident_indices()?.filter(is_unknown).collect();
-            match &self.flags {
-                Some(flags) => flags.sort(&mut mapping, &indices, &mut sample)?,
-                None => indices.iter().for_each(|&at| sample.referenced.push(mapping.pages_at(at))),
+            if let Some(flags) = &self.flags {
+                flags.classify(&mut mapping, &indices, &mut sample)?;
+            } else {
+                for index in indices {
+                    sample.referenced.push(mapping.pages_at(index));
+                }
             }
         }
         Ok(sample)
@@ -100,40 +108,42 @@ impl Probe {
     /// Tries the probe on a nameless file in `dir`, since kernels differ in what they flag.
     ///
     /// An error means that the test could not be made, and says nothing about the probe.
-    pub fn passes_self_test(&self, dir: &File) -> io::Result<bool> {
-        let page = plan_pages_per_page();
-        let (all, read): (Pages, Pages) = (0..16 * page, 5 * page..7 * page);
-        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let mut file = File::from(openat(dir, ".", flags, Mode::RUSR)?);
-        let mut bytes = vec![1; (all.end * PAGE_BYTES) as usize];
-        file.write_all(&bytes)?;
-        file.sync_data()?;
-        fadvise(&file, 0, None, Advice::DontNeed)?;
-        let resident = || Mapping::new(file.as_fd(), &all)?.resident();
-        if !resident()?.is_empty() {
-            return Err(io::Error::other("the file system keeps its pages in memory"));
-        }
-        for _ in 0..1000 {
-            fadvise(&file, 0, None, Advice::WillNeed)?;
-            if resident()?.count() == all.end {
-                let bytes = &mut bytes[..((read.end - read.start) * PAGE_BYTES) as usize];
-                file.read_exact_at(bytes, read.start * PAGE_BYTES)?;
-                // The second look shows whether the first one left marks.
-                let looks =
-                    [self.sample(&file, &all.clone().into())?, self.sample(&file, &all.into())?];
-                let expected = PageSet::from(read);
-                return Ok(looks
-                    .iter()
-                    .all(|look| look.referenced == expected && look.mapped.is_empty()));
-            }
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        Err(io::ErrorKind::TimedOut.into())
+    pub(crate) fn passes_self_test(&self, dir: &File) -> io::Result<bool> {
+        let all = PageRange::up_to(machine_page() * 16);
+        let read = PageRange::new(machine_page() * 5, machine_page() * 7);
+        let file = prefetched_file(dir, all)?;
+        file.read_exact_at(&mut vec![0; to_usize(read.bytes().0)], read.start.bytes().0)?;
+        // The second sample shows whether the first one left marks.
+        let samples = [self.sample(&file, &all.into())?, self.sample(&file, &all.into())?];
+        let is_right =
+            |sample: &Sample| sample.referenced == read.into() && sample.mapped.is_empty();
+        Ok(samples.iter().all(is_right))
     }
 }
 
+/// A nameless file whose pages are in memory as replay would leave them.
+fn prefetched_file(dir: &File, pages: PageRange) -> io::Result<File> {
+    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+    let mut file = File::from(openat(dir, ".", flags, Mode::RUSR)?);
+    file.write_all(&vec![1; to_usize(pages.bytes().0)])?;
+    file.sync_data()?;
+    fadvise(&file, 0, None, Advice::DontNeed)?;
+    let resident = || Mapping::new(file.as_fd(), pages)?.resident();
+    if !resident()?.is_empty() {
+        return Err(io::Error::other("the file system keeps its pages in memory"));
+    }
+    for _ in 0..SELF_TEST_TRIES {
+        fadvise(&file, 0, None, Advice::WillNeed)?;
+        if resident()?.count() == pages.len() {
+            return Ok(file);
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    Err(io::ErrorKind::TimedOut.into())
+}
+
 impl PageFlags {
-    /// Without the privilege, every frame reads as zero.
+    /// Without `CAP_SYS_ADMIN`, every frame reads as zero.
     fn shows_frames(&self) -> bool {
         let on_stack =
             std::hint::black_box(&0u64) as *const u64 as usize / rustix::param::page_size();
@@ -141,13 +151,14 @@ impl PageFlags {
         frame != 0 && words(&self.kpageflags, frame, 1).is_ok()
     }
 
-    fn sort(
+    fn classify(
         &self,
         mapping: &mut Mapping,
         indices: &[usize],
         sample: &mut Sample,
     ) -> io::Result<()> {
         mapping.touch(indices, self.sink.as_fd())?;
+        // One read of the pagemap serves for pages that lie close together.
         for near in indices.chunk_by(|a, b| b - a <= 64) {
             let first = near[0];
             let count = near[near.len() - 1] - first + 1;
@@ -159,8 +170,11 @@ impl PageFlags {
                 if state & PAGEMAP_PRESENT == 0 {
                     continue;
                 }
+                // We have it mapped ourselves, so "not exclusive" means that another process has too.
                 if state & PAGEMAP_EXCLUSIVE == 0 {
-                    run.iter().for_each(|&index| sample.mapped.push(mapping.pages_at(index)));
+                    for &index in run {
+                        sample.mapped.push(mapping.pages_at(index));
+                    }
                     continue;
                 }
                 let mut head = None;

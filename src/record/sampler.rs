@@ -1,17 +1,18 @@
-//! Looks at the opened files again and again, to find their used pages and when they were used.
+//! Probes the opened files again and again, to find their used pages and when they were used.
 
-use super::Recording;
-use super::seen::SeenFile;
-use super::stalls::Stalls;
-use crate::history::Skip;
+use super::RecorderState;
+use super::file::RecordedFile;
+use super::stalls::StallMeter;
 use crate::host::elf::Elf;
 use crate::host::lookup::Resolver;
 use crate::host::volume::Volumes;
-use crate::plan::journald;
-use crate::plan::pages::{PAGE_BYTES, PageSet};
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::trace::FileKind;
+use crate::plan::span::Access;
+use crate::plan::{FileKind, Skip};
 use crate::sync::lock;
+use crate::sys::process::set_thread_niceness;
+use crate::units::{Millis, PAGE_SIZE, PageRange, Pages, to_usize};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Advice, fadvise};
 use rustix::time::{ClockId, clock_gettime};
@@ -25,125 +26,126 @@ const BUSY_PERIOD: Duration = Duration::from_millis(20);
 const WAITING_PERIOD: Duration = Duration::from_millis(60);
 const QUIET_PERIOD: Duration = Duration::from_millis(250);
 const FILES_PER_ROUND: usize = 48;
-/// The sampler rests this many times as long as it has worked.
-const REST_RATIO: u32 = 8;
-/// It takes one part in this many of the time that the boot has worked, however long that waits.
+/// After each round the sampler sleeps this many times the CPU time that the round took.
+const SLEEP_RATIO: u32 = 8;
+/// In all, sampling takes no more CPU time than the boot's work time divided by this.
 const WORK_RATIO: u32 = 16;
 const NICENESS: i32 = 5;
 
-pub fn keep_sampling(recording: &Recording, stop: &OwnedFd) {
-    rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
-    let mut stalls = Stalls::new(&recording.host, &recording.clock);
-    let (mut period, mut files_known) = (BUSY_PERIOD, 0);
+pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
+    set_thread_niceness(NICENESS);
+    let mut stalls = StallMeter::new(&state.host, &state.clock);
+    let (mut period, mut files_before) = (BUSY_PERIOD, 0);
     let mut spent = Duration::ZERO;
     loop {
-        let began = cpu_time();
-        let volumes = lock(&recording.volumes).clone();
+        let round_began = cpu_time();
+        let volumes = state.volumes();
         let disk_was_busy = stalls.tick(&volumes);
-        let work_ms = recording.clock.work_ms();
-        let may_sample = spent * WORK_RATIO <= Duration::from_millis(work_ms.into());
+        let work_time = state.clock.work_time();
+        let quota = if spent * WORK_RATIO <= work_time.into() { FILES_PER_ROUND } else { 0 };
         let (due, files) = {
-            let mut journal = lock(&recording.journal);
-            (
-                journal.take_due(work_ms, if may_sample { FILES_PER_ROUND } else { 0 }),
-                journal.files.len(),
-            )
+            let mut table = lock(&state.table);
+            (table.take_due(work_time, quota), table.files.len())
         };
-        let before = cpu_time();
-        sample(recording, &due, 0);
-        spent += cpu_time() - before;
-        let has_news = std::mem::replace(&mut files_known, files) != files || !due.is_empty();
-        period = match (has_news, disk_was_busy) {
-            (true, _) => BUSY_PERIOD,
-            (false, true) => (period * 3 / 2).min(WAITING_PERIOD),
-            (false, false) => (period * 3 / 2).min(QUIET_PERIOD),
+        let sampling_began = cpu_time();
+        sample_all(state, &due, Millis::ZERO);
+        spent += cpu_time() - sampling_began;
+        period = if files != files_before || !due.is_empty() {
+            BUSY_PERIOD
+        } else {
+            (period * 3 / 2).min(if disk_was_busy { WAITING_PERIOD } else { QUIET_PERIOD })
         };
-        let rest = Timespec::try_from(period.max((cpu_time() - began) * REST_RATIO)).ok();
-        if poll(&mut [PollFd::new(stop, PollFlags::IN)], rest.as_ref()) == Ok(1) {
+        files_before = files;
+        let sleep = Timespec::try_from(period.max((cpu_time() - round_began) * SLEEP_RATIO)).ok();
+        if poll(&mut [PollFd::new(stop, PollFlags::IN)], sleep.as_ref()) == Ok(1) {
             stalls.tick(&volumes);
             return;
         }
     }
 }
 
-/// Samples these files of the journal. What later samples find dates from `not_before_ms` on.
-pub fn sample(recording: &Recording, indices: &[u32], not_before_ms: u32) {
-    let volumes = lock(&recording.volumes).clone();
-    let mut resolver = Resolver::unobtrusive(&recording.host);
+/// Samples these files of the table. What later samples find is dated no earlier than `not_before`.
+pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: Millis) {
+    let volumes = state.volumes();
+    let mut resolver = Resolver::detached(&state.host);
     for &index in indices {
-        let mut seen = lock(&recording.journal).files[index as usize].clone();
-        let now_ms = recording.clock.now_ms().max(not_before_ms);
-        let file = open(&volumes, &mut resolver, &mut seen);
-        let before = seen.sightings.len();
-        if let Some(file) = file {
-            look(recording, &file, &mut seen);
-            seen.sampled_ms = now_ms;
+        // A copy, so that the listener is not kept from the table while we probe.
+        let mut recorded = lock(&state.table).files[index].clone();
+        let now = state.clock.now().max(not_before);
+        if let Some(file) = open(&volumes, &mut resolver, &mut recorded) {
+            sample(state, &file, &mut recorded);
+            recorded.sampled = now;
         }
-        let (found_more, work_ms) = (seen.sightings.len() > before, recording.clock.work_ms());
-        let mut journal = lock(&recording.journal);
-        journal.put_back(index, seen);
-        journal.look_again(index, found_more, work_ms);
+        let work_time = state.clock.work_time();
+        lock(&state.table).put_back(index, recorded, work_time);
     }
 }
 
 /// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
-pub fn last_pass(recording: &Recording, was_loaded: impl Fn(&FilePath) -> bool) {
-    let volumes = lock(&recording.volumes).clone();
-    let mut resolver = Resolver::unobtrusive(&recording.host);
-    let journal = &mut *lock(&recording.journal);
-    for seen in &mut journal.files {
-        if journald::is_active(&seen.path) {
-            open(&volumes, &mut resolver, seen).map(|file| look(recording, &file, seen));
-            seen.keep_journald_lookups();
+pub(super) fn last_pass(state: &RecorderState, was_loaded: impl Fn(&FilePath) -> bool) {
+    let volumes = state.volumes();
+    let mut resolver = Resolver::detached(&state.host);
+    let table = &mut *lock(&state.table);
+    for recorded in &mut table.files {
+        if recorded.may_be_written() {
+            if let Some(file) = open(&volumes, &mut resolver, recorded) {
+                sample(state, &file, recorded);
+            }
+            recorded.keep_journald_lookups();
             continue;
         }
-        seen.changed |= journal.written.contains(&seen.key);
-        let Some(file) = open(&volumes, &mut resolver, seen) else { continue };
-        let unused = look(recording, &file, seen);
-        let hidden = if seen.used().contains(0) {
-            let written_to = writable_segments(&file);
-            seen.kind = written_to.as_ref().map_or(seen.kind, |_| FileKind::Mapped);
-            written_to.unwrap_or_default().intersection(&unused)
-        } else if seen.sightings.is_empty() && !was_loaded(&seen.path) {
-            // Something brought these in and left no mark: it copied them, or streamed them.
-            unused
-        } else {
-            continue;
-        };
-        seen.note(&hidden, seen.opened_ms, seen.kind == FileKind::Mapped);
+        recorded.changed |= table.written.contains(&recorded.key);
+        let Some(file) = open(&volumes, &mut resolver, recorded) else { continue };
+        let unmarked = sample(state, &file, recorded);
+        if recorded.used().contains(Pages::ZERO) {
+            // The loader copies a program's writable segments, which leaves no mark on them.
+            if let Some(writable) = writable_segments(&file) {
+                recorded.kind = FileKind::Mapped;
+                let copied = writable.intersection(&unmarked);
+                recorded.add_uses(&copied, recorded.opened, Access::Mapped);
+            }
+        } else if recorded.uses.is_empty() && !was_loaded(&recorded.path) {
+            // It was not us who brought these in, so something copied or streamed them.
+            let is_mapped = recorded.kind == FileKind::Mapped;
+            let access = if is_mapped { Access::Mapped } else { Access::Referenced };
+            recorded.add_uses(&unmarked, recorded.opened, access);
+        }
     }
 }
 
-/// None if there is nothing to look at. A file that is no longer the same is marked as changed.
-fn open(volumes: &Volumes, resolver: &mut Resolver, seen: &mut SeenFile) -> Option<File> {
-    if seen.changed || seen.kind == FileKind::Directory {
+/// None if there is nothing to sample. A file that is no longer the same is marked as changed.
+fn open(volumes: &Volumes, resolver: &mut Resolver, recorded: &mut RecordedFile) -> Option<File> {
+    if recorded.changed || recorded.kind == FileKind::Directory {
         return None;
     }
-    let volume = volumes.holding(&seen.path)?;
-    match resolver.open(volume, &seen.path) {
-        Ok((file, status)) if seen.is_still(&status) => Some(file),
+    let volume = volumes.holding(&recorded.path)?;
+    match resolver.open(volume, &recorded.path) {
+        Ok((file, status)) if recorded.matches(&status) => Some(file),
         // If its file system has gone, what was seen of the file still holds.
         Err(Skip::Unreadable) => None,
         _ => {
-            seen.changed = volume.number == seen.key.0 || volume.kind == "btrfs";
+            // The same goes if its path now leads to another file system. On btrfs the device
+            // numbers cannot tell, since a file's differs from its mount's.
+            let (device, _) = recorded.key;
+            recorded.changed = volume.number == device || volume.kind == "btrfs";
             None
         }
     }
 }
 
-/// Notes newly used pages, and returns those that are in memory and unused.
-fn look(recording: &Recording, file: &File, seen: &mut SeenFile) -> PageSet {
-    let unknown = PageSet::from(0..seen.size_pages()).minus(&seen.used());
-    let sample = lock(&recording.probe).sample(file, &unknown).unwrap_or_default();
-    seen.note(&sample.mapped, seen.sampled_ms, true);
-    seen.note(&sample.referenced, seen.sampled_ms, false);
+/// Notes newly used pages, and returns those that are in memory with no mark of use.
+fn sample(state: &RecorderState, file: &File, recorded: &mut RecordedFile) -> PageSet {
+    let unknown = PageSet::from(PageRange::up_to(recorded.size())).minus(&recorded.used());
+    let sample = lock(&state.probe).sample(file, &unknown).unwrap_or_default();
+    recorded.add_uses(&sample.mapped, recorded.sampled, Access::Mapped);
+    recorded.add_uses(&sample.referenced, recorded.sampled, Access::Referenced);
     sample.unused
 }
 
-/// Only for a file whose first page is used anyway, since reading it marks it.
+/// None if it is no ELF file. Reading its first page marks that, so it must be used anyway.
 fn writable_segments(file: &File) -> Option<PageSet> {
     fadvise(file, 0, None, Advice::Random).ok()?;
-    let mut head = [0; PAGE_BYTES as usize];
+    let mut head = vec![0; to_usize(PAGE_SIZE.0)];
     let length = file.read_at(&mut head, 0).ok()?;
     Elf::parse(&head[..length]).map(|elf| elf.writable_pages())
 }

@@ -4,113 +4,134 @@ use crate::clock::Clock;
 use crate::history::Tick;
 use crate::host::Host;
 use crate::host::disk::{Counters, Meter};
-use crate::host::kernel::{pressure_us, reread};
+use crate::host::kernel::{pressure, reread};
 use crate::host::volume::Volumes;
+use crate::units::{Bytes, Millis};
 use rustix::fs::OFlags;
 use std::collections::HashMap;
 use std::fs::File;
+use std::time::Duration;
 
 /// Past this, every other tick is dropped. They hold totals, so only detail is lost.
 const MAX_TICKS: usize = 8192;
 
-pub struct Stalls<'a> {
+pub(crate) struct StallMeter<'a> {
     host: &'a Host,
     clock: &'a Clock,
-    processors: Option<File>,
-    pressure: Option<File>,
+    proc_stat: Option<File>,
+    io_pressure: Option<File>,
+    /// By name, each with its counters at the last tick.
     disks: HashMap<String, (Meter, Counters)>,
-    last: Reading,
+    last: CpuTimes,
 }
 
+/// The kernel's totals since it started, which on a long-running machine outgrow `Millis`.
 #[derive(Clone, Copy, Default)]
-struct Reading {
-    ms: u32,
-    busy_ms: u64,
-    iowait_ms: u64,
-    pressure_ms: Option<u64>,
+struct CpuTimes {
+    read_at: Millis,
+    busy: Duration,
+    iowait: Duration,
+    io_pressure: Option<Duration>,
 }
 
-impl<'a> Stalls<'a> {
-    pub fn new(host: &'a Host, clock: &'a Clock) -> Self {
+/// What the recorded disks did between two ticks.
+#[derive(Default)]
+struct DiskActivity {
+    read: Bytes,
+    /// Of the busiest one.
+    busy: Millis,
+    has_requests: bool,
+}
+
+impl<'a> StallMeter<'a> {
+    pub(crate) fn new(host: &'a Host, clock: &'a Clock) -> Self {
         let open = |path| host.kernel.proc.open(path, OFlags::RDONLY).ok();
-        let (processors, pressure) = (open("stat"), open("pressure/io"));
-        let mut stalls = Self {
+        let mut meter = Self {
             host,
             clock,
-            processors,
-            pressure,
+            proc_stat: open("stat"),
+            io_pressure: open("pressure/io"),
             disks: HashMap::new(),
-            last: Reading::default(),
+            last: CpuTimes::default(),
         };
-        // The time before the first reading is ours, and it went on loading the plan.
-        let ms = clock.with(|timeline| timeline.ticks.last().map_or(0, |tick| tick.ms));
-        stalls.last = Reading { ms, ..stalls.read() };
-        stalls
+        // The time until now went on loading the plan, so the first tick covers it too.
+        let read_at = clock.timeline().ticks.last().map_or(Millis::ZERO, |tick| tick.ms);
+        meter.last = CpuTimes { read_at, ..meter.cpu_times() };
+        meter
     }
 
     /// Adds a tick to the timeline, and says whether a recorded disk read anything since the last.
-    pub fn tick(&mut self, volumes: &Volumes) -> bool {
-        let now = self.read();
+    pub(crate) fn tick(&mut self, volumes: &Volumes) -> bool {
+        let now = self.cpu_times();
         let last = std::mem::replace(&mut self.last, now);
-        let (read_bytes, disk_ms, waiting) = self.disk_work(volumes);
-        let wall_ms = u64::from(now.ms - last.ms);
-        // With one processor's worth of work done, the boot was not standing still.
-        let still_ms = wall_ms.saturating_sub(now.busy_ms.saturating_sub(last.busy_ms));
-        let stalled_ms = match (self.clock.is_held(), waiting || read_bytes > 0 || disk_ms > 0) {
-            (true, _) => still_ms,
-            (false, true) => still_ms.min(now.iowait_ms.saturating_sub(last.iowait_ms)),
-            (false, false) => 0,
+        let disks = self.disk_activity(volumes);
+        let since = |now: Duration, last: Duration| Millis::from(now.saturating_sub(last));
+        let elapsed = now.read_at - last.read_at;
+        // While one CPU's worth of work was done, the boot was not standing still.
+        let idle = elapsed - since(now.busy, last.busy);
+        let stalled = if self.clock.is_held() {
+            idle
+        } else if disks.has_requests || disks.read > Bytes::ZERO || disks.busy > Millis::ZERO {
+            idle.min(since(now.iowait, last.iowait))
+        } else {
+            Millis::ZERO
         };
-        let pressure_ms = now.pressure_ms.zip(last.pressure_ms).map(|(a, b)| a.saturating_sub(b));
-        self.clock.with(|timeline| {
-            let before = timeline.ticks.last().copied().unwrap_or_default();
-            if timeline.ticks.len() >= MAX_TICKS {
-                timeline.ticks = timeline.ticks.iter().copied().step_by(2).collect();
-            }
-            timeline.ticks.push(Tick {
-                ms: now.ms,
-                stalled_ms: before.stalled_ms + stalled_ms as u32,
-                pressure_ms: pressure_ms.map(|ms| before.pressure_ms.unwrap_or(0) + ms as u32),
-                disk_busy_ms: before.disk_busy_ms + disk_ms.min(wall_ms) as u32,
-                read_bytes: before.read_bytes + read_bytes,
-            });
+        let pressure = now.io_pressure.zip(last.io_pressure).map(|(now, last)| since(now, last));
+
+        let ticks = &mut self.clock.timeline().ticks;
+        let before = ticks.last().copied().unwrap_or_default();
+        if ticks.len() >= MAX_TICKS {
+            *ticks = ticks.iter().copied().step_by(2).collect();
+        }
+        ticks.push(Tick {
+            ms: now.read_at,
+            stalled_ms: before.stalled_ms + stalled,
+            pressure_ms: pressure.map(|pressure| before.pressure_ms.unwrap_or_default() + pressure),
+            disk_busy_ms: before.disk_busy_ms + disks.busy.min(elapsed),
+            read_bytes: before.read_bytes + disks.read,
         });
-        read_bytes > 0
+        disks.read > Bytes::ZERO
     }
 
-    /// Bytes read, the busiest disk's busy time, and whether any request is under way.
-    fn disk_work(&mut self, volumes: &Volumes) -> (u64, u64, bool) {
-        for disk in volumes.iter().filter_map(|volume| Some(&volume.device.as_ref()?.disk)) {
-            if !self.disks.contains_key(&disk.name) {
-                let meter = disk.meter(&self.host.kernel);
-                let first = meter.and_then(|meter| meter.read().map(|first| (meter, first)));
-                self.disks.extend(first.map(|first| (disk.name.clone(), first)));
+    fn disk_activity(&mut self, volumes: &Volumes) -> DiskActivity {
+        for disk in volumes.iter().filter_map(|volume| volume.disk()) {
+            if !self.disks.contains_key(&disk.name)
+                && let Some(meter) = disk.meter(&self.host.kernel)
+                && let Some(first) = meter.read()
+            {
+                self.disks.insert(disk.name.clone(), (meter, first));
             }
         }
-        let (mut bytes, mut busy_ms, mut waiting) = (0, 0, self.disks.is_empty());
+        // With no disk to ask, as under an overlay, any I/O wait may be ours.
+        let mut activity =
+            DiskActivity { has_requests: self.disks.is_empty(), ..DiskActivity::default() };
         for (meter, last) in self.disks.values_mut() {
             let Some(now) = meter.read() else { continue };
-            bytes += now.bytes.saturating_sub(last.bytes);
-            busy_ms = busy_ms.max(now.busy_ms.saturating_sub(last.busy_ms));
-            waiting |= now.in_flight > 0;
+            activity.read += now.bytes - last.bytes;
+            activity.busy = activity.busy.max(now.busy - last.busy);
+            activity.has_requests |= now.in_flight > 0;
             *last = now;
         }
-        (bytes, busy_ms, waiting)
+        activity
     }
 
-    fn read(&self) -> Reading {
-        let table = self.processors.as_ref().and_then(reread).unwrap_or_default();
+    fn cpu_times(&self) -> CpuTimes {
+        let table = self.proc_stat.as_ref().and_then(reread).unwrap_or_default();
         let ms_per_tick = 1000 / rustix::param::clock_ticks_per_second().max(1);
         let fields = table.split_whitespace().skip(1).take(7).flat_map(str::parse::<u64>);
-        let times: Vec<u64> = fields.map(|ticks| ticks * ms_per_tick).collect();
-        let [user, nice, system, _idle, iowait_ms, irq, softirq] =
-            times.try_into().unwrap_or([0; 7]);
-        let pressure = self.pressure.as_ref().and_then(reread);
-        Reading {
-            ms: self.clock.now_ms(),
-            busy_ms: user + nice + system + irq + softirq,
-            iowait_ms,
-            pressure_ms: pressure.and_then(|table| pressure_us(&table, "some")).map(|us| us / 1000),
+        let times: Vec<_> =
+            fields.map(|ticks| Duration::from_millis(ticks * ms_per_tick)).collect();
+        let [user, nice, system, _idle, iowait, irq, softirq] =
+            times.try_into().unwrap_or_default();
+        let table = self.io_pressure.as_ref().and_then(reread);
+        // Cut to whole milliseconds here, so that the rests do not get lost at each tick.
+        let in_whole_ms =
+            |time: Duration| Duration::new(time.as_secs(), time.subsec_millis() * 1_000_000);
+        CpuTimes {
+            read_at: self.clock.now(),
+            busy: user + nice + system + irq + softirq,
+            iowait,
+            io_pressure: table.and_then(|table| pressure(&table, "some")).map(in_whole_ms),
         }
     }
 }

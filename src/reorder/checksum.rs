@@ -1,7 +1,8 @@
 //! BLAKE3 of files' contents, many at once, so that the disk can choose its order.
 
 use crate::host::Host;
-use crate::plan::pages::{PAGE_BYTES, PageSet, length, pieces};
+use crate::plan::pages::PageSet;
+use crate::units::{Pages, to_usize};
 use rustix::fs::OFlags;
 use std::fs::File;
 use std::io;
@@ -11,12 +12,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 const THREADS: usize = 16;
-const PAGES_PER_READ: u64 = 1024;
+const MAX_READ: Pages = Pages(1024);
 /// Enough for direct reads on any file system that the kernel mounts.
 const ALIGNMENT: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Source {
+pub(crate) enum ReadFrom {
     /// What programs see.
     Cache,
     /// Past the cache, which cannot be emptied of pages that are mapped.
@@ -24,19 +25,21 @@ pub enum Source {
 }
 
 /// A digest of these pages of each file, in the same order.
-pub fn of_each(
+pub(crate) fn of_each(
     host: &Host,
     files: &[(&File, &PageSet)],
-    source: Source,
+    source: ReadFrom,
 ) -> Vec<io::Result<blake3::Hash>> {
     let next = AtomicUsize::new(0);
     let work = || {
-        let mut buffer = vec![0; (PAGES_PER_READ * PAGE_BYTES) as usize + ALIGNMENT];
+        let mut buffer = vec![0; to_usize(MAX_READ.bytes().0) + ALIGNMENT];
         let aligned = buffer.as_ptr().align_offset(ALIGNMENT);
-        let claim = || Some(next.fetch_add(1, Relaxed)).filter(|&at| at < files.len());
-        let digests = std::iter::from_fn(claim)
-            .map(|at| (at, digest(host, files[at], source, &mut buffer[aligned..])));
-        digests.collect::<Vec<_>>()
+        let mut digests = Vec::new();
+        loop {
+            let index = next.fetch_add(1, Relaxed);
+            let Some(&file) = files.get(index) else { return digests };
+            digests.push((index, digest(host, file, source, &mut buffer[aligned..])));
+        }
     };
     let mut digests: Vec<_> = thread::scope(|scope| {
         let helpers: Vec<_> = (1..THREADS.min(files.len())).map(|_| scope.spawn(work)).collect();
@@ -47,24 +50,24 @@ pub fn of_each(
             .chain(own)
             .collect()
     });
-    digests.sort_by_key(|(at, _)| *at);
+    digests.sort_by_key(|(index, _)| *index);
     digests.into_iter().map(|(_, digest)| digest).collect()
 }
 
 fn digest(
     host: &Host,
     (file, pages): (&File, &PageSet),
-    source: Source,
+    source: ReadFrom,
     buffer: &mut [u8],
 ) -> io::Result<blake3::Hash> {
-    let direct = if source == Source::Disk { OFlags::DIRECT } else { OFlags::empty() };
+    let direct = if source == ReadFrom::Disk { OFlags::DIRECT } else { OFlags::empty() };
     let file = host.kernel.reopen_as(file.as_fd(), OFlags::RDONLY | direct)?;
     // One large read then becomes a full queue of requests, not one readahead after another.
     rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
     let mut hasher = blake3::Hasher::new();
-    for part in pages.runs().flat_map(|run| pieces(run, PAGES_PER_READ)) {
-        let buffer = &mut buffer[..(length(&part) * PAGE_BYTES) as usize];
-        let read = file.read_at(buffer, part.start * PAGE_BYTES)?;
+    for part in pages.ranges().flat_map(|range| range.chunks(MAX_READ)) {
+        let buffer = &mut buffer[..to_usize(part.bytes().0)];
+        let read = file.read_at(buffer, part.start.bytes().0)?;
         hasher.update(&buffer[..read]);
     }
     Ok(hasher.finalize())

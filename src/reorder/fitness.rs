@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{OFlags, StatVfsMountFlags, fstatvfs};
 use std::sync::Arc;
 
-pub fn check(host: &Host, volume: &Arc<Volume>) -> Result<()> {
+pub(crate) fn check(host: &Host, volume: &Arc<Volume>) -> Result<()> {
     match volume.kind.as_str() {
         "ext4" => {}
         "xfs" => bail!(

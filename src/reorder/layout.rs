@@ -1,9 +1,11 @@
-//! Which pages to lay side by side, in what order, and what that is worth.
+//! Which pages to lay side by side, in what order, and what that is worth. No system calls.
 
-use crate::plan::cost::{MERGED_PAGES, Model};
-use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length};
+use crate::plan::cost::{MAX_MERGED, Model};
+use crate::plan::pages::PageSet;
+use crate::plan::span::Span;
 use crate::store::envelope::Format;
 use crate::store::kinds::{self, StoredKind};
+use crate::units::{DiskAddr, Millis, PageRange, Pages};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -17,43 +19,43 @@ const MIN_REDO_SHARE: f64 = 0.25;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Regions(pub BTreeMap<u64, PageSet>);
 
-/// Planned pages of one file that lie together on the disk.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Piece {
+/// Planned pages of one file that lie together on the disk, and their first use since the start.
+pub(crate) type Piece = Span<Millis, PieceInfo>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct PieceInfo {
     pub file: usize,
-    pub pages: Pages,
-    pub address: u64,
+    pub address: DiskAddr,
     /// The boot's plan is 0, and the applications' follow.
     pub plan: usize,
-    pub due_ms: u64,
     pub is_movable: bool,
 }
 
+/// What it costs to read some pieces.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Estimate {
+pub(crate) struct Estimate {
     pub jumps: u64,
     pub seconds: f64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Proposal {
+pub(crate) struct Proposal {
     /// Indices of the pieces to move, in their new order.
     pub moves: Vec<usize>,
-    pub pages: u64,
+    pub pages: Pages,
     pub now: Estimate,
     pub after: Estimate,
 }
 
 impl Piece {
-    pub fn device_pages(&self) -> Pages {
-        let first = self.address / PAGE_BYTES;
-        first..first + length(&self.pages)
+    pub(crate) fn device_pages(&self) -> PageRange {
+        PageRange::with_len(self.info.address.offset().pages_floor(), self.pages.len())
     }
 }
 
 impl Proposal {
     /// Moves what is not in a region yet. If that gains too little and `may_redo`, tries moving all.
-    pub fn new(pieces: &[Piece], region: &PageSet, model: &Model, may_redo: bool) -> Self {
+    pub(crate) fn new(pieces: &[Piece], region: &PageSet, model: &Model, may_redo: bool) -> Self {
         let is_outside = |piece: &Piece| region.gaps(piece.device_pages()).next().is_some();
         let rest = Self::moving(pieces, is_outside, model);
         let all = Self::moving(pieces, |_| true, model);
@@ -62,40 +64,48 @@ impl Proposal {
 
     fn moving(pieces: &[Piece], is_wanted: impl Fn(&Piece) -> bool, model: &Model) -> Self {
         let mut moves: Vec<usize> = (0..pieces.len()).collect();
-        moves.retain(|&at| pieces[at].is_movable && is_wanted(&pieces[at]));
-        moves.sort_by_key(|&at| {
-            let Piece { plan, due_ms, file, ref pages, .. } = pieces[at];
-            (plan, due_ms, file, pages.start)
+        moves.retain(|&index| pieces[index].info.is_movable && is_wanted(&pieces[index]));
+        moves.sort_by_key(|&index| {
+            let Span { pages, time, info } = pieces[index];
+            (info.plan, time, info.file, pages.start)
         });
-        let pages = moves.iter().map(|&at| length(&pieces[at].pages)).sum();
+        let pages = moves.iter().map(|&index| pieces[index].pages.len()).sum();
         let now = estimate(pieces.to_vec(), model);
-        let beyond = pieces.iter().map(|piece| piece.device_pages().end).max().unwrap_or(0);
-        Self { moves, pages, now, after: now }.landing(
-            pieces,
-            |slot| (beyond + slot) * PAGE_BYTES,
-            model,
-        )
+        // Until space is reserved, the new region is taken to lie in one piece behind the rest.
+        let end = pieces.iter().map(|piece| piece.device_pages().end).max().unwrap_or_default();
+        let address_of = |slot: Pages| DiskAddr::default() + (end + slot).bytes();
+        Self { moves, pages, now, after: now }.placed_at(pieces, address_of, model)
     }
 
-    /// Each move with its first page in the new region.
-    pub fn slots<'a>(&'a self, pieces: &'a [Piece]) -> impl Iterator<Item = (usize, u64)> + 'a {
-        self.moves.iter().scan(0, |next, &at| {
-            Some((at, std::mem::replace(next, *next + length(&pieces[at].pages))))
-        })
+    /// Each move's piece, with its first page in the new region.
+    pub(crate) fn slots(&self, pieces: &[Piece]) -> Vec<(usize, Pages)> {
+        let (mut slots, mut next) = (Vec::new(), Pages::ZERO);
+        for &index in &self.moves {
+            slots.push((index, next));
+            next += pieces[index].pages.len();
+        }
+        slots
     }
 
     /// The same moves, judged by where the new region's pages really lie.
-    pub fn landing(self, pieces: &[Piece], address_of: impl Fn(u64) -> u64, model: &Model) -> Self {
+    pub(crate) fn placed_at(
+        self,
+        pieces: &[Piece],
+        address_of: impl Fn(Pages) -> DiskAddr,
+        model: &Model,
+    ) -> Self {
         let mut moved = pieces.to_vec();
-        self.slots(pieces).for_each(|(at, slot)| moved[at].address = address_of(slot));
+        for (index, slot) in self.slots(pieces) {
+            moved[index].info.address = address_of(slot);
+        }
         Self { after: estimate(moved, model), ..self }
     }
 
-    pub fn gain_s(&self) -> f64 {
+    pub(crate) fn gain_s(&self) -> f64 {
         self.now.seconds - self.after.seconds
     }
 
-    pub fn is_worthwhile(&self) -> bool {
+    pub(crate) fn is_worthwhile(&self) -> bool {
         self.gains(MIN_GAIN_SHARE)
     }
 
@@ -105,20 +115,20 @@ impl Proposal {
 }
 
 /// One sweep over each plan's pieces.
-pub fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
-    pieces.sort_by_key(|piece| (piece.plan, piece.address));
+pub(crate) fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
+    pieces.sort_by_key(|piece| (piece.info.plan, piece.info.address));
     let mut total = Estimate::default();
-    for plan in pieces.chunk_by(|a, b| a.plan == b.plan) {
-        let mut head = None;
-        for run in plan.iter().map(Piece::device_pages).collect::<PageSet>().runs() {
-            total.jumps += u64::from(head.is_some());
-            let gap = head.replace(run.end).map(|head| (run.start - head) * PAGE_BYTES);
-            total.seconds += model.read_s(gap, length(&run));
-            total.seconds += if model.seeks() {
-                0.0
-            } else {
-                (length(&run) / MERGED_PAGES) as f64 * model.request_s
-            };
+    for plan in pieces.chunk_by(|a, b| a.info.plan == b.info.plan) {
+        let mut head: Option<Pages> = None;
+        for range in plan.iter().map(Piece::device_pages).collect::<PageSet>().ranges() {
+            let gap = head.map(|head| (range.start - head).bytes());
+            head = Some(range.end);
+            total.jumps += u64::from(gap.is_some());
+            total.seconds += model.read_s(gap, range.len());
+            if !model.seeks() {
+                // A long range is still cut into requests, and each has its price.
+                total.seconds += (range.len().0 / MAX_MERGED.0) as f64 * model.request_s;
+            }
         }
     }
     total

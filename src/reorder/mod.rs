@@ -11,24 +11,27 @@ mod survey;
 mod writable;
 
 use crate::boot::runtime::is_recording;
+use crate::host::Host;
 use crate::host::lookup::Resolver;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::Plan;
-use crate::plan::pages::{PAGE_BYTES, PageSet};
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::reorder::layout::{Estimate, Proposal, Regions, estimate};
 use crate::replay::strategy;
 use crate::session::{Setup, publish};
 use crate::store::{self, REGIONS, Workload, Writer};
+use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
+use layout::{Estimate, Piece, Proposal, Regions, estimate};
 use mover::Mover;
+pub(crate) use mover::OnProgress;
 use std::sync::Arc;
 use std::time::Instant;
 use survey::Survey;
-pub use writable::Reason;
+pub(crate) use writable::Unmovable;
 
 #[derive(Clone, Copy)]
-pub struct Options {
+pub(crate) struct ReorderOptions {
     pub dry_run: bool,
     pub force: bool,
     /// No new batch of files is begun after this.
@@ -36,33 +39,30 @@ pub struct Options {
 }
 
 /// What happened on one file system.
-pub struct Account {
+pub(crate) struct VolumeResult {
     pub mount_point: FilePath,
     pub now: Estimate,
-    /// Expected, or after a move, as found.
+    /// What a move would give, or what it gave.
     pub after: Estimate,
-    pub bytes_to_move: u64,
+    pub bytes_to_move: Bytes,
     pub is_worthwhile: bool,
-    pub moved_bytes: u64,
-    pub left: Vec<(FilePath, Reason)>,
+    pub moved_bytes: Bytes,
+    pub left: Vec<(FilePath, Unmovable)>,
 }
 
-/// Told the bytes moved so far and in all.
-pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
-
 /// One result for each file system that holds planned pages. An error there says why it is unfit.
-pub fn reorder(
+pub(crate) fn reorder(
     setup: &Setup,
-    options: Options,
-    progress: Progress,
-) -> Result<Vec<Result<Account>>> {
+    options: ReorderOptions,
+    progress: OnProgress,
+) -> Result<Vec<Result<VolumeResult>>> {
     let host = &setup.host;
     ensure!(
         options.dry_run || !is_recording(&setup.runtime_dir),
         "a boot is being recorded, and would learn our reads: wait, or run `bootprefetch finish`"
     );
     let volumes = Volumes::scan(host)?;
-    let plans = plans(setup)?;
+    let plans = load_plans(host)?;
     let mut results = Vec::new();
     for volume in planned_volumes(&volumes, &plans) {
         let fit = fitness::check(host, volume);
@@ -76,7 +76,7 @@ pub fn reorder(
 }
 
 /// The boot's first, then the applications', the most launched first.
-fn plans(Setup { host, .. }: &Setup) -> Result<Vec<(Workload, Plan)>> {
+fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
     let mut apps = crate::apps::load(&host.root)?.apps;
     apps.sort_by_key(|app| std::cmp::Reverse(app.launches));
     let apps = apps.into_iter().map(|app| Workload::App(app.name));
@@ -85,7 +85,9 @@ fn plans(Setup { host, .. }: &Setup) -> Result<Vec<(Workload, Plan)>> {
         commands.filter_map(|name| Some(Workload::Command(name.strip_suffix(".plan")?.into())));
     let mut plans = Vec::new();
     for workload in [Workload::Boot].into_iter().chain(apps).chain(commands) {
-        plans.extend(store::load_plan(&host.root, &workload)?.map(|(plan, _)| (workload, plan)));
+        if let Some((plan, _)) = store::load_plan(&host.root, &workload)? {
+            plans.push((workload, plan));
+        }
     }
     let place = host.root.outside(&Workload::Boot.plan());
     ensure!(
@@ -112,45 +114,47 @@ fn reorder_volume(
     volumes: &Volumes,
     volume: &Arc<Volume>,
     plans: &[(Workload, Plan)],
-    options: Options,
-    progress: Progress,
-) -> Result<Account> {
+    options: ReorderOptions,
+    progress: OnProgress,
+) -> Result<VolumeResult> {
     let host = &setup.host;
-    let writer = (!options.dry_run).then(|| Writer::lock(&host.root)).transpose()?;
+    let writer = if options.dry_run { None } else { Some(Writer::lock(&host.root)?) };
     let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
-    let file_system = Resolver::new(host).enter(volume)?.file_system()?;
+    let file_system = Resolver::new(host).file_system(volume)?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
     let region = regions.0.entry(file_system).or_default();
     let survey = Survey::of(setup, volumes, volume, &model, plans);
     // Under a time limit, moving everything again might never be finished.
     let proposal = Proposal::new(&survey.pieces, region, &model, options.deadline.is_none());
-    let mut account = Account {
+    let mut result = VolumeResult {
         mount_point: volume.point.clone(),
         now: proposal.now,
         after: proposal.after,
-        bytes_to_move: proposal.pages * PAGE_BYTES,
+        bytes_to_move: proposal.pages.bytes(),
         is_worthwhile: proposal.is_worthwhile(),
-        moved_bytes: 0,
+        moved_bytes: Bytes::ZERO,
         left: survey.left.clone(),
     };
-    let is_wanted = proposal.pages > 0 && (account.is_worthwhile || options.force);
-    let Some(writer) = writer.filter(|_| is_wanted) else { return Ok(account) };
+    let Some(writer) = writer else { return Ok(result) };
+    if proposal.moves.is_empty() || !(result.is_worthwhile || options.force) {
+        return Ok(result);
+    }
 
-    let mut mover = Mover::new(host, volume, account.bytes_to_move)?;
-    let proposal = proposal.landing(&survey.pieces, |slot| mover.address_of(slot), &model);
+    let mut mover = Mover::new(host, volume, result.bytes_to_move)?;
+    let proposal = proposal.placed_at(&survey.pieces, |slot| mover.address_of(slot), &model);
     ensure!(
         proposal.is_worthwhile() || options.force,
         "the free space on {} is in too many pieces to gain anything: free some more",
         volume.point
     );
-    // What an earlier region no longer holds of ours may be anyone's by now.
-    let planned: PageSet = survey.pieces.iter().map(|piece| piece.device_pages()).collect();
+    // Blocks of an earlier region that hold no planned page may belong to any file by now.
+    let planned: PageSet = survey.pieces.iter().map(Piece::device_pages).collect();
     *region = region.intersection(&planned).union(&mover.device_pages());
-    // Before the move, so that one that is killed is carried on and not begun again.
+    // Saved before the move, so that the next run continues one that was killed.
     writer.save(REGIONS, &regions)?;
     let moved = mover.run(&survey, &proposal, options.deadline, progress);
-    account.moved_bytes = mover.moved_pages * PAGE_BYTES;
-    account.left.append(&mut mover.left);
+    result.moved_bytes = mover.moved.bytes();
+    result.left.append(&mut mover.left);
     drop(mover);
     for (workload, _) in plans {
         publish::relocate(
@@ -160,6 +164,6 @@ fn reorder_volume(
         )?;
     }
     moved?;
-    account.after = estimate(Survey::of(setup, volumes, volume, &model, plans).pieces, &model);
-    Ok(account)
+    result.after = estimate(Survey::of(setup, volumes, volume, &model, plans).pieces, &model);
+    Ok(result)
 }

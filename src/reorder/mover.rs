@@ -1,18 +1,17 @@
 //! Moves pages into a donor's blocks, a batch of files at a time, and checks each batch.
 
-use super::Progress;
-use super::checksum::{self, Source};
-use super::survey::{Found, Survey};
-use super::writable::{self, Reason};
+use super::checksum::{self, ReadFrom};
+use super::layout::Proposal;
+use super::survey::{Survey, SurveyedFile, machine_aligned};
+use super::writable::{self, Unmovable};
 use crate::host::Host;
 use crate::host::lookup::Resolver;
 use crate::host::volume::Volume;
-use crate::plan::pages::{PAGE_BYTES, PageSet, Pages, length, pages_in};
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::{Placement, Stamp};
-use crate::reorder::layout::Proposal;
-use crate::sys::mapping::plan_pages_per_page;
+use crate::plan::placement::{Placement, Stamp};
 use crate::sys::{exchange, fiemap};
+use crate::units::{Bytes, DiskAddr, PageRange, Pages};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{FallocateFlags, Mode, OFlags, fallocate, fstatvfs, openat, syncfs};
 use std::collections::BTreeMap;
@@ -22,122 +21,110 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-const BATCH_FILES: usize = 192;
-const BATCH_PAGES: u64 = (96 << 20) / PAGE_BYTES;
+const MAX_BATCH_FILES: usize = 192;
+const MAX_BATCH_SIZE: Bytes = Bytes::mib(96);
 /// Of a larger file, such as a disk image, only the moved pages are checked.
-const LARGEST_CHECKED_WHOLE: u64 = 256 << 20;
+const MAX_CHECKED_WHOLE: Bytes = Bytes::mib(256);
 /// Left free for extent trees, and for whoever else writes meanwhile.
-const SPARE_BYTES: u64 = 16 << 20;
+const MIN_FREE_SPACE: Bytes = Bytes::mib(16);
 /// File times are this coarse at most, so a write after this wait is sure to change them.
 const CLOCK_TICK: Duration = Duration::from_millis(12);
 
-pub struct Mover<'a> {
+/// Is told the bytes moved so far, and those to move in all.
+pub(crate) type OnProgress<'a> = &'a mut dyn FnMut(Bytes, Bytes);
+
+pub(crate) struct Mover<'a> {
     host: &'a Host,
     /// It has no name, so its blocks are freed however we end.
     donor: File,
     placement: Placement,
-    block_bytes: u64,
-    pub moved_pages: u64,
-    pub left: Vec<(FilePath, Reason)>,
+    block_size: Bytes,
+    pub moved: Pages,
+    pub left: Vec<(FilePath, Unmovable)>,
 }
 
 /// One file's share of the proposal.
-struct Task<'a> {
-    found: &'a Found,
-    moves: Vec<(Pages, u64)>,
+struct FileMove<'a> {
+    found: &'a SurveyedFile,
+    /// Each range with its first page in the donor.
+    moves: Vec<(PageRange, Pages)>,
+    /// The pages whose contents are compared before and after.
     checked: PageSet,
-    address: u64,
+    address: DiskAddr,
 }
 
 impl<'a> Mover<'a> {
-    pub fn new(host: &'a Host, volume: &Arc<Volume>, bytes: u64) -> Result<Self> {
+    pub(crate) fn new(host: &'a Host, volume: &Arc<Volume>, bytes: Bytes) -> Result<Self> {
         let entered = Resolver::new(host).enter(volume)?;
         let (space, point) = (fstatvfs(entered.top())?, &volume.point);
-        let (free, needed) = (space.f_bavail * space.f_frsize, bytes + SPARE_BYTES);
+        let block_size = Bytes(space.f_frsize);
+        let (free, needed) = (block_size * space.f_bavail, bytes + MIN_FREE_SPACE);
         ensure!(
             free >= needed,
             "{point} is too full: the move needs {} MiB of free space for a while, and there are {}",
-            needed.div_ceil(1 << 20),
-            free >> 20
+            needed.as_mib(),
+            free.0 >> 20
         );
         let reserve = || {
             let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
             let donor = File::from(openat(entered.top(), ".", flags, Mode::RUSR | Mode::WUSR)?);
-            fallocate(&donor, FallocateFlags::empty(), 0, bytes)?;
-            let extents = fiemap::extents(donor.as_fd(), 0..pages_in(bytes))?;
+            fallocate(&donor, FallocateFlags::empty(), 0, bytes.0)?;
+            let extents = fiemap::extents(donor.as_fd(), PageRange::up_to(bytes.pages_ceil()))?;
             std::io::Result::Ok((donor, Placement { stamp: Stamp::default(), extents }))
         };
         let (donor, placement) =
             reserve().with_context(|| format!("cannot reserve space on {point}"))?;
-        Ok(Self {
-            host,
-            donor,
-            placement,
-            block_bytes: space.f_frsize,
-            moved_pages: 0,
-            left: Vec::new(),
-        })
+        Ok(Self { host, donor, placement, block_size, moved: Pages::ZERO, left: Vec::new() })
     }
 
-    pub fn address_of(&self, slot: u64) -> u64 {
-        self.placement.locate(slot).0.unwrap_or(0)
+    pub(crate) fn address_of(&self, slot: Pages) -> DiskAddr {
+        self.placement.address_of(slot).unwrap_or_default()
     }
 
-    pub fn device_pages(&self) -> PageSet {
-        let runs = self.placement.extents.iter().map(|extent| {
-            extent.address / PAGE_BYTES..pages_in(extent.address) + length(&extent.pages)
-        });
-        runs.collect()
+    pub(crate) fn device_pages(&self) -> PageSet {
+        let extents = self.placement.extents.iter();
+        extents.filter_map(|extent| extent.address.pages(extent.pages.bytes())).collect()
     }
 
-    pub fn run(
+    pub(crate) fn run(
         &mut self,
         survey: &Survey,
         proposal: &Proposal,
         deadline: Option<Instant>,
-        progress: Progress,
+        progress: OnProgress,
     ) -> Result<()> {
-        let mut tasks = tasks(survey, proposal);
+        let mut tasks = moves_by_file(survey, proposal);
         // In disk order, so that the first reading of each batch is one sweep.
         tasks.sort_by_key(|task| task.address);
-        let (mut rest, mut done) = (&tasks[..], 0);
+        let (mut rest, mut done) = (&tasks[..], Bytes::ZERO);
         while !rest.is_empty() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
-            progress(done * PAGE_BYTES, proposal.pages * PAGE_BYTES);
-            let mut pages = 0;
-            let fits = |task: &&Task| {
-                let had_room = pages < BATCH_PAGES;
-                pages += task.checked.count();
-                had_room
-            };
+            progress(done, proposal.pages.bytes());
             let batch;
-            (batch, rest) = rest.split_at(rest.iter().take(BATCH_FILES).take_while(fits).count());
+            (batch, rest) = rest.split_at(batch_len(rest));
             self.move_batch(batch)?;
-            done += batch
-                .iter()
-                .flat_map(|task| &task.moves)
-                .map(|(pages, _)| length(pages))
-                .sum::<u64>();
+            done += batch.iter().flat_map(|task| &task.moves).map(|(pages, _)| pages.bytes()).sum();
         }
-        progress(done * PAGE_BYTES, proposal.pages * PAGE_BYTES);
-        self.left.extend(rest.iter().map(|task| (task.found.path.clone(), Reason::OutOfTime)));
+        progress(done, proposal.pages.bytes());
+        self.left.extend(rest.iter().map(|task| (task.found.path.clone(), Unmovable::OutOfTime)));
         Ok(())
     }
 
-    fn move_batch(&mut self, tasks: &[Task]) -> Result<()> {
+    fn move_batch(&mut self, tasks: &[FileMove]) -> Result<()> {
         let mut batch = Vec::new();
         for task in tasks {
-            let Found { path, volume, status, .. } = task.found;
-            let opened = Resolver::new(self.host).open(volume, path).ok();
-            match opened.filter(|(_, now)| now.stamp == status.stamp) {
-                Some((file, _)) => batch.push((task, changed_at(&file), file)),
-                None => self.left.push((path.clone(), Reason::Changing)),
+            let SurveyedFile { path, volume, status, .. } = task.found;
+            match Resolver::new(self.host).open(volume, path) {
+                Ok((file, now)) if now.stamp == status.stamp => {
+                    batch.push((task, changed_at(&file), file));
+                }
+                _ => self.left.push((path.clone(), Unmovable::Changing)),
             }
         }
         let files: Vec<_> = batch.iter().map(|(task, _, file)| (file, &task.checked)).collect();
-        // A mapping that has dirtied a page changes no time again until that page has been written.
+        // A write through a mapping updates the file's times only if the page was clean.
         syncfs(&self.donor)?;
         std::thread::sleep(CLOCK_TICK);
-        let before = checksum::of_each(self.host, &files, Source::Cache);
+        let before = checksum::of_each(self.host, &files, ReadFrom::Cache);
         let before = before.into_iter().zip(&batch).map(|(digest, (task, ..))| {
             digest.with_context(|| format!("stopped, because {} cannot be read", task.found.path))
         });
@@ -146,7 +133,7 @@ impl<'a> Mover<'a> {
             self.move_file(task, file)?;
         }
         syncfs(&self.donor).context("stopped, because the moved pages cannot be written")?;
-        let after = checksum::of_each(self.host, &files, Source::Disk);
+        let after = checksum::of_each(self.host, &files, ReadFrom::Disk);
         for (((task, changed, file), before), after) in batch.iter().zip(before).zip(after) {
             let path = &task.found.path;
             let after =
@@ -160,7 +147,7 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    fn move_file(&mut self, task: &Task, file: &File) -> Result<()> {
+    fn move_file(&mut self, task: &FileMove, file: &File) -> Result<()> {
         let path = &task.found.path;
         let writable = match writable::open(self.host, file, path) {
             Ok(writable) => writable,
@@ -169,23 +156,23 @@ impl<'a> Mover<'a> {
                 return Ok(());
             }
         };
-        for (pages, slot) in &task.moves {
+        for &(pages, slot) in &task.moves {
             let moved = exchange::move_pages(
                 writable.file.as_fd(),
                 pages,
                 self.donor.as_fd(),
-                *slot,
-                self.block_bytes,
+                slot,
+                self.block_size,
             );
             let reason = match moved.as_ref().map_err(std::io::Error::raw_os_error) {
                 Ok(()) => {
-                    self.moved_pages += length(pages);
+                    self.moved += pages.len();
                     continue;
                 }
                 Err(Some(libc::EBUSY | libc::EINVAL | libc::ENODATA | libc::ESTALE)) => {
-                    Reason::Changing
+                    Unmovable::Changing
                 }
-                Err(Some(libc::EOPNOTSUPP | libc::EPERM | libc::ETXTBSY)) => Reason::Unsupported,
+                Err(Some(libc::EOPNOTSUPP | libc::EPERM | libc::ETXTBSY)) => Unmovable::Unsupported,
                 Err(_) => {
                     return moved
                         .with_context(|| format!("stopped, because {path} cannot be moved"));
@@ -198,25 +185,34 @@ impl<'a> Mover<'a> {
     }
 }
 
-fn tasks<'a>(survey: &'a Survey, proposal: &Proposal) -> Vec<Task<'a>> {
+fn moves_by_file<'a>(survey: &'a Survey, proposal: &Proposal) -> Vec<FileMove<'a>> {
     let mut by_file: BTreeMap<usize, Vec<_>> = BTreeMap::new();
-    for (piece, slot) in proposal.slots(&survey.pieces).map(|(at, slot)| (&survey.pieces[at], slot))
-    {
-        by_file.entry(piece.file).or_default().push((piece, slot));
+    for (index, slot) in proposal.slots(&survey.pieces) {
+        let piece = &survey.pieces[index];
+        by_file.entry(piece.info.file).or_default().push((piece, slot));
     }
     let tasks = by_file.into_iter().map(|(file, pieces)| {
-        let moves: Vec<_> =
-            pieces.iter().map(|(piece, slot)| (piece.pages.clone(), *slot)).collect();
+        let moves: Vec<_> = pieces.iter().map(|(piece, slot)| (piece.pages, *slot)).collect();
         let found = &survey.files[file];
-        let checked = match found.status.stamp.size {
-            size @ ..=LARGEST_CHECKED_WHOLE => {
-                (0..pages_in(size).next_multiple_of(plan_pages_per_page())).into()
-            }
-            _ => moves.iter().map(|(pages, _)| pages.clone()).collect(),
+        let size = found.status.stamp.size;
+        let checked = if size <= MAX_CHECKED_WHOLE {
+            machine_aligned(PageRange::up_to(size.pages_ceil())).into()
+        } else {
+            moves.iter().map(|(pages, _)| *pages).collect()
         };
-        Task { found, moves, checked, address: pieces[0].0.address }
+        FileMove { found, moves, checked, address: pieces[0].0.info.address }
     });
     tasks.collect()
+}
+
+/// How many of `tasks` make the next batch: at least one, however large its file is.
+fn batch_len(tasks: &[FileMove]) -> usize {
+    let (mut count, mut size) = (0, Bytes::ZERO);
+    while count < tasks.len().min(MAX_BATCH_FILES) && size < MAX_BATCH_SIZE {
+        size += tasks[count].checked.bytes();
+        count += 1;
+    }
+    count
 }
 
 fn changed_at(file: &File) -> Option<(i64, i64)> {

@@ -1,34 +1,38 @@
 //! Where the plans' pages lie on one file system today.
 
-use super::writable::{self, Reason};
+use super::layout::{Piece, PieceInfo};
+use super::writable::{self, Unmovable};
 use crate::host::Host;
-use crate::host::lookup::{FileKey, Resolver, Status};
+use crate::host::lookup::Resolver;
+use crate::host::status::{FileKey, Status};
 use crate::host::volume::{Volume, Volumes};
+use crate::logging::OrLog;
 use crate::plan::cost::Model;
-use crate::plan::pages::{PageSet, pages_in};
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::{Placement, Plan, PlannedFile, journald};
-use crate::reorder::layout::Piece;
+use crate::plan::{PhaseStarts, Plan, PlannedFile};
 use crate::session::Setup;
 use crate::store::Workload;
 use crate::sys::fiemap;
-use crate::sys::mapping::plan_pages_per_page;
+use crate::sys::mapping::machine_page;
+use crate::units::{PageRange, Pages};
 use std::collections::HashMap;
+use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 #[derive(Default)]
-pub struct Survey {
-    pub files: Vec<Found>,
+pub(crate) struct Survey {
+    pub files: Vec<SurveyedFile>,
     pub pieces: Vec<Piece>,
-    pub left: Vec<(FilePath, Reason)>,
+    pub left: Vec<(FilePath, Unmovable)>,
     /// Hard links and other plans lead to the same file.
-    known: HashMap<FileKey, usize>,
+    indices: HashMap<FileKey, usize>,
     /// The gaps that replay reads across move too, or later work would no longer find them loaded.
-    bridge_pages: u64,
+    max_gap: Pages,
 }
 
-pub struct Found {
+pub(crate) struct SurveyedFile {
     pub path: FilePath,
     pub volume: Arc<Volume>,
     pub status: Status,
@@ -38,26 +42,27 @@ pub struct Found {
 }
 
 impl Survey {
-    pub fn of(
+    pub(crate) fn of(
         setup: &Setup,
         volumes: &Volumes,
-        on: &Volume,
+        file_system: &Volume,
         model: &Model,
         plans: &[(Workload, Plan)],
     ) -> Self {
-        let mut survey = Self { bridge_pages: model.bridge_pages(), ..Self::default() };
+        let mut survey = Self { max_gap: model.max_gap(), ..Self::default() };
         for (rank, (_, plan)) in plans.iter().enumerate() {
             let phase_starts = plan.phase_starts();
-            let mut files: Vec<_> =
-                plan.files.iter().filter(|file| !file.spans.is_empty()).collect();
+            let mut files: Vec<_> = plan.files.iter().collect();
             files.retain(|file| {
-                !journald::is_active(&file.path) && !setup.settings.excludes(&file.path)
+                !file.spans.is_empty() && file.is_listed() && !setup.settings.excludes(&file.path)
             });
             files.sort_by_key(|file| file.opened);
             for file in files {
-                let volume = volumes.holding(&file.path).filter(|at| at.number == on.number);
-                volume
-                    .and_then(|volume| survey.add(&setup.host, volume, file, rank, &phase_starts));
+                if let Some(volume) = volumes.holding(&file.path)
+                    && volume.number == file_system.number
+                {
+                    survey.add(&setup.host, volume, file, rank, &phase_starts);
+                }
             }
         }
         survey
@@ -69,49 +74,57 @@ impl Survey {
         volume: &Arc<Volume>,
         planned: &PlannedFile,
         plan: usize,
-        phase_starts: &[u64],
-    ) -> Option<()> {
-        let (opened, status) = Resolver::new(host).open(volume, &planned.path).ok()?;
-        let file = *self.known.entry(status.key()).or_insert_with(|| {
-            let (path, refusal) =
-                (planned.path.clone(), writable::check(&opened, &planned.path).err());
-            self.left.extend(refusal.map(|reason| (path.clone(), reason)));
-            let (volume, is_movable) = (volume.clone(), refusal.is_none());
-            self.files.push(Found {
-                path,
-                volume,
-                status,
-                is_movable,
-                claimed: PageSet::default(),
-            });
-            self.files.len() - 1
-        });
-        let found = &mut self.files[file];
-        // The kernel moves whole pages of the machine's own size.
-        let whole = plan_pages_per_page();
-        let used = planned.pages().minus(&planned.withheld).bridged(self.bridge_pages);
-        let used: PageSet = used
-            .runs()
-            .map(|run| run.start / whole * whole..run.end.next_multiple_of(whole))
-            .collect();
-        let wanted = used.minus(&found.claimed);
-        found.claimed = found.claimed.union(&wanted);
-        let all = 0..pages_in(status.stamp.size).next_multiple_of(whole);
-        let extents = fiemap::extents(opened.as_fd(), all).ok()?;
-        let placement = Placement { stamp: status.stamp, extents };
-        for pages in placement.extents.iter().flat_map(|extent| wanted.within(extent.pages.clone()))
-        {
-            let first_use = planned.spans_in(&pages).iter().map(|span| span.first_use).min();
-            let first_use = first_use.unwrap_or(planned.opened);
-            self.pieces.push(Piece {
-                file,
-                address: placement.locate(pages.start).0?,
-                is_movable: found.is_movable && pages.start % whole == 0 && pages.end % whole == 0,
-                pages,
-                plan,
-                due_ms: phase_starts[usize::from(first_use.phase)] + u64::from(first_use.ms),
-            });
+        phase_starts: &PhaseStarts,
+    ) {
+        // A file that is gone has nothing to move.
+        let Ok((opened, status)) = Resolver::new(host).open(volume, &planned.path) else { return };
+        let index = self.index_of(&opened, status, volume, &planned.path);
+        let file = &mut self.files[index];
+        let used = planned.pages().minus(&planned.withheld).bridged(self.max_gap);
+        let wanted = used.ranges().map(machine_aligned).collect::<PageSet>().minus(&file.claimed);
+        file.claimed = file.claimed.union(&wanted);
+
+        let whole_file = machine_aligned(PageRange::up_to(status.stamp.size.pages_ceil()));
+        let extents = fiemap::extents(opened.as_fd(), whole_file);
+        for extent in extents.or_log(format_args!("map {}", planned.path)).unwrap_or_default() {
+            for pages in wanted.within(extent.pages) {
+                let address = extent.address_of(pages.start);
+                let is_movable = file.is_movable && machine_aligned(pages) == pages;
+                let time = phase_starts.since_boot(planned.first_use(pages));
+                let info = PieceInfo { file: index, address, plan, is_movable };
+                self.pieces.push(Piece { pages, time, info });
+            }
         }
-        Some(())
     }
+
+    fn index_of(
+        &mut self,
+        opened: &File,
+        status: Status,
+        volume: &Arc<Volume>,
+        path: &FilePath,
+    ) -> usize {
+        if let Some(&index) = self.indices.get(&status.key()) {
+            return index;
+        }
+        let checked = writable::check(opened, path);
+        if let Err(reason) = checked {
+            self.left.push((path.clone(), reason));
+        }
+        self.indices.insert(status.key(), self.files.len());
+        self.files.push(SurveyedFile {
+            path: path.clone(),
+            volume: volume.clone(),
+            status,
+            is_movable: checked.is_ok(),
+            claimed: PageSet::default(),
+        });
+        self.files.len() - 1
+    }
+}
+
+/// Widens a range to whole pages of the machine's own size, which is all that the kernel moves.
+pub(crate) fn machine_aligned(range: PageRange) -> PageRange {
+    let step = machine_page().0;
+    PageRange::from(range.start.0 / step * step..range.end.0.next_multiple_of(step))
 }

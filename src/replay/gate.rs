@@ -10,74 +10,88 @@ const STALLED_AFTER: Duration = Duration::from_secs(5);
 const METER_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Gate {
-    jobs: Mutex<Vec<Progress>>,
+pub(crate) struct Gate {
+    workers: Mutex<Vec<WorkerProgress>>,
     changed: Condvar,
 }
 
-struct Progress {
+/// A worker's place at the gate.
+#[derive(Clone, Copy)]
+pub(super) struct Slot(usize);
+
+struct WorkerProgress {
     /// How many of the plan's phases may begin.
     phases: usize,
-    heard_of: Instant,
+    heartbeat: Instant,
     /// A worker that waits behind a long queue reports nothing, but the disk's count still rises.
     meter: Option<Meter>,
     requests: Option<u64>,
 }
 
-/// How a wait ended.
-pub enum Wait {
-    Cleared,
+pub(crate) enum WaitResult {
+    Open,
     Stalled,
-    OutOfTime,
+    TimedOut,
 }
 
 impl Gate {
-    pub const ALL: usize = usize::MAX;
-
-    /// Registers a job that has cleared nothing yet, and returns its number.
-    pub fn join(&self, meter: Option<Meter>) -> usize {
-        let mut jobs = lock(&self.jobs);
-        jobs.push(Progress { phases: 0, heard_of: Instant::now(), meter, requests: None });
-        jobs.len() - 1
+    /// Adds a worker that holds every phase so far.
+    pub(super) fn register(&self, meter: Option<Meter>) -> Slot {
+        let mut workers = lock(&self.workers);
+        workers.push(WorkerProgress {
+            phases: 0,
+            heartbeat: Instant::now(),
+            meter,
+            requests: None,
+        });
+        Slot(workers.len() - 1)
     }
 
-    /// The job's disk has answered.
-    pub fn hear_of(&self, job: usize) {
-        lock(&self.jobs)[job].heard_of = Instant::now();
+    /// Says that the worker's disk has answered.
+    pub(super) fn heartbeat(&self, Slot(worker): Slot) {
+        lock(&self.workers)[worker].heartbeat = Instant::now();
     }
 
-    pub fn clear(&self, job: usize, phases: usize) {
-        let mut jobs = lock(&self.jobs);
-        if phases > jobs[job].phases {
-            jobs[job].phases = phases;
+    /// As far as this worker goes, the first `phases` may begin.
+    pub(super) fn open(&self, Slot(worker): Slot, phases: usize) {
+        let mut workers = lock(&self.workers);
+        if phases > workers[worker].phases {
+            workers[worker].phases = phases;
             self.changed.notify_all();
         }
     }
 
-    pub fn wait(&self, phase: usize, limit: Duration) -> Wait {
-        let (deadline, mut jobs) = (Instant::now() + limit, lock(&self.jobs));
+    pub(super) fn open_all(&self, slot: Slot) {
+        self.open(slot, usize::MAX);
+    }
+
+    pub(crate) fn wait(&self, phase: usize, limit: Duration) -> WaitResult {
+        let (deadline, mut workers) = (Instant::now() + limit, lock(&self.workers));
         loop {
-            let behind = jobs.iter_mut().filter(|job| job.phases <= phase);
-            let Some(heard_of) = behind.map(Progress::last_answer).max() else {
-                return Wait::Cleared;
+            let behind = workers.iter_mut().filter(|worker| worker.phases <= phase);
+            let Some(last_answer) = behind.map(WorkerProgress::last_answer).max() else {
+                return WaitResult::Open;
             };
-            let (now, stalled_at) = (Instant::now(), heard_of + STALLED_AFTER);
-            if now >= deadline.min(stalled_at) {
-                return if now >= deadline { Wait::OutOfTime } else { Wait::Stalled };
+            let (now, stalled_at) = (Instant::now(), last_answer + STALLED_AFTER);
+            if now >= deadline {
+                return WaitResult::TimedOut;
             }
-            let patience = (deadline.min(stalled_at) - now).min(METER_PERIOD);
-            let waited = self.changed.wait_timeout(jobs, patience);
-            jobs = waited.unwrap_or_else(PoisonError::into_inner).0;
+            if now >= stalled_at {
+                return WaitResult::Stalled;
+            }
+            let timeout = (deadline.min(stalled_at) - now).min(METER_PERIOD);
+            let waited = self.changed.wait_timeout(workers, timeout);
+            workers = waited.unwrap_or_else(PoisonError::into_inner).0;
         }
     }
 }
 
-impl Progress {
+impl WorkerProgress {
     fn last_answer(&mut self) -> Instant {
         let requests = self.meter.as_ref().and_then(Meter::read).map(|now| now.requests);
-        if std::mem::replace(&mut self.requests, requests) != requests {
-            self.heard_of = Instant::now();
+        if requests != self.requests {
+            (self.requests, self.heartbeat) = (requests, Instant::now());
         }
-        self.heard_of
+        self.heartbeat
     }
 }

@@ -1,79 +1,77 @@
 //! Keeps replay from loading more than memory can hold until the boot uses it.
 
-use super::Shared;
+use super::ReplayState;
 use super::pressure::{Pressure, Reading};
 use crate::host::kernel::Kernel;
 use crate::host::memory::{self, Memory};
-use crate::plan::pages::{PAGE_BYTES, length};
 use crate::plan::schedule::Read;
+use crate::units::{Bytes, Millis};
 use std::collections::VecDeque;
 use std::time::Instant;
 
-/// Asking the kernel costs more than a read does.
-const CHECK_EVERY_BYTES: u64 = 2 << 20;
+/// Asking the kernel about memory costs more than a read does.
+const CHECK_EVERY: Bytes = Bytes::mib(2);
 
-#[derive(Debug, PartialEq)]
-pub enum Verdict {
-    Go,
-    /// Too far ahead of the boot.
-    Wait,
+/// Why replay must pause.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shortage {
+    TooFarAhead,
     Pressure,
 }
 
-pub struct Headroom<'a> {
-    shared: &'a Shared,
+pub(crate) struct Headroom<'a> {
+    state: &'a ReplayState,
     memory: Memory,
-    /// Loaded and not yet due: when each read is due, and its bytes.
-    ahead: VecDeque<(u64, u64)>,
-    ahead_bytes: u64,
-    unchecked_bytes: u64,
     pressure: Pressure,
+    /// The reads that the boot has yet to reach: when each is due, and its size.
+    ahead: VecDeque<(Millis, Bytes)>,
+    ahead_total: Bytes,
+    unchecked: Bytes,
 }
 
 impl<'a> Headroom<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
-        let kernel = &shared.host.kernel;
+    pub(crate) fn new(state: &'a ReplayState) -> Self {
+        let kernel = &state.host.kernel;
         Self {
-            shared,
+            state,
             memory: Memory::new(kernel),
-            ahead: VecDeque::new(),
-            ahead_bytes: 0,
-            unchecked_bytes: 0,
             pressure: Pressure::new(reading(kernel)),
+            ahead: VecDeque::new(),
+            ahead_total: Bytes::ZERO,
+            unchecked: Bytes::ZERO,
         }
     }
 
-    pub fn add(&mut self, read: &Read) {
-        let bytes = length(&read.pages) * PAGE_BYTES;
-        self.ahead.push_back((read.due_ms, bytes));
-        self.ahead_bytes += bytes;
-        self.unchecked_bytes += bytes;
+    pub(crate) fn add(&mut self, read: &Read) {
+        let size = read.pages.bytes();
+        self.ahead.push_back((read.time.ms, size));
+        self.ahead_total += size;
+        self.unchecked += size;
     }
 
-    pub fn check(&mut self) -> Verdict {
-        if self.unchecked_bytes < CHECK_EVERY_BYTES {
-            return Verdict::Go;
+    pub(crate) fn shortage(&mut self) -> Option<Shortage> {
+        if self.unchecked < CHECK_EVERY {
+            return None;
         }
-        let kernel = &self.shared.host.kernel;
+        let kernel = &self.state.host.kernel;
         let room = self.memory.room(kernel);
         if self.pressure.is_high(reading(kernel), room) {
-            return Verdict::Pressure;
+            return Some(Shortage::Pressure);
         }
-        let Some(progress_ms) = self.shared.progress_ms() else {
-            self.unchecked_bytes = 0;
-            return Verdict::Go;
-        };
-        while let Some((_, bytes)) = self.ahead.front().filter(|(due_ms, _)| *due_ms <= progress_ms)
-        {
-            self.ahead_bytes -= bytes;
-            self.ahead.pop_front();
+        if let Some(progress) = self.state.progress() {
+            while let Some(&(due, size)) = self.ahead.front()
+                && due <= progress
+            {
+                self.ahead_total -= size;
+                self.ahead.pop_front();
+            }
+            // Unused pages stay on the inactive list, which is about half of the cache.
+            if self.ahead_total > room.available / 2 {
+                return Some(Shortage::TooFarAhead);
+            }
         }
-        // Unused pages are the first to be evicted, and may fill about half of the cache.
-        if self.ahead_bytes > room.available / 2 {
-            return Verdict::Wait;
-        }
-        self.unchecked_bytes = 0;
-        Verdict::Go
+        self.unchecked = Bytes::ZERO;
+        None
     }
 }
 

@@ -1,149 +1,145 @@
-//! The reads under way on one disk. A completed request only means "queued": mincore tells the rest.
+//! The reads under way on one disk. A completed request only means "queued": `mincore` tells when
+//! the pages have arrived.
 
 use super::window::{Contention, Window};
 use crate::host::disk::Meter;
 use crate::plan::cost::Model;
-use crate::plan::pages::{PAGE_BYTES, PageSet, length};
+use crate::plan::pages::PageSet;
 use crate::plan::schedule::Read;
 use crate::sys::mapping::Mapping;
+use crate::units::Bytes;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-const MAX_READS: usize = 512;
-const MAX_BYTES: u64 = 16 << 20;
-const REFILL_AT: f64 = 0.75;
+const MAX_READS_IN_FLIGHT: usize = 512;
+const MAX_BYTES_IN_FLIGHT: Bytes = Bytes::mib(16);
+const REFILL_BELOW: f64 = 0.75;
 /// Pages that have not come by now, with the disk idle, are not coming.
-const LOST_WHEN_IDLE: Duration = Duration::from_millis(25);
-const LOST_WHEN_BUSY: Duration = Duration::from_secs(3);
-const RETRIES: u8 = 3;
+const RETRY_AFTER_IF_IDLE: Duration = Duration::from_millis(25);
+const RETRY_AFTER_IF_BUSY: Duration = Duration::from_secs(3);
+const MAX_RETRIES: u8 = 3;
 
 struct PendingRead {
     read: Read,
     /// Its place in the schedule.
     position: usize,
-    /// None if the file cannot be mapped, so that its arrival cannot be seen.
+    /// None if the file cannot be mapped. The read then counts as having arrived at once.
     mapping: Option<Mapping>,
     cost_s: f64,
     started: Instant,
     retries: u8,
 }
 
-pub struct InFlightReads {
+pub(crate) struct InFlightReads {
     model: Model,
     window: Window,
     pending: VecDeque<PendingRead>,
     cost_s: f64,
-    bytes: u64,
+    bytes: Bytes,
     last_arrival: Instant,
     meter: Option<Meter>,
 }
 
 impl InFlightReads {
-    pub fn new(model: &Model, meter: Option<Meter>) -> Self {
+    pub(crate) fn new(model: &Model, meter: Option<Meter>) -> Self {
         Self {
             model: *model,
             window: Window::new(model),
             pending: VecDeque::new(),
             cost_s: 0.0,
-            bytes: 0,
+            bytes: Bytes::ZERO,
             last_arrival: Instant::now(),
             meter,
         }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.pending.is_empty()
     }
 
     /// The place in the schedule of the first read that is not over.
-    pub fn oldest(&self) -> Option<usize> {
+    pub(crate) fn oldest(&self) -> Option<usize> {
         self.pending.front().map(|oldest| oldest.position)
     }
 
-    pub fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         self.is_empty() || self.fullness() < 1.0
     }
 
     /// Only reads that start together can merge, so it pays to wait for this.
-    pub fn has_room_for_many(&self) -> bool {
-        self.is_empty() || self.fullness() < REFILL_AT
+    pub(crate) fn has_room_for_many(&self) -> bool {
+        self.is_empty() || self.fullness() < REFILL_BELOW
     }
 
-    fn fullness(&self) -> f64 {
-        (self.cost_s / self.window.limit_s())
-            .max(self.pending.len() as f64 / MAX_READS as f64)
-            .max(self.bytes as f64 / MAX_BYTES as f64)
-    }
-
-    pub fn add(&mut self, read: Read, position: usize) {
-        let pages = length(&read.pages);
-        let cost_s = self.model.read_s(None, pages);
+    pub(crate) fn add(&mut self, read: Read, position: usize) {
+        let (cost_s, started) = (self.model.read_s(None, read.pages.len()), Instant::now());
         if self.is_empty() {
-            self.last_arrival = Instant::now();
+            self.last_arrival = started;
         }
         self.cost_s += cost_s;
-        self.bytes += pages * PAGE_BYTES;
-        self.pending.push_back(PendingRead {
-            read,
-            position,
-            mapping: None,
-            cost_s,
-            started: Instant::now(),
-            retries: 0,
-        });
+        self.bytes += read.pages.bytes();
+        let pending = PendingRead { read, position, mapping: None, cost_s, started, retries: 0 };
+        self.pending.push_back(pending);
     }
 
     /// Gives the reads that were added last their mappings.
-    pub fn watch_latest(&mut self, mappings: Vec<Mapping>) {
-        let latest = self.pending.iter_mut().rev().zip(mappings.into_iter().rev());
-        latest.for_each(|(pending, mapping)| pending.mapping = Some(mapping));
+    pub(crate) fn attach(&mut self, mappings: Vec<Mapping>) {
+        for (pending, mapping) in self.pending.iter_mut().rev().zip(mappings.into_iter().rev()) {
+            pending.mapping = Some(mapping);
+        }
     }
 
     /// Takes the oldest reads that are over, in order, each with the pages that it brought in.
-    pub fn land(&mut self, contention: Contention) -> Vec<(Read, PageSet)> {
-        let mut landed = Vec::new();
+    pub(crate) fn reap(&mut self, contention: Contention) -> Vec<(Read, PageSet)> {
+        let mut done = Vec::new();
         while let Some(oldest) = self.pending.front() {
-            let loaded = oldest.loaded();
-            if loaded.count() < length(&oldest.read.pages) && oldest.retries <= RETRIES {
+            let (read, loaded) = (oldest.read, oldest.loaded());
+            if loaded.count() < read.pages.len() && oldest.retries <= MAX_RETRIES {
                 break;
             }
             self.window.arrived(oldest.cost_s, oldest.started.elapsed().as_secs_f64(), contention);
             self.cost_s -= oldest.cost_s;
-            self.bytes -= length(&oldest.read.pages) * PAGE_BYTES;
+            self.bytes -= read.pages.bytes();
             self.last_arrival = Instant::now();
-            landed.extend(self.pending.pop_front().map(|oldest| (oldest.read, loaded)));
+            self.pending.pop_front();
+            done.push((read, loaded));
         }
-        let is_idle =
-            || self.meter.as_ref().and_then(Meter::read).is_some_and(|now| now.in_flight == 0);
         let waited = self.last_arrival.elapsed();
-        if waited > LOST_WHEN_BUSY || (waited > LOST_WHEN_IDLE && is_idle()) {
+        if waited > RETRY_AFTER_IF_BUSY || (waited > RETRY_AFTER_IF_IDLE && self.is_disk_idle()) {
             self.retry();
         }
-        landed
+        done
     }
 
     /// Sleeps until a useful part of the window may have arrived.
-    pub fn rest(&self) {
+    pub(crate) fn sleep(&self) {
         let share_s = self.cost_s.min(self.window.limit_s()) / 8.0;
         std::thread::sleep(Duration::from_secs_f64(share_s.clamp(200e-6, 3e-3)));
     }
 
-    /// Gives up waiting. The kernel finishes these reads by itself.
-    pub fn abandon(&mut self) -> Vec<(Read, PageSet)> {
-        (self.cost_s, self.bytes) = (0.0, 0);
-        self.pending
-            .drain(..)
-            .map(|PendingRead { read, .. }| (read.clone(), read.pages.into()))
-            .collect()
+    /// Gives up waiting, and counts the reads as whole: the kernel finishes them by itself.
+    pub(crate) fn abandon(&mut self) -> Vec<(Read, PageSet)> {
+        (self.cost_s, self.bytes) = (0.0, Bytes::ZERO);
+        self.pending.drain(..).map(|pending| (pending.read, pending.read.pages.into())).collect()
+    }
+
+    fn fullness(&self) -> f64 {
+        (self.cost_s / self.window.limit_s())
+            .max(self.pending.len() as f64 / MAX_READS_IN_FLIGHT as f64)
+            .max(self.bytes.as_f64() / MAX_BYTES_IN_FLIGHT.as_f64())
+    }
+
+    fn is_disk_idle(&self) -> bool {
+        self.meter.as_ref().and_then(Meter::read).is_some_and(|now| now.in_flight == 0)
     }
 
     /// The kernel may have read less than we asked for, or dropped pages again at once.
     fn retry(&mut self) {
         for pending in &mut self.pending {
-            let Some(mapping) = &pending.mapping else { continue };
-            let loaded = pending.loaded();
-            mapping.will_need(loaded.gaps(pending.read.pages.clone()));
-            pending.retries += 1;
+            if let Some(mapping) = &pending.mapping {
+                mapping.will_need(pending.loaded().gaps(pending.read.pages));
+                pending.retries += 1;
+            }
         }
         self.last_arrival = Instant::now();
     }
@@ -151,10 +147,10 @@ impl InFlightReads {
 
 impl PendingRead {
     fn loaded(&self) -> PageSet {
-        let all = PageSet::from(self.read.pages.clone());
-        match self.mapping.as_ref().and_then(|mapping| mapping.resident().ok()) {
-            Some(resident) => resident.intersection(&all),
-            None => all,
+        let all = PageSet::from(self.read.pages);
+        match self.mapping.as_ref().map(Mapping::resident) {
+            Some(Ok(resident)) => resident.intersection(&all),
+            _ => all,
         }
     }
 }

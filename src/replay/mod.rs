@@ -1,31 +1,32 @@
-//! Loads a plan's pages into the page cache, with one worker for each disk.
+//! Loads a plan's pages into the page cache, with one `worker` thread for each disk.
 
 mod demand;
-pub mod engine;
-mod files;
-pub mod gate;
+pub(crate) mod engine;
+pub(crate) mod gate;
 mod headroom;
 mod in_flight;
+mod prepare;
 mod pressure;
-pub mod stats;
-pub mod strategy;
+pub(crate) mod stats;
+pub(crate) mod strategy;
 mod window;
 mod worker;
 
 use crate::clock::Clock;
-use crate::history::Strategy;
 use crate::host::Host;
 use crate::host::disk::Meter;
 use crate::host::memory::Memory;
 use crate::host::volume::{Volume, Volumes};
-use crate::plan::Plan;
 use crate::plan::budget::select;
-use crate::plan::orders::NextBoot;
+use crate::plan::cost::Strategy;
 use crate::plan::pages::PageSet;
+use crate::plan::{NextBoot, PhaseStarts, Plan};
 use crate::settings::Settings;
-use crate::sync::lock;
+use crate::sync::{join, lock};
+use crate::units::{Bytes, Millis};
 use gate::Gate;
 use stats::ReplayStats;
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -33,51 +34,59 @@ use worker::Stopped;
 
 /// How a replay shares the disk.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Priority {
+pub(crate) enum Priority {
     /// It takes the whole disk while nothing runs beside it.
     Normal,
-    /// A launch cannot be held, so on a disk that seeks a deep queue keeps it from the head.
+    /// A launch cannot be held. So on a disk that seeks we keep the queue full, and the launch's
+    /// own reads seldom pull the head away.
     High,
     /// It loads on a guess, and always gives way.
     Idle,
 }
 
-pub struct Shared {
+pub(crate) struct Replay {
+    state: Arc<ReplayState>,
+    workers: Vec<WorkerThread>,
+}
+
+/// What the workers and their owner share.
+struct ReplayState {
     priority: Priority,
     host: Arc<Host>,
     settings: Arc<Settings>,
     /// None when nothing runs beside the replay, which then loads everything in one sweep.
     clock: Option<Arc<Clock>>,
-    pub plan: Plan,
-    phase_starts: Vec<u64>,
+    plan: Plan,
+    phase_starts: PhaseStarts,
     /// For each file of the plan, the pages that fit the memory budget.
-    pub wanted: Vec<PageSet>,
-    pub stats: Mutex<ReplayStats>,
-    pub gate: Gate,
+    wanted: Vec<PageSet>,
+    stats: Mutex<ReplayStats>,
+    gate: Arc<Gate>,
 }
 
-/// The files of one disk, each as its index in the plan and its volume.
-#[derive(Clone)]
-pub struct Job {
-    pub disk: String,
+/// One worker's share of the plan.
+pub(crate) struct Job {
+    disk: String,
     pub strategy: Strategy,
-    pub files: Vec<(usize, Arc<Volume>)>,
+    /// In the plan's order.
+    pub files: Vec<JobFile>,
 }
 
-struct Running {
+pub(crate) struct JobFile {
+    /// An index into the plan's files.
+    pub index: usize,
+    pub volume: Arc<Volume>,
+}
+
+struct WorkerThread {
     job: Arc<Job>,
     stop: Arc<AtomicBool>,
     thread: JoinHandle<Result<(), Stopped>>,
 }
 
-pub struct Replay {
-    pub shared: Arc<Shared>,
-    running: Vec<Running>,
-}
-
 impl Replay {
-    /// Loads nothing until `cover` is called. What `stats` holds is not loaded again.
-    pub fn new(
+    /// Loads nothing until `cover` is called. What `stats` lists as loaded is not loaded again.
+    pub(crate) fn new(
         host: &Arc<Host>,
         settings: &Arc<Settings>,
         clock: Option<&Arc<Clock>>,
@@ -88,12 +97,12 @@ impl Replay {
         let room = Memory::new(&host.kernel).room(&host.kernel);
         let budget = settings.memory.bytes(room.available);
         let selection = select(&plan, budget, clock.is_none());
-        if selection.cut_bytes > 0 {
-            let (cut, budget) = (selection.cut_bytes.div_ceil(1 << 20), budget >> 20);
+        if selection.cut > Bytes::ZERO {
+            let (cut, budget) = (selection.cut.as_mib(), budget.0 >> 20);
             log::warn!("the plan is cut by {cut} MiB to fit the memory budget of {budget} MiB");
         }
         stats.phases.clone_from(&plan.phases);
-        let shared = Shared {
+        let state = ReplayState {
             priority,
             host: host.clone(),
             settings: settings.clone(),
@@ -102,151 +111,195 @@ impl Replay {
             plan,
             wanted: selection.pages,
             stats: Mutex::new(stats),
-            gate: Gate::default(),
+            gate: Arc::default(),
         };
-        Self { shared: Arc::new(shared), running: Vec::new() }
+        Self { state: Arc::new(state), workers: Vec::new() }
     }
 
-    pub fn jobs(&self, volumes: &Volumes) -> Vec<Job> {
-        let Shared { plan, settings, .. } = &*self.shared;
+    pub(crate) fn plan(&self) -> &Plan {
+        &self.state.plan
+    }
+
+    /// The pages of the plan's file at `index` that fit the memory budget.
+    pub(crate) fn wanted(&self, index: usize) -> &PageSet {
+        &self.state.wanted[index]
+    }
+
+    /// Keeps these pages of the file at `index` from being loaded. Call it before `cover`.
+    pub(crate) fn leave_out(&self, index: usize, pages: PageSet) {
+        lock(&self.state.stats).file(&self.plan().files[index].path).left_out = pages;
+    }
+
+    pub(crate) fn gate(&self) -> Arc<Gate> {
+        self.state.gate.clone()
+    }
+
+    /// How far into the plan the boot has come, in work time.
+    pub(crate) fn progress(&self) -> Option<Millis> {
+        self.state.progress()
+    }
+
+    /// The plan's files on these volumes, by disk and strategy.
+    pub(crate) fn jobs(&self, volumes: &Volumes) -> Vec<Job> {
+        let ReplayState { plan, settings, .. } = &*self.state;
         let mut jobs: Vec<Job> = Vec::new();
-        let mut job_of_mount = std::collections::HashMap::new();
+        let mut job_of_mount = HashMap::new();
         for (index, file) in plan.files.iter().enumerate() {
-            let volume = volumes.holding(&file.path).filter(|_| !settings.excludes(&file.path));
-            let Some(volume) = volume else { continue };
-            let at = *job_of_mount.entry(volume.mount_id).or_insert_with(|| {
-                let (disk, strategy) =
-                    (volume.disk_name(), strategy::choose(volume, settings, plan));
-                let known =
-                    jobs.iter().position(|job| job.disk == disk && job.strategy == strategy);
-                known.unwrap_or_else(|| {
-                    jobs.push(Job { disk, strategy, files: Vec::new() });
+            let Some(volume) = volumes.holding(&file.path) else { continue };
+            if settings.excludes(&file.path) {
+                continue;
+            }
+            let job = *job_of_mount.entry(volume.mount_id).or_insert_with(|| {
+                let strategy = strategy::choose(volume, settings, plan);
+                let new = Job { disk: volume.disk_name(), strategy, files: Vec::new() };
+                jobs.iter().position(|job| job.has_disk_of(&new)).unwrap_or_else(|| {
+                    jobs.push(new);
                     jobs.len() - 1
                 })
             });
-            jobs[at].files.push((index, volume.clone()));
+            jobs[job].files.push(JobFile { index, volume: volume.clone() });
         }
         jobs
     }
 
-    /// Starts on every disk that has gained files or lost a mount. Its worker, if it has one, gives way.
-    pub fn cover(&mut self, volumes: &Volumes) {
+    /// Makes the workers match these volumes. A disk that has gained files or lost a mount gets a
+    /// new worker, which waits for the old one to stop.
+    pub(crate) fn cover(&mut self, volumes: &Volumes) {
         let jobs = self.jobs(volumes);
-        for old in self.running.iter().filter(|old| !jobs.iter().any(|job| job.follows(&old.job))) {
-            old.stop.store(true, Relaxed);
+        for worker in &self.workers {
+            if !jobs.iter().any(|job| job.has_disk_of(&worker.job)) {
+                worker.request_stop();
+            }
         }
         for job in jobs {
-            let previous = match self.running.iter().position(|old| job.follows(&old.job)) {
-                Some(at) if self.running[at].serves(&job, volumes) => continue,
-                Some(at) => Some(self.running.swap_remove(at)),
-                None => None,
-            };
-            let (job, stop) = (Arc::new(job), Arc::new(AtomicBool::new(false)));
-            let number = self.shared.gate.join(job.meter(&self.shared.host));
-            let work = {
-                let (shared, job, stop) = (self.shared.clone(), job.clone(), stop.clone());
-                move || {
-                    previous.into_iter().for_each(Running::stop);
-                    let result = worker::run(&shared, &job, number, &stop);
-                    shared.gate.clear(number, Gate::ALL);
-                    result
+            match self.workers.iter().position(|worker| job.has_disk_of(&worker.job)) {
+                Some(index) if self.workers[index].serves(&job, volumes) => {}
+                Some(index) => {
+                    let previous = self.workers.swap_remove(index);
+                    self.spawn(job, Some(previous));
                 }
-            };
-            match thread::Builder::new().name("replay".into()).spawn(work) {
-                Ok(thread) => self.running.push(Running { job, stop, thread }),
-                Err(error) => {
-                    self.shared.gate.clear(number, Gate::ALL);
-                    log::warn!("cannot start a thread, so {} is not replayed: {error}", job.disk);
-                }
+                None => self.spawn(job, None),
             }
         }
     }
 
+    /// Ends the workers for now. A later `cover`, here or in another process, carries on.
+    pub(crate) fn pause(&mut self) -> ReplayStats {
+        self.workers.iter().for_each(WorkerThread::request_stop);
+        self.join();
+        lock(&self.state.stats).clone()
+    }
+
+    /// Ends the workers for good.
+    pub(crate) fn finish(&mut self) -> ReplayStats {
+        self.workers.iter().for_each(WorkerThread::request_stop);
+        self.wait()
+    }
+
     /// Waits for the workers to end, and warns of what memory pressure kept them from loading.
-    fn join(&mut self) -> ReplayStats {
-        let mut starved = Vec::new();
-        for Running { job, thread, .. } in self.running.drain(..) {
-            if matches!(thread.join(), Ok(Err(Stopped::UnderPressure))) {
-                starved.extend(job.files.iter().map(|(index, _)| *index));
-            }
-        }
-        let stats = lock(&self.shared.stats).clone();
-        let left_out = starved.into_iter().map(|index| {
-            let wanted = &self.shared.wanted[index];
-            match stats.files.get(&self.shared.plan.files[index].path) {
-                Some(entry) if entry.skip.is_some() => 0,
-                Some(entry) => wanted.minus(&entry.loaded()).minus(&entry.left_out).bytes(),
-                None => wanted.bytes(),
-            }
+    fn wait(&mut self) -> ReplayStats {
+        let starved = self.join();
+        let stats = lock(&self.state.stats).clone();
+        let missing = starved.iter().flat_map(|job| &job.files).map(|file| {
+            stats.missing(&self.plan().files[file.index].path, self.wanted(file.index))
         });
-        let mib = left_out.sum::<u64>().div_ceil(1 << 20);
-        if mib > 0 {
-            log::warn!("memory is short, so replay left out {mib} MiB");
+        let missing: Bytes = missing.sum();
+        if missing > Bytes::ZERO {
+            log::warn!("memory is short, so replay left out {} MiB", missing.as_mib());
         }
         stats
     }
 
-    /// Ends the workers for good.
-    pub fn finish(&mut self) -> ReplayStats {
-        self.running.iter().for_each(|running| running.stop.store(true, Relaxed));
-        self.join()
+    /// Returns the jobs that ended under memory pressure.
+    fn join(&mut self) -> Vec<Arc<Job>> {
+        let mut starved = Vec::new();
+        for WorkerThread { job, thread, .. } in self.workers.drain(..) {
+            if join(thread) == Err(Stopped::UnderPressure) {
+                starved.push(job);
+            }
+        }
+        starved
     }
 
-    /// Ends the workers. A later `cover` carries on where they stopped.
-    pub fn stop(&mut self) -> ReplayStats {
-        self.running.iter().for_each(|running| running.stop.store(true, Relaxed));
-        self.running.drain(..).for_each(Running::stop);
-        lock(&self.shared.stats).clone()
+    fn spawn(&mut self, job: Job, previous: Option<WorkerThread>) {
+        let (job, stop) = (Arc::new(job), Arc::new(AtomicBool::new(false)));
+        let slot = self.state.gate.register(job.meter(&self.state.host));
+        let work = {
+            let (state, job, stop) = (self.state.clone(), job.clone(), stop.clone());
+            move || {
+                if let Some(previous) = previous {
+                    previous.request_stop();
+                    // Whatever it left undone is this worker's now.
+                    let (Ok(()) | Err(_)) = join(previous.thread);
+                }
+                let result = worker::run(&state, &job, slot, &stop);
+                state.gate.open_all(slot);
+                result
+            }
+        };
+        match thread::Builder::new().name("replay".into()).spawn(work) {
+            Ok(thread) => self.workers.push(WorkerThread { job, stop, thread }),
+            Err(error) => {
+                self.state.gate.open_all(slot);
+                log::warn!("cannot start a thread, so {} is not replayed: {error}", job.disk);
+            }
+        }
+    }
+}
+
+impl Drop for Replay {
+    fn drop(&mut self) {
+        self.workers.iter().for_each(WorkerThread::request_stop);
+        self.join();
     }
 }
 
 impl Job {
-    fn follows(&self, other: &Self) -> bool {
+    fn has_disk_of(&self, other: &Self) -> bool {
         self.disk == other.disk && self.strategy == other.strategy
     }
 
+    fn file(&self, index: usize) -> Option<&JobFile> {
+        self.files.binary_search_by_key(&index, |file| file.index).ok().map(|at| &self.files[at])
+    }
+
     fn meter(&self, host: &Host) -> Option<Meter> {
-        self.files.first()?.1.device.as_ref()?.disk.meter(&host.kernel)
+        self.files.first()?.volume.disk()?.meter(&host.kernel)
     }
 }
 
-impl Running {
-    /// It may have more: a disk is given the files of those that are not mounted on it yet.
+impl WorkerThread {
+    /// Whether it can carry on for `job`. It may have more files than that: until another disk is
+    /// mounted over a directory, the files planned there fall to this one.
     fn serves(&self, job: &Job, volumes: &Volumes) -> bool {
-        let own = &self.job.files;
-        let is_own = |(index, volume): &(usize, Arc<Volume>)| {
-            let at = own.binary_search_by_key(index, |(index, _)| *index);
-            at.is_ok_and(|at| Arc::ptr_eq(&own[at].1, volume))
+        let has = |file: &JobFile| {
+            self.job.file(file.index).is_some_and(|own| Arc::ptr_eq(&own.volume, &file.volume))
         };
         !self.stop.load(Relaxed)
-            && job.files.iter().all(is_own)
-            && own.iter().all(|(_, volume)| volumes.has(volume))
+            && job.files.iter().all(has)
+            && self.job.files.iter().all(|file| volumes.contains(&file.volume))
     }
 
-    fn stop(self) {
+    fn request_stop(&self) {
         self.stop.store(true, Relaxed);
-        self.thread.join().ok();
     }
 }
 
-impl Shared {
-    /// How far into the plan the boot has come, on the scale of `Read::due_ms`.
-    pub fn progress_ms(&self) -> Option<u64> {
+impl ReplayState {
+    fn progress(&self) -> Option<Millis> {
         let clock = self.clock.as_ref()?;
-        let now_ms = clock.now_ms();
-        Some(clock.with(|timeline| {
-            let planned = |name| self.plan.phases.iter().position(|planned| planned == name);
-            let phase = timeline.phases.iter().rev().find_map(|mark| planned(&mark.name));
-            let start = |phase: usize| self.phase_starts.get(phase).copied();
-            let phase = phase.unwrap_or(0);
-            let progress_ms = start(phase).unwrap_or(0) + u64::from(timeline.ms_into_phase(now_ms));
-            progress_ms.min(start(phase + 1).unwrap_or(u64::MAX))
-        }))
+        let now = clock.now();
+        let timeline = clock.timeline();
+        let phase = timeline.phases.iter().rev().find_map(|mark| self.plan.phase_index(&mark.name));
+        let phase = phase.unwrap_or(0);
+        let start = self.phase_starts.get(phase).unwrap_or_default();
+        let end = self.phase_starts.get(phase + 1).unwrap_or(Millis::MAX);
+        Some(end.min(start + timeline.work_time_in_phase(now)))
     }
 }
 
 /// Loads all of a plan that fits the budget, and returns when it is in memory. Nothing is recorded.
-pub fn load_now(
+pub(crate) fn load_now(
     host: &Arc<Host>,
     settings: &Arc<Settings>,
     plan: Plan,
@@ -256,5 +309,5 @@ pub fn load_now(
     let plan = Plan { next_boot: NextBoot::default(), ..plan };
     let mut replay = Replay::new(host, settings, None, priority, plan, ReplayStats::default());
     replay.cover(&volumes);
-    Ok(replay.join())
+    Ok(replay.wait())
 }

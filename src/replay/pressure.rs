@@ -1,42 +1,43 @@
 //! Tells whether the kernel is reclaiming memory so hard that replay would add to the trouble.
 //!
-//! A memory stall alone does not show that. Under the multi-gen LRU, up to Linux 6.13, the second
+//! A memory stall alone does not show that. Under Linux 6.12's multi-gen LRU, the second
 //! access to a folio flags it as working set, even while it is still being read in. Waiting for
 //! such a folio counts as a memory stall, and our parallel look-ups do just that on the metadata
 //! blocks that they share. Reclaim alone does not show it either: a full cache gives up idle pages
 //! at no cost. So it takes both.
 
 use crate::host::memory::Room;
+use crate::units::Bytes;
 use std::time::{Duration, Instant};
 
 /// Stalls are summed over this long, and a pause lasts until this long has passed without any.
 const PERIOD: Duration = Duration::from_secs(1);
 const MAX_STALL: Duration = Duration::from_millis(100);
-const MAX_RESERVE_BYTES: u64 = 64 << 20;
+const MAX_RESERVE: Bytes = Bytes::mib(64);
 
 /// The kernel's running totals.
 #[derive(Clone, Copy)]
-pub struct Reading {
+pub(crate) struct Reading {
     pub at: Instant,
     pub stalled: Duration,
     pub reclaimed_pages: u64,
 }
 
-pub struct Pressure {
+pub(crate) struct Pressure {
     period_start: Reading,
     is_high: bool,
 }
 
 impl Pressure {
-    pub fn new(first: Reading) -> Self {
+    pub(crate) fn new(first: Reading) -> Self {
         Self { period_start: first, is_high: false }
     }
 
     /// Takes in a reading, and says whether replay must pause.
-    pub fn is_high(&mut self, now: Reading, room: Room) -> bool {
+    pub(crate) fn is_high(&mut self, now: Reading, room: Room) -> bool {
         let start = self.period_start;
         let elapsed = now.at - start.at;
-        let is_low = room.available < (room.total / 16).min(MAX_RESERVE_BYTES);
+        let is_low = room.available < (room.total / 16).min(MAX_RESERVE);
         let is_stalling = now.stalled.saturating_sub(start.stalled) > MAX_STALL.max(elapsed / 10);
         if now.reclaimed_pages > start.reclaimed_pages && (is_low || is_stalling) {
             *self = Self { period_start: now, is_high: true };
@@ -60,7 +61,10 @@ mod tests {
             now.at += PERIOD / 2;
             now.stalled += Duration::from_millis(stalled_ms);
             now.reclaimed_pages += reclaimed_pages;
-            pressure.is_high(now, Room { total: 2 << 30, available: available_mib << 20 })
+            pressure.is_high(
+                now,
+                Room { total: Bytes::mib(2048), available: Bytes::mib(available_mib) },
+            )
         })
     }
 

@@ -1,59 +1,84 @@
 //! What replay has loaded, skipped and left out so far.
 
-use crate::history::score::Event;
-use crate::history::{EngineKind, Skip};
-use crate::plan::pages::{PageSet, is_valid};
+use crate::history::EngineKind;
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::{MAX_PHASES, journald};
+use crate::plan::span::{Moment, Span};
+use crate::plan::{MAX_PHASES, Skip, journald};
+use crate::units::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 
+/// Pages that replay brought in: the phase that they were for, and the wall time of their arrival.
+pub(crate) type Load = Span<Moment>;
+
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct ReplayStats {
+pub(crate) struct ReplayStats {
     /// The plan's phases, which the loads refer to.
     pub phases: Vec<String>,
-    pub files: HashMap<FilePath, Entry>,
+    pub files: HashMap<FilePath, FileStats>,
     pub engine: EngineKind,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Entry {
-    pub loads: Vec<Event>,
+pub(crate) struct FileStats {
+    pub loads: Vec<Load>,
     pub skip: Option<Skip>,
-    /// Planned pages that were not loaded, in order to see whether they come back.
+    /// Planned pages that are not loaded, in order to see whether the boot reads them by itself.
     pub left_out: PageSet,
 }
 
 impl ReplayStats {
-    pub fn entry(&mut self, path: &FilePath) -> &mut Entry {
+    pub(crate) fn file(&mut self, path: &FilePath) -> &mut FileStats {
         self.files.entry(path.clone()).or_default()
     }
 
     /// Whether the rest of the code can rely on it, when it comes from another process.
-    pub fn is_sound(&self) -> bool {
-        let mut loads = self.files.values().flat_map(|entry| &entry.loads);
-        self.phases.len() <= MAX_PHASES && loads.all(|load| is_valid(&load.pages))
+    pub(crate) fn is_valid(&self) -> bool {
+        let mut loads = self.files.values().flat_map(|file| &file.loads);
+        self.phases.len() <= MAX_PHASES && loads.all(|load| load.pages.is_valid())
     }
 
-    pub fn was_loaded(&self, path: &FilePath) -> bool {
-        self.files.get(path).is_some_and(|entry| !entry.loads.is_empty())
+    pub(crate) fn was_loaded(&self, path: &FilePath) -> bool {
+        self.files.get(path).is_some_and(|file| !file.loads.is_empty())
+    }
+
+    /// The files that count in a report.
+    pub(crate) fn listed(&self) -> impl Iterator<Item = (&FilePath, &FileStats)> {
+        self.files.iter().filter(|(path, _)| !journald::is_active(path))
     }
 
     /// The files that were skipped, in order of path.
-    pub fn skipped(&self) -> Vec<(FilePath, Skip)> {
-        // A file that was not found before its file system was mounted may have loaded since.
-        let skips = self.files.iter().filter_map(|(path, entry)| {
-            let stands = |skip: &Skip| *skip == Skip::Shorter || entry.loads.is_empty();
-            Some((path.clone(), entry.skip.filter(stands)?))
-        });
-        let mut skips: Vec<_> = skips.filter(|(path, _)| !journald::is_active(path)).collect();
-        skips.sort();
-        skips
+    pub(crate) fn skipped(&self) -> Vec<(FilePath, Skip)> {
+        let mut skipped = Vec::new();
+        for (path, file) in self.listed() {
+            // A file that was not found before its file system was mounted may have loaded since.
+            if let Some(skip) = file.skip
+                && (skip == Skip::Shorter || file.loads.is_empty())
+            {
+                skipped.push((path.clone(), skip));
+            }
+        }
+        skipped.sort();
+        skipped
+    }
+
+    /// The pages of a file that replay has no more to do with.
+    pub(super) fn settled(&self, path: &FilePath) -> PageSet {
+        self.files.get(path).map(|file| file.loaded().union(&file.left_out)).unwrap_or_default()
+    }
+
+    /// How much of `wanted` has yet to be loaded.
+    pub(super) fn missing(&self, path: &FilePath, wanted: &PageSet) -> Bytes {
+        if self.files.get(path).is_some_and(|file| file.skip.is_some()) {
+            return Bytes::ZERO;
+        }
+        wanted.minus(&self.settled(path)).bytes()
     }
 }
 
-impl Entry {
-    pub fn loaded(&self) -> PageSet {
-        self.loads.iter().map(|load| load.pages.clone()).collect()
+impl FileStats {
+    pub(crate) fn loaded(&self) -> PageSet {
+        self.loads.iter().collect()
     }
 }

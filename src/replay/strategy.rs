@@ -1,22 +1,20 @@
 //! What is taken to be true of a volume's disk: a setting, else a measurement, else a guess.
 
-use crate::history::{Basis, Strategy, Wait};
+use crate::host::disk::Disk;
 use crate::host::volume::Volume;
-use crate::plan::Plan;
-use crate::plan::cost::{Class, Model};
-use crate::plan::orders::ReplayMode;
+use crate::plan::cost::{Basis, Class, Model, Strategy, Wait};
+use crate::plan::{Plan, ReplayMode};
 use crate::settings::Settings;
 
-pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
-    let disk = volume.device.as_ref().map(|device| &device.disk);
-    let known =
-        disk.and_then(|disk| plan.disks.iter().find(|known| known.identity == disk.identity));
+pub(crate) fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
+    let disk = volume.disk();
+    let known = disk.and_then(|disk| plan.disks.iter().find(|k| k.identity == disk.identity));
     let (model, basis) = match (settings.device(&volume.point), known.map(|known| known.model)) {
         (Some(class), Some(measured)) if measured.class == class => (measured, Basis::Setting),
         (Some(class), _) => (Model::typical(class), Basis::Setting),
         (None, Some(measured)) => (measured, Basis::Measured),
         (None, None) => {
-            (Model::typical(disk.map_or(Class::Flash, |disk| disk.assumed_class())), Basis::Assumed)
+            (Model::typical(disk.map_or(Class::Flash, Disk::assumed_class)), Basis::Assumed)
         }
     };
     let wait = match settings.wait(&volume.point) {

@@ -1,84 +1,95 @@
 //! One disk's replay: metadata, then look-ups, then data, and the gate opened as it goes.
 
-use super::demand::Demand;
+use super::demand::DemandWatch;
 use super::engine::Engine;
-use super::files::{BATCH, Files};
-use super::gate::Gate;
-use super::headroom::{Headroom, Verdict};
+use super::gate::Slot;
+use super::headroom::{Headroom, Shortage};
 use super::in_flight::InFlightReads;
+use super::prepare::{MAX_OPEN_FILES, OpenFile, Preparer};
+use super::stats::Load;
 use super::window::Contention;
-use super::{Job, Priority, Shared};
-use crate::history::score::Event;
-use crate::history::{self, Wait};
-use crate::plan::pages::{PageSet, pages_in};
+use super::{Job, JobFile, Priority, ReplayState};
+use crate::history::EngineKind;
+use crate::plan::cost::Wait;
+use crate::plan::pages::PageSet;
 use crate::plan::schedule::{Read, head_start, order_by_address, order_by_use};
+use crate::plan::span::Moment;
 use crate::sync::lock;
+use crate::sys::process::set_thread_niceness;
+use crate::units::{Millis, PageRange};
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::fs::File;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// The one phase that `wait = "always"` does not hold.
 const UNHELD_PHASE: &str = "gui";
-/// The work is little, and the disk stands idle for as long as it waits for a processor.
+/// A worker needs little CPU time, but the disk stands idle for as long as it waits for a CPU.
 const NICENESS: i32 = -10;
-const LEAD_MS: u64 = 150;
-const TURN: Duration = Duration::from_millis(15);
-const MEMORY_RETRY: Duration = Duration::from_millis(50);
+/// Replay gives way to a boot that is this far behind it, for this long at a time.
+const MIN_LEAD: Millis = Millis(150);
+const GIVE_WAY_FOR: Duration = Duration::from_millis(15);
+const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
 struct Worker<'a> {
-    shared: &'a Shared,
+    state: &'a ReplayState,
     job: &'a Job,
-    number: usize,
+    slot: Slot,
     stop: &'a AtomicBool,
-    files: Files<'a>,
+    files: Preparer<'a>,
     in_flight: InFlightReads,
     headroom: Headroom<'a>,
-    demand: Demand,
+    demand: DemandWatch,
     /// Pages were left out on purpose, so the boot has many reads of its own to make.
-    is_trial: bool,
-    /// Reads that have been started or skipped.
-    passed: usize,
+    has_left_pages_out: bool,
+    /// How many reads of the schedule have been started or skipped.
+    position: usize,
     /// For each phase still held, how many reads must be over before it may begin.
     holds: VecDeque<(usize, usize)>,
 }
 
 /// Why a worker ended before its last read.
 #[derive(PartialEq)]
-pub enum Stopped {
+pub(crate) enum Stopped {
     OnRequest,
     UnderPressure,
 }
 
-pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) -> Result<(), Stopped> {
-    if shared.priority != Priority::Idle {
-        rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS).ok();
+pub(crate) fn run(
+    state: &ReplayState,
+    job: &Job,
+    slot: Slot,
+    stop: &AtomicBool,
+) -> Result<(), Stopped> {
+    if state.priority != Priority::Idle {
+        set_thread_niceness(NICENESS);
     }
     if job.strategy.wait == Wait::Never {
-        shared.gate.clear(number, Gate::ALL);
+        state.gate.open_all(slot);
     }
-    // A refusal holds for the whole boot, and is logged once.
-    let was_refused = lock(&shared.stats).engine == history::EngineKind::Fadvise;
-    let use_io_uring = shared.settings.use_io_uring && !was_refused;
+    // A refusal of io_uring holds for the whole boot, and is logged once.
+    let was_refused = lock(&state.stats).engine == EngineKind::Fadvise;
+    let engine = Engine::new(state.settings.use_io_uring && !was_refused);
+    let has_left_pages_out = lock(&state.stats).files.values().any(|f| !f.left_out.is_empty());
     let mut worker = Worker {
-        shared,
+        state,
         job,
-        number,
+        slot,
         stop,
-        files: Files { shared, job, engine: Engine::new(use_io_uring) },
-        in_flight: InFlightReads::new(&job.strategy.model, job.meter(&shared.host)),
-        headroom: Headroom::new(shared),
-        demand: Demand::new(&shared.host.kernel),
-        is_trial: lock(&shared.stats).files.values().any(|entry| !entry.left_out.is_empty()),
-        passed: 0,
+        files: Preparer { state, job, engine },
+        in_flight: InFlightReads::new(&job.strategy.model, job.meter(&state.host)),
+        headroom: Headroom::new(state),
+        demand: DemandWatch::new(&state.host.kernel),
+        has_left_pages_out,
+        position: 0,
         holds: VecDeque::new(),
     };
     let result = worker.load_all();
     let abandoned = worker.in_flight.abandon();
-    worker.enter(abandoned);
-    let mut stats = lock(&shared.stats);
-    if stats.engine != history::EngineKind::Fadvise {
+    worker.note_loads(abandoned);
+    let mut stats = lock(&state.stats);
+    if stats.engine != EngineKind::Fadvise {
         stats.engine = worker.files.engine.kind();
     }
     result
@@ -86,55 +97,68 @@ pub fn run(shared: &Shared, job: &Job, number: usize, stop: &AtomicBool) -> Resu
 
 impl Worker<'_> {
     fn load_all(&mut self) -> Result<(), Stopped> {
-        let (Shared { plan, clock, .. }, Job { strategy, files, disk }) = (self.shared, self.job);
+        let seeks = self.job.strategy.model.seeks();
         let has_metadata = self.files.load_metadata();
-        // A head needs true addresses, and without metadata blocks the look-ups are the metadata.
-        let looks_first = strategy.model.seeks() || !has_metadata || clock.is_none();
-        // The first phase gets a sweep to itself, so that udev and fsck never wait for the rest.
-        let phases = plan.phases.len();
-        let stage_ends: BTreeSet<usize> = match strategy.wait {
-            _ if clock.is_none() => [phases].into(),
-            Wait::Always => (1..=phases).collect(),
-            _ => [phases.min(1), phases].into(),
-        };
-        let (mut first, mut later) = (0, Vec::new());
-        for end in stage_ends {
-            let opened = |index: usize| plan.files[index].opened;
-            let members =
-                files.iter().filter(|(at, _)| (first..end).contains(&opened(*at).phase.into()));
-            for batch in members.collect::<Vec<_>>().chunks(BATCH) {
-                self.land()?;
-                match looks_first {
-                    true => later.extend(self.files.checked_reads(batch)),
-                    false => {
-                        later.extend(batch.iter().flat_map(|file| self.files.planned_reads(file)))
-                    }
-                }
-                self.shared.gate.hear_of(self.number);
-            }
-            let mut reads: Vec<Read>;
-            (reads, later) = later.into_iter().partition(|read| usize::from(read.phase) < end);
-            let sweeps = self.order(&mut reads, first..end);
-            log::debug!("{disk}: {} reads in {sweeps} sweeps, holds {:?}", reads.len(), self.holds);
+        // A sweep needs true addresses, and where no metadata blocks are known, only the look-ups
+        // can load them. Otherwise each file is looked up just before it is read.
+        let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
+        // A file that is opened in one stage may have reads that belong to a later one.
+        let mut deferred = Vec::new();
+        for phases in self.stages() {
+            deferred.extend(self.reads_of_files_opened_in(&phases, looks_up_first)?);
+            let is_due = |read: &mut Read| usize::from(read.time.phase) < phases.end;
+            let mut reads: Vec<Read> = deferred.extract_if(.., is_due).collect();
+            self.schedule(&mut reads, phases);
             self.load(&reads)?;
-            first = end;
-            // Look-ups for the next stage would pull the head away from this one.
-            while strategy.model.seeks() && !has_metadata && !self.in_flight.is_empty() {
-                self.rest()?;
+            if seeks && !has_metadata {
+                // The next stage's look-ups would pull the head away from this one's reads.
+                self.drain()?;
             }
         }
-        while !self.in_flight.is_empty() {
-            self.rest()?;
-        }
-        Ok(())
+        self.drain()
     }
 
-    /// Puts a stage's reads in order and sets the holds of its phases. Returns the sweeps.
-    fn order(&mut self, reads: &mut [Read], phases: std::ops::Range<usize>) -> usize {
-        let (Shared { plan, phase_starts, clock, .. }, strategy) =
-            (self.shared, &self.job.strategy);
-        let always = strategy.wait == Wait::Always && plan.phases[phases.start] != UNHELD_PHASE;
-        let sweeps = if clock.is_none() || always {
+    /// The groups of phases whose reads are scheduled together.
+    fn stages(&self) -> Vec<Range<usize>> {
+        let phases = self.state.plan.phases.len();
+        let ends: BTreeSet<usize> = match self.job.strategy.wait {
+            _ if self.state.clock.is_none() => [phases].into(),
+            Wait::Always => (1..=phases).collect(),
+            // The first phase gets a sweep to itself, so that udev and fsck never wait for the rest.
+            Wait::Auto | Wait::Never => [phases.min(1), phases].into(),
+        };
+        let starts = [0].into_iter().chain(ends.iter().copied());
+        starts.zip(&ends).map(|(start, &end)| start..end).collect()
+    }
+
+    fn reads_of_files_opened_in(
+        &mut self,
+        phases: &Range<usize>,
+        looks_up_first: bool,
+    ) -> Result<Vec<Read>, Stopped> {
+        let phase_of = |file: &JobFile| self.state.plan.files[file.index].opened.phase.into();
+        let files: Vec<_> =
+            self.job.files.iter().filter(|f| phases.contains(&phase_of(f))).collect();
+        let mut reads = Vec::new();
+        for batch in files.chunks(MAX_OPEN_FILES) {
+            self.reap()?;
+            if looks_up_first {
+                reads.extend(self.files.checked_reads(batch));
+            } else {
+                reads.extend(batch.iter().flat_map(|file| self.files.planned_reads(file)));
+            }
+            self.state.gate.heartbeat(self.slot);
+        }
+        Ok(reads)
+    }
+
+    /// Puts a stage's reads in order, and sets the holds of its phases.
+    fn schedule(&mut self, reads: &mut [Read], phases: Range<usize>) {
+        let ReplayState { plan, phase_starts, clock, .. } = self.state;
+        let Job { strategy, disk, .. } = self.job;
+        let holds_for_all =
+            strategy.wait == Wait::Always && plan.phases[phases.start] != UNHELD_PHASE;
+        let sweeps = if clock.is_none() || holds_for_all {
             order_by_address(reads);
             1
         } else {
@@ -142,150 +166,150 @@ impl Worker<'_> {
         };
         for phase in phases {
             let needed = match strategy.wait {
-                _ if always => reads.len(),
-                Wait::Auto => head_start(reads, &strategy.model, phase as u8, phase_starts[phase]),
-                _ => 0,
+                _ if holds_for_all => reads.len(),
+                Wait::Auto => head_start(reads, &strategy.model, phase, phase_starts.0[phase]),
+                Wait::Always | Wait::Never => 0,
             };
-            self.holds.push_back((phase, if needed == 0 { 0 } else { self.passed + needed }));
+            self.holds.push_back((phase, if needed == 0 { 0 } else { self.position + needed }));
         }
-        sweeps
+        log::debug!("{disk}: {} reads in {sweeps} sweeps, holds {:?}", reads.len(), self.holds);
     }
 
+    /// Starts all of `reads`, in batches of as many files as may be open at once.
     fn load(&mut self, mut reads: &[Read]) -> Result<(), Stopped> {
-        self.land()?;
+        self.reap()?;
         while !reads.is_empty() {
-            let mut indices = BTreeSet::new();
-            let fits = |read: &&Read| {
-                indices.contains(&read.file) || (indices.len() < BATCH && indices.insert(read.file))
-            };
-            let batch;
-            (batch, reads) = reads.split_at(reads.iter().take_while(fits).count());
-            let opened = self.open(&indices);
-            self.shared.gate.hear_of(self.number);
-            self.start(batch, &opened)?;
+            let (mut files, mut length) = (BTreeSet::new(), 0);
+            for read in reads {
+                if files.len() == MAX_OPEN_FILES && !files.contains(&read.info.file) {
+                    break;
+                }
+                files.insert(read.info.file);
+                length += 1;
+            }
+            let opened = self.files.open(files.into_iter());
+            self.state.gate.heartbeat(self.slot);
+            self.start(&reads[..length], &opened)?;
+            reads = &reads[length..];
         }
         Ok(())
     }
 
-    /// Each file that could be opened, with its size in pages.
-    fn open(&mut self, indices: &BTreeSet<usize>) -> HashMap<usize, (File, u64)> {
-        let all = &self.job.files;
-        let member = |index| all.binary_search_by_key(index, |(at, _)| *at).ok().map(|at| &all[at]);
-        let members: Vec<_> = indices.iter().filter_map(member).collect();
-        let found = members.iter().zip(self.files.look_up(&members));
-        let opened = found.filter_map(|((index, _), found)| {
-            let (found, status) = found?;
-            let file = self.shared.host.kernel.reopen(found.as_fd()).inspect_err(|_| {
-                let path = &self.shared.plan.files[*index].path;
-                lock(&self.shared.stats).entry(path).skip = Some(history::Skip::Unreadable);
-            });
-            Some((*index, (file.ok()?, pages_in(status.stamp.size))))
-        });
-        opened.collect()
-    }
-
-    fn start(
-        &mut self,
-        batch: &[Read],
-        opened: &HashMap<usize, (File, u64)>,
-    ) -> Result<(), Stopped> {
+    fn start(&mut self, batch: &[Read], opened: &HashMap<usize, OpenFile>) -> Result<(), Stopped> {
         let mut batch = batch.iter().peekable();
         while let Some(next) = batch.peek() {
-            self.give_way(next.due_ms)?;
-            self.wait_for_room()?;
+            self.give_way(next.time.ms)?;
+            self.wait_for_window()?;
+            self.wait_for_memory()?;
             let mut requests = Vec::new();
-            while let Some(read) = batch.next_if(|_| self.in_flight.has_room()) {
-                self.passed += 1;
-                let Some((file, size)) = opened.get(&read.file) else { continue };
-                let read = Read { pages: read.pages.start..read.pages.end.min(*size), ..*read };
+            while self.in_flight.has_room()
+                && let Some(read) = batch.next()
+            {
+                let position = self.position;
+                self.position += 1;
+                let Some(OpenFile { file, size }) = opened.get(&read.info.file) else { continue };
+                let read =
+                    Read { pages: read.pages.intersection(PageRange::up_to(*size)), ..*read };
                 if !read.pages.is_empty() {
-                    requests.push((file.as_fd(), read.pages.clone()));
+                    requests.push((file.as_fd(), read.pages));
                     self.headroom.add(&read);
-                    self.in_flight.add(read, self.passed - 1);
+                    self.in_flight.add(read, position);
                 }
             }
-            self.in_flight.watch_latest(self.files.engine.start_watched_reads(&requests));
+            self.in_flight.attach(self.files.engine.start_mapped_reads(&requests));
         }
         Ok(())
     }
 
-    /// Leaves the disk to a boot that is far behind and waiting, for about every other window.
-    fn give_way(&mut self, due_ms: u64) -> Result<(), Stopped> {
-        let is_ahead = || self.shared.progress_ms().is_some_and(|at_ms| at_ms + LEAD_MS < due_ms);
-        if self.is_trial && is_ahead() && self.contention() == Contention::Precedence {
-            while !self.in_flight.is_empty() {
-                self.rest()?;
-            }
-            std::thread::sleep(TURN);
+    /// Leaves the disk for a moment to a boot that is far behind, and waits for left-out pages.
+    fn give_way(&mut self, next_due: Millis) -> Result<(), Stopped> {
+        if self.has_left_pages_out
+            && self.state.progress().is_some_and(|progress| progress + MIN_LEAD < next_due)
+            && self.contention() == Contention::OthersFirst
+        {
+            self.drain()?;
+            std::thread::sleep(GIVE_WAY_FOR);
         }
         Ok(())
     }
 
-    fn wait_for_room(&mut self) -> Result<(), Stopped> {
-        self.land()?;
+    fn wait_for_window(&mut self) -> Result<(), Stopped> {
+        self.reap()?;
         while !self.in_flight.has_room_for_many() {
-            self.rest()?;
+            self.in_flight.sleep();
+            self.reap()?;
         }
+        Ok(())
+    }
+
+    fn wait_for_memory(&mut self) -> Result<(), Stopped> {
         let began = Instant::now();
-        loop {
-            let verdict = self.headroom.check();
-            if verdict == Verdict::Go {
-                return Ok(());
-            }
+        while let Some(shortage) = self.headroom.shortage() {
             // Only the boot can make room, so it must not wait for us.
-            self.shared.gate.clear(self.number, Gate::ALL);
-            std::thread::sleep(MEMORY_RETRY);
-            let landed = self.land();
+            self.state.gate.open_all(self.slot);
+            std::thread::sleep(MEMORY_CHECK_PERIOD);
+            let reaped = self.reap();
             // A session ends its replay when it ends. Without one, nothing else would.
             let is_out_of_time =
-                self.shared.clock.is_none() && began.elapsed() > self.shared.settings.wait_limit;
-            if verdict == Verdict::Pressure && (landed.is_err() || is_out_of_time) {
+                self.state.clock.is_none() && began.elapsed() > self.state.settings.wait_limit;
+            if shortage == Shortage::Pressure && (reaped.is_err() || is_out_of_time) {
                 return Err(Stopped::UnderPressure);
             }
-            landed?;
+            reaped?;
         }
+        Ok(())
     }
 
-    fn rest(&mut self) -> Result<(), Stopped> {
-        self.in_flight.rest();
-        self.land()
-    }
-
-    fn contention(&mut self) -> Contention {
-        match self.shared.priority {
-            Priority::Idle => Contention::Precedence,
-            Priority::High if self.job.strategy.model.seeks() => Contention::Alone,
-            _ if self.shared.clock.as_ref().is_none_or(|clock| clock.is_held()) => {
-                Contention::Alone
-            }
-            _ => match self.demand.contention() {
-                Contention::Demand if self.is_trial => Contention::Precedence,
-                contention => contention,
-            },
+    /// Waits until no read is in flight.
+    fn drain(&mut self) -> Result<(), Stopped> {
+        while !self.in_flight.is_empty() {
+            self.in_flight.sleep();
+            self.reap()?;
         }
+        Ok(())
     }
 
-    fn land(&mut self) -> Result<(), Stopped> {
+    /// Notes the reads that have arrived, and lets the phases begin that waited for them.
+    fn reap(&mut self) -> Result<(), Stopped> {
         let contention = self.contention();
-        let landed = self.in_flight.land(contention);
-        if landed.iter().any(|(_, pages)| !pages.is_empty()) {
-            self.shared.gate.hear_of(self.number);
+        let done = self.in_flight.reap(contention);
+        if done.iter().any(|(_, pages)| !pages.is_empty()) {
+            self.state.gate.heartbeat(self.slot);
         }
-        self.enter(landed);
-        let over = self.in_flight.oldest().unwrap_or(self.passed);
-        while let Some(&(phase, _)) = self.holds.front().filter(|(_, needed)| *needed <= over) {
-            self.shared.gate.clear(self.number, phase + 1);
+        self.note_loads(done);
+        let finished = self.in_flight.oldest().unwrap_or(self.position);
+        while let Some(&(phase, needed)) = self.holds.front()
+            && needed <= finished
+        {
+            self.state.gate.open(self.slot, phase + 1);
             self.holds.pop_front();
         }
         if self.stop.load(Relaxed) { Err(Stopped::OnRequest) } else { Ok(()) }
     }
 
-    fn enter(&self, landed: Vec<(Read, PageSet)>) {
-        let ms = self.shared.clock.as_ref().map_or(0, |clock| clock.now_ms());
-        let mut stats = lock(&self.shared.stats);
-        for (read, pages) in landed {
-            let loads = pages.runs().map(|pages| Event { pages, phase: read.phase, ms });
-            stats.entry(&self.shared.plan.files[read.file].path).loads.extend(loads);
+    fn contention(&mut self) -> Contention {
+        let ReplayState { priority, clock, .. } = self.state;
+        if *priority == Priority::Idle {
+            return Contention::OthersFirst;
+        }
+        let keeps_the_head = *priority == Priority::High && self.job.strategy.model.seeks();
+        if keeps_the_head || clock.as_ref().is_none_or(|clock| clock.is_held()) {
+            return Contention::None;
+        }
+        match (self.demand.is_boot_waiting(), self.has_left_pages_out) {
+            (false, _) => Contention::BootRunning,
+            (true, false) => Contention::BootWaiting,
+            (true, true) => Contention::OthersFirst,
+        }
+    }
+
+    fn note_loads(&self, done: Vec<(Read, PageSet)>) {
+        let now = self.state.clock.as_ref().map_or(Millis::ZERO, |clock| clock.now());
+        let mut stats = lock(&self.state.stats);
+        for (read, loaded) in done {
+            let time = Moment { ms: now, ..read.time };
+            let loads = loaded.ranges().map(|pages| Load { pages, time, info: () });
+            stats.file(&self.state.plan.files[read.info.file].path).loads.extend(loads);
         }
     }
 }

@@ -8,6 +8,7 @@ use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::path::{FilePath, printable};
 use crate::store::{self, Workload};
+use crate::units::Bytes;
 use serde::Serialize;
 use std::cmp::Reverse;
 
@@ -24,7 +25,7 @@ pub struct AppReport {
     #[serde(serialize_with = "path_as_text")]
     path: FilePath,
     launches: u32,
-    planned_bytes: u64,
+    planned_bytes: Bytes,
     verdict: Verdict,
 }
 
@@ -35,7 +36,7 @@ struct PredictorReport {
 }
 
 impl AppsReport {
-    pub fn of(root: &Root, catalogue: Catalogue) -> Self {
+    pub(crate) fn of(root: &Root, catalogue: Catalogue) -> Self {
         let mut apps = Vec::new();
         for app in catalogue.apps {
             apps.push(AppReport {
@@ -43,7 +44,7 @@ impl AppsReport {
                 name: app.name,
                 path: app.program,
                 launches: app.launches,
-                planned_bytes: app.planned_bytes.0,
+                planned_bytes: app.planned_bytes,
             });
         }
         apps.sort_by_key(|app| Reverse(app.verdict.gain_ms));
@@ -53,7 +54,7 @@ impl AppsReport {
     }
 
     /// A heading, the first `max_apps` applications, and how often the predictor was right.
-    pub fn lines(&self, max_apps: usize) -> Vec<String> {
+    pub(crate) fn lines(&self, max_apps: usize) -> Vec<String> {
         let mut lines = vec![row("Application", "Launches", "Plan", "Cold gain", "Path")];
         lines.extend(self.apps.iter().take(max_apps).map(AppReport::line));
         if self.apps.len() > max_apps {

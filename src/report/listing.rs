@@ -1,9 +1,10 @@
 //! The plan, as `show` lists it.
 
 use super::words::{count, size};
-use crate::plan::pages::{PAGE_BYTES, PageSet, length};
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::{Plan, PlannedFile, journald};
+use crate::plan::{Plan, PlannedFile};
+use crate::units::{Bytes, Millis};
 use glob::Pattern;
 use serde::Serialize;
 use std::cmp::Reverse;
@@ -40,7 +41,7 @@ pub struct Listing {
 #[derive(Serialize)]
 struct ListedPhase {
     name: String,
-    bytes: u64,
+    bytes: Bytes,
     files: Vec<ListedFile>,
 }
 
@@ -48,16 +49,16 @@ struct ListedPhase {
 struct ListedFile {
     #[serde(serialize_with = "super::path_as_text")]
     path: FilePath,
-    bytes: u64,
-    first_use_ms: u32,
+    bytes: Bytes,
+    first_use_ms: Millis,
     /// Offset and length, in bytes.
-    ranges: Vec<[u64; 2]>,
+    ranges: Vec<[Bytes; 2]>,
 }
 
 impl Query {
     /// The plan's files that `--path` selects.
     fn select<'a>(&self, plan: &'a Plan) -> Vec<&'a PlannedFile> {
-        let files = plan.files.iter().filter(|file| !journald::is_active(&file.path));
+        let files = plan.files.iter().filter(|file| file.is_listed());
         let Some(wanted) = &self.path else { return files.collect() };
         let glob = wanted.to_str().and_then(|text| Pattern::new(text).ok());
         files
@@ -76,11 +77,10 @@ fn matches_path_or_parent(glob: &Pattern, path: &FilePath) -> bool {
 impl ListedFile {
     /// None if no page of the file is first used in this phase.
     fn of(file: &PlannedFile, phase: u8) -> Option<Self> {
-        let spans = file.spans.iter().filter(|span| span.first_use.phase == phase);
-        let first_use_ms = spans.clone().map(|span| span.first_use.ms).min()?;
-        let pages: PageSet = spans.map(|span| span.pages.clone()).collect();
-        let ranges =
-            pages.runs().map(|run| [run.start * PAGE_BYTES, length(&run) * PAGE_BYTES]).collect();
+        let spans = file.spans.iter().filter(|span| span.time.phase == phase);
+        let first_use_ms = spans.clone().map(|span| span.time.ms).min()?;
+        let pages: PageSet = spans.collect();
+        let ranges = pages.ranges().map(|range| [range.start.bytes(), range.bytes()]).collect();
         Some(Self { path: file.path.clone(), bytes: pages.bytes(), first_use_ms, ranges })
     }
 }

@@ -1,9 +1,9 @@
 //! Where the plan lies on each file system.
 
 use crate::plan::Plan;
-use crate::plan::pages::PAGE_BYTES;
 use crate::plan::path::FilePath;
-use crate::units::to_usize;
+use crate::plan::span::{Span, overlapping};
+use crate::units::{DiskAddr, to_usize};
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 const CELLS: u64 = 240;
 
 #[derive(Serialize)]
-pub struct FileSystemMap {
+pub(crate) struct FileSystemMap {
     mount_point: String,
     /// The address at which the last planned page ends.
     end: u64,
@@ -21,21 +21,15 @@ pub struct FileSystemMap {
     phases: Vec<Vec<u64>>,
 }
 
-/// Planned pages that are contiguous on the disk, and first used in the same phase.
-struct MapRange {
-    address: u64,
-    bytes: u64,
-    phase: u8,
-}
+/// Planned pages that are contiguous on the disk: the phase of their first use, and their address.
+type MapRange = Span<u8, DiskAddr>;
 
-impl MapRange {
-    fn end(&self) -> u64 {
-        self.address.saturating_add(self.bytes)
-    }
+fn end_of(range: &MapRange) -> u64 {
+    (range.info + range.pages.bytes()).0
 }
 
 /// A map of each file system on which the plan knows any addresses.
-pub fn maps(plan: &Plan, mount_points: &[&FilePath]) -> Vec<FileSystemMap> {
+pub(crate) fn maps(plan: &Plan, mount_points: &[&FilePath]) -> Vec<FileSystemMap> {
     let root = FilePath::root();
     let mut by_mount: BTreeMap<&FilePath, Vec<MapRange>> = BTreeMap::new();
     for file in &plan.files {
@@ -44,14 +38,13 @@ pub fn maps(plan: &Plan, mount_points: &[&FilePath]) -> Vec<FileSystemMap> {
         let above = mount_points.iter().filter(|point| file.path.below(point.as_bytes()).is_some());
         let mount_point = above.copied().max().unwrap_or(&root);
         for extent in &placement.extents {
-            for span in file.spans_in(&extent.pages) {
-                let start = span.pages.start.max(extent.pages.start);
-                let end = span.pages.end.min(extent.pages.end);
-                let offset = (start - extent.pages.start) * PAGE_BYTES;
+            for span in overlapping(&file.spans, extent.pages) {
+                let pages = span.pages.intersection(extent.pages);
+                let (address, phase) = (extent.address_of(pages.start), span.time.phase);
                 by_mount.entry(mount_point).or_default().push(MapRange {
-                    address: extent.address.saturating_add(offset),
-                    bytes: (end - start) * PAGE_BYTES,
-                    phase: span.first_use.phase,
+                    pages,
+                    time: phase,
+                    info: address,
                 });
             }
         }
@@ -64,15 +57,15 @@ pub fn maps(plan: &Plan, mount_points: &[&FilePath]) -> Vec<FileSystemMap> {
 
 impl FileSystemMap {
     fn of(mount_point: &FilePath, ranges: &[MapRange], phase_count: usize) -> Self {
-        let end = ranges.iter().map(MapRange::end).max().unwrap_or(0);
+        let end = ranges.iter().map(end_of).max().unwrap_or(0);
         let cell_size = end.div_ceil(CELLS).max(1);
         let mut phases = vec![vec![0_u64; to_usize(CELLS)]; phase_count];
         for range in ranges {
-            let mut address = range.address;
-            while address < range.end() {
+            let mut address = range.info.0;
+            while address < end_of(range) {
                 let cell = address / cell_size;
-                let next = (cell + 1).saturating_mul(cell_size).min(range.end());
-                let bytes = &mut phases[usize::from(range.phase)][to_usize(cell)];
+                let next = (cell + 1).saturating_mul(cell_size).min(end_of(range));
+                let bytes = &mut phases[usize::from(range.time)][to_usize(cell)];
                 *bytes = bytes.saturating_add(next - address);
                 address = next;
             }

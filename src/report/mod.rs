@@ -1,16 +1,16 @@
 //! What `report`, `show`, `apps list`, `reorder` and `simulate` print.
 
-pub mod apps;
+pub(crate) mod apps;
 pub mod listing;
 mod map;
 pub mod page;
-pub mod reordering;
+pub(crate) mod reordering;
 mod schema;
-pub mod simulation;
+pub(crate) mod simulation;
 mod summary;
 pub mod text;
-pub mod verdict;
-pub mod words;
+pub(crate) mod verdict;
+pub(crate) mod words;
 
 use crate::history::History;
 use crate::host::root::Root;

@@ -4,6 +4,7 @@ use super::map::{self, FileSystemMap};
 use super::{Report, escaped_json};
 use crate::history::{History, Tick};
 use crate::plan::Plan;
+use crate::units::Bytes;
 use serde::Serialize;
 use std::io;
 
@@ -15,7 +16,7 @@ struct PageData<'a> {
     planned_phases: &'a [String],
     map: Vec<FileSystemMap>,
     /// The path, and the bytes hit, late, wasted and missed.
-    files: Vec<(String, u64, u64, u64, u64)>,
+    files: Vec<(String, Bytes, Bytes, Bytes, Bytes)>,
 }
 
 pub fn render(report: &Report, history: &History, plan: &Plan) -> io::Result<String> {

@@ -2,8 +2,8 @@
 
 use super::schema::{JsonPath, SkippedFile};
 use super::words::{count, duration, size};
-use crate::reorder::{Account, Options};
-use crate::units::Millis;
+use crate::reorder::{ReorderOptions, VolumeResult};
+use crate::units::{Bytes, Millis};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -11,7 +11,7 @@ use std::io::{self, Write};
 const MAX_FILES_NAMED: usize = 3;
 
 #[derive(Serialize)]
-pub struct ReorderReport {
+pub(crate) struct ReorderReport {
     file_systems: Vec<ReorderedFileSystem>,
 }
 
@@ -21,9 +21,9 @@ struct ReorderedFileSystem {
     outcome: ReorderResult,
     jumps_before: u64,
     jumps_after: u64,
-    bytes_to_move: u64,
-    moved_bytes: u64,
-    estimated_gain_ms: u32,
+    bytes_to_move: Bytes,
+    moved_bytes: Bytes,
+    estimated_gain_ms: Millis,
     left: Vec<SkippedFile>,
 }
 
@@ -37,12 +37,12 @@ enum ReorderResult {
 }
 
 impl ReorderReport {
-    pub fn of(accounts: &[Account], options: Options) -> Self {
-        let file_systems = accounts.iter().map(|account| ReorderedFileSystem::of(account, options));
+    pub(crate) fn of(volumes: &[VolumeResult], options: ReorderOptions) -> Self {
+        let file_systems = volumes.iter().map(|volume| ReorderedFileSystem::of(volume, options));
         Self { file_systems: file_systems.collect() }
     }
 
-    pub fn write_text(&self, output: &mut dyn Write) -> io::Result<()> {
+    pub(crate) fn write_text(&self, output: &mut dyn Write) -> io::Result<()> {
         if self.file_systems.is_empty() {
             writeln!(output, "The plans hold no pages, so there is nothing to move.")?;
         }
@@ -55,29 +55,29 @@ impl ReorderReport {
 }
 
 impl ReorderedFileSystem {
-    fn of(account: &Account, options: Options) -> Self {
-        let outcome = if account.bytes_to_move == 0 {
+    fn of(volume: &VolumeResult, options: ReorderOptions) -> Self {
+        let outcome = if volume.bytes_to_move == Bytes::ZERO {
             ReorderResult::InOrder
-        } else if !account.is_worthwhile && !options.force {
+        } else if !volume.is_worthwhile && !options.force {
             ReorderResult::Declined
         } else if options.dry_run {
             ReorderResult::WouldMove
         } else {
             ReorderResult::Moved
         };
-        let gain = Millis::from_f64((account.now.seconds - account.after.seconds) * 1e3);
-        let left = account.left.iter().map(|(path, reason)| SkippedFile {
+        let gain = Millis::from_f64((volume.now.seconds - volume.after.seconds) * 1e3);
+        let left = volume.left.iter().map(|(path, reason)| SkippedFile {
             path: JsonPath(path.clone()),
             reason: reason.text(),
         });
         Self {
-            mount_point: JsonPath(account.mount_point.clone()),
+            mount_point: JsonPath(volume.mount_point.clone()),
             outcome,
-            jumps_before: account.now.jumps,
-            jumps_after: account.after.jumps,
-            bytes_to_move: account.bytes_to_move,
-            moved_bytes: account.moved_bytes,
-            estimated_gain_ms: gain.0,
+            jumps_before: volume.now.jumps,
+            jumps_after: volume.after.jumps,
+            bytes_to_move: volume.bytes_to_move,
+            moved_bytes: volume.moved_bytes,
+            estimated_gain_ms: gain,
             left: left.collect(),
         }
     }

@@ -4,13 +4,13 @@ use super::apps::AppsReport;
 use super::summary::VerdictText;
 use super::verdict::{StorageVerdict, Verdict};
 use super::{path_as_text, words};
-use crate::history::{
-    Basis, DiskOutcome, EngineKind, History, Outcome, ProbeKind, Role, Tally, Wait,
-};
-use crate::plan::orders::ReplayMode;
+use crate::calibrate;
+use crate::history::{DiskOutcome, EngineKind, History, Outcome, ProbeKind, Role, Tally};
+use crate::plan::ReplayMode;
+use crate::plan::cost::{Basis, Wait};
 use crate::plan::path::FilePath;
 use crate::store::Workload;
-use crate::units::whole;
+use crate::units::{Bytes, Millis, whole};
 use serde::Serialize;
 use std::cmp::Reverse;
 
@@ -42,18 +42,18 @@ pub struct Report {
 
 #[derive(Serialize)]
 pub struct ByteTotals {
-    pub prefetched_bytes: u64,
-    pub hit_bytes: u64,
-    pub late_bytes: u64,
-    pub wasted_bytes: u64,
-    pub missed_bytes: u64,
+    pub prefetched_bytes: Bytes,
+    pub hit_bytes: Bytes,
+    pub late_bytes: Bytes,
+    pub wasted_bytes: Bytes,
+    pub missed_bytes: Bytes,
 }
 
 #[derive(Serialize)]
 pub struct PhaseReport {
     pub name: String,
-    pub start_ms: u32,
-    pub waited_ms: u32,
+    pub start_ms: Millis,
+    pub waited_ms: Millis,
     #[serde(flatten)]
     pub bytes: ByteTotals,
     pub engine: &'static str,
@@ -75,14 +75,14 @@ pub struct DiskReport {
     pub latency_us: u64,
     pub request_us: u64,
     pub read_requests: u64,
-    pub read_bytes: u64,
-    pub busy_ms: u64,
+    pub read_bytes: Bytes,
+    pub busy_ms: Millis,
 }
 
 #[derive(Serialize)]
 pub struct FileBytes {
     pub path: JsonPath,
-    pub bytes: u64,
+    pub bytes: Bytes,
 }
 
 #[derive(Serialize)]
@@ -99,12 +99,12 @@ pub struct BootReport {
     pub role: &'static str,
     pub baseline: bool,
     pub compared: bool,
-    pub total_ms: u32,
-    pub idle_ms: u32,
-    pub active_ms: u32,
-    pub stalled_ms: u32,
-    pub pressure_ms: Option<u32>,
-    pub disk_busy_ms: u32,
+    pub total_ms: Millis,
+    pub idle_ms: Millis,
+    pub active_ms: Millis,
+    pub stalled_ms: Millis,
+    pub pressure_ms: Option<Millis>,
+    pub disk_busy_ms: Millis,
     pub files_opened: u32,
     #[serde(flatten)]
     pub bytes: ByteTotals,
@@ -133,7 +133,7 @@ impl Report {
         let is_compared = |boot: &Outcome| compared.iter().any(|other| other.number == boot.number);
         let verdict = Verdict::of(history);
         let storage = StorageVerdict::of(history);
-        let next_boot = ReplayMode::after(history);
+        let next_boot = calibrate::decide::next_mode(history);
         Self {
             schema: 1,
             summary: VerdictText::of(history, workload, &verdict, storage, next_boot),
@@ -164,9 +164,9 @@ impl Report {
 }
 
 /// The files with the highest `figure`, in descending order.
-fn top_files(history: &History, figure: fn(&Tally) -> u64) -> Vec<FileBytes> {
+fn top_files(history: &History, figure: fn(&Tally) -> Bytes) -> Vec<FileBytes> {
     let files = history.detail.files.iter().map(|(path, tally)| (Reverse(figure(tally)), path));
-    let mut files: Vec<_> = files.filter(|(bytes, _)| bytes.0 > 0).collect();
+    let mut files: Vec<_> = files.filter(|(bytes, _)| bytes.0 > Bytes::ZERO).collect();
     files.sort_unstable();
     files.truncate(MAX_FILES_LISTED);
     files

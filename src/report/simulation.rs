@@ -20,7 +20,7 @@ const SVG_START: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="-70 
 "#;
 
 #[derive(Serialize)]
-pub struct SimulationReport {
+pub(crate) struct SimulationReport {
     /// The only run, or the recommended one.
     #[serde(flatten)]
     best: SimulationRun,
@@ -49,7 +49,11 @@ struct SweepChart {
 
 impl SimulationReport {
     /// `configs` must not be empty.
-    pub fn new(configs: &[CacheConfig], result: &SimulationResult, device: &'static str) -> Self {
+    pub(crate) fn new(
+        configs: &[CacheConfig],
+        result: &SimulationResult,
+        device: &'static str,
+    ) -> Self {
         let runs: Vec<_> = std::iter::zip(configs, &result.counts)
             .map(|(config, &counts)| SimulationRun::new(config, counts))
             .collect();
@@ -58,7 +62,7 @@ impl SimulationReport {
         Self { best, device, lost_events: result.lost_events, runs, recommendation }
     }
 
-    pub fn write_text(&self, output: &mut dyn Write) -> io::Result<()> {
+    pub(crate) fn write_text(&self, output: &mut dyn Write) -> io::Result<()> {
         let Self { best, device, lost_events, .. } = self;
         let accesses = best.counts.accesses;
         writeln!(output, "{accesses} accesses, in pages; times are estimates for {device}.")?;
@@ -76,7 +80,7 @@ impl SimulationReport {
     }
 
     /// An SVG of seconds against readahead, with a line for each size of the cache.
-    pub fn chart(&self) -> String {
+    pub(crate) fn chart(&self) -> String {
         let lines: Vec<_> = self.runs.chunk_by(|a, b| a.cache_pages == b.cache_pages).collect();
         let seconds = self.runs.iter().map(|run| run.counts.estimated_seconds);
         let mut chart = SweepChart {
@@ -119,17 +123,17 @@ impl SimulationRun {
     }
 
     fn cache_size(&self) -> String {
-        size(self.cache_pages.bytes().0)
+        size(self.cache_pages.bytes())
     }
 
     fn cells(&self) -> [String; HEADINGS.len()] {
         [
             self.cache_size(),
-            size(Bytes::kib(self.readahead_kb).0),
+            size(Bytes::kib(self.readahead_kb)),
             self.counts.misses.to_string(),
             self.counts.requests.to_string(),
-            size(self.counts.read_bytes.0),
-            size(self.counts.wasted_bytes.0),
+            size(self.counts.read_bytes),
+            size(self.counts.wasted_bytes),
             self.counts.evicted_before_use.to_string(),
             format!("{:.2}", self.counts.estimated_seconds),
         ]

@@ -2,9 +2,11 @@
 
 use super::verdict::{StorageVerdict, Verdict, VerdictKind};
 use super::words::{count, duration, percent};
+use crate::calibrate::decide::{STAND_DOWN_BOOTS, explain};
 use crate::history::History;
-use crate::plan::orders::{BOOTS_OF_REST, ReplayMode};
+use crate::plan::ReplayMode;
 use crate::store::Workload;
+use crate::units::Millis;
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -24,7 +26,7 @@ struct WorkloadWords {
 }
 
 impl VerdictText {
-    pub fn of(
+    pub(crate) fn of(
         history: &History,
         workload: &Workload,
         verdict: &Verdict,
@@ -37,19 +39,19 @@ impl VerdictText {
         if let Some(storage) = storage {
             details.push(storage_sentence(storage, verdict.kind, noun));
         }
-        let idle_ms = history.boots.last().map_or(0, |last| last.timing.idle_ms);
-        if idle_ms > 0 {
+        let idle_ms = history.boots.last().map_or(Millis::ZERO, |last| last.timing.idle_ms);
+        if idle_ms > Millis::ZERO {
             let idle = duration(idle_ms);
             details.push(format!(
                 "Left out: {idle} at a prompt, or waiting for a network or a device."
             ));
         }
         if next != ReplayMode::Replay {
-            details.push(format!("The next {noun} {}.", next.explanation()));
+            details.push(format!("The next {noun} {}.", explain(next)));
         }
         if next == ReplayMode::StandDown {
             details.push(format!(
-                "Replay is tried again when the system changes, or after {BOOTS_OF_REST} {noun}s."
+                "Replay is tried again when the system changes, or after {STAND_DOWN_BOOTS} {noun}s."
             ));
         }
         if history.controls_wanted > 0 {
@@ -77,7 +79,8 @@ impl WorkloadWords {
 
 fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> String {
     let WorkloadWords { noun, subject, repeat, compare } = words;
-    let (without_ms, with_ms) = (verdict.without_ms.unwrap_or(0), verdict.with_ms.unwrap_or(0));
+    let (without_ms, with_ms) =
+        (verdict.without_ms.unwrap_or_default(), verdict.with_ms.unwrap_or_default());
     match verdict.kind {
         VerdictKind::NoData if *noun == "boot" => {
             "No boot has been recorded yet: run `bootprefetch install`, and reboot twice.".into()
@@ -93,7 +96,8 @@ fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> Stri
             format!("Too early to say: no similar {noun} went without prefetch. Run {compare}.")
         }
         VerdictKind::Faster => {
-            let (gain, share) = (duration(verdict.gain_ms), percent(verdict.gain_ms, without_ms));
+            let (gain, share) =
+                (duration(verdict.gain_ms), percent(verdict.gain_ms.0, without_ms.0));
             format!("{subject} {noun}s {gain} faster with prefetch ({share} less time).")
         }
         VerdictKind::NotNeeded => {
@@ -115,7 +119,7 @@ fn storage_sentence(storage: StorageVerdict, kind: VerdictKind, noun: &str) -> S
         "Storage is not the cause"
     };
     let (waited, total) = (duration(storage.waited_ms), duration(storage.of_ms));
-    let share = percent(storage.waited_ms, storage.of_ms);
+    let share = percent(storage.waited_ms.0, storage.of_ms.0);
     format!("{conclusion}: it costs an estimated {waited} of a {total} {noun} ({share}).")
 }
 

@@ -5,6 +5,7 @@ use super::verdict::VerdictKind;
 use super::words::{count, duration, size};
 use crate::plan::path::printable;
 use crate::units::to_usize;
+use crate::units::{Bytes, Millis};
 use std::io::{self, Write};
 
 const MAX_FILES_NAMED: usize = 3;
@@ -80,10 +81,10 @@ impl ReportPrinter<'_> {
     fn phases(&mut self, report: &Report, last: &BootReport) -> io::Result<()> {
         let titles = ["Waited", "Hit", "Late (est.)", "Wasted", "Missed"];
         self.heading(&phase_row(&format!("Phases of #{}", last.number), titles))?;
-        let mut total_waited_ms: u32 = 0;
+        let mut total_waited_ms = Millis::ZERO;
         for phase in &report.phases {
             self.phase(&phase.name, phase.waited_ms, &phase.bytes)?;
-            total_waited_ms = total_waited_ms.saturating_add(phase.waited_ms);
+            total_waited_ms += phase.waited_ms;
         }
         if report.phases.len() > 1 {
             self.phase("total", total_waited_ms, &report.bytes)?;
@@ -91,7 +92,7 @@ impl ReportPrinter<'_> {
         self.line("")
     }
 
-    fn phase(&mut self, name: &str, waited_ms: u32, bytes: &ByteTotals) -> io::Result<()> {
+    fn phase(&mut self, name: &str, waited_ms: Millis, bytes: &ByteTotals) -> io::Result<()> {
         let [hit, late, wasted, missed] =
             [bytes.hit_bytes, bytes.late_bytes, bytes.wasted_bytes, bytes.missed_bytes].map(size);
         self.line(&phase_row(name, [&duration(waited_ms), &hit, &late, &wasted, &missed]))
@@ -119,7 +120,7 @@ impl ReportPrinter<'_> {
             disk.mount_points.iter().map(|point| point.0.to_string()).collect();
         let basis = match disk.basis {
             "measured" => {
-                let (rate, latency) = (size(disk.bytes_per_s), disk.latency_us as f64 / 1e3);
+                let (rate, latency) = (size(Bytes(disk.bytes_per_s)), disk.latency_us as f64 / 1e3);
                 format!("measured at {rate}/s and {latency:.1} ms")
             }
             "assumed" => "assumed (`device` overrides it)".into(),
@@ -145,9 +146,9 @@ impl ReportPrinter<'_> {
 
     fn trend(&mut self, boots: &[BootReport]) -> io::Result<()> {
         self.heading("Trend, without idle waits")?;
-        let longest = boots.iter().map(|boot| boot.active_ms).max().unwrap_or(0).max(1);
+        let longest = boots.iter().map(|boot| boot.active_ms.0).max().unwrap_or(0).max(1);
         for boot in boots {
-            let width = (u64::from(boot.active_ms) * MAX_BAR_WIDTH).div_ceil(longest.into());
+            let width = (u64::from(boot.active_ms.0) * MAX_BAR_WIDTH).div_ceil(longest.into());
             let bar = if boot.baseline { "-" } else { "=" }.repeat(to_usize(width));
             let (role, time) = (boot.role.replace('_', " "), duration(boot.active_ms));
             let remark = if boot.compared { "" } else { " not compared" };

@@ -1,6 +1,6 @@
 //! What the history shows: how much prefetch gains, and whether storage slows the boot at all.
 
-use crate::history::evidence::{Contrast, least_difference_ms, median};
+use crate::history::evidence::{Contrast, median, min_difference};
 use crate::history::{History, Outcome};
 use crate::units::Millis;
 use serde::Serialize;
@@ -8,7 +8,7 @@ use serde::Serialize;
 /// Storage is a cause of a slow boot if it takes at least this share of the whole time.
 const MIN_CAUSE_SHARE: f64 = 0.15;
 /// The most noise that is assumed for a single baseline.
-const MAX_ASSUMED_NOISE_MS: u32 = 1000;
+const MAX_ASSUMED_NOISE: Millis = Millis(1000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -26,10 +26,10 @@ pub enum VerdictKind {
 pub struct Verdict {
     pub kind: VerdictKind,
     /// Zero unless the kind is `Faster`.
-    pub gain_ms: u32,
-    pub without_ms: Option<u32>,
-    pub with_ms: Option<u32>,
-    pub noise_ms: Option<u32>,
+    pub gain_ms: Millis,
+    pub without_ms: Option<Millis>,
+    pub with_ms: Option<Millis>,
+    pub noise_ms: Option<Millis>,
     pub baseline_boots: usize,
     pub replay_boots: usize,
     /// One side has a single boot, or is from another kernel or other settings.
@@ -39,32 +39,32 @@ pub struct Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct StorageVerdict {
     pub is_cause: bool,
-    pub waited_ms: u32,
+    pub waited_ms: Millis,
     /// The whole boot, with its idle waits.
-    pub of_ms: u32,
+    pub of_ms: Millis,
 }
 
 impl Verdict {
-    pub fn of(history: &History) -> Self {
+    pub(crate) fn of(history: &History) -> Self {
         let (baselines, replays) = (history.baselines(), history.replays());
         let active = |boots| median(boots, |boot| boot.timing.active_ms());
         let (without_ms, with_ms) = (active(&baselines), active(&replays));
         let contrast = Contrast::between(&baselines, &replays);
         // Prefetch cannot win more than the time that the boot used to wait for storage.
-        let max_gain_ms = median(&baselines, Outcome::storage_ms).unwrap_or(0);
-        let saved_ms = contrast.map_or(0, |times| times.without_ms.saturating_sub(times.with_ms));
+        let max_gain_ms = median(&baselines, Outcome::storage_ms).unwrap_or_default();
+        let saved_ms = contrast.map_or(Millis::ZERO, |times| times.without_ms - times.with_ms);
         let gain_ms = saved_ms.min(max_gain_ms);
         // A single baseline has no spread to measure, and a first boot is often an unusual one.
         let assumed_noise_ms = match without_ms {
-            Some(ms) if baselines.len() == 1 => (ms / 4).min(MAX_ASSUMED_NOISE_MS),
-            _ => 0,
+            Some(ms) if baselines.len() == 1 => (ms / 4).min(MAX_ASSUMED_NOISE),
+            _ => Millis::ZERO,
         };
         let noise_ms = contrast.map(|contrast| contrast.noise_ms.max(assumed_noise_ms));
         let kind = if history.boots.is_empty() {
             VerdictKind::NoData
         } else if noise_ms.is_some_and(|noise_ms| gain_ms > noise_ms) {
             VerdictKind::Faster
-        } else if without_ms.is_some_and(|ms| max_gain_ms <= least_difference_ms(ms)) {
+        } else if without_ms.is_some_and(|ms| max_gain_ms <= min_difference(ms)) {
             VerdictKind::NotNeeded
         } else {
             match contrast {
@@ -78,7 +78,7 @@ impl Verdict {
         };
         Self {
             kind,
-            gain_ms: if kind == VerdictKind::Faster { gain_ms } else { 0 },
+            gain_ms: if kind == VerdictKind::Faster { gain_ms } else { Millis::ZERO },
             without_ms,
             with_ms,
             noise_ms,
@@ -90,15 +90,15 @@ impl Verdict {
 }
 
 impl StorageVerdict {
-    pub fn of(history: &History) -> Option<Self> {
+    pub(crate) fn of(history: &History) -> Option<Self> {
         let (last, baselines) = (history.boots.last()?, history.baselines());
         // Replay hides waits, so a quick boot with it does not show that the disk is fast.
         let without_prefetch_ms =
             median(&baselines, Outcome::storage_ms).unwrap_or(last.timing.disk_busy_ms);
         let waited_ms = without_prefetch_ms.max(last.storage_ms());
-        let of_ms = median(&baselines, |boot| boot.timing.total_ms).unwrap_or(0);
+        let of_ms = median(&baselines, |boot| boot.timing.total_ms).unwrap_or_default();
         let of_ms = of_ms.max(last.timing.total_ms);
-        let threshold_ms = least_difference_ms(0).max(Millis(of_ms).mul_f64(MIN_CAUSE_SHARE).0);
+        let threshold_ms = min_difference(Millis::ZERO).max(of_ms.mul_f64(MIN_CAUSE_SHARE));
         Some(Self { is_cause: waited_ms > threshold_ms, waited_ms, of_ms })
     }
 }
@@ -111,7 +111,7 @@ mod tests {
 
     fn claim(history: &History) -> (VerdictKind, u32) {
         let verdict = Verdict::of(history);
-        (verdict.kind, verdict.gain_ms)
+        (verdict.kind, verdict.gain_ms.0)
     }
 
     #[test]
@@ -132,18 +132,18 @@ mod tests {
     fn no_more_is_claimed_than_the_baseline_waited() {
         let mut history = history(&[9000], &[2000]);
         assert_eq!(claim(&history), (VerdictKind::Faster, 4500));
-        history.boots[0].timing.stalled_ms = 100;
+        history.boots[0].timing.stalled_ms = Millis(100);
         assert_eq!(claim(&history), (VerdictKind::NotNeeded, 0));
         // Busy CPUs hid the stalls.
-        history.boots[0].timing.disk_busy_ms = 8000;
+        history.boots[0].timing.disk_busy_ms = Millis(8000);
         assert_eq!(claim(&history), (VerdictKind::Faster, 7000));
     }
 
     #[test]
     fn prompts_trials_late_plans_and_other_workloads_stay_out() {
         let mut history = history(&[9000], &[6000]);
-        history.boots[0].timing.total_ms += 40_000;
-        history.boots[0].timing.idle_ms = 40_000;
+        history.boots[0].timing.total_ms += Millis(40_000);
+        history.boots[0].timing.idle_ms = Millis(40_000);
         history.boots.insert(0, Outcome { files_opened: 5000, ..boot(Role::Control, 90_000) });
         history.boots.extend([boot(Role::Trial, 20_000), boot(Role::LatePlan, 20_000)]);
         assert_eq!(claim(&history), (VerdictKind::Faster, 3000));
@@ -165,10 +165,10 @@ mod tests {
     #[test]
     fn storage_is_a_cause_despite_prefetch_but_not_beside_a_long_network_wait() {
         let mut history = history(&[6000], &[3000]);
-        history.boots[1].timing.stalled_ms = 0;
+        history.boots[1].timing.stalled_ms = Millis(0);
         assert!(StorageVerdict::of(&history).unwrap().is_cause);
-        history.boots[1].timing.total_ms += 30_000;
-        history.boots[1].timing.idle_ms = 30_000;
+        history.boots[1].timing.total_ms += Millis(30_000);
+        history.boots[1].timing.idle_ms = Millis(30_000);
         assert!(!StorageVerdict::of(&history).unwrap().is_cause);
     }
 

@@ -1,12 +1,13 @@
 //! Figures and reasons as people read them.
 
-use crate::history::Skip;
+use crate::plan::Skip;
+use crate::units::{Bytes, Millis};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
-pub fn size(bytes: u64) -> String {
+pub(crate) fn size(Bytes(bytes): Bytes) -> String {
     match bytes {
         0 => "0".to_owned(),
         1..MIB => format!("{} KiB", bytes.div_ceil(KIB)),
@@ -15,11 +16,11 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
-pub fn count(number: usize, noun: &str) -> String {
+pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-pub fn skip_reason(skip: Skip) -> &'static str {
+pub(crate) fn skip_reason(skip: Skip) -> &'static str {
     match skip {
         Skip::Gone => "gone",
         Skip::Symlink => "symlink",
@@ -29,11 +30,11 @@ pub fn skip_reason(skip: Skip) -> &'static str {
     }
 }
 
-pub fn duration(ms: u32) -> String {
+pub(crate) fn duration(Millis(ms): Millis) -> String {
     if ms < 1000 { format!("{ms} ms") } else { format!("{:.1} s", f64::from(ms) / 1e3) }
 }
 
 /// Rounds to the nearest per cent.
-pub fn percent(part: u32, whole: u32) -> String {
+pub(crate) fn percent(part: u32, whole: u32) -> String {
     format!("{}%", (u64::from(part) * 100 + u64::from(whole) / 2) / u64::from(whole.max(1)))
 }

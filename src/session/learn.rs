@@ -1,127 +1,218 @@
-//! The end of a session: the recording becomes traces, a line of history and the next plan.
+//! The recording half of a session. At its end come traces, a line of history and the next plan.
 
-use super::{Session, Setup, orders, outcome, publish, volatile_history};
-use crate::history::{Detail, History, Outcome, ProbeKind};
+use super::disks::DiskCounters;
+use super::{Setup, outcome, publish};
+use crate::calibrate;
+use crate::clock::Clock;
+use crate::history::{Detail, History, Outcome, ProbeKind, Role, SystemId};
 use crate::host::kernel;
-use crate::host::lookup::Status;
+use crate::host::status::Status;
 use crate::host::volume::Volumes;
-use crate::plan::Plan;
-use crate::plan::orders::ReplayMode;
+use crate::logging::{self, OrLog};
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Blocks, FileKind, Recording, Traces};
+use crate::plan::trace::{Recording, Traces};
+use crate::plan::{FileKind, MetadataBlocks, Plan, ReplayMode, digest};
+use crate::record::file::RecordedFile;
+use crate::record::files::FileTable;
+use crate::record::limits::RecordingLimits;
+use crate::record::opens::Opens;
 use crate::record::probe::Probe;
-use crate::record::seen::SeenFile;
 use crate::record::{Recorder, metadata};
-use crate::replay::Replay;
 use crate::replay::stats::ReplayStats;
+use crate::settings;
 use crate::store::envelope::seal;
-use crate::store::{self, MACHINE, Machine, STATE, Workload, Writer, atomic, load_or_restart};
+use crate::store::{self, MACHINE, MachineFacts, STATE, Workload, Writer, atomic, load_or_restart};
+use crate::sync::join;
+use crate::units::Bytes;
 use anyhow::Result;
+use rustix::fs::OFlags;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::SystemTime;
 
-impl Session {
-    /// Returns when everything is on disk, and nothing of ours holds a file system.
-    pub fn finish(mut self) -> Result<()> {
-        self.trial = None;
-        let stats = self.replay.as_mut().map(Replay::finish).unwrap_or_default();
-        self.rescan();
-        self.record_all_mounts();
-        let Some(mut recorder) = self.recorder.take() else { return Ok(()) };
-        recorder.pause();
-        let (setup, volumes) = (self.setup.clone(), self.volumes.clone());
+/// What passes to another process: the files, the disks' first counters, and the warnings.
+pub(crate) type LearnerState = (FileTable, DiskCounters, Vec<String>);
+
+pub(crate) struct Learner {
+    setup: Setup,
+    clock: Arc<Clock>,
+    recorder: Recorder,
+    disks: DiskCounters,
+    /// Finds the metadata that was cached before the session began.
+    cached_before: Option<JoinHandle<Vec<MetadataBlocks>>>,
+    /// Warnings of the process that this one took over from.
+    notes: Vec<String>,
+}
+
+impl Learner {
+    /// Marks the file systems at once, and reads their events from `run` on.
+    pub(crate) fn new(
+        setup: &Setup,
+        clock: &Arc<Clock>,
+        volumes: &Arc<Volumes>,
+        opens: Opens,
+    ) -> io::Result<Self> {
+        Self::resume(setup, clock, volumes, opens, LearnerState::default())
+    }
+
+    pub(crate) fn resume(
+        setup: &Setup,
+        clock: &Arc<Clock>,
+        volumes: &Arc<Volumes>,
+        opens: Opens,
+        (table, mut disks, notes): LearnerState,
+    ) -> io::Result<Self> {
+        let limits = match setup.workload {
+            Workload::Boot => RecordingLimits::BOOT,
+            Workload::Command(_) => RecordingLimits::COMMAND,
+            Workload::App(_) => RecordingLimits::LAUNCH,
+        };
+        let recorder = Recorder::new(&setup.host, &setup.settings, clock, opens, table, limits)?;
+        recorder.set_volumes(volumes);
+        for volume in volumes.iter() {
+            recorder.watch(volume);
+        }
+        disks.add(&setup.host, volumes);
+        let (setup, clock) = (setup.clone(), clock.clone());
+        Ok(Self { setup, clock, recorder, disks, cached_before: None, notes })
+    }
+
+    pub(crate) fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
+        self.recorder.run(is_beside_replay)
+    }
+
+    /// Stops the threads, and returns what `resume` needs, with the fanotify group.
+    pub(crate) fn suspend(&mut self) -> (LearnerState, BorrowedFd<'_>) {
+        self.recorder.pause();
+        let (table, group) = self.recorder.snapshot();
+        ((table, self.disks.clone(), [self.notes.clone(), logging::warnings()].concat()), group)
+    }
+
+    pub(crate) fn recorder(&self) -> &Recorder {
+        &self.recorder
+    }
+
+    pub(crate) fn add_disks(&mut self, volumes: &Volumes) {
+        self.disks.add(&self.setup.host, volumes);
+    }
+
+    /// On a running system, the metadata that is cached already is none of the workload's doing.
+    pub(crate) fn discount_cached_metadata(&mut self, volumes: &Arc<Volumes>) {
+        let (host, volumes) = (self.setup.host.clone(), volumes.clone());
+        let find = move || metadata::cached_blocks(&host, &volumes);
+        self.cached_before = thread::Builder::new().spawn(find).or_log("start a thread");
+    }
+
+    /// Ends the recording and stores all that follows from it.
+    pub(crate) fn finish(
+        self,
+        volumes: &Volumes,
+        role: Role,
+        replayed: Option<Plan>,
+        stats: ReplayStats,
+    ) -> Result<()> {
+        let Self { setup, clock, mut recorder, disks, cached_before, notes } = self;
         let Setup { host, settings, workload, .. } = &setup;
-        let known: Machine = store::load(&host.root, MACHINE).ok().flatten().unwrap_or_default();
-        let no_plan = Plan { disks: known.disks, ..Plan::default() };
-        let plan = self.replay.as_ref().map_or(&no_plan, |replay| &replay.shared.plan);
-        let disks = self.disks.outcomes(host, &volumes, settings, plan);
-        let unheld = plan.next_boot.mode == ReplayMode::NoWait;
-        let earlier_blocks = self.earlier_blocks.take().and_then(|look| look.join().ok());
-        let earlier_blocks = unplanned(earlier_blocks.unwrap_or_default(), plan);
-        self.replay = None;
+        recorder.pause();
+        let plan = replayed.unwrap_or_else(|| Plan {
+            disks: store::load_or_default::<MachineFacts>(&host.root, MACHINE).disks,
+            ..Plan::default()
+        });
+        // Before our own reads below are counted.
+        let disks = disks.outcomes(host, volumes, settings, &plan);
+        let cached_before = without_planned(cached_before.map(join).unwrap_or_default(), &plan);
 
         let writer = Writer::lock(&host.root);
-        let mut machine: Machine = load_or_restart(&host.root, MACHINE).unwrap_or_default();
+        let mut machine: MachineFacts = load_or_restart(&host.root, MACHINE).unwrap_or_default();
         let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
         let was_overrun = recorder.was_overrun();
-        let (journal, probe) = recorder.finish(trust_flags, |path| stats.was_loaded(path));
-        let metadata =
-            probe.map(|probe| metadata::used_blocks(host, &volumes, &probe, &earlier_blocks));
-        let files = keep_storable(journal.files, &setup, &volumes);
-        let timeline = self.clock.with(|timeline| timeline.clone());
+        let table = recorder.finish(trust_flags, |path| stats.was_loaded(path));
+        let metadata = match Probe::new(&host.kernel) {
+            Ok(probe) if trust_flags => {
+                metadata::used_blocks(host, volumes, &probe, &cached_before)
+            }
+            _ => Vec::new(),
+        };
+        let files = keep_storable(table.files, &setup, volumes);
+        let timeline = clock.timeline().clone();
 
         let (phases, detail) = outcome::score(&files, &timeline, &stats);
         let timing = outcome::timing(&files, &timeline);
         let mut history: History = load_or_restart(&host.root, &workload.history())?;
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let files_opened = files.iter().filter(|file| file.kind != FileKind::Directory).count();
         let outcome = Outcome {
             number: history.next_number(),
-            unix_time: now.as_secs(),
+            unix_time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             kernel: kernel::release(),
-            system: orders::system(&setup, &volumes),
-            role: self.role,
-            unheld,
-            files_opened: files.iter().filter(|file| file.kind != FileKind::Directory).count()
-                as u32,
+            system: system_id(&setup, volumes),
+            role,
+            unheld: plan.next_boot.mode == ReplayMode::NoWait,
+            files_opened: files_opened.try_into().unwrap_or(u32::MAX),
             engine: stats.engine,
             probe: if trust_flags { ProbeKind::PageFlags } else { ProbeKind::Mincore },
             timing,
             phases,
             disks,
         };
-        if outcome.tally().used() == 0 {
-            log::warn!(
-                "no file under {} was read, so there is nothing to learn",
-                host.root.outside("").display()
-            );
+        if outcome.tally().used() == Bytes::ZERO {
+            let root = host.root.outside("");
+            log::warn!("no file under {} was read, so there is nothing to learn", root.display());
         }
-        let notes = [std::mem::take(&mut self.notes), crate::logging::warnings()].concat();
-        history
-            .add(outcome, Detail { timeline: outcome::chart(&timeline, &timing), notes, ..detail });
+        let notes = [notes, logging::warnings()].concat();
+        let chart = outcome::chart(&timeline, &timing);
+        history.add(outcome, Detail { timeline: chart, notes, ..detail });
 
+        // After an overrun, the files that went unseen would age out of the plan.
+        let keeps_plan = settings.frozen || (was_overrun && host.root.exists(&workload.plan()));
         let saved = writer.and_then(|writer| {
-            // What was not seen would otherwise age out of the plan.
-            if settings.frozen || (was_overrun && host.root.exists(&workload.plan())) {
+            if keeps_plan {
                 writer.save(&workload.history(), &history)?;
-                return orders::reissue(&setup, &writer, &history);
+                return calibrate::update_stored_plans(&host.root, workload, &writer, &history);
             }
             let mut traces: Traces = load_or_restart(&host.root, &workload.traces())?;
-            update_findings(&mut traces, &files, &stats);
-            traces.add(Recording {
-                phases: outcome::traces(&files, &timeline),
-                metadata: metadata.unwrap_or_default(),
-                mount_points: journal.mount_points,
-            });
+            note_findings(&mut traces, &files, &stats);
+            let phases = outcome::traces(&files, &timeline);
+            traces.add(Recording { phases, metadata, mount_points: table.mount_points });
+            // Merging needs the memory.
             drop((files, stats));
             writer.save(&workload.traces(), &traces)?;
             writer.save(&workload.history(), &history)?;
-            publish::after_recording(&setup, &writer, &volumes, &traces, &history, machine)
+            publish::after_recording(&setup, &writer, volumes, &traces, &history, machine)
         });
         if saved.is_err() && *workload == Workload::Boot {
-            atomic::replace_path(&volatile_history(&setup.runtime_dir), &seal(&history)?).ok();
+            let path = volatile_history(&setup.runtime_dir);
+            atomic::replace_path(&path, &seal(&history)?).or_log("keep this boot's history");
         }
         // A frozen plan is what a read-only system is meant to have.
-        saved.or_else(|error| if settings.frozen { Ok(()) } else { Err(error) })
+        if settings.frozen { Ok(()) } else { saved }
     }
 }
 
-/// Replay may have been quicker than the look at what was cached, so its blocks do not count.
-fn unplanned(mut cached: Vec<Blocks>, plan: &Plan) -> Vec<Blocks> {
+/// Where the history goes when the state cannot be written, as on a read-only system.
+pub(crate) fn volatile_history(runtime_dir: &Path) -> PathBuf {
+    runtime_dir.join("boot.history")
+}
+
+/// Replay may have loaded its blocks before the cache was searched, so they do not count as cached.
+fn without_planned(mut cached: Vec<MetadataBlocks>, plan: &Plan) -> Vec<MetadataBlocks> {
     for blocks in &mut cached {
-        if let Some(planned) = plan.metadata.iter().find(|at| at.file_system == blocks.file_system)
-        {
-            blocks.pages = blocks.pages.minus(&planned.pages);
+        if let Some(planned) = plan.metadata_of(blocks.file_system) {
+            blocks.pages = blocks.pages.minus(planned);
         }
     }
     cached
 }
 
-/// Tests the probe once for each kernel.
+/// Tests the probe once for each kernel. Where it cannot be tested, it is trusted.
 fn probe_works(
     setup: &Setup,
     recorder: &Recorder,
     writer: Option<&Writer>,
-    machine: &mut Machine,
+    machine: &mut MachineFacts,
 ) -> bool {
     const FALLBACK: &str = "so use is judged by mincore, and plans shrink more slowly";
     if !recorder.has_page_flags() {
@@ -130,38 +221,51 @@ fn probe_works(
     }
     let release = kernel::release();
     if machine.probe_test.as_ref().is_none_or(|(tested, _)| *tested != release) {
-        let probe = Probe::new(&setup.host.kernel).ok();
-        let result = probe.zip(writer).and_then(|(p, writer)| p.passes_self_test(&writer.dir).ok());
-        machine.probe_test = result.map(|passed| (release, passed));
+        let test = |writer: &Writer| Probe::new(&setup.host.kernel)?.passes_self_test(&writer.dir);
+        let passed = writer.and_then(|writer| test(writer).or_log("test the use probe"));
+        machine.probe_test = passed.map(|passed| (release, passed));
     }
-    let passed = machine.probe_test.as_ref().is_none_or(|(_, passed)| *passed);
-    if !passed {
+    if matches!(machine.probe_test, Some((_, false))) {
         log::warn!("the use probe failed its self-test on this kernel, {FALLBACK}");
+        return false;
     }
-    passed
+    true
 }
 
-/// Drops names that are encrypted where they lie but would not be here.
-fn keep_storable(mut files: Vec<SeenFile>, setup: &Setup, volumes: &Volumes) -> Vec<SeenFile> {
-    let state = setup.host.root.open_inside(STATE, rustix::fs::OFlags::PATH).and_then(Status::of);
-    let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state).cloned());
-    let state_is_encrypted = state.is_ok_and(|status| status.encrypted)
-        || volume.is_some_and(|volume| volume.device.as_ref().is_some_and(|at| at.encrypted));
-    if !state_is_encrypted && files.iter().any(|file| file.encrypted) {
-        log::warn!("encrypted files are not learned, because {} is not encrypted", store::STATE);
+/// Drops the names that are encrypted on their own disk but would not be in the state, and puts
+/// each file's uses in order of page.
+fn keep_storable(
+    mut files: Vec<RecordedFile>,
+    setup: &Setup,
+    volumes: &Volumes,
+) -> Vec<RecordedFile> {
+    let state = setup.host.root.open_inside(STATE, OFlags::PATH).and_then(Status::of);
+    let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state));
+    let is_state_encrypted = state.is_ok_and(|status| status.encrypted)
+        || volume.is_some_and(|volume| volume.is_encrypted());
+    if !is_state_encrypted && files.iter().any(|file| file.encrypted) {
+        log::warn!("encrypted files are not learned, because {STATE} is not encrypted");
         files.retain(|file| !file.encrypted);
     }
-    files.iter_mut().for_each(|file| file.sightings.sort_by_key(|seen| seen.pages.start));
+    for file in &mut files {
+        file.uses.sort_by_key(|used| used.pages.start);
+    }
     files
 }
 
-fn update_findings(traces: &mut Traces, files: &[SeenFile], stats: &ReplayStats) {
+fn system_id(setup: &Setup, volumes: &Volumes) -> SystemId {
+    let disk = volumes.holding(&FilePath::root()).and_then(|volume| volume.disk());
+    let settings = setup.host.root.read(settings::PATH, store::MAX_FILE_SIZE).ok().flatten();
+    SystemId {
+        root_disk: disk.map_or(0, |disk| digest(disk.identity.as_bytes())),
+        settings: digest(&settings.unwrap_or_default()),
+    }
+}
+
+fn note_findings(traces: &mut Traces, files: &[RecordedFile], stats: &ReplayStats) {
     let nothing = PageSet::default();
     for file in files {
-        let left_out = stats.files.get(&file.path).map_or(&nothing, |entry| &entry.left_out);
-        if !left_out.is_empty() || traces.findings.contains_key(&file.path) {
-            let findings = traces.findings.entry(file.path.clone()).or_default();
-            findings.update(file.stamp.size, left_out, &file.used());
-        }
+        let left_out = stats.files.get(&file.path).map_or(&nothing, |file| &file.left_out);
+        calibrate::judge::note(traces, &file.path, file.stamp.size, left_out, &file.used());
     }
 }

@@ -1,168 +1,269 @@
 //! The one engine: replays a plan while it records, then learns. It serves boots, `run` and launches.
+//!
+//! A `Session` only connects its parts, which know nothing of each other: `mounts` follows the
+//! file systems, `prefetch` replays, and `learn` records and stores the result.
 
 mod disks;
-pub mod events;
-mod follow;
-mod launch;
+mod hold;
 mod learn;
 mod locate;
 mod mounts;
-pub mod orders;
 mod outcome;
-mod phases;
-pub mod publish;
+mod prefetch;
+pub(crate) mod publish;
 mod snapshot;
-pub mod transfer;
-mod trial;
+pub(crate) mod transfer;
 
-use crate::clock::Clock;
+pub(crate) use hold::Hold;
+pub(crate) use learn::volatile_history;
+pub use snapshot::Snapshot;
+
+use crate::clock::{Clock, PhaseMark};
 use crate::history::Role;
 use crate::host::Host;
-use crate::host::volume::Volumes;
-use crate::plan::trace::Blocks;
-use crate::record::journal::Journal;
-use crate::record::limits::RecordingLimits;
+use crate::host::root::start_reading;
+use crate::host::volume::Volume;
+use crate::plan::MAX_PHASES;
+use crate::plan::path::FilePath;
+use crate::record::Recorder;
 use crate::record::opens::Opens;
-use crate::record::{Recorder, metadata};
-use crate::replay::Replay;
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
-use crate::store::Workload;
-use anyhow::{Context, Result, bail};
-use disks::DiskLog;
-use mounts::Newcomer;
-use std::path::{Path, PathBuf};
+use crate::store::{BINARY, Workload};
+use crate::units::{Bytes, Millis};
+use anyhow::{Context, Result, ensure};
+use learn::Learner;
+use mounts::Mounts;
+use prefetch::Prefetcher;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use trial::Trial;
 
-pub use phases::Hold;
-pub use snapshot::Snapshot;
-pub use trial::undo_leftover;
+const MAX_BINARY_SIZE: Bytes = Bytes::mib(8);
 
-/// Where, and for whom, a session runs.
+/// Where, and for what, a session runs.
 #[derive(Clone)]
-pub struct Setup {
+pub(crate) struct Setup {
     pub host: Arc<Host>,
     pub settings: Arc<Settings>,
     pub workload: Workload,
     pub runtime_dir: PathBuf,
 }
 
-pub struct Session {
-    pub setup: Setup,
-    clock: Arc<Clock>,
-    volumes: Arc<Volumes>,
-    /// Mounted and not recorded yet, the oldest first.
-    newcomers: Vec<Newcomer>,
-    recorder: Option<Recorder>,
-    replay: Option<Replay>,
-    /// The plan in use stands in for one whose file system is not mounted yet.
-    awaits_plan: bool,
-    trial: Option<Trial>,
+pub(crate) struct Session {
+    setup: Setup,
     mode: Mode,
-    role: Role,
-    disks: DiskLog,
-    /// The metadata that was cached before a command or a launch, and so is none of its doing.
-    earlier_blocks: Option<JoinHandle<Vec<Blocks>>>,
-    /// Warnings of the process that this one took over from.
-    notes: Vec<String>,
+    clock: Arc<Clock>,
+    mounts: Mounts,
+    prefetcher: Prefetcher,
+    /// None if nothing is recorded.
+    learner: Option<Learner>,
 }
 
 impl Session {
     /// Does as much as it can, and logs why if that is less than everything.
-    pub fn begin(setup: Setup, mode: Mode, phase: &str) -> Result<(Self, Hold)> {
-        let mut session = Self::new(setup, Clock::start(phase), mode, Role::Control)?;
+    pub(crate) fn begin(setup: Setup, mode: Mode, phase: &str) -> Result<(Self, Hold)> {
+        let clock = Arc::new(Clock::start(phase));
+        let mounts = Mounts::scan(&setup.host)?;
+        let mut learner = None;
         if mode.records() {
             match Opens::new() {
-                Ok(opens) => session.arm(opens, Journal::default())?,
+                Ok(opens) => learner = Some(Learner::new(&setup, &clock, mounts.volumes(), opens)?),
                 Err(error) => {
-                    log::warn!("fanotify is not available, so nothing is learned: {error}")
+                    log::warn!("fanotify is not available, so nothing is learned: {error}");
                 }
             }
         }
+        let mut prefetcher = Prefetcher::new(&setup, &clock, Role::Control, learner.is_some());
         if mode.replays() {
-            session.follow_stored_plan();
+            prefetcher.begin(mounts.volumes());
         }
-        if session.setup.workload != Workload::Boot && session.recorder.is_some() {
-            let (host, volumes) = (session.setup.host.clone(), session.volumes.clone());
-            let look = move || metadata::cached_blocks(&host, &volumes);
-            session.earlier_blocks = thread::Builder::new().spawn(look).ok();
+        if let Some(learner) = &mut learner
+            && setup.workload != Workload::Boot
+        {
+            learner.discount_cached_metadata(mounts.volumes());
         }
-        session.carry_on()?;
+        let mut session = Self { setup, mode, clock, mounts, prefetcher, learner };
+        session.start_threads()?;
         let hold = session.hold(0);
         Ok((session, hold))
     }
 
-    fn new(setup: Setup, clock: Clock, mode: Mode, role: Role) -> Result<Self> {
-        let volumes = Volumes::scan(&setup.host)?;
-        if volumes.iter().next().is_none() {
-            let root = setup.host.root.outside("");
-            bail!("no file system at or under {} is on a local disk", root.display());
-        }
-        Ok(Self {
-            setup,
-            clock: Arc::new(clock),
-            volumes: Arc::new(volumes),
-            newcomers: Vec::new(),
-            recorder: None,
-            replay: None,
-            awaits_plan: false,
-            trial: None,
-            mode,
-            role,
-            disks: DiskLog::default(),
-            earlier_blocks: None,
-            notes: Vec::new(),
-        })
+    /// Stops the threads. Returns the state, and the fanotify group if there is one.
+    pub(crate) fn suspend(&mut self) -> (Snapshot, Option<BorrowedFd<'_>>) {
+        let (stats, trial) = self.prefetcher.suspend();
+        let (learned, group) = self.learner.as_mut().map(Learner::suspend).unzip();
+        let (table, disks, notes) = learned.unwrap_or_default();
+        let snapshot = Snapshot {
+            pid: std::process::id().cast_signed(),
+            timeline: self.clock.timeline().clone(),
+            table,
+            stats,
+            trial,
+            mode: self.mode,
+            role: self.prefetcher.role(),
+            disks,
+            notes,
+        };
+        (snapshot, group)
     }
 
-    fn arm(&mut self, opens: Opens, journal: Journal) -> Result<()> {
-        let Setup { host, settings, workload, .. } = &self.setup;
-        let allowance = match workload {
-            Workload::Boot => RecordingLimits::BOOT,
-            Workload::Command(_) => RecordingLimits::COMMAND,
-            Workload::App(_) => RecordingLimits::LAUNCH,
-        };
-        let recorder = Recorder::new(host, settings, &self.clock, opens, journal, allowance)?;
-        recorder.set_volumes(&self.volumes);
-        self.volumes.iter().for_each(|volume| recorder.watch(volume));
-        self.disks.notice(host, &self.volumes);
-        self.recorder = Some(recorder);
+    /// Takes over from another process's `suspend`. Call `start_threads` next.
+    pub(crate) fn adopt(setup: Setup, snapshot: Snapshot, group: Option<OwnedFd>) -> Result<Self> {
+        let Snapshot { pid, mut timeline, table, stats, trial, mode, role, disks, notes } =
+            snapshot;
+        // Whoever was held by the old process goes on when that one ends.
+        for phase in &mut timeline.phases {
+            phase.released.get_or_insert(phase.start);
+        }
+        let clock = Arc::new(Clock::resume(timeline));
+        let mounts = Mounts::scan(&setup.host)?;
+        let mut learner = None;
+        if let Some(group) = group {
+            let (opens, learned) = (Opens::adopt(group, pid), (table, disks, notes));
+            learner = Some(Learner::resume(&setup, &clock, mounts.volumes(), opens, learned)?);
+        }
+        let mut prefetcher = Prefetcher::new(&setup, &clock, role, learner.is_some());
+        if mode.replays() {
+            prefetcher.resume(mounts.volumes(), stats, trial);
+        }
+        Ok(Self { setup, mode, clock, mounts, prefetcher, learner })
+    }
+
+    /// At first, or after `suspend` or `adopt`.
+    pub(crate) fn start_threads(&mut self) -> Result<()> {
+        self.prefetcher.cover(self.mounts.volumes());
+        if let Some(learner) = &mut self.learner {
+            learner.run(self.prefetcher.may_replay()).context("cannot start the recorder")?;
+        }
         Ok(())
     }
 
-    /// Starts the threads, at first or after `suspend`.
-    pub fn carry_on(&mut self) -> Result<()> {
-        if let Some(replay) = &mut self.replay {
-            replay.cover(&self.volumes);
-        }
-        // A plan may yet turn up, when its file system is mounted.
-        let may_replay =
-            self.replay.is_some() || (self.awaits_plan && !self.setup.host.root.exists("/var/lib"));
-        let started = self.recorder.as_mut().map_or(Ok(()), |recorder| recorder.run(may_replay));
-        started.context("cannot start the recorder")
-    }
-
     /// Does what is due. Returns when to call again, or None once the time limit is reached.
-    pub fn attend(&mut self) -> Option<Duration> {
-        let progress_ms = self.replay.as_ref().and_then(|replay| replay.shared.progress_ms());
-        self.trial.take_if(|trial| trial.is_over(progress_ms.unwrap_or(u64::MAX)));
-        let elapsed = Duration::from_millis(self.clock.now_ms().into());
-        let left = self.setup.settings.limit.checked_sub(elapsed)?;
-        let left = self.record_lasting_newcomers().map_or(left, |next| next.min(left));
-        Some(if self.trial.is_some() { left.min(trial::CHECK_PERIOD) } else { left })
+    pub(crate) fn tick(&mut self) -> Option<Duration> {
+        let next_trial_check = self.prefetcher.tick();
+        let time_left = self.setup.settings.limit.checked_sub(self.clock.now().into())?;
+        let lasting = self.mounts.take_lasting();
+        self.record(&lasting);
+        [Some(time_left), next_trial_check, self.mounts.next_lasting()].into_iter().flatten().min()
     }
-}
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.replay.as_mut().map(Replay::stop);
+    /// Records and replays what has been mounted since the last call, and lets go of what has left.
+    pub(crate) fn update_mounts(&mut self) {
+        let change = self.rescan();
+        if change.gained {
+            if let Some(learner) = &mut self.learner {
+                learner.add_disks(self.mounts.volumes());
+            }
+            self.prefetcher.look_for_late_plan();
+            // A mount that the plan has files on has lasted before, so it needs no grace period.
+            let is_boot = self.setup.workload == Workload::Boot;
+            let expected = self.mounts.take_if(|v| !is_boot || self.prefetcher.has_files_on(v));
+            self.record(&expected);
+        }
+        if change.gained || change.lost {
+            self.prefetcher.cover(self.mounts.volumes());
+        }
     }
-}
 
-/// Where the history goes when the state cannot be written, as on a read-only system.
-pub fn volatile_history(runtime_dir: &Path) -> PathBuf {
-    runtime_dir.join("boot.history")
+    pub(crate) fn enter_phase(&mut self, name: &str) -> Result<Hold> {
+        let phases = self.clock.timeline().phases.clone();
+        if phases.last().is_some_and(|current| current.name == name) {
+            return Ok(self.hold(phases.len() - 1));
+        }
+        ensure!(phases.len() < MAX_PHASES, "a boot has {MAX_PHASES} phases at most");
+        self.update_mounts();
+        self.record_all_mounts();
+        let begin = || {
+            // Times are in whole milliseconds, and the current one belongs to the old phase.
+            let start = self.clock.now() + Millis(1);
+            let mark = PhaseMark { name: name.to_owned(), start, released: None };
+            self.clock.timeline().phases.push(mark);
+            start
+        };
+        if let Some(recorder) = self.recorder() {
+            recorder.between_phases(begin);
+        } else {
+            begin();
+        }
+        Ok(self.hold(phases.len()))
+    }
+
+    /// Notes that the `end_unit` is up.
+    pub(crate) fn mark_booted(&self) {
+        let now = self.clock.now();
+        self.clock.timeline().booted.get_or_insert(now);
+    }
+
+    /// Returns when everything is on disk, and nothing of ours holds a file system.
+    pub(crate) fn finish(mut self) -> Result<()> {
+        let stats = self.prefetcher.finish();
+        self.rescan();
+        self.record_all_mounts();
+        let Self { mounts, prefetcher, learner, .. } = self;
+        let Some(learner) = learner else { return Ok(()) };
+        let (role, replayed) = (prefetcher.role(), prefetcher.into_plan());
+        learner.finish(mounts.volumes(), role, replayed, stats)
+    }
+
+    pub(crate) fn host(&self) -> &Host {
+        &self.setup.host
+    }
+
+    /// With no plan, our own units would fault the binary in piece by piece, while the boot waits.
+    pub(crate) fn load_own_binary(&self) {
+        if !self.prefetcher.is_replaying()
+            && let Ok(Some(binary)) = self.host().root.open_regular(BINARY)
+        {
+            start_reading(&binary, MAX_BINARY_SIZE);
+        }
+    }
+
+    /// Records a file that was opened before the session began.
+    pub(crate) fn include(&self, file: BorrowedFd) {
+        if let Some(recorder) = self.recorder() {
+            recorder.include(file);
+        }
+    }
+
+    /// The files opened so far, in order, less the first `known`.
+    pub(crate) fn opened_after(&self, known: usize) -> Vec<FilePath> {
+        self.recorder().map(|recorder| recorder.opened_after(known)).unwrap_or_default()
+    }
+
+    /// How long the disks have been busy with reads, whoever asked for them.
+    pub(crate) fn time_reading(&self) -> Duration {
+        self.clock.timeline().time_reading().into()
+    }
+
+    fn recorder(&self) -> Option<&Recorder> {
+        self.learner.as_ref().map(Learner::recorder)
+    }
+
+    fn hold(&self, mark: usize) -> Hold {
+        let name = self.clock.timeline().phases[mark].name.clone();
+        let gate = self.prefetcher.gate_for(&name);
+        Hold::new(self.clock.clone(), mark, gate, self.setup.settings.wait_limit)
+    }
+
+    fn rescan(&mut self) -> mounts::MountChange {
+        let change = self.mounts.rescan(&self.setup.host);
+        if let Some(recorder) = self.recorder() {
+            recorder.set_volumes(self.mounts.volumes());
+        }
+        change
+    }
+
+    fn record_all_mounts(&mut self) {
+        let all = self.mounts.take_if(|_| true);
+        self.record(&all);
+    }
+
+    fn record(&self, volumes: &[Arc<Volume>]) {
+        let Some(recorder) = self.recorder() else { return };
+        for volume in volumes {
+            recorder.watch(volume);
+        }
+    }
 }

@@ -1,66 +1,74 @@
 //! File systems that come and go during a session.
 
-use super::Session;
-use crate::host::volume::Volume;
-use crate::store::Workload;
+use crate::host::Host;
+use crate::host::volume::{Volume, Volumes};
+use crate::logging::OrLog;
+use anyhow::{Result, ensure};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// An open that we have yet to hear of makes `umount` fail. So a boot's scripts get this long to
-/// mount something, read it and unmount it, before we begin to listen.
-const GRACE: Duration = Duration::from_secs(1);
+/// An unread fanotify event makes `umount` fail. So a boot's scripts get this long to mount
+/// something, read it and unmount it, before we begin to record it.
+const GRACE_PERIOD: Duration = Duration::from_secs(1);
 
-pub(super) struct Newcomer {
-    volume: Arc<Volume>,
-    lasts_at: Instant,
+pub(crate) struct Mounts {
+    volumes: Arc<Volumes>,
+    /// Mounted and not recorded yet, the oldest first, each with the end of its grace period.
+    unrecorded: Vec<(Arc<Volume>, Instant)>,
 }
 
-impl Session {
-    /// Records and replays what has been mounted since the last call, and lets go of what has left.
-    pub fn notice_mounts(&mut self) {
-        let before = self.volumes.clone();
-        self.rescan();
-        let gained = !self.volumes.iter().all(|new| before.has(new));
-        let lost = !before.iter().all(|old| self.volumes.has(old));
-        if gained {
-            self.disks.notice(&self.setup.host, &self.volumes);
-            self.follow_late_plan();
-            let is_boot = self.setup.workload == Workload::Boot;
-            let replay = self.replay.as_ref().map(|replay| replay.shared.clone());
-            let files = || replay.iter().flat_map(|replay| &replay.plan.files);
-            self.record_newcomers(|Newcomer { volume, .. }| {
-                !is_boot || files().any(|file| file.path.below(volume.point.as_bytes()).is_some())
-            });
-        }
-        if let Some(replay) = self.replay.as_mut().filter(|_| gained || lost) {
-            replay.cover(&self.volumes);
-        }
+#[derive(Default)]
+pub(crate) struct MountChange {
+    pub gained: bool,
+    pub lost: bool,
+}
+
+impl Mounts {
+    pub(crate) fn scan(host: &Host) -> Result<Self> {
+        let volumes = Volumes::scan(host)?;
+        ensure!(
+            volumes.iter().next().is_some(),
+            "no file system at or under {} is on a local disk",
+            host.root.outside("").display()
+        );
+        Ok(Self { volumes: Arc::new(volumes), unrecorded: Vec::new() })
     }
 
-    pub(super) fn record_all_mounts(&mut self) {
-        self.record_newcomers(|_| true);
+    pub(crate) fn volumes(&self) -> &Arc<Volumes> {
+        &self.volumes
     }
 
-    /// Returns when to call again, if any is left.
-    pub(super) fn record_lasting_newcomers(&mut self) -> Option<Duration> {
+    pub(crate) fn rescan(&mut self, host: &Host) -> MountChange {
+        let Some(now) = self.volumes.rescan(host).or_log("list the mounts") else {
+            return MountChange::default();
+        };
+        let new: Vec<_> = now.iter().filter(|v| !self.volumes.contains(v)).cloned().collect();
+        let change = MountChange {
+            gained: !new.is_empty(),
+            lost: self.volumes.iter().any(|old| !now.contains(old)),
+        };
+        let grace_ends = Instant::now() + GRACE_PERIOD;
+        self.unrecorded.retain(|(volume, _)| now.contains(volume));
+        self.unrecorded.extend(new.into_iter().map(|volume| (volume, grace_ends)));
+        self.volumes = Arc::new(now);
+        change
+    }
+
+    /// Takes those of the unrecorded volumes that are wanted, for the caller to record.
+    pub(crate) fn take_if(&mut self, is_wanted: impl Fn(&Volume) -> bool) -> Vec<Arc<Volume>> {
+        let taken = self.unrecorded.extract_if(.., |(volume, _)| is_wanted(volume));
+        taken.map(|(volume, _)| volume).collect()
+    }
+
+    /// Takes those that have outlasted their grace period.
+    pub(crate) fn take_lasting(&mut self) -> Vec<Arc<Volume>> {
         let now = Instant::now();
-        self.record_newcomers(|newcomer| newcomer.lasts_at <= now);
-        self.newcomers.first().map(|next| next.lasts_at - now)
+        let taken = self.unrecorded.extract_if(.., |(_, grace_ends)| *grace_ends <= now);
+        taken.map(|(volume, _)| volume).collect()
     }
 
-    pub(super) fn rescan(&mut self) {
-        let Ok(volumes) = self.volumes.rescan(&self.setup.host) else { return };
-        let new = volumes.iter().filter(|volume| !self.volumes.has(volume)).cloned();
-        let lasts_at = Instant::now() + GRACE;
-        self.newcomers.retain(|newcomer| volumes.has(&newcomer.volume));
-        self.newcomers.extend(new.map(|volume| Newcomer { volume, lasts_at }));
-        self.volumes = volumes.into();
-        self.recorder.iter().for_each(|recorder| recorder.set_volumes(&self.volumes));
-    }
-
-    fn record_newcomers(&mut self, is_due: impl Fn(&Newcomer) -> bool) {
-        for Newcomer { volume, .. } in self.newcomers.extract_if(.., |newcomer| is_due(newcomer)) {
-            self.recorder.iter().for_each(|recorder| recorder.watch(&volume));
-        }
+    /// How long until `take_lasting` has another.
+    pub(crate) fn next_lasting(&self) -> Option<Duration> {
+        self.unrecorded.first().map(|(_, grace_ends)| *grace_ends - Instant::now())
     }
 }

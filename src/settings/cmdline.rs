@@ -14,11 +14,11 @@ pub enum Mode {
 }
 
 impl Mode {
-    pub fn records(self) -> bool {
+    pub(crate) fn records(self) -> bool {
         matches!(self, Self::Both | Self::Record)
     }
 
-    pub fn replays(self) -> bool {
+    pub(crate) fn replays(self) -> bool {
         matches!(self, Self::Both | Self::Replay)
     }
 }
@@ -35,7 +35,7 @@ pub struct Cmdline {
 
 impl Cmdline {
     /// `BOOTPREFETCH_CMDLINE` replaces the kernel's own line, for tests.
-    pub fn read(in_initramfs: bool) -> Self {
+    pub(crate) fn read(in_initramfs: bool) -> Self {
         let line = match std::env::var_os("BOOTPREFETCH_CMDLINE") {
             Some(line) => line.into_encoded_bytes(),
             None => std::fs::read("/proc/cmdline").or_log("read /proc/cmdline").unwrap_or_default(),
@@ -102,7 +102,7 @@ fn is_special(key: &str, value: Option<&str>) -> bool {
     }
 }
 
-pub fn parse_bool(word: &str) -> Option<bool> {
+pub(crate) fn parse_bool(word: &str) -> Option<bool> {
     match word.to_lowercase().as_str() {
         "1" | "yes" | "true" | "on" => Some(true),
         "0" | "no" | "false" | "off" => Some(false),

@@ -11,18 +11,19 @@ mod value;
 pub use parse::{keys, parse};
 pub use value::parse_size;
 
-use crate::history::Wait;
 use crate::host::root::Root;
 use crate::plan::cost::Class;
+use crate::plan::cost::Wait;
 use crate::plan::journald;
 use crate::plan::path::FilePath;
+use crate::units::Bytes;
 use anyhow::{Result, bail};
 use glob::Pattern;
 use std::time::Duration;
 use toml::de::DeValue;
 
 pub const PATH: &str = "/etc/bootprefetch/config.toml";
-const MAX_FILE_BYTES: u64 = 1 << 20;
+const MAX_FILE_SIZE: Bytes = Bytes::mib(1);
 /// Logs and our own state are never worth loading.
 const ALWAYS_EXCLUDED: [&str; 3] = ["/var/log", "/var/lib/bootprefetch", "/etc/bootprefetch"];
 
@@ -74,7 +75,7 @@ pub struct MountSettings {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Budget {
-    Bytes(u64),
+    Bytes(Bytes),
     /// A share of the memory that is available when replay starts.
     Percent(u64),
 }
@@ -148,8 +149,8 @@ impl Settings {
     }
 
     /// For a boot: a faulty setting keeps its default, and the others still hold.
-    pub fn load_what_is_valid(root: &Root) -> (Self, Option<String>) {
-        let (settings, faults) = match root.read(PATH, MAX_FILE_BYTES) {
+    pub(crate) fn load_what_is_valid(root: &Root) -> (Self, Option<String>) {
+        let (settings, faults) = match root.read(PATH, MAX_FILE_SIZE) {
             Ok(Some(bytes)) => parse(&bytes),
             Ok(None) => (Self::default(), Vec::new()),
             Err(error) => (Self::default(), vec![error.to_string()]),
@@ -208,14 +209,14 @@ impl Settings {
 
 impl Budget {
     /// One of `parts` equal parts.
-    pub fn share(self, parts: u64) -> Self {
+    pub(crate) fn share(self, parts: u64) -> Self {
         match self {
             Self::Bytes(bytes) => Self::Bytes(bytes / parts),
             Self::Percent(percent) => Self::Percent(percent / parts),
         }
     }
 
-    pub fn bytes(self, available: u64) -> u64 {
+    pub fn bytes(self, available: Bytes) -> Bytes {
         match self {
             Self::Bytes(bytes) => bytes.min(available),
             Self::Percent(percent) => available / 100 * percent,

@@ -10,29 +10,29 @@ use toml::de::DeTable;
 const MAX_REPAIR_PASSES: usize = 8;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct LineFault {
+pub(crate) struct LineFault {
     /// Counted from 1.
     pub line: usize,
     pub message: String,
 }
 
 /// Turns byte offsets into line numbers.
-pub struct LineNumbers {
+pub(crate) struct LineNumbers {
     newline_offsets: Vec<usize>,
 }
 
 impl LineNumbers {
-    pub fn new(text: &str) -> Self {
+    pub(crate) fn new(text: &str) -> Self {
         Self { newline_offsets: text.match_indices('\n').map(|(offset, _)| offset).collect() }
     }
 
-    pub fn line_at(&self, offset: usize) -> usize {
+    pub(crate) fn line_at(&self, offset: usize) -> usize {
         1 + self.newline_offsets.partition_point(|&newline| newline < offset)
     }
 }
 
 /// Returns the repaired text, and a fault for each line that could not be repaired.
-pub fn to_toml(bytes: &[u8]) -> (String, Vec<LineFault>) {
+pub(crate) fn to_toml(bytes: &[u8]) -> (String, Vec<LineFault>) {
     let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut lines: Vec<String> = text.split('\n').map(String::from).collect();
     let mut faults = syntax_errors(&text);

@@ -4,8 +4,8 @@
 
 use super::Budget;
 use super::cmdline::parse_bool;
-use crate::history::Wait;
 use crate::plan::cost::Class;
+use crate::plan::cost::Wait;
 use crate::units::{Bytes, whole};
 use bytesize::ByteSize;
 use glob::Pattern;
@@ -101,7 +101,7 @@ pub(super) fn budget(value: &DeValue) -> Result<Budget, String> {
 }
 
 /// Bytes, from text such as `512M` or `1.5 GiB`. Every unit is binary, as in systemd.
-pub fn parse_size(text: &str) -> Result<u64, &'static str> {
+pub fn parse_size(text: &str) -> Result<Bytes, &'static str> {
     const NEEDS_UNIT: &str = "a size needs a unit, as in 512M";
     let text = text.trim_end().to_lowercase();
     // `bytesize` takes `M` and `MB` to be decimal, so it is given the unit in full.
@@ -110,7 +110,7 @@ pub fn parse_size(text: &str) -> Result<u64, &'static str> {
         Ok(_) => return Err(NEEDS_UNIT),
         Err(_) => format!("{}iB", text.trim_end_matches('b').trim_end_matches('i')),
     };
-    in_full.parse().map(|ByteSize(bytes)| bytes).map_err(|_| NEEDS_UNIT)
+    in_full.parse().map(|ByteSize(bytes)| Bytes(bytes)).map_err(|_| NEEDS_UNIT)
 }
 
 /// The name of a systemd unit. An empty string means none.

@@ -23,7 +23,7 @@ pub struct CacheCounts {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum PageState {
+pub(crate) enum PageState {
     Absent,
     /// Read together with an earlier page of the current access. It still counts as a miss.
     Demanded,
@@ -34,7 +34,7 @@ pub enum PageState {
     Used,
 }
 
-pub struct PageCache {
+pub(crate) struct PageCache {
     policy: Box<dyn ReplacementPolicy>,
     /// Indexed by `PageId`. Pages past its end are absent.
     states: Vec<PageState>,
@@ -43,7 +43,7 @@ pub struct PageCache {
 }
 
 /// One file's part of a cache, as a readahead policy sees it.
-pub struct CachedFile<'a> {
+pub(crate) struct CachedFile<'a> {
     cache: &'a mut PageCache,
     index: &'a mut PageIndex,
     pub id: FileId,
@@ -58,13 +58,13 @@ impl PageState {
 }
 
 impl PageCache {
-    pub fn new(policy: Box<dyn ReplacementPolicy>, model: &Model) -> Self {
+    pub(crate) fn new(policy: Box<dyn ReplacementPolicy>, model: &Model) -> Self {
         Self { policy, states: Vec::new(), model: *model, counts: CacheCounts::default() }
     }
 
     /// Uses a page, and returns the state that it was in. An absent page gets its place in the
     /// cache here, and `CachedFile::read_missed` counts its read.
-    pub fn access(&mut self, index: &PageIndex, page: PageId) -> PageState {
+    pub(crate) fn access(&mut self, index: &PageIndex, page: PageId) -> PageState {
         let found = self.state(page);
         self.counts.accesses += 1;
         if matches!(found, PageState::Absent | PageState::Demanded) {
@@ -79,12 +79,12 @@ impl PageCache {
         found
     }
 
-    pub fn file<'a>(&'a mut self, index: &'a mut PageIndex, id: FileId) -> CachedFile<'a> {
+    pub(crate) fn file<'a>(&'a mut self, index: &'a mut PageIndex, id: FileId) -> CachedFile<'a> {
         CachedFile { cache: self, index, id, demanded: PageRange::default() }
     }
 
     /// Drops a page that was truncated or punched out of its file.
-    pub fn remove(&mut self, page: PageId) {
+    pub(crate) fn remove(&mut self, page: PageId) {
         if self.state(page) == PageState::Absent {
             return;
         }
@@ -94,7 +94,7 @@ impl PageCache {
         }
     }
 
-    pub fn finish(mut self) -> CacheCounts {
+    pub(crate) fn finish(mut self) -> CacheCounts {
         let still_unused = self.states.iter().filter(|state| state.is_unused()).count() as u64;
         self.counts.wasted_bytes += PAGE_SIZE * (still_unused + self.counts.evicted_before_use);
         self.counts
@@ -129,29 +129,29 @@ impl PageCache {
         self.counts.requests += length.0.div_ceil(MAX_REQUEST.0);
         self.counts.read_bytes += length.bytes();
         self.counts.estimated_seconds += if is_synchronous {
-            self.model.demand_s(length.0)
+            self.model.demand_s(length)
         } else {
-            self.model.read_s(None, length.0)
+            self.model.read_s(None, length)
         };
     }
 }
 
 impl CachedFile<'_> {
-    pub fn with_demanded(self, demanded: PageRange) -> Self {
+    pub(crate) fn with_demanded(self, demanded: PageRange) -> Self {
         Self { demanded, ..self }
     }
 
     /// Another file in the same cache.
-    pub fn other(&mut self, id: FileId) -> CachedFile<'_> {
+    pub(crate) fn other(&mut self, id: FileId) -> CachedFile<'_> {
         self.cache.file(self.index, id)
     }
 
-    pub fn state(&self, page: Pages) -> PageState {
+    pub(crate) fn state(&self, page: Pages) -> PageState {
         self.index.find(self.id, page).map_or(PageState::Absent, |id| self.cache.state(id))
     }
 
     /// Sets or clears the readahead mark of a page, if that page is cached and unused.
-    pub fn set_mark(&mut self, page: Pages, is_marked: bool) {
+    pub(crate) fn set_mark(&mut self, page: Pages, is_marked: bool) {
         if let Some(id) = self.index.find(self.id, page)
             && self.cache.state(id).is_unused()
         {
@@ -161,12 +161,12 @@ impl CachedFile<'_> {
     }
 
     /// Reads those of `pages` that are absent, with no program waiting for them.
-    pub fn read_ahead(&mut self, pages: PageRange) {
+    pub(crate) fn read_ahead(&mut self, pages: PageRange) {
         self.read(pages, None);
     }
 
     /// Reads the page that `PageCache::access` has just missed, and the absent ones of `wanted`.
-    pub fn read_missed(&mut self, missed: Pages, wanted: PageRange) {
+    pub(crate) fn read_missed(&mut self, missed: Pages, wanted: PageRange) {
         let pages = PageRange::new(wanted.start.min(missed), wanted.end.max(missed + Pages::ONE));
         self.read(pages, Some(missed));
     }

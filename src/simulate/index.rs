@@ -15,13 +15,13 @@ const MAX_OPTIMUM_ACCESSES: usize = 1 << 28;
 /// The next use of a page that is not used again.
 const NEVER: AccessNumber = AccessNumber::MAX;
 
-pub type PageId = u32;
-pub type FileId = u32;
+pub(crate) type PageId = u32;
+pub(crate) type FileId = u32;
 /// The position of one access of one page in the log, counted from 0.
-pub type AccessNumber = u32;
+pub(crate) type AccessNumber = u32;
 
 /// A row of the log that is a read, a fault or a write.
-pub struct FileAccess {
+pub(crate) struct FileAccess {
     pub op: PageOp,
     pub file: FileId,
     pub pages: PageRange,
@@ -29,7 +29,7 @@ pub struct FileAccess {
 }
 
 #[derive(Default)]
-pub struct PageIndex {
+pub(crate) struct PageIndex {
     device_ids: FxHashMap<Vec<u8>, u32>,
     files_by_inode: FxHashMap<(u32, u64), FileId>,
     files_by_path: FxHashMap<Vec<u8>, FileId>,
@@ -50,7 +50,7 @@ struct IndexedFile {
 
 impl PageIndex {
     /// Learns where files end and, if asked, when each page is used and which path a file has.
-    pub fn first_pass(
+    pub(crate) fn first_pass(
         &mut self,
         mut reader: LogReader<impl Read>,
         with_next_uses: bool,
@@ -89,7 +89,7 @@ impl PageIndex {
         }
     }
 
-    pub fn check_limits(&self) -> Result<()> {
+    pub(crate) fn check_limits(&self) -> Result<()> {
         ensure!(
             self.page_count <= MAX_DISTINCT_PAGES,
             "the log is past the limit of {MAX_DISTINCT_PAGES} distinct pages"
@@ -98,12 +98,12 @@ impl PageIndex {
         Ok(())
     }
 
-    pub fn access(&mut self, row: &LogRow) -> FileAccess {
+    pub(crate) fn access(&mut self, row: &LogRow) -> FileAccess {
         FileAccess { op: row.op, file: self.file_of(row), pages: row.pages, pid: row.pid }
     }
 
     /// Moves on to the log's next access, which is of this page, and updates the page's next use.
-    pub fn advance(&mut self, file: FileId, page: Pages) -> PageId {
+    pub(crate) fn advance(&mut self, file: FileId, page: Pages) -> PageId {
         let id = self.find_or_add(file, page);
         if let Some(later_use) = self.later_uses.pop()
             && let Some(next_use) = self.next_uses.get_mut(id as usize)
@@ -113,11 +113,11 @@ impl PageIndex {
         id
     }
 
-    pub fn find(&self, file: FileId, page: Pages) -> Option<PageId> {
+    pub(crate) fn find(&self, file: FileId, page: Pages) -> Option<PageId> {
         self.files[file as usize].page_ids.get(&page).copied()
     }
 
-    pub fn find_or_add(&mut self, file: FileId, page: Pages) -> PageId {
+    pub(crate) fn find_or_add(&mut self, file: FileId, page: Pages) -> PageId {
         *self.files[file as usize].page_ids.entry(page).or_insert_with(|| {
             self.page_count += 1;
             self.page_count - 1
@@ -125,7 +125,7 @@ impl PageIndex {
     }
 
     /// Those pages of the row that have a number.
-    pub fn known_pages(&mut self, row: &LogRow) -> Vec<PageId> {
+    pub(crate) fn known_pages(&mut self, row: &LogRow) -> Vec<PageId> {
         let file = self.file_of(row);
         let ids = &self.files[file as usize].page_ids;
         // A truncation covers billions of pages, so go through whichever is fewer.
@@ -136,16 +136,16 @@ impl PageIndex {
         }
     }
 
-    pub fn next_use(&self, page: PageId) -> AccessNumber {
+    pub(crate) fn next_use(&self, page: PageId) -> AccessNumber {
         self.next_uses.get(page as usize).copied().unwrap_or(NEVER)
     }
 
-    pub fn file_end(&self, file: FileId) -> Pages {
+    pub(crate) fn file_end(&self, file: FileId) -> Pages {
         self.files[file as usize].end
     }
 
     /// A planned file that the log lacks gets a number too, since loading it costs the same.
-    pub fn planned_file(&mut self, path: &[u8], end: Pages) -> FileId {
+    pub(crate) fn planned_file(&mut self, path: &[u8], end: Pages) -> FileId {
         let entry = self.files_by_path.entry(path.into());
         let file = *entry.or_insert_with(|| add_file(&mut self.files));
         self.extend_file(file, end);

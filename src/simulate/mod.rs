@@ -49,7 +49,7 @@ struct Simulator {
 
 impl CacheConfig {
     /// Readahead must know where files end, and the optimum must know all accesses in advance.
-    pub fn needs_first_pass(&self) -> bool {
+    pub(crate) fn needs_first_pass(&self) -> bool {
         self.readahead != ReadaheadKind::None || self.replacement == Replacement::Opt
     }
 }

@@ -11,7 +11,7 @@ use std::path::Path;
 
 /// What a directory entry is replaced by.
 #[derive(Clone, Copy)]
-pub enum NewEntry<'a> {
+pub(crate) enum NewEntry<'a> {
     /// Without a mode, the file is readable by its owner only. That needs no `fchmod`, which
     /// file systems such as FAT refuse.
     File {
@@ -22,12 +22,12 @@ pub enum NewEntry<'a> {
 }
 
 /// The new file is readable by its owner only.
-pub fn replace(dir: &File, name: &OsStr, bytes: &[u8]) -> io::Result<()> {
+pub(crate) fn replace(dir: &File, name: &OsStr, bytes: &[u8]) -> io::Result<()> {
     replace_entry(dir, name, NewEntry::File { bytes, mode: None })
 }
 
 /// Creates the entry under a temporary name, and renames it over `name`.
-pub fn replace_entry(dir: &File, name: &OsStr, entry: NewEntry) -> io::Result<()> {
+pub(crate) fn replace_entry(dir: &File, name: &OsStr, entry: NewEntry) -> io::Result<()> {
     // The name is fixed, so that any number of power cuts leave one stray file at most.
     let mut temporary = OsStr::new(".").to_owned();
     temporary.extend([name, OsStr::new(".new")]);
@@ -64,7 +64,7 @@ fn remove_temporary(dir: &File, name: &OsStr) {
 }
 
 /// Like `replace`, for a path that the user gave. If it is a symlink, its target is replaced.
-pub fn replace_path(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub(crate) fn replace_path(path: &Path, bytes: &[u8]) -> io::Result<()> {
     // The kernel must be the first to follow a symlink: with `fs.protected_symlinks` it refuses
     // one that another user has planted in /tmp, which `canonicalize` would follow.
     let target = match rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {

@@ -1,7 +1,7 @@
 //! The one permanent wrapping of every stored file. docs/formats.md describes it.
 
 use super::kinds::{self, StoredKind};
-use super::metered::{Fault, LARGEST_VALUE, decode};
+use super::metered::{DecodeError, MAX_DECODED_SIZE, decode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fmt;
@@ -22,8 +22,8 @@ pub trait Format: Serialize + DeserializeOwned {
     }
 
     /// Reads the contents of an earlier version.
-    fn migrate(_version: u32, _contents: &[u8]) -> Result<Self, Fault> {
-        Err(Fault::Invalid)
+    fn migrate(_version: u32, _contents: &[u8]) -> Result<Self, DecodeError> {
+        Err(DecodeError::Invalid)
     }
 }
 
@@ -49,8 +49,8 @@ pub fn unseal<T: Format>(bytes: &[u8]) -> Result<T, Refusal> {
         if version == T::VERSION { decode(contents) } else { T::migrate(version, contents) };
     match value {
         Ok(value) => value.check().map(|()| value).map_err(damaged),
-        Err(Fault::TooLarge) => Err(Refusal::TooLarge),
-        Err(Fault::Invalid) => {
+        Err(DecodeError::TooLarge) => Err(Refusal::TooLarge),
+        Err(DecodeError::Invalid) => {
             Err(damaged(&format!("its contents are not a valid {}", T::KIND.noun)))
         }
     }
@@ -63,7 +63,7 @@ pub fn newer<T: Format>(mut file: impl Read) -> Option<Refusal> {
     let mut head = [0; HEAD_BYTES];
     file.read_exact(&mut head).ok()?;
     let (checksum, covered) = head.strip_prefix(MAGIC)?.split_first_chunk()?;
-    let refusal = version::<T>(covered).err().filter(|it| matches!(it, Refusal::Newer { .. }))?;
+    let Err(refusal @ Refusal::Newer { .. }) = version::<T>(covered) else { return None };
     let hash = blake3::Hasher::new().update(covered).update_reader(file).ok()?.finalize();
     (hash == *checksum).then_some(refusal)
 }
@@ -93,12 +93,13 @@ fn version<T: Format>(covered: &[u8]) -> Result<u32, Refusal> {
     let (version, rest) = covered.split_first_chunk().ok_or_else(cut_short)?;
     let (found, kind) = (u32::from_le_bytes(*version), rest.first_chunk().ok_or_else(cut_short)?);
     // Kinds have versions of their own, so another kind's says nothing of ours.
-    let is_other = *kind != T::KIND.tag && (found <= T::VERSION || kinds::is_known(*kind, found));
-    match found {
-        _ if is_other => Err(damaged(&format!("it holds no {}", T::KIND.noun))),
-        _ if found > T::VERSION => Err(Refusal::Newer { found, known: T::VERSION }),
-        _ => Ok(found),
+    if *kind != T::KIND.tag && (found <= T::VERSION || kinds::is_known(*kind, found)) {
+        return Err(damaged(&format!("it holds no {}", T::KIND.noun)));
     }
+    if found > T::VERSION {
+        return Err(Refusal::Newer { found, known: T::VERSION });
+    }
+    Ok(found)
 }
 
 impl fmt::Display for Refusal {
@@ -113,7 +114,7 @@ impl fmt::Display for Refusal {
                 write!(
                     f,
                     "past the limit: it would take over {} MiB of memory",
-                    LARGEST_VALUE >> 20
+                    MAX_DECODED_SIZE >> 20
                 )
             }
             Self::Unreadable(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {

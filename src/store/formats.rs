@@ -1,9 +1,9 @@
 //! How the files of a session are checked and migrated. Other features do that for their own.
 
-use super::Machine;
+use super::MachineFacts;
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};
-use super::metered::{Fault, decode};
+use super::metered::{DecodeError, decode};
 use super::older::TracesV1;
 use crate::history::History;
 use crate::plan::Plan;
@@ -24,11 +24,11 @@ impl Format for Traces {
         Traces::check(self)
     }
 
-    fn migrate(version: u32, contents: &[u8]) -> Result<Self, Fault> {
+    fn migrate(version: u32, contents: &[u8]) -> Result<Self, DecodeError> {
         if version == 1 {
             decode::<TracesV1>(contents).map(Self::from)
         } else {
-            Err(Fault::Invalid)
+            Err(DecodeError::Invalid)
         }
     }
 }
@@ -37,7 +37,7 @@ impl Format for History {
     const KIND: StoredKind = kinds::HISTORY;
 }
 
-impl Format for Machine {
+impl Format for MachineFacts {
     const KIND: StoredKind = kinds::MACHINE;
 
     fn check(&self) -> Result<(), &'static str> {

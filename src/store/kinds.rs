@@ -8,17 +8,20 @@ pub struct StoredKind {
     pub noun: &'static str,
 }
 
-pub const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 1, noun: "plan" };
-pub const TRACES: StoredKind = StoredKind { tag: *b"trac", version: 2, noun: "set of traces" };
-pub const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 1, noun: "history" };
-pub const MACHINE: StoredKind =
+pub(crate) const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 1, noun: "plan" };
+pub(crate) const TRACES: StoredKind =
+    StoredKind { tag: *b"trac", version: 2, noun: "set of traces" };
+pub(crate) const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 1, noun: "history" };
+pub(crate) const MACHINE: StoredKind =
     StoredKind { tag: *b"mach", version: 1, noun: "record of the machine" };
-pub const CATALOGUE: StoredKind =
+pub(crate) const CATALOGUE: StoredKind =
     StoredKind { tag: *b"apps", version: 1, noun: "catalogue of applications" };
-pub const OPEN_ORDER: StoredKind = StoredKind { tag: *b"opns", version: 1, noun: "order of opens" };
-pub const REGIONS: StoredKind = StoredKind { tag: *b"rgns", version: 1, noun: "list of regions" };
+pub(crate) const OPEN_ORDER: StoredKind =
+    StoredKind { tag: *b"opns", version: 1, noun: "order of opens" };
+pub(crate) const REGIONS: StoredKind =
+    StoredKind { tag: *b"rgns", version: 1, noun: "list of regions" };
 /// Only ever sent over the control socket.
-pub const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 1, noun: "snapshot" };
+pub(crate) const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 1, noun: "snapshot" };
 
 /// Whether this release stores that kind of file, in that version or a later one.
 pub(super) fn is_known(tag: [u8; 4], version: u32) -> bool {

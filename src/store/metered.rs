@@ -7,27 +7,27 @@ use serde::de::{DeserializeOwned, DeserializeSeed, Error, MapAccess, SeqAccess, 
 use std::cell::Cell;
 use std::fmt;
 
-pub const LARGEST_VALUE: usize = 256 << 20;
+pub(crate) const MAX_DECODED_SIZE: usize = 256 << 20;
 
 #[derive(Debug, PartialEq)]
-pub enum Fault {
+pub enum DecodeError {
     Invalid,
     TooLarge,
 }
 
 /// Decodes all of `bytes`.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
-    let room = Cell::new(Some(LARGEST_VALUE));
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    let room = Cell::new(Some(MAX_DECODED_SIZE));
     let mut input = postcard::Deserializer::from_bytes(bytes);
     let value = T::deserialize(Metered { inner: &mut input, room: &room, is_list: false });
     match (value, input.finalize()) {
         (Ok(value), Ok([])) => Ok(value),
-        _ if room.get().is_none() => Err(Fault::TooLarge),
-        _ => Err(Fault::Invalid),
+        _ if room.get().is_none() => Err(DecodeError::TooLarge),
+        _ => Err(DecodeError::Invalid),
     }
 }
 
-/// Stands in for each of serde's roles in turn, so that the meter reaches nested values.
+/// Wraps each of serde's traits in turn, so that the meter reaches nested values.
 struct Metered<'a, T> {
     inner: T,
     /// None once it has run out.
@@ -63,16 +63,16 @@ macro_rules! pass_on {
     )*};
 }
 
-type Name = &'static str;
+type SerdeName = &'static str;
 
 impl<'de, D: Deserializer<'de>> Deserializer<'de> for Metered<'_, D> {
     type Error = D::Error;
 
     pass_on! { true: deserialize_seq() deserialize_map() }
     pass_on! { false:
-        deserialize_option() deserialize_tuple(length: usize) deserialize_newtype_struct(name: Name)
-        deserialize_tuple_struct(name: Name, length: usize)
-        deserialize_struct(name: Name, fields: &'static [Name])
+        deserialize_option() deserialize_tuple(length: usize) deserialize_newtype_struct(name: SerdeName)
+        deserialize_tuple_struct(name: SerdeName, length: usize)
+        deserialize_struct(name: SerdeName, fields: &'static [SerdeName])
     }
     // These are no larger than their encoding: no stored enum holds a list.
     pass_on! {
@@ -80,8 +80,8 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Metered<'_, D> {
         deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_f32()
         deserialize_f64() deserialize_char() deserialize_str() deserialize_string()
         deserialize_bytes() deserialize_byte_buf() deserialize_unit() deserialize_any()
-        deserialize_identifier() deserialize_ignored_any() deserialize_unit_struct(name: Name)
-        deserialize_enum(name: Name, variants: &'static [Name])
+        deserialize_identifier() deserialize_ignored_any() deserialize_unit_struct(name: SerdeName)
+        deserialize_enum(name: SerdeName, variants: &'static [SerdeName])
     }
 
     fn is_human_readable(&self) -> bool {

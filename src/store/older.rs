@@ -2,16 +2,19 @@
 
 use crate::plan::opener::Opener;
 use crate::plan::path::FilePath;
-use crate::plan::trace::{Blocks, FileKind, Findings, PhaseTraces, Trace, TracedFile, Traces, Use};
+use crate::plan::span::Use;
+use crate::plan::trace::{Findings, PhaseTraces, Trace, TracedFile, Traces};
+use crate::plan::{FileKind, MetadataBlocks};
+use crate::units::Millis;
 use serde::Deserialize;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// It does not say who opened a file, so all are the system's until three boots have replaced them.
 #[derive(Deserialize)]
-pub struct TracesV1 {
+pub(crate) struct TracesV1 {
     boots: u64,
     phases: Vec<(String, Vec<TraceV1>)>,
-    metadata: Vec<Vec<Blocks>>,
+    metadata: Vec<Vec<MetadataBlocks>>,
     mount_points: BTreeSet<FilePath>,
     findings: BTreeMap<FilePath, Findings>,
 }
@@ -19,7 +22,7 @@ pub struct TracesV1 {
 #[derive(Deserialize)]
 struct TraceV1 {
     boot: u64,
-    files: Vec<(FilePath, FileKind, u32, Vec<Use>)>,
+    files: Vec<(FilePath, FileKind, Millis, Vec<Use>)>,
 }
 
 impl From<TracesV1> for Traces {
@@ -34,10 +37,10 @@ impl From<TracesV1> for Traces {
 
 impl From<TraceV1> for Trace {
     fn from(TraceV1 { boot, files }: TraceV1) -> Self {
-        let files = files.into_iter().map(|(path, kind, opened_ms, uses)| TracedFile {
+        let files = files.into_iter().map(|(path, kind, opened, uses)| TracedFile {
             path,
             kind,
-            opened_ms,
+            opened,
             uses,
             opener: Opener::System,
         });

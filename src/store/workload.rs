@@ -1,11 +1,11 @@
-//! Whose files they are, and so what they are called.
+//! What is prefetched, and the names of its stored files.
 
 use super::{APPS, COMMANDS, STATE};
 use anyhow::{Result, ensure};
 
-const LONGEST_NAME: usize = 100;
+const MAX_NAME_LEN: usize = 100;
 
-/// Whose traces, plan and history: the boot's, a command's that `run` wraps, or an application's.
+/// What has traces, a plan and a history: the boot, a command that `run` wraps, or an application.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Workload {
     Boot,
@@ -14,11 +14,11 @@ pub enum Workload {
 }
 
 impl Workload {
-    pub fn named(name: &str) -> Result<Self> {
+    pub(crate) fn named(name: &str) -> Result<Self> {
         let plain = !name.starts_with('.') && !name.chars().any(|c| c == '/' || c.is_control());
         ensure!(
-            plain && (1..=LONGEST_NAME).contains(&name.len()),
-            "a name has 1 to {LONGEST_NAME} bytes, no slash or control character, and no leading dot"
+            plain && (1..=MAX_NAME_LEN).contains(&name.len()),
+            "a name has 1 to {MAX_NAME_LEN} bytes, no slash or control character, and no leading dot"
         );
         Ok(Self::Command(name.to_owned()))
     }
@@ -27,7 +27,7 @@ impl Workload {
         self.file("plan")
     }
 
-    pub fn traces(&self) -> String {
+    pub(crate) fn traces(&self) -> String {
         self.file("traces")
     }
 
@@ -49,6 +49,9 @@ pub fn plain_name(file_name: &[u8]) -> String {
     let name =
         String::from_utf8_lossy(file_name).replace(|c: char| c == '/' || c.is_control(), "_");
     let name = name.trim_start_matches('.');
-    let fitting = name.char_indices().take_while(|(at, _)| *at < 90).map(|(_, c)| c);
-    Some(fitting.collect::<String>()).filter(|name| !name.is_empty()).unwrap_or("command".into())
+    if name.is_empty() {
+        return "command".into();
+    }
+    // The rest of `MAX_NAME_LEN` is for the hash that an application's name ends in.
+    name.char_indices().take_while(|(offset, _)| *offset < 90).map(|(_, c)| c).collect()
 }

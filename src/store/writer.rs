@@ -1,8 +1,9 @@
 //! The one way in which the state is changed.
 
 use super::envelope::{Format, seal};
-use super::{LARGEST_FILE, STATE, atomic, refuse_newer};
+use super::{MAX_FILE_SIZE, STATE, atomic, refuse_newer};
 use crate::host::root::Root;
+use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, unlinkat};
 use std::fs::{File, TryLockError};
@@ -10,7 +11,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The right to change the state, held by one process at a time.
 pub struct Writer<'a> {
@@ -20,12 +21,12 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn lock(root: &'a Root) -> Result<Self> {
-        let place = root.outside(STATE);
+        let shown = root.outside(STATE);
         let dir = make_dir(root, Path::new(STATE))
-            .with_context(|| format!("cannot use the state directory {}", place.display()))?;
+            .with_context(|| format!("cannot use the state directory {}", shown.display()))?;
         let began = Instant::now();
         while let Err(TryLockError::WouldBlock) = dir.try_lock() {
-            ensure!(began.elapsed() < LOCK_PATIENCE, "another process holds {}", place.display());
+            ensure!(began.elapsed() < LOCK_TIMEOUT, "another process holds {}", shown.display());
             std::thread::sleep(Duration::from_millis(10));
         }
         Ok(Self { root, dir })
@@ -37,37 +38,38 @@ impl<'a> Writer<'a> {
         let write = || {
             let bytes = seal(value)?;
             ensure!(
-                bytes.len() as u64 <= LARGEST_FILE,
+                Bytes(bytes.len() as u64) <= MAX_FILE_SIZE,
                 "it would exceed {} MiB",
-                LARGEST_FILE >> 20
+                MAX_FILE_SIZE.as_mib()
             );
-            if self.root.read(path, LARGEST_FILE).ok().flatten().is_some_and(|old| old == bytes) {
+            if self.root.read(path, MAX_FILE_SIZE).ok().flatten().is_some_and(|old| old == bytes) {
                 return Ok(());
             }
-            let (dir, name) = self.place(path)?;
+            let (dir, name) = self.open_parent(path)?;
             Ok(atomic::replace(&dir, name, &bytes)?)
         };
         write().with_context(|| format!("cannot write {}", self.root.outside(path).display()))
     }
 
     /// Never removes a newer format.
-    pub fn remove<T: Format>(&self, path: &str) -> Result<()> {
+    pub(crate) fn remove<T: Format>(&self, path: &str) -> Result<()> {
         refuse_newer::<T>(self.root, path)?;
         if self.root.exists(path) {
-            let (dir, name) = self.place(path)?;
+            let (dir, name) = self.open_parent(path)?;
             unlinkat(&dir, name, AtFlags::empty())
                 .with_context(|| format!("cannot remove {}", self.root.outside(path).display()))?;
         }
         Ok(())
     }
 
-    fn place<'p>(&self, path: &'p str) -> io::Result<(File, &'p std::ffi::OsStr)> {
+    fn open_parent<'p>(&self, path: &'p str) -> io::Result<(File, &'p std::ffi::OsStr)> {
         let path = Path::new(path);
         let (dir, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
         Ok((make_dir(self.root, dir)?, name))
     }
 }
 
+/// Opens the directory, and makes it first if it is missing.
 fn make_dir(root: &Root, path: &Path) -> io::Result<File> {
     let open = || root.open_inside(path, OFlags::RDONLY | OFlags::DIRECTORY);
     match (open(), path.parent().zip(path.file_name())) {

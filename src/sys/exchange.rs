@@ -1,6 +1,7 @@
 //! ext4's exchange of blocks between two files, and what must be known of a file before it.
 
-use crate::plan::pages::{PAGE_BYTES, Pages, length};
+use crate::logging::OrLog;
+use crate::units::{Bytes, PageRange, Pages};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 use std::io;
@@ -20,20 +21,20 @@ struct MoveExtent {
 }
 
 /// Gives `pages` of `file` the blocks of `donor` from its page `slot` on. Their contents stay.
-pub fn move_pages(
+pub(crate) fn move_pages(
     file: BorrowedFd,
-    pages: &Pages,
+    pages: PageRange,
     donor: BorrowedFd,
-    slot: u64,
-    block_bytes: u64,
+    slot: Pages,
+    block_size: Bytes,
 ) -> io::Result<()> {
-    let blocks = |pages| pages * PAGE_BYTES / block_bytes;
+    let blocks = |pages: Pages| pages.bytes().0 / block_size.0;
     let mut request = MoveExtent {
         reserved: 0,
-        donor: donor.as_raw_fd() as u32,
+        donor: donor.as_raw_fd().cast_unsigned(),
         start: blocks(pages.start),
         donor_start: blocks(slot),
-        length: blocks(length(pages)),
+        length: blocks(pages.len()),
         moved: 0,
     };
     // SAFETY: `MoveExtent` is the kernel's `struct move_extent`, and the donor is borrowed.
@@ -41,9 +42,9 @@ pub fn move_pages(
 }
 
 /// Whether `file` is the only open of its file: only then does the kernel grant a write lease.
-pub fn is_only_open(file: BorrowedFd) -> bool {
+pub(crate) fn is_only_open(file: BorrowedFd) -> bool {
     // SAFETY: ignoring a signal runs no code of ours. An open that meets the lease sends this one.
-    unsafe { signal(Signal::SIGIO, SigHandler::SigIgn) }.ok();
+    unsafe { signal(Signal::SIGIO, SigHandler::SigIgn) }.or_log("ignore SIGIO");
     // SAFETY: the call takes only numbers.
     let lease =
         |kind: libc::c_int| unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, kind) };

@@ -4,20 +4,20 @@ use super::checked;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
-const MAX_HANDLE_BYTES: usize = 128;
+const MAX_HANDLE_BYTES: u32 = 128;
 
 #[repr(C)]
-struct Handle {
+struct FileHandle {
     length: u32,
     kind: i32,
-    bytes: [u8; MAX_HANDLE_BYTES],
+    bytes: [u8; MAX_HANDLE_BYTES as usize],
 }
 
 /// An `O_PATH` descriptor for `file` as seen through the mount that `dir` is on.
-pub fn through_mount(file: BorrowedFd, dir: BorrowedFd) -> io::Result<OwnedFd> {
-    let mut handle = Handle { length: MAX_HANDLE_BYTES as u32, kind: 0, bytes: [0; 128] };
+pub(crate) fn through_mount(file: BorrowedFd, dir: BorrowedFd) -> io::Result<OwnedFd> {
+    let mut handle = FileHandle { length: MAX_HANDLE_BYTES, kind: 0, bytes: [0; 128] };
     let mut mount_id = 0i32;
-    // SAFETY: `Handle` is `struct file_handle` with the room that its `length` states.
+    // SAFETY: `FileHandle` is `struct file_handle` with the room that its `length` states.
     checked(unsafe {
         libc::syscall(
             libc::SYS_name_to_handle_at,
@@ -33,6 +33,6 @@ pub fn through_mount(file: BorrowedFd, dir: BorrowedFd) -> io::Result<OwnedFd> {
     unsafe {
         let call = libc::SYS_open_by_handle_at;
         let fd = checked(libc::syscall(call, dir.as_raw_fd(), &raw const handle, flags))?;
-        Ok(OwnedFd::from_raw_fd(fd as RawFd))
+        Ok(OwnedFd::from_raw_fd(RawFd::try_from(fd).map_err(io::Error::other)?))
     }
 }

@@ -1,7 +1,9 @@
 //! A read-only view of a file, for asking the kernel about its pages without using them.
 
 use super::checked;
-use crate::plan::pages::{PAGE_BYTES, PageSet, Pages};
+use crate::logging::OrLog;
+use crate::plan::pages::PageSet;
+use crate::units::{Bytes, PageRange, Pages, to_usize};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 use rustix::param::page_size;
 use std::ffi::c_void;
@@ -11,8 +13,9 @@ use std::ptr::null_mut;
 
 const IOV_MAX: usize = 1024;
 
-pub fn plan_pages_per_page() -> u64 {
-    (page_size() as u64 / PAGE_BYTES).max(1)
+/// How many of the plan's pages make one of this machine's.
+pub(crate) fn machine_page() -> Pages {
+    Bytes(page_size() as u64).pages_floor().max(Pages::ONE)
 }
 
 /// Its memory is never read from user space, so a file cut short cannot raise SIGBUS.
@@ -24,24 +27,26 @@ pub struct Mapping {
     touched: bool,
 }
 
-/// Ranges of many files side by side in memory, so that one piece of advice covers them all.
-pub struct MappingGroup(Vec<Mapping>);
+/// Ranges of many files side by side in memory, so that one `madvise` covers them all.
+pub(crate) struct MappingGroup(Vec<Mapping>);
 
 impl MappingGroup {
-    pub fn new(ranges: &[(BorrowedFd, Pages)]) -> io::Result<Self> {
-        let lengths = ranges.iter().map(|(_, pages)| own_pages(pages).map(|(_, length)| length));
+    pub(crate) fn new(ranges: &[(BorrowedFd, PageRange)]) -> io::Result<Self> {
+        let lengths =
+            ranges.iter().map(|(_, pages)| machine_pages(*pages).map(|(_, length)| length));
         let length = lengths.sum::<io::Result<usize>>()?;
         let bytes = length.checked_mul(page_size()).ok_or(io::ErrorKind::OutOfMemory)?;
         // SAFETY: a new mapping at an address of the kernel's choice disturbs no other memory.
         let address =
             unsafe { mmap_anonymous(null_mut(), bytes, ProtFlags::empty(), MapFlags::PRIVATE) }?;
         let mut free = Mapping { address, length, first_page: 0, touched: false };
-        // Neighbours that are alike would be joined, and then exceed the kernel's readahead limit.
+        // The kernel merges neighbouring mappings that are alike, and would then cut the read of
+        // the merged one to its readahead limit. So the protections alternate.
         let protections = [ProtFlags::READ, ProtFlags::empty()].into_iter().cycle();
         let parts = ranges.iter().zip(protections).map(|((file, pages), protection)| {
             // SAFETY: `free` is the unused rest of our own reservation, and has room for this range.
             let part =
-                unsafe { Mapping::at(free.address, MapFlags::FIXED, protection, *file, pages) }?;
+                unsafe { Mapping::at(free.address, MapFlags::FIXED, protection, *file, *pages) }?;
             free.address = free.address.wrapping_byte_add(part.bytes());
             free.length -= part.length;
             Ok(part)
@@ -55,21 +60,21 @@ impl MappingGroup {
         (address, self.0.iter().map(Mapping::bytes).sum())
     }
 
-    pub fn into_parts(self) -> Vec<Mapping> {
+    pub(crate) fn into_parts(self) -> Vec<Mapping> {
         self.0
     }
 }
 
 /// The first of the machine's pages that hold `pages`, and how many there are.
-fn own_pages(pages: &Pages) -> io::Result<(u64, usize)> {
-    let first = pages.start / plan_pages_per_page();
-    let count = usize::try_from(pages.end.div_ceil(plan_pages_per_page()) - first).ok();
+fn machine_pages(pages: PageRange) -> io::Result<(u64, usize)> {
+    let first = pages.start.0 / machine_page().0;
+    let count = usize::try_from(pages.end.0.div_ceil(machine_page().0) - first).ok();
     let count = count.filter(|count| count.checked_mul(page_size()).is_some());
     Ok((first, count.ok_or(io::ErrorKind::OutOfMemory)?))
 }
 
 impl Mapping {
-    pub fn new(file: BorrowedFd, pages: &Pages) -> io::Result<Self> {
+    pub fn new(file: BorrowedFd, pages: PageRange) -> io::Result<Self> {
         // SAFETY: a new mapping at an address of the kernel's choice disturbs no other memory.
         unsafe { Self::at(null_mut(), MapFlags::empty(), ProtFlags::READ, file, pages) }
     }
@@ -82,9 +87,9 @@ impl Mapping {
         flags: MapFlags,
         protection: ProtFlags,
         file: BorrowedFd,
-        pages: &Pages,
+        pages: PageRange,
     ) -> io::Result<Self> {
-        let (first_page, length) = own_pages(pages)?;
+        let (first_page, length) = machine_pages(pages)?;
         let (bytes, offset) = (length * page_size(), first_page * page_size() as u64);
         // SAFETY: the caller vouches for the address.
         let address =
@@ -93,18 +98,17 @@ impl Mapping {
     }
 
     /// The plan's pages that the page at `index` covers.
-    pub fn pages_at(&self, index: usize) -> Pages {
-        let (page, scale) = (self.first_page + index as u64, plan_pages_per_page());
-        page * scale..(page + 1) * scale
+    pub(crate) fn pages_at(&self, index: usize) -> PageRange {
+        PageRange::with_len(machine_page() * (self.first_page + index as u64), machine_page())
     }
 
     /// The position of the first page in `/proc/self/pagemap`.
-    pub fn virtual_page(&self) -> u64 {
+    pub(crate) fn virtual_page(&self) -> u64 {
         (self.address as usize / page_size()) as u64
     }
 
     /// The indices of the pages that have been read in.
-    pub fn resident_indices(&self) -> io::Result<impl Iterator<Item = usize> + use<>> {
+    pub(crate) fn resident_indices(&self) -> io::Result<impl Iterator<Item = usize> + use<>> {
         let mut states = vec![0u8; self.length];
         // SAFETY: the range is this mapping, and `states` has a byte for each of its pages.
         checked(unsafe { libc::mincore(self.address, self.bytes(), states.as_mut_ptr()) })?;
@@ -113,7 +117,9 @@ impl Mapping {
 
     pub fn resident(&self) -> io::Result<PageSet> {
         let mut resident = PageSet::default();
-        self.resident_indices()?.for_each(|index| resident.push(self.pages_at(index)));
+        for index in self.resident_indices()? {
+            resident.push(self.pages_at(index));
+        }
         Ok(resident)
     }
 
@@ -127,7 +133,7 @@ impl Mapping {
                 iov_len: 1,
             };
             let bytes: Vec<_> = batch.iter().map(byte_of).collect();
-            let count = bytes.len() as libc::c_int;
+            let count = bytes.len().try_into().map_err(io::Error::other)?;
             // SAFETY: every byte lies in this mapping, and only the kernel reads them.
             checked(unsafe { libc::pwritev(sink.as_raw_fd(), bytes.as_ptr(), count, 0) })?;
         }
@@ -135,12 +141,12 @@ impl Mapping {
     }
 
     /// Starts reading these pages, in steps so small that no readahead limit cuts one short.
-    pub fn will_need(&self, runs: impl Iterator<Item = Pages>) {
-        for page in runs.flat_map(|run| run.step_by(plan_pages_per_page() as usize)) {
-            let index = (page / plan_pages_per_page()).saturating_sub(self.first_page) as usize;
+    pub(crate) fn will_need(&self, ranges: impl Iterator<Item = PageRange>) {
+        for page in ranges.flat_map(|range| range.chunks(machine_page())) {
+            let index = to_usize((page.start.0 / machine_page().0).saturating_sub(self.first_page));
             let address = self.address.wrapping_byte_add(index.min(self.length - 1) * page_size());
             // SAFETY: the page lies in this mapping, and reading it in changes no contents.
-            unsafe { madvise(address, page_size(), Advice::WillNeed) }.ok();
+            unsafe { madvise(address, page_size(), Advice::WillNeed) }.or_log("start a read");
         }
     }
 
@@ -158,9 +164,9 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // Under any other advice, unmapping marks every page that we touched as used.
         if self.touched {
-            self.advise(Advice::Sequential).ok();
+            self.advise(Advice::Sequential).or_log("keep pages unmarked");
         }
         // SAFETY: the range is this mapping, and no reference into it exists.
-        unsafe { munmap(self.address, self.bytes()) }.ok();
+        unsafe { munmap(self.address, self.bytes()) }.or_log("unmap a file");
     }
 }

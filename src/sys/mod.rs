@@ -2,14 +2,14 @@
 #![allow(unsafe_code)]
 
 pub mod cachestat;
-pub mod exchange;
-pub mod fanotify;
-pub mod fiemap;
-pub mod handle;
-pub mod lru;
+pub(crate) mod exchange;
+pub(crate) mod fanotify;
+pub(crate) mod fiemap;
+pub(crate) mod handle;
+pub(crate) mod lru;
 pub mod mapping;
-pub mod process;
-pub mod ring;
+pub(crate) mod process;
+pub(crate) mod ring;
 
 use std::io;
 

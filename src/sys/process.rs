@@ -1,10 +1,11 @@
 //! Forking, and what a child needs before it executes.
 
+use crate::logging::OrLog;
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use rustix::process::{Gid, Pid, Uid};
+use rustix::process::{Gid, Pid, Uid, WaitOptions, waitpid};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
@@ -12,7 +13,7 @@ use std::os::unix::thread::JoinHandleExt;
 use std::process::Command;
 use std::thread::JoinHandle;
 
-pub enum Side {
+pub(crate) enum ForkSide {
     Caller,
     Background,
 }
@@ -20,10 +21,14 @@ pub enum Side {
 /// Forks a process that holds none of the caller's streams, directories or descriptors but `keep`.
 ///
 /// Call it before any thread starts, and own no other descriptor across it.
-pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<Side> {
+#[expect(
+    clippy::unused_result_ok,
+    reason = "an initramfs may lack any of this, and there is no log yet"
+)]
+pub(crate) fn fork_background(keep: &[BorrowedFd]) -> io::Result<ForkSide> {
     // SAFETY: the process has one thread, so the child may do whatever the parent could.
     if let ForkResult::Parent { .. } = unsafe { fork() }? {
-        return Ok(Side::Caller);
+        return Ok(ForkSide::Caller);
     }
     rustix::process::setsid().ok();
     rustix::process::chdir("/").ok();
@@ -36,59 +41,72 @@ pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<Side> {
     }
     let mut keep: Vec<RawFd> = keep.iter().map(AsRawFd::as_raw_fd).collect();
     close_all_but(3, &mut keep);
-    Ok(Side::Background)
+    Ok(ForkSide::Background)
 }
 
 /// Runs `work` in a child that keeps only the standard streams, and is told to end if we die.
 ///
 /// Call it from a process with one thread. `work` must open again whatever it needs.
-pub fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd::Pid> {
+pub(crate) fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd::Pid> {
     // SAFETY: the process has one thread, so the child may do whatever the parent could.
     if let ForkResult::Parent { child } = unsafe { fork() }? {
         return Ok(child);
     }
-    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM)).ok();
+    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM))
+        .or_log("ask for a signal at the parent's death");
     close_all_but(3, &mut []);
     std::process::exit(work())
 }
 
-/// Gives this thread, and those that it starts, only what nobody else wants.
-pub fn yield_disk_and_processor() {
+/// Sets the nice value of this thread alone, which Linux allows.
+pub(crate) fn set_thread_niceness(niceness: i32) {
+    let thread = Some(rustix::thread::gettid());
+    rustix::process::setpriority_process(thread, niceness).or_log("set a thread's priority");
+}
+
+/// Gives this thread, and those that it starts, the lowest CPU priority and the idle I/O class.
+pub(crate) fn yield_disk_and_processor() {
     const THIS_THREAD: libc::c_int = 1;
     const IDLE_CLASS: libc::c_int = 3 << 13;
-    rustix::process::setpriority_process(None, 19).ok();
+    rustix::process::setpriority_process(None, 19).or_log("lower the priority");
     // SAFETY: the call takes only numbers.
     unsafe { libc::syscall(libc::SYS_ioprio_set, THIS_THREAD, 0, IDLE_CLASS) };
 }
 
 /// Sets whether `thread` runs only on a processor that nobody else wants.
-pub fn set_idle(thread: &JoinHandle<()>, is_idle: bool) {
+pub(crate) fn set_idle(thread: &JoinHandle<()>, is_idle: bool) {
     let policy = if is_idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER };
     // SAFETY: the handle keeps the thread's id valid, and zero is a valid `sched_param`.
     unsafe { libc::pthread_setschedparam(thread.as_pthread_t(), policy, &std::mem::zeroed()) };
 }
 
 /// A process that acts if we die or freeze. Dropping this makes it act at once.
-pub struct Watchdog {
-    line: Option<OwnedFd>,
+pub(crate) struct Watchdog {
+    /// The child acts when this is written to or closed.
+    pipe: Option<OwnedFd>,
     pid: Option<Pid>,
 }
 
 impl Watchdog {
-    /// It keeps only `keep` open, and waits `within_s` at most. As it may be forked from a process
+    /// It keeps only `keep` open, and waits `timeout_s` at most. As it may be forked from a process
     /// with threads, `act` must only make system calls.
-    pub fn new(keep: BorrowedFd, within_s: Option<i64>, act: impl FnOnce()) -> io::Result<Self> {
-        let (alarm, line) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
+    #[expect(clippy::unused_result_ok, reason = "the child may not allocate, so it cannot log")]
+    pub(crate) fn new(
+        keep: BorrowedFd,
+        timeout_s: Option<i64>,
+        act: impl FnOnce(),
+    ) -> io::Result<Self> {
+        let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
         // SAFETY: the child only makes system calls, and allocates and locks nothing.
         if let ForkResult::Parent { child } = unsafe { fork() }? {
-            return Ok(Self { line: Some(line), pid: Pid::from_raw(child.as_raw()) });
+            return Ok(Self { pipe: Some(writer), pid: Pid::from_raw(child.as_raw()) });
         }
-        close_all_but(0, &mut [alarm.as_raw_fd(), keep.as_raw_fd()]);
+        close_all_but(0, &mut [reader.as_raw_fd(), keep.as_raw_fd()]);
         SigSet::all().thread_block().ok();
         // Out of reach of a signal to our whole process group.
         rustix::process::setsid().ok();
-        let limit = within_s.map(|tv_sec| Timespec { tv_sec, tv_nsec: 0 });
-        poll(&mut [PollFd::new(&alarm, PollFlags::IN)], limit.as_ref()).ok();
+        let limit = timeout_s.map(|tv_sec| Timespec { tv_sec, tv_nsec: 0 });
+        poll(&mut [PollFd::new(&reader, PollFlags::IN)], limit.as_ref()).ok();
         act();
         // SAFETY: leaves without running the parent's destructors or exit handlers.
         unsafe { libc::_exit(0) }
@@ -98,9 +116,12 @@ impl Watchdog {
 impl Drop for Watchdog {
     fn drop(&mut self) {
         // A byte as well as the close, in case another child has inherited our end.
-        self.line.take().map(|line| rustix::io::write(line, b"!"));
-        self.pid
-            .map(|pid| rustix::process::waitpid(Some(pid), rustix::process::WaitOptions::empty()));
+        if let Some(pipe) = self.pipe.take() {
+            rustix::io::write(pipe, b"!").or_log("wake the watchdog");
+        }
+        if let Some(pid) = self.pid {
+            waitpid(Some(pid), WaitOptions::empty()).or_log("wait for the watchdog");
+        }
     }
 }
 
@@ -115,16 +136,16 @@ fn close_all_but(mut from: RawFd, keep: &mut [RawFd]) {
     }
 }
 
-pub struct Identity {
+pub(crate) struct Credentials {
     pub user: Uid,
     pub group: Gid,
     pub groups: Vec<Gid>,
 }
 
-/// Has `command` start with `mask` as its blocked signals, and as `identity` if one is given.
-pub fn prepare_child(command: &mut Command, mask: SigSet, identity: Option<Identity>) {
+/// Has `command` start with `mask` as its blocked signals, and with `credentials` if they are given.
+pub(crate) fn prepare_child(command: &mut Command, mask: SigSet, credentials: Option<Credentials>) {
     let prepare = move || {
-        if let Some(Identity { user, group, groups }) = &identity {
+        if let Some(Credentials { user, group, groups }) = &credentials {
             rustix::thread::set_thread_groups(groups)?;
             rustix::thread::set_thread_res_gid(*group, *group, *group)?;
             rustix::thread::set_thread_res_uid(*user, *user, *user)?;
@@ -136,7 +157,11 @@ pub fn prepare_child(command: &mut Command, mask: SigSet, identity: Option<Ident
 }
 
 /// Ends this process by `number`, so that our parent sees what our child's parent saw.
-pub fn die_by(number: i32) {
+#[expect(
+    clippy::unused_result_ok,
+    reason = "if we live on, the caller exits with 128 plus the number"
+)]
+pub(crate) fn die_by(number: i32) {
     let Ok(cause) = Signal::try_from(number) else { return };
     rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable).ok();
     // SAFETY: the default action runs no code of ours.

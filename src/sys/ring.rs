@@ -1,21 +1,22 @@
 //! The one owner of an io_uring. Each call returns only once all its entries have completed.
 
 use super::mapping::MappingGroup;
+use crate::logging::OrLog;
+use crate::units::{PageRange, to_usize};
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use rustix::fs::{OFlags, ResolveFlags};
 use std::ffi::CStr;
 use std::io;
-use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 const ENTRIES: u32 = 128;
 /// How many look-ups may wait for the disk at once.
 const WORKERS: u32 = 64;
 
-pub struct Ring(IoUring);
+pub(crate) struct Ring(IoUring);
 
 impl Ring {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         let ring = IoUring::new(ENTRIES)?;
         let mut probe = Probe::new();
         ring.submitter().register_probe(&mut probe)?;
@@ -24,16 +25,18 @@ impl Ring {
             return Err(io::ErrorKind::Unsupported.into());
         }
         // Kernels before 5.15 refuse this, and keep their four workers a CPU.
-        ring.submitter().register_iowq_max_workers(&mut [WORKERS, WORKERS]).ok();
+        ring.submitter()
+            .register_iowq_max_workers(&mut [WORKERS, WORKERS])
+            .or_log("add io_uring workers");
         Ok(Self(ring))
     }
 
-    /// Starts reading each range of bytes, strictly in order. None may exceed 4 GiB.
-    pub fn will_need(&mut self, ranges: &[(BorrowedFd, Range<u64>)]) -> io::Result<()> {
-        let entries = ranges.iter().map(|(file, bytes)| {
-            let length = (bytes.end - bytes.start) as _;
+    /// Starts reading each range, strictly in order. None may exceed 4 GiB.
+    pub(crate) fn will_need(&mut self, ranges: &[(BorrowedFd, PageRange)]) -> io::Result<()> {
+        let entries = ranges.iter().map(|(file, pages)| {
+            let length = pages.bytes().0.try_into().unwrap_or(libc::off_t::MAX);
             opcode::Fadvise::new(types::Fd(file.as_raw_fd()), length, libc::POSIX_FADV_WILLNEED)
-                .offset(bytes.start)
+                .offset(pages.start.bytes().0)
                 .build()
                 // Unlinked entries go to separate workers, which overtake each other.
                 .flags(squeue::Flags::IO_HARDLINK)
@@ -43,15 +46,16 @@ impl Ring {
     }
 
     /// Starts reading a whole group, in order. The block layer merges neighbours even across files.
-    pub fn will_need_group(&mut self, group: &MappingGroup) -> io::Result<()> {
+    pub(crate) fn will_need_group(&mut self, group: &MappingGroup) -> io::Result<()> {
         let (address, bytes) = group.extent();
-        let entry = opcode::Madvise::new(address, bytes as _, libc::MADV_WILLNEED).build();
+        let length = bytes.try_into().map_err(io::Error::other)?;
+        let entry = opcode::Madvise::new(address, length, libc::MADV_WILLNEED).build();
         // SAFETY: the group is borrowed for the call, and reading it in changes no contents.
         any_succeeded(&unsafe { self.complete(vec![entry]) }?)
     }
 
     /// Opens every path, all at once.
-    pub fn open_all(
+    pub(crate) fn open_all(
         &mut self,
         paths: &[(BorrowedFd, &CStr)],
         flags: OFlags,
@@ -91,7 +95,7 @@ impl Ring {
                     _ => {}
                 }
                 for completion in self.0.completion() {
-                    results[completion.user_data() as usize] = completion.result();
+                    results[to_usize(completion.user_data())] = completion.result();
                     outstanding -= 1;
                 }
             }

@@ -1,6 +1,6 @@
 //! A fresh file system on a modelled disk.
 
-use slowdisk::{Image, Model, Mount, Options, SlowDisk};
+use slowdisk::{DiskModel, DiskOptions, Image, MountedDevice, SlowDisk};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use tempfile::NamedTempFile;
@@ -8,9 +8,9 @@ use tempfile::NamedTempFile;
 const BYTES: u64 = 2 << 30;
 
 pub struct Drive {
-    mount: Option<Mount>,
+    mount: Option<MountedDevice>,
     pub disk: SlowDisk,
-    pub model: Model,
+    pub model: DiskModel,
     /// As for mount(8).
     pub options: String,
     point: PathBuf,
@@ -19,12 +19,17 @@ pub struct Drive {
 
 impl Drive {
     /// Mounted, and as fast as memory until it is mounted again, so that filling it is quick.
-    pub fn new(file_system: &str, model: Model, point: &Path) -> Self {
+    pub fn new(file_system: &str, model: DiskModel, point: &Path) -> Self {
         Self::made_with(file_system, &[], model, point)
     }
 
     /// The same with more arguments for mkfs.
-    pub fn made_with(file_system: &str, arguments: &[&str], model: Model, point: &Path) -> Self {
+    pub fn made_with(
+        file_system: &str,
+        arguments: &[&str],
+        model: DiskModel,
+        point: &Path,
+    ) -> Self {
         let image = NamedTempFile::new().unwrap();
         image.as_file().set_len(BYTES).unwrap();
         let mut mkfs = Command::new(format!("mkfs.{file_system}"));
@@ -37,11 +42,11 @@ impl Drive {
         Self::mounted(image, options, model, point)
     }
 
-    fn mounted(image: NamedTempFile, options: &str, model: Model, point: &Path) -> Self {
-        let logging = Options { log: true, ..model.into() };
+    fn mounted(image: NamedTempFile, options: &str, model: DiskModel, point: &Path) -> Self {
+        let logging = DiskOptions { log: true, ..model.into() };
         let disk = SlowDisk::attach(Image::writable(image.path()).unwrap(), logging).unwrap();
-        disk.set_model(Model::None);
-        let mount = Some(Mount::new(disk.device(), point, options).unwrap());
+        disk.set_model(DiskModel::None);
+        let mount = Some(MountedDevice::new(disk.device(), point, options).unwrap());
         Self { mount, disk, model, options: options.into(), point: point.into(), image }
     }
 
@@ -56,14 +61,15 @@ impl Drive {
     }
 
     pub fn unmount(&mut self) {
-        self.disk.set_model(Model::None);
+        self.disk.set_model(DiskModel::None);
         self.mount.take().into_iter().for_each(|mount| mount.unmount().unwrap());
     }
 
     /// Mounts it cold, with the disk's counters at zero.
     pub fn remount(&mut self) {
         self.unmount();
-        self.mount = Some(Mount::new(self.disk.device(), &self.point, &self.options).unwrap());
+        self.mount =
+            Some(MountedDevice::new(self.disk.device(), &self.point, &self.options).unwrap());
         self.disk.set_model(self.model);
         self.disk.reset();
     }

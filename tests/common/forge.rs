@@ -1,18 +1,20 @@
 //! Stored files that no recording made.
 
-use bootprefetch::plan::Plan;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::trace::{FileKind, Recording, TracedFile, Traces, Use};
+use bootprefetch::plan::span::{Access, Use};
+use bootprefetch::plan::trace::{Recording, TracedFile, Traces};
+use bootprefetch::plan::{FileKind, Plan};
+use bootprefetch::units::Millis;
 
 /// A plan for the first page of each of these.
 pub fn plan_of<'a>(paths: impl IntoIterator<Item = &'a str>) -> Plan {
     let files = paths.into_iter().map(|path| TracedFile {
         path: FilePath::new(path.as_bytes()).unwrap(),
         kind: FileKind::Read,
-        opened_ms: 0,
-        uses: vec![Use { pages: 0..1, ms: 0, mapped: false }],
+        opened: Millis::ZERO,
+        uses: vec![Use { pages: (0..1).into(), time: Millis::ZERO, info: Access::Referenced }],
         opener: Opener::System,
     });
     let mut traces = Traces::default();

@@ -10,7 +10,7 @@ pub use drive::Drive;
 
 use reclaim::Reclaim;
 use serde_json::Value;
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::fs::{self, File};
 use std::io::Write;
 use std::ops::Range;
@@ -42,16 +42,16 @@ pub struct Machine {
 impl Machine {
     /// ext4 on a disk as fast as memory.
     pub fn new() -> Self {
-        Self::on("ext4", Model::None)
+        Self::on("ext4", DiskModel::None)
     }
 
-    pub fn on(file_system: &str, model: Model) -> Self {
+    pub fn on(file_system: &str, model: DiskModel) -> Self {
         Self::with_drive(|point| Drive::new(file_system, model, point))
     }
 
     /// As `new`, with more arguments for mkfs.
     pub fn made_with(arguments: &[&str]) -> Self {
-        Self::with_drive(|point| Drive::made_with("ext4", arguments, Model::None, point))
+        Self::with_drive(|point| Drive::made_with("ext4", arguments, DiskModel::None, point))
     }
 
     fn with_drive(make: impl FnOnce(&Path) -> Drive) -> Self {
@@ -111,8 +111,9 @@ impl Machine {
         use std::os::fd::AsFd;
         let file = File::open(self.path(path)).unwrap();
         let pages = 0..file.metadata().unwrap().len().div_ceil(PAGE);
-        let mapping = bootprefetch::sys::mapping::Mapping::new(file.as_fd(), &pages).unwrap();
-        let count = mapping.resident().unwrap().count();
+        let mapping =
+            bootprefetch::sys::mapping::Mapping::new(file.as_fd(), pages.clone().into()).unwrap();
+        let count = mapping.resident().unwrap().count().0;
         self.reclaim.check(file.as_fd(), &pages);
         count
     }

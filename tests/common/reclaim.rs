@@ -22,7 +22,7 @@ impl Reclaim {
     }
 
     pub fn check(&self, file: BorrowedFd, pages: &Range<u64>) {
-        if evicted_pages(file, pages).is_ok_and(|count| count > 0) {
+        if evicted_pages(file, pages.clone().into()).is_ok_and(|count| count.0 > 0) {
             self.found_evicted.store(true, Relaxed);
         }
     }

@@ -2,7 +2,7 @@
 
 use crate::common::service::Service;
 use crate::common::{Machine, eventually, shell, tally};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::sleep;
@@ -14,7 +14,7 @@ const PAGES: u64 = 2000;
 const READS_DATA: &str = "sleep 0.1; cat data \"$@\" >/dev/null";
 
 fn machine() -> Machine {
-    let machine = Machine::on("ext4", Model::Sd);
+    let machine = Machine::on("ext4", DiskModel::Sd);
     machine.create("/data", PAGES);
     machine.script("/app", READS_DATA);
     machine

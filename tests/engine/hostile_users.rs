@@ -4,7 +4,7 @@ use crate::common::forge::plan_of;
 use crate::common::{Drive, Machine, shell, tally};
 use bootprefetch::store::envelope::seal;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
@@ -113,7 +113,7 @@ fn only_root_may_use_the_socket_even_if_its_mode_is_opened() {
 fn a_fuse_mount_that_never_answers_holds_nothing_up() {
     let mut machine = with_a_home();
     machine.configure("wait = 'always'");
-    let mut disk = Drive::new("ext4", Model::None, &machine.path("/home/above/disk"));
+    let mut disk = Drive::new("ext4", DiskModel::None, &machine.path("/home/above/disk"));
     let paths = ["/system", "/home/folder/file", "/home/above/disk/file"];
     paths[1..].iter().for_each(|path| machine.create(path, 256));
     machine.run(&["start"]);
@@ -143,7 +143,7 @@ fn a_fuse_mount_that_never_answers_holds_nothing_up() {
 fn a_forged_plan_leads_through_no_link_and_opens_nothing_but_regular_files() {
     let mut machine = with_a_home();
     machine.configure("wait = 'always'");
-    let mut outside = Drive::new("ext4", Model::None, &machine.scratch.path().join("outside"));
+    let mut outside = Drive::new("ext4", DiskModel::None, &machine.scratch.path().join("outside"));
     machine.create("/../outside/secret", 8);
     shell(
         "cd $1; mkfifo fifo; ln -s ../outside up; ln -s $PWD/../outside/secret link",

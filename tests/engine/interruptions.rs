@@ -2,7 +2,7 @@
 
 use crate::common::{Drive, Machine, eventually, shell, tally};
 use crate::lifecycle::has_ended;
-use slowdisk::{Model, SlowDisk};
+use slowdisk::{DiskModel, SlowDisk};
 use std::os::unix::net::UnixListener;
 use std::process::{Command, Stdio};
 
@@ -94,7 +94,7 @@ fn sixty_power_cuts_in_writes_of_state_leave_each_file_old_or_new() {
     let mut sizes = std::collections::BTreeSet::new();
     for write in writes.into_iter().cycle().take(60) {
         let disk =
-            SlowDisk::attach(log.cut_within(write, &mut random).unwrap(), Model::None).unwrap();
+            SlowDisk::attach(log.cut_within(write, &mut random).unwrap(), DiskModel::None).unwrap();
         let mount = disk.mount(&machine.path("/")).unwrap();
         assert_eq!(machine.planned("/early"), [0..8]);
         sizes.insert(machine.plan().len());
@@ -110,7 +110,7 @@ fn sixty_power_cuts_in_writes_of_state_leave_each_file_old_or_new() {
 fn a_disk_can_be_unmounted_in_the_middle_of_its_replay() {
     let mut machine = machine();
     machine.configure("wait = 'never'");
-    let mut disk = Drive::new("ext4", Model::Sd, &machine.path("/srv"));
+    let mut disk = Drive::new("ext4", DiskModel::Sd, &machine.path("/srv"));
     machine.create("/srv/long", 50_000);
     machine.run(&["start"]);
     machine.read("/srv/long", 0..50_000);

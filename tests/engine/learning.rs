@@ -51,7 +51,7 @@ fn files_created_rewritten_or_replaced_during_the_boot_stay_out() {
 #[test]
 fn a_file_or_a_part_of_one_that_is_no_longer_used_is_gone_after_the_third_boot() {
     for file_system in ["ext4", "xfs", "btrfs"] {
-        let mut machine = Machine::on(file_system, slowdisk::Model::None);
+        let mut machine = Machine::on(file_system, slowdisk::DiskModel::None);
         machine.configure("wait = 'always'");
         machine.create("/dropped", 50);
         machine.create("/moved", 1000);
@@ -229,7 +229,7 @@ fn the_pages_that_journald_looks_up_are_loaded_but_not_listed() {
     machine.run(&["start"]);
     let mappings = [&active, &archived].map(|path| {
         let file = File::open(machine.path(path)).unwrap();
-        let mut mapping = Mapping::new(file.as_fd(), &(0..100)).unwrap();
+        let mut mapping = Mapping::new(file.as_fd(), (0..100).into()).unwrap();
         mapping.touch(&[70], tempfile::tempfile().unwrap().as_fd()).unwrap();
         mapping
     });

@@ -42,7 +42,7 @@ fn a_plan_that_would_fill_memory_is_refused() {
     let many_files = sealed(1, "plan", &[phase, b"\x80\x80\x80\x04", &file.repeat(1 << 23)]);
     let many_spans = [phase, b"\x01", &file[..5], b"\x80\x80\x80\x08", &vec![0; 1 << 24]];
     let mut endless = plan_of(["/a", "/b"]);
-    endless.files.iter_mut().for_each(|file| file.spans[0].pages.end = 1 << 36);
+    endless.files.iter_mut().for_each(|file| file.spans[0].pages.end.0 = 1 << 36);
     let offered = machine.scratch.path().join("offered");
     for (bytes, limit) in [
         (many_files, "256 MiB of memory"),

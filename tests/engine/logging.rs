@@ -1,7 +1,7 @@
 //! The page-level log, from this kernel's tracepoints.
 
 use crate::common::{Machine, eventually, shell};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::process::Stdio;
 
 /// Operation, first page, count and command of each row for `path`.
@@ -30,7 +30,7 @@ fn instances() -> String {
 #[test]
 fn every_kind_of_event_is_logged_and_accesses_whether_they_hit_or_not() {
     for file_system in ["ext4", "xfs"] {
-        let mut machine = Machine::on(file_system, Model::None);
+        let mut machine = Machine::on(file_system, DiskModel::None);
         machine.create("/file", 300);
         shell("cp /usr/bin/true $1", machine.path("/program"));
         machine.power_cycle();

@@ -1,7 +1,7 @@
 //! Which file systems count, and files opened from other namespaces.
 
 use crate::common::{Drive, Machine, shell, tally};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::time::Duration;
 
 #[test]
@@ -40,7 +40,7 @@ fn only_what_lies_under_the_root_is_recorded() {
 fn a_disk_mounted_later_is_recorded_replayed_and_can_be_unmounted_meanwhile() {
     let mut machine = Machine::new();
     machine.configure("wait = 'always'");
-    let mut home = Drive::new("xfs", Model::None, &machine.path("/home"));
+    let mut home = Drive::new("xfs", DiskModel::None, &machine.path("/home"));
     machine.create("/home/user/file", 8);
     home.unmount();
     for expected in [[0, 0, 8], [8, 0, 0]] {
@@ -61,7 +61,7 @@ fn a_disk_mounted_later_is_recorded_replayed_and_can_be_unmounted_meanwhile() {
 #[test]
 fn a_disk_that_is_mounted_for_a_moment_always_unmounts_and_one_that_stays_is_recorded() {
     let mut machine = Machine::new();
-    let mut disk = Drive::new("ext4", Model::None, &machine.path("/mnt"));
+    let mut disk = Drive::new("ext4", DiskModel::None, &machine.path("/mnt"));
     (0..=50).for_each(|file| machine.create(format!("/mnt/{file}"), 1));
     disk.unmount();
     machine.boot(|machine| {
@@ -84,7 +84,7 @@ fn mounting_another_disk_does_not_restart_the_roots_replay() {
     let mut machine = Machine::new();
     machine.configure("wait = 'always'");
     machine.wrapper = vec!["env".into(), "BOOTPREFETCH_LOG=debug".into()];
-    let mut home = Drive::new("xfs", Model::None, &machine.path("/home"));
+    let mut home = Drive::new("xfs", DiskModel::None, &machine.path("/home"));
     let paths = ["/file", "/home/file"];
     paths.iter().for_each(|path| machine.create(path, 8));
     home.unmount();
@@ -105,7 +105,7 @@ fn mounting_another_disk_does_not_restart_the_roots_replay() {
 fn removable_media_and_memory_stay_out() {
     let mut machine = Machine::new();
     machine.power_cycle();
-    let mut stick = Drive::new("ext4", Model::None, &machine.path("/media/stick"));
+    let mut stick = Drive::new("ext4", DiskModel::None, &machine.path("/media/stick"));
     shell("mkdir $1; mount -t tmpfs none $1", machine.path("/tmp"));
     let paths = ["/media/stick/file", "/tmp/file", "/file"];
     paths.iter().for_each(|path| machine.create(path, 1));
@@ -120,7 +120,7 @@ fn removable_media_and_memory_stay_out() {
 fn with_a_separate_var_the_root_is_replayed_before_it_is_mounted() {
     let mut machine = Machine::new();
     machine.configure("wait = 'always'");
-    let mut var = Drive::new("ext4", Model::None, &machine.path("/var"));
+    let mut var = Drive::new("ext4", DiskModel::None, &machine.path("/var"));
     ["/usr/early", "/var/late"].iter().for_each(|path| machine.create(path, 8));
     for loaded in [0, 8] {
         var.unmount();
@@ -140,7 +140,7 @@ fn with_a_separate_var_the_root_is_replayed_before_it_is_mounted() {
 
 #[test]
 fn btrfs_subvolumes_are_recorded_and_replayed() {
-    let mut machine = Machine::on("btrfs", Model::None);
+    let mut machine = Machine::on("btrfs", DiskModel::None);
     shell(
         "cd $1; for name in @ @home @/nested; do btrfs subvolume create $name; done; mkdir @/home",
         machine.path("/"),

@@ -3,7 +3,8 @@
 use crate::common::{Machine, PAGE, PLAN, eventually, shell};
 use bootprefetch::plan::Plan;
 use bootprefetch::store::{envelope::seal, load_path};
-use slowdisk::Model;
+use bootprefetch::units::Millis;
+use slowdisk::DiskModel;
 
 const WINDOWS: u64 = 500;
 
@@ -15,7 +16,7 @@ fn boot(machine: &mut Machine, during: impl FnOnce(&Machine)) {
     machine.run(&["start"]);
     during(machine);
     let file = std::fs::File::open(machine.path("/library")).unwrap();
-    let mut mapping = Mapping::new(file.as_fd(), &(0..64 * WINDOWS)).unwrap();
+    let mut mapping = Mapping::new(file.as_fd(), (0..64 * WINDOWS).into()).unwrap();
     let sink = tempfile::tempfile().unwrap();
     mapping
         .touch(&(0..WINDOWS as usize).map(|at| 64 * at + 40).collect::<Vec<_>>(), sink.as_fd())
@@ -29,15 +30,15 @@ fn readahead(machine: &Machine) -> String {
         .into()
 }
 
-/// A plan that holds 16 pages for each one that is needed, with orders to narrow it.
+/// A plan that holds 16 pages for each one that is needed, with a budget for a trial.
 fn ready_for_a_trial() -> Machine {
-    let mut machine = Machine::on("ext4", Model::Sd);
+    let mut machine = Machine::on("ext4", DiskModel::Sd);
     machine.create("/library", 64 * WINDOWS);
     boot(&mut machine, |machine| {
         (0..WINDOWS).for_each(|at| machine.read("/library", 64 * at + 32..64 * at + 48));
     });
     let mut plan: Plan = load_path(&machine.path(PLAN)).unwrap();
-    plan.next_boot.trial_budget = 60_000;
+    plan.next_boot.trial_budget = Millis(60_000);
     machine.write(PLAN, seal(&plan).unwrap());
     machine
 }

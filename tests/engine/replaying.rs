@@ -3,7 +3,7 @@
 use crate::common::{Machine, PAGE, PLAN, shell, tally};
 use bootprefetch::plan::Plan;
 use bootprefetch::store::{envelope::seal, load_path};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::os::unix::fs::symlink;
 
 /// Files of 8 pages with 40 unused pages after each, read in an order that is not the disk's.
@@ -37,7 +37,7 @@ fn a_long_range_is_loaded_whole_though_the_kernel_reads_128_kib_at_a_time() {
 #[test]
 fn metadata_comes_first_and_then_data_in_ascending_block_order() {
     for (engine, command) in [("io_uring", "replay"), ("io_uring", "start"), ("fadvise", "start")] {
-        let mut machine = Machine::on("ext4", Model::Hdd);
+        let mut machine = Machine::on("ext4", DiskModel::Hdd);
         machine.configure(&format!("engine = '{engine}'\nwait = 'always'"));
         // The scheduler would sort the requests itself, and hide any disorder of ours.
         machine.drive.disk.set_queue("scheduler", "none").unwrap();
@@ -69,7 +69,7 @@ fn metadata_comes_first_and_then_data_in_ascending_block_order() {
 
 #[test]
 fn a_waited_phase_is_in_memory_when_it_begins_and_its_reads_in_flight_are_bounded() {
-    let mut machine = Machine::on("ext4", Model::Sd);
+    let mut machine = Machine::on("ext4", DiskModel::Sd);
     machine.configure("wait = 'always'");
     machine.create("/first", 5000);
     machine.create("/second", 1000);
@@ -100,7 +100,7 @@ fn a_phase_goes_on_at_its_deadline() {
     machine.configure("wait = 'always'\nwait_limit_seconds = 0.1");
     machine.create("/long", 30_000);
     machine.boot(|machine| machine.read("/long", 0..30_000));
-    machine.drive.model = Model::Sd;
+    machine.drive.model = DiskModel::Sd;
     let log = machine.boot(|machine| assert!(machine.resident("/long") < 30_000));
     assert!(log.contains("phase root was not loaded within 0.1 s"), "{log}");
 }
@@ -114,7 +114,7 @@ fn a_disk_that_is_busy_with_metadata_for_seven_seconds_is_not_taken_for_stalled(
     let mut plan: Plan = load_path(&machine.path(PLAN)).unwrap();
     plan.metadata[0].pages = (0..40_000).into();
     machine.write(PLAN, seal(&plan).unwrap());
-    machine.drive.model = Model::Sd;
+    machine.drive.model = DiskModel::Sd;
     let log = machine.boot(|machine| {
         assert_eq!(machine.resident("/file"), 8);
         machine.read("/file", 0..8);
@@ -132,7 +132,7 @@ fn a_planned_file_that_has_become_something_else_is_skipped_and_never_followed()
     machine.boot(|machine| paths.iter().for_each(|path| machine.read(path, 0..8)));
     shell(
         "cd $1; rm -r device fifo folder gone link parent
-         mknod device c 1 5; mkfifo fifo; mkdir dir; truncate -s 8192 shorter",
+         mknod device c 1 5; mkfifo fifo; mkdir folder; truncate -s 8192 shorter",
         machine.path("/"),
     );
     symlink("target", machine.path("/link")).unwrap();
@@ -186,7 +186,7 @@ fn many_more_files_than_descriptors_are_recorded_and_loaded() {
 
 #[test]
 fn after_an_upgrade_the_replaced_files_are_still_loaded() {
-    let mut machine = Machine::on("ext4", Model::Hdd);
+    let mut machine = Machine::on("ext4", DiskModel::Hdd);
     machine.configure("wait = 'always'");
     let workload = scattered(&machine, 100);
     machine.boot(&workload);

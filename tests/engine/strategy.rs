@@ -5,7 +5,7 @@ use crate::replaying::scattered;
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
 use bootprefetch::store::load_path;
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,9 +16,9 @@ fn stored_plan(machine: &Machine) -> Plan {
 #[test]
 fn a_disk_is_known_by_how_it_behaves_whatever_it_claims() {
     let cases = [
-        (Model::Hdd, "0", Class::Hdd),
-        (Model::Sd, "1", Class::Flash),
-        (Model::Lazy, "1", Class::Network),
+        (DiskModel::Hdd, "0", Class::Hdd),
+        (DiskModel::Sd, "1", Class::Flash),
+        (DiskModel::Lazy, "1", Class::Network),
     ];
     for (model, rotational, class) in cases {
         let mut machine = Machine::on("ext4", model);
@@ -36,7 +36,7 @@ fn a_disk_is_known_by_how_it_behaves_whatever_it_claims() {
 
 #[test]
 fn a_spinning_disk_is_known_while_others_keep_its_head_busy() {
-    let mut machine = Machine::on("ext4", Model::Hdd);
+    let mut machine = Machine::on("ext4", DiskModel::Hdd);
     machine.create("/file", 512);
     machine.power_cycle();
     machine.run(&["start"]);
@@ -60,8 +60,8 @@ fn a_spinning_disk_is_known_while_others_keep_its_head_busy() {
 
 #[test]
 fn two_disks_each_get_their_own_strategy_and_work_at_the_same_time() {
-    let mut machine = Machine::on("ext4", Model::Sd);
-    let mut home = Drive::new("ext4", Model::Hdd, &machine.path("/home"));
+    let mut machine = Machine::on("ext4", DiskModel::Sd);
+    let mut home = Drive::new("ext4", DiskModel::Hdd, &machine.path("/home"));
     ["/file", "/home/file"].iter().for_each(|path| machine.create(path, 4000));
     home.unmount();
     machine.boot(|machine| {
@@ -82,7 +82,7 @@ fn two_disks_each_get_their_own_strategy_and_work_at_the_same_time() {
 
 #[test]
 fn the_first_phase_does_not_wait_behind_the_rest_though_it_lies_last_on_the_disk() {
-    let mut machine = Machine::on("ext4", Model::Hdd);
+    let mut machine = Machine::on("ext4", DiskModel::Hdd);
     machine.create("/rest", 30_000);
     shell("sync -f $1", machine.path("/"));
     machine.create("/udev", 4096);
@@ -112,11 +112,11 @@ fn the_first_phase_does_not_wait_behind_the_rest_though_it_lies_last_on_the_disk
 #[test]
 fn a_volume_with_slow_answers_gets_many_requests_at_once() {
     for file_system in ["ext4", "xfs"] {
-        let mut machine = Machine::on(file_system, Model::None);
+        let mut machine = Machine::on(file_system, DiskModel::None);
         machine.configure("device = 'network'");
         let workload = scattered(&machine, 400);
         machine.boot(workload);
-        machine.drive.model = Model::Lazy;
+        machine.drive.model = DiskModel::Lazy;
         machine.power_cycle();
         machine.run(&["replay"]);
         let log = machine.drive.disk.log();

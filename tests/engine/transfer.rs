@@ -1,7 +1,7 @@
 //! Plans that travel: export, import, clones and frozen plans.
 
 use crate::common::{Drive, Machine, shell, tally};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::fs;
 
 const FILES: [&str; 3] = ["/usr/program", "/home/user/diary", "/srv/people/ann/letter"];
@@ -24,7 +24,7 @@ fn clone_onto(machine: &mut Machine, file_system: &str) {
     let copy = machine.scratch.path().join("copy");
     shell(&format!("cp -a $1 {}", copy.display()), machine.path("/"));
     machine.drive.unmount();
-    machine.drive = Drive::new(file_system, Model::None, &machine.path("/"));
+    machine.drive = Drive::new(file_system, DiskModel::None, &machine.path("/"));
     (0..50).for_each(|filler| machine.create(format!("/filler/{filler}"), 20));
     shell(&format!("cp -a {0}/. $1; rm -r {0}", copy.display()), machine.path("/"));
 }

@@ -8,7 +8,7 @@ const LIST_ALL: &str = "for image in /boot/initrd.img-*; do lsinitramfs $image; 
 const BREAK_BINARY: &str = "cp /usr/bin/true /usr/bin/bootprefetch";
 
 fn debian() -> System {
-    System::unpack(&qemu::debian::tar(qemu::Kernel::V6_1).unwrap())
+    System::unpack(&qemu::debian::tar(qemu::GuestKernel::V6_1).unwrap())
 }
 
 fn copies(listing: &str) -> usize {

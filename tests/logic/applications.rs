@@ -1,8 +1,9 @@
-use crate::generate::{each_page, one_phase, path, recording, seeded, traced, traces_of};
+use crate::generate::{each_page, one_phase, path, ranges, recording, seeded, traced, traces_of};
 use bootprefetch::apps::catalogue::{Catalogue, MAX_APPS};
 use bootprefetch::apps::identity::{AppId, InterpreterTarget, joined, runs_others, target};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::merge::{merge, merge_common};
+use bootprefetch::units::Bytes;
 use proptest::prelude::*;
 
 #[test]
@@ -85,8 +86,8 @@ fn only_being_warm_unaided_in_boot_after_boot_loses_a_plan() {
 fn a_launchs_plan_has_what_two_of_three_launches_used() {
     let launches =
         [0..10, 5..20, 15..30].map(|pages| one_phase(vec![traced("/a", &pages.into(), 0)]));
-    let plan = merge_common(&traces_of(&launches), u64::MAX);
-    assert_eq!(plan.files[0].pages().runs().collect::<Vec<_>>(), [5..10, 15..20]);
+    let plan = merge_common(&traces_of(&launches), Bytes::MAX);
+    assert_eq!(ranges(&plan.files[0].pages()), [5..10, 15..20]);
 }
 
 proptest! {
@@ -95,10 +96,10 @@ proptest! {
     #[test]
     fn a_launchs_plan_is_a_valid_part_of_the_union_within_its_bound(launches in prop::collection::vec(recording(), 1..4), pages in 0..300u64) {
         let traces = traces_of(&launches);
-        let (common, all) = (merge_common(&traces, pages * 4096), merge(&traces));
-        prop_assert!(common.check().is_ok() && common.bytes() <= pages * 4096);
+        let (common, all) = (merge_common(&traces, Bytes(pages * 4096)), merge(&traces));
+        prop_assert!(common.check().is_ok() && common.bytes() <= Bytes(pages * 4096));
         for file in &common.files {
-            let whole = all.files[all.position(&file.path).unwrap()].pages();
+            let whole = all.file(&file.path).unwrap().pages();
             prop_assert!(each_page(&file.pages()).is_subset(&each_page(&whole)));
         }
     }

@@ -1,6 +1,7 @@
 use crate::generate::seeded;
 use bootprefetch::host::ext4::Superblock;
 use bootprefetch::plan::cost::{Class, Model, Timings};
+use bootprefetch::units::{PageRange, Pages};
 use proptest::prelude::*;
 use std::fs::File;
 use std::process::Command;
@@ -31,7 +32,7 @@ fn timings_give_the_class_and_the_gap_that_is_worth_bridging() {
             nearby_in_parallel,
             per_byte,
         });
-        assert_eq!((model.class, model.bridge_pages(), model.check()), (class, bridge, Ok(())));
+        assert_eq!((model.class, model.max_gap().0, model.check()), (class, bridge, Ok(())));
     }
 }
 
@@ -65,7 +66,7 @@ fn an_inodes_block_is_where_debugfs_finds_it() {
             );
         }
         let journal_block: u64 = ask("bmap <8> 100").trim().parse().unwrap();
-        assert!(superblock.journal.contains(journal_block * block_bytes / 4096));
+        assert!(superblock.journal.contains(Pages(journal_block * block_bytes / 4096)));
     }
 }
 
@@ -80,7 +81,7 @@ proptest! {
         bytes[0x10c..0x114].copy_from_slice(&[0x0a, 0xf3, 4, 0, 4, 0, 0, 0]);
         if let Some(superblock) = Superblock::parse(&bytes) {
             let found = superblock.inode_pages(&File::open("/dev/zero").unwrap(), [inode].into_iter());
-            prop_assert!(found.union(&superblock.journal).runs().all(|run| bootprefetch::plan::pages::is_valid(&run)));
+            prop_assert!(found.union(&superblock.journal).ranges().all(PageRange::is_valid));
         }
     }
 }

@@ -1,11 +1,16 @@
 use crate::generate::{page_set, seeded};
-use bootprefetch::history::score::{Event, score_file, timing};
+use bootprefetch::history::score::{score_file, timing};
 use bootprefetch::history::{Tally, Tick};
 use bootprefetch::plan::pages::PageSet;
+use bootprefetch::plan::span::{Moment, Span};
+use bootprefetch::units::{Bytes, Millis};
 use proptest::prelude::*;
 
-fn events(pages: &PageSet, phase: u8, ms: u32) -> Vec<Event> {
-    pages.runs().map(|pages| Event { pages, phase, ms }).collect()
+fn events(pages: &PageSet, phase: u8, ms: u32) -> Vec<Span<Moment>> {
+    pages
+        .ranges()
+        .map(|pages| Span { pages, time: Moment { phase, ms: Millis(ms) }, info: () })
+        .collect()
 }
 
 proptest! {
@@ -18,24 +23,26 @@ proptest! {
         let mut phases = [Tally::default(); 2];
         score_file(&events(&loaded, 0, 10), &events(&used, 1, used_ms), &mut phases);
         let (hit, wasted) = (loaded.intersection(&used).bytes(), loaded.minus(&used).bytes());
-        let late = if used_ms < 10 { hit } else { 0 };
+        let late = if used_ms < 10 { hit } else { Bytes::ZERO };
         let missed = Tally { missed: used.minus(&loaded).bytes(), ..Tally::default() };
-        prop_assert_eq!(phases, [Tally { hit, late, wasted, missed: 0 }, missed]);
+        prop_assert_eq!(phases, [Tally { hit, late, wasted, missed: Bytes::ZERO }, missed]);
     }
 }
 
 #[test]
 fn a_prompt_is_idle_time_but_a_stall_is_not_and_a_late_timer_is_not_the_boot() {
     // A second of work, 30 s at a prompt, another second, a stall of 5 s, and a third second.
-    let opens: Vec<u32> =
-        [0, 31_000, 37_000].iter().flat_map(|at| (0..=100).map(move |n| at + n * 10)).collect();
+    let opens: Vec<Millis> = [0, 31_000, 37_000]
+        .iter()
+        .flat_map(|at| (0..=100).map(move |n| Millis(at + n * 10)))
+        .collect();
     let stall = [(32_000, 0), (37_000, 5000)].map(|(ms, stalled_ms)| Tick {
-        ms,
-        stalled_ms,
+        ms: Millis(ms),
+        stalled_ms: Millis(stalled_ms),
         ..Tick::default()
     });
-    let found = timing(&[&opens[..], &[90_000]].concat(), &[], &stall, None);
-    assert_eq!((found.idle_ms, found.stalled_ms), (30_000, 5000));
-    assert!((7900..=8000).contains(&found.active_ms()), "{found:?}");
-    assert_eq!(timing(&opens, &[], &stall, Some(500)).total_ms, 500);
+    let found = timing(&[&opens[..], &[Millis(90_000)]].concat(), &[], &stall, None);
+    assert_eq!((found.idle_ms.0, found.stalled_ms.0), (30_000, 5000));
+    assert!((7900..=8000).contains(&found.active_ms().0), "{found:?}");
+    assert_eq!(timing(&opens, &[], &stall, Some(Millis(500))).total_ms.0, 500);
 }

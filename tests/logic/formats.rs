@@ -5,6 +5,7 @@ use bootprefetch::plan::budget::select;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::trace::Traces;
 use bootprefetch::store::envelope::{Refusal, seal, unseal};
+use bootprefetch::units::{Bytes, Millis};
 use proptest::prelude::*;
 use proptest::sample::Index;
 
@@ -35,8 +36,8 @@ proptest! {
             bytes[at] = byte;
         }
         if let Ok(plan) = unseal::<Plan>(&with_valid_checksum(bytes)) {
-            prop_assert!(plan.phase_starts().iter().all(|&start| start <= plan.length_ms() + 32));
-            prop_assert_eq!(select(&plan, 1 << 20, false).pages.len(), plan.files.len());
+            prop_assert!(plan.phase_starts().0.iter().all(|&start| start <= plan.duration() + Millis(32)));
+            prop_assert_eq!(select(&plan, Bytes::mib(1), false).pages.len(), plan.files.len());
             prop_assert_eq!(merge(&Traces::from_plan(&plan)).bytes(), plan.bytes());
         }
     }

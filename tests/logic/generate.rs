@@ -1,13 +1,17 @@
 //! Random traces, always the same ones.
 
+use bootprefetch::plan::FileKind;
 use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::trace::{FileKind, Recording, TracedFile, Traces, Use};
+use bootprefetch::plan::span::{Access, Use};
+use bootprefetch::plan::trace::{Recording, TracedFile, Traces};
+use bootprefetch::units::{Millis, PageRange};
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 pub const PHASES: [&str; 3] = ["root", "mounts", "gui"];
 
@@ -21,20 +25,28 @@ pub fn path(text: &str) -> FilePath {
 
 pub fn page_set() -> impl Strategy<Value = PageSet> {
     vec((0..200u64, 0..12u64), 0..12)
-        .prop_map(|runs| runs.iter().map(|&(at, n)| at..at + n).collect())
+        .prop_map(|runs| runs.iter().map(|&(at, n)| PageRange::from(at..at + n)).collect())
 }
 
 /// The plain model that a `PageSet` is checked against.
 pub fn each_page(set: &PageSet) -> BTreeSet<u64> {
-    set.runs().flatten().collect()
+    ranges(set).into_iter().flatten().collect()
+}
+
+/// In the form that a test writes its expected values in.
+pub fn ranges(set: &PageSet) -> Vec<Range<u64>> {
+    set.ranges().map(|range| range.start.0..range.end.0).collect()
 }
 
 pub fn traced(name: &str, pages: &PageSet, ms: u32) -> TracedFile {
-    let uses = pages.runs().map(|pages| Use { pages, ms, mapped: false }).collect();
+    let uses = pages
+        .ranges()
+        .map(|pages| Use { pages, time: Millis(ms), info: Access::Referenced })
+        .collect();
     TracedFile {
         path: path(name),
         kind: FileKind::Read,
-        opened_ms: ms,
+        opened: Millis(ms),
         uses,
         opener: Opener::System,
     }

@@ -1,9 +1,14 @@
-use crate::generate::{each_page, one_phase, path, recording, seeded, traced, traces, traces_of};
+use crate::generate::{
+    each_page, one_phase, path, ranges, recording, seeded, traced, traces, traces_of,
+};
+use bootprefetch::calibrate::judge;
+use bootprefetch::plan::Plan;
 use bootprefetch::plan::budget::select;
 use bootprefetch::plan::merge::merge;
-use bootprefetch::plan::pages::{PAGE_BYTES, PageSet};
+use bootprefetch::plan::pages::PageSet;
+use bootprefetch::plan::span::{Access, Moment};
 use bootprefetch::plan::trace::Traces;
-use bootprefetch::plan::{Moment, Plan};
+use bootprefetch::units::{Bytes, PAGE_SIZE};
 use proptest::prelude::*;
 use std::collections::BTreeMap;
 
@@ -11,7 +16,7 @@ fn first_uses(plan: &Plan) -> BTreeMap<(String, u64), Moment> {
     let spans = plan.files.iter().flat_map(|file| file.spans.iter().map(move |span| (file, span)));
     spans
         .flat_map(|(file, span)| {
-            span.pages.clone().map(|page| ((file.path.to_text(), page), span.first_use))
+            span.pages.iter().map(|page| ((file.path.to_text(), page.0), span.time))
         })
         .collect()
 }
@@ -27,9 +32,9 @@ proptest! {
         for boot in boots.iter().rev().take(3) {
             for (phase, (_, files)) in (0..).zip(&boot.phases) {
                 for (file, used) in files.iter().flat_map(|file| file.uses.iter().map(move |used| (file, used))) {
-                    let moment = Moment { phase, ms: used.ms };
-                    for page in used.pages.clone() {
-                        let known = expected.entry((file.path.to_text(), page)).or_insert(moment);
+                    let moment = Moment { phase, ms: used.time };
+                    for page in used.pages.iter() {
+                        let known = expected.entry((file.path.to_text(), page.0)).or_insert(moment);
                         *known = moment.min(*known);
                     }
                 }
@@ -49,15 +54,15 @@ proptest! {
     #[test]
     fn the_budget_is_filled_and_nothing_cut_outranks_anything_kept(traces in traces(), room in 0..400u64) {
         let plan = merge(&traces);
-        let selection = select(&plan, room * PAGE_BYTES, false);
-        let kept: u64 = selection.pages.iter().map(PageSet::bytes).sum();
-        prop_assert_eq!((kept, kept + selection.cut_bytes), (plan.bytes().min(room * PAGE_BYTES), plan.bytes()));
+        let selection = select(&plan, PAGE_SIZE * room, false);
+        let kept: Bytes = selection.pages.iter().map(PageSet::bytes).sum();
+        prop_assert_eq!((kept, kept + selection.cut), (plan.bytes().min(PAGE_SIZE * room), plan.bytes()));
         let (mut worst_kept, mut cut) = (None, Vec::new());
         for (file, pages) in plan.files.iter().zip(&selection.pages) {
             let pages = each_page(pages);
-            for (span, page) in file.spans.iter().flat_map(|span| span.pages.clone().map(move |page| (span, page))) {
-                let rank = Some((span.opener, span.boots == 1, span.first_use));
-                if pages.contains(&page) { worst_kept = worst_kept.max(rank) } else { cut.push(rank) }
+            for (span, page) in file.spans.iter().flat_map(|span| span.pages.iter().map(move |page| (span, page))) {
+                let rank = Some((span.info.opener, span.info.boots == 1, span.time));
+                if pages.contains(&page.0) { worst_kept = worst_kept.max(rank) } else { cut.push(rank) }
             }
         }
         prop_assert!(cut.iter().all(|rank| *rank >= worst_kept));
@@ -80,10 +85,12 @@ fn a_phase_that_no_longer_occurs_is_forgotten_in_the_end() {
 fn pages_that_did_not_come_back_are_withheld_until_they_do() {
     let mut traces = traces_of(&[one_phase(vec![traced("/a", &(0..16).into(), 0)])]);
     let mut boot = |size, left_out: PageSet, used: PageSet| {
-        traces.findings.entry(path("/a")).or_default().update(size, &left_out, &used);
+        judge::note(&mut traces, &path("/a"), Bytes(size), &left_out, &used);
         traces.add(one_phase(vec![traced("/a", &used, 0)]));
-        let file = merge(&traces).files.remove(0);
-        [file.withheld, file.proven].map(|set| set.runs().collect::<Vec<_>>())
+        let mut plan = merge(&traces);
+        judge::apply(&traces, &mut plan);
+        let file = plan.files.remove(0);
+        [file.withheld, file.proven].map(|set| ranges(&set))
     };
     assert_eq!(boot(99, (0..16).into(), (0..4).into()), [[4..16], [0..4]]);
     assert_eq!(boot(99, PageSet::default(), (0..6).into()), [[6..16], [0..4]]);
@@ -95,11 +102,11 @@ fn pages_that_did_not_come_back_are_withheld_until_they_do() {
 fn a_flood_is_withheld_but_a_newly_added_program_is_not() {
     let usual = traced("/usual", &(0..1000).into(), 0);
     let mut program = traced("/program", &(0..100_000).into(), 0);
-    program.uses[0].mapped = true;
+    program.uses[0].info = Access::Mapped;
     let whole = traced("/usual", &(0..3000).into(), 0);
     let flooded = vec![whole, program, traced("/archive", &(0..500_000).into(), 0)];
     let plan = merge(&traces_of(&[one_phase(vec![usual]), one_phase(flooded)]));
     let withheld: Vec<_> =
-        plan.files.iter().map(|file| (file.path.to_text(), file.withheld.count())).collect();
+        plan.files.iter().map(|file| (file.path.to_text(), file.withheld.count().0)).collect();
     assert_eq!(withheld, [("/program".into(), 0), ("/usual".into(), 2000)]);
 }

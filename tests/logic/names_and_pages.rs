@@ -1,6 +1,7 @@
-use crate::generate::{each_page, page_set, path, seeded};
+use crate::generate::{each_page, page_set, path, ranges, seeded};
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::{FilePath, printable};
+use bootprefetch::units::{PageRange, Pages};
 use proptest::prelude::*;
 
 /// The reversal that docs/formats.md gives.
@@ -22,15 +23,15 @@ proptest! {
         let (x, y) = (each_page(&a), each_page(&b));
         for (found, expected) in [(a.union(&b), &x | &y), (a.minus(&b), &x - &y), (a.intersection(&b), &x & &y)] {
             prop_assert_eq!(each_page(&found), expected);
-            prop_assert!(PageSet::try_from(found.runs().collect::<Vec<_>>()).is_ok());
+            prop_assert!(PageSet::try_from(found.ranges().collect::<Vec<_>>()).is_ok());
         }
     }
 
     #[test]
     fn bridging_fills_exactly_the_short_gaps(set in page_set(), gap in 0..20u64) {
-        let runs: Vec<_> = set.runs().collect();
+        let runs = ranges(&set);
         let short = runs.windows(2).map(|pair| pair[0].end..pair[1].start).filter(|g| g.end - g.start <= gap);
-        prop_assert_eq!(set.bridged(gap), set.union(&short.collect()));
+        prop_assert_eq!(set.bridged(Pages(gap)), set.union(&short.map(PageRange::from).collect()));
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Files that released versions wrote. They never change: a new format adds a directory.
 
+use crate::generate::ranges;
 use bootprefetch::apps::catalogue::Catalogue;
 use bootprefetch::apps::open_order::OpenOrder;
 use bootprefetch::history::{History, Role};
@@ -10,7 +11,7 @@ use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::trace::Traces;
 use bootprefetch::reorder::layout::Regions;
 use bootprefetch::session::Snapshot;
-use bootprefetch::store::Machine;
+use bootprefetch::store::MachineFacts;
 use bootprefetch::store::envelope::{Format, seal, unseal};
 
 /// While a version is the current one, nothing of it may be lost on the way back either.
@@ -34,9 +35,7 @@ fn version_1_of_a_boots_files() {
     assert_eq!(plan.phases, ["root", "gui"]);
     let pages = |plan: &Plan| {
         let files = plan.files.iter().filter(|file| !file.spans.is_empty());
-        files
-            .map(|file| (file.path.to_text(), file.pages().runs().collect::<Vec<_>>()))
-            .collect::<Vec<_>>()
+        files.map(|file| (file.path.to_text(), ranges(&file.pages()))).collect::<Vec<_>>()
     };
     assert_eq!(
         pages(&plan),
@@ -51,9 +50,9 @@ fn version_1_of_a_boots_files() {
         history.boots.iter().map(|boot| boot.role).collect::<Vec<_>>(),
         [Role::Learning, Role::Replay]
     );
-    assert_eq!(history.boots[1].tally().hit, 1006 * 4096);
-    assert_eq!(open::<Machine>(1, "machine").disks[0].model.class, Class::Hdd);
-    assert!(open::<Regions>(1, "regions").0.values().all(|region| region.count() > 1006));
+    assert_eq!(history.boots[1].tally().hit.0, 1006 * 4096);
+    assert_eq!(open::<MachineFacts>(1, "machine").disks[0].model.class, Class::Hdd);
+    assert!(open::<Regions>(1, "regions").0.values().all(|region| region.count().0 > 1006));
 }
 
 #[test]
@@ -71,7 +70,9 @@ fn version_1_of_the_applications_files() {
 fn version_2_of_the_traces_and_a_plan_with_openers() {
     let openers = |plan: Plan| {
         let spans = plan.files.into_iter().flat_map(|file| file.spans);
-        spans.map(|span| (span.pages, span.boots, span.opener)).collect::<Vec<_>>()
+        spans
+            .map(|span| (span.pages.start.0..span.pages.end.0, span.info.boots, span.info.opener))
+            .collect::<Vec<_>>()
     };
     let expected = [(0..8, 1, Opener::User), (0..8, 1, Opener::System)];
     assert_eq!(openers(merge(&open(2, "boot.traces"))), expected);

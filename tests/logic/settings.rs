@@ -1,8 +1,9 @@
 use crate::generate::{path, seeded};
-use bootprefetch::history::Wait;
 use bootprefetch::plan::cost::Class;
+use bootprefetch::plan::cost::Wait;
 use bootprefetch::settings::cmdline::{Cmdline, Mode};
 use bootprefetch::settings::{Budget, Settings, parse, parse_size};
+use bootprefetch::units::Bytes;
 use proptest::prelude::*;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ fn settings_mean_the_same_however_they_are_typed() {
     let (plain, faults) = parse(PLAIN.as_bytes());
     assert_eq!(
         (plain.memory, plain.settle, faults),
-        (Budget::Bytes(512 << 20), Duration::from_secs(5), vec![])
+        (Budget::Bytes(Bytes::mib(512)), Duration::from_secs(5), vec![])
     );
     assert_eq!(
         [plain.device(&path("/home/a")), plain.device(&path("/homer"))],
@@ -58,7 +59,7 @@ fn sizes_are_binary_however_the_unit_is_spelt() {
             for text in
                 [format!("3{prefix}{suffix}"), format!("3 {}{suffix}", prefix.to_uppercase())]
             {
-                assert_eq!(parse_size(&text), Ok(3 << shift), "{text}");
+                assert_eq!(parse_size(&text), Ok(Bytes(3 << shift)), "{text}");
             }
         }
     }
@@ -76,7 +77,7 @@ fn sizes_are_binary_however_the_unit_is_spelt() {
         ("1048576", 1 << 20),
         ("1048576.5", 1 << 20),
     ] {
-        assert_eq!(parse_size(text), Ok(bytes), "{text}");
+        assert_eq!(parse_size(text), Ok(Bytes(bytes)), "{text}");
     }
 }
 
@@ -152,6 +153,6 @@ proptest! {
     fn a_file_cut_anywhere_gives_a_fault_or_a_part_of_its_settings(cut in 0..PLAIN.len()) {
         let (settings, faults) = parse(&PLAIN.as_bytes()[..cut]);
         prop_assert!(faults.iter().all(|fault| fault.starts_with("line ")));
-        prop_assert!([Settings::default().memory, Budget::Bytes(512 << 20)].contains(&settings.memory));
+        prop_assert!([Settings::default().memory, Budget::Bytes(Bytes::mib(512))].contains(&settings.memory));
     }
 }

@@ -4,7 +4,7 @@ use crate::common::{Machine, shell};
 use crate::fixture::*;
 use anyhow::{Result, ensure};
 use kit::random;
-use slowdisk::{Image, Model, SlowDisk, WriteLog};
+use slowdisk::{DiskModel, Image, SlowDisk, WriteLog};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
@@ -36,7 +36,8 @@ fn kills(count: usize) {
 /// The writes of a move, while another program forces the journal to commit again and again.
 fn logged_move(machine: &mut Machine) -> WriteLog {
     machine.drive.unmount();
-    machine.drive.disk = SlowDisk::attach(machine.drive.disk.image().fork(), Model::None).unwrap();
+    machine.drive.disk =
+        SlowDisk::attach(machine.drive.disk.image().fork(), DiskModel::None).unwrap();
     machine.drive.disk.log_writes();
     machine.power_cycle();
     let done = AtomicBool::new(false);
@@ -59,7 +60,7 @@ fn logged_move(machine: &mut Machine) -> WriteLog {
 }
 
 fn recovers(machine: &Machine, image: Image, before: &str) -> Result<()> {
-    let disk = SlowDisk::attach(image, Model::None)?;
+    let disk = SlowDisk::attach(image, DiskModel::None)?;
     let mount = disk.mount(&machine.path("/"))?;
     ensure!(try_inventory(mount.path())? == before, "a file has changed");
     ensure!(machine.output(&["show"]).status.success(), "the plan is lost");

@@ -2,7 +2,7 @@
 
 use crate::common::{Machine, PAGE, shell};
 use serde_json::Value;
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::path::Path;
 use std::process::Command;
 
@@ -33,7 +33,7 @@ pub fn workload(machine: &Machine) {
 }
 
 pub fn learned() -> Machine {
-    learned_on(Machine::on("ext4", Model::None))
+    learned_on(Machine::on("ext4", DiskModel::None))
 }
 
 pub fn learned_on(mut machine: Machine) -> Machine {

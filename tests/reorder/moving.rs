@@ -2,7 +2,7 @@ use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
 use kit::random;
 use serde_json::Value;
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
 use std::process::{Command, Stdio};
@@ -147,7 +147,7 @@ fn inline_sparse_linked_immutable_and_running_files_are_skipped_or_moved_but_nev
 
 #[test]
 fn no_program_fails_to_start_while_it_is_moved() {
-    let mut machine = Machine::on("ext4", Model::None);
+    let mut machine = Machine::on("ext4", DiskModel::None);
     shell("cp /usr/bin/true $1", machine.path("/program"));
     machine.boot(|machine| machine.launch("/program", &[]));
     let done = AtomicBool::new(false);
@@ -208,7 +208,7 @@ fn a_writer_at_work_on_a_file_loses_nothing() {
 #[test]
 fn another_file_system_that_is_unfit_does_not_keep_the_root_from_moving() {
     let mut machine = Machine::new();
-    let mut home = Drive::new("xfs", Model::None, &machine.path("/home"));
+    let mut home = Drive::new("xfs", DiskModel::None, &machine.path("/home"));
     fill(&machine);
     machine.create("/home/file", 10);
     home.unmount();

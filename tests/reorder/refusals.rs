@@ -1,6 +1,6 @@
 use crate::common::{BINARY, Machine, shell};
 use crate::fixture::*;
-use slowdisk::Model;
+use slowdisk::DiskModel;
 
 #[track_caller]
 fn assert_refused(machine: &Machine, cause: &str) {
@@ -38,7 +38,7 @@ fn features_that_rule_a_move_out() {
 #[test]
 fn other_file_systems() {
     for kind in ["xfs", "btrfs"] {
-        let machine = learned_on(Machine::on(kind, Model::None));
+        let machine = learned_on(Machine::on(kind, DiskModel::None));
         let message = machine.refusal(&["reorder", "--force"]);
         assert!(message.contains(&format!("{kind} is not supported")), "{message}");
     }

@@ -2,7 +2,7 @@
 
 use crate::common::{Machine, tally};
 use crate::{last_boot, text};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::time::Duration;
 
 fn scattered_reads(machine: &Machine) {
@@ -11,7 +11,7 @@ fn scattered_reads(machine: &Machine) {
     }
 }
 
-fn booted_twice(model: Model) -> Machine {
+fn booted_twice(model: DiskModel) -> Machine {
     let mut machine = Machine::on("ext4", model);
     for n in 0..200 {
         machine.create(format!("/d{n}/f"), 4);
@@ -48,7 +48,7 @@ fn known_hits_waste_and_misses_are_reported_and_the_waste_goes() {
 
 #[test]
 fn a_slow_disk_shows_a_gain() {
-    let machine = booted_twice(Model::Hdd);
+    let machine = booted_twice(DiskModel::Hdd);
     let report = machine.report();
     assert_eq!(report["verdict"]["kind"], "faster", "{report}");
     assert_eq!(report["storage"]["is_cause"], true, "{report}");
@@ -78,7 +78,7 @@ fn a_fast_disk_shows_none_and_is_not_blamed_for_a_wait() {
 
 #[test]
 fn the_disk_is_shown_as_assumed_then_measured_then_set() {
-    let mut machine = Machine::on("ext4", Model::Hdd);
+    let mut machine = Machine::on("ext4", DiskModel::Hdd);
     machine.drive.disk.set_queue("rotational", "0").unwrap();
     machine.create("/a", 512);
     let mut boot = |settings: &str| {

@@ -10,7 +10,7 @@ use std::path::Path;
 
 const RUN_INSTALL: &str = "Run `bootprefetch install`.";
 
-pub fn check(tree: &Tree, report: &mut DoctorReport) {
+pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
     let Ok(installed) = tree.read(BINARY) else {
         return report.fault(format_args!("not installed: there is no {BINARY}"), RUN_INSTALL);
     };

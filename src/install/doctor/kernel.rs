@@ -11,7 +11,7 @@ use crate::sys::ring::Ring;
 use anyhow::Result;
 use rustix::fs::OFlags;
 
-pub fn check_features(root: &Root, report: &mut DoctorReport) {
+pub(crate) fn check_features(root: &Root, report: &mut DoctorReport) {
     match Opens::new() {
         Ok(_) => report.ok("the running kernel offers fanotify"),
         Err(error) => report.fault(
@@ -47,7 +47,7 @@ fn try_probe(root: &Root) -> Result<bool> {
     Ok(probe.passes_self_test(&dir)?)
 }
 
-pub fn check_command_line(report: &mut DoctorReport) {
+pub(crate) fn check_command_line(report: &mut DoctorReport) {
     let cmdline = Cmdline::read(true);
     for argument in &cmdline.faults {
         report.fault(

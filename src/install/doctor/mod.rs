@@ -34,7 +34,7 @@ impl DoctorReport {
 }
 
 /// Returns whether it found no fault. It changes nothing.
-pub fn doctor(root: &Path) -> Result<bool> {
+pub(crate) fn doctor(root: &Path) -> Result<bool> {
     let tree = Tree::open(root)?;
     let root = Root::open(root)?;
     let mut report = DoctorReport::default();

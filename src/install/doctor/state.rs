@@ -10,7 +10,7 @@ use std::time::Duration;
 /// `TimeoutStartSec` of the units that the boot waits for.
 const UNIT_TIMEOUT: Duration = Duration::from_secs(180);
 
-pub fn check_settings_and_plan(root: &Root, report: &mut DoctorReport) {
+pub(crate) fn check_settings_and_plan(root: &Root, report: &mut DoctorReport) {
     let settings = check_settings(root, report);
     check_plan(root, &settings, report);
 }

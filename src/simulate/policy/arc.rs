@@ -12,7 +12,7 @@ const FREQUENT: u8 = 1;
 const RECENT_GHOSTS: u8 = 2;
 const FREQUENT_GHOSTS: u8 = 3;
 
-pub struct ArcPolicy {
+pub(crate) struct ArcPolicy {
     capacity: usize,
     lists: PageLists,
     /// How long `RECENT` should be.
@@ -20,7 +20,7 @@ pub struct ArcPolicy {
 }
 
 impl ArcPolicy {
-    pub fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize) -> Self {
         Self { capacity, lists: PageLists::default(), target: 0.0 }
     }
 

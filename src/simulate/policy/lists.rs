@@ -5,7 +5,7 @@ use super::PageId;
 const LIST_COUNT: u32 = 4;
 
 /// Circular doubly linked lists in one array.
-pub struct PageLists {
+pub(crate) struct PageLists {
     /// The first `LIST_COUNT` nodes are the lists' heads. The pages' nodes follow, by `PageId`.
     nodes: Vec<ListNode>,
     lengths: [usize; LIST_COUNT as usize],
@@ -27,16 +27,16 @@ impl Default for PageLists {
 }
 
 impl PageLists {
-    pub fn length(&self, list: u8) -> usize {
+    pub(crate) fn length(&self, list: u8) -> usize {
         self.lengths[usize::from(list)]
     }
 
-    pub fn list_of(&self, page: PageId) -> Option<u8> {
+    pub(crate) fn list_of(&self, page: PageId) -> Option<u8> {
         self.nodes.get((page + LIST_COUNT) as usize)?.list
     }
 
     /// Makes the page the newest of `list`, wherever it was.
-    pub fn push(&mut self, list: u8, page: PageId) {
+    pub(crate) fn push(&mut self, list: u8, page: PageId) {
         self.remove(page);
         let (node, head) = (page + LIST_COUNT, u32::from(list));
         if self.nodes.len() <= node as usize {
@@ -48,14 +48,14 @@ impl PageLists {
         self.lengths[usize::from(list)] += 1;
     }
 
-    pub fn pop_oldest(&mut self, list: u8) -> Option<PageId> {
+    pub(crate) fn pop_oldest(&mut self, list: u8) -> Option<PageId> {
         // The head of an empty list points to itself, which is below every page's node.
         let page = self.nodes[usize::from(list)].newer.checked_sub(LIST_COUNT)?;
         self.remove(page);
         Some(page)
     }
 
-    pub fn remove(&mut self, page: PageId) {
+    pub(crate) fn remove(&mut self, page: PageId) {
         let Some(node) = self.nodes.get_mut((page + LIST_COUNT) as usize) else { return };
         let Some(list) = node.list.take() else { return };
         let ListNode { older, newer, .. } = *node;

@@ -4,14 +4,14 @@ use super::{AccessNumber, PageId, ReplacementPolicy};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
-pub struct OptimalPolicy {
+pub(crate) struct OptimalPolicy {
     capacity: usize,
     next_uses: FxHashMap<PageId, AccessNumber>,
     by_next_use: BTreeSet<(AccessNumber, PageId)>,
 }
 
 impl OptimalPolicy {
-    pub fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize) -> Self {
         Self { capacity, next_uses: FxHashMap::default(), by_next_use: BTreeSet::new() }
     }
 

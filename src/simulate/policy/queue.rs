@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 const QUEUE: u8 = 0;
 
-pub struct QueuePolicy {
+pub(crate) struct QueuePolicy {
     on_hit: HitAction,
     capacity: usize,
     lists: PageLists,
@@ -21,15 +21,15 @@ enum HitAction {
 }
 
 impl QueuePolicy {
-    pub fn lru(capacity: usize) -> Self {
+    pub(crate) fn lru(capacity: usize) -> Self {
         Self::new(HitAction::Requeue, capacity)
     }
 
-    pub fn fifo(capacity: usize) -> Self {
+    pub(crate) fn fifo(capacity: usize) -> Self {
         Self::new(HitAction::Nothing, capacity)
     }
 
-    pub fn clock(capacity: usize) -> Self {
+    pub(crate) fn clock(capacity: usize) -> Self {
         Self::new(HitAction::SetReferenced, capacity)
     }
 

@@ -8,13 +8,13 @@ const MAIN: u8 = 1;
 /// Pages that were lately evicted from `NEW`. They take no room in the cache.
 const GHOSTS: u8 = 2;
 
-pub struct TwoQueuePolicy {
+pub(crate) struct TwoQueuePolicy {
     capacity: usize,
     lists: PageLists,
 }
 
 impl TwoQueuePolicy {
-    pub fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize) -> Self {
         Self { capacity, lists: PageLists::default() }
     }
 

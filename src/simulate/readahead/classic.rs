@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 const MAX_WINDOWS: usize = 1 << 16;
 
-pub struct ClassicReadahead {
+pub(crate) struct ClassicReadahead {
     tuning: ReadaheadTuning,
     /// By process and file.
     windows: FxHashMap<(u64, FileId), ReadaheadWindow>,
@@ -28,7 +28,7 @@ struct ReadaheadWindow {
 }
 
 impl ClassicReadahead {
-    pub fn new(tuning: ReadaheadTuning) -> Self {
+    pub(crate) fn new(tuning: ReadaheadTuning) -> Self {
         Self { tuning, windows: FxHashMap::default() }
     }
 

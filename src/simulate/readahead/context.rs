@@ -13,12 +13,12 @@ use crate::units::{PageRange, Pages};
 /// The next read starts when an eighth of the pages that were read ahead is still unused.
 const LOOKAHEAD_DIVISOR: u64 = 8;
 
-pub struct ContextReadahead {
+pub(crate) struct ContextReadahead {
     tuning: ReadaheadTuning,
 }
 
 impl ContextReadahead {
-    pub fn new(tuning: ReadaheadTuning) -> Self {
+    pub(crate) fn new(tuning: ReadaheadTuning) -> Self {
         Self { tuning }
     }
 

@@ -5,27 +5,27 @@ use crate::plan::Plan;
 use crate::plan::budget::select;
 use crate::simulate::cache::PageCache;
 use crate::simulate::index::PageIndex;
-use crate::units::{PageRange, Pages};
+use crate::units::Pages;
 use anyhow::Result;
 use std::cmp::Reverse;
 
 /// The index's limits are checked this often, so that a huge plan cannot use up all memory.
 const CHECK_INTERVAL: Pages = Pages(1 << 20);
 
-pub fn preload(
+pub(crate) fn preload(
     plan: &Plan,
     capacity: Pages,
     cache: &mut PageCache,
     index: &mut PageIndex,
 ) -> Result<()> {
-    let selected = select(plan, capacity.bytes().0, false).pages;
+    let selected = select(plan, capacity.bytes(), false).pages;
     let mut files: Vec<_> = plan.files.iter().zip(selected).collect();
     // What is needed first is loaded last, so that it is the last to be evicted.
     files.sort_by_key(|(file, _)| Reverse(file.opened));
     for (file, pages) in files {
-        let end = pages.runs().next_back().map_or(Pages::ZERO, |last| Pages(last.end));
+        let end = pages.ranges().next_back().map_or(Pages::ZERO, |last| last.end);
         let id = index.planned_file(escape_cell(file.path.as_bytes()).as_bytes(), end);
-        for chunk in pages.runs().flat_map(|run| PageRange::from(run).chunks(CHECK_INTERVAL)) {
+        for chunk in pages.ranges().flat_map(|range| range.chunks(CHECK_INTERVAL)) {
             cache.file(index, id).read_ahead(chunk);
             index.check_limits()?;
         }

@@ -11,14 +11,14 @@ const MAX_CONTEXTS: u32 = 1 << 18;
 const MIN_CONFIDENCE: f32 = 0.4;
 
 /// A chunk is known by its file and its first page.
-pub struct PredictedReadahead {
+pub(crate) struct PredictedReadahead {
     predictor: Predictor<(FileId, Pages)>,
     last_chunk: Option<(FileId, Pages)>,
     max_chunks: usize,
 }
 
 impl PredictedReadahead {
-    pub fn new(tuning: ReadaheadTuning) -> Self {
+    pub(crate) fn new(tuning: ReadaheadTuning) -> Self {
         Self {
             predictor: Predictor::new(tuning.depth, MAX_CONTEXTS),
             last_chunk: None,

@@ -1,13 +1,13 @@
 //! Boots a Debian guest twice from a throttled disk, and prints the guest's own report.
 
 use anyhow::Result;
-use bootprefetch_qemu::{Boot, Guest, Kernel, Throttle};
+use bootprefetch_qemu::{Boot, Guest, GuestKernel, Throttle};
 use clap::Parser;
 
 /// Boots a Debian guest twice from a throttled disk, and prints the guest's own report.
 #[derive(Parser)]
 #[command(name = "scripts/demo")]
-struct Options {
+struct DemoArgs {
     /// Read requests that the disk serves in a second
     #[arg(long, default_value_t = 80, value_parser = clap::value_parser!(u32).range(20..))]
     iops: u32,
@@ -17,10 +17,10 @@ struct Options {
 }
 
 fn main() -> Result<()> {
-    let Options { iops, megabytes } = Options::parse();
+    let DemoArgs { iops, megabytes } = DemoArgs::parse();
     println!("Building a Debian 12 guest and running `bootprefetch install` in it.");
     let throttle = Throttle { requests_per_second: iops, megabytes_per_second: megabytes };
-    let machine = Guest::new(Kernel::V6_12).throttle(throttle).build()?;
+    let machine = Guest::new(GuestKernel::V6_12).throttle(throttle).build()?;
     println!(
         "Its processor is emulated; its disk reads {iops} requests or {megabytes} MB a second."
     );

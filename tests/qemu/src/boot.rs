@@ -21,7 +21,7 @@ pub struct Boot {
     pub crashes: String,
     pub failed_units: Vec<String>,
     /// Those of ours that the boot waited for.
-    pub commands: Vec<Command>,
+    pub commands: Vec<CommandOutput>,
     /// From the kernel's start until systemd had no job left.
     pub seconds: f64,
     /// The root disk's own counters, when the recording had ended.
@@ -30,7 +30,7 @@ pub struct Boot {
 }
 
 #[derive(Debug)]
-pub struct Command {
+pub struct CommandOutput {
     pub unit: String,
     pub seconds: f64,
 }
@@ -43,7 +43,7 @@ pub struct Reads {
 
 /// The totals of `bootprefetch report --json`.
 #[derive(Debug, Deserialize)]
-pub struct Report {
+pub struct ReportTotals {
     pub prefetched_bytes: u64,
     pub hit_bytes: u64,
     pub wasted_bytes: u64,
@@ -51,14 +51,14 @@ pub struct Report {
     pub engine: Option<String>,
 }
 
-impl Report {
+impl ReportTotals {
     /// The share of the used bytes that was prefetched; 0 if nothing was used.
     pub fn hit_share(&self) -> f64 {
         self.hit_bytes as f64 / (self.hit_bytes + self.missed_bytes).max(1) as f64
     }
 }
 
-impl Command {
+impl CommandOutput {
     fn parse(properties: &str) -> Result<Self> {
         let text = |key| {
             let mut values = properties.lines().filter_map(|line| line.split_once('='));
@@ -99,7 +99,7 @@ impl Boot {
             failed_units: section("failed").lines().map(String::from).collect(),
             commands: section("commands")
                 .split("\n\n")
-                .map(Command::parse)
+                .map(CommandOutput::parse)
                 .collect::<Result<_>>()?,
             seconds: field("uptime", 0)?.parse()?,
             reads: Reads {
@@ -111,7 +111,7 @@ impl Boot {
     }
 
     /// The guest's `bootprefetch report --json`, taken before the script ran.
-    pub fn report(&self) -> Result<Report> {
+    pub fn report(&self) -> Result<ReportTotals> {
         serde_json::from_str(&self.report).with_context(|| format!("no report\n{self}"))
     }
 

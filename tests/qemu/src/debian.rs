@@ -1,6 +1,6 @@
 //! The Debian tree that every guest starts from.
 
-use crate::Kernel;
+use crate::GuestKernel;
 use anyhow::Result;
 use std::path::PathBuf;
 
@@ -30,12 +30,12 @@ const QUICK_INITRAMFS: &str = r#"--setup-hook=mkdir -p "$1/etc/initramfs-tools/c
     printf '%s\n' MODULES=list COMPRESS=zstd COMPRESSLEVEL=1 RESUME=none \
         >"$1/etc/initramfs-tools/conf.d/guest""#;
 
-pub fn tar(kernel: Kernel) -> Result<PathBuf> {
+pub fn tar(kernel: GuestKernel) -> Result<PathBuf> {
     let kernels: &[&str] = match kernel {
-        Kernel::V6_1 | Kernel::V6_12 => {
+        GuestKernel::V6_1 | GuestKernel::V6_12 => {
             &["linux-image-cloud-amd64", "linux-image-6.12-cloud-amd64"]
         }
-        Kernel::V6_12Generic => &["linux-image-6.12-amd64"],
+        GuestKernel::V6_12Generic => &["linux-image-6.12-amd64"],
     };
     let downloads = EXTRAS.iter().map(|(name, packages)| {
         format!(

@@ -1,8 +1,8 @@
 //! The description of a guest, and how it becomes a machine.
 
 use crate::qemu::{Hardware, Throttle};
-use crate::system::System;
-use crate::{Generator, Kernel, Layout, Machine, image};
+use crate::system::GuestSystem;
+use crate::{GuestGenerator, GuestKernel, Layout, VirtualMachine, image};
 use anyhow::{Context, Result};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 /// Debian 12 on ext4 with initramfs-tools and the product installed, until told otherwise.
 #[derive(Clone)]
 pub struct Guest {
-    system: System,
+    system: GuestSystem,
     hardware: Hardware,
     arguments: String,
     settle_seconds: u32,
@@ -21,10 +21,10 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub fn new(kernel: Kernel) -> Self {
-        let generator = Generator::InitramfsTools;
+    pub fn new(kernel: GuestKernel) -> Self {
+        let generator = GuestGenerator::InitramfsTools;
         Guest {
-            system: System { kernel, generator, layout: Layout::Ext4, with_product: true },
+            system: GuestSystem { kernel, generator, layout: Layout::Ext4, with_product: true },
             hardware: Hardware::default(),
             arguments: String::new(),
             settle_seconds: 1,
@@ -34,9 +34,9 @@ impl Guest {
         }
     }
 
-    pub fn generator(mut self, generator: Generator) -> Self {
+    pub fn generator(mut self, generator: GuestGenerator) -> Self {
         self.system.generator = generator;
-        self.hardware.nvme = generator == Generator::NoInitramfs;
+        self.hardware.nvme = generator == GuestGenerator::NoInitramfs;
         self
     }
 
@@ -117,14 +117,14 @@ impl Guest {
         self
     }
 
-    pub fn build(self) -> Result<Machine> {
+    pub fn build(self) -> Result<VirtualMachine> {
         image::check_host()?;
         let guest = self.with_standard_files()?;
         let layout = guest.system.layout;
         let disk_name = guest.hardware.disk_name();
         let root = layout.root_arguments(&format!("/dev/{disk_name}"));
         let arguments = format!("{root} ro guest.disk={disk_name}{}", guest.arguments);
-        let machine = Machine::new(guest.hardware.clone(), arguments)?;
+        let machine = VirtualMachine::new(guest.hardware.clone(), arguments)?;
 
         let disk = machine.disk();
         image::copy(&guest.system.image()?, &disk)?;
@@ -166,7 +166,7 @@ impl Guest {
 }
 
 /// Replaces the ext4 image at `disk` with one in the system's layout.
-fn lay_out(system: &System, disk: PathBuf) -> Result<()> {
+fn lay_out(system: &GuestSystem, disk: PathBuf) -> Result<()> {
     let tree = disk.with_file_name("tree.img");
     fs::rename(&disk, &tree)?;
     image::create_empty(&disk)?;

@@ -1,4 +1,4 @@
-//! Debian guests under software emulation: describe a [`Guest`], build it into a [`Machine`],
+//! Debian guests under software emulation: describe a [`Guest`], build it into a [`VirtualMachine`],
 //! and look at each [`Boot`]. docs/testing.md shows a scenario.
 
 mod boot;
@@ -10,9 +10,9 @@ mod machine;
 mod qemu;
 mod system;
 
-pub use boot::{Boot, Command, Reads, Report};
+pub use boot::{Boot, CommandOutput, Reads, ReportTotals};
 pub use guest::Guest;
 pub use layout::Layout;
-pub use machine::Machine;
+pub use machine::VirtualMachine;
 pub use qemu::Throttle;
-pub use system::{Generator, Kernel};
+pub use system::{GuestGenerator, GuestKernel};

@@ -21,7 +21,7 @@ const COPY_BOOT_FILES: &str = r#"
         [ ! -e "$initrd" ] || cp "$initrd" "$1/initrd.img"
     done"#;
 
-pub struct Machine {
+pub struct VirtualMachine {
     dir: TempDir,
     hardware: Hardware,
     arguments: String,
@@ -29,13 +29,13 @@ pub struct Machine {
     expected_warnings: Mutex<Vec<&'static str>>,
 }
 
-impl Machine {
+impl VirtualMachine {
     pub(crate) fn new(hardware: Hardware, arguments: String) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("machine-").tempdir_in(kit::cache_dir()?)?;
         if hardware.spare_disk {
             image::create_empty(&dir.path().join("spare.img"))?;
         }
-        Ok(Machine { dir, hardware, arguments, expected_warnings: Mutex::default() })
+        Ok(VirtualMachine { dir, hardware, arguments, expected_warnings: Mutex::default() })
     }
 
     pub fn disk(&self) -> PathBuf {

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kernel {
+pub enum GuestKernel {
     V6_1,
     V6_12,
     /// The others are the small cloud flavour, which lacks f2fs.
@@ -17,7 +17,7 @@ pub enum Kernel {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Generator {
+pub enum GuestGenerator {
     InitramfsTools,
     DracutWithSystemd,
     DracutWithoutSystemd,
@@ -26,14 +26,14 @@ pub enum Generator {
 }
 
 #[derive(Clone)]
-pub struct System {
-    pub kernel: Kernel,
-    pub generator: Generator,
+pub struct GuestSystem {
+    pub kernel: GuestKernel,
+    pub generator: GuestGenerator,
     pub layout: Layout,
     pub with_product: bool,
 }
 
-impl System {
+impl GuestSystem {
     /// The image, built if the cache has none for this system and this binary.
     pub fn image(&self) -> Result<PathBuf> {
         let base = base_image(self.kernel)?;
@@ -56,14 +56,16 @@ impl System {
     fn setup_script(&self) -> Result<String> {
         let functions = fs::read_to_string(image::asset("setup.sh"))?;
         let kernel = match self.kernel {
-            Kernel::V6_1 => "keep_kernel 6.1",
-            Kernel::V6_12 | Kernel::V6_12Generic => "keep_kernel 6.12",
+            GuestKernel::V6_1 => "keep_kernel 6.1",
+            GuestKernel::V6_12 | GuestKernel::V6_12Generic => "keep_kernel 6.12",
         };
         let generator = match self.generator {
-            Generator::InitramfsTools => "use_initramfs_tools",
-            Generator::DracutWithSystemd => "use_dracut 'systemd systemd-initrd dracut-systemd'",
-            Generator::DracutWithoutSystemd => "use_dracut ''",
-            Generator::NoInitramfs => "use_no_initramfs",
+            GuestGenerator::InitramfsTools => "use_initramfs_tools",
+            GuestGenerator::DracutWithSystemd => {
+                "use_dracut 'systemd systemd-initrd dracut-systemd'"
+            }
+            GuestGenerator::DracutWithoutSystemd => "use_dracut ''",
+            GuestGenerator::NoInitramfs => "use_no_initramfs",
         };
         let layout = self.layout.script()?;
         Ok(format!(
@@ -72,7 +74,7 @@ impl System {
     }
 }
 
-fn base_image(kernel: Kernel) -> Result<PathBuf> {
+fn base_image(kernel: GuestKernel) -> Result<PathBuf> {
     let tar = debian::tar(kernel)?;
     kit::cached("debian.img", tar.as_os_str().as_encoded_bytes(), |disk| {
         image::create_empty(disk)?;

@@ -4,7 +4,7 @@ use clap::Parser;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    let Err(error) = bootprefetch_bench::run(&bootprefetch_bench::Args::parse()) else {
+    let Err(error) = bootprefetch_bench::run(&bootprefetch_bench::BenchArgs::parse()) else {
         return ExitCode::SUCCESS;
     };
     eprintln!("error: {error:#}");

@@ -4,5 +4,5 @@ use bootprefetch_bench::launches;
 use clap::Parser;
 
 fn main() -> anyhow::Result<()> {
-    launches::run(&launches::Args::parse())
+    launches::run(&launches::LaunchesArgs::parse())
 }

@@ -1,11 +1,11 @@
 //! The synthetic benchmarks. `scripts/bench limits` builds and runs them.
 
-use bootprefetch_bench::limits::{self, Workload};
+use bootprefetch_bench::limits::{self, ScatteredFiles};
 use clap::Parser;
 use std::path::PathBuf;
 
 #[derive(Parser)]
-enum Command {
+enum LimitsCommand {
     /// What ten times the files and ranges cost
     Scaling,
     /// A plan larger than 256 MiB of memory, with 200,000 opens
@@ -14,14 +14,14 @@ enum Command {
     Work {
         root: PathBuf,
         #[command(flatten)]
-        workload: Workload,
+        workload: ScatteredFiles,
     },
 }
 
 fn main() -> anyhow::Result<()> {
-    match Command::parse() {
-        Command::Scaling => slowdisk::private_mounts().and_then(|()| limits::scaling()),
-        Command::Memory => slowdisk::private_mounts().and_then(|()| limits::little_memory()),
-        Command::Work { root, workload } => workload.run(&root),
+    match LimitsCommand::parse() {
+        LimitsCommand::Scaling => slowdisk::private_mounts().and_then(|()| limits::scaling()),
+        LimitsCommand::Memory => slowdisk::private_mounts().and_then(|()| limits::little_memory()),
+        LimitsCommand::Work { root, workload } => workload.run(&root),
     }
 }

@@ -4,17 +4,17 @@ use crate::desktop::Age;
 use crate::peer::Peer;
 use crate::variant::Variant;
 use anyhow::{Result, ensure};
-use slowdisk::Model;
+use slowdisk::DiskModel;
 use std::collections::HashSet;
 use std::path::PathBuf;
 
 /// Times a Debian desktop's boot, until Writer's window shows, on modelled disks
 #[derive(clap::Parser)]
 #[command(name = "scripts/bench")]
-pub struct Args {
+pub struct BenchArgs {
     /// Disk models; `none` is unthrottled
     #[arg(long, value_delimiter = ',', default_value = "hdd,sd,cloud,lazy,ssd")]
-    pub models: Vec<Model>,
+    pub models: Vec<DiskModel>,
     /// Images to boot
     #[arg(long, value_delimiter = ',', default_value = "fresh,aged")]
     pub images: Vec<Age>,
@@ -106,7 +106,7 @@ pub enum Scenario {
     Indexer,
 }
 
-impl Args {
+impl BenchArgs {
     pub(crate) fn wants(&self, kind: RowKind) -> bool {
         self.rows.contains(&kind)
     }
@@ -130,7 +130,7 @@ impl Args {
             ensure!(taken.insert(name), "two rows are named {name}");
         }
         for disk in peers.iter().flat_map(|peer| &peer.wait_on) {
-            let known = disk == "device" || disk.parse::<Model>().is_ok();
+            let known = disk == "device" || disk.parse::<DiskModel>().is_ok();
             ensure!(known, "cannot wait on {disk:?}: it is neither a model nor `device`");
         }
         Ok(peers)

@@ -1,13 +1,13 @@
 //! One timed boot.
 
-use crate::cgroup::Cgroup;
-use crate::container::{Container, ContainerOptions, Workload};
+use crate::cgroup::BootCgroup;
+use crate::container::{Container, ContainerOptions, ContainerWorkload};
 use crate::context::{BootContext, mount_point};
-use crate::prefetcher::{Prefetcher, recorder_cost};
-use crate::report::{Measured, Recorder};
-use crate::storage::{Disk, Storage};
+use crate::prefetcher::{Contender, recorder_cost};
+use crate::report::{Measured, RecorderCost};
+use crate::storage::{AttachedDisk, Storage};
 use anyhow::{Context, Result, ensure};
-use slowdisk::{Image, Mount};
+use slowdisk::{Image, MountedDevice};
 use std::fs::{self, File};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -18,9 +18,9 @@ const LINGER: Duration = Duration::from_secs(1);
 const SETTLE: Duration = Duration::from_secs(12);
 
 #[derive(Clone, Default)]
-pub struct Boot {
-    pub prefetcher: Prefetcher,
-    pub workload: Workload,
+pub struct TimedBoot {
+    pub prefetcher: Contender,
+    pub workload: ContainerWorkload,
     /// Shut down cleanly, because the image will be booted again.
     pub keep: bool,
     /// Boot once, unmeasured, on the same mount first.
@@ -31,8 +31,8 @@ pub struct Boot {
     pub times_work: bool,
 }
 
-impl Boot {
-    pub fn with(prefetcher: Prefetcher) -> Self {
+impl TimedBoot {
+    pub fn with(prefetcher: Contender) -> Self {
         Self { prefetcher, ..Self::default() }
     }
 
@@ -41,19 +41,19 @@ impl Boot {
     }
 }
 
-pub struct Machine {
+pub struct BootRunner {
     pub storage: Storage,
     pub memory: Option<u64>,
 }
 
-impl Machine {
+impl BootRunner {
     /// Boots `image` cold, with logs in `out`. The image returned is the new one if `boot.keep`.
-    pub fn boot(&self, image: &Image, boot: Boot, out: &Path) -> Result<(Measured, Image)> {
+    pub fn boot(&self, image: &Image, boot: TimedBoot, out: &Path) -> Result<(Measured, Image)> {
         let disk = self.storage.load(image)?;
-        let mount = Mount::new(disk.device(), &mount_point()?, "defaults")?;
+        let mount = MountedDevice::new(disk.device(), &mount_point()?, "defaults")?;
         if boot.warm {
             disk.set_timed(false);
-            self.boot_mounted(&disk, mount.path(), &Boot::default().kept(), out)?;
+            self.boot_mounted(&disk, mount.path(), &TimedBoot::default().kept(), out)?;
             rustix::fs::syncfs(File::open(mount.path())?)?;
             disk.set_timed(true);
         }
@@ -64,9 +64,9 @@ impl Machine {
 
     pub fn boot_mounted(
         &self,
-        disk: &Disk,
+        disk: &AttachedDisk,
         root: &Path,
-        boot: &Boot,
+        boot: &TimedBoot,
         out: &Path,
     ) -> Result<Measured> {
         fs::create_dir_all(out)?;
@@ -74,7 +74,7 @@ impl Machine {
             root,
             device: disk.device(),
             disk_name: self.storage.name(),
-            cgroup: &Cgroup::create(self.memory)?,
+            cgroup: &BootCgroup::create(self.memory)?,
             out,
             log: &File::create(out.join("prefetcher.log"))?,
         };
@@ -84,7 +84,7 @@ impl Machine {
     }
 }
 
-fn measure(context: &BootContext, disk: &Disk, boot: &Boot) -> Result<Measured> {
+fn measure(context: &BootContext, disk: &AttachedDisk, boot: &TimedBoot) -> Result<Measured> {
     let mut prefetcher = boot.prefetcher.prepare(context)?;
     let options = ContainerOptions {
         workload: boot.workload,
@@ -113,7 +113,7 @@ fn measure(context: &BootContext, disk: &Disk, boot: &Boot) -> Result<Measured> 
     disk.save_log(&context.out.join("requests.csv"))?;
     let recorder = prefetcher.finish()?.zip(at_window);
     let recorder =
-        recorder.map(|(end, window)| Recorder { cpu_seconds: window.cpu_seconds, ..end });
+        recorder.map(|(end, window)| RecorderCost { cpu_seconds: window.cpu_seconds, ..end });
     let mut work_seconds = None;
     if boot.times_work {
         work_seconds = Some(container.work()?.as_secs_f64());

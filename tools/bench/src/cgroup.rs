@@ -9,9 +9,9 @@ use std::time::Duration;
 const MOUNTS: &str = "/sys/fs/cgroup";
 
 /// A child of the caller's own group, in each hierarchy that is needed. The first is the v2 one.
-pub struct Cgroup(Vec<PathBuf>);
+pub struct BootCgroup(Vec<PathBuf>);
 
-impl Cgroup {
+impl BootCgroup {
     pub fn create(memory: Option<u64>) -> Result<Self> {
         let unified = own_group("").context("no cgroup v2 hierarchy is mounted")?;
         let name = format!("bootprefetch-bench-{}", std::process::id());
@@ -62,7 +62,7 @@ impl Cgroup {
     }
 }
 
-impl Drop for Cgroup {
+impl Drop for BootCgroup {
     fn drop(&mut self) {
         let Some(unified) = self.0.first() else { return };
         // If this fails and a process is left, the message below says so.

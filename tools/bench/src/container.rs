@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Workload {
+pub enum ContainerWorkload {
     #[default]
     Writer,
     /// No LibreOffice: the clock stops when the desktop shows.
@@ -26,7 +26,7 @@ pub enum Workload {
 
 #[derive(Clone, Copy)]
 pub struct ContainerOptions {
-    pub workload: Workload,
+    pub workload: ContainerWorkload,
     /// Otherwise [`Container::stop`] kills it.
     pub clean_shutdown: bool,
     /// [`Container::work`] will be called.
@@ -42,7 +42,7 @@ pub fn hide_runtime_files() -> Result<()> {
 
 pub struct Container {
     nspawn: GatedChild,
-    workload: Workload,
+    workload: ContainerWorkload,
     /// The container's /run/bench.
     shared: TempDir,
     /// The session writes to this pipe once X is up.
@@ -72,9 +72,9 @@ impl Container {
             }
         }
         match options.workload {
-            Workload::Writer => {}
-            Workload::DesktopOnly => fs::write(shared.path().join("no-writer"), "")?,
-            Workload::WriterAndIndexer => fs::write(shared.path().join("indexer"), "")?,
+            ContainerWorkload::Writer => {}
+            ContainerWorkload::DesktopOnly => fs::write(shared.path().join("no-writer"), "")?,
+            ContainerWorkload::WriterAndIndexer => fs::write(shared.path().join("indexer"), "")?,
         }
 
         let mut nspawn = Command::new("systemd-nspawn");
@@ -130,7 +130,7 @@ impl Container {
     pub fn await_indexer(&self) -> Result<()> {
         let done = self.shared.path().join("indexed");
         wait_for("the indexer", || {
-            if self.workload != Workload::WriterAndIndexer || done.exists() {
+            if self.workload != ContainerWorkload::WriterAndIndexer || done.exists() {
                 return Ok(Some(()));
             }
             std::thread::sleep(TICK);
@@ -153,8 +153,13 @@ impl Drop for Container {
     }
 }
 
-fn watch(mut display: File, socket: PathBuf, workload: Workload) -> Receiver<Result<Instant>> {
-    let title = if workload == Workload::DesktopOnly { "Desktop" } else { "LibreOffice Writer" };
+fn watch(
+    mut display: File,
+    socket: PathBuf,
+    workload: ContainerWorkload,
+) -> Receiver<Result<Instant>> {
+    let title =
+        if workload == ContainerWorkload::DesktopOnly { "Desktop" } else { "LibreOffice Writer" };
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || {
         let up = display.read_exact(&mut [0]).map_err(Into::into);

@@ -1,6 +1,6 @@
 //! Where a boot takes place.
 
-use crate::cgroup::Cgroup;
+use crate::cgroup::BootCgroup;
 use anyhow::Result;
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ pub struct BootContext<'a> {
     pub root: &'a Path,
     pub device: &'a Path,
     pub disk_name: &'a str,
-    pub cgroup: &'a Cgroup,
+    pub cgroup: &'a BootCgroup,
     /// The directory for this boot's files.
     pub out: &'a Path,
     /// The prefetcher's output.

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Advice, fadvise, major, minor};
 use rustix::io::Errno;
-use slowdisk::{Counters, Image};
+use slowdisk::{Image, ReadCounters};
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
@@ -60,13 +60,13 @@ impl RealDevice {
     }
 
     /// The kernel's totals since the device appeared.
-    pub fn counters(&self) -> Result<Counters> {
+    pub fn counters(&self) -> Result<ReadCounters> {
         let stat = fs::read_to_string(&self.stat)?;
         let fields: Vec<u64> = stat.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
         let [requests, _, sectors, _, _, _, _, _, _, busy_ms, ..] = fields[..] else {
             bail!("{} has too few fields", self.stat.display())
         };
-        Ok(Counters { requests, bytes: sectors * 512, busy: Duration::from_millis(busy_ms) })
+        Ok(ReadCounters { requests, bytes: sectors * 512, busy: Duration::from_millis(busy_ms) })
     }
 }
 

@@ -21,5 +21,5 @@ mod survey;
 mod variant;
 mod window;
 
-pub use args::Args;
+pub use args::BenchArgs;
 pub use schedule::run;

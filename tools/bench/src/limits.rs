@@ -1,10 +1,10 @@
 //! Synthetic boots at sizes that no desktop reaches: very many files, and very little memory.
 
-use crate::cgroup::Cgroup;
+use crate::cgroup::BootCgroup;
 use crate::prefetcher::recorder_cost;
 use crate::process::GatedChild;
 use anyhow::{Context, Result, ensure};
-use slowdisk::{Image, Model, SlowDisk};
+use slowdisk::{DiskModel, Image, SlowDisk};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ const LITTLE_MEMORY: u64 = 256 << 20;
 
 /// Files that a boot opens in a scattered order. It reads both ends of each, but not the middle.
 #[derive(Clone, Copy, clap::Args)]
-pub struct Workload {
+pub struct ScatteredFiles {
     files: u64,
     pages_at_each_end: u64,
     opens: u64,
@@ -30,14 +30,14 @@ struct Cost {
     peak_bytes: u64,
 }
 
-struct System {
+struct SmallSystem {
     disk: SlowDisk,
     scratch: tempfile::TempDir,
     binary: PathBuf,
-    workload: Workload,
+    workload: ScatteredFiles,
 }
 
-impl Workload {
+impl ScatteredFiles {
     fn path(root: &Path, file: u64) -> PathBuf {
         root.join(format!("{}/{file}", file / 100))
     }
@@ -57,8 +57,8 @@ impl Workload {
     }
 }
 
-impl System {
-    fn new(workload: Workload) -> Result<Self> {
+impl SmallSystem {
+    fn new(workload: ScatteredFiles) -> Result<Self> {
         let scratch = tempfile::tempdir_in(kit::cache_dir()?)?;
         let image = scratch.path().join("image");
         kit::run(
@@ -67,11 +67,11 @@ impl System {
                 .arg(&image)
                 .arg("3G"),
         )?;
-        let disk = SlowDisk::attach(Image::writable(&image)?, Model::None)?;
+        let disk = SlowDisk::attach(Image::writable(&image)?, DiskModel::None)?;
         let mount = disk.mount(&scratch.path().join("root"))?;
         let contents = vec![1; ((2 * workload.pages_at_each_end + 1) * PAGE) as usize];
         for file in 0..workload.files {
-            let path = Workload::path(mount.path(), file);
+            let path = ScatteredFiles::path(mount.path(), file);
             fs::create_dir_all(path.parent().context("no directory")?)?;
             fs::write(path, &contents)?;
         }
@@ -86,7 +86,7 @@ impl System {
         command
     }
 
-    fn run_in_cgroup(&self, command: &Command, cgroup: &Cgroup, part: &str) -> Result<()> {
+    fn run_in_cgroup(&self, command: &Command, cgroup: &BootCgroup, part: &str) -> Result<()> {
         let log = File::create(self.scratch.path().join("log"))?;
         let mut child = GatedChild::new(part, command, &cgroup.procs_files(part)?, &log)?;
         child.release()?;
@@ -98,8 +98,8 @@ impl System {
     /// One cold boot. Returns its seconds, and what the recorder cost until `finish`.
     fn boot(&self, prefetch: bool, memory: Option<u64>) -> Result<(f64, Option<Cost>)> {
         let mount = self.disk.mount(&self.scratch.path().join("root"))?;
-        let cgroup = Cgroup::create(memory)?;
-        let Workload { files, pages_at_each_end, opens } = self.workload;
+        let cgroup = BootCgroup::create(memory)?;
+        let ScatteredFiles { files, pages_at_each_end, opens } = self.workload;
         let mut work = Command::new(std::env::current_exe()?);
         work.arg("work")
             .arg(mount.path())
@@ -128,7 +128,7 @@ impl System {
     fn cost_of(&self, verb: &str) -> Result<Cost> {
         let mount = self.disk.mount(&self.scratch.path().join("root"))?;
         let (cgroup, peak, command) =
-            (Cgroup::create(None)?, self.scratch.path().join("peak"), self.bootprefetch(verb));
+            (BootCgroup::create(None)?, self.scratch.path().join("peak"), self.bootprefetch(verb));
         let mut timed = Command::new("/usr/bin/time");
         timed
             .args(["-f", "%M", "-o"])
@@ -165,8 +165,9 @@ impl System {
 
 /// Prints what ten times the files and ranges cost.
 pub fn scaling() -> Result<()> {
-    let costs =
-        |files| System::new(Workload { files, pages_at_each_end: 1, opens: files })?.costs();
+    let costs = |files| {
+        SmallSystem::new(ScatteredFiles { files, pages_at_each_end: 1, opens: files })?.costs()
+    };
     let (small, large) = (costs(10_000)?, costs(100_000)?);
     println!(
         "| Step | CPU s, 10,000 files | 100,000 | Ratio | Peak MB, 10,000 | 100,000 | Ratio |"
@@ -183,8 +184,9 @@ pub fn scaling() -> Result<()> {
 
 /// Prints how a boot that reads 390 MB and makes 200,000 opens fares in 256 MiB.
 pub fn little_memory() -> Result<()> {
-    let system = System::new(Workload { files: 3000, pages_at_each_end: 16, opens: 200_000 })?;
-    system.disk.set_model(Model::Cloud);
+    let system =
+        SmallSystem::new(ScatteredFiles { files: 3000, pages_at_each_end: 16, opens: 200_000 })?;
+    system.disk.set_model(DiskModel::Cloud);
     println!("| Round | No prefetch, s | bootprefetch, s |\n|---|---|---|");
     for round in 1..=1 + RUNS {
         let [without, with] =

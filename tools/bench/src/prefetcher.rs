@@ -3,7 +3,7 @@
 use crate::context::BootContext;
 use crate::peer::Peer;
 use crate::process::GatedChild;
-use crate::report::Recorder;
+use crate::report::RecorderCost;
 use crate::variant::Variant;
 use anyhow::{Context, Result};
 use std::fs;
@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 /// A peer's path is where its recording is kept.
 #[derive(Clone, Default)]
-pub enum Prefetcher {
+pub enum Contender {
     #[default]
     None,
     Record(Peer, PathBuf),
@@ -22,13 +22,13 @@ pub enum Prefetcher {
 }
 
 pub struct RunningPrefetcher<'a> {
-    prefetcher: &'a Prefetcher,
+    prefetcher: &'a Contender,
     context: &'a BootContext<'a>,
     process: Option<GatedChild>,
     runtime: TempDir,
 }
 
-impl Prefetcher {
+impl Contender {
     /// Does everything that comes before the clock starts.
     pub fn prepare<'a>(&'a self, context: &'a BootContext) -> Result<RunningPrefetcher<'a>> {
         let runtime = tempfile::tempdir()?;
@@ -66,15 +66,15 @@ impl Prefetcher {
 
 impl RunningPrefetcher<'_> {
     pub fn runtime_dir(&self) -> Option<&Path> {
-        matches!(self.prefetcher, Prefetcher::Bootprefetch(_)).then(|| self.runtime.path())
+        matches!(self.prefetcher, Contender::Bootprefetch(_)).then(|| self.runtime.path())
     }
 
     /// Returns when the boot may begin.
     pub fn start(&mut self) -> Result<()> {
         let waits = match self.prefetcher {
-            Prefetcher::None | Prefetcher::Record(..) => return Ok(()),
-            Prefetcher::Replay(peer, _) => peer.wait_on.iter().any(|d| d == self.context.disk_name),
-            Prefetcher::Bootprefetch(_) => true,
+            Contender::None | Contender::Record(..) => return Ok(()),
+            Contender::Replay(peer, _) => peer.wait_on.iter().any(|d| d == self.context.disk_name),
+            Contender::Bootprefetch(_) => true,
         };
         let process = self.process.as_mut().context("nothing to start")?;
         process.release()?;
@@ -82,14 +82,14 @@ impl RunningPrefetcher<'_> {
     }
 
     /// Ends the recording or the replay. Returns what bootprefetch's recorder cost.
-    pub fn finish(mut self) -> Result<Option<Recorder>> {
+    pub fn finish(mut self) -> Result<Option<RecorderCost>> {
         if let Some(process) = &mut self.process {
             // A replay that is still under way is of no more use, and is dropped.
             if self.prefetcher.records() || process.exited()?.is_some() {
                 process.wait_for_success()?;
             }
         }
-        let Prefetcher::Bootprefetch(variant) = self.prefetcher else { return Ok(None) };
+        let Contender::Bootprefetch(variant) = self.prefetcher else { return Ok(None) };
         let (root, runtime, out) = (self.context.root, self.runtime.path(), self.context.out);
         let recorder = recorder_cost(runtime).context("bootprefetch's recorder is not running")?;
         let finish = bootprefetch_command(variant, root, runtime, &["finish"]);
@@ -125,7 +125,7 @@ fn peer_command(peer: &Peer, script: &str, state: &Path, context: &BootContext) 
     command
 }
 
-pub fn recorder_cost(runtime: &Path) -> Result<Recorder> {
+pub fn recorder_cost(runtime: &Path) -> Result<RecorderCost> {
     let pid: u32 = fs::read_to_string(runtime.join("pid"))?.trim().parse()?;
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
     let after_name = stat.rsplit(')').next().unwrap_or_default();
@@ -133,7 +133,7 @@ pub fn recorder_cost(runtime: &Path) -> Result<Recorder> {
     let ticks: u64 = user_and_system.map(str::parse::<u64>).sum::<Result<_, _>>()?;
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    Ok(Recorder {
+    Ok(RecorderCost {
         cpu_seconds: ticks as f64 / rustix::param::clock_ticks_per_second() as f64,
         peak_rss_bytes: peak.context("it has exited")?.trim().parse::<u64>()? * 1024,
     })

@@ -1,18 +1,18 @@
 //! The rows for one image on one disk: getting each ready, and timing them in turn.
 
-use crate::args::{Args, RowKind};
-use crate::boot::{Boot, Machine};
-use crate::container::Workload;
+use crate::args::{BenchArgs, RowKind};
+use crate::boot::{BootRunner, TimedBoot};
+use crate::container::ContainerWorkload;
 use crate::context::mount_point;
 use crate::desktop;
 use crate::peer::Peer;
-use crate::prefetcher::Prefetcher;
+use crate::prefetcher::Contender;
 use crate::report::{NO_PREFETCH, Series, Table, WARM};
-use crate::survey::Survey;
+use crate::survey::ImageSurvey;
 use crate::variant::Variant;
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use slowdisk::{Image, Mount};
+use slowdisk::{Image, MountedDevice};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -27,18 +27,18 @@ const MAX_REPEATED_BOOT_S: f64 = 13.0;
 pub struct Chain {
     pub rows: Vec<String>,
     pub start: Image,
-    pub boot: Boot,
+    pub boot: TimedBoot,
 }
 
 impl Chain {
-    pub fn single(row: &str, start: &Image, boot: Boot) -> Self {
+    pub fn single(row: &str, start: &Image, boot: TimedBoot) -> Self {
         Self { rows: vec![row.into()], start: start.clone(), boot }
     }
 }
 
 pub struct Bench<'a> {
-    pub args: &'a Args,
-    pub machine: Machine,
+    pub args: &'a BenchArgs,
+    pub machine: BootRunner,
     pub base: &'a Image,
     pub table: &'a mut Table,
     /// The same table from an earlier run.
@@ -49,19 +49,19 @@ pub struct Bench<'a> {
 
 impl Bench<'_> {
     /// The rows without bootprefetch, except the warm one.
-    pub fn baselines(&mut self, peers: &[Peer], survey: &Survey) -> Result<Vec<Chain>> {
+    pub fn baselines(&mut self, peers: &[Peer], survey: &ImageSurvey) -> Result<Vec<Chain>> {
         let mut chains = Vec::new();
         if self.args.wants(RowKind::None) && self.must_measure(NO_PREFETCH) {
-            chains.push(Chain::single(NO_PREFETCH, self.base, Boot::default()));
+            chains.push(Chain::single(NO_PREFETCH, self.base, TimedBoot::default()));
         }
         if self.args.wants(RowKind::Vmtouch) && self.must_measure("vmtouch") {
-            let vmtouch = Prefetcher::Replay(Peer::vmtouch(), survey.files.clone());
-            chains.push(Chain::single("vmtouch", self.base, Boot::with(vmtouch)));
+            let vmtouch = Contender::Replay(Peer::vmtouch(), survey.files.clone());
+            chains.push(Chain::single("vmtouch", self.base, TimedBoot::with(vmtouch)));
         }
         for peer in peers {
             if self.args.wants(RowKind::Peers) && self.must_measure(&peer.name) {
-                let replay = Prefetcher::Replay(peer.clone(), self.record(peer)?);
-                chains.push(Chain::single(&peer.name, self.base, Boot::with(replay)));
+                let replay = Contender::Replay(peer.clone(), self.record(peer)?);
+                chains.push(Chain::single(&peer.name, self.base, TimedBoot::with(replay)));
             }
         }
         Ok(chains)
@@ -71,7 +71,7 @@ impl Bench<'_> {
         if !self.args.wants(RowKind::Warm) || !self.must_measure(WARM) {
             return None;
         }
-        Some(Chain::single(WARM, self.base, Boot { warm: true, ..Boot::default() }))
+        Some(Chain::single(WARM, self.base, TimedBoot { warm: true, ..TimedBoot::default() }))
     }
 
     /// Adds a row without bootprefetch to the table. False if an earlier run's could be reused.
@@ -97,7 +97,7 @@ impl Bench<'_> {
             }
             None => {
                 self.progress.inc_length(1);
-                let boot = Boot::with(Prefetcher::Record(peer.clone(), state.clone()));
+                let boot = TimedBoot::with(Contender::Record(peer.clone(), state.clone()));
                 self.boot(&format!("{}, recording", peer.name), self.base, boot, true)?;
             }
         }
@@ -110,10 +110,17 @@ impl Bench<'_> {
     }
 
     /// Runs the learning boots, filed under `name`.
-    pub fn learn(&mut self, name: &str, variant: &Variant, workload: Workload) -> Result<Image> {
+    pub fn learn(
+        &mut self,
+        name: &str,
+        variant: &Variant,
+        workload: ContainerWorkload,
+    ) -> Result<Image> {
         let mut image = self.install(variant)?;
-        let boot =
-            Boot { workload, ..Boot::with(Prefetcher::Bootprefetch(variant.clone())).kept() };
+        let boot = TimedBoot {
+            workload,
+            ..TimedBoot::with(Contender::Bootprefetch(variant.clone())).kept()
+        };
         self.progress.inc_length(self.args.learn.into());
         for _ in 0..self.args.learn {
             image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
@@ -125,7 +132,7 @@ impl Bench<'_> {
     pub fn follow_up(&self, variant: &Variant, image: Image) -> Result<Image> {
         let Some(script) = &variant.then else { return Ok(image) };
         let disk = self.machine.storage.load(&image)?;
-        let mount = Mount::new(disk.device(), &mount_point()?, "defaults")?;
+        let mount = MountedDevice::new(disk.device(), &mount_point()?, "defaults")?;
         let mut shell = Command::new("sh");
         shell.args(["-c", script]).env("ROOT", mount.path()).env("BINARY", &variant.binary);
         let began = Instant::now();
@@ -145,7 +152,7 @@ impl Bench<'_> {
                 let mut image = chain.start.clone();
                 for (done, row) in chain.rows.iter().enumerate() {
                     let (keep, times_work) = (done + 1 < chain.rows.len(), self.args.work);
-                    let boot = Boot { keep, times_work, ..chain.boot.clone() };
+                    let boot = TimedBoot { keep, times_work, ..chain.boot.clone() };
                     image = self.boot(row, &image, boot, false)?;
                 }
             }
@@ -154,7 +161,13 @@ impl Bench<'_> {
     }
 
     /// Boots once and files the result under `row`, among the `preparing` boots or the timed ones.
-    pub fn boot(&mut self, row: &str, image: &Image, boot: Boot, preparing: bool) -> Result<Image> {
+    pub fn boot(
+        &mut self,
+        row: &str,
+        image: &Image,
+        boot: TimedBoot,
+        preparing: bool,
+    ) -> Result<Image> {
         let series = if preparing { self.table.preparation(row) } else { self.table.row(row) };
         let number = series.boots.len() + 1;
         let out = self.out.join(format!("{}-{number}", row.replace(',', "").replace(' ', "-")));

@@ -1,26 +1,26 @@
 //! A whole run: every image on every disk.
 
-use crate::args::{Args, RowKind};
-use crate::boot::{Boot, Machine};
-use crate::container::{self, Workload};
+use crate::args::{BenchArgs, RowKind};
+use crate::boot::{BootRunner, TimedBoot};
+use crate::container::{self, ContainerWorkload};
 use crate::device::RealDevice;
 use crate::peer::Peer;
-use crate::prefetcher::Prefetcher;
+use crate::prefetcher::Contender;
 use crate::process::INTERRUPTED;
 use crate::report::{Results, Table};
 use crate::rows::{Bench, Chain};
 use crate::storage::Storage;
-use crate::survey::Survey;
+use crate::survey::ImageSurvey;
 use crate::variant::Variant;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use slowdisk::{Image, Model, Options};
+use slowdisk::{DiskModel, DiskOptions, Image};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, UNIX_EPOCH};
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &BenchArgs) -> Result<()> {
     let peers = args.peers()?;
     let earlier = args.reuse_results.as_deref().map(Results::load).transpose()?;
     if let Some(packs) = &args.reuse_packs {
@@ -36,7 +36,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut results = Results::new(peers.first().map(|peer| peer.name.clone()));
     for age in &args.images {
         let file = age.image()?;
-        let (survey, base) = (Survey::of(&file)?, Image::overlay(&file)?);
+        let (survey, base) = (ImageSurvey::of(&file)?, Image::overlay(&file)?);
         for storage in &storages {
             let mut table = Table {
                 disk: storage.name().into(),
@@ -50,7 +50,7 @@ pub fn run(args: &Args) -> Result<()> {
             let progress = progress_bar(&table, results.tables.len() + 1, total)?;
             let mut bench = Bench {
                 args,
-                machine: Machine { storage: storage.clone(), memory: args.memory },
+                machine: BootRunner { storage: storage.clone(), memory: args.memory },
                 base: &base,
                 earlier: earlier.as_ref().and_then(|results| results.comparable_table(&table)),
                 out: out.join(table.dir()),
@@ -75,13 +75,13 @@ fn fill_table(
     bench: &mut Bench,
     peers: &[Peer],
     variants: &[Variant],
-    survey: &Survey,
+    survey: &ImageSurvey,
 ) -> Result<()> {
     let args = bench.args;
     let mut chains = bench.baselines(peers, survey)?;
     let mut plain_learned = None;
     for (index, variant) in variants.iter().enumerate() {
-        let (plain, boot) = (index == 0, Boot::with(Prefetcher::Bootprefetch(variant.clone())));
+        let (plain, boot) = (index == 0, TimedBoot::with(Contender::Bootprefetch(variant.clone())));
         if plain && args.wants(RowKind::First) {
             bench.table.row("first boot");
             chains.push(Chain::single("first boot", &bench.install(variant)?, boot.clone()));
@@ -90,7 +90,7 @@ fn fill_table(
             bench.table.row(&variant.name);
             let learned = match &plain_learned {
                 Some((_, learned)) if variant.learns_as_plain => Image::clone(learned),
-                _ => bench.learn(&variant.name, variant, Workload::Writer)?,
+                _ => bench.learn(&variant.name, variant, ContainerWorkload::Writer)?,
             };
             let learned = bench.follow_up(variant, learned)?;
             chains.push(Chain::single(&variant.name, &learned, boot));
@@ -110,14 +110,14 @@ fn fill_table(
     bench.time(&chains)
 }
 
-fn storages(args: &Args) -> Result<Vec<Storage>> {
+fn storages(args: &BenchArgs) -> Result<Vec<Storage>> {
     if let Some(device) = &args.device {
         return Ok(vec![Storage::Real(RealDevice::open(device, args.overwrite_device)?)]);
     }
-    let modelled = |&model: &Model| {
-        let usual = Options::from(model);
+    let modelled = |&model: &DiskModel| {
+        let usual = DiskOptions::from(model);
         let rotational = args.rotational.unwrap_or(usual.rotational);
-        Storage::Modelled(Options {
+        Storage::Modelled(DiskOptions {
             rotational,
             read_ahead_kb: args.read_ahead_kb.unwrap_or(usual.read_ahead_kb),
             log: true,
@@ -128,7 +128,7 @@ fn storages(args: &Args) -> Result<Vec<Storage>> {
 }
 
 /// All that must match, besides the disk and the image's age, for a result to be reused.
-fn conditions(args: &Args, image: &Path) -> Vec<String> {
+fn conditions(args: &BenchArgs, image: &Path) -> Vec<String> {
     let conditions = [
         image.file_name().map(|name| format!("image {}", name.display())),
         args.memory.map(|bytes| format!("{} MiB of memory", bytes >> 20)),
@@ -139,7 +139,7 @@ fn conditions(args: &Args, image: &Path) -> Vec<String> {
     conditions.into_iter().flatten().collect()
 }
 
-fn output_dir(args: &Args) -> Result<PathBuf> {
+fn output_dir(args: &BenchArgs) -> Result<PathBuf> {
     let now = UNIX_EPOCH.elapsed()?.as_secs();
     let out =
         args.out.clone().unwrap_or_else(|| kit::workspace().join(format!("target/bench/{now}")));
@@ -149,7 +149,7 @@ fn output_dir(args: &Args) -> Result<PathBuf> {
 }
 
 /// Plain bootprefetch first, or nothing if no row needs it.
-fn variants(args: &Args, out: &Path) -> Result<Vec<Variant>> {
+fn variants(args: &BenchArgs, out: &Path) -> Result<Vec<Variant>> {
     let plain_rows = args.wants(RowKind::First) || args.wants(RowKind::Bootprefetch);
     if !plain_rows && args.variants.is_empty() && args.scenarios.is_empty() {
         return Ok(Vec::new());

@@ -2,21 +2,21 @@
 
 use crate::device::RealDevice;
 use anyhow::Result;
-use slowdisk::{Counters, Image, Model, Options, SlowDisk};
+use slowdisk::{DiskModel, DiskOptions, Image, ReadCounters, SlowDisk};
 use std::cell::Cell;
 use std::fmt::Write;
 use std::path::Path;
 
 #[derive(Clone)]
 pub enum Storage {
-    Modelled(Options),
+    Modelled(DiskOptions),
     Real(RealDevice),
 }
 
 /// A storage with an image on it.
-pub enum Disk<'a> {
-    Modelled(SlowDisk, Model),
-    Real { device: &'a RealDevice, loaded: Image, at_reset: Cell<Counters> },
+pub enum AttachedDisk<'a> {
+    Modelled(SlowDisk, DiskModel),
+    Real { device: &'a RealDevice, loaded: Image, at_reset: Cell<ReadCounters> },
 }
 
 impl Storage {
@@ -34,20 +34,20 @@ impl Storage {
         }
     }
 
-    pub fn load(&self, image: &Image) -> Result<Disk<'_>> {
+    pub fn load(&self, image: &Image) -> Result<AttachedDisk<'_>> {
         Ok(match self {
             Self::Modelled(options) => {
-                Disk::Modelled(SlowDisk::attach(image.clone(), *options)?, options.model)
+                AttachedDisk::Modelled(SlowDisk::attach(image.clone(), *options)?, options.model)
             }
             Self::Real(device) => {
                 device.restore(image)?;
-                Disk::Real { device, loaded: image.clone(), at_reset: Cell::default() }
+                AttachedDisk::Real { device, loaded: image.clone(), at_reset: Cell::default() }
             }
         })
     }
 }
 
-impl Disk<'_> {
+impl AttachedDisk<'_> {
     pub fn device(&self) -> &Path {
         match self {
             Self::Modelled(disk, _) => disk.device(),
@@ -58,7 +58,7 @@ impl Disk<'_> {
     /// Lets a model skip its delays for work that is not measured.
     pub fn set_timed(&self, timed: bool) {
         if let Self::Modelled(disk, model) = self {
-            disk.set_model(if timed { *model } else { Model::None });
+            disk.set_model(if timed { *model } else { DiskModel::None });
         }
     }
 
@@ -70,12 +70,12 @@ impl Disk<'_> {
         Ok(())
     }
 
-    pub fn counters(&self) -> Result<Counters> {
+    pub fn counters(&self) -> Result<ReadCounters> {
         Ok(match self {
             Self::Modelled(disk, _) => disk.counters(),
             Self::Real { device, at_reset, .. } => {
                 let (now, then) = (device.counters()?, at_reset.get());
-                Counters {
+                ReadCounters {
                     requests: now.requests - then.requests,
                     bytes: now.bytes - then.bytes,
                     busy: now.busy.saturating_sub(then.busy),

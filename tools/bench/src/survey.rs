@@ -1,10 +1,10 @@
 //! What the boot really needs, from one boot with readahead off.
 
-use crate::boot::{Boot, Machine};
+use crate::boot::{BootRunner, TimedBoot};
 use crate::context::mount_point;
 use crate::storage::Storage;
 use anyhow::{Result, ensure};
-use slowdisk::{Image, Model, Mount, Options};
+use slowdisk::{DiskModel, DiskOptions, Image, MountedDevice};
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -16,13 +16,13 @@ const LIST_CACHED: &str = r#"set -o pipefail
 find . -xdev -path ./var/log -prune -o -type f -print0 | xargs -0 fincore -nr -o PAGES,FILE |
     sed -n 's/^[1-9][0-9]* //p' | xargs -d '\n' printf '%b\0' >"$0""#;
 
-pub struct Survey {
+pub struct ImageSurvey {
     pub needed_bytes: u64,
     /// A NUL-separated list of the files read, relative to the root.
     pub files: PathBuf,
 }
 
-impl Survey {
+impl ImageSurvey {
     pub fn of(image: &Path) -> Result<Self> {
         let recipe = image.as_os_str().as_bytes();
         let files = kit::cached("desktop-files", recipe, |list| {
@@ -37,13 +37,13 @@ impl Survey {
 }
 
 fn survey(image: &Path, list: &Path) -> Result<u64> {
-    let storage = Storage::Modelled(Options { read_ahead_kb: 0, ..Model::None.into() });
-    let machine = Machine { storage, memory: None };
+    let storage = Storage::Modelled(DiskOptions { read_ahead_kb: 0, ..DiskModel::None.into() });
+    let machine = BootRunner { storage, memory: None };
     let disk = machine.storage.load(&Image::overlay(image)?)?;
     // Without this option, ext4 reads 32 blocks of inodes for each one wanted.
-    let mount = Mount::new(disk.device(), &mount_point()?, "inode_readahead_blks=0")?;
+    let mount = MountedDevice::new(disk.device(), &mount_point()?, "inode_readahead_blks=0")?;
     let logs = kit::cache_dir()?.join("desktop-logs");
-    let measured = machine.boot_mounted(&disk, mount.path(), &Boot::default(), &logs)?;
+    let measured = machine.boot_mounted(&disk, mount.path(), &TimedBoot::default(), &logs)?;
     kit::run(Command::new("bash").args(["-c", LIST_CACHED]).arg(list).current_dir(mount.path()))?;
     ensure!(list.metadata()?.len() > 1, "the boot left no file in the cache");
     mount.unmount()?;

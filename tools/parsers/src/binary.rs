@@ -3,7 +3,8 @@
 use bootprefetch::eventlog::buffer::{BufferEntry, BufferLayout, entries};
 use bootprefetch::host::elf::Elf;
 use bootprefetch::host::ext4::Superblock;
-use bootprefetch::plan::pages::{PageSet, is_valid};
+use bootprefetch::plan::pages::PageSet;
+use bootprefetch::units::PageRange;
 use std::cell::Cell;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -16,7 +17,7 @@ const HEADER_PAGE: &str = "\tfield: u64 timestamp;\toffset:0;\tsize:8;\tsigned:0
     \tfield: char data;\toffset:16;\tsize:4080;\tsigned:0;";
 
 fn assert_valid(pages: &PageSet) {
-    assert!(pages.runs().all(|run| is_valid(&run)), "{pages:?}");
+    assert!(pages.ranges().all(PageRange::is_valid), "{pages:?}");
 }
 
 /// Zeros, with each value in little-endian at its offset.

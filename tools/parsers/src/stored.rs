@@ -2,27 +2,28 @@
 
 use bootprefetch::apps::catalogue::Catalogue;
 use bootprefetch::apps::open_order::OpenOrder;
+use bootprefetch::calibrate::{decide, judge, narrow};
 use bootprefetch::history::History;
+use bootprefetch::plan::NextBoot;
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::budget::select;
 use bootprefetch::plan::cost::{Class, Model};
 use bootprefetch::plan::merge::{merge, merge_common};
-use bootprefetch::plan::narrow;
-use bootprefetch::plan::orders::NextBoot;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::schedule::{Shape, head_start, order_by_use};
+use bootprefetch::plan::schedule::{Splitter, head_start, order_by_use};
 use bootprefetch::plan::trace::{Recording, Traces};
 use bootprefetch::reorder::layout::Regions;
 use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
 use bootprefetch::session::Snapshot;
 use bootprefetch::store::envelope::{Format, Refusal, newer, seal, unseal};
-use bootprefetch::store::{Machine, Workload};
+use bootprefetch::store::{MachineFacts, Workload};
+use bootprefetch::units::{Bytes, DiskAddr, Millis, Pages};
 use std::io::sink;
 use std::path::{Component, Path};
 
-const BUDGET_BYTES: u64 = 4 << 20;
+const BUDGET: Bytes = Bytes::mib(4);
 /// The magic and the checksum, which the inputs leave out.
 const SEAL_BYTES: usize = 40;
 
@@ -44,7 +45,7 @@ pub fn state(input: &[u8]) -> bool {
         Some(b"hist") => open(input).map(use_history),
         Some(b"apps") => open(input).map(use_catalogue),
         Some(b"opns") => open(input).map(use_order),
-        Some(b"mach") => open::<Machine>(input).map(drop),
+        Some(b"mach") => open::<MachineFacts>(input).map(drop),
         Some(b"rgns") => open::<Regions>(input).map(drop),
         Some(b"snap") => open::<Snapshot>(input).map(drop),
         _ => open(input).map(|plan| use_plan(&plan)),
@@ -60,7 +61,8 @@ pub fn import(input: &[u8]) -> bool {
     }
     let traces = Traces::from_plan(&offered);
     assert_reopens(&traces);
-    let taken = merge(&traces);
+    let mut taken = merge(&traces);
+    judge::apply(&traces, &mut taken);
     assert_eq!(taken.bytes(), offered.bytes());
     assert!(taken.metadata.is_empty() && taken.disks.is_empty());
     assert_eq!(taken.next_boot, NextBoot::default());
@@ -70,18 +72,23 @@ pub fn import(input: &[u8]) -> bool {
 }
 
 fn use_plan(plan: &Plan) {
-    let wanted = select(plan, BUDGET_BYTES, false).pages;
-    assert!(wanted.iter().map(PageSet::bytes).sum::<u64>() <= BUDGET_BYTES);
+    let wanted = select(plan, BUDGET, false).pages;
+    assert!(wanted.iter().map(PageSet::bytes).sum::<Bytes>() <= BUDGET);
     let (phase_starts, nothing) = (&plan.phase_starts(), PageSet::default());
-    let shape = Shape { bridge_pages: 8, most_pages: 32, phase_starts };
+    let splitter = Splitter {
+        max_gap: Pages(8),
+        max_request: Pages(32),
+        partition_start: DiskAddr(1 << 20),
+        phase_starts,
+    };
     let reads = plan.files.iter().enumerate().flat_map(|file @ (index, planned)| {
-        shape.reads(file, planned.placement.as_ref(), 1 << 20, &wanted[index], &nothing)
+        splitter.reads(file, planned.placement.as_ref(), &wanted[index], &nothing)
     });
     let mut reads: Vec<_> = reads.collect();
     let known = plan.disks.first().map_or(Model::CARD, |disk| disk.model);
     for model in [known, Model::typical(Class::Hdd)] {
         order_by_use(&mut reads, &model);
-        assert!(head_start(&reads, &model, 0, 0) <= reads.len());
+        assert!(head_start(&reads, &model, 0, Millis::ZERO) <= reads.len());
         narrow::trial(plan, &wanted.iter().enumerate().collect::<Vec<_>>(), &model, 1.0);
     }
     Listing::of(plan, &Query::default()).write_text(&mut sink()).unwrap();
@@ -91,14 +98,15 @@ fn use_plan(plan: &Plan) {
 
 fn use_traces(mut traces: Traces) {
     traces.add(Recording::default());
-    assert!(merge_common(&traces, BUDGET_BYTES).bytes() <= BUDGET_BYTES);
-    let plan = merge(&traces);
+    assert!(merge_common(&traces, BUDGET).bytes() <= BUDGET);
+    let mut plan = merge(&traces);
+    judge::apply(&traces, &mut plan);
     assert_reopens(&plan);
     use_plan(&plan);
 }
 
 fn use_history(history: History) {
-    NextBoot::after(&history);
+    decide::next_boot(&history);
     let (report, mut printed) = (Report::of(&history, &Workload::Boot), Vec::new());
     text::write(&mut printed, &report, false).unwrap();
     assert!(!printed.contains(&0x1b), "a stored name could act on the terminal");

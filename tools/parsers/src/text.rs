@@ -13,6 +13,7 @@ use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
 use bootprefetch::simulate::reader::LogReader;
 use bootprefetch::simulate::{CacheConfig, guessing, simulate};
+use bootprefetch::units::Bytes;
 use bootprefetch::units::{MAX_PAGES, Pages};
 use std::io::Cursor;
 
@@ -51,7 +52,7 @@ pub fn settings(input: &[u8]) -> bool {
     }
     assert!(settings.excludes(&path("/var/lib/bootprefetch/boot.plan")));
     settings.excludes(&path("/home/user/a file.iso"));
-    assert!(settings.memory.bytes(1 << 30) <= 1 << 30);
+    assert!(settings.memory.bytes(Bytes(1 << 30)) <= Bytes(1 << 30));
     assert!(settings.wait_limit.max(settings.limit).as_secs() <= 86_400);
     faults.is_empty() && settings != Settings::default()
 }

@@ -2,7 +2,7 @@
 
 use crate::loopdev::LoopDevice;
 use crate::server::Server;
-use crate::{Counters, Image, LoggedRead, Model, Mount, WriteLog, fuse};
+use crate::{DiskModel, Image, LoggedRead, MountedDevice, ReadCounters, WriteLog, fuse};
 use anyhow::Result;
 use rustix::mount::{UnmountFlags, unmount};
 use std::path::Path;
@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Options {
-    pub model: Model,
+pub struct DiskOptions {
+    pub model: DiskModel,
     /// What the device claims in sysfs, which need not be true.
     pub rotational: bool,
     pub read_ahead_kb: u32,
@@ -19,9 +19,9 @@ pub struct Options {
     pub log: bool,
 }
 
-impl From<Model> for Options {
-    fn from(model: Model) -> Self {
-        Self { model, rotational: model == Model::Hdd, read_ahead_kb: 128, log: false }
+impl From<DiskModel> for DiskOptions {
+    fn from(model: DiskModel) -> Self {
+        Self { model, rotational: model == DiskModel::Hdd, read_ahead_kb: 128, log: false }
     }
 }
 
@@ -32,8 +32,8 @@ pub struct SlowDisk {
 }
 
 impl SlowDisk {
-    /// `options` is a [`Model`] or [`Options`]. Needs root.
-    pub fn attach(image: Image, options: impl Into<Options>) -> Result<Self> {
+    /// `options` is a [`DiskModel`] or [`DiskOptions`]. Needs root.
+    pub fn attach(image: Image, options: impl Into<DiskOptions>) -> Result<Self> {
         let options = options.into();
         let server = Arc::new(Server::new(image, options.model, options.log));
         let dir = tempfile::tempdir()?;
@@ -61,9 +61,9 @@ impl SlowDisk {
         self.device.path()
     }
 
-    /// Mounts with default options. [`Mount::new`] takes others.
-    pub fn mount(&self, dir: &Path) -> Result<Mount> {
-        Mount::new(self.device(), dir, "defaults")
+    /// Mounts with default options. [`MountedDevice::new`] takes others.
+    pub fn mount(&self, dir: &Path) -> Result<MountedDevice> {
+        MountedDevice::new(self.device(), dir, "defaults")
     }
 
     /// Changes a setting of the request queue for as long as the disk is attached.
@@ -71,17 +71,17 @@ impl SlowDisk {
         self.device.set(setting, value)
     }
 
-    /// Changes the timing, for example to [`Model::None`] for work that is not measured.
-    pub fn set_model(&self, model: Model) {
+    /// Changes the timing, for example to [`DiskModel::None`] for work that is not measured.
+    pub fn set_model(&self, model: DiskModel) {
         self.server.state().device.set_model(model);
     }
 
     /// The reads completed since the last reset.
-    pub fn counters(&self) -> Counters {
+    pub fn counters(&self) -> ReadCounters {
         self.server.state().counters
     }
 
-    /// The reads since the last reset, in order of completion. Empty without [`Options::log`].
+    /// The reads since the last reset, in order of completion. Empty without [`DiskOptions::log`].
     pub fn log(&self) -> Vec<LoggedRead> {
         self.server.state().log.clone().unwrap_or_default()
     }
@@ -89,7 +89,7 @@ impl SlowDisk {
     /// Clears the counters and the log, and restarts the log's clock.
     pub fn reset(&self) {
         let mut state = self.server.state();
-        state.counters = Counters::default();
+        state.counters = ReadCounters::default();
         if let Some(log) = &mut state.log {
             log.clear();
         }

@@ -4,10 +4,10 @@
 //! and a loop device with direct I/O sits on top. Writes complete at once, as into a write cache.
 //!
 //! ```no_run
-//! use slowdisk::{Image, Model, SlowDisk};
+//! use slowdisk::{Image, DiskModel, SlowDisk};
 //! # fn main() -> anyhow::Result<()> {
 //! slowdisk::private_mounts()?;
-//! let disk = SlowDisk::attach(Image::overlay("root.img".as_ref())?, Model::Hdd)?;
+//! let disk = SlowDisk::attach(Image::overlay("root.img".as_ref())?, DiskModel::Hdd)?;
 //! let mount = disk.mount("/mnt".as_ref())?;
 //! std::fs::read(mount.path().join("etc/passwd"))?;
 //! println!("{} requests", disk.counters().requests);
@@ -25,9 +25,9 @@ mod power;
 mod server;
 mod timing;
 
-pub use disk::{Options, SlowDisk};
+pub use disk::{DiskOptions, SlowDisk};
 pub use image::Image;
-pub use model::Model;
-pub use mount::{Mount, claim, private_mounts};
+pub use model::DiskModel;
+pub use mount::{MountedDevice, claim, private_mounts};
 pub use power::WriteLog;
-pub use server::{Counters, LoggedRead};
+pub use server::{LoggedRead, ReadCounters};

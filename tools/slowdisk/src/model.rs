@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Model {
+pub enum DiskModel {
     /// 7200 rpm, with a queue of 32 served nearest first.
     Hdd,
     /// An A1 card on a high-speed bus, with no queue.
@@ -33,7 +33,7 @@ pub(crate) struct Parameters {
     pub max_in_flight: Option<usize>,
 }
 
-impl Model {
+impl DiskModel {
     pub const ALL: [Self; 6] =
         [Self::Hdd, Self::Sd, Self::Cloud, Self::Lazy, Self::Ssd, Self::None];
 
@@ -71,13 +71,13 @@ impl Model {
     }
 }
 
-impl fmt::Display for Model {
+impl fmt::Display for DiskModel {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(self.name())
     }
 }
 
-impl FromStr for Model {
+impl FromStr for DiskModel {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {

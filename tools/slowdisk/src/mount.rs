@@ -26,13 +26,13 @@ pub fn claim(device: &Path) -> Result<File, Errno> {
 }
 
 /// A mounted block device. Dropping it unmounts.
-pub struct Mount {
+pub struct MountedDevice {
     device: PathBuf,
     dir: PathBuf,
     mounted: bool,
 }
 
-impl Mount {
+impl MountedDevice {
     /// Mounts `device` on `dir`, which is made if need be. `options` are mount(8)'s.
     pub fn new(device: &Path, dir: &Path, options: &str) -> Result<Self> {
         fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
@@ -70,7 +70,7 @@ impl Mount {
     }
 }
 
-impl Drop for Mount {
+impl Drop for MountedDevice {
     fn drop(&mut self) {
         if self.mounted {
             // A caller that needs to know of a failure calls `unmount`.

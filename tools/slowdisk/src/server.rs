@@ -1,8 +1,8 @@
 //! The timing thread: it answers each read when the model says that it is due.
 
 use crate::image::BLOCK;
-use crate::timing::{Device, Read};
-use crate::{Image, Model, WriteLog};
+use crate::timing::{DeviceQueue, QueuedRead};
+use crate::{DiskModel, Image, WriteLog};
 use fuser::ReplyData;
 use std::io::IoSlice;
 use std::num::NonZeroU64;
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 /// Reads only: writes cost nothing and are not counted.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Counters {
+pub struct ReadCounters {
     pub requests: u64,
     pub bytes: u64,
     pub busy: Duration,
@@ -27,8 +27,8 @@ pub struct LoggedRead {
 }
 
 pub struct State {
-    pub device: Device<ReplyData>,
-    pub counters: Counters,
+    pub device: DeviceQueue<ReplyData>,
+    pub counters: ReadCounters,
     pub log: Option<Vec<LoggedRead>>,
     /// Some while writes are being kept.
     pub writes: Option<WriteLog>,
@@ -46,11 +46,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(image: Image, model: Model, log: bool) -> Self {
+    pub fn new(image: Image, model: DiskModel, log: bool) -> Self {
         let epoch = Instant::now();
         let state = State {
-            device: Device::new(model, image.size()),
-            counters: Counters::default(),
+            device: DeviceQueue::new(model, image.size()),
+            counters: ReadCounters::default(),
             log: log.then(Vec::new),
             writes: None,
             lost_block: None,
@@ -69,7 +69,7 @@ impl Server {
     }
 
     pub fn submit(&self, offset: u64, length: u64, reply: ReplyData) {
-        let read = Read { arrival: self.epoch.elapsed().as_secs_f64(), offset, length };
+        let read = QueuedRead { arrival: self.epoch.elapsed().as_secs_f64(), offset, length };
         self.state().device.submit(read, reply);
         self.work.notify_one();
     }
@@ -119,7 +119,7 @@ impl Server {
         }
     }
 
-    fn count(&self, Read { offset, length, .. }: Read, arrival: Instant, busy: f64) {
+    fn count(&self, QueuedRead { offset, length, .. }: QueuedRead, arrival: Instant, busy: f64) {
         let mut state = self.state();
         state.counters.requests += 1;
         state.counters.bytes += length;
@@ -131,7 +131,7 @@ impl Server {
         }
     }
 
-    fn answer(&self, read: Read, reply: ReplyData) {
+    fn answer(&self, read: QueuedRead, reply: ReplyData) {
         let image = self.image();
         let pieces = image.read(read.offset, read.length);
         reply.data_vectored(&pieces.into_iter().map(IoSlice::new).collect::<Vec<_>>());

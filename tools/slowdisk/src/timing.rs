@@ -1,6 +1,6 @@
 //! When each read completes. Pure: times are seconds on the caller's clock.
 
-use crate::model::{Model, Parameters};
+use crate::model::{DiskModel, Parameters};
 use std::collections::VecDeque;
 
 /// One revolution of the platter, at 7200 rpm.
@@ -12,14 +12,14 @@ const MAX_WAIT: f64 = 0.5;
 const STROKE_SHARE: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Read {
+pub struct QueuedRead {
     pub arrival: f64,
     pub offset: u64,
     pub length: u64,
 }
 
 pub struct Served<T> {
-    pub read: Read,
+    pub read: QueuedRead,
     pub ticket: T,
     pub due: f64,
     /// How long it kept the device from other work.
@@ -27,18 +27,18 @@ pub struct Served<T> {
 }
 
 /// A device and the reads waiting for it, each with the caller's ticket.
-pub struct Device<T> {
-    model: Model,
+pub struct DeviceQueue<T> {
+    model: DiskModel,
     size: u64,
-    waiting: VecDeque<(Read, T)>,
+    waiting: VecDeque<(QueuedRead, T)>,
     free_at: f64,
     head: u64,
     /// When the latest reads give up their slots, if slots are limited.
     slots: VecDeque<f64>,
 }
 
-impl<T> Device<T> {
-    pub fn new(model: Model, size: u64) -> Self {
+impl<T> DeviceQueue<T> {
+    pub fn new(model: DiskModel, size: u64) -> Self {
         Self {
             model,
             size,
@@ -49,18 +49,18 @@ impl<T> Device<T> {
         }
     }
 
-    pub fn set_model(&mut self, model: Model) {
+    pub fn set_model(&mut self, model: DiskModel) {
         self.model = model;
     }
 
-    pub fn submit(&mut self, read: Read, ticket: T) {
+    pub fn submit(&mut self, read: QueuedRead, ticket: T) {
         self.waiting.push_back((read, ticket));
     }
 
     /// Takes the read that completes next. Successive calls give times that never go back.
     pub fn serve(&mut self) -> Option<Served<T>> {
         let parameters = self.model.parameters();
-        if self.model == Model::Hdd {
+        if self.model == DiskModel::Hdd {
             self.serve_nearest(parameters)
         } else {
             self.serve_oldest(parameters)
@@ -98,7 +98,7 @@ impl<T> Device<T> {
     }
 
     /// When the read's first byte is under the head, if the drive turns to it at `start`.
-    fn reach(&self, read: &Read, start: f64, speed: f64) -> f64 {
+    fn reach(&self, read: &QueuedRead, start: f64, speed: f64) -> f64 {
         let track = speed * REVOLUTION;
         let gap = read.offset as f64 - self.head as f64;
         if (0.0..track).contains(&gap) {
@@ -119,12 +119,12 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     /// Seconds for `reads`, keeping `depth` of them in flight.
-    fn elapsed(model: Model, depth: usize, mut reads: impl Iterator<Item = (u64, u64)>) -> f64 {
-        let mut device = Device::new(model, SIZE);
+    fn elapsed(model: DiskModel, depth: usize, mut reads: impl Iterator<Item = (u64, u64)>) -> f64 {
+        let mut device = DeviceQueue::new(model, SIZE);
         let (mut now, mut room) = (0.0, depth);
         loop {
             for (offset, length) in reads.by_ref().take(room) {
-                device.submit(Read { arrival: now, offset, length }, ());
+                device.submit(QueuedRead { arrival: now, offset, length }, ());
             }
             let Some(served) = device.serve() else { return now };
             assert!(served.due >= now);
@@ -142,7 +142,7 @@ mod tests {
 
     #[test]
     fn large_sequential_reads_reach_the_bandwidth() {
-        for model in Model::ALL {
+        for model in DiskModel::ALL {
             let seconds = elapsed(model, 16, (0..1000).map(|n| (n * MIB, MIB)));
             assert_near(1000.0 * MIB as f64 / seconds, model.bytes_per_second());
         }
@@ -150,36 +150,36 @@ mod tests {
 
     #[test]
     fn a_card_gains_nothing_from_a_queue() {
-        assert_near(elapsed(Model::Sd, 32, scattered(1000)), 0.678);
-        assert_near(elapsed(Model::Sd, 1, scattered(1000)), 0.678);
+        assert_near(elapsed(DiskModel::Sd, 32, scattered(1000)), 0.678);
+        assert_near(elapsed(DiskModel::Sd, 1, scattered(1000)), 0.678);
     }
 
     #[test]
     fn a_cloud_volume_overlaps_latency_up_to_its_request_rate() {
-        assert_near(elapsed(Model::Cloud, 1, scattered(3000)), 4.0);
-        assert_near(elapsed(Model::Cloud, 32, scattered(3000)), 1.0);
+        assert_near(elapsed(DiskModel::Cloud, 1, scattered(3000)), 4.0);
+        assert_near(elapsed(DiskModel::Cloud, 32, scattered(3000)), 1.0);
     }
 
     #[test]
     fn a_lazy_volume_serves_sixty_four_at_once() {
-        assert_near(elapsed(Model::Lazy, 1, scattered(100)), 3.0);
-        assert_near(elapsed(Model::Lazy, 64, scattered(6400)), 3.0);
-        assert_near(elapsed(Model::Lazy, 256, scattered(6400)), 3.0);
+        assert_near(elapsed(DiskModel::Lazy, 1, scattered(100)), 3.0);
+        assert_near(elapsed(DiskModel::Lazy, 64, scattered(6400)), 3.0);
+        assert_near(elapsed(DiskModel::Lazy, 256, scattered(6400)), 3.0);
     }
 
     #[test]
     fn a_hard_disk_pays_a_seek_and_half_a_turn_unless_it_can_choose() {
-        let one_by_one = elapsed(Model::Hdd, 1, scattered(1000));
+        let one_by_one = elapsed(DiskModel::Hdd, 1, scattered(1000));
         assert_near(one_by_one, 2.5 + 1.0 + 1000.0 * REVOLUTION / 2.0);
-        assert!(elapsed(Model::Hdd, 32, scattered(1000)) < one_by_one / 2.0);
+        assert!(elapsed(DiskModel::Hdd, 32, scattered(1000)) < one_by_one / 2.0);
     }
 
     #[test]
     fn a_hard_disk_does_not_starve_a_distant_read() {
-        let mut device = Device::new(Model::Hdd, SIZE);
-        device.submit(Read { arrival: 0.0, offset: SIZE - PAGE, length: PAGE }, true);
+        let mut device = DeviceQueue::new(DiskModel::Hdd, SIZE);
+        device.submit(QueuedRead { arrival: 0.0, offset: SIZE - PAGE, length: PAGE }, true);
         for n in 0..1000 {
-            device.submit(Read { arrival: 0.0, offset: n * MIB, length: MIB }, false);
+            device.submit(QueuedRead { arrival: 0.0, offset: n * MIB, length: MIB }, false);
         }
         let distant = std::iter::from_fn(|| device.serve()).find(|served| served.ticket).unwrap();
         assert!((MAX_WAIT..MAX_WAIT + 0.03).contains(&distant.due), "{}", distant.due);

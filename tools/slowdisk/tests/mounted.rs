@@ -1,6 +1,6 @@
 //! The disk under a real file system.
 
-use slowdisk::{Image, Model, Options, SlowDisk};
+use slowdisk::{DiskModel, DiskOptions, Image, SlowDisk};
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -18,13 +18,13 @@ fn a_file_survives_in_a_snapshot_and_is_read_cold_from_the_model() -> anyhow::Re
     let pristine = fs::read(&file)?;
     let contents: Vec<u8> = (0..1 << 20).map(|n| (n % 251) as u8).collect();
 
-    let disk = SlowDisk::attach(Image::overlay(&file)?, Model::None)?;
+    let disk = SlowDisk::attach(Image::overlay(&file)?, DiskModel::None)?;
     let mount = disk.mount(&root)?;
     fs::write(root.join("file"), &contents)?;
     mount.unmount()?;
     assert!(fs::read(&file)? == pristine);
 
-    let options = Options { log: true, rotational: true, ..Model::Sd.into() };
+    let options = DiskOptions { log: true, rotational: true, ..DiskModel::Sd.into() };
     let disk = SlowDisk::attach(disk.image(), options)?;
     let queue = Path::new("/sys/block").join(disk.device().strip_prefix("/dev")?).join("queue");
     assert_eq!(fs::read_to_string(queue.join("rotational"))?, "1\n");
@@ -35,7 +35,7 @@ fn a_file_survives_in_a_snapshot_and_is_read_cold_from_the_model() -> anyhow::Re
     mount.unmount()?;
     let counters = disk.counters();
     assert!(counters.bytes >= contents.len() as u64);
-    assert!(counters.busy.as_secs_f64() > counters.bytes as f64 / Model::Sd.bytes_per_second());
+    assert!(counters.busy.as_secs_f64() > counters.bytes as f64 / DiskModel::Sd.bytes_per_second());
     assert_eq!(disk.log().iter().map(|read| read.length).sum::<u64>(), counters.bytes);
     Ok(())
 }

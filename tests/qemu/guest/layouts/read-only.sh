@@ -1,8 +1,8 @@
 # shellcheck shell=sh
 prepare() {
     echo '/dev/vda / ext4 ro 0 0' >/etc/fstab
-    for folder in /tmp /var/tmp /var/log /var/lib/systemd; do
-        echo "tmpfs $folder tmpfs defaults 0 0" >>/etc/fstab
+    for dir in /tmp /var/tmp /var/log /var/lib/systemd; do
+        echo "tmpfs $dir tmpfs defaults 0 0" >>/etc/fstab
     done
 }
 

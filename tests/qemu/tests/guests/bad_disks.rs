@@ -3,7 +3,7 @@
 use crate::checks::*;
 use crate::fault_guest::{FaultGuest, PLANNED};
 use anyhow::Result;
-use slowdisk::{Image, Model, SlowDisk};
+use slowdisk::{DiskModel, Image, SlowDisk};
 
 const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
 
@@ -66,7 +66,7 @@ fn a_disk_that_stalls_is_not_waited_for() -> Result<()> {
 fn power_cuts(seed: u64, cuts: usize) -> Result<()> {
     slowdisk::private_mounts()?;
     let mut guest = FaultGuest::new()?;
-    let disk = SlowDisk::attach(Image::overlay(&guest.machine.disk())?, Model::None)?;
+    let disk = SlowDisk::attach(Image::overlay(&guest.machine.disk())?, DiskModel::None)?;
     disk.log_writes();
     guest.machine.boot_from(disk.device());
     guest.boot("", "true")?;
@@ -74,7 +74,7 @@ fn power_cuts(seed: u64, cuts: usize) -> Result<()> {
     let writes = log.replacements_of(b"BOOTPREF");
     assert!(writes.len() >= 3, "the traces, the history and the plan should be among {writes:?}");
     for write in writes.into_iter().cycle().skip(2).take(cuts) {
-        let disk = SlowDisk::attach(log.cut_within(write, &mut random)?, Model::None)?;
+        let disk = SlowDisk::attach(log.cut_within(write, &mut random)?, DiskModel::None)?;
         guest.machine.boot_from(disk.device());
         let boot = guest.assert_learns_again()?;
         assert!(boot.console.contains("recover"), "the file system was clean\n{boot}");

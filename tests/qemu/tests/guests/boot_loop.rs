@@ -2,9 +2,9 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, Kernel};
+use bootprefetch_qemu::{Guest, GuestKernel};
 
-fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
+fn learns_then_prefetches(kernel: GuestKernel) -> Result<()> {
     let guest = reading(Guest::new(kernel), "/srv/private", "PrivateTmp=yes");
     let machine = checking_the_hand_over(guest).build()?;
 
@@ -12,7 +12,7 @@ fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
     assert_healthy(&first);
     assert!(!first.messages().is_empty(), "the journal has nothing of ours\n{first}");
     assert!(!first.console.to_lowercase().contains("prefetch"), "not quiet\n{first}");
-    let plan = Plan::parse(&first.output)?;
+    let plan = ShownPlan::parse(&first.output)?;
     assert_eq!(plan.phase_of("/usr/lib/systemd/systemd"), Some("root"));
     assert!(plan.has("/srv/private"), "a service with its own mounts was not recorded");
     assert_eq!(plan.paths().find(|path| path.starts_with("/var/log/")), None);
@@ -34,11 +34,11 @@ fn learns_then_prefetches(kernel: Kernel) -> Result<()> {
 #[test]
 fn the_first_boot_is_silent_and_learns_a_private_service_and_the_second_is_prefetched_on_6_1()
 -> Result<()> {
-    learns_then_prefetches(Kernel::V6_1)
+    learns_then_prefetches(GuestKernel::V6_1)
 }
 
 #[test]
 fn the_first_boot_is_silent_and_learns_a_private_service_and_the_second_is_prefetched_on_6_12()
 -> Result<()> {
-    learns_then_prefetches(Kernel::V6_12)
+    learns_then_prefetches(GuestKernel::V6_12)
 }

@@ -90,7 +90,7 @@ pub fn checking_the_hand_over(guest: Guest) -> Guest {
 
 /// The output of `bootprefetch show --json`.
 #[derive(Deserialize)]
-pub struct Plan {
+pub struct ShownPlan {
     phases: Vec<Phase>,
 }
 
@@ -106,8 +106,8 @@ struct File {
     ranges: Vec<(u64, u64)>,
 }
 
-impl Plan {
-    pub fn parse(json: &str) -> Result<Plan> {
+impl ShownPlan {
+    pub fn parse(json: &str) -> Result<ShownPlan> {
         serde_json::from_str(json).with_context(|| format!("not a plan: {json:.500}"))
     }
 

@@ -2,13 +2,13 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Generator, Guest, Kernel};
+use bootprefetch_qemu::{Guest, GuestGenerator, GuestKernel};
 
 const AFTER_THE_BOOT: &str = "[Unit]\nAfter=bootprefetch-finish.service";
 
 #[test]
 fn a_kiosk_whose_power_is_always_pulled_learns() -> Result<()> {
-    let machine = Guest::new(Kernel::V6_12).generator(Generator::NoInitramfs).build()?;
+    let machine = Guest::new(GuestKernel::V6_12).generator(GuestGenerator::NoInitramfs).build()?;
     machine.boot_and_pull_power("true")?;
     let second = machine.boot_and_pull_power("du -sk /var/lib/bootprefetch | cut -f 1")?;
     assert!(second.console.contains("recovery complete"), "the power was not pulled\n{second}");
@@ -19,11 +19,11 @@ fn a_kiosk_whose_power_is_always_pulled_learns() -> Result<()> {
 
 #[test]
 fn a_rescue_boot_teaches_nothing() -> Result<()> {
-    let machine = Guest::new(Kernel::V6_1).build()?;
-    machine.expect_warnings(&["nothing is replayed or learned"]);
+    let machine = Guest::new(GuestKernel::V6_1).build()?;
+    machine.expect_warnings(&["nothing is replayed or learned", "no recording is under way"]);
     let rescue = machine.boot_with("systemd.unit=rescue.target", "pidof systemd-sulogin-shell")?;
     assert_healthy(&rescue);
-    let plan = Plan::parse(&machine.boot(SHOW)?.output)?;
+    let plan = ShownPlan::parse(&machine.boot(SHOW)?.output)?;
     assert!(plan.has("/usr/lib/systemd/systemd"));
     assert!(!plan.has("/usr/lib/systemd/systemd-sulogin-shell"));
     Ok(())
@@ -32,14 +32,14 @@ fn a_rescue_boot_teaches_nothing() -> Result<()> {
 #[test]
 fn recording_lasts_until_the_named_unit_is_up() -> Result<()> {
     let app = "[Service]\nType=oneshot\nRemainAfterExit=yes\nExecStart=cksum /srv/app\n";
-    let guest = Guest::new(Kernel::V6_12)
+    let guest = Guest::new(GuestKernel::V6_12)
         .setting(r#"end_unit = "app.service""#)
         .file("/srv/app", data(512))
         .file("/etc/systemd/system/app.service", app)
         .service("start-app-late", AFTER_THE_BOOT, "sleep 10; systemctl start app");
     let boot = guest.build()?.boot(SHOW)?;
     assert_healthy(&boot);
-    assert!(Plan::parse(&boot.output)?.has("/srv/app"), "recording ended too early\n{boot}");
+    assert!(ShownPlan::parse(&boot.output)?.has("/srv/app"), "recording ended too early\n{boot}");
     Ok(())
 }
 
@@ -47,7 +47,7 @@ fn recording_lasts_until_the_named_unit_is_up() -> Result<()> {
 fn recording_lasts_until_a_user_has_logged_in() -> Result<()> {
     // The user comes later than the recording would last without a display manager.
     let login = "sleep 25; exec agetty --autologin alice tty2";
-    let guest = Guest::new(Kernel::V6_1)
+    let guest = Guest::new(GuestKernel::V6_1)
         .settle_seconds(20)
         .service("display-manager", "", login)
         .file("/srv/desktop", data(512))
@@ -55,6 +55,6 @@ fn recording_lasts_until_a_user_has_logged_in() -> Result<()> {
     let script = format!("grep -qx CLASS=user /run/systemd/sessions/*[0-9]; {SHOW}");
     let boot = guest.build()?.boot(&script)?;
     assert_healthy(&boot);
-    assert_eq!(Plan::parse(&boot.output)?.phase_of("/srv/desktop"), Some("gui"), "{boot}");
+    assert_eq!(ShownPlan::parse(&boot.output)?.phase_of("/srv/desktop"), Some("gui"), "{boot}");
     Ok(())
 }

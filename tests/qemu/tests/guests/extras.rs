@@ -2,11 +2,11 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, Kernel};
+use bootprefetch_qemu::{Guest, GuestKernel};
 
 #[test]
 fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<()> {
-    let guest = Guest::new(Kernel::V6_1)
+    let guest = Guest::new(GuestKernel::V6_1)
         .setting("app_threshold_seconds = 0\napp_window_seconds = 3")
         .file("/srv/data", data(4096))
         .program("/usr/local/bin/app", "#!/bin/sh\nexec 3</srv/data; cksum <&3; sleep 2\n")
@@ -21,7 +21,7 @@ fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<(
     Ok(())
 }
 
-fn reorders_at_shutdown(kernel: Kernel) -> Result<()> {
+fn reorders_at_shutdown(kernel: GuestKernel) -> Result<()> {
     // The unit lacks most of root's capabilities, and must still move another user's setuid file.
     let guest = reading(Guest::new(kernel), "/srv/owned", "")
         .prepare("chown 12:34 /srv/owned; chmod 6500 /srv/owned");
@@ -50,21 +50,22 @@ fn reorders_at_shutdown(kernel: Kernel) -> Result<()> {
 
 #[test]
 fn reorders_at_shutdown_on_6_1() -> Result<()> {
-    reorders_at_shutdown(Kernel::V6_1)
+    reorders_at_shutdown(GuestKernel::V6_1)
 }
 
 #[test]
 #[ignore = "slow"]
 fn reorders_at_shutdown_on_6_12() -> Result<()> {
-    reorders_at_shutdown(Kernel::V6_12)
+    reorders_at_shutdown(GuestKernel::V6_12)
 }
 
-fn logged_boot(kernel: Kernel, warnings: &[&'static str]) -> Result<bootprefetch_qemu::Boot> {
+fn logged_boot(kernel: GuestKernel, warnings: &[&'static str]) -> Result<bootprefetch_qemu::Boot> {
     let script = "log=/run/bootprefetch/boot.csv
         grep ,/usr/lib/systemd/systemd$ $log | cut -d , -f 3 | sort -u
         bootprefetch simulate $log --sweep | tail -n 1
         ! ls /sys/kernel/tracing/instances | grep .";
     let machine = Guest::new(kernel).build()?;
+    machine.expect_warnings(&["the process that began the log carries it on"]);
     let boot = machine.expect_warnings(warnings).boot_with("bootprefetch.mode=log", script)?;
     assert_healthy(&boot);
     assert!(boot.output.contains("read_ahead_kb="), "{boot}");
@@ -73,14 +74,14 @@ fn logged_boot(kernel: Kernel, warnings: &[&'static str]) -> Result<bootprefetch
 
 #[test]
 fn a_boot_is_logged_from_the_initramfs_on() -> Result<()> {
-    let boot = logged_boot(Kernel::V6_12, &[])?;
+    let boot = logged_boot(GuestKernel::V6_12, &[])?;
     assert!(boot.output.starts_with("fault\nread\nreadahead\n"), "{boot}");
     Ok(())
 }
 
 #[test]
 fn a_kernel_that_reports_no_hits_is_said_to() -> Result<()> {
-    let boot = logged_boot(Kernel::V6_1, &["reports no cache hits"])?;
+    let boot = logged_boot(GuestKernel::V6_1, &["reports no cache hits"])?;
     assert!(
         boot.output.starts_with("read\n")
             && boot.messages().iter().any(|line| line.contains("reports no cache hits")),
@@ -106,7 +107,7 @@ fn reordering_leaves_a_verity_file_alone() -> Result<()> {
         mount $disk /mnt
         cmp /mnt/sealed /usr/lib/udev/hwdb.bin
         cmp /mnt/plain /usr/lib/udev/hwdb.bin"#;
-    let boot = Guest::new(Kernel::V6_12).spare_disk().build()?.boot(script)?;
+    let boot = Guest::new(GuestKernel::V6_12).spare_disk().build()?.boot(script)?;
     assert!(boot.output.contains("moved and checked"), "{boot}");
     assert!(boot.output.contains("under verity: 1 file (/sealed)"), "{boot}");
     Ok(())

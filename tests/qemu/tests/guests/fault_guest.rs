@@ -2,7 +2,7 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Boot, Guest, Kernel, Machine};
+use bootprefetch_qemu::{Boot, Guest, GuestKernel, VirtualMachine};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 /// Read in the learning boot only, so it is planned and not needed.
@@ -19,14 +19,14 @@ const POINTS: [(&str, &str); 4] = [
 ];
 
 pub struct FaultGuest {
-    pub machine: Machine,
+    pub machine: VirtualMachine,
     /// Tests that overlap share one learning boot.
-    _original: Arc<Machine>,
+    _original: Arc<VirtualMachine>,
 }
 
-fn learned() -> Result<Machine> {
+fn learned() -> Result<VirtualMachine> {
     let generator = "#!/bin/sh\nexec /usr/local/sbin/fault initramfs\n";
-    let mut guest = Guest::new(Kernel::V6_12)
+    let mut guest = Guest::new(GuestKernel::V6_12)
         .spare_disk()
         .prepare("mkdir /srv/slow")
         .program("/usr/local/sbin/fault", include_str!("../../guest/fault"))
@@ -44,7 +44,7 @@ fn learned() -> Result<Machine> {
 
 impl FaultGuest {
     pub fn new() -> Result<Self> {
-        static SHARED: Mutex<Weak<Machine>> = Mutex::new(Weak::new());
+        static SHARED: Mutex<Weak<VirtualMachine>> = Mutex::new(Weak::new());
         let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
         let original = shared.upgrade().map_or_else(|| learned().map(Arc::new), Ok)?;
         *shared = Arc::downgrade(&original);
@@ -52,7 +52,7 @@ impl FaultGuest {
         Ok(Self { machine: original.copy()?, _original: original })
     }
 
-    /// See [`Machine::expect_warnings`].
+    /// See [`VirtualMachine::expect_warnings`].
     pub fn expect_warnings(&self, parts: &[&'static str]) -> &Self {
         self.machine.expect_warnings(parts);
         self
@@ -70,7 +70,7 @@ impl FaultGuest {
     /// An ordinary boot, which must learn something new.
     pub fn assert_learns_again(&self) -> Result<Boot> {
         let boot = self.boot(&format!("guest.read={NEW}"), SHOW)?;
-        assert!(Plan::parse(&boot.output)?.has(NEW), "it learned nothing\n{boot}");
+        assert!(ShownPlan::parse(&boot.output)?.has(NEW), "it learned nothing\n{boot}");
         Ok(boot)
     }
 

@@ -2,17 +2,17 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Boot, Guest, Kernel};
+use bootprefetch_qemu::{Boot, Guest, GuestKernel};
 
 #[track_caller]
 fn assert_learned(boot: &Boot) {
-    let plan = Plan::parse(&boot.output);
+    let plan = ShownPlan::parse(&boot.output);
     assert!(plan.is_ok_and(|plan| plan.has("/usr/lib/systemd/systemd")), "{boot}");
 }
 
 #[test]
 fn a_missing_state_dir_then_a_damaged_plan() -> Result<()> {
-    let machine = Guest::new(Kernel::V6_1).prepare("rm -rf /var/lib/bootprefetch").build()?;
+    let machine = Guest::new(GuestKernel::V6_1).prepare("rm -rf /var/lib/bootprefetch").build()?;
     let first = machine.boot(SHOW)?;
     assert_one_line_names(&first, &["no plan"]);
     assert_learned(&first);
@@ -32,9 +32,14 @@ fn a_missing_state_dir_then_a_damaged_plan() -> Result<()> {
 fn damaged_settings() -> Result<()> {
     // The default settings wait a minute, so the scenario ends the recording itself.
     let options = "[Unit]\nAfter=bootprefetch-finish.service";
-    let guest =
-        Guest::new(Kernel::V6_12).setting("wait = ").service("end", options, "bootprefetch finish");
-    let boot = guest.build()?.expect_warnings(&["config.toml"]).boot(SHOW)?;
+    let guest = Guest::new(GuestKernel::V6_12).setting("wait = ").service(
+        "end",
+        options,
+        "bootprefetch finish",
+    );
+    // Our own unit's `finish` comes second, and finds the recorder ending or gone.
+    let warnings = ["config.toml", "the recorder at", "no recording is under way"];
+    let boot = guest.build()?.expect_warnings(&warnings).boot(SHOW)?;
     assert_one_line_names(&boot, &["config.toml", "line 2"]);
     assert_learned(&boot);
     Ok(())

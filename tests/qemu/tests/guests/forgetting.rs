@@ -1,8 +1,8 @@
 //! Pages that only replay loads leave the plan. That rests on page flags, which differ by kernel.
 
-use crate::checks::Plan;
+use crate::checks::ShownPlan;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, Kernel, Report};
+use bootprefetch_qemu::{Guest, GuestKernel, ReportTotals};
 
 const MIB: u64 = 1 << 20;
 
@@ -27,15 +27,15 @@ const CYCLES: &str = r#"
     done
     umount /mnt"#;
 
-fn unused_pages_leave_after_three_boots(kernel: Kernel) -> Result<()> {
+fn unused_pages_leave_after_three_boots(kernel: GuestKernel) -> Result<()> {
     let boot = Guest::new(kernel).spare_disk().build()?.boot(CYCLES)?;
     let values = serde_json::Deserializer::from_str(&boot.output).into_iter();
     let values: Result<Vec<serde_json::Value>, _> = values.collect();
     let values = values.unwrap_or_else(|error| panic!("{error}\n{boot}"));
     assert_eq!(values.len(), 8, "{boot}");
     for (unused_boots, pair) in values.chunks(2).enumerate() {
-        let plan: Plan = serde_json::from_value(pair[0].clone())?;
-        let report: Report = serde_json::from_value(pair[1].clone())?;
+        let plan: ShownPlan = serde_json::from_value(pair[0].clone())?;
+        let report: ReportTotals = serde_json::from_value(pair[1].clone())?;
         let context = format!("after {unused_boots} boots without use: {}\n{report:?}", pair[0]);
         assert!(plan.has_byte("/large", 0), "{context}");
         assert_eq!(plan.has_byte("/large", 24 * MIB), unused_boots < 3, "{context}");
@@ -49,10 +49,10 @@ fn unused_pages_leave_after_three_boots(kernel: Kernel) -> Result<()> {
 
 #[test]
 fn unused_pages_leave_after_three_boots_on_6_1() -> Result<()> {
-    unused_pages_leave_after_three_boots(Kernel::V6_1)
+    unused_pages_leave_after_three_boots(GuestKernel::V6_1)
 }
 
 #[test]
 fn unused_pages_leave_after_three_boots_on_6_12() -> Result<()> {
-    unused_pages_leave_after_three_boots(Kernel::V6_12)
+    unused_pages_leave_after_three_boots(GuestKernel::V6_12)
 }

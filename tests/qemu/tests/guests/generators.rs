@@ -2,32 +2,32 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Boot, Generator, Guest, Kernel};
+use bootprefetch_qemu::{Boot, Guest, GuestGenerator, GuestKernel};
 
-fn learns_with_dracut(generator: Generator) -> Result<Boot> {
-    let guest = checking_the_hand_over(Guest::new(Kernel::V6_12).generator(generator));
+fn learns_with_dracut(generator: GuestGenerator) -> Result<Boot> {
+    let guest = checking_the_hand_over(Guest::new(GuestKernel::V6_12).generator(generator));
     let second = assert_learns(guest, SHOW)?;
-    assert_eq!(Plan::parse(&second.output)?.phase_of(OPENED_BEFORE_ANY_UNIT), Some("root"));
+    assert_eq!(ShownPlan::parse(&second.output)?.phase_of(OPENED_BEFORE_ANY_UNIT), Some("root"));
     Ok(second)
 }
 
 #[test]
 fn dracut_with_systemd() -> Result<()> {
-    let boot = learns_with_dracut(Generator::DracutWithSystemd)?;
+    let boot = learns_with_dracut(GuestGenerator::DracutWithSystemd)?;
     assert!(boot.log.contains("bootprefetch-initrd.service"), "{boot}");
     Ok(())
 }
 
 #[test]
 fn dracut_without_systemd() -> Result<()> {
-    let boot = learns_with_dracut(Generator::DracutWithoutSystemd)?;
+    let boot = learns_with_dracut(GuestGenerator::DracutWithoutSystemd)?;
     assert!(!boot.log.contains("bootprefetch-initrd.service"), "{boot}");
     Ok(())
 }
 
 #[test]
 fn no_initramfs() -> Result<()> {
-    let guest = Guest::new(Kernel::V6_1).generator(Generator::NoInitramfs);
+    let guest = Guest::new(GuestKernel::V6_1).generator(GuestGenerator::NoInitramfs);
     let second = assert_learns(guest, "true")?;
     assert!(second.console.contains("VFS: Mounted root"), "the kernel should mount the root");
     Ok(())

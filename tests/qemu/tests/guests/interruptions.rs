@@ -6,7 +6,7 @@ use anyhow::Result;
 
 fn killed(point: &str) -> Result<()> {
     let guest = FaultGuest::new()?;
-    guest.expect_warnings(&["no recording is under way"]);
+    guest.expect_warnings(&["no recording is under way", "a recording has already run"]);
     assert_logged(&guest.boot_with_fault(point, "KILL")?, "no recording is under way");
     guest.assert_recovers()
 }

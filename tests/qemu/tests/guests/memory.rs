@@ -2,7 +2,7 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, Kernel, Throttle};
+use bootprefetch_qemu::{Guest, GuestKernel, Throttle};
 
 /// 200 MiB. Unused directories keep the others' blocks apart, so that each is a request of its own
 /// and parallel look-ups meet on blocks that are still being read.
@@ -21,10 +21,10 @@ const REPLAY_UNDER_PRESSURE: &str = r#"
     inside() { sh -c 'echo $$ >"$0/cgroup.procs"; exec "$@"' "$group/$@"; }
     requests() { awk '{print $1}' /sys/block/vda/stat; }
     start_and_squeeze() {
-        echo 1 >/proc/sys/vm/drop_caches
+        echo 3 >/proc/sys/vm/drop_caches
         cat /usr/bin/bootprefetch /usr/bin/fallocate /usr/bin/sleep >/dev/null
         inside replay bootprefetch replay &
-        until [ "$(cat $group/replay/memory.current)" -gt 20000000 ]; do sleep 0.1; done
+        until [ "$(cat $group/replay/memory.current)" -gt 20000000 ]; do kill -0 $!; sleep 0.1; done
         echo 1 >$group/replay/cgroup.freeze
         inside hog fallocate -l 490M /run/hog/file
         echo 0 >$group/replay/cgroup.freeze
@@ -47,9 +47,12 @@ fn mib_after(text: &str, words: &str) -> f64 {
 
 #[test]
 fn a_large_plan_loads_whole_from_a_slow_disk_and_only_real_reclaim_pauses_it() -> Result<()> {
-    let options = "Type=oneshot\n[Unit]\nBefore=bootprefetch-gui.service";
-    let mut machine = Guest::new(Kernel::V6_12)
+    // On a disk that seeks, all of the first phase's look-ups follow right on its metadata.
+    let options =
+        "Type=oneshot\n[Unit]\nDefaultDependencies=no\nBefore=bootprefetch-mounts.service";
+    let mut machine = Guest::new(GuestKernel::V6_12)
         .memory_mib(1280)
+        .setting("device = 'hdd'")
         .prepare(MAKE_FILES)
         .service("load", options, "cat /srv/*/* >/dev/null")
         .build()?;

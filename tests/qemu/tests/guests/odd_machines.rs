@@ -3,7 +3,7 @@
 use crate::checks::*;
 use crate::fault_guest::FaultGuest;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, Kernel};
+use bootprefetch_qemu::{Guest, GuestKernel};
 
 #[test]
 fn without_io_uring_the_same_pages_load() -> Result<()> {
@@ -96,7 +96,7 @@ fn hibernation_and_resume() -> Result<()> {
 fn with_256_mb_a_larger_plan_and_200_000_opens_nothing_is_killed_and_little_is_read_twice()
 -> Result<()> {
     let load = r#"cat /srv/large >/dev/null; cd /srv/many; perl -e 'open F, $_ % 20000 or die for 1 .. 200000'"#;
-    let machine = Guest::new(Kernel::V6_12)
+    let machine = Guest::new(GuestKernel::V6_12)
         .memory_mib(256)
         .prepare("head -c 300M /dev/zero >/srv/large; mkdir /srv/many; cd /srv/many; seq 0 19999 | xargs touch")
         .service("load", "Type=oneshot\n[Unit]\nBefore=bootprefetch-gui.service", load)

@@ -2,7 +2,7 @@
 
 use crate::checks::*;
 use anyhow::{Context, Result};
-use bootprefetch_qemu::{Guest, Kernel};
+use bootprefetch_qemu::{Guest, GuestKernel};
 use std::fs;
 use std::process::Command;
 
@@ -31,7 +31,7 @@ fn build_deb() -> Result<Vec<u8>> {
 #[test]
 #[ignore = "slow"]
 fn install_upgrade_and_purge() -> Result<()> {
-    let guest = Guest::new(Kernel::V6_1).without_product().file("/srv/old.deb", build_deb()?);
+    let guest = Guest::new(GuestKernel::V6_1).without_product().file("/srv/old.deb", build_deb()?);
     let machine = guest.prepare(REPACK).build()?;
     assert_healthy(&machine.boot(INSTALL)?);
 
@@ -42,7 +42,7 @@ fn install_upgrade_and_purge() -> Result<()> {
     let upgraded = machine.boot(&format!("{SHOW}; dpkg --purge bootprefetch >/dev/null 2>&1"))?;
     assert_healthy(&upgraded);
     assert_prefetched(&upgraded, "io_uring")?;
-    assert!(Plan::parse(&upgraded.output)?.has(OPENED_BEFORE_ANY_UNIT));
+    assert!(ShownPlan::parse(&upgraded.output)?.has(OPENED_BEFORE_ANY_UNIT));
 
     assert_eq!(machine.chroot(LEFTOVERS)?, "");
     let purged = machine.boot("true")?;

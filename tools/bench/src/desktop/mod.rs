@@ -2,11 +2,11 @@
 
 pub mod churn;
 
-use crate::boot::{Boot, Machine};
+use crate::boot::{BootRunner, TimedBoot};
 use crate::context::mount_point;
 use crate::storage::Storage;
 use anyhow::Result;
-use slowdisk::{Image, Model, SlowDisk};
+use slowdisk::{DiskModel, Image, SlowDisk};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -76,10 +76,11 @@ impl Age {
             }
             // First-run work triples a boot's CPU time, and is done again until it has been saved.
             // Any that is left would fall on the rows that have no learning boots.
-            let machine = Machine { storage: Storage::Modelled(Model::None.into()), memory: None };
+            let machine =
+                BootRunner { storage: Storage::Modelled(DiskModel::None.into()), memory: None };
             let logs = kit::cache_dir()?.join("desktop-logs");
             let boot = |settle| {
-                let boot = Boot { settle, ..Boot::default().kept() };
+                let boot = TimedBoot { settle, ..TimedBoot::default().kept() };
                 anyhow::Ok(machine.boot(&Image::writable(file)?, boot, &logs)?.0.cpu_seconds)
             };
             let cpu_seconds = [true, true, false, false, false].map(boot);
@@ -92,7 +93,7 @@ impl Age {
 
 /// Returns `image` as it is after `change` has worked on its mounted root, untimed.
 pub fn edit(image: &Image, change: impl FnOnce(&Path) -> Result<()>) -> Result<Image> {
-    let disk = SlowDisk::attach(image.clone(), Model::None)?;
+    let disk = SlowDisk::attach(image.clone(), DiskModel::None)?;
     let mount = disk.mount(&mount_point()?)?;
     change(mount.path())?;
     mount.unmount()?;

@@ -5,7 +5,7 @@ mod system;
 
 use crate::report::median;
 use anyhow::{Context, Result};
-use slowdisk::{Image, Model};
+use slowdisk::{DiskModel, Image};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -38,9 +38,9 @@ enum Row {
 
 #[derive(clap::Parser)]
 #[command(name = "scripts/bench launches")]
-pub struct Args {
+pub struct LaunchesArgs {
     #[arg(long, default_value = "hdd")]
-    model: Model,
+    model: DiskModel,
     /// [default: all]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<Row>,
@@ -58,15 +58,15 @@ pub struct Args {
     binary: Option<PathBuf>,
 }
 
-struct Bench<'a> {
-    args: &'a Args,
+struct LaunchBench<'a> {
+    args: &'a LaunchesArgs,
     binary: &'a Path,
     app: &'a str,
     other: &'a str,
     peer_state: tempfile::TempDir,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &LaunchesArgs) -> Result<()> {
     slowdisk::private_mounts()?;
     let binary = &match &args.binary {
         Some(binary) => binary.canonicalize()?,
@@ -85,7 +85,7 @@ pub fn run(args: &Args) -> Result<()> {
     if !rows.is_empty() {
         let apps = [(WRITER, INKSCAPE), (INKSCAPE, WRITER)];
         for (app, other) in apps.into_iter().take(if args.writer_only { 1 } else { 2 }) {
-            let bench = Bench { args, binary, app, other, peer_state: tempfile::tempdir()? };
+            let bench = LaunchBench { args, binary, app, other, peer_state: tempfile::tempdir()? };
             bench.print_table(&rows, &base)?;
         }
     }
@@ -95,7 +95,7 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-impl Bench<'_> {
+impl LaunchBench<'_> {
     fn print_table(&self, rows: &[Row], base: &Image) -> Result<()> {
         let images = rows.iter().map(|&row| self.prepare(row, base)).collect::<Result<Vec<_>>>()?;
         let mut times = vec![Vec::new(); rows.len()];
@@ -121,7 +121,7 @@ impl Bench<'_> {
             let run = |system: &Booted| {
                 kit::run(Command::new("sh").args(["-ec", script]).current_dir(system.root))
             };
-            anyhow::Ok(boot(image, Model::None, run)?.1)
+            anyhow::Ok(boot(image, DiskModel::None, run)?.1)
         };
         match row {
             Row::Service | Row::Run | Row::Predicted => {
@@ -163,7 +163,7 @@ impl Bench<'_> {
             match row {
                 Row::None | Row::Overhead => system.time(self.app),
                 Row::Warm => {
-                    system.disk.set_model(Model::None);
+                    system.disk.set_model(DiskModel::None);
                     system.time(self.app)?;
                     system.time(self.app)
                 }

@@ -4,7 +4,7 @@ use super::SERVICE_START;
 use super::system::{Booted, boot, seconds};
 use crate::report::median;
 use anyhow::{Context, Result};
-use slowdisk::{Image, Model};
+use slowdisk::{DiskModel, Image};
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -31,7 +31,7 @@ pub fn run(base: &Image, binary: &Path) -> Result<()> {
         let share = |alone: f64, beside: f64| format!("{:.1}%", (beside / alone - 1.0) * 100.0);
         measure(system, binary, "A parallel build of 200 files", "make -sBj2 -C /srv/build", share)
     };
-    boot(base, Model::None, measure_all).map(drop)
+    boot(base, DiskModel::None, measure_all).map(drop)
 }
 
 fn measure(

@@ -5,7 +5,7 @@ use crate::process::GatedChild;
 use anyhow::{Result, ensure};
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
 use rustix::process::Signal;
-use slowdisk::{Image, Model, SlowDisk};
+use slowdisk::{DiskModel, Image, SlowDisk};
 use std::fs::{self, File};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
@@ -49,14 +49,14 @@ pub fn image() -> Result<PathBuf> {
             }
             Ok(())
         };
-        boot(&Image::writable(file)?, Model::None, first_runs).map(drop)
+        boot(&Image::writable(file)?, DiskModel::None, first_runs).map(drop)
     })
 }
 
 /// Runs `work` on a cold mount. Returns its result, and the image as it is afterwards.
 pub fn boot<T>(
     image: &Image,
-    model: Model,
+    model: DiskModel,
     work: impl FnOnce(&Booted) -> Result<T>,
 ) -> Result<(T, Image)> {
     let (disk, scratch) = (SlowDisk::attach(image.clone(), model)?, tempfile::tempdir()?);
@@ -69,7 +69,7 @@ pub fn boot<T>(
         unmount(root.join(point), UnmountFlags::DETACH)?;
     }
     let result = result?;
-    disk.set_model(Model::None);
+    disk.set_model(DiskModel::None);
     mounted.unmount()?;
     Ok((result, disk.image()))
 }

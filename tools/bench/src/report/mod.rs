@@ -22,7 +22,7 @@ pub struct Measured {
     pub busy_seconds: f64,
     /// Of the container and the prefetcher together.
     pub cpu_seconds: f64,
-    pub recorder: Option<Recorder>,
+    pub recorder: Option<RecorderCost>,
     pub work_seconds: Option<f64>,
     /// Pages that the kernel reclaimed, anywhere on the host, while the boot or the work was timed.
     #[serde(default)]
@@ -31,7 +31,7 @@ pub struct Measured {
 
 /// bootprefetch's background process, replay included, until just before `finish`.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Recorder {
+pub struct RecorderCost {
     pub cpu_seconds: f64,
     pub peak_rss_bytes: u64,
 }

@@ -1,6 +1,7 @@
-//! What a session's owner waits for: a signal, a change of mounts, or a descriptor of its own.
+//! One `poll` for all that a main loop waits for: a signal, a change of mounts, or a descriptor.
 
-use crate::host::Host;
+use super::Host;
+use crate::logging::OrLog;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -10,7 +11,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-pub enum Event {
+pub(crate) enum Event {
     /// `from_process` is false for the kernel's own, such as a terminal's Ctrl-C.
     Signal {
         signal: Signal,
@@ -21,7 +22,7 @@ pub enum Event {
     Timeout,
 }
 
-pub struct Events {
+pub(crate) struct Events {
     signals: SignalFd,
     mounts: File,
     /// The signals that were blocked before.
@@ -30,7 +31,7 @@ pub struct Events {
 
 impl Events {
     /// Blocks `signals`. Call it before any thread starts, so that none of them takes one.
-    pub fn new(host: &Host, signals: &[Signal]) -> Result<Self> {
+    pub(crate) fn new(host: &Host, signals: &[Signal]) -> Result<Self> {
         let set: SigSet = signals.iter().copied().collect();
         Ok(Self {
             earlier_mask: set.thread_swap_mask(SigmaskHow::SIG_BLOCK)?,
@@ -39,13 +40,13 @@ impl Events {
         })
     }
 
-    pub fn next(&self, own: Option<BorrowedFd>, patience: Duration) -> Event {
+    pub(crate) fn next(&self, own: Option<BorrowedFd>, timeout: Duration) -> Event {
         let mut sources = vec![
             PollFd::new(&self.mounts, PollFlags::PRI),
             PollFd::from_borrowed_fd(self.signals.as_fd(), PollFlags::IN),
         ];
         sources.extend(own.map(|own| PollFd::from_borrowed_fd(own, PollFlags::IN)));
-        poll(&mut sources, Timespec::try_from(patience).ok().as_ref()).ok();
+        poll(&mut sources, Timespec::try_from(timeout).ok().as_ref()).or_log("poll");
         // Mounts first: polling is what clears that event, so it would not come again.
         match sources.iter().position(|source| !source.revents().is_empty()) {
             Some(0) => Event::Mounts,
@@ -57,7 +58,7 @@ impl Events {
 
     fn take_signal(&self) -> Option<Event> {
         let info = self.signals.read_signal().ok()??;
-        let signal = Signal::try_from(info.ssi_signo as i32).ok()?;
+        let signal = Signal::try_from(info.ssi_signo.cast_signed()).ok()?;
         Some(Event::Signal { signal, from_process: info.ssi_code <= 0 })
     }
 }

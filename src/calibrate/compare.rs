@@ -1,0 +1,46 @@
+//! Changes the next boot's mode between merges, as `bootprefetch compare` does.
+
+use super::decide;
+use crate::history::History;
+use crate::host::root::Root;
+use crate::plan::{Plan, ReplayMode};
+use crate::store::{self, EARLY_PLAN, Workload, Writer};
+use anyhow::{Result, ensure};
+
+/// Asks for this many control boots, in place of any that are left. Returns the next boot's mode.
+pub(crate) fn request_control_boots(
+    root: &Root,
+    workload: &Workload,
+    boots: u8,
+) -> Result<ReplayMode> {
+    ensure!(
+        root.exists(&workload.plan()),
+        "there is no plan at {} to compare with: record a boot, or `import` a plan",
+        root.outside(&workload.plan()).display()
+    );
+    let writer = Writer::lock(root)?;
+    let mut history: History = store::load_or_restart(root, &workload.history())?;
+    history.controls_wanted = boots;
+    // The plan first: if it cannot be written, no request is left behind.
+    update_stored_plans(root, workload, &writer, &history)?;
+    writer.save(&workload.history(), &history)?;
+    Ok(decide::next_mode(&history))
+}
+
+/// Brings the stored plan's mode up to date. Its pages stay, so a frozen plan can take this too.
+pub(crate) fn update_stored_plans(
+    root: &Root,
+    workload: &Workload,
+    writer: &Writer,
+    history: &History,
+) -> Result<()> {
+    let own = workload.plan();
+    let paths = if *workload == Workload::Boot { vec![EARLY_PLAN, &own] } else { vec![&*own] };
+    for path in paths {
+        if let Some(mut plan) = store::load::<Plan>(root, path)? {
+            decide::update_mode(&mut plan.next_boot, history);
+            writer.save(path, &plan)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,122 @@
+//! One opened file, and the pages of it that have been seen in use.
+
+use crate::host::status::{FileKey, Status};
+use crate::plan::opener::Opener;
+use crate::plan::pages::PageSet;
+use crate::plan::path::FilePath;
+use crate::plan::placement::Stamp;
+use crate::plan::span::{Access, Use};
+use crate::plan::{FileKind, journald};
+use crate::units::{Millis, PageRange, Pages};
+use rustix::fs::FileType;
+use serde::{Deserialize, Serialize};
+
+/// A file this small is one request, so the times of its pages do not matter.
+const MAX_SMALL_FILE: Pages = Pages(64);
+const FIRST_INTERVAL: Millis = Millis(30);
+const FIRST_INTERVAL_IF_SMALL: Millis = Millis(2000);
+const MAX_INTERVAL: Millis = Millis(30_000);
+
+/// Its times are wall time from the start of the boot.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct RecordedFile {
+    pub path: FilePath,
+    pub kind: FileKind,
+    pub key: FileKey,
+    pub stamp: Stamp,
+    pub encrypted: bool,
+    /// It was removed, replaced or rewritten after it was opened.
+    pub changed: bool,
+    pub opened: Millis,
+    /// When it was last sampled. Pages that the next sample finds are dated to this.
+    pub sampled: Millis,
+    pub uses: Vec<Use>,
+    /// The work time until its next sample.
+    pub(super) interval: Millis,
+    /// Not handed over, since no user is at work that early.
+    #[serde(skip)]
+    pub opener: Opener,
+}
+
+impl RecordedFile {
+    pub(crate) fn new(
+        path: FilePath,
+        status: &Status,
+        encrypted: bool,
+        opener: Opener,
+        now: Millis,
+    ) -> Self {
+        let is_directory = status.kind == FileType::Directory;
+        let mut file = Self {
+            path,
+            kind: if is_directory { FileKind::Directory } else { FileKind::Read },
+            key: status.key(),
+            stamp: status.stamp,
+            encrypted,
+            changed: false,
+            opened: now,
+            sampled: now,
+            uses: Vec::new(),
+            interval: FIRST_INTERVAL,
+            opener,
+        };
+        if file.is_small() {
+            file.interval = FIRST_INTERVAL_IF_SMALL;
+        }
+        file
+    }
+
+    pub(crate) fn size(&self) -> Pages {
+        if self.kind == FileKind::Directory { Pages::ZERO } else { self.stamp.size.pages_ceil() }
+    }
+
+    pub(crate) fn used(&self) -> PageSet {
+        self.uses.iter().collect()
+    }
+
+    pub(crate) fn is_fully_used(&self) -> bool {
+        self.uses.iter().map(|used| used.pages.len()).sum::<Pages>() >= self.size()
+    }
+
+    /// Notes those of `pages` that are new as first used at `time`.
+    pub(crate) fn add_uses(&mut self, pages: &PageSet, time: Millis, access: Access) {
+        if pages.is_empty() {
+            return;
+        }
+        let new = pages.minus(&self.used()).intersection(&PageRange::up_to(self.size()).into());
+        self.uses.reserve_exact(new.ranges().count());
+        self.uses.extend(new.ranges().map(|pages| Use { pages, time, info: access }));
+        if access == Access::Mapped {
+            self.kind = FileKind::Mapped;
+        }
+    }
+
+    /// Samples a large file that is in use a little more rarely, and any other much more so.
+    pub(super) fn back_off(&mut self, found_more: bool) {
+        let growth = if found_more && !self.is_small() { 1.25 } else { 4.0 };
+        self.interval = self.interval.mul_f64(growth).min(MAX_INTERVAL);
+    }
+
+    /// Whether it is worth loading although it is written, as only journald's file is.
+    pub(crate) fn may_be_written(&self) -> bool {
+        journald::is_active(&self.path)
+    }
+
+    /// Whether `status` is of the file that was opened, and unchanged where that matters.
+    pub(super) fn matches(&self, status: &Status) -> bool {
+        status.stamp == self.stamp || (self.may_be_written() && status.key() == self.key)
+    }
+
+    /// Drops the rest of a journal file, and all of one that journald does not have mapped.
+    pub(super) fn keep_journald_lookups(&mut self) {
+        let end = self.opened + journald::LOOKUPS_END;
+        self.uses.retain(|used| used.time < end);
+        self.changed |= self.kind != FileKind::Mapped;
+        // Only mapped files are narrowed, and this one's use differs too much from boot to boot.
+        self.kind = FileKind::Read;
+    }
+
+    fn is_small(&self) -> bool {
+        self.size() <= MAX_SMALL_FILE
+    }
+}

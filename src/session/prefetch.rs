@@ -1,0 +1,197 @@
+//! The replaying half of a session: which plan it follows, and whether it replays at all.
+
+use super::Setup;
+use crate::calibrate::{self, Trial, TrialLimits};
+use crate::clock::Clock;
+use crate::history::Role;
+use crate::host::volume::{Volume, Volumes};
+use crate::plan::{Plan, ReplayMode};
+use crate::replay::gate::Gate;
+use crate::replay::stats::ReplayStats;
+use crate::replay::{Priority, Replay};
+use crate::store::{self, Workload};
+use crate::units::Millis;
+use anyhow::Result;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) struct Prefetcher {
+    setup: Setup,
+    clock: Arc<Clock>,
+    is_recorded: bool,
+    role: Role,
+    replay: Option<Replay>,
+    trial: Option<Trial>,
+    /// The workload's own plan was not found. It may lie on a file system that is mounted later.
+    awaits_plan: bool,
+}
+
+impl Prefetcher {
+    /// It replays nothing until `begin` or `resume`, and then `cover`.
+    pub(crate) fn new(setup: &Setup, clock: &Arc<Clock>, role: Role, is_recorded: bool) -> Self {
+        let (setup, clock) = (setup.clone(), clock.clone());
+        Self { setup, clock, is_recorded, role, replay: None, trial: None, awaits_plan: false }
+    }
+
+    /// Loads the stored plan at the start of a session.
+    pub(crate) fn begin(&mut self, volumes: &Volumes) {
+        self.role = Role::Learning;
+        match self.load_plan() {
+            Ok(Some(plan)) => self.follow(plan, volumes),
+            Ok(None) => {
+                let path = self.setup.host.root.outside(&self.setup.workload.plan());
+                log::info!("there is no plan yet at {}, so this run only learns", path.display());
+            }
+            Err(error) => log::warn!("{error:#}; nothing is replayed this time"),
+        }
+    }
+
+    /// Stops the workers and the trial, and returns what `resume` needs.
+    pub(crate) fn suspend(&mut self) -> (ReplayStats, Option<TrialLimits>) {
+        (self.pause(), self.trial.take().map(Trial::suspend))
+    }
+
+    /// Carries on from another process's `suspend`.
+    pub(crate) fn resume(
+        &mut self,
+        volumes: &Volumes,
+        stats: ReplayStats,
+        trial: Option<TrialLimits>,
+    ) {
+        // If the plan is damaged, the other process has said so.
+        if let Ok(Some(plan)) = self.load_plan() {
+            self.follow_midway(plan, stats);
+        }
+        let Setup { host, runtime_dir, .. } = &self.setup;
+        self.trial = trial.and_then(|limits| Trial::resume(limits, host, volumes, runtime_dir));
+    }
+
+    /// Switches to the workload's own plan if its file system has just been mounted.
+    pub(crate) fn look_for_late_plan(&mut self) {
+        if !self.awaits_plan || !self.setup.host.root.exists(&self.setup.workload.plan()) {
+            return;
+        }
+        match self.load_plan() {
+            Ok(plan) => {
+                let stats = self.pause();
+                if let Some(plan) = plan {
+                    self.follow_midway(plan, stats);
+                }
+            }
+            Err(error) => log::warn!("{error:#}; only the root file system is replayed"),
+        }
+    }
+
+    /// Starts or restarts the workers for these volumes.
+    pub(crate) fn cover(&mut self, volumes: &Volumes) {
+        if let Some(replay) = &mut self.replay {
+            replay.cover(volumes);
+        }
+    }
+
+    /// Ends a trial that is over. While one lasts, returns when to call again.
+    pub(crate) fn tick(&mut self) -> Option<Duration> {
+        let progress = self.replay.as_ref().and_then(Replay::progress).unwrap_or(Millis::MAX);
+        if self.trial.as_ref()?.is_over(progress) {
+            self.trial = None;
+            return None;
+        }
+        Some(Trial::CHECK_PERIOD)
+    }
+
+    pub(crate) fn finish(&mut self) -> ReplayStats {
+        self.trial = None;
+        self.replay.as_mut().map(Replay::finish).unwrap_or_default()
+    }
+
+    /// The plan that was replayed, without its files, which take much memory.
+    pub(crate) fn into_plan(self) -> Option<Plan> {
+        let Plan { phases, metadata, disks, next_boot, .. } = self.replay.as_ref()?.plan();
+        Some(Plan {
+            phases: phases.clone(),
+            files: Vec::new(),
+            metadata: metadata.clone(),
+            disks: disks.clone(),
+            next_boot: next_boot.clone(),
+        })
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
+    pub(crate) fn is_replaying(&self) -> bool {
+        self.replay.is_some()
+    }
+
+    /// Whether it replays, or a plan may yet turn up with a separate `/var`.
+    pub(crate) fn may_replay(&self) -> bool {
+        self.is_replaying() || (self.awaits_plan && !self.setup.host.root.exists("/var/lib"))
+    }
+
+    pub(crate) fn has_files_on(&self, volume: &Volume) -> bool {
+        let Some(replay) = &self.replay else { return false };
+        replay.plan().files.iter().any(|file| file.path.starts_with(&volume.point))
+    }
+
+    /// The gate, and the phase's index in the plan. None if the plan has no such phase.
+    pub(crate) fn gate_for(&self, phase: &str) -> Option<(Arc<Gate>, usize)> {
+        let replay = self.replay.as_ref()?;
+        Some((replay.gate(), replay.plan().phase_index(phase)?))
+    }
+
+    fn pause(&mut self) -> ReplayStats {
+        self.replay.as_mut().map(Replay::pause).unwrap_or_default()
+    }
+
+    fn load_plan(&mut self) -> Result<Option<Plan>> {
+        let Setup { host, workload, .. } = &self.setup;
+        self.awaits_plan = false;
+        let found = store::load_plan(&host.root, workload)?;
+        self.awaits_plan = found.as_ref().is_none_or(|(_, path)| *path != workload.plan());
+        Ok(found.map(|(plan, _)| plan))
+    }
+
+    fn follow(&mut self, plan: Plan, volumes: &Volumes) {
+        let (mode, baseline) = (plan.next_boot.mode, self.baseline_role(&plan));
+        if baseline.is_some() || mode == ReplayMode::NoWait {
+            log::info!("this run {}", calibrate::decide::explain(mode));
+        }
+        if let Some(role) = baseline {
+            self.role = role;
+            return;
+        }
+        let replay = self.new_replay(plan, ReplayStats::default());
+        let Setup { host, settings, workload, runtime_dir } = &self.setup;
+        if self.is_recorded && !settings.frozen {
+            let is_boot = *workload == Workload::Boot;
+            self.trial = calibrate::leave_pages_out(&replay, host, volumes, runtime_dir, is_boot);
+        }
+        self.role = if self.trial.is_some() { Role::Trial } else { Role::Replay };
+        self.replay = Some(replay);
+    }
+
+    /// Loads a plan after the boot has started: in a hand-over, or when `/var` appears.
+    fn follow_midway(&mut self, plan: Plan, stats: ReplayStats) {
+        if self.role.is_baseline() {
+            if let Some(role) = self.baseline_role(&plan) {
+                self.role = role;
+                return;
+            }
+            self.role = Role::LatePlan;
+        }
+        self.replay = Some(self.new_replay(plan, stats));
+    }
+
+    fn baseline_role(&self, plan: &Plan) -> Option<Role> {
+        // Only a recording counts control boots down, so without one they would never end.
+        if self.is_recorded { calibrate::baseline_role(plan) } else { None }
+    }
+
+    fn new_replay(&self, plan: Plan, stats: ReplayStats) -> Replay {
+        let Setup { host, settings, workload, .. } = &self.setup;
+        let is_launch = matches!(workload, Workload::App(_));
+        let priority = if is_launch { Priority::High } else { Priority::Normal };
+        Replay::new(host, settings, Some(&self.clock), priority, plan, stats)
+    }
+}
