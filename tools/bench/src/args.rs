@@ -1,6 +1,6 @@
 //! The command line.
 
-use crate::desktop::Age;
+use crate::images::BenchImage;
 use crate::peer::Peer;
 use crate::variant::Variant;
 use anyhow::{Result, ensure};
@@ -8,7 +8,7 @@ use slowdisk::DiskModel;
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-/// Times a Debian desktop's boot, until Writer's window shows, on modelled disks
+/// Times the boots of Debian systems on modelled disks
 #[derive(clap::Parser)]
 #[command(name = "scripts/bench")]
 pub struct BenchArgs {
@@ -17,7 +17,7 @@ pub struct BenchArgs {
     pub models: Vec<DiskModel>,
     /// Images to boot
     #[arg(long, value_delimiter = ',', default_value = "fresh,aged")]
-    pub images: Vec<Age>,
+    pub images: Vec<BenchImage>,
     /// Kinds of row to measure
     #[arg(
         long,
@@ -40,13 +40,13 @@ pub struct BenchArgs {
     /// Further rows, about what happens after a change
     #[arg(long, value_delimiter = ',')]
     pub scenarios: Vec<Scenario>,
-    /// After each timed boot, also time further work in Writer that no prefetcher has seen
+    /// After each timed boot, also time further work in Writer, which the learning boots then do too
     #[arg(long)]
     pub work: bool,
     /// Memory limit for the prefetcher and the boot together, such as 384M
     #[arg(long, value_parser = parse_size)]
     pub memory: Option<u64>,
-    /// What the modelled disks claim in sysfs [default: true for hdd only]
+    /// What the modelled disks claim in sysfs [default: true for hard disks only]
     #[arg(long)]
     pub rotational: Option<bool>,
     /// The modelled disk's readahead [default: 128]

@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 
 /// How long a recording goes on after the window has shown.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long the user looks at the screen, in every row.
+const PAUSE_BEFORE_WORK: Duration = Duration::from_secs(5);
 /// How long the desktop needs to save its first-run settings.
 const SETTLE: Duration = Duration::from_secs(12);
 
@@ -104,7 +106,7 @@ fn measure(context: &BootContext, disk: &AttachedDisk, boot: &TimedBoot) -> Resu
 
     let counters = disk.counters()?;
     let cpu_seconds = context.cgroup.cpu_seconds()? - cpu_before;
-    let at_window = prefetcher.runtime_dir().map(recorder_cost).transpose()?;
+    let at_window = recorder_cost(context.cgroup).ok();
     container.await_indexer()?;
     let mut reclaimed = kit::reclaimed_pages() - reclaimed_before;
     if boot.keep || boot.times_work || boot.prefetcher.records() {
@@ -116,6 +118,7 @@ fn measure(context: &BootContext, disk: &AttachedDisk, boot: &TimedBoot) -> Resu
         recorder.map(|(end, window)| RecorderCost { cpu_seconds: window.cpu_seconds, ..end });
     let mut work_seconds = None;
     if boot.times_work {
+        std::thread::sleep(PAUSE_BEFORE_WORK);
         work_seconds = Some(container.work()?.as_secs_f64());
         reclaimed = kit::reclaimed_pages() - reclaimed_before;
     }

@@ -49,6 +49,18 @@ impl BootCgroup {
         self.0.iter().map(procs_file).collect()
     }
 
+    /// Every process in the group and below it.
+    pub fn processes(&self) -> Vec<u32> {
+        let (mut pids, mut dirs) = (Vec::new(), self.0.clone());
+        while let Some(dir) = dirs.pop() {
+            let listed = fs::read_to_string(dir.join("cgroup.procs")).unwrap_or_default();
+            pids.extend(listed.lines().filter_map(|pid| pid.parse::<u32>().ok()));
+            let below = fs::read_dir(dir).into_iter().flatten().flatten();
+            dirs.extend(below.map(|entry| entry.path()).filter(|path| path.is_dir()));
+        }
+        pids
+    }
+
     /// Whether a process has been killed for exceeding the memory limit.
     pub fn had_oom_kill(&self) -> bool {
         self.0.iter().any(|dir| has_oom_kill(dir))

@@ -1,10 +1,11 @@
-//! The desktop under systemd-nspawn.
+//! The system under systemd-nspawn.
 
 use crate::context::BootContext;
 use crate::process::{GatedChild, TICK, wait_for, wait_readable};
 use crate::window;
 use anyhow::{Result, bail, ensure};
 use rustix::fs::{CWD, Mode, mkfifoat};
+use rustix::mount::{MountFlags, mount, mount_bind};
 use std::fs::{self, File, Permissions};
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -33,11 +34,22 @@ pub struct ContainerOptions {
     pub times_work: bool,
 }
 
+const RUNTIME_FILES: &str = "/run/systemd/nspawn";
+
 /// Keeps what systemd-nspawn leaves under /run inside our mount namespace.
 pub fn hide_runtime_files() -> Result<()> {
-    let dir = "/run/systemd/nspawn";
-    fs::create_dir_all(dir)?;
-    Ok(rustix::mount::mount("tmpfs", dir, "tmpfs", rustix::mount::MountFlags::empty(), None)?)
+    fs::create_dir_all(RUNTIME_FILES)?;
+    mount("tmpfs", RUNTIME_FILES, "tmpfs", MountFlags::empty(), None)?;
+    // nspawn binds this file into the container, and so would show it the host's file system.
+    let copy = Path::new(RUNTIME_FILES).join("os-release");
+    fs::copy("/etc/os-release", &copy)?;
+    Ok(mount_bind(&copy, "/etc/os-release")?)
+}
+
+/// A directory to bind into the container. It is in memory, because the recorder in there would
+/// watch and replay any file system of the host's that it could see.
+pub fn shared_dir() -> Result<TempDir> {
+    Ok(tempfile::tempdir_in(RUNTIME_FILES)?)
 }
 
 pub struct Container {
@@ -45,7 +57,7 @@ pub struct Container {
     workload: ContainerWorkload,
     /// The container's /run/bench.
     shared: TempDir,
-    /// The session writes to this pipe once X is up.
+    /// A desktop writes a newline to this pipe once X is up, and a server `R` once it has answered.
     display: File,
     shown: Receiver<Result<Instant>>,
 }
@@ -57,7 +69,7 @@ impl Container {
         options: ContainerOptions,
         runtime: Option<&Path>,
     ) -> Result<Self> {
-        let shared = tempfile::tempdir()?;
+        let shared = shared_dir()?;
         let (pipe, sockets) = (shared.path().join("display"), shared.path().join("x11"));
         mkfifoat(CWD, &pipe, Mode::empty())?;
         fs::create_dir(&sockets)?;
@@ -65,7 +77,7 @@ impl Container {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }
         if options.times_work {
-            fs::write(shared.path().join("work.sh"), include_str!("desktop/files/bench-work.sh"))?;
+            fs::write(shared.path().join("work.sh"), include_str!("images/desktop/bench-work.sh"))?;
             for pipe in ["work", "worked"].map(|name| shared.path().join(name)) {
                 mkfifoat(CWD, &pipe, Mode::empty())?;
                 fs::set_permissions(pipe, Permissions::from_mode(0o666))?;
@@ -85,6 +97,8 @@ impl Container {
         nspawn
             .args(["--kill-signal", if options.clean_shutdown { "SIGRTMIN+4" } else { "SIGKILL" }]);
         nspawn.arg("--directory").arg(context.root).env("SYSTEMD_NSPAWN_LOCK", "0");
+        // The recorder needs the disk, and calls that nspawn would filter.
+        nspawn.arg(format!("--bind={}", context.device.display())).env("SYSTEMD_SECCOMP", "0");
         let binds = [(shared.path(), "/run/bench"), (&sockets, "/tmp/.X11-unix")];
         for (from, to) in binds.into_iter().chain(runtime.map(|dir| (dir, "/run/bootprefetch"))) {
             nspawn.arg(format!("--bind={}:{to}", from.display()));
@@ -102,7 +116,7 @@ impl Container {
         self.nspawn.release()
     }
 
-    /// When the workload's window showed.
+    /// When the workload's window showed, or its service first answered.
     pub fn await_window(&mut self) -> Result<Instant> {
         wait_for("the window", || match self.shown.recv_timeout(TICK) {
             Ok(shown) => shown.map(Some),
@@ -138,11 +152,11 @@ impl Container {
         })
     }
 
-    /// Shuts the container down or kills it, and adds the phase units' output to `log`.
+    /// Shuts the container down or kills it, and adds our units' output to `log`.
     pub fn stop(mut self, mut log: &File) -> Result<()> {
         self.nspawn.terminate()?;
         self.nspawn.wait()?;
-        Ok(log.write_all(&fs::read(self.shared.path().join("phases.log")).unwrap_or_default())?)
+        Ok(log.write_all(&fs::read(self.shared.path().join("units.log")).unwrap_or_default())?)
     }
 }
 
@@ -162,9 +176,14 @@ fn watch(
         if workload == ContainerWorkload::DesktopOnly { "Desktop" } else { "LibreOffice Writer" };
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || {
-        let up = display.read_exact(&mut [0]).map_err(Into::into);
+        let mut byte = [0];
+        let shown = match display.read_exact(&mut byte) {
+            Ok(()) if byte == *b"R" => Ok(Instant::now()),
+            Ok(()) => window::shown(&socket, title),
+            Err(error) => Err(error.into()),
+        };
         // The receiver has gone if the boot has failed already.
-        let _ = sender.send(up.and_then(|()| window::shown(&socket, title)));
+        let _ = sender.send(shown);
     });
     receiver
 }

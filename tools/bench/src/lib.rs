@@ -1,12 +1,12 @@
-//! Times a desktop boot on modelled disks, with and without prefetchers. See docs/benchmark.md.
+//! Times boots on modelled disks, with and without prefetchers. See docs/benchmark.md.
 
 mod args;
 mod boot;
 mod cgroup;
 mod container;
 mod context;
-mod desktop;
 mod device;
+mod images;
 pub mod launches;
 pub mod limits;
 mod peer;

@@ -1,7 +1,7 @@
 //! Synthetic boots at sizes that no desktop reaches: very many files, and very little memory.
 
 use crate::cgroup::BootCgroup;
-use crate::prefetcher::recorder_cost;
+use crate::prefetcher::process_cost;
 use crate::process::GatedChild;
 use anyhow::{Context, Result, ensure};
 use slowdisk::{DiskModel, Image, SlowDisk};
@@ -112,7 +112,8 @@ impl SmallSystem {
         let seconds = began.elapsed().as_secs_f64();
         let mut cost = None;
         if prefetch {
-            let recorder = recorder_cost(&self.scratch.path().join("run"))?;
+            let pid = fs::read_to_string(self.scratch.path().join("run/pid"))?;
+            let recorder = process_cost(pid.trim().parse()?)?;
             cost = Some(Cost {
                 cpu_seconds: recorder.cpu_seconds,
                 peak_bytes: recorder.peak_rss_bytes,

@@ -34,7 +34,7 @@ impl Peer {
         Self {
             name: "vmtouch".into(),
             replay: r#"cd "$ROOT" && exec vmtouch -q -t -m 4G -0 -b "$STATE""#.into(),
-            wait_on: vec!["hdd".into()],
+            wait_on: vec!["hdd".into(), "hdd2".into()],
             ..Self::default()
         }
     }

@@ -1,11 +1,12 @@
 //! A prefetcher's part in one boot.
 
+use crate::cgroup::BootCgroup;
 use crate::context::BootContext;
 use crate::peer::Peer;
 use crate::process::GatedChild;
 use crate::report::RecorderCost;
 use crate::variant::Variant;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -31,7 +32,7 @@ pub struct RunningPrefetcher<'a> {
 impl Contender {
     /// Does everything that comes before the clock starts.
     pub fn prepare<'a>(&'a self, context: &'a BootContext) -> Result<RunningPrefetcher<'a>> {
-        let runtime = tempfile::tempdir()?;
+        let runtime = crate::container::shared_dir()?;
         let cgroups = context.cgroup.procs_files("prefetcher")?;
         let process = match self {
             Self::None => None,
@@ -91,7 +92,12 @@ impl RunningPrefetcher<'_> {
         }
         let Contender::Bootprefetch(variant) = self.prefetcher else { return Ok(None) };
         let (root, runtime, out) = (self.context.root, self.runtime.path(), self.context.out);
-        let recorder = recorder_cost(runtime).context("bootprefetch's recorder is not running")?;
+        let recorder = recorder_cost(self.context.cgroup).ok();
+        // A boot that is only logged has no recorder.
+        ensure!(
+            recorder.is_some() || runtime.join("boot.csv").exists(),
+            "bootprefetch's recorder is not running"
+        );
         let finish = bootprefetch_command(variant, root, runtime, &["finish"]);
         let mut finish = GatedChild::new("bootprefetch finish", &finish, &[], self.context.log)?;
         finish.release()?;
@@ -104,7 +110,7 @@ impl RunningPrefetcher<'_> {
                 Err(error) => fs::write(out.join(format!("{verb}.error")), format!("{error:#}"))?,
             }
         }
-        Ok(Some(recorder))
+        Ok(recorder)
     }
 }
 
@@ -125,8 +131,21 @@ fn peer_command(peer: &Peer, script: &str, state: &Path, context: &BootContext) 
     command
 }
 
-pub fn recorder_cost(runtime: &Path) -> Result<RecorderCost> {
-    let pid: u32 = fs::read_to_string(runtime.join("pid"))?.trim().parse()?;
+/// Of the process that has taken the session over, or of the first if none has.
+pub fn recorder_cost(cgroup: &BootCgroup) -> Result<RecorderCost> {
+    let has_thread = |pid: &u32, name: &str| {
+        let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+        let mut names =
+            threads.filter_map(|task| fs::read_to_string(task.path().join("comm")).ok());
+        names.any(|comm| comm.trim_end() == name)
+    };
+    // The second tier has no listener until the recording has ended, and a watchdog never has.
+    let mut ours = cgroup.processes().into_iter().filter(|pid| has_thread(pid, "sampler"));
+    let pid = ours.find(|pid| has_thread(pid, "listener")).context("nothing is recording")?;
+    process_cost(pid)
+}
+
+pub fn process_cost(pid: u32) -> Result<RecorderCost> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
     let after_name = stat.rsplit(')').next().unwrap_or_default();
     let user_and_system = after_name.split_whitespace().skip(11).take(2);

@@ -4,15 +4,16 @@ use crate::args::{BenchArgs, RowKind};
 use crate::boot::{BootRunner, TimedBoot};
 use crate::container::ContainerWorkload;
 use crate::context::mount_point;
-use crate::desktop;
+use crate::images;
 use crate::peer::Peer;
 use crate::prefetcher::Contender;
 use crate::report::{NO_PREFETCH, Series, Table, WARM};
+use crate::storage::Storage;
 use crate::survey::ImageSurvey;
 use crate::variant::Variant;
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use slowdisk::{Image, MountedDevice};
+use slowdisk::{DiskModel, DiskOptions, Image, MountedDevice};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -106,7 +107,7 @@ impl Bench<'_> {
 
     /// The base image with the variant installed and nothing learned.
     pub fn install(&self, variant: &Variant) -> Result<Image> {
-        desktop::edit(self.base, |root| variant.install(root))
+        images::edit(self.base, |root| variant.install(root))
     }
 
     /// Runs the learning boots, filed under `name`.
@@ -119,13 +120,39 @@ impl Bench<'_> {
         let mut image = self.install(variant)?;
         let boot = TimedBoot {
             workload,
+            times_work: self.args.work,
             ..TimedBoot::with(Contender::Bootprefetch(variant.clone())).kept()
         };
-        self.progress.inc_length(self.args.learn.into());
-        for _ in 0..self.args.learn {
+        if variant.is_exact {
+            image = self.learn_exactly(name, &image, &boot)?;
+        }
+        let boots = self.args.learn.saturating_sub(variant.is_exact.into());
+        self.progress.inc_length(boots.into());
+        for _ in 0..boots {
             image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
         }
         Ok(image)
+    }
+
+    /// Stands in for a boot with fault-around off, which a host under lockdown does not allow.
+    fn learn_exactly(&self, name: &str, image: &Image, boot: &TimedBoot) -> Result<Image> {
+        let disk = DiskOptions { read_ahead_kb: 0, ..DiskModel::None.into() };
+        let machine = BootRunner { storage: Storage::Modelled(disk), memory: None };
+        let boot = TimedBoot { times_work: false, ..boot.clone() };
+        let (_, learned) = machine.boot(image, boot, &self.out.join(format!("{name}-exact")))?;
+        // Only the pages are kept, and nothing of that disk's speed.
+        images::edit(&learned, |root| {
+            for name in ["machine", "boot.history"] {
+                fs::remove_file(root.join("var/lib/bootprefetch").join(name))?;
+            }
+            kit::run(
+                Command::new(root.join("usr/bin/bootprefetch"))
+                    .arg("--root")
+                    .arg(root)
+                    .arg("merge"),
+            )
+            .map(drop)
+        })
     }
 
     /// The image after the variant's own command.

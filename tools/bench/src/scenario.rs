@@ -3,7 +3,7 @@
 use crate::args::Scenario;
 use crate::boot::TimedBoot;
 use crate::container::ContainerWorkload;
-use crate::desktop::{churn, edit};
+use crate::images::{churn, edit};
 use crate::prefetcher::Contender;
 use crate::rows::{Bench, Chain};
 use crate::variant::Variant;

@@ -26,6 +26,11 @@ pub fn run(args: &BenchArgs) -> Result<()> {
     if let Some(packs) = &args.reuse_packs {
         ensure!(packs.is_dir(), "{} is not a directory", packs.display());
     }
+    let needs_desktop = args.work || !args.scenarios.is_empty();
+    ensure!(
+        !needs_desktop || args.images.iter().all(|image| image.is_desktop()),
+        "--work and --scenarios are for the desktop's images"
+    );
     slowdisk::private_mounts()?;
     container::hide_runtime_files()?;
     let storages = storages(args)?;
@@ -34,13 +39,13 @@ pub fn run(args: &BenchArgs) -> Result<()> {
     ctrlc::set_handler(|| INTERRUPTED.store(true, Ordering::Relaxed))?;
 
     let mut results = Results::new(peers.first().map(|peer| peer.name.clone()));
-    for age in &args.images {
-        let file = age.image()?;
+    for image in &args.images {
+        let file = image.image()?;
         let (survey, base) = (ImageSurvey::of(&file)?, Image::overlay(&file)?);
         for storage in &storages {
             let mut table = Table {
                 disk: storage.name().into(),
-                image: age.name().into(),
+                image: image.name().into(),
                 conditions: conditions(args, &file),
                 needed_bytes: survey.needed_bytes,
                 bytes_per_second: storage.bytes_per_second(),
@@ -79,7 +84,7 @@ fn fill_table(
 ) -> Result<()> {
     let args = bench.args;
     let mut chains = bench.baselines(peers, survey)?;
-    let mut plain_learned = None;
+    let (mut plain_learned, mut last_learned) = (None, None::<Image>);
     for (index, variant) in variants.iter().enumerate() {
         let (plain, boot) = (index == 0, TimedBoot::with(Contender::Bootprefetch(variant.clone())));
         if plain && args.wants(RowKind::First) {
@@ -88,10 +93,11 @@ fn fill_table(
         }
         if !plain || args.wants(RowKind::Bootprefetch) || !args.scenarios.is_empty() {
             bench.table.row(&variant.name);
-            let learned = match &plain_learned {
-                Some((_, learned)) if variant.learns_as_plain => Image::clone(learned),
+            let learned = match last_learned.take() {
+                Some(learned) if variant.shares_learning => learned,
                 _ => bench.learn(&variant.name, variant, ContainerWorkload::Writer)?,
             };
+            last_learned = Some(learned.clone());
             let learned = bench.follow_up(variant, learned)?;
             chains.push(Chain::single(&variant.name, &learned, boot));
             if plain {
@@ -127,7 +133,7 @@ fn storages(args: &BenchArgs) -> Result<Vec<Storage>> {
     Ok(args.models.iter().map(modelled).collect())
 }
 
-/// All that must match, besides the disk and the image's age, for a result to be reused.
+/// All that must match, besides the disk and the image's name, for a result to be reused.
 fn conditions(args: &BenchArgs, image: &Path) -> Vec<String> {
     let conditions = [
         image.file_name().map(|name| format!("image {}", name.display())),

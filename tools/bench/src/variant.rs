@@ -1,9 +1,14 @@
 //! One way to run bootprefetch: a binary, its settings and its environment.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::str::FromStr;
+
+/// Without a prefetcher outside, the runtime directory is not there.
+const DROP_IN: &str = "[Unit]\nConditionVirtualization=\nConditionPathIsDirectory=/run/bootprefetch\n\
+    [Service]\nStandardError=append:/run/bench/units.log\n";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Variant {
@@ -14,19 +19,22 @@ pub struct Variant {
     pub environment: Vec<(String, String)>,
     /// A shell command to run on the mounted image after learning.
     pub then: Option<String>,
-    /// It differs from the plain row only in `then`, and so shares that row's learning boots.
-    pub learns_as_plain: bool,
+    /// Its first boot has readahead off, which gives the trace that an exact boot would.
+    pub is_exact: bool,
+    /// It differs from the variant before it only in `then`, and so shares its learning boots.
+    pub shares_learning: bool,
 }
 
 impl Variant {
-    /// Puts the binary and the settings into an image.
+    /// Installs the binary, its own units and the settings into an image.
     pub fn install(&self, root: &Path) -> Result<()> {
-        std::os::unix::fs::symlink(
-            "/usr/bin/bootprefetch",
-            root.join("usr/local/sbin/bootprefetch"),
-        )?;
-        fs::copy(&self.binary, root.join("usr/bin/bootprefetch"))
-            .with_context(|| format!("cannot copy {}", self.binary.display()))?;
+        kit::run(Command::new(&self.binary).arg("--root").arg(root).arg("install"))?;
+        // The units stay out of containers. This drop-in applies to all that begin with its name.
+        for unit in ["bootprefetch.service", "bootprefetch-.service"] {
+            let dir = root.join(format!("etc/systemd/system/{unit}.d"));
+            fs::create_dir_all(&dir)?;
+            fs::write(dir.join("bench.conf"), DROP_IN)?;
+        }
         if !self.settings.is_empty() {
             fs::create_dir_all(root.join("etc/bootprefetch"))?;
             fs::write(root.join("etc/bootprefetch/config.toml"), &self.settings)?;
@@ -44,6 +52,7 @@ impl FromStr for Variant {
         for item in items.split(';').map(str::trim).filter(|item| !item.is_empty()) {
             match item.split_once('=').ok_or_else(|| format!("{item:?} is not KEY=VALUE"))? {
                 ("binary", path) => variant.binary = path.into(),
+                ("exact", "true") => variant.is_exact = true,
                 ("then", command) => variant.then = Some(command.into()),
                 (key, value) if key.starts_with(|c: char| c.is_ascii_uppercase()) => {
                     variant.environment.push((key.into(), value.into()));
@@ -51,7 +60,8 @@ impl FromStr for Variant {
                 _ => variant.settings += &format!("{item}\n"),
             }
         }
-        variant.learns_as_plain = variant.binary == Path::new("")
+        variant.shares_learning = variant.binary == Path::new("")
+            && !variant.is_exact
             && variant.settings.is_empty()
             && variant.environment.is_empty();
         toml::from_str::<toml::Table>(&variant.settings)

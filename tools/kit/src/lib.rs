@@ -95,3 +95,13 @@ pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
         u32::from_le_bytes(word) as usize % bound
     }
 }
+
+/// For `perl -e`, with a file and page numbers as arguments. It maps the file as any program would,
+/// and touches those pages. It knows x86-64's number for `mmap` only.
+pub const TOUCH_PAGES: &str = r#"
+    open(my $file, "<", shift) or die "open: $!";
+    my $address = syscall(9, 0, -s $file, 1, 1, fileno($file), 0);
+    die "mmap: $!" if $address == -1;
+    my $sum = 0;
+    $sum += ord(unpack("P1", pack("Q", $address + 4096 * $_))) for @ARGV;
+"#;

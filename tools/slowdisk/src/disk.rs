@@ -21,7 +21,7 @@ pub struct DiskOptions {
 
 impl From<DiskModel> for DiskOptions {
     fn from(model: DiskModel) -> Self {
-        Self { model, rotational: model == DiskModel::Hdd, read_ahead_kb: 128, log: false }
+        Self { model, rotational: model.is_rotational(), read_ahead_kb: 128, log: false }
     }
 }
 

@@ -15,6 +15,16 @@ pub enum DiskModel {
     Lazy,
     /// A SATA SSD.
     Ssd,
+    /// A laptop's: 5400 rpm and 70 MB/s.
+    Hdd2,
+    /// A cheap eMMC, with no queue: faster for long reads, and slower for short ones.
+    Sd2,
+    /// A small network volume, limited to 500 requests a second.
+    Cloud2,
+    /// A lazy volume with quicker answers, and less of them at once.
+    Lazy2,
+    /// An SSD behind USB.
+    Ssd2,
     /// Unthrottled.
     None,
 }
@@ -31,11 +41,24 @@ pub(crate) struct Parameters {
     pub latency: f64,
     /// How many latencies can overlap.
     pub max_in_flight: Option<usize>,
+    /// One turn of the platter, if it has one.
+    pub revolution: Option<f64>,
 }
 
 impl DiskModel {
-    pub const ALL: [Self; 6] =
-        [Self::Hdd, Self::Sd, Self::Cloud, Self::Lazy, Self::Ssd, Self::None];
+    pub const ALL: [Self; 11] = [
+        Self::Hdd,
+        Self::Sd,
+        Self::Cloud,
+        Self::Lazy,
+        Self::Ssd,
+        Self::Hdd2,
+        Self::Sd2,
+        Self::Cloud2,
+        Self::Lazy2,
+        Self::Ssd2,
+        Self::None,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -44,8 +67,17 @@ impl DiskModel {
             Self::Cloud => "cloud",
             Self::Lazy => "lazy",
             Self::Ssd => "ssd",
+            Self::Hdd2 => "hdd2",
+            Self::Sd2 => "sd2",
+            Self::Cloud2 => "cloud2",
+            Self::Lazy2 => "lazy2",
+            Self::Ssd2 => "ssd2",
             Self::None => "none",
         }
+    }
+
+    pub fn is_rotational(self) -> bool {
+        self.parameters().revolution.is_some()
     }
 
     pub fn bytes_per_second(self) -> f64 {
@@ -59,13 +91,23 @@ impl DiskModel {
             min_cost: 0.0,
             latency: 0.0,
             max_in_flight: None,
+            revolution: None,
         };
         match self {
-            Self::Hdd => Parameters { overhead: 30e-6, ..plain(120e6) },
+            Self::Hdd => {
+                Parameters { overhead: 30e-6, revolution: Some(60.0 / 7200.0), ..plain(120e6) }
+            }
             Self::Sd => Parameters { overhead: 0.5e-3, ..plain(23e6) },
             Self::Cloud => Parameters { min_cost: 1.0 / 3000.0, latency: 1e-3, ..plain(125e6) },
             Self::Lazy => Parameters { latency: 30e-3, max_in_flight: Some(64), ..plain(125e6) },
             Self::Ssd => Parameters { overhead: 10e-6, latency: 100e-6, ..plain(520e6) },
+            Self::Hdd2 => {
+                Parameters { overhead: 30e-6, revolution: Some(60.0 / 5400.0), ..plain(70e6) }
+            }
+            Self::Sd2 => Parameters { overhead: 0.9e-3, ..plain(42e6) },
+            Self::Cloud2 => Parameters { min_cost: 1.0 / 500.0, latency: 2.5e-3, ..plain(100e6) },
+            Self::Lazy2 => Parameters { latency: 8e-3, max_in_flight: Some(16), ..plain(80e6) },
+            Self::Ssd2 => Parameters { overhead: 60e-6, latency: 250e-6, ..plain(280e6) },
             Self::None => plain(1e12),
         }
     }

@@ -3,8 +3,6 @@
 use crate::model::{DiskModel, Parameters};
 use std::collections::VecDeque;
 
-/// One revolution of the platter, at 7200 rpm.
-const REVOLUTION: f64 = 60.0 / 7200.0;
 const DRIVE_QUEUE: usize = 32;
 /// A spinning disk stops passing over its oldest request after this long.
 const MAX_WAIT: f64 = 0.5;
@@ -60,10 +58,9 @@ impl<T> DeviceQueue<T> {
     /// Takes the read that completes next. Successive calls give times that never go back.
     pub fn serve(&mut self) -> Option<Served<T>> {
         let parameters = self.model.parameters();
-        if self.model == DiskModel::Hdd {
-            self.serve_nearest(parameters)
-        } else {
-            self.serve_oldest(parameters)
+        match parameters.revolution {
+            Some(revolution) => self.serve_nearest(parameters, revolution),
+            None => self.serve_oldest(parameters),
         }
     }
 
@@ -81,13 +78,15 @@ impl<T> DeviceQueue<T> {
         Some(Served { read, ticket, due, busy })
     }
 
-    fn serve_nearest(&mut self, parameters: Parameters) -> Option<Served<T>> {
+    fn serve_nearest(&mut self, parameters: Parameters, revolution: f64) -> Option<Served<T>> {
         let oldest = self.waiting.front()?.0.arrival;
         let start = self.free_at.max(oldest);
         let choices = if start - oldest < MAX_WAIT { DRIVE_QUEUE } else { 1 };
         let (nearest, reached) = (self.waiting.iter().take(choices).enumerate())
             .filter(|(_, (read, _))| read.arrival <= start)
-            .map(|(index, (read, _))| (index, self.reach(read, start, parameters.bytes_per_second)))
+            .map(|(index, (read, _))| {
+                (index, self.reach(read, start, parameters.bytes_per_second, revolution))
+            })
             .min_by(|a, b| a.1.total_cmp(&b.1))?;
         let (read, ticket) = self.waiting.remove(nearest)?;
         let transfer = read.length as f64 / parameters.bytes_per_second;
@@ -98,15 +97,15 @@ impl<T> DeviceQueue<T> {
     }
 
     /// When the read's first byte is under the head, if the drive turns to it at `start`.
-    fn reach(&self, read: &QueuedRead, start: f64, speed: f64) -> f64 {
-        let track = speed * REVOLUTION;
+    fn reach(&self, read: &QueuedRead, start: f64, speed: f64, revolution: f64) -> f64 {
+        let track = speed * revolution;
         let gap = read.offset as f64 - self.head as f64;
         if (0.0..track).contains(&gap) {
             // An idle drive has gone on reading this track into its buffer.
             return (self.free_at + gap / speed).max(start - read.length as f64 / speed);
         }
         let landed = start + 1e-3 + 15e-3 * (gap.abs() / self.size as f64 * STROKE_SHARE).sqrt();
-        landed + (read.offset as f64 / track - landed / REVOLUTION).rem_euclid(1.0) * REVOLUTION
+        landed + (read.offset as f64 / track - landed / revolution).rem_euclid(1.0) * revolution
     }
 }
 
@@ -170,7 +169,7 @@ mod tests {
     #[test]
     fn a_hard_disk_pays_a_seek_and_half_a_turn_unless_it_can_choose() {
         let one_by_one = elapsed(DiskModel::Hdd, 1, scattered(1000));
-        assert_near(one_by_one, 2.5 + 1.0 + 1000.0 * REVOLUTION / 2.0);
+        assert_near(one_by_one, 2.5 + 1.0 + 1000.0 * (60.0 / 7200.0) / 2.0);
         assert!(elapsed(DiskModel::Hdd, 32, scattered(1000)) < one_by_one / 2.0);
     }
 

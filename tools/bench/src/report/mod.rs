@@ -164,7 +164,7 @@ impl Results {
     fn caption(&self) -> String {
         let real = self.tables.iter().any(|table| table.disk == "device");
         let disks = if real { "a real device" } else { "modelled disks" };
-        format!("Seconds until Writer shows, on {disks} ({})", self.host)
+        format!("Seconds until ready, on {disks} ({})", self.host)
     }
 }
 

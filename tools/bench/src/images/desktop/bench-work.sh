@@ -1,5 +1,5 @@
 #!/bin/sh
-# Further work for the running Writer, which no prefetcher has seen: a report with tables, lists and
+# Further work for the running Writer, which no boot does: a report with tables, lists and
 # notes is opened and saved in several formats.
 set -e
 cd "$XDG_RUNTIME_DIR"
