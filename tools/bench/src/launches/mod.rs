@@ -27,6 +27,8 @@ enum Row {
     /// The same, with the order of its opens known
     FilesAhead,
     Service,
+    /// The same after `reorder`
+    Reordered,
     Run,
     /// The other application was launched before it
     Predicted,
@@ -131,6 +133,16 @@ impl LaunchBench<'_> {
                 }
                 Ok(image)
             }
+            Row::Reordered => {
+                let reorder = |system: &Booted| {
+                    system.disk.set_model(DiskModel::None);
+                    kit::run(&mut system.bootprefetch(self.binary, "reorder"))
+                };
+                let (said, image) =
+                    boot(&self.prepare(Row::Service, base)?, self.args.model, reorder)?;
+                eprint!("{said}");
+                Ok(image)
+            }
             Row::FilesAhead => {
                 let on = "mkdir etc/bootprefetch; echo predict_files = true >etc/bootprefetch/config.toml";
                 let learned = self.launch(row, &edit(base, on)?)?.1;
@@ -167,7 +179,7 @@ impl LaunchBench<'_> {
                     system.time(self.app)?;
                     system.time(self.app)
                 }
-                Row::First | Row::FilesAhead | Row::Service => {
+                Row::First | Row::FilesAhead | Row::Service | Row::Reordered => {
                     system.with_service(&service, SERVICE_START, |_| system.time(self.app))
                 }
                 Row::Predicted => system.with_service(&service, SERVICE_START, |_| {

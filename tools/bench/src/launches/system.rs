@@ -5,7 +5,7 @@ use crate::process::GatedChild;
 use anyhow::{Result, ensure};
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
 use rustix::process::Signal;
-use slowdisk::{DiskModel, Image, SlowDisk};
+use slowdisk::{DiskModel, Image, ReadCounters, SlowDisk};
 use std::fs::{self, File};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
@@ -69,6 +69,8 @@ pub fn boot<T>(
         unmount(root.join(point), UnmountFlags::DETACH)?;
     }
     let result = result?;
+    let ReadCounters { requests, bytes, busy } = disk.counters();
+    eprintln!("{requests} requests, {} MB, busy {:.2} s", bytes / 1_000_000, busy.as_secs_f64());
     disk.set_model(DiskModel::None);
     mounted.unmount()?;
     Ok((result, disk.image()))
