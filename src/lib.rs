@@ -16,6 +16,7 @@ pub mod eventlog;
 pub mod history;
 pub mod host;
 pub(crate) mod install;
+mod later;
 pub(crate) mod logging;
 pub mod plan;
 pub mod predict;

@@ -16,7 +16,7 @@ use crate::session::{Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
 use crate::store::{self, Workload};
-use crate::sys::process::{fork_worker, yield_disk_and_processor};
+use crate::sys::process::fork_worker;
 use crate::units::Pages;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, kill};
@@ -181,7 +181,6 @@ fn load_predicted(setup: &Setup, events: &Events, names: &[String], delay: Durat
     }
     // The service reads the catalogue at each SIGCHLD, and should not have to wait for our exit.
     kill(getppid(), Signal::SIGCHLD).or_log("tell the service of the new catalogue");
-    yield_disk_and_processor();
     let memory = setup.settings.apps.predict_memory.share(names.len() as u64);
     let settings = Arc::new(Settings { memory, ..(*setup.settings).clone() });
     for name in names {

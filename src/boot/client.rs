@@ -2,7 +2,6 @@
 
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime;
-use crate::calibrate;
 use crate::host::alarm::Alarm;
 use crate::logging::{self, OrLog};
 use anyhow::{Context, Result, bail};
@@ -20,7 +19,6 @@ pub(crate) fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
     let stream = match runtime::connect(runtime_dir) {
         Ok(stream) => stream,
         Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
-            calibrate::restore_readahead(runtime_dir);
             bail!("no recording is under way in {}", runtime_dir.display());
         }
         Err(error) => return Err(error).with_context(context),

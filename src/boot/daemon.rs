@@ -3,7 +3,6 @@
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime::{self, RuntimeDir};
 use super::{client, guard, handover};
-use crate::calibrate;
 use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
@@ -139,7 +138,6 @@ impl BootDaemon {
         ensure_may_begin(&setup, &cmdline, origin)?;
         let runtime = RuntimeDir::claim(runtime_dir)?;
         runtime.write_pid();
-        calibrate::restore_readahead(runtime_dir);
         Settings::warn_of(settings_fault);
         for word in &cmdline.faults {
             log::warn!("the kernel argument `{word}` is not understood");

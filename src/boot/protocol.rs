@@ -4,6 +4,7 @@
 
 use crate::logging::{self, OrLog};
 use anyhow::anyhow;
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
@@ -93,7 +94,8 @@ pub fn read_message<T: DeserializeOwned>(mut input: impl Read) -> io::Result<T> 
 }
 
 pub(crate) fn is_root(peer: &UnixStream) -> bool {
-    rustix::net::sockopt::socket_peercred(peer).is_ok_and(|peer| peer.uid.is_root())
+    // rustix cannot represent a peer in another pid namespace, whose pid reads as 0.
+    getsockopt(peer, PeerCredentials).is_ok_and(|peer| peer.uid() == 0)
 }
 
 /// Applies one deadline to a whole message, however slowly its bytes come.

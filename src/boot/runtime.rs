@@ -64,7 +64,7 @@ pub(crate) fn is_recording(path: &Path) -> bool {
     File::open(path).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
-pub(super) fn has_started(path: &Path) -> bool {
+pub(crate) fn has_started(path: &Path) -> bool {
     path.join(STARTED).exists()
 }
 

@@ -38,7 +38,7 @@ pub(crate) fn update_stored_plans(
     let paths = if *workload == Workload::Boot { vec![EARLY_PLAN, &own] } else { vec![&*own] };
     for path in paths {
         if let Some(mut plan) = store::load::<Plan>(root, path)? {
-            decide::update_mode(&mut plan.next_boot, history);
+            plan.next_boot.mode = decide::next_mode(history);
             writer.save(path, &plan)?;
         }
     }

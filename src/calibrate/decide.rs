@@ -3,31 +3,15 @@
 use crate::history::evidence::{Contrast, min_difference};
 use crate::history::{History, Outcome, ProbeKind, Role};
 use crate::plan::{NextBoot, ReplayMode};
-use crate::units::Millis;
 
-/// The share of the gain already won that a trial may spend.
-const TRIAL_SHARE: f64 = 0.7;
 const LOSSES_NEEDED: usize = 3;
 /// After standing down for this many boots, replay gets another chance.
 pub(crate) const STAND_DOWN_BOOTS: usize = 20;
 
 pub fn next_boot(history: &History) -> NextBoot {
-    let mut next = NextBoot::default();
-    if history.boots.last().is_some_and(|last| last.probe == ProbeKind::Mincore) {
-        next.rotation = Some(history.next_number());
-    } else {
-        next.trial_budget = latest_gain(history).unwrap_or_default().mul_f64(TRIAL_SHARE);
-    }
-    update_mode(&mut next, history);
-    next
-}
-
-/// A boot that is needed as evidence is not spent on a trial.
-pub(super) fn update_mode(next: &mut NextBoot, history: &History) {
-    next.mode = next_mode(history);
-    if next.mode != ReplayMode::Replay || history.controls_wanted > 0 {
-        next.trial_budget = Millis::ZERO;
-    }
+    let has_no_probe = history.boots.last().is_some_and(|last| last.probe == ProbeKind::Mincore);
+    let rotation = if has_no_probe { Some(history.next_number()) } else { None };
+    NextBoot { mode: next_mode(history), rotation, ..NextBoot::default() }
 }
 
 pub(crate) fn next_mode(history: &History) -> ReplayMode {
@@ -52,12 +36,6 @@ pub(crate) fn explain(mode: ReplayMode) -> &'static str {
         ReplayMode::StandDown => "stands down and only records: replay made it slower",
         ReplayMode::Control => "replays nothing, as `bootprefetch compare` asked",
     }
-}
-
-fn latest_gain(history: &History) -> Option<Millis> {
-    let without = history.boots.iter().rfind(|boot| boot.role.is_baseline())?;
-    let with = history.boots.iter().rfind(|boot| boot.role == Role::Replay)?;
-    Some(without.timing.active_ms() - with.timing.active_ms())
 }
 
 /// Judges the latest attempt: this system's replays since it last stood down.

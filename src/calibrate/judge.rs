@@ -1,33 +1,150 @@
-//! Learns from the pages that a boot was not given.
+//! Tells the pages that a run needed from those that were only mapped beside them.
 
-use crate::plan::Plan;
+use super::fault_records::FaultedPages;
+use super::narrow::around;
+use crate::history::Needs;
+use crate::host::volume::Volumes;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::trace::{Findings, Traces};
-use crate::units::Bytes;
+use crate::plan::{FileKind, Plan};
+use crate::record::file::RecordedFile;
+use crate::replay::stats::{FileStats, ReplayStats};
+use crate::units::{Bytes, PageRange};
+use std::collections::BTreeMap;
 
-/// Takes in a file of this `size`, of which replay had `left_out` some pages and a boot `used` some.
-pub fn note(traces: &mut Traces, path: &FilePath, size: Bytes, left_out: &PageSet, used: &PageSet) {
-    if left_out.is_empty() && !traces.findings.contains_key(path) {
+/// What a run knows of its faults, beyond which pages were mapped.
+#[derive(Default)]
+pub(crate) enum Evidence {
+    #[default]
+    None,
+    Faults(FaultedPages),
+    /// Fault-around was off, so every mapped page was touched.
+    Exact,
+}
+
+/// What one run has shown about one file.
+#[derive(Default)]
+pub struct Observation {
+    pub size: Bytes,
+    /// All that looks used.
+    pub used: PageSet,
+    /// The part of that which certainly was. None if the run gathered no evidence on the file.
+    pub touched: Option<PageSet>,
+    /// Withheld from its replay, for a trial.
+    pub on_trial: PageSet,
+    /// Left out of its replay, by a rotation.
+    pub left_out: PageSet,
+    /// Otherwise the kernel read around each fault, and most of `used` says nothing.
+    pub was_replayed: bool,
+}
+
+impl Evidence {
+    fn touched(&self, file: &RecordedFile, was_mapped: bool, volumes: &Volumes) -> Option<PageSet> {
+        match self {
+            Self::Exact if was_mapped || file.kind == FileKind::Mapped => Some(file.used()),
+            Self::Exact | Self::None => None,
+            // On btrfs a file's own device number is not its superblock's.
+            Self::Faults(faulted) => {
+                let key = (volumes.holding(&file.path)?.number, file.stamp.inode);
+                Some(faulted.get(&key)?.intersection(&file.used()))
+            }
+        }
+    }
+}
+
+/// Takes from each mapped file's uses the gaps that replay only read across. Returns what the run
+/// needed, and what `note` is to be told.
+pub(crate) fn review(
+    files: &mut [RecordedFile],
+    stats: &ReplayStats,
+    evidence: &Evidence,
+    volumes: &Volumes,
+) -> (Needs, Vec<(FilePath, Observation)>) {
+    let is_exact = matches!(evidence, Evidence::Exact);
+    let bridged = stats.listed().map(|(_, file)| file.bridged.bytes()).sum();
+    let mut needs = Needs { is_exact, bridged, ..Needs::default() };
+    let (mut observations, not_replayed) = (Vec::new(), FileStats::default());
+    for file in files.iter_mut().filter(|file| !file.may_be_written()) {
+        let replayed = stats.files.get(&file.path).unwrap_or(&not_replayed);
+        let touched = evidence.touched(file, replayed.is_mapped, volumes);
+        // The sampler misses a mapping that is soon gone.
+        if touched.is_some() {
+            file.kind = FileKind::Mapped;
+        }
+        if file.kind == FileKind::Mapped {
+            let certain = replayed.proven.union(touched.as_ref().unwrap_or(&PageSet::default()));
+            let beside = file.used().intersection(&replayed.bridged).minus(&certain);
+            file.remove_uses(&beside);
+            needs.beside += beside.bytes();
+            needs.needed += file.used().intersection(&certain).bytes();
+            needs.unsure += file.used().minus(&certain).bytes();
+        } else {
+            needs.needed += file.used().bytes();
+        }
+        let observation = Observation {
+            size: file.stamp.size,
+            used: file.used(),
+            touched,
+            on_trial: replayed.withheld.clone(),
+            left_out: replayed.left_out.clone(),
+            was_replayed: !stats.phases.is_empty(),
+        };
+        observations.push((file.path.clone(), observation));
+    }
+    (needs, observations)
+}
+
+/// Adds what one run has shown to the findings on a file.
+pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
+    if seen.touched.is_none() && seen.left_out.is_empty() && !traces.findings.contains_key(path) {
         return;
     }
     let findings = traces.findings.entry(path.clone()).or_default();
     // Another size means that the file has been replaced. An imported plan gives no sizes.
-    if findings.size != size && findings.size != Bytes::ZERO {
+    if findings.size != seen.size && findings.size != Bytes::ZERO {
         *findings = Findings::default();
     }
-    findings.size = size;
-    findings.needless = findings.needless.union(left_out).minus(used);
-    findings.proven = findings.proven.union(&left_out.intersection(used)).minus(&findings.needless);
+    findings.size = seen.size;
+    let mut needless = findings.needless.union(&seen.left_out);
+    if let Some(touched) = &seen.touched {
+        findings.proven = findings.proven.union(touched);
+        // Such a page can have entered a trace through fault-around. Any other is left to age out.
+        needless = needless.union(&around(&seen.used).minus(&seen.used));
+        for pages in seen.on_trial.ranges() {
+            let has_passed = seen.used.within(pages).next().is_none();
+            let count =
+                if has_passed { &mut findings.trials_passed } else { &mut findings.trials_failed };
+            *count = count.saturating_add(1);
+        }
+    }
+    if seen.was_replayed {
+        needless = needless.minus(&seen.used);
+    }
+    findings.needless = needless.minus(&findings.proven);
 }
 
-/// Withholds from a newly merged plan what has been found needless, and marks what is proven.
+/// Forgets the findings on pages that no trace comes near any more.
+pub fn forget_untraced(traces: &mut Traces) {
+    let mut traced: BTreeMap<FilePath, Vec<PageRange>> = BTreeMap::new();
+    for file in traces.iter().flat_map(|trace| &trace.files) {
+        if traces.findings.contains_key(&file.path) {
+            traced.entry(file.path.clone()).or_default().extend(file.uses.iter().map(|u| u.pages));
+        }
+    }
+    for (path, findings) in &mut traces.findings {
+        let traced: PageSet = traced.remove(path).unwrap_or_default().into_iter().collect();
+        findings.needless = findings.needless.intersection(&around(&traced));
+        findings.proven = findings.proven.intersection(&traced);
+    }
+}
+
+/// Takes what has been found needless out of a newly merged plan, and marks what is proven.
 pub fn apply(traces: &Traces, plan: &mut Plan) {
     for file in &mut plan.files {
         if let Some(findings) = traces.findings.get(&file.path) {
-            let planned = file.pages();
-            file.withheld = file.withheld.union(&findings.needless.intersection(&planned));
-            file.proven = findings.proven.intersection(&planned);
+            file.keep_only(&file.pages().minus(&findings.needless));
+            file.proven = findings.proven.intersection(&file.pages());
         }
     }
 }

@@ -1,40 +1,104 @@
-//! Calibration: boots that replay less than they could, in order to learn something.
+//! Calibration: what a run does beside replay, in order to learn more than its trace shows.
 //!
-//! - A *control boot* replays nothing, so that the gain can be measured against it. A boot that
-//!   *stands down*, because replay made boots slower, is a control boot too.
-//! - A *trial* leaves doubtful pages out, to narrow the plan. A fault maps every cached page near
-//!   it, so a mapped file shows more use than it had. The only way to tell is not to load a page,
-//!   and to see whether the boot reads it by itself.
-//! - A *rotation* leaves whole files out in turn, where the use probe does not work.
+//! A *control boot* replays nothing, so that the gain can be measured against it. A boot that
+//! *stands down*, because replay made boots slower, is a control boot too.
+//!
+//! *Narrowing* makes a plan exact. A fault maps every cached page in a window of 16, so a mapped
+//! file shows more use than it had. A page of it is *doubtful* until it is *proven* or found
+//! *needless*, in one of two ways:
+//!
+//! - An *exact run* has fault-around turned off. One such run settles every page, and misses none.
+//! - Where the kernel refuses that, samples of page faults prove some pages, and a *trial*
+//!   withholds their neighbours. That pays only in files that are touched sparsely.
+//!
+//! Where the use probe does not work, a *rotation* leaves whole files out in turn instead.
 //!
 //! | When | File | Does |
 //! |---|---|---|
-//! | A plan is made | `decide` | Chooses the next boot's kind from the history |
+//! | A plan is made | `decide`, `narrow` | Choose the next boot's kind, and the pages for a trial |
 //! | `compare` is run | `compare` | Asks for control boots |
-//! | A boot begins | here, `narrow` | Chooses what to leave out of the replay |
-//! | While it lasts | `trial`, `readahead` | Keeps the kernel's readahead down, and puts it back |
-//! | It has ended | `judge` | Notes what was needed, and withholds the rest from later plans |
+//! | While a run lasts | here, `fault_around`, `faults`, `fault_records` | Gather the evidence |
+//! | It has ended | `judge` | Notes what was needed, and keeps the rest out of later plans |
 //!
-//! `decide`, `narrow` and `judge` make no system call. The results are stored in
+//! `decide`, `narrow`, `judge` and `fault_records` make no system call. The results are stored in
 //! `Plan::next_boot` and `Traces::findings`, whose defaults mean an ordinary boot.
 
 mod compare;
 pub mod decide;
+mod fault_around;
+pub mod fault_records;
+mod faults;
 pub mod judge;
 pub mod narrow;
-mod readahead;
-mod trial;
 
 pub(crate) use compare::{request_control_boots, update_stored_plans};
-pub(crate) use readahead::restore_readahead;
-pub(crate) use trial::{Trial, TrialLimits};
+pub(crate) use fault_around::restore_fault_around;
 
 use crate::history::Role;
 use crate::host::Host;
 use crate::host::volume::Volumes;
+use crate::plan::path::FilePath;
 use crate::plan::{Plan, ReplayMode};
 use crate::replay::Replay;
+use fault_around::FaultAroundOff;
+use faults::FaultSampler;
+use judge::Evidence;
+use narrow::Doubt;
 use std::path::Path;
+use std::time::Duration;
+
+/// Without the use probe, each file is left out once in this many boots.
+const ROTATION: u64 = 12;
+
+/// Gathers evidence on mapped pages until it is finished or dropped.
+#[derive(Default)]
+pub(crate) struct Narrowing {
+    fault_around: Option<FaultAroundOff>,
+    sampler: Option<FaultSampler>,
+}
+
+impl Narrowing {
+    /// Does as much as `replay` stands to gain from, for `limit` at most.
+    pub(crate) fn beside(
+        replay: &Replay,
+        host: &Host,
+        volumes: &Volumes,
+        runtime_dir: &Path,
+        limit: Duration,
+    ) -> Self {
+        let plan = replay.plan();
+        let mut doubt = Doubt::default();
+        for job in replay.jobs(volumes) {
+            doubt.add(job.files.iter().map(|file| &plan.files[file.index]), &job.strategy.model);
+        }
+        if !doubt.bytes_cost_time() {
+            return Self::default();
+        }
+        // The setting is this machine's, so work on another root leaves it alone.
+        if doubt.is_worth_an_exact_run()
+            && host.root.is_running_system()
+            && let Some(guard) = FaultAroundOff::new(runtime_dir, limit)
+        {
+            log::debug!("fault-around is off for this run, to make the plan exact");
+            return Self { fault_around: Some(guard), sampler: None };
+        }
+        Self { fault_around: None, sampler: FaultSampler::start(host, !doubt.lacks_proof()) }
+    }
+
+    /// For a run with no plan, of which no page is proven yet.
+    pub(crate) fn without_plan(host: &Host) -> Self {
+        Self { fault_around: None, sampler: FaultSampler::start(host, false) }
+    }
+
+    pub(crate) fn finish(self) -> Evidence {
+        if self.fault_around.is_some() {
+            return Evidence::Exact;
+        }
+        self.sampler
+            .and_then(|mut sampler| sampler.finish())
+            .map_or(Evidence::None, Evidence::Faults)
+    }
+}
 
 /// The boot's role, if the plan tells it to replay nothing.
 pub(crate) fn baseline_role(plan: &Plan) -> Option<Role> {
@@ -45,24 +109,13 @@ pub(crate) fn baseline_role(plan: &Plan) -> Option<Role> {
     }
 }
 
-/// Leaves out of `replay`, before it starts, what its plan asks for.
-///
-/// A trial changes a setting of the whole disk, so only a boot may make one.
-pub(crate) fn leave_pages_out(
-    replay: &Replay,
-    host: &Host,
-    volumes: &Volumes,
-    runtime_dir: &Path,
-    is_boot: bool,
-) -> Option<Trial> {
-    let plan = replay.plan();
-    if let Some(turn) = plan.next_boot.rotation {
-        for (index, file) in plan.files.iter().enumerate() {
-            if narrow::is_left_out_in(turn, &file.path) {
-                replay.leave_out(index, file.pages());
-            }
+/// Leaves this turn's files out of `replay`, before it starts, if its plan asks for a rotation.
+pub(crate) fn rotate(replay: &Replay) {
+    let Some(turn) = replay.plan().next_boot.rotation else { return };
+    let turn_of = |path: &FilePath| u64::from(blake3::hash(path.as_bytes()).as_bytes()[0]);
+    for (index, file) in replay.plan().files.iter().enumerate() {
+        if turn_of(&file.path) % ROTATION == turn % ROTATION {
+            replay.leave_out(index, file.pages());
         }
-        return None;
     }
-    if is_boot { Trial::begin(replay, host, volumes, runtime_dir) } else { None }
 }

@@ -1,106 +1,167 @@
-//! Chooses the pages to leave out of one replay.
+//! Weighs what narrowing a plan would gain, and chooses the pages for a trial.
 
-use crate::plan::cost::{Class, Model};
+use crate::plan::cost::Model;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::{FileKind, Plan};
-use crate::units::{PageRange, Pages};
+use crate::plan::trace::{Findings, Traces};
+use crate::plan::{FileKind, Plan, PlannedFile};
+use crate::units::{MAX_PAGES, PageRange, Pages};
 
-/// The share of doubtful pages that turn out to be needed.
-const NEEDED_SHARE: f64 = 0.55;
-/// The longest ranges, up to this share of the mapped pages, are tables that the loader reads whole.
-const DENSE_SHARE: f64 = 0.27;
-/// A trial must promise to save this share of the replay's time.
-const MIN_SAVING: f64 = 0.06;
-/// Long ranges are cut into parts of this size, so that a part can fit the budget.
-const MAX_CANDIDATE: Pages = Pages(256);
-/// Without the use probe, each file is left out once in this many boots.
-const ROTATION: u64 = 12;
+/// The pages that one fault maps.
+const FAULT_WINDOW: Pages = Pages(16);
+/// From this rate on, a run is seldom kept waiting by the size of its plan.
+const FAST_BYTES_PER_S: f64 = 300e6;
+/// A plan whose bytes take less time than this is left as it is.
+const MIN_TRANSFER_S: f64 = 0.05;
+const MIN_TRANSFER_S_IF_FAST: f64 = 1.0;
+/// An exact run makes many more minor faults, so a smaller doubtful share is put up with.
+const MIN_DOUBTFUL_SHARE: f64 = 0.1;
+/// The same goes for sampling every fault.
+const MIN_UNEXPLAINED_SHARE: f64 = 0.02;
 
-/// Pages of a mapped file that may only have lain beside a needed one.
+/// What the kernel's readaround adds to a miss.
+const READAROUND: Pages = Pages(24);
+/// A trial must be expected to pay for its misses within this many runs.
+const PAYBACK_RUNS: f64 = 5.0;
+/// The share of replay's time that the trials of one run may be expected to lose.
+const MAX_LOSS_SHARE: f64 = 0.15;
+/// A file is tried only if that could save this share of replay's time.
+const MIN_SAVING_SHARE: f64 = 0.15;
+/// Below this, a file is touched densely, as a library is, and its trials stop.
+const MIN_PASS_RATE: f64 = 0.7;
+/// Of a file that nothing is known of yet, no more ranges than this are tried.
+const MAX_FIRST_TRIALS: usize = 32;
+
+/// How much of a plan is not known to be needed.
+#[derive(Default)]
+pub struct Doubt {
+    /// The time that the plan's bytes take, in multiples of the least that matters on their disks.
+    weight: f64,
+    planned: Pages,
+    doubtful: Pages,
+    /// The doubtful pages that lie far from any proven one.
+    unexplained: Pages,
+}
+
+/// Doubtful pages that lie beside a proven one.
 struct Candidate {
-    file: usize,
     pages: PageRange,
-    /// Of the range that they were cut from.
-    range_len: Pages,
+    /// What each later replay gains if they are needless.
+    saving_s: f64,
 }
 
-/// The extra time that a boot takes for each page left out.
-pub fn trial_cost_s(model: &Model) -> f64 {
-    NEEDED_SHARE * model.latency_s - model.transfer_s(Pages::ONE)
+impl Doubt {
+    /// Adds the files on one disk.
+    pub fn add<'a>(&mut self, files: impl Iterator<Item = &'a PlannedFile>, model: &Model) {
+        let mut read = Pages::ZERO;
+        for file in files {
+            let pages = file.pages();
+            self.planned += pages.count();
+            read += pages.bridged(model.max_gap()).count();
+            if file.kind == FileKind::Mapped {
+                self.doubtful += pages.minus(&file.proven).count();
+                self.unexplained += pages.minus(&around(&file.proven)).count();
+            }
+        }
+        let is_fast = model.bytes_per_s >= FAST_BYTES_PER_S;
+        let min_s = if is_fast { MIN_TRANSFER_S_IF_FAST } else { MIN_TRANSFER_S };
+        self.weight += model.transfer_s(read) / min_s;
+    }
+
+    pub fn bytes_cost_time(&self) -> bool {
+        self.weight >= 1.0
+    }
+
+    pub fn is_worth_an_exact_run(&self) -> bool {
+        self.doubtful > self.planned.mul_f64(MIN_DOUBTFUL_SHARE)
+    }
+
+    /// Whether many windows have no proven page. Sampling minor faults too gives each of them one.
+    pub fn lacks_proof(&self) -> bool {
+        self.unexplained > self.planned.mul_f64(MIN_UNEXPLAINED_SHARE)
+    }
 }
 
-/// Of the `wanted` pages of files on one disk, those to leave out so as to lose about `budget_s`.
+/// Withholds doubtful pages from the next replay, so that it shows whether they are needed.
 ///
-/// None where bytes are not what the boot waits for, or where a miss is too dear.
-pub fn trial(
-    plan: &Plan,
-    wanted: &[(usize, &PageSet)],
-    model: &Model,
-    budget_s: f64,
-) -> Option<Vec<(usize, PageSet)>> {
-    let ranges = wanted.iter().flat_map(|(_, pages)| pages.ranges());
-    let replay_s: f64 = ranges.map(|range| model.read_s(None, range.len())).sum();
-    let last_phase_s = plan.phase_starts().0.last().map_or(0.0, |start| start.as_secs_f64());
-    let are_misses_cheap =
-        model.class == Class::Flash && model.latency_s < 8.0 * model.transfer_s(Pages::ONE);
-    if !are_misses_cheap || replay_s < last_phase_s.max(1.0) {
-        return None;
+/// A file is tried in a few places first, and in all of them only once those have gone well.
+pub fn add_trials(plan: &mut Plan, traces: &Traces, model_of: impl Fn(&FilePath) -> Option<Model>) {
+    let models: Vec<_> = plan.files.iter().map(|file| model_of(&file.path)).collect();
+    let mut replay_s = 0.0;
+    for (file, model) in plan.files.iter().zip(&models) {
+        replay_s += model.map_or(0.0, |model| model.transfer_s(file.pages().count()));
     }
-    let mut mapped = wanted.to_vec();
-    mapped.retain(|(index, _)| plan.files[*index].kind == FileKind::Mapped);
-    let shed: Pages = mapped.iter().map(|(index, _)| plan.files[*index].withheld.count()).sum();
-    let candidates = candidates(plan, &mapped, shed, model);
-    let doubtful = candidates.iter().map(|candidate| candidate.pages.len()).sum();
-    if model.transfer_s(doubtful) * (1.0 - NEEDED_SHARE) < MIN_SAVING * replay_s {
-        return None;
+    if replay_s < MIN_TRANSFER_S {
+        return;
     }
-    // The budget dates from a boot that still loaded what earlier trials have shed.
-    let budget_s = budget_s + model.transfer_s(shed) / 3.0;
-    let mut room = Pages::from_f64(budget_s / trial_cost_s(model).max(1e-6));
-    let mut chosen = Vec::new();
-    for candidate in candidates {
-        if candidate.pages.len() <= room {
-            room -= candidate.pages.len();
-            chosen.push(candidate);
+    let mut budget_s = MAX_LOSS_SHARE * replay_s;
+    for (file, model) in plan.files.iter_mut().zip(models) {
+        let (Some(model), Some(findings)) = (model, traces.findings.get(&file.path)) else {
+            continue;
+        };
+        let candidates = candidates(file, &model);
+        if candidates.iter().map(|one| one.saving_s).sum::<f64>() >= MIN_SAVING_SHARE * replay_s {
+            let chosen = choose(&candidates, findings, &model, &mut budget_s);
+            file.withheld = file.withheld.union(&chosen);
         }
     }
-    if chosen.is_empty() {
-        return None;
-    }
-    chosen.sort_by_key(|candidate| candidate.file);
-    let by_file = chosen.chunk_by(|a, b| a.file == b.file);
-    Some(by_file.map(|all| (all[0].file, all.iter().map(|one| one.pages).collect())).collect())
 }
 
-/// The most doubtful first: a short range was often mapped for the sake of one page.
-fn candidates(
-    plan: &Plan,
-    mapped: &[(usize, &PageSet)],
-    shed: Pages,
-    model: &Model,
-) -> Vec<Candidate> {
+fn candidates(file: &PlannedFile, model: &Model) -> Vec<Candidate> {
     let mut candidates = Vec::new();
-    for &(file, pages) in mapped {
-        // Replay would read across whatever gaps a shorter range turned out to have.
-        let is_long = |range: &PageRange| range.len() > model.max_gap() * 2;
-        for range in pages.minus(&plan.files[file].proven).ranges().filter(is_long) {
-            let parts = range.chunks(MAX_CANDIDATE);
-            candidates.extend(parts.map(|pages| Candidate { file, pages, range_len: range.len() }));
+    let planned = file.pages().minus(&file.withheld);
+    for read in planned.bridged(model.max_gap()).ranges() {
+        for pages in file.proven.gaps(read) {
+            // A longer range has no proven page in some window, so it is sure to hold a needed one.
+            let (max_len, saved) = match (pages.start == read.start, pages.end == read.end) {
+                (true, true) => continue,
+                // Leaving these out cuts a request in two.
+                (false, false) => (FAULT_WINDOW * 2, pages.len() - model.max_gap()),
+                _ => (FAULT_WINDOW, pages.len()),
+            };
+            if saved > Pages::ZERO && pages.len() < max_len {
+                candidates.push(Candidate { pages, saving_s: model.transfer_s(saved) });
+            }
         }
-    }
-    candidates.sort_by_key(|candidate| candidate.range_len);
-    let total = shed + mapped.iter().map(|(_, pages)| pages.count()).sum();
-    let mut dense = total.mul_f64(DENSE_SHARE);
-    while dense > Pages::ZERO
-        && let Some(longest) = candidates.pop()
-    {
-        dense -= longest.pages.len();
     }
     candidates
 }
 
-/// Whether this turn of the rotation leaves the whole file out.
-pub(crate) fn is_left_out_in(turn: u64, path: &FilePath) -> bool {
-    u64::from(blake3::hash(path.as_bytes()).as_bytes()[0]) % ROTATION == turn % ROTATION
+fn choose(
+    candidates: &[Candidate],
+    findings: &Findings,
+    model: &Model,
+    budget_s: &mut f64,
+) -> PageSet {
+    let (passed, failed) = (f64::from(findings.trials_passed), f64::from(findings.trials_failed));
+    // With few results, the first gives a file a chance, and the second keeps the risk small.
+    let hoped_rate = (passed + 3.0) / (passed + failed + 4.0);
+    let feared_rate = passed / (passed + failed + 1.0);
+    if hoped_rate < MIN_PASS_RATE {
+        return PageSet::default();
+    }
+    let miss_s = model.latency_s + model.demand_s(READAROUND);
+    let count = if passed + failed == 0.0 { MAX_FIRST_TRIALS } else { usize::MAX };
+    let mut worthwhile: Vec<_> = candidates.iter().collect();
+    worthwhile.retain(|one| hoped_rate * one.saving_s * PAYBACK_RUNS > (1.0 - hoped_rate) * miss_s);
+    // In a scattered order, so that a few results speak for the whole file.
+    worthwhile.sort_by_key(|one| one.pages.start.0.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    worthwhile.truncate(count);
+    worthwhile.retain(|one| {
+        let loss_s = (1.0 - feared_rate) * miss_s - feared_rate * one.saving_s;
+        let fits = loss_s <= *budget_s;
+        if fits {
+            *budget_s -= loss_s;
+        }
+        fits
+    });
+    worthwhile.into_iter().map(|one| one.pages).collect()
+}
+
+/// All that a fault on one of `pages` can map.
+pub(super) fn around(pages: &PageSet) -> PageSet {
+    let reach = FAULT_WINDOW - Pages::ONE;
+    let widened =
+        pages.ranges().map(|range| PageRange::new(range.start - reach, range.end + reach));
+    widened.map(|range| range.intersection(PageRange::up_to(MAX_PAGES))).collect()
 }

@@ -46,6 +46,7 @@ const GROUPS: [HelpGroup; 4] = [
             ("resume", ""),
             ("phase", "gui"),
             ("finish", "--when-settled"),
+            ("later", ""),
             ("merge", ""),
         ],
     },

@@ -8,6 +8,7 @@ mod finish;
 mod help;
 mod import;
 mod install;
+mod later;
 mod log;
 mod merge;
 mod phase;
@@ -84,6 +85,8 @@ enum Command {
     Phase(phase::PhaseArgs),
     /// End the recording, save it and merge
     Finish(finish::FinishArgs),
+    /// After a boot, load and learn what the first minutes of work need
+    Later,
     /// Write the next plan from the last three traces of each phase
     Merge(merge::MergeArgs),
 }
@@ -149,6 +152,7 @@ fn dispatch(global: &Global, command: &Command) -> Result<ExitCode> {
         Command::Resume => Ok(start::resume(global)),
         Command::Phase(args) => Ok(phase::run(global, args)),
         Command::Finish(args) => Ok(finish::run(global, args)),
+        Command::Later => Ok(later::run(global)),
         Command::Merge(args) => merge::run(global, args),
     }
 }

@@ -2,14 +2,13 @@
 
 use super::buffer::{self, BufferEntry, BufferLayout};
 use crate::host::Host;
-use crate::host::kernel::KernelDir;
+use crate::host::kernel::{KernelDir, mount_detached};
 use crate::logging::OrLog;
 use crate::sys::process::Watchdog;
 use crate::units::Bytes;
 use anyhow::{Context, Result};
 use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, unlinkat};
 use rustix::io::Errno;
-use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io::{Read, Write};
@@ -34,7 +33,7 @@ pub(crate) struct TraceInstance {
 impl TraceInstance {
     /// `buffer_size` is for all CPUs together. Tracing is off until `tracing_on` is set.
     pub(crate) fn create(host: &Host, buffer_size: Bytes) -> Result<Self> {
-        let tracefs = mount_tracefs().context("tracefs is not available")?;
+        let tracefs = mount_detached("tracefs").context("tracefs is not available")?;
         remove_stale_instances(&tracefs, host)?;
 
         let path = CString::new(format!("instances/{NAME_PREFIX}{}", std::process::id()))?;
@@ -86,12 +85,6 @@ impl TraceInstance {
             }
         }
     }
-}
-
-fn mount_tracefs() -> rustix::io::Result<OwnedFd> {
-    let context = fsopen("tracefs", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    fsconfig_create(&context)?;
-    fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())
 }
 
 /// A logger that was killed together with its remover leaves its instance behind.

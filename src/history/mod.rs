@@ -60,7 +60,7 @@ pub enum Role {
     /// It was asked to replay nothing.
     Control,
     Replay,
-    /// It left pages out to narrow the plan, and so gave up part of its gain.
+    /// An earlier release turned readahead down to narrow the plan, and gave up part of its gain.
     Trial,
     /// It replayed nothing, because replay had been making boots slower.
     StoodDown,
@@ -134,6 +134,23 @@ pub struct Detail {
     pub timeline: Vec<Tick>,
     /// Why the boot did less than it might have.
     pub notes: Vec<String>,
+    /// None if an earlier release recorded the boot.
+    pub needs: Option<Needs>,
+}
+
+/// How much of what a boot seemed to use it really needed. What it used is `needed + unsure`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Needs {
+    /// Fault-around was off, so nothing is unsure.
+    pub is_exact: bool,
+    /// Read, or known to be touched through a mapping.
+    pub needed: Bytes,
+    /// Mapped, but perhaps only because a neighbour was touched.
+    pub unsure: Bytes,
+    /// Mapped with a neighbour, though the plan knows it to be needless. It is part of `bridged`.
+    pub beside: Bytes,
+    /// Gaps that replay read across.
+    pub bridged: Bytes,
 }
 
 /// Running totals at one point of a recording.

@@ -4,6 +4,7 @@ use crate::logging::OrLog;
 use crate::plan::path::FilePath;
 use anyhow::{Context, Result};
 use rustix::fs::{Dir, Mode, OFlags, openat, readlinkat};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -65,6 +66,11 @@ impl From<OwnedFd> for KernelDir {
 }
 
 impl KernelDir {
+    /// A new mount that has no mount point, so it works whether or not the system has one.
+    pub(crate) fn mount(kind: &str) -> io::Result<Self> {
+        mount_detached(kind).map(Self::from)
+    }
+
     pub(crate) fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
         let dir = self.0.as_ref().ok_or(io::ErrorKind::NotFound)?;
         Ok(openat(dir.as_fd(), path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
@@ -87,6 +93,12 @@ impl KernelDir {
     pub(crate) fn names(&self, path: &str) -> Vec<String> {
         self.open(path, OFlags::RDONLY).map(names_in).unwrap_or_default()
     }
+}
+
+pub(crate) fn mount_detached(kind: &str) -> io::Result<OwnedFd> {
+    let context = fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
+    fsconfig_create(&context)?;
+    Ok(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
 }
 
 /// In order, and without hidden ones.

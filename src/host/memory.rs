@@ -3,7 +3,7 @@
 use super::kernel::{Kernel, field, pressure};
 use super::mountinfo;
 use crate::units::Bytes;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// cgroup v1 writes "no limit" as a number above this.
 const UNLIMITED: u64 = 1 << 60;
@@ -94,4 +94,29 @@ pub(crate) fn stalled(kernel: &Kernel) -> Duration {
 pub(crate) fn reclaimed_pages(kernel: &Kernel) -> u64 {
     let table = kernel.proc.text("vmstat").unwrap_or_default();
     ["pgsteal_file", "pgsteal_anon"].iter().filter_map(|key| field(&table, key)).sum()
+}
+
+/// Tells whether the kernel has reclaimed memory, and is cheap to ask often.
+pub(crate) struct ReclaimWatch<'a> {
+    kernel: &'a Kernel,
+    at_start: u64,
+    checked: Instant,
+    has_happened: bool,
+}
+
+impl<'a> ReclaimWatch<'a> {
+    const PERIOD: Duration = Duration::from_millis(500);
+
+    pub(crate) fn new(kernel: &'a Kernel) -> Self {
+        let at_start = reclaimed_pages(kernel);
+        Self { kernel, at_start, checked: Instant::now(), has_happened: false }
+    }
+
+    pub(crate) fn has_happened(&mut self) -> bool {
+        if !self.has_happened && self.checked.elapsed() > Self::PERIOD {
+            self.checked = Instant::now();
+            self.has_happened = reclaimed_pages(self.kernel) > self.at_start;
+        }
+        self.has_happened
+    }
 }

@@ -33,6 +33,15 @@ impl Root {
         self.given.join(path.trim_start_matches('/'))
     }
 
+    /// Whether it is the system that this kernel runs or, from an initramfs, is about to run.
+    pub(crate) fn is_running_system(&self) -> bool {
+        const RAMFS_MAGIC: u32 = 0x8584_58f6;
+        const TMPFS_MAGIC: u32 = 0x0102_1994;
+        // Only the low half counts, since a 32-bit kernel gives a signed number.
+        let kind = rustix::fs::statfs("/").map_or(0, |top| i128::from(top.f_type) & 0xffff_ffff);
+        self.given == Path::new("/") || [RAMFS_MAGIC, TMPFS_MAGIC].map(i128::from).contains(&kind)
+    }
+
     /// Opens a file, with links followed as they would be inside the system.
     pub(crate) fn open_inside(&self, path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
         let flags = flags | OFlags::CLOEXEC;

@@ -59,12 +59,13 @@ const DRACUT: Option<Generator> = Some(Generator::Dracut);
 const MKINITCPIO: Option<Generator> = Some(Generator::Mkinitcpio);
 
 #[rustfmt::skip]
-const FILES: [EmbeddedFile; 15] = [
+const FILES: [EmbeddedFile; 16] = [
     unit!("bootprefetch.service"),
     unit!("bootprefetch-initrd.service"),
     unit!("bootprefetch-mounts.service"),
     unit!("bootprefetch-gui.service"),
     unit!("bootprefetch-finish.service"),
+    unit!("bootprefetch-later.service"),
     unit!("bootprefetch-merge.service"),
     unit!("bootprefetch-apps.service"),
     file!("systemd-units/bootprefetch.preset", "/etc/systemd/system-preset/50-bootprefetch.preset", 0o644, None),

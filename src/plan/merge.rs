@@ -8,7 +8,7 @@ use super::span::{Access, Moment, PlannedSpan, Usage, Use};
 use super::trace::Traces;
 use super::{FileKind, MetadataBlocks, Plan, PlannedFile};
 use crate::units::{Bytes, PageRange, Pages};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 /// A boot that reads less than this beyond the others has changed, and has not run a scan.
 const MIN_SCAN: Pages = Bytes::mib(256).pages_floor();
@@ -36,7 +36,7 @@ struct Segment {
 /// The plan, still without addresses. Each page goes to the earliest phase that used it.
 pub fn merge(traces: &Traces) -> Plan {
     let mut by_path = group_by_path(traces);
-    let segments: Vec<_> = by_path.values_mut().map(MergedFile::segments).collect();
+    let segments: Vec<_> = by_path.iter_mut().map(|(_, file)| file.segments()).collect();
     let scans = boots_with_a_scan(&segments);
     let mut files = Vec::new();
     for ((path, file), segments) in by_path.into_iter().zip(segments) {
@@ -80,16 +80,14 @@ pub fn merge_common(traces: &Traces, max_size: Bytes) -> Plan {
     }
     let fitting = select(&plan, max_size, true).pages;
     for (file, fitting) in plan.files.iter_mut().zip(fitting) {
-        let clipped = |&span: &PlannedSpan| {
-            fitting.within(span.pages).map(move |pages| PlannedSpan { pages, ..span })
-        };
-        file.spans = file.spans.iter().flat_map(clipped).collect();
+        file.keep_only(&fitting);
     }
     plan
 }
 
-fn group_by_path(traces: &Traces) -> BTreeMap<&FilePath, MergedFile<'_>> {
-    let mut by_path = BTreeMap::new();
+/// In order of path.
+fn group_by_path(traces: &Traces) -> Vec<(&FilePath, MergedFile<'_>)> {
+    let mut by_path = HashMap::new();
     for (phase, kept) in (0..).zip(&traces.phases) {
         for trace in &kept.traces {
             for file in &trace.files {
@@ -111,7 +109,9 @@ fn group_by_path(traces: &Traces) -> BTreeMap<&FilePath, MergedFile<'_>> {
             }
         }
     }
-    by_path
+    let mut sorted: Vec<_> = by_path.into_iter().collect();
+    sorted.sort_unstable_by_key(|(path, _)| *path);
+    sorted
 }
 
 impl MergedFile<'_> {

@@ -15,11 +15,11 @@ pub mod schedule;
 pub mod span;
 pub mod trace;
 
-use crate::units::{Bytes, Millis, PageRange};
+use crate::units::{Bytes, Millis, PageRange, Pages};
 use cost::KnownDisk;
 use pages::PageSet;
 use path::FilePath;
-use placement::Placement;
+use placement::{Extent, Placement};
 use serde::{Deserialize, Serialize};
 use span::{Moment, PlannedSpan};
 
@@ -44,10 +44,10 @@ pub struct PlannedFile {
     pub opened: Moment,
     /// The union of the traces, ascending.
     pub spans: Vec<PlannedSpan>,
-    /// The part of the spans that a boot does not load: a trial found it needless, or only a
-    /// one-off scan read it.
+    /// The part of the spans that a boot does not load: it is on trial, or only a one-off scan
+    /// read it.
     pub withheld: PageSet,
-    /// Pages that a boot read by itself when a trial left them out, so they are certainly needed.
+    /// The pages of a mapped file that are known to have been touched, and not only mapped.
     pub proven: PageSet,
     pub placement: Option<Placement>,
 }
@@ -74,8 +74,8 @@ pub struct MetadataBlocks {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NextBoot {
     pub mode: ReplayMode,
-    /// How much slower a trial may make it.
-    pub trial_budget: Millis,
+    /// Always zero. An earlier release in the initramfs would turn readahead down for any other.
+    pub reserved: Millis,
     /// Where the use probe does not work, a counter that picks the files to leave out.
     pub rotation: Option<u64>,
 }
@@ -181,6 +181,22 @@ impl Plan {
 impl PlannedFile {
     pub fn pages(&self) -> PageSet {
         self.spans.iter().collect()
+    }
+
+    /// Its pages, and the gaps that replay reads across. No read leaves its extent.
+    pub(crate) fn pages_with_gaps(&self, max_gap: Pages) -> PageSet {
+        let pages = self.pages();
+        let extents = self.placement.iter().flat_map(|placement| &placement.extents);
+        let within =
+            |extent: &Extent| pages.within(extent.pages).collect::<PageSet>().bridged(max_gap);
+        let bridged: Vec<PageSet> = extents.map(within).collect();
+        bridged.iter().flat_map(PageSet::ranges).chain(pages.ranges()).collect()
+    }
+
+    /// Cuts its spans down to `kept`.
+    pub(crate) fn keep_only(&mut self, kept: &PageSet) {
+        self.spans = span::within(&self.spans, kept);
+        self.withheld = self.withheld.intersection(kept);
     }
 
     /// From its first planned page to its last. None if it has none.

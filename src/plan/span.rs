@@ -78,6 +78,16 @@ pub(crate) fn overlapping<Time, Info>(
     &spans[first..end.max(first)]
 }
 
+/// The parts of `spans` that lie in `kept`.
+pub(crate) fn within<Time: Copy, Info: Copy>(
+    spans: &[Span<Time, Info>],
+    kept: &PageSet,
+) -> Vec<Span<Time, Info>> {
+    let parts =
+        |&span: &Span<Time, Info>| kept.within(span.pages).map(move |pages| Span { pages, ..span });
+    spans.iter().flat_map(parts).collect()
+}
+
 pub(super) fn check_ascending(ranges: impl Iterator<Item = PageRange>) -> Result<(), &'static str> {
     let mut previous_end = Pages::ZERO;
     for range in ranges {

@@ -50,13 +50,16 @@ pub struct TracedFile {
     pub opener: Opener,
 }
 
-/// What leaving pages out of replays has shown about a file.
+/// What `calibrate` has found out about a file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Findings {
     /// The size of the file that they apply to, or zero if that is not known.
     pub size: Bytes,
     pub needless: PageSet,
     pub proven: PageSet,
+    /// How many ranges on trial were not missed, and how many were.
+    pub trials_passed: u32,
+    pub trials_failed: u32,
 }
 
 /// One boot, as the recorder hands it in.
@@ -95,7 +98,7 @@ impl Traces {
         for file in &plan.files {
             if !file.withheld.is_empty() || !file.proven.is_empty() {
                 let (needless, proven) = (file.withheld.clone(), file.proven.clone());
-                let findings = Findings { size: Bytes::ZERO, needless, proven };
+                let findings = Findings { needless, proven, ..Findings::default() };
                 traces.findings.insert(file.path.clone(), findings);
             }
         }

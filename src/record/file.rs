@@ -5,7 +5,7 @@ use crate::plan::opener::Opener;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::placement::Stamp;
-use crate::plan::span::{Access, Use};
+use crate::plan::span::{self, Access, Use};
 use crate::plan::{FileKind, journald};
 use crate::units::{Millis, PageRange, Pages};
 use rustix::fs::FileType;
@@ -91,6 +91,10 @@ impl RecordedFile {
         }
     }
 
+    pub(crate) fn remove_uses(&mut self, pages: &PageSet) {
+        self.uses = span::within(&self.uses, &self.used().minus(pages));
+    }
+
     /// Samples a large file that is in use a little more rarely, and any other much more so.
     pub(super) fn back_off(&mut self, found_more: bool) {
         let growth = if found_more && !self.is_small() { 1.25 } else { 4.0 };
@@ -116,7 +120,7 @@ impl RecordedFile {
         self.kind = FileKind::Read;
     }
 
-    fn is_small(&self) -> bool {
+    pub(super) fn is_small(&self) -> bool {
         self.size() <= MAX_SMALL_FILE
     }
 }

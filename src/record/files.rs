@@ -65,14 +65,26 @@ impl FileTable {
         }
     }
 
-    pub(crate) fn take_due(&mut self, work_time: Millis, max: usize) -> Vec<usize> {
+    /// With `postpones_small`, small files are put off. The times of their pages do not matter.
+    pub(crate) fn take_due(
+        &mut self,
+        work_time: Millis,
+        max: usize,
+        postpones_small: bool,
+    ) -> Vec<usize> {
         let mut indices = Vec::new();
         while let Some(&Reverse((due, index))) = self.due.peek()
             && due <= work_time
             && indices.len() < max
         {
             self.due.pop();
-            indices.push(index);
+            let file = &mut self.files[index];
+            if postpones_small && file.is_small() {
+                file.back_off(false);
+                self.due.push(Reverse((work_time + file.interval.max(Millis(1)), index)));
+            } else {
+                indices.push(index);
+            }
         }
         indices
     }

@@ -5,6 +5,7 @@ use super::file::RecordedFile;
 use super::stalls::StallMeter;
 use crate::host::elf::Elf;
 use crate::host::lookup::Resolver;
+use crate::host::memory::ReclaimWatch;
 use crate::host::volume::Volumes;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
@@ -37,15 +38,19 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
     let mut stalls = StallMeter::new(&state.host, &state.clock);
     let (mut period, mut files_before) = (BUSY_PERIOD, 0);
     let mut spent = Duration::ZERO;
+    let mut reclaim = ReclaimWatch::new(&state.host.kernel);
     loop {
         let round_began = cpu_time();
         let volumes = state.volumes();
         let disk_was_busy = stalls.tick(&volumes);
+        let has_reclaimed = reclaim.has_happened();
         let work_time = state.clock.work_time();
         let quota = if spent * WORK_RATIO <= work_time.into() { FILES_PER_ROUND } else { 0 };
         let (due, files) = {
             let mut table = lock(&state.table);
-            (table.take_due(work_time, quota), table.files.len())
+            // A busy boot needs the CPU, and marks of use last until memory is reclaimed.
+            let may_wait = table.files.len() != files_before && !has_reclaimed;
+            (table.take_due(work_time, quota, may_wait), table.files.len())
         };
         let sampling_began = cpu_time();
         sample_all(state, &due, Millis::ZERO);

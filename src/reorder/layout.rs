@@ -120,7 +120,7 @@ pub(crate) fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
     let mut total = Estimate::default();
     for plan in pieces.chunk_by(|a, b| a.info.plan == b.info.plan) {
         let mut head: Option<Pages> = None;
-        for range in plan.iter().map(Piece::device_pages).collect::<PageSet>().ranges() {
+        for range in read_by_replay(plan, model.max_gap()).ranges() {
             let gap = head.map(|head| (range.start - head).bytes());
             head = Some(range.end);
             total.jumps += u64::from(gap.is_some());
@@ -132,6 +132,18 @@ pub(crate) fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
         }
     }
     total
+}
+
+/// The device's pages of pieces that are in order of address, and the gaps that replay reads across.
+fn read_by_replay(pieces: &[Piece], max_gap: Pages) -> PageSet {
+    let is_one_read = |a: &Piece, b: &Piece| {
+        let gap = b.device_pages().start - a.device_pages().end;
+        a.info.file == b.info.file && gap <= max_gap && a.pages.end + gap == b.pages.start
+    };
+    let whole = |read: &[Piece]| {
+        PageRange::new(read[0].device_pages().start, read[read.len() - 1].device_pages().end)
+    };
+    pieces.chunk_by(is_one_read).map(whole).collect()
 }
 
 impl Format for Regions {

@@ -75,7 +75,7 @@ pub(crate) fn reorder(
     Ok(results)
 }
 
-/// The boot's first, then the applications', the most launched first.
+/// The boot's first, then that of later work, then the applications', the most launched first.
 fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
     let mut apps = crate::apps::load(&host.root)?.apps;
     apps.sort_by_key(|app| std::cmp::Reverse(app.launches));
@@ -84,7 +84,7 @@ fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
     let commands =
         commands.filter_map(|name| Some(Workload::Command(name.strip_suffix(".plan")?.into())));
     let mut plans = Vec::new();
-    for workload in [Workload::Boot].into_iter().chain(apps).chain(commands) {
+    for workload in [Workload::Boot, Workload::Later].into_iter().chain(apps).chain(commands) {
         if let Some((plan, _)) = store::load_plan(&host.root, &workload)? {
             plans.push((workload, plan));
         }
@@ -123,7 +123,7 @@ fn reorder_volume(
     let file_system = Resolver::new(host).file_system(volume)?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
     let region = regions.0.entry(file_system).or_default();
-    let survey = Survey::of(setup, volumes, volume, &model, plans);
+    let survey = Survey::of(setup, volumes, volume, plans);
     // Under a time limit, moving everything again might never be finished.
     let proposal = Proposal::new(&survey.pieces, region, &model, options.deadline.is_none());
     let mut result = VolumeResult {
@@ -164,6 +164,6 @@ fn reorder_volume(
         )?;
     }
     moved?;
-    result.after = estimate(Survey::of(setup, volumes, volume, &model, plans).pieces, &model);
+    result.after = estimate(Survey::of(setup, volumes, volume, plans).pieces, &model);
     Ok(result)
 }

@@ -7,7 +7,6 @@ use crate::host::lookup::Resolver;
 use crate::host::status::{FileKey, Status};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
-use crate::plan::cost::Model;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::{PhaseStarts, Plan, PlannedFile};
@@ -15,7 +14,7 @@ use crate::session::Setup;
 use crate::store::Workload;
 use crate::sys::fiemap;
 use crate::sys::mapping::machine_page;
-use crate::units::{PageRange, Pages};
+use crate::units::PageRange;
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -28,8 +27,6 @@ pub(crate) struct Survey {
     pub left: Vec<(FilePath, Unmovable)>,
     /// Hard links and other plans lead to the same file.
     indices: HashMap<FileKey, usize>,
-    /// The gaps that replay reads across move too, or later work would no longer find them loaded.
-    max_gap: Pages,
 }
 
 pub(crate) struct SurveyedFile {
@@ -46,10 +43,9 @@ impl Survey {
         setup: &Setup,
         volumes: &Volumes,
         file_system: &Volume,
-        model: &Model,
         plans: &[(Workload, Plan)],
     ) -> Self {
-        let mut survey = Self { max_gap: model.max_gap(), ..Self::default() };
+        let mut survey = Self::default();
         for (rank, (_, plan)) in plans.iter().enumerate() {
             let phase_starts = plan.phase_starts();
             let mut files: Vec<_> = plan.files.iter().collect();
@@ -80,7 +76,7 @@ impl Survey {
         let Ok((opened, status)) = Resolver::new(host).open(volume, &planned.path) else { return };
         let index = self.index_of(&opened, status, volume, &planned.path);
         let file = &mut self.files[index];
-        let used = planned.pages().minus(&planned.withheld).bridged(self.max_gap);
+        let used = planned.pages().minus(&planned.withheld);
         let wanted = used.ranges().map(machine_aligned).collect::<PageSet>().minus(&file.claimed);
         file.claimed = file.claimed.union(&wanted);
 

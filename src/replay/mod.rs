@@ -20,7 +20,7 @@ use crate::host::volume::{Volume, Volumes};
 use crate::plan::budget::select;
 use crate::plan::cost::Strategy;
 use crate::plan::pages::PageSet;
-use crate::plan::{NextBoot, PhaseStarts, Plan};
+use crate::plan::{FileKind, NextBoot, PhaseStarts, Plan};
 use crate::settings::Settings;
 use crate::sync::{join, lock};
 use crate::units::{Bytes, Millis};
@@ -121,7 +121,7 @@ impl Replay {
     }
 
     /// The pages of the plan's file at `index` that fit the memory budget.
-    pub(crate) fn wanted(&self, index: usize) -> &PageSet {
+    fn wanted(&self, index: usize) -> &PageSet {
         &self.state.wanted[index]
     }
 
@@ -132,11 +132,6 @@ impl Replay {
 
     pub(crate) fn gate(&self) -> Arc<Gate> {
         self.state.gate.clone()
-    }
-
-    /// How far into the plan the boot has come, in work time.
-    pub(crate) fn progress(&self) -> Option<Millis> {
-        self.state.progress()
     }
 
     /// The plan's files on these volumes, by disk and strategy.
@@ -193,7 +188,16 @@ impl Replay {
     /// Ends the workers for good.
     pub(crate) fn finish(&mut self) -> ReplayStats {
         self.workers.iter().for_each(WorkerThread::request_stop);
-        self.wait()
+        let mut stats = self.wait();
+        for planned in &self.plan().files {
+            if let Some(file) = stats.files.get_mut(&planned.path) {
+                file.bridged = file.loaded().minus(&planned.pages().minus(&planned.withheld));
+                file.withheld.clone_from(&planned.withheld);
+                file.proven.clone_from(&planned.proven);
+                file.is_mapped = planned.kind == FileKind::Mapped;
+            }
+        }
+        stats
     }
 
     /// Waits for the workers to end, and warns of what memory pressure kept them from loading.

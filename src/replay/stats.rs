@@ -26,6 +26,16 @@ pub(crate) struct FileStats {
     pub skip: Option<Skip>,
     /// Planned pages that are not loaded, in order to see whether the boot reads them by itself.
     pub left_out: PageSet,
+    /// Loaded only because that was cheaper than skipping them. This and the fields below are
+    /// filled in from the plan when replay ends.
+    #[serde(skip)]
+    pub bridged: PageSet,
+    #[serde(skip)]
+    pub withheld: PageSet,
+    #[serde(skip)]
+    pub proven: PageSet,
+    #[serde(skip)]
+    pub is_mapped: bool,
 }
 
 impl ReplayStats {

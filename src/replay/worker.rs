@@ -15,7 +15,7 @@ use crate::plan::pages::PageSet;
 use crate::plan::schedule::{Read, head_start, order_by_address, order_by_use};
 use crate::plan::span::Moment;
 use crate::sync::lock;
-use crate::sys::process::set_thread_niceness;
+use crate::sys::process::{set_thread_niceness, yield_disk_and_processor};
 use crate::units::{Millis, PageRange};
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
@@ -62,7 +62,9 @@ pub(crate) fn run(
     slot: Slot,
     stop: &AtomicBool,
 ) -> Result<(), Stopped> {
-    if state.priority != Priority::Idle {
+    if state.priority == Priority::Idle {
+        yield_disk_and_processor();
+    } else {
         set_thread_niceness(NICENESS);
     }
     if job.strategy.wait == Wait::Never {

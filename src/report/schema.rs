@@ -5,7 +5,7 @@ use super::summary::VerdictText;
 use super::verdict::{StorageVerdict, Verdict};
 use super::{path_as_text, words};
 use crate::calibrate;
-use crate::history::{DiskOutcome, EngineKind, History, Outcome, ProbeKind, Role, Tally};
+use crate::history::{DiskOutcome, EngineKind, History, Needs, Outcome, ProbeKind, Role, Tally};
 use crate::plan::ReplayMode;
 use crate::plan::cost::{Basis, Wait};
 use crate::plan::path::FilePath;
@@ -26,6 +26,7 @@ pub struct Report {
     pub controls_wanted: u8,
     #[serde(flatten)]
     pub bytes: ByteTotals,
+    pub needs: Option<NeedsReport>,
     pub engine: &'static str,
     pub probe: Option<&'static str>,
     pub phases: Vec<PhaseReport>,
@@ -47,6 +48,15 @@ pub struct ByteTotals {
     pub late_bytes: Bytes,
     pub wasted_bytes: Bytes,
     pub missed_bytes: Bytes,
+}
+
+#[derive(Serialize)]
+pub struct NeedsReport {
+    pub exact: bool,
+    pub needed_bytes: Bytes,
+    pub unsure_bytes: Bytes,
+    pub beside_bytes: Bytes,
+    pub bridged_bytes: Bytes,
 }
 
 #[derive(Serialize)]
@@ -142,6 +152,7 @@ impl Report {
             next_boot,
             controls_wanted: history.controls_wanted,
             bytes: last.map(Outcome::tally).unwrap_or_default().into(),
+            needs: history.detail.needs.map(NeedsReport::from),
             engine,
             probe: last.map(|boot| {
                 if boot.probe == ProbeKind::PageFlags { "page_flags" } else { "mincore" }
@@ -239,6 +250,18 @@ impl From<Tally> for ByteTotals {
             late_bytes: tally.late,
             wasted_bytes: tally.wasted,
             missed_bytes: tally.missed,
+        }
+    }
+}
+
+impl From<Needs> for NeedsReport {
+    fn from(needs: Needs) -> Self {
+        Self {
+            exact: needs.is_exact,
+            needed_bytes: needs.needed,
+            unsure_bytes: needs.unsure,
+            beside_bytes: needs.beside,
+            bridged_bytes: needs.bridged,
         }
     }
 }

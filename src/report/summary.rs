@@ -65,7 +65,7 @@ impl VerdictText {
 impl WorkloadWords {
     fn of(workload: &Workload) -> Self {
         let (noun, subject, repeat, flag) = match workload {
-            Workload::Boot => ("boot", "This machine", "reboot", String::new()),
+            Workload::Boot | Workload::Later => ("boot", "This machine", "reboot", String::new()),
             Workload::App(name) => {
                 ("launch", "This application", "launch it cold", format!(" --app {name}"))
             }

@@ -36,6 +36,7 @@ pub fn write(output: &mut dyn Write, report: &Report, colour: bool) -> io::Resul
     }
     let Some(last) = report.boots.last() else { return printer.apps(report) };
     printer.phases(report, last)?;
+    printer.needs(report)?;
     printer.files(report)?;
     printer.line(&format!(
         "Engine  {}, probe {}",
@@ -96,6 +97,20 @@ impl ReportPrinter<'_> {
         let [hit, late, wasted, missed] =
             [bytes.hit_bytes, bytes.late_bytes, bytes.wasted_bytes, bytes.missed_bytes].map(size);
         self.line(&phase_row(name, [&duration(waited_ms), &hit, &late, &wasted, &missed]))
+    }
+
+    fn needs(&mut self, report: &Report) -> io::Result<()> {
+        let Some(needs) = &report.needs else { return Ok(()) };
+        let mut parts = vec![format!("{} for certain", size(needs.needed_bytes))];
+        for (bytes, what) in [
+            (needs.unsure_bytes, "mapped and perhaps touched"),
+            (needs.beside_bytes, "only mapped beside them"),
+        ] {
+            if bytes > Bytes::ZERO {
+                parts.push(format!("{} {what}", size(bytes)));
+            }
+        }
+        self.line(&format!("Needed  {}", parts.join("; ")))
     }
 
     fn files(&mut self, report: &Report) -> io::Result<()> {

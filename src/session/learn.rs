@@ -3,13 +3,13 @@
 use super::disks::DiskCounters;
 use super::{Setup, outcome, publish};
 use crate::calibrate;
+use crate::calibrate::judge::{self, Evidence};
 use crate::clock::Clock;
 use crate::history::{Detail, History, Outcome, ProbeKind, Role, SystemId};
 use crate::host::kernel;
 use crate::host::status::Status;
 use crate::host::volume::Volumes;
 use crate::logging::{self, OrLog};
-use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::trace::{Recording, Traces};
 use crate::plan::{FileKind, MetadataBlocks, Plan, ReplayMode, digest};
@@ -67,7 +67,7 @@ impl Learner {
         (table, mut disks, notes): LearnerState,
     ) -> io::Result<Self> {
         let limits = match setup.workload {
-            Workload::Boot => RecordingLimits::BOOT,
+            Workload::Boot | Workload::Later => RecordingLimits::BOOT,
             Workload::Command(_) => RecordingLimits::COMMAND,
             Workload::App(_) => RecordingLimits::LAUNCH,
         };
@@ -114,6 +114,7 @@ impl Learner {
         role: Role,
         replayed: Option<Plan>,
         stats: ReplayStats,
+        evidence: &Evidence,
     ) -> Result<()> {
         let Self { setup, clock, mut recorder, disks, cached_before, notes } = self;
         let Setup { host, settings, workload, .. } = &setup;
@@ -137,7 +138,9 @@ impl Learner {
             }
             _ => Vec::new(),
         };
-        let files = keep_storable(table.files, &setup, volumes);
+        let mut files = keep_storable(table.files, &setup, volumes);
+        let evidence = if trust_flags { evidence } else { &Evidence::None };
+        let (needs, observations) = judge::review(&mut files, &stats, evidence, volumes);
         let timeline = clock.timeline().clone();
 
         let (phases, detail) = outcome::score(&files, &timeline, &stats);
@@ -158,13 +161,13 @@ impl Learner {
             phases,
             disks,
         };
-        if outcome.tally().used() == Bytes::ZERO {
+        if outcome.tally().used() == Bytes::ZERO && *workload != Workload::Later {
             let root = host.root.outside("");
             log::warn!("no file under {} was read, so there is nothing to learn", root.display());
         }
         let notes = [notes, logging::warnings()].concat();
         let chart = outcome::chart(&timeline, &timing);
-        history.add(outcome, Detail { timeline: chart, notes, ..detail });
+        history.add(outcome, Detail { timeline: chart, notes, needs: Some(needs), ..detail });
 
         // After an overrun, the files that went unseen would age out of the plan.
         let keeps_plan = settings.frozen || (was_overrun && host.root.exists(&workload.plan()));
@@ -174,9 +177,12 @@ impl Learner {
                 return calibrate::update_stored_plans(&host.root, workload, &writer, &history);
             }
             let mut traces: Traces = load_or_restart(&host.root, &workload.traces())?;
-            note_findings(&mut traces, &files, &stats);
+            for (path, observation) in observations {
+                judge::note(&mut traces, &path, &observation);
+            }
             let phases = outcome::traces(&files, &timeline);
             traces.add(Recording { phases, metadata, mount_points: table.mount_points });
+            judge::forget_untraced(&mut traces);
             // Merging needs the memory.
             drop((files, stats));
             writer.save(&workload.traces(), &traces)?;
@@ -259,13 +265,5 @@ fn system_id(setup: &Setup, volumes: &Volumes) -> SystemId {
     SystemId {
         root_disk: disk.map_or(0, |disk| digest(disk.identity.as_bytes())),
         settings: digest(&settings.unwrap_or_default()),
-    }
-}
-
-fn note_findings(traces: &mut Traces, files: &[RecordedFile], stats: &ReplayStats) {
-    let nothing = PageSet::default();
-    for file in files {
-        let left_out = stats.files.get(&file.path).map_or(&nothing, |file| &file.left_out);
-        calibrate::judge::note(traces, &file.path, file.stamp.size, left_out, &file.used());
     }
 }

@@ -77,7 +77,7 @@ impl Session {
         }
         let mut prefetcher = Prefetcher::new(&setup, &clock, Role::Control, learner.is_some());
         if mode.replays() {
-            prefetcher.begin(mounts.volumes());
+            prefetcher.begin();
         }
         if let Some(learner) = &mut learner
             && setup.workload != Workload::Boot
@@ -92,7 +92,7 @@ impl Session {
 
     /// Stops the threads. Returns the state, and the fanotify group if there is one.
     pub(crate) fn suspend(&mut self) -> (Snapshot, Option<BorrowedFd<'_>>) {
-        let (stats, trial) = self.prefetcher.suspend();
+        let stats = self.prefetcher.suspend();
         let (learned, group) = self.learner.as_mut().map(Learner::suspend).unzip();
         let (table, disks, notes) = learned.unwrap_or_default();
         let snapshot = Snapshot {
@@ -100,7 +100,7 @@ impl Session {
             timeline: self.clock.timeline().clone(),
             table,
             stats,
-            trial,
+            reserved: None,
             mode: self.mode,
             role: self.prefetcher.role(),
             disks,
@@ -111,8 +111,7 @@ impl Session {
 
     /// Takes over from another process's `suspend`. Call `start_threads` next.
     pub(crate) fn adopt(setup: Setup, snapshot: Snapshot, group: Option<OwnedFd>) -> Result<Self> {
-        let Snapshot { pid, mut timeline, table, stats, trial, mode, role, disks, notes } =
-            snapshot;
+        let Snapshot { pid, mut timeline, table, stats, mode, role, disks, notes, .. } = snapshot;
         // Whoever was held by the old process goes on when that one ends.
         for phase in &mut timeline.phases {
             phase.released.get_or_insert(phase.start);
@@ -126,7 +125,7 @@ impl Session {
         }
         let mut prefetcher = Prefetcher::new(&setup, &clock, role, learner.is_some());
         if mode.replays() {
-            prefetcher.resume(mounts.volumes(), stats, trial);
+            prefetcher.resume(stats);
         }
         Ok(Self { setup, mode, clock, mounts, prefetcher, learner })
     }
@@ -134,6 +133,7 @@ impl Session {
     /// At first, or after `suspend` or `adopt`.
     pub(crate) fn start_threads(&mut self) -> Result<()> {
         self.prefetcher.cover(self.mounts.volumes());
+        self.prefetcher.start_narrowing(self.mounts.volumes());
         if let Some(learner) = &mut self.learner {
             learner.run(self.prefetcher.may_replay()).context("cannot start the recorder")?;
         }
@@ -142,11 +142,10 @@ impl Session {
 
     /// Does what is due. Returns when to call again, or None once the time limit is reached.
     pub(crate) fn tick(&mut self) -> Option<Duration> {
-        let next_trial_check = self.prefetcher.tick();
         let time_left = self.setup.settings.limit.checked_sub(self.clock.now().into())?;
         let lasting = self.mounts.take_lasting();
         self.record(&lasting);
-        [Some(time_left), next_trial_check, self.mounts.next_lasting()].into_iter().flatten().min()
+        Some(self.mounts.next_lasting().map_or(time_left, |next| next.min(time_left)))
     }
 
     /// Records and replays what has been mounted since the last call, and lets go of what has left.
@@ -198,13 +197,13 @@ impl Session {
 
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub(crate) fn finish(mut self) -> Result<()> {
-        let stats = self.prefetcher.finish();
+        let (stats, evidence) = self.prefetcher.finish();
         self.rescan();
         self.record_all_mounts();
         let Self { mounts, prefetcher, learner, .. } = self;
         let Some(learner) = learner else { return Ok(()) };
         let (role, replayed) = (prefetcher.role(), prefetcher.into_plan());
-        learner.finish(mounts.volumes(), role, replayed, stats)
+        learner.finish(mounts.volumes(), role, replayed, stats, &evidence)
     }
 
     pub(crate) fn host(&self) -> &Host {

@@ -1,7 +1,8 @@
 //! The replaying half of a session: which plan it follows, and whether it replays at all.
 
 use super::Setup;
-use crate::calibrate::{self, Trial, TrialLimits};
+use crate::calibrate::judge::Evidence;
+use crate::calibrate::{self, Narrowing};
 use crate::clock::Clock;
 use crate::history::Role;
 use crate::host::volume::{Volume, Volumes};
@@ -10,10 +11,8 @@ use crate::replay::gate::Gate;
 use crate::replay::stats::ReplayStats;
 use crate::replay::{Priority, Replay};
 use crate::store::{self, Workload};
-use crate::units::Millis;
 use anyhow::Result;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) struct Prefetcher {
     setup: Setup,
@@ -21,7 +20,7 @@ pub(crate) struct Prefetcher {
     is_recorded: bool,
     role: Role,
     replay: Option<Replay>,
-    trial: Option<Trial>,
+    narrowing: Narrowing,
     /// The workload's own plan was not found. It may lie on a file system that is mounted later.
     awaits_plan: bool,
 }
@@ -30,14 +29,24 @@ impl Prefetcher {
     /// It replays nothing until `begin` or `resume`, and then `cover`.
     pub(crate) fn new(setup: &Setup, clock: &Arc<Clock>, role: Role, is_recorded: bool) -> Self {
         let (setup, clock) = (setup.clone(), clock.clone());
-        Self { setup, clock, is_recorded, role, replay: None, trial: None, awaits_plan: false }
+        Self {
+            setup,
+            clock,
+            is_recorded,
+            role,
+            replay: None,
+            narrowing: Narrowing::default(),
+            awaits_plan: false,
+        }
     }
 
     /// Loads the stored plan at the start of a session.
-    pub(crate) fn begin(&mut self, volumes: &Volumes) {
+    pub(crate) fn begin(&mut self) {
         self.role = Role::Learning;
         match self.load_plan() {
-            Ok(Some(plan)) => self.follow(plan, volumes),
+            Ok(Some(plan)) => self.follow(plan),
+            // The boot has said so already.
+            Ok(None) if self.setup.workload == Workload::Later => {}
             Ok(None) => {
                 let path = self.setup.host.root.outside(&self.setup.workload.plan());
                 log::info!("there is no plan yet at {}, so this run only learns", path.display());
@@ -46,24 +55,36 @@ impl Prefetcher {
         }
     }
 
-    /// Stops the workers and the trial, and returns what `resume` needs.
-    pub(crate) fn suspend(&mut self) -> (ReplayStats, Option<TrialLimits>) {
-        (self.pause(), self.trial.take().map(Trial::suspend))
+    /// Stops the workers and the narrowing, and returns what `resume` needs.
+    pub(crate) fn suspend(&mut self) -> ReplayStats {
+        self.narrowing = Narrowing::default();
+        self.pause()
     }
 
     /// Carries on from another process's `suspend`.
-    pub(crate) fn resume(
-        &mut self,
-        volumes: &Volumes,
-        stats: ReplayStats,
-        trial: Option<TrialLimits>,
-    ) {
+    pub(crate) fn resume(&mut self, stats: ReplayStats) {
         // If the plan is damaged, the other process has said so.
         if let Ok(Some(plan)) = self.load_plan() {
             self.follow_midway(plan, stats);
         }
-        let Setup { host, runtime_dir, .. } = &self.setup;
-        self.trial = trial.and_then(|limits| Trial::resume(limits, host, volumes, runtime_dir));
+    }
+
+    /// Both processes of a hand-over come to the same choice, since they read the same plan.
+    pub(crate) fn start_narrowing(&mut self, volumes: &Volumes) {
+        let Setup { host, settings, workload, runtime_dir } = &self.setup;
+        calibrate::restore_fault_around(runtime_dir);
+        if !self.is_recorded || settings.frozen || !settings.narrow || *workload == Workload::Later
+        {
+            return;
+        }
+        self.narrowing = match &self.replay {
+            // With no use probe, every page in memory looks used however it is mapped.
+            Some(replay) if replay.plan().next_boot.rotation.is_some() => return,
+            Some(replay) => Narrowing::beside(replay, host, volumes, runtime_dir, settings.limit),
+            // A first boot has nothing to offset the cost, and its disk may be a fast one.
+            None if *workload == Workload::Boot => return,
+            None => Narrowing::without_plan(host),
+        };
     }
 
     /// Switches to the workload's own plan if its file system has just been mounted.
@@ -89,19 +110,9 @@ impl Prefetcher {
         }
     }
 
-    /// Ends a trial that is over. While one lasts, returns when to call again.
-    pub(crate) fn tick(&mut self) -> Option<Duration> {
-        let progress = self.replay.as_ref().and_then(Replay::progress).unwrap_or(Millis::MAX);
-        if self.trial.as_ref()?.is_over(progress) {
-            self.trial = None;
-            return None;
-        }
-        Some(Trial::CHECK_PERIOD)
-    }
-
-    pub(crate) fn finish(&mut self) -> ReplayStats {
-        self.trial = None;
-        self.replay.as_mut().map(Replay::finish).unwrap_or_default()
+    pub(crate) fn finish(&mut self) -> (ReplayStats, Evidence) {
+        let stats = self.replay.as_mut().map(Replay::finish).unwrap_or_default();
+        (stats, std::mem::take(&mut self.narrowing).finish())
     }
 
     /// The plan that was replayed, without its files, which take much memory.
@@ -152,7 +163,7 @@ impl Prefetcher {
         Ok(found.map(|(plan, _)| plan))
     }
 
-    fn follow(&mut self, plan: Plan, volumes: &Volumes) {
+    fn follow(&mut self, plan: Plan) {
         let (mode, baseline) = (plan.next_boot.mode, self.baseline_role(&plan));
         if baseline.is_some() || mode == ReplayMode::NoWait {
             log::info!("this run {}", calibrate::decide::explain(mode));
@@ -162,12 +173,10 @@ impl Prefetcher {
             return;
         }
         let replay = self.new_replay(plan, ReplayStats::default());
-        let Setup { host, settings, workload, runtime_dir } = &self.setup;
-        if self.is_recorded && !settings.frozen {
-            let is_boot = *workload == Workload::Boot;
-            self.trial = calibrate::leave_pages_out(&replay, host, volumes, runtime_dir, is_boot);
+        if self.is_recorded && !self.setup.settings.frozen {
+            calibrate::rotate(&replay);
         }
-        self.role = if self.trial.is_some() { Role::Trial } else { Role::Replay };
+        self.role = Role::Replay;
         self.replay = Some(replay);
     }
 
@@ -190,8 +199,11 @@ impl Prefetcher {
 
     fn new_replay(&self, plan: Plan, stats: ReplayStats) -> Replay {
         let Setup { host, settings, workload, .. } = &self.setup;
-        let is_launch = matches!(workload, Workload::App(_));
-        let priority = if is_launch { Priority::High } else { Priority::Normal };
+        let priority = match workload {
+            Workload::Boot | Workload::Command(_) => Priority::Normal,
+            Workload::App(_) => Priority::High,
+            Workload::Later => Priority::Idle,
+        };
         Replay::new(host, settings, Some(&self.clock), priority, plan, stats)
     }
 }

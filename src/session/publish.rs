@@ -6,9 +6,11 @@ use crate::calibrate;
 use crate::history::History;
 use crate::host::status::Status;
 use crate::host::volume::{Volume, Volumes};
-use crate::plan::Plan;
 use crate::plan::merge::{merge, merge_common};
+use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
+use crate::plan::{Plan, ReplayMode};
+use crate::replay::strategy;
 use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, Workload, Writer, load_or_restart};
 use crate::units::Bytes;
 use anyhow::Result;
@@ -32,7 +34,8 @@ pub(super) fn from_traces(setup: &Setup, writer: &Writer, traces: &Traces) -> Re
     let volumes = Volumes::scan(&setup.host)?;
     let history = load_or_restart(root, &setup.workload.history()).unwrap_or_default();
     let machine: MachineFacts = load_or_restart(root, MACHINE).unwrap_or_default();
-    let plan = Plan { disks: machine.disks, ..make_plan(setup, &volumes, traces, &history) };
+    let mut plan = Plan { disks: machine.disks, ..make_plan(setup, &volumes, traces, &history) };
+    add_trials(setup, &volumes, traces, &mut plan);
     save(setup, writer, &volumes, &plan)?;
     Ok(plan)
 }
@@ -55,6 +58,7 @@ pub(super) fn after_recording(
     };
     disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, is_doubted);
     plan.disks.clone_from(&machine.disks);
+    add_trials(setup, volumes, traces, &mut plan);
     save(setup, writer, volumes, &plan)?;
     writer.save(MACHINE, &machine)
 }
@@ -74,14 +78,46 @@ pub(crate) fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Res
 fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces, history: &History) -> Plan {
     let mut plan = match setup.workload {
         Workload::App(_) => merge_common(traces, MAX_APP_PLAN),
+        Workload::Later => beyond_the_boot(setup, volumes, merge_common(traces, Bytes::MAX)),
         Workload::Boot | Workload::Command(_) => merge(traces),
     };
     plan.files.retain(|file| !setup.settings.excludes(&file.path));
     calibrate::judge::apply(traces, &mut plan);
     plan.next_boot = calibrate::decide::next_boot(history);
+    // How long someone works says nothing about replay, so it never stands down for that.
+    if setup.workload == Workload::Later {
+        plan.next_boot.mode = ReplayMode::Replay;
+    }
     let previous = store::load_or_default(&setup.host.root, &setup.workload.plan());
     locate(&mut plan, &setup.host, volumes, &traces.mount_points, &previous);
     plan
+}
+
+/// What the boot has loaded still shows its marks of use when later work opens the same files.
+fn beyond_the_boot(setup: &Setup, volumes: &Volumes, mut plan: Plan) -> Plan {
+    let boot: Plan = store::load_or_default(&setup.host.root, &Workload::Boot.plan());
+    plan.files.retain_mut(|file| {
+        let (Some(booted), Some(volume)) = (boot.file(&file.path), volumes.holding(&file.path))
+        else {
+            return true;
+        };
+        let max_gap = strategy::choose(volume, &setup.settings, &boot).model.max_gap();
+        file.keep_only(&file.pages().minus(&booted.pages_with_gaps(max_gap)));
+        !file.spans.is_empty()
+    });
+    plan
+}
+
+/// Call it once the plan has the disks' models.
+fn add_trials(setup: &Setup, volumes: &Volumes, traces: &Traces, plan: &mut Plan) {
+    let Setup { settings, .. } = setup;
+    if settings.narrow && !settings.frozen {
+        let known = Plan { disks: plan.disks.clone(), ..Plan::default() };
+        let model_of = |path: &FilePath| {
+            Some(strategy::choose(volumes.holding(path)?, settings, &known).model)
+        };
+        calibrate::narrow::add_trials(plan, traces, model_of);
+    }
 }
 
 fn save(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Plan) -> Result<()> {

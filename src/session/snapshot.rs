@@ -1,14 +1,15 @@
 //! A session in the form in which it passes to another process.
 
 use super::disks::DiskCounters;
-use crate::calibrate::TrialLimits;
 use crate::clock::Timeline;
 use crate::history::Role;
+use crate::plan::path::FilePath;
 use crate::record::files::FileTable;
 use crate::replay::stats::ReplayStats;
 use crate::settings::cmdline::Mode;
 use crate::store::envelope::Format;
 use crate::store::kinds::{self, StoredKind};
+use crate::units::Millis;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -17,7 +18,8 @@ pub struct Snapshot {
     pub(super) timeline: Timeline,
     pub(super) table: FileTable,
     pub(super) stats: ReplayStats,
-    pub(super) trial: Option<TrialLimits>,
+    /// An earlier release says here that it had turned readahead down. We do not carry that on.
+    pub(super) reserved: Option<(FilePath, Millis, u64)>,
     pub(super) mode: Mode,
     pub(super) role: Role,
     pub(super) disks: DiskCounters,

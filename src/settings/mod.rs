@@ -45,6 +45,10 @@ pub struct Settings {
     pub limit: Duration,
     /// The boot is not over before this unit is active.
     pub end_unit: Option<String>,
+    /// How long the work after a boot is recorded. Zero turns the second tier off.
+    pub later: Duration,
+    /// Find out which mapped pages are really needed.
+    pub narrow: bool,
     pub apps: AppSettings,
     /// Reorder at shutdown, when that is worth it.
     pub reorder: bool,
@@ -92,6 +96,8 @@ const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
     ("settle_seconds", |s, v| set(&mut s.settle, value::seconds(v)?)),
     ("limit_seconds", |s, v| set(&mut s.limit, value::seconds(v)?)),
     ("end_unit", |s, v| set(&mut s.end_unit, value::unit_name(v)?)),
+    ("later_seconds", |s, v| set(&mut s.later, value::seconds(v)?)),
+    ("narrow_plans", |s, v| set(&mut s.narrow, value::flag(v)?)),
     ("app_window_seconds", |s, v| set(&mut s.apps.window, value::seconds(v)?)),
     ("app_threshold_seconds", |s, v| set(&mut s.apps.threshold, value::seconds(v)?)),
     ("predict_apps", |s, v| set(&mut s.apps.predict, value::flag(v)?)),
@@ -126,6 +132,8 @@ impl Default for Settings {
             settle: Duration::from_secs(60),
             limit: Duration::from_secs(900),
             end_unit: None,
+            later: Duration::from_secs(180),
+            narrow: true,
             reorder: false,
             reorder_limit: Duration::from_secs(30),
             apps: AppSettings {

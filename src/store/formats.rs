@@ -4,7 +4,7 @@ use super::MachineFacts;
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};
 use super::metered::{DecodeError, decode};
-use super::older::TracesV1;
+use super::older::{HistoryV1, TracesV1, TracesV2};
 use crate::history::History;
 use crate::plan::Plan;
 use crate::plan::trace::Traces;
@@ -25,16 +25,23 @@ impl Format for Traces {
     }
 
     fn migrate(version: u32, contents: &[u8]) -> Result<Self, DecodeError> {
-        if version == 1 {
-            decode::<TracesV1>(contents).map(Self::from)
-        } else {
-            Err(DecodeError::Invalid)
+        match version {
+            1 => decode::<TracesV1>(contents).map(Self::from),
+            2 => decode::<TracesV2>(contents).map(Self::from),
+            _ => Err(DecodeError::Invalid),
         }
     }
 }
 
 impl Format for History {
     const KIND: StoredKind = kinds::HISTORY;
+
+    fn migrate(version: u32, contents: &[u8]) -> Result<Self, DecodeError> {
+        match version {
+            1 => decode::<HistoryV1>(contents).map(Self::from),
+            _ => Err(DecodeError::Invalid),
+        }
+    }
 }
 
 impl Format for MachineFacts {

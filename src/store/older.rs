@@ -1,11 +1,13 @@
 //! The formats that earlier releases wrote, and how each becomes today's.
 
+use crate::history::{Detail, History, Outcome, Tally, Tick};
 use crate::plan::opener::Opener;
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::span::Use;
 use crate::plan::trace::{Findings, PhaseTraces, Trace, TracedFile, Traces};
-use crate::plan::{FileKind, MetadataBlocks};
-use crate::units::Millis;
+use crate::plan::{FileKind, MetadataBlocks, Skip};
+use crate::units::{Bytes, Millis};
 use serde::Deserialize;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +18,7 @@ pub(crate) struct TracesV1 {
     phases: Vec<(String, Vec<TraceV1>)>,
     metadata: Vec<Vec<MetadataBlocks>>,
     mount_points: BTreeSet<FilePath>,
-    findings: BTreeMap<FilePath, Findings>,
+    findings: FindingsV2,
 }
 
 #[derive(Deserialize)]
@@ -25,13 +27,57 @@ struct TraceV1 {
     files: Vec<(FilePath, FileKind, Millis, Vec<Use>)>,
 }
 
+/// Its findings count no trials.
+#[derive(Deserialize)]
+pub(crate) struct TracesV2 {
+    boots: u64,
+    phases: Vec<PhaseTraces>,
+    metadata: Vec<Vec<MetadataBlocks>>,
+    mount_points: BTreeSet<FilePath>,
+    findings: FindingsV2,
+}
+
+/// For each file its size, its needless pages and its proven ones.
+type FindingsV2 = BTreeMap<FilePath, (Bytes, PageSet, PageSet)>;
+
+/// It does not say what the last boot needed.
+#[derive(Deserialize)]
+pub(crate) struct HistoryV1 {
+    boots: Vec<Outcome>,
+    files: Vec<(FilePath, Tally)>,
+    skipped: Vec<(FilePath, Skip)>,
+    timeline: Vec<Tick>,
+    notes: Vec<String>,
+    controls_wanted: u8,
+}
+
+impl From<HistoryV1> for History {
+    fn from(old: HistoryV1) -> Self {
+        let HistoryV1 { boots, files, skipped, timeline, notes, controls_wanted } = old;
+        Self {
+            boots,
+            detail: Detail { files, skipped, timeline, notes, needs: None },
+            controls_wanted,
+        }
+    }
+}
+
+impl From<TracesV2> for Traces {
+    fn from(TracesV2 { boots, phases, metadata, mount_points, findings }: TracesV2) -> Self {
+        let findings = findings.into_iter().map(|(path, (size, needless, proven))| {
+            (path, Findings { size, needless, proven, ..Findings::default() })
+        });
+        Self { boots, phases, metadata, mount_points, findings: findings.collect() }
+    }
+}
+
 impl From<TracesV1> for Traces {
     fn from(TracesV1 { boots, phases, metadata, mount_points, findings }: TracesV1) -> Self {
         let phases = phases.into_iter().map(|(name, traces)| PhaseTraces {
             name,
             traces: traces.into_iter().map(Trace::from).collect(),
         });
-        Self { boots, phases: phases.collect(), metadata, mount_points, findings }
+        TracesV2 { boots, phases: phases.collect(), metadata, mount_points, findings }.into()
     }
 }
 

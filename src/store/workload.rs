@@ -5,10 +5,12 @@ use anyhow::{Result, ensure};
 
 const MAX_NAME_LEN: usize = 100;
 
-/// What has traces, a plan and a history: the boot, a command that `run` wraps, or an application.
+/// What has traces, a plan and a history: the boot, the first minutes of work after it, a command
+/// that `run` wraps, or an application.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Workload {
     Boot,
+    Later,
     Command(String),
     App(String),
 }
@@ -38,6 +40,7 @@ impl Workload {
     fn file(&self, extension: &str) -> String {
         match self {
             Self::Boot => format!("{STATE}/boot.{extension}"),
+            Self::Later => format!("{STATE}/later.{extension}"),
             Self::Command(name) => format!("{COMMANDS}/{name}.{extension}"),
             Self::App(name) => format!("{APPS}/{name}.{extension}"),
         }

@@ -162,6 +162,9 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
+        if self.length == 0 {
+            return;
+        }
         // Under any other advice, unmapping marks every page that we touched as used.
         if self.touched {
             self.advise(Advice::Sequential).or_log("keep pages unmarked");

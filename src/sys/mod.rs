@@ -8,6 +8,7 @@ pub(crate) mod fiemap;
 pub(crate) mod handle;
 pub(crate) mod lru;
 pub mod mapping;
+pub(crate) mod perf;
 pub(crate) mod process;
 pub(crate) mod ring;
 

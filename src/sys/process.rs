@@ -12,6 +12,7 @@ use std::os::unix::process::CommandExt;
 use std::os::unix::thread::JoinHandleExt;
 use std::process::Command;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 pub(crate) enum ForkSide {
     Caller,
@@ -88,12 +89,12 @@ pub(crate) struct Watchdog {
 }
 
 impl Watchdog {
-    /// It keeps only `keep` open, and waits `timeout_s` at most. As it may be forked from a process
+    /// It keeps only `keep` open, and waits `timeout` at most. As it may be forked from a process
     /// with threads, `act` must only make system calls.
     #[expect(clippy::unused_result_ok, reason = "the child may not allocate, so it cannot log")]
     pub(crate) fn new(
         keep: BorrowedFd,
-        timeout_s: Option<i64>,
+        timeout: Option<Duration>,
         act: impl FnOnce(),
     ) -> io::Result<Self> {
         let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
@@ -105,7 +106,7 @@ impl Watchdog {
         SigSet::all().thread_block().ok();
         // Out of reach of a signal to our whole process group.
         rustix::process::setsid().ok();
-        let limit = timeout_s.map(|tv_sec| Timespec { tv_sec, tv_nsec: 0 });
+        let limit = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
         poll(&mut [PollFd::new(&reader, PollFlags::IN)], limit.as_ref()).ok();
         act();
         // SAFETY: leaves without running the parent's destructors or exit handlers.

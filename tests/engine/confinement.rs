@@ -5,6 +5,8 @@ use std::fs;
 
 /// strace may be too old to know this one by name.
 const CACHESTAT: &str = "syscall_0x1c3";
+/// What strace writes of a thread that ends with its process, while outside any call.
+const NO_CALL: &str = "???( <detached";
 
 /// What `unit` allows, with systemd's groups spelt out.
 fn allowed(unit: &str) -> Vec<String> {
@@ -57,6 +59,7 @@ fn a_large_boot_makes_no_call_that_its_units_forbid() {
     assert_eq!(machine.report()["boots"][1]["files_opened"], 10_000);
     for unit in UNITS {
         let log = fs::read_to_string(machine.scratch.path().join(unit)).unwrap();
-        assert_eq!(log.lines().find(|line| !line.contains(CACHESTAT)), None, "{unit}");
+        let is_call = |line: &&str| !line.contains(CACHESTAT) && !line.contains(NO_CALL);
+        assert_eq!(log.lines().find(is_call), None, "{unit}");
     }
 }

@@ -9,6 +9,7 @@ mod confinement;
 mod faults;
 mod hostile_users;
 mod interruptions;
+mod later;
 mod learning;
 mod lifecycle;
 mod limits;

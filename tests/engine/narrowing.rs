@@ -1,65 +1,92 @@
-//! Trials, which turn the kernel's readahead down for a boot to find the exact pages.
+//! Plans for mapped files, as on a machine that does not let fault-around be turned off.
 
-use crate::common::{Machine, PAGE, PLAN, eventually, shell};
-use bootprefetch::plan::Plan;
-use bootprefetch::store::{envelope::seal, load_path};
-use bootprefetch::units::Millis;
+use crate::common::{Machine, PAGE, shell, tally};
+use serde_json::Value;
 use slowdisk::DiskModel;
 
-const WINDOWS: u64 = 500;
+const TOUCHES: u64 = 1200;
+const FILE_PAGES: u64 = 48 * TOUCHES;
 
-/// A process faults in one page of every 64, and stays.
-fn boot(machine: &mut Machine, during: impl FnOnce(&Machine)) {
-    use bootprefetch::sys::mapping::Mapping;
-    use std::os::fd::AsFd;
+/// Irregular, so that some windows have two and most have none.
+fn scattered() -> Vec<u64> {
+    (1..=TOUCHES).map(|step| step * step * 7919 % (FILE_PAGES - 21)).collect()
+}
+
+/// A cold run of a short-lived program that maps `/image`. Returns the run's report.
+fn touch(machine: &mut Machine, pages: &[u64]) -> Value {
     machine.power_cycle();
-    machine.run(&["start"]);
-    during(machine);
-    let file = std::fs::File::open(machine.path("/library")).unwrap();
-    let mut mapping = Mapping::new(file.as_fd(), (0..64 * WINDOWS).into()).unwrap();
-    let sink = tempfile::tempfile().unwrap();
-    mapping
-        .touch(&(0..WINDOWS as usize).map(|at| 64 * at + 40).collect::<Vec<_>>(), sink.as_fd())
-        .unwrap();
-    machine.run(&["finish"]);
+    let mut run = machine.command(&["run", "--name", "vm", "--", "perl", "-e", kit::TOUCH_PAGES]);
+    kit::run(run.arg(machine.path("/image")).args(pages.iter().map(u64::to_string))).unwrap();
+    machine.json(&["report", "--name", "vm"])
 }
 
-fn readahead(machine: &Machine) -> String {
-    shell("cat /sys/block/${1#/dev/}/queue/read_ahead_kb", machine.drive.disk.device())
-        .trim()
-        .into()
+fn planned_pages(machine: &Machine) -> u64 {
+    machine.json(&["show", "--name", "vm"])["phases"][0]["bytes"].as_u64().unwrap() / PAGE
 }
 
-/// A plan that holds 16 pages for each one that is needed, with a budget for a trial.
-fn ready_for_a_trial() -> Machine {
-    let mut machine = Machine::on("ext4", DiskModel::Sd);
-    machine.create("/library", 64 * WINDOWS);
-    boot(&mut machine, |machine| {
-        (0..WINDOWS).for_each(|at| machine.read("/library", 64 * at + 32..64 * at + 48));
-    });
-    let mut plan: Plan = load_path(&machine.path(PLAN)).unwrap();
-    plan.next_boot.trial_budget = Millis(60_000);
-    machine.write(PLAN, seal(&plan).unwrap());
+fn machine_with_an_image(model: DiskModel) -> Machine {
+    let machine = Machine::on("ext4", model);
+    machine.create("/image", FILE_PAGES);
     machine
 }
 
 #[test]
-fn a_trial_sheds_the_pages_that_were_only_near_a_needed_one() {
-    let mut machine = ready_for_a_trial();
-    boot(&mut machine, |machine| assert_eq!(readahead(machine), "4"));
-    assert_eq!(readahead(&machine), "128");
-    assert_eq!(machine.report()["boots"][1]["role"], "trial");
-    boot(&mut machine, |_| ());
-    let report = machine.report();
-    assert!(report["prefetched_bytes"].as_u64().unwrap() < 6 * WINDOWS * PAGE, "{report}");
+fn a_sparsely_touched_file_narrows_within_five_runs_as_far_as_that_pays() {
+    // On the cloud volume a request costs as much as ten pages, so less than that gains nothing.
+    for (model, pages_per_touch) in [(DiskModel::Sd, 2), (DiskModel::Cloud, 8)] {
+        let mut machine = machine_with_an_image(model);
+        let mut planned = Vec::new();
+        for _ in 0..5 {
+            touch(&mut machine, &scattered());
+            planned.push(planned_pages(&machine));
+        }
+        println!("{model}: {planned:?} pages planned for {TOUCHES} touched");
+        assert!(planned[4] <= pages_per_touch * TOUCHES, "{model}: {planned:?}");
+        let report = touch(&mut machine, &scattered());
+        let [hit, _, missed] = tally(&report);
+        assert!(hit > TOUCHES * 9 / 10 && missed < TOUCHES, "{report}");
+        let needed = report["needs"]["needed_bytes"].as_u64().unwrap() / PAGE;
+        assert!((TOUCHES * 9 / 10..=TOUCHES).contains(&needed), "{report}");
+    }
 }
 
 #[test]
-fn the_readahead_is_put_back_if_the_recorder_is_killed() {
-    let mut machine = ready_for_a_trial();
+fn narrowing_never_changes_the_readahead_and_can_be_turned_off() {
+    let mut machine = machine_with_an_image(DiskModel::Cloud);
+    let readahead = "/sys/block/${1#/dev/}/queue/read_ahead_kb";
+    for _ in 0..2 {
+        touch(&mut machine, &scattered());
+    }
     machine.power_cycle();
-    machine.run(&["start"]);
-    assert_eq!(readahead(&machine), "4");
-    shell("kill -KILL $1", machine.recorder_pid());
-    eventually("the readahead is back", || readahead(&machine) == "128");
+    let mut run = machine.command(&["run", "--name", "vm", "--", "sh", "-c"]);
+    run.arg(format!("cat {readahead}")).arg("sh").arg(machine.drive.disk.device());
+    assert_eq!(kit::run(&mut run).unwrap(), "128\n");
+
+    shell("rm -r $1", machine.path("/var/lib/bootprefetch/run"));
+    machine.configure("narrow_plans = false");
+    for _ in 0..5 {
+        touch(&mut machine, &scattered());
+    }
+    assert!(planned_pages(&machine) > 8 * TOUCHES);
+}
+
+#[test]
+fn gaps_that_replay_reads_across_are_neither_hits_nor_planned() {
+    let mut machine = machine_with_an_image(DiskModel::None);
+    machine.configure("device = 'hdd'");
+    // Each gap of two pages is cheaper to read than to skip, and a fault maps it too.
+    let pages: Vec<u64> = (0..600).map(|step| 3 * step).collect();
+    machine.boot(|machine| pages.iter().for_each(|&page| machine.read("/image", page..page + 1)));
+    for _ in 0..2 {
+        machine.boot(|machine| {
+            let mut perl = std::process::Command::new("perl");
+            perl.args(["-e", kit::TOUCH_PAGES]).arg(machine.path("/image"));
+            kit::run(perl.args(pages.iter().map(u64::to_string))).unwrap();
+        });
+        let report = machine.report();
+        let [hit, wasted, missed] = tally(&report);
+        assert!(hit + missed <= 600 + 32 && hit >= 600 && wasted > 1000, "{report}");
+        assert!(report["needs"]["beside_bytes"].as_u64().unwrap() > 1000 * PAGE, "{report}");
+        assert!(machine.planned("/image").len() > 590, "{:?}", machine.planned("/image"));
+    }
 }

@@ -12,6 +12,7 @@ mod layers;
 mod logs;
 mod merging;
 mod names_and_pages;
+mod narrowing;
 mod predicting;
 mod samples;
 mod scheduling;

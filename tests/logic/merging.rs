@@ -1,7 +1,7 @@
 use crate::generate::{
     each_page, one_phase, path, ranges, recording, seeded, traced, traces, traces_of,
 };
-use bootprefetch::calibrate::judge;
+use bootprefetch::calibrate::judge::{self, Observation};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::budget::select;
 use bootprefetch::plan::merge::merge;
@@ -82,20 +82,27 @@ fn a_phase_that_no_longer_occurs_is_forgotten_in_the_end() {
 }
 
 #[test]
-fn pages_that_did_not_come_back_are_withheld_until_they_do() {
+fn pages_that_did_not_come_back_leave_the_plan_until_they_do() {
     let mut traces = traces_of(&[one_phase(vec![traced("/a", &(0..16).into(), 0)])]);
     let mut boot = |size, left_out: PageSet, used: PageSet| {
-        judge::note(&mut traces, &path("/a"), Bytes(size), &left_out, &used);
+        let seen = Observation {
+            size: Bytes(size),
+            left_out,
+            used: used.clone(),
+            was_replayed: true,
+            ..Observation::default()
+        };
+        judge::note(&mut traces, &path("/a"), &seen);
         traces.add(one_phase(vec![traced("/a", &used, 0)]));
         let mut plan = merge(&traces);
         judge::apply(&traces, &mut plan);
-        let file = plan.files.remove(0);
-        [file.withheld, file.proven].map(|set| ranges(&set))
+        ranges(&plan.files[0].pages())
     };
-    assert_eq!(boot(99, (0..16).into(), (0..4).into()), [[4..16], [0..4]]);
-    assert_eq!(boot(99, PageSet::default(), (0..6).into()), [[6..16], [0..4]]);
+    assert_eq!(boot(99, (0..16).into(), (0..4).into()), [0..4]);
     // The file has been replaced, so nothing is known of it any more.
-    assert_eq!(boot(77, PageSet::default(), (0..6).into()), [[], []]);
+    assert_eq!(boot(77, PageSet::default(), (0..4).into()), [0..16]);
+    assert_eq!(boot(77, (0..16).into(), (0..4).into()), [0..4]);
+    assert_eq!(boot(77, PageSet::default(), (0..6).into()), [0..6]);
 }
 
 #[test]

@@ -1,8 +1,9 @@
 //! Files that released versions wrote. They never change: a new format adds a directory.
 
-use crate::generate::ranges;
+use crate::generate::{path, ranges};
 use bootprefetch::apps::catalogue::Catalogue;
 use bootprefetch::apps::open_order::OpenOrder;
+use bootprefetch::calibrate::judge;
 use bootprefetch::history::{History, Role};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
@@ -90,4 +91,24 @@ fn version_1_of_what_an_initramfs_hands_over() {
     let bytes = std::fs::read(kit::workspace().join("tests/logic/samples/1/snapshot")).unwrap();
     // Its sets have no fixed order, so only the length comes back the same.
     assert_eq!(seal(&unseal::<Snapshot>(&bytes).unwrap()).unwrap().len(), bytes.len());
+}
+
+#[test]
+fn version_3_of_the_traces_and_version_2_of_the_history() {
+    let traces: Traces = open(3, "run.traces");
+    let findings = &traces.findings[&path("/image")];
+    assert_eq!((findings.proven.count().0, findings.trials_failed), (40, 0));
+    assert!(findings.trials_passed > 0 && !findings.needless.is_empty());
+    let needs = open::<History>(2, "run.history").detail.needs.unwrap();
+    assert_eq!((needs.is_exact, needs.needed.0), (false, 40 * 4096));
+    assert_eq!(open::<History>(1, "boot.history").detail.needs, None);
+}
+
+#[test]
+fn what_an_earlier_release_had_narrowed_stays_so() {
+    let traces: Traces = open(2, "narrowed.traces");
+    let mut plan = merge(&traces);
+    let wide = plan.bytes();
+    judge::apply(&traces, &mut plan);
+    assert!(plan.bytes() * 2 < wide && plan.files.iter().any(|file| !file.proven.is_empty()));
 }

@@ -1,5 +1,5 @@
 use crate::generate::{each_page, one_phase, page_set, seeded, traced, traces_of};
-use bootprefetch::calibrate::narrow;
+use bootprefetch::plan::PhaseStarts;
 use bootprefetch::plan::cost::{Class, Model};
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::pages::PageSet;
@@ -8,7 +8,6 @@ use bootprefetch::plan::schedule::{
     Location, Read, Splitter, finish_times, head_start, order_by_use,
 };
 use bootprefetch::plan::span::Moment;
-use bootprefetch::plan::{FileKind, PhaseStarts};
 use bootprefetch::units::{DiskAddr, Millis, PageRange, Pages};
 use proptest::prelude::*;
 
@@ -106,22 +105,6 @@ fn a_spinning_disk_takes_a_second_sweep_only_for_pages_that_are_needed_much_late
         order_by_use(&mut (0..320).map(read).collect::<Vec<_>>(), &Model::typical(Class::Hdd))
     };
     assert_eq!([sweeps(0), sweeps(5000)], [1, 2]);
-}
-
-#[test]
-fn a_trial_keeps_to_its_budget_and_to_disks_where_bytes_are_dear() {
-    let windows: PageSet =
-        (0..2000).map(|window| PageRange::from(window * 64..window * 64 + 16)).collect();
-    let mut library = traced("/library", &windows, 0);
-    library.kind = FileKind::Mapped;
-    let plan = merge(&traces_of(&[one_phase(vec![traced("/data", &windows, 0), library])]));
-    let wanted = [(0, &windows), (1, &windows)];
-    let chosen = narrow::trial(&plan, &wanted, &CARD, 1.0).unwrap();
-    let [(1, pages)] = &chosen[..] else { panic!("only a mapped file is in doubt: {chosen:?}") };
-    assert!((0.9..=1.0).contains(&(pages.count().as_f64() * narrow::trial_cost_s(&CARD))));
-    for class in [Class::Hdd, Class::Flash, Class::Network] {
-        assert_eq!(narrow::trial(&plan, &wanted, &Model::typical(class), 1.0), None);
-    }
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn planned_pages_end_up_side_by_side_and_nothing_else_changes() {
 }
 
 #[test]
-fn a_gap_that_replay_reads_across_is_still_loaded_after_the_move() {
+fn a_gap_that_replay_read_across_is_neither_moved_nor_loaded_any_more() {
     let mut machine = Machine::new();
     fill(&machine);
     machine.boot(|machine| {
@@ -61,7 +61,11 @@ fn a_gap_that_replay_reads_across_is_still_loaded_after_the_move() {
     };
     assert_eq!(loaded(&mut machine), 14 + 5 + 2);
     assert_eq!(reorder(&machine, &[])["outcome"], "moved");
-    assert_eq!(loaded(&mut machine), 14 + 5 + 2);
+    assert_eq!(
+        loaded(&mut machine),
+        machine.planned(&name(0)).into_iter().flatten().count() as u64
+    );
+    assert!(loaded(&mut machine) < 14 + 5 + 2);
 }
 
 #[test]

@@ -21,6 +21,11 @@ ExecStart=
 ExecStart=udevadm trigger --action=add -s pci -s virtio -s block
 UNIT
 
+# The second tier would record the tests' own scripts.
+mkdir -p /etc/systemd/system/bootprefetch-later.service.d
+printf '[Unit]\nConditionKernelCommandLine=guest.later\n' \
+    >/etc/systemd/system/bootprefetch-later.service.d/guest.conf
+
 # Otherwise the first boot alone would do this.
 journalctl --update-catalog
 touch /etc/.updated /var/.updated

@@ -46,12 +46,19 @@ pub struct Reads {
 pub struct ReportTotals {
     pub prefetched_bytes: u64,
     pub hit_bytes: u64,
+    pub late_bytes: u64,
     pub wasted_bytes: u64,
     pub missed_bytes: u64,
     pub engine: Option<String>,
+    needs: Option<serde_json::Value>,
 }
 
 impl ReportTotals {
+    /// Whether the boot ran with fault-around off.
+    pub fn is_exact(&self) -> bool {
+        self.needs.as_ref().is_some_and(|needs| needs["exact"] == true)
+    }
+
     /// The share of the used bytes that was prefetched; 0 if nothing was used.
     pub fn hit_share(&self) -> f64 {
         self.hit_bytes as f64 / (self.hit_bytes + self.missed_bytes).max(1) as f64

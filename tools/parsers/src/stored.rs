@@ -63,7 +63,10 @@ pub fn import(input: &[u8]) -> bool {
     assert_reopens(&traces);
     let mut taken = merge(&traces);
     judge::apply(&traces, &mut taken);
-    assert_eq!(taken.bytes(), offered.bytes());
+    let loaded = |plan: &Plan| {
+        select(plan, Bytes::MAX, false).pages.iter().map(PageSet::bytes).sum::<Bytes>()
+    };
+    assert_eq!(loaded(&taken), loaded(&offered));
     assert!(taken.metadata.is_empty() && taken.disks.is_empty());
     assert_eq!(taken.next_boot, NextBoot::default());
     assert_reopens(&taken);
@@ -89,7 +92,7 @@ fn use_plan(plan: &Plan) {
     for model in [known, Model::typical(Class::Hdd)] {
         order_by_use(&mut reads, &model);
         assert!(head_start(&reads, &model, 0, Millis::ZERO) <= reads.len());
-        narrow::trial(plan, &wanted.iter().enumerate().collect::<Vec<_>>(), &model, 1.0);
+        narrow::Doubt::default().add(plan.files.iter(), &model);
     }
     Listing::of(plan, &Query::default()).write_text(&mut sink()).unwrap();
     let history = History::default();
@@ -98,9 +101,11 @@ fn use_plan(plan: &Plan) {
 
 fn use_traces(mut traces: Traces) {
     traces.add(Recording::default());
+    judge::forget_untraced(&mut traces);
     assert!(merge_common(&traces, BUDGET).bytes() <= BUDGET);
     let mut plan = merge(&traces);
     judge::apply(&traces, &mut plan);
+    narrow::add_trials(&mut plan, &traces, |_| Some(Model::CARD));
     assert_reopens(&plan);
     use_plan(&plan);
 }

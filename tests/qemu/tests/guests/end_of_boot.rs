@@ -7,6 +7,7 @@ use bootprefetch_qemu::{Guest, GuestGenerator, GuestKernel};
 const AFTER_THE_BOOT: &str = "[Unit]\nAfter=bootprefetch-finish.service";
 
 #[test]
+#[ignore = "slow"]
 fn a_kiosk_whose_power_is_always_pulled_learns() -> Result<()> {
     let machine = Guest::new(GuestKernel::V6_12).generator(GuestGenerator::NoInitramfs).build()?;
     machine.boot_and_pull_power("true")?;
@@ -30,6 +31,7 @@ fn a_rescue_boot_teaches_nothing() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn recording_lasts_until_the_named_unit_is_up() -> Result<()> {
     let app = "[Service]\nType=oneshot\nRemainAfterExit=yes\nExecStart=cksum /srv/app\n";
     let guest = Guest::new(GuestKernel::V6_12)

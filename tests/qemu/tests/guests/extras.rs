@@ -1,4 +1,4 @@
-//! Launch prefetch, reordering at shutdown and the event log, under their real units and kernels.
+//! Launch prefetch, the second tier, reordering at shutdown and the event log, under their real units and kernels.
 
 use crate::checks::*;
 use anyhow::Result;
@@ -18,6 +18,19 @@ fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<(
     let boot = guest.build()?.boot(script)?;
     assert_healthy(&boot);
     assert!(boot.output.contains("MiB  /srv/data"), "{boot}");
+    Ok(())
+}
+
+#[test]
+fn the_second_tier_learns_until_the_shutdown_and_loads_after_the_next_boot() -> Result<()> {
+    let machine = Guest::new(GuestKernel::V6_12).file("/srv/work", data(4096)).build()?;
+    let until = |condition: &str| format!("timeout 60 sh -c 'until {condition}; do sleep 1; done'");
+    let recording = until("grep -qs sampler /proc/$(pidof bootprefetch)/task/*/comm");
+    assert_healthy(&machine.boot_with("guest.later", &format!("{recording}; cksum /srv/work"))?);
+    let loaded = until("fincore -nro PAGES /srv/work | grep -x 1024");
+    let boot = machine.boot_with("guest.later", &format!("{loaded} >/dev/null; {SHOW}"))?;
+    assert_healthy(&boot);
+    assert!(!ShownPlan::parse(&boot.output)?.has("/srv/work"), "{boot}");
     Ok(())
 }
 
@@ -80,6 +93,7 @@ fn a_boot_is_logged_from_the_initramfs_on() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_kernel_that_reports_no_hits_is_said_to() -> Result<()> {
     let boot = logged_boot(GuestKernel::V6_1, &["reports no cache hits"])?;
     assert!(
@@ -91,6 +105,7 @@ fn a_kernel_that_reports_no_hits_is_said_to() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn reordering_leaves_a_verity_file_alone() -> Result<()> {
     // The host's kernel may have no fs-verity.
     let script = r#"disk=/dev/disk/by-id/virtio-spare

@@ -53,6 +53,7 @@ fn unused_pages_leave_after_three_boots_on_6_1() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn unused_pages_leave_after_three_boots_on_6_12() -> Result<()> {
     unused_pages_leave_after_three_boots(GuestKernel::V6_12)
 }

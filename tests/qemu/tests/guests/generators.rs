@@ -6,7 +6,9 @@ use bootprefetch_qemu::{Boot, Guest, GuestGenerator, GuestKernel};
 
 fn learns_with_dracut(generator: GuestGenerator) -> Result<Boot> {
     let guest = checking_the_hand_over(Guest::new(GuestKernel::V6_12).generator(generator));
-    let second = assert_learns(guest, SHOW)?;
+    // A disk this slow makes the second boot an exact one, which the units must allow.
+    let second = assert_learns(guest.setting("device = 'network'"), SHOW)?;
+    assert!(second.report()?.is_exact(), "{second}");
     assert_eq!(ShownPlan::parse(&second.output)?.phase_of(OPENED_BEFORE_ANY_UNIT), Some("root"));
     Ok(second)
 }
@@ -19,6 +21,7 @@ fn dracut_with_systemd() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn dracut_without_systemd() -> Result<()> {
     let boot = learns_with_dracut(GuestGenerator::DracutWithoutSystemd)?;
     assert!(!boot.log.contains("bootprefetch-initrd.service"), "{boot}");

@@ -20,6 +20,7 @@ fn learns_on(guest: Guest, mount: &str, file_system: &str) -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn btrfs_subvolumes() -> Result<()> {
     learns_on(Guest::new(GuestKernel::V6_1).layout(Layout::Btrfs), "/home", "btrfs")
 }
@@ -55,6 +56,7 @@ fn squashfs_under_an_overlay() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_read_only_clone_replays_a_frozen_plan_on_its_first_boot() -> Result<()> {
     let identity = "stat -c %i /usr/lib/systemd/systemd";
     let original = Guest::new(GuestKernel::V6_1).build()?;

@@ -12,5 +12,6 @@ mod generators;
 mod interruptions;
 mod layouts;
 mod memory;
+mod narrowing;
 mod odd_machines;
 mod package;
