@@ -36,7 +36,7 @@ fn make_up_state(root: &Root) -> Result<()> {
             spans: vec![Span {
                 pages: (0..8).into(),
                 time: Moment::default(),
-                info: Usage { boots: 1, opener: Default::default() },
+                info: Usage { boots: 1, opener: Default::default(), role: Default::default() },
             }],
             withheld: Default::default(),
             proven: Default::default(),

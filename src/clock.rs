@@ -10,6 +10,7 @@ use crate::sync::lock;
 use crate::units::Millis;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
+use std::ops::RangeInclusive;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -51,6 +52,13 @@ impl Clock {
 
     pub(crate) fn now(&self) -> Millis {
         Duration::from_micros(monotonic_us().saturating_sub(self.began_us)).into()
+    }
+
+    /// From the start until now, by the clock that dates files. That may have been set meanwhile.
+    pub(crate) fn dates_ns(&self) -> RangeInclusive<i64> {
+        let date = clock_gettime(ClockId::Realtime);
+        let now_ns = nanoseconds(date.tv_sec, date.tv_nsec);
+        now_ns.saturating_sub(i64::from(self.now().0) * 1_000_000)..=now_ns
     }
 
     pub(crate) fn work_time(&self) -> Millis {
@@ -101,4 +109,8 @@ impl Timeline {
 pub(crate) fn monotonic_us() -> u64 {
     let now = clock_gettime(ClockId::Monotonic);
     now.tv_sec.cast_unsigned() * 1_000_000 + u64::try_from(now.tv_nsec).unwrap_or(0) / 1000
+}
+
+pub(crate) fn nanoseconds(seconds: i64, rest: i64) -> i64 {
+    seconds.saturating_mul(1_000_000_000).saturating_add(rest)
 }

@@ -172,7 +172,8 @@ fn interpreted_app(process: Process, interpreter: &FilePath, command_line: &[u8]
     match identity::target(interpreter, &arguments) {
         InterpreterTarget::File(path) => {
             let base = process.dir(if path.starts_with(b"/") { "root" } else { "cwd" })?;
-            let path = identity::joined(&base, path)?;
+            // A user chose the path, so root must not look it up.
+            let path = base.join(path)?;
             let root = process.host.kernel.path_of(process.host.root.as_fd())?;
             Some(AppId::of(path.rerooted(&root).unwrap_or(path)))
         }
@@ -184,9 +185,6 @@ fn interpreted_app(process: Process, interpreter: &FilePath, command_line: &[u8]
 
 /// What all the disks have read since the kernel started.
 fn system_read(host: &Host, volumes: &Volumes) -> Bytes {
-    let mut disks: Vec<_> =
-        volumes.iter().filter_map(|volume| Some(&volume.device.as_ref()?.disk)).collect();
-    disks.sort_by_key(|disk| &disk.name);
-    disks.dedup();
-    disks.iter().filter_map(|disk| Some(disk.meter(&host.kernel)?.read()?.bytes)).sum()
+    let disks = volumes.physical_disks().into_iter();
+    disks.filter_map(|disk| Some(disk.meter(&host.kernel)?.read()?.bytes)).sum()
 }

@@ -136,18 +136,3 @@ fn takes_value(family: &str, option: &[u8]) -> bool {
         family.starts_with(prefix) && options.iter().any(|known| known.as_bytes() == option)
     })
 }
-
-/// Resolves `path` against `dir` as text. A user chose the path, so root must not look it up.
-pub fn joined(dir: &FilePath, path: &[u8]) -> Option<FilePath> {
-    let mut parts = Vec::new();
-    for part in dir.as_bytes().split(|&b| b == b'/').chain(path.split(|&b| b == b'/')) {
-        match part {
-            b"" | b"." => {}
-            b".." => {
-                parts.pop();
-            }
-            name => parts.push(name),
-        }
-    }
-    FilePath::new(&[b"/", &*parts.join(&b'/')].concat())
-}

@@ -17,7 +17,7 @@ use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
 use crate::store::{self, Workload};
 use crate::sys::process::fork_worker;
-use crate::units::Pages;
+use crate::units::{Bytes, Pages};
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, getppid};
@@ -30,6 +30,12 @@ const EXIT_DONE: i32 = 0;
 /// The job failed, or found that a plan is of no use to this program.
 pub(crate) const EXIT_DECLINED: i32 = 3;
 const PHASE: &str = "launch";
+/// Past `app_window_seconds`, a recording ends once the disks have read next to nothing for this long.
+const QUIET_TIME: Duration = Duration::from_secs(3);
+const MAX_QUIET_READ: Bytes = Bytes::kib(128);
+const BUSY_CHECK_PERIOD: Duration = Duration::from_millis(250);
+/// Where others keep the disks busy, only this ends it.
+pub(super) const MAX_WINDOW: Duration = Duration::from_secs(120);
 /// A warm launch has the processors to itself for this long before the next application is loaded.
 const DELAY_AFTER_WARM_LAUNCH: Duration = Duration::from_secs(1);
 /// The most that the kernel reads for one page fault.
@@ -112,7 +118,7 @@ fn record_and_learn(setup: &Setup, events: &Events, launch: &AppLaunch) -> Resul
 fn record(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<Option<RecordedLaunch>> {
     let Setup { host, settings, workload, .. } = setup;
     let _alarm = Alarm::set();
-    let deadline = Instant::now() + settings.apps.window;
+    let began = Instant::now();
     let (mut session, hold) = Session::begin(setup.clone(), Mode::Both, PHASE)?;
     hold.skip();
     // The launch opened some files before the session began.
@@ -125,9 +131,22 @@ fn record(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<Option<R
     let mut lookahead =
         if predict_files && !has_plan { Some(FileLookahead::new(setup)?) } else { None };
     let was_interrupted = loop {
-        let Some(mut timeout) = deadline.checked_duration_since(Instant::now()) else {
-            break false;
-        };
+        let mut timeout = settings.apps.window.saturating_sub(began.elapsed());
+        if timeout.is_zero() {
+            let is_busy =
+                session.is_short_of_plan() || session.read_lately(QUIET_TIME) > MAX_QUIET_READ;
+            if !is_busy || !(Process { host, pid: launch.pid }).is_alive() {
+                break false;
+            }
+            if began.elapsed() > MAX_WINDOW {
+                log::warn!(
+                    "a launch is recorded for {} s at most, and this one was still reading",
+                    began.elapsed().as_secs()
+                );
+                break false;
+            }
+            timeout = BUSY_CHECK_PERIOD;
+        }
         if let Some(lookahead) = &mut lookahead {
             lookahead.poll(setup, &session);
             timeout = timeout.min(FileLookahead::PERIOD);

@@ -4,7 +4,7 @@ use super::catalogue::{App, Catalogue};
 use super::catalogue_store;
 use super::exec_listener::ExecListener;
 use super::exec_tracker::{AppLaunch, ExecTracker};
-use super::launch_job::{EXIT_DECLINED, LaunchJob};
+use super::launch_job::{EXIT_DECLINED, LaunchJob, MAX_WINDOW};
 use crate::boot::runtime;
 use crate::host::events::{Event, Events};
 use crate::host::lookup::Resolver;
@@ -196,7 +196,7 @@ impl LaunchService {
     /// Whether the job records a launch that may still be starting up. Whatever starts meanwhile,
     /// such as a D-Bus service, is taken to work for that launch.
     fn is_recording_a_launch(&self, running: &RunningLaunchJob) -> bool {
-        let mut limit = self.setup.settings.apps.window;
+        let mut limit = self.setup.settings.apps.window.max(MAX_WINDOW);
         if let Some(app) = self.catalogue.get(&running.launch.app.name) {
             limit =
                 limit.min(Duration::from(app.usual_length) * MAX_LAUNCH_SLOWDOWN + LAUNCH_MARGIN);

@@ -6,13 +6,13 @@
 
 use crate::host::status::FileKey;
 use crate::plan::pages::PageSet;
+use crate::sys::perf::{self, FORK, PerfRecord};
 use crate::units::{Bytes, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
 
 const COMM: u32 = 3;
 const EXIT: u32 = 4;
-const FORK: u32 = 7;
 const SAMPLE: u32 = 9;
 const MMAP2: u32 = 10;
 /// Set in the header of a `COMM` record that an `exec` caused.
@@ -42,25 +42,15 @@ pub struct FaultTracker {
     entries: usize,
 }
 
-/// One record, with its header.
-#[derive(Clone, Copy)]
-struct PerfRecord<'a>(&'a [u8]);
-
 impl FaultTracker {
     pub fn new(own_pid: u32) -> Self {
         Self { own_pid, processes: HashMap::new(), faulted: HashMap::new(), entries: 0 }
     }
 
     /// Takes in whole records, in any order, that are all later than those of the last call.
-    pub fn add(&mut self, mut bytes: &[u8]) {
-        let mut records = Vec::new();
-        while let Some(size) = PerfRecord(bytes).field(6).map(u16::from_ne_bytes)
-            && let Some((record, rest)) = bytes.split_at_checked(size.max(8).into())
-        {
-            records.push(PerfRecord(record));
-            bytes = rest;
-        }
-        records.sort_by_cached_key(|record| record.time());
+    pub fn add(&mut self, bytes: &[u8]) {
+        let mut records: Vec<_> = perf::records(bytes).collect();
+        records.sort_by_cached_key(|record| time_of(*record));
         for record in records {
             self.apply(record);
         }
@@ -151,21 +141,7 @@ impl FaultTracker {
     }
 }
 
-impl PerfRecord<'_> {
-    fn field<const N: usize>(self, offset: usize) -> Option<[u8; N]> {
-        self.0.get(offset..)?.first_chunk().copied()
-    }
-
-    fn u32(self, offset: usize) -> Option<u32> {
-        self.field(offset).map(u32::from_ne_bytes)
-    }
-
-    fn u64(self, offset: usize) -> Option<u64> {
-        self.field(offset).map(u64::from_ne_bytes)
-    }
-
-    /// Every record but a sample ends in it.
-    fn time(self) -> Option<u64> {
-        self.u64(if self.u32(0)? == SAMPLE { 16 } else { self.0.len() - 8 })
-    }
+/// Every record but a sample ends in it.
+fn time_of(record: PerfRecord) -> Option<u64> {
+    record.u64(if record.u32(0)? == SAMPLE { 16 } else { record.0.len() - 8 })
 }

@@ -5,7 +5,7 @@ use crate::host::Host;
 use crate::logging::OrLog;
 use crate::sync::join;
 use crate::sys::mapping::machine_page;
-use crate::sys::perf::FaultStream;
+use crate::sys::perf::PerfStream;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -27,9 +27,8 @@ pub(super) struct FaultSampler {
 impl FaultSampler {
     pub(super) fn start(host: &Host, is_major_only: bool) -> Option<Self> {
         let stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC).or_log("make an eventfd")?);
-        let names = host.kernel.sys.names("devices/system/cpu");
-        let cpus = names.iter().filter_map(|name| name.strip_prefix("cpu")?.parse().ok());
-        let cpus: Vec<usize> = cpus.filter(|&cpu| cpu < MAX_CPUS).collect();
+        let mut cpus = host.kernel.cpus();
+        cpus.truncate(MAX_CPUS);
         let (starting, started) = mpsc::channel();
         let work = {
             let stop = stop.clone();
@@ -61,8 +60,7 @@ fn sample(
     starting: Sender<()>,
     stop: &OwnedFd,
 ) -> Option<FaultedPages> {
-    // A CPU that is offline cannot be sampled.
-    let open = |&cpu: &usize| FaultStream::open(cpu, is_major_only).or_log("sample page faults");
+    let open = |&cpu: &usize| PerfStream::faults(cpu, is_major_only).or_log("sample page faults");
     let mut streams: Vec<_> = cpus.iter().filter_map(open).collect();
     drop(starting);
     if streams.is_empty() {

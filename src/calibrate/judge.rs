@@ -6,6 +6,7 @@ use crate::history::Needs;
 use crate::host::volume::Volumes;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
+use crate::plan::span::FileRole;
 use crate::plan::trace::{Findings, Traces};
 use crate::plan::{FileKind, Plan};
 use crate::record::file::RecordedFile;
@@ -65,7 +66,7 @@ pub(crate) fn review(
     let bridged = stats.listed().map(|(_, file)| file.bridged.bytes()).sum();
     let mut needs = Needs { is_exact, bridged, ..Needs::default() };
     let (mut observations, not_replayed) = (Vec::new(), FileStats::default());
-    for file in files.iter_mut().filter(|file| !file.may_be_written()) {
+    for file in files.iter_mut().filter(|file| file.is_listed()) {
         let replayed = stats.files.get(&file.path).unwrap_or(&not_replayed);
         let touched = evidence.touched(file, replayed.is_mapped, volumes);
         // The sampler misses a mapping that is soon gone.
@@ -83,7 +84,8 @@ pub(crate) fn review(
             needs.needed += file.used().bytes();
         }
         let observation = Observation {
-            size: file.stamp.size,
+            // A written file that has grown is still the same.
+            size: if file.role == FileRole::Written { Bytes::ZERO } else { file.stamp.size },
             used: file.used(),
             touched,
             on_trial: replayed.withheld.clone(),

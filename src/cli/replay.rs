@@ -22,7 +22,7 @@ pub(crate) fn run(global: &Global, args: &ReplayArgs) -> Result<ExitCode> {
     for (path, skip) in skipped.iter().take(MAX_SKIPS_NAMED) {
         log::info!("skipped {path}: {}", skip_reason(*skip));
     }
-    let loaded: Vec<Bytes> = stats.files.values().map(|entry| entry.loaded().bytes()).collect();
+    let loaded: Vec<Bytes> = stats.listed().map(|(_, file)| file.loaded().bytes()).collect();
     let files = count(loaded.iter().filter(|&&bytes| bytes > Bytes::ZERO).count(), "file");
     log::info!(
         "loaded {} of {files}, and skipped {}",

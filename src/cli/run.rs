@@ -1,5 +1,5 @@
 use super::Global;
-use crate::command;
+use crate::command::{self, RunOptions};
 use crate::plan::path::printable;
 use crate::store::Workload;
 use crate::sys::process::die_by;
@@ -22,6 +22,10 @@ pub(crate) struct RunArgs {
     /// Run the command as this user
     #[arg(long, value_name = "USER")]
     user: Option<String>,
+    /// Learn only the files that the command and its children open. By default all that the
+    /// machine reads meanwhile is learned, which suits a client whose server does the reading.
+    #[arg(long)]
+    own_files: bool,
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -65,5 +69,6 @@ fn run_wrapped(global: &Global, args: &RunArgs) -> Result<io::Result<ExitStatus>
         args.name.clone().unwrap_or_else(|| Workload::Command(command::default_name(program)));
     let mut wrapped = Command::new(program);
     wrapped.args(&args.command[1..]);
-    command::run(global.setup(workload)?, wrapped, args.user.as_deref())
+    let options = RunOptions { user: args.user.as_deref(), is_own_only: args.own_files };
+    command::run(|| global.setup(workload), wrapped, &options)
 }

@@ -1,22 +1,33 @@
-//! A session around one command.
+//! A session around one command, which must run as it would without us.
+//!
+//! This process only starts the command and waits. A `helper` process holds the session, and where
+//! the `limits` leave no room for one, this process becomes the command.
 
 mod account;
+mod helper;
+mod limits;
 pub(crate) mod watch;
 
-use crate::host::events::Event;
-use crate::session::{Session, Setup};
-use crate::settings::cmdline::Mode;
+use crate::session::Setup;
 use crate::store::plain_name;
-use crate::sys::process::prepare_child;
+use crate::sys::process::{limit_descriptors, prepare_child};
 use anyhow::{Result, ensure};
+use helper::SessionHelper;
+use limits::DescriptorLimit;
+use nix::sys::signal::SigSet;
 use std::ffi::OsStr;
-use std::io;
+use std::fmt::Display;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus};
-use std::time::Duration;
 
-const PHASE: &str = "run";
+pub(crate) struct RunOptions<'a> {
+    pub user: Option<&'a str>,
+    /// Learn only the files that the command and its children open.
+    pub is_own_only: bool,
+}
 
 /// The name under which a program's plan is kept unless one is given: its file name.
 pub(crate) fn default_name(program: &OsStr) -> String {
@@ -25,61 +36,49 @@ pub(crate) fn default_name(program: &OsStr) -> String {
 
 /// The inner error is the command's failure to start. Trouble with prefetching is only logged.
 pub(crate) fn run(
-    setup: Setup,
+    open: impl FnOnce() -> Result<Setup>,
     mut command: Command,
-    user: Option<&str>,
+    options: &RunOptions,
 ) -> Result<io::Result<ExitStatus>> {
     ensure!(
         rustix::process::geteuid().is_root(),
         "`run` needs root, to see what the command reads"
     );
-    let identity = match user {
-        Some(user) => Some(account::log_in(user, &mut command)?),
-        None => None,
-    };
+    let descriptors = DescriptorLimit::raise();
+    limit_descriptors(&mut command, descriptors.callers);
+    let identity = options.user.map(|user| account::log_in(user, &mut command)).transpose()?;
+    prepare_child(&mut command, SigSet::thread_get_mask()?, identity);
+    if !descriptors.is_enough {
+        return Ok(Err(run_alone(command, "the limit on descriptors leaves no room")));
+    }
+    let setup = open()?;
+    if let Some(reason) = limits::hindrance(&setup.host) {
+        return Ok(Err(run_alone(command, reason)));
+    }
+    // The helper inherits these blocked signals, and so outlasts a Ctrl-C.
     let events = watch::events(&setup.host)?;
-    prepare_child(&mut command, events.earlier_mask, identity);
-    let mut session = begin_session(setup);
-    let mut child = match command.spawn() {
-        Ok(child) => child,
-        Err(error) => return Ok(Err(error)),
+    let helper = match SessionHelper::start(&setup, options.is_own_only) {
+        Ok(helper) => helper,
+        Err(error) => return Ok(Err(run_alone(command, format_args!("cannot fork: {error}")))),
     };
-    let status = loop {
-        if let Some(status) = child.try_wait()? {
-            break status;
-        }
-        let timeout = session.as_mut().and_then(Session::tick);
-        if timeout.is_none() {
-            // The session has reached its time limit, and the command runs on without it.
-            finish_session(session.take());
-        }
-        match (events.next(None, timeout.unwrap_or(Duration::MAX)), &mut session) {
-            (Event::Mounts, Some(session)) => session.update_mounts(),
-            (event, _) => watch::forward_signal(&event, &child),
-        }
-    };
-    finish_session(session);
-    Ok(Ok(status))
-}
-
-/// Returns when the command may start.
-fn begin_session(setup: Setup) -> Option<Session> {
-    match Session::begin(setup, Mode::Both, PHASE) {
-        Ok((session, hold)) => {
-            hold.wait();
-            Some(session)
+    match command.spawn() {
+        Ok(child) => {
+            let status = watch::wait(child, &events)?;
+            helper.finish();
+            Ok(Ok(status))
         }
         Err(error) => {
-            log::warn!("{error:#}");
-            None
+            helper.abandon();
+            if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) {
+                return Ok(Err(run_alone(command, format_args!("cannot fork: {error}"))));
+            }
+            Ok(Err(error))
         }
     }
 }
 
-fn finish_session(session: Option<Session>) {
-    if let Some(session) = session
-        && let Err(error) = session.finish()
-    {
-        log::warn!("{error:#}");
-    }
+/// Becomes the command. It returns only if that fails.
+fn run_alone(mut command: Command, reason: impl Display) -> io::Error {
+    log::warn!("{reason}, so the command runs without prefetch");
+    command.exec()
 }

@@ -28,7 +28,7 @@ pub(crate) fn events(host: &Host) -> Result<Events> {
     Events::new(host, &SIGNALS)
 }
 
-pub(crate) fn forward_signal(event: &Event, child: &Child) {
+fn forward_signal(event: &Event, child: &Child) {
     // A terminal signals the whole process group, so the child gets those signals without us.
     if let &Event::Signal { signal, from_process: true } = event
         && signal != Signal::SIGCHLD
@@ -39,7 +39,10 @@ pub(crate) fn forward_signal(event: &Event, child: &Child) {
 
 pub(crate) fn run_to_end(mut command: Command, events: &Events) -> io::Result<ExitStatus> {
     prepare_child(&mut command, events.earlier_mask, None);
-    let mut child = command.spawn()?;
+    wait(command.spawn()?, events)
+}
+
+pub(super) fn wait(mut child: Child, events: &Events) -> io::Result<ExitStatus> {
     loop {
         match child.try_wait()? {
             Some(status) => return Ok(status),

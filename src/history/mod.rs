@@ -136,6 +136,27 @@ pub struct Detail {
     pub notes: Vec<String>,
     /// None if an earlier release recorded the boot.
     pub needs: Option<Needs>,
+    pub unserved: Vec<UnservedMount>,
+}
+
+/// A mount whose files are neither recorded nor replayed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UnservedMount {
+    pub point: FilePath,
+    /// The file system's type.
+    pub kind: String,
+    pub obstacle: Obstacle,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Obstacle {
+    Remote,
+    Fuse,
+    OwnCache,
+    UnknownType,
+    Removable,
+    ContainerRoot,
+    Unreachable,
 }
 
 /// How much of what a boot seemed to use it really needed. What it used is `needed + unsure`.
@@ -189,6 +210,20 @@ impl Outcome {
             total += phase.tally;
         }
         total
+    }
+}
+
+impl Obstacle {
+    pub(crate) fn text(self) -> &'static str {
+        match self {
+            Self::Remote => "its files come from a server",
+            Self::Fuse => "a program serves it; only the local files that this one opens can gain",
+            Self::OwnCache => "it keeps a cache of its own",
+            Self::UnknownType => "this type of file system is not supported",
+            Self::Removable => "it is on a removable medium",
+            Self::ContainerRoot => "it is taken for a container's root; only its layers can gain",
+            Self::Unreachable => "it lies under a mount that could keep a look-up waiting",
+        }
     }
 }
 

@@ -1,8 +1,9 @@
-//! What sysfs says of a block device and of the disk under it.
+//! What sysfs says of a block device and of a physical disk. `stack` finds which lies on which.
 
 use super::kernel::{Kernel, reread};
-use super::status::DeviceNumber;
+use super::status::{DeviceNumber, FileKey};
 use crate::plan::cost::Class;
+use crate::plan::path::FilePath;
 use crate::units::{Bytes, DiskAddr, Millis, Pages};
 use rustix::fs::{FileType, OFlags, fstat, major, minor};
 use std::fs::File;
@@ -10,38 +11,50 @@ use std::io;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-const SECTOR: Bytes = Bytes(512);
-const MAX_STACK_DEPTH: usize = 8;
+pub(super) const SECTOR: Bytes = Bytes(512);
 /// What one request for readahead is sure to cover on a device that we know nothing of.
 pub(crate) const DEFAULT_REQUEST: Pages = Pages(32);
-/// Larger requests save nothing, and keep a demand read waiting longer.
-const MAX_REQUEST: Pages = Pages(128);
 
 /// The device that a file system is on: a disk, a partition, or a mapping over others.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Device {
-    number: DeviceNumber,
+    pub number: DeviceNumber,
     /// Its name under `/dev`.
     pub node: String,
-    /// Its request queue's directory under `/sys`.
-    pub queue: String,
     pub size: Bytes,
-    /// Where it starts on its disk.
+    /// Where it starts on its disks.
     pub start: DiskAddr,
     /// The kernel reads no more than this for one `WILLNEED`.
     pub max_request: Pages,
     pub encrypted: bool,
-    pub disk: Disk,
+    pub disks: Disks,
+    /// Set if it is a loop device, or lies on one, whose file is on a disk.
+    pub backing: Option<Box<BackingFile>>,
 }
 
-/// The bottom of a device's stack. Devices on one disk share a sweep.
+/// The file behind a loop device.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct BackingFile {
+    /// From this process's own root.
+    pub path: FilePath,
+    pub key: FileKey,
+    /// The loop device reads it through the page cache.
+    pub is_cached: bool,
+    pub device: Device,
+}
+
+/// The physical disks under a device, in order of name and never none. They are measured as one,
+/// and devices on the same ones share a sweep.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Disks(Vec<Disk>);
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Disk {
     pub name: String,
     /// Stays the same when its name and number change.
-    pub identity: String,
+    identity: String,
     pub rotational: bool,
-    pub removable: bool,
+    removable: bool,
     dir: String,
 }
 
@@ -54,44 +67,10 @@ pub(crate) struct Counters {
     pub busy: Millis,
 }
 
+/// The `stat` files of some disks, kept open.
+pub(crate) struct Meter(Vec<File>);
+
 impl Device {
-    pub(crate) fn by_number(kernel: &Kernel, number: DeviceNumber) -> Option<Self> {
-        let sys = &kernel.sys;
-        let dir = format!("dev/block/{}:{}", number.0, number.1);
-        let queue = format!("{}/queue", whole_disk(kernel, &dir));
-        let limit_kb = |name| sys.number(&format!("{queue}/{name}")).unwrap_or(0);
-        let request_kb = limit_kb("max_sectors_kb").max(limit_kb("read_ahead_kb"));
-        let (mut layer, mut start, mut encrypted) = (dir.clone(), DiskAddr(0), false);
-        for _ in 0..MAX_STACK_DEPTH {
-            start = start + SECTOR * sys.number(&format!("{layer}/start")).unwrap_or(0);
-            layer = whole_disk(kernel, &layer);
-            let mapping = sys.text(&format!("{layer}/dm/uuid")).unwrap_or_default();
-            encrypted |= mapping
-                .strip_prefix("CRYPT-")
-                .is_some_and(|kind| !kind.starts_with("VERITY") && !kind.starts_with("INTEGRITY"));
-            match sys.names(&format!("{layer}/slaves")).first() {
-                Some(lower) => layer = format!("class/block/{lower}"),
-                None => break,
-            }
-        }
-        Some(Self {
-            number,
-            node: node_name(kernel, &dir)?,
-            size: SECTOR * sys.number(&format!("{dir}/size"))?,
-            max_request: Bytes::kib(request_kb).pages_floor().clamp(Pages::ONE, MAX_REQUEST),
-            disk: Disk::at(kernel, layer)?,
-            queue,
-            start,
-            encrypted,
-        })
-    }
-
-    /// For btrfs, whose mounts have an anonymous device number, and name the real device as their source.
-    pub(crate) fn by_node(kernel: &Kernel, source: &str) -> Option<Self> {
-        let node = kernel.dev.open(source.strip_prefix("/dev/")?, OFlags::PATH).ok()?;
-        Self::by_number(kernel, block_number(&node)?)
-    }
-
     /// Opens the device for reading only. `flags` may add `O_DIRECT`.
     pub(crate) fn open(&self, kernel: &Kernel, flags: OFlags) -> io::Result<File> {
         if block_number(&kernel.dev.open(&self.node, OFlags::PATH)?) != Some(self.number) {
@@ -99,10 +78,58 @@ impl Device {
         }
         kernel.dev.open(&self.node, flags | OFlags::RDONLY | OFlags::NOATIME)
     }
+
+    /// Itself, or the first device below it that no file's cache stands in front of.
+    pub(crate) fn below_loops(&self) -> &Self {
+        self.backing.as_ref().map_or(self, |file| file.device.below_loops())
+    }
+}
+
+impl Disks {
+    pub(super) fn new(mut disks: Vec<Disk>) -> Option<Self> {
+        disks.sort_by(|a, b| a.name.cmp(&b.name));
+        disks.dedup_by(|a, b| a.name == b.name);
+        (!disks.is_empty()).then_some(Self(disks))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Disk> {
+        self.0.iter()
+    }
+
+    pub(crate) fn name(&self) -> String {
+        self.iter().map(|disk| &*disk.name).collect::<Vec<_>>().join("+")
+    }
+
+    /// Stays the same when their names and numbers change.
+    pub(crate) fn identity(&self) -> String {
+        let mut parts: Vec<_> = self.iter().map(|disk| &*disk.identity).collect();
+        parts.sort_unstable();
+        parts.join(" + ")
+    }
+
+    pub(crate) fn is_removable(&self) -> bool {
+        self.iter().all(|disk| disk.removable)
+    }
+
+    /// A guess that serves until they have been measured.
+    pub(crate) fn assumed_class(&self) -> Class {
+        if self.iter().any(Disk::is_virtual) {
+            Class::Network
+        } else if self.iter().any(|disk| disk.rotational) {
+            Class::Hdd
+        } else {
+            Class::Flash
+        }
+    }
+
+    pub(crate) fn meter(&self, kernel: &Kernel) -> Option<Meter> {
+        self.iter().map(|disk| disk.open_stat(kernel)).collect::<Option<_>>().map(Meter)
+    }
 }
 
 impl Disk {
-    fn at(kernel: &Kernel, dir: String) -> Option<Self> {
+    /// `dir` is its directory under `/sys`.
+    pub(super) fn at(kernel: &Kernel, dir: String) -> Option<Self> {
         let text = |name| kernel.sys.text(&format!("{dir}/{name}")).unwrap_or_default();
         let name = node_name(kernel, &dir)?;
         let driver: String = name.chars().take(2).collect();
@@ -117,49 +144,45 @@ impl Disk {
         })
     }
 
-    /// A guess that serves until the disk has been measured.
-    pub(crate) fn assumed_class(&self) -> Class {
-        // Virtual disks claim to spin whatever is behind them.
-        let is_virtual = ["vd", "xvd", "nbd", "rbd"].iter().any(|kind| self.name.starts_with(kind));
-        if is_virtual || self.identity.contains("Elastic Block Store") {
-            Class::Network
-        } else if self.rotational {
-            Class::Hdd
-        } else {
-            Class::Flash
-        }
+    pub(crate) fn meter(&self, kernel: &Kernel) -> Option<Meter> {
+        Some(Meter(vec![self.open_stat(kernel)?]))
     }
 
-    pub(crate) fn meter(&self, kernel: &Kernel) -> Option<Meter> {
-        kernel.sys.open(&format!("{}/stat", self.dir), OFlags::RDONLY).ok().map(Meter)
+    /// Such a disk claims to spin whatever is behind it.
+    fn is_virtual(&self) -> bool {
+        ["vd", "xvd", "nbd", "rbd"].iter().any(|kind| self.name.starts_with(kind))
+            || self.identity.contains("Elastic Block Store")
+    }
+
+    fn open_stat(&self, kernel: &Kernel) -> Option<File> {
+        kernel.sys.open(&format!("{}/stat", self.dir), OFlags::RDONLY).ok()
     }
 }
-
-/// A disk's `stat` file, kept open.
-pub(crate) struct Meter(File);
 
 impl Meter {
+    /// The sum over its disks.
     pub(crate) fn read(&self) -> Option<Counters> {
-        let fields: Vec<u64> = reread(&self.0)?.split_whitespace().flat_map(str::parse).collect();
-        let [requests, _, sectors, _, _, _, _, _, in_flight, busy_ms, ..] = fields[..] else {
-            return None;
-        };
-        let busy = Duration::from_millis(busy_ms).into();
-        Some(Counters { requests, bytes: SECTOR * sectors, in_flight, busy })
+        let mut total = Counters::default();
+        for stat in &self.0 {
+            let fields: Vec<u64> = reread(stat)?.split_whitespace().flat_map(str::parse).collect();
+            let [requests, _, sectors, _, _, _, _, _, in_flight, busy_ms, ..] = fields[..] else {
+                return None;
+            };
+            total.requests += requests;
+            total.bytes += SECTOR * sectors;
+            total.in_flight += in_flight;
+            total.busy += Duration::from_millis(busy_ms).into();
+        }
+        Some(total)
     }
 }
 
-fn whole_disk(kernel: &Kernel, dir: &str) -> String {
-    let is_partition = kernel.sys.number(&format!("{dir}/partition")).is_some();
-    if is_partition { format!("{dir}/..") } else { dir.to_owned() }
-}
-
-fn node_name(kernel: &Kernel, dir: &str) -> Option<String> {
+pub(super) fn node_name(kernel: &Kernel, dir: &str) -> Option<String> {
     let event = kernel.sys.text(&format!("{dir}/uevent"))?;
     event.lines().find_map(|line| line.strip_prefix("DEVNAME=")).map(str::to_owned)
 }
 
-fn block_number(node: &impl AsFd) -> Option<DeviceNumber> {
+pub(super) fn block_number(node: &impl AsFd) -> Option<DeviceNumber> {
     let status = fstat(node).ok()?;
     let is_block = FileType::from_raw_mode(status.st_mode) == FileType::BlockDevice;
     is_block.then(|| (major(status.st_rdev), minor(status.st_rdev)))

@@ -22,6 +22,8 @@ const MAX_TREE_BLOCKS: usize = 32;
 
 #[derive(Debug, PartialEq)]
 pub struct Superblock {
+    /// What `statfs` gives as `f_fsid`.
+    pub id: u64,
     block_bytes: u64,
     inode_bytes: u64,
     inodes_per_group: u64,
@@ -70,6 +72,7 @@ impl Superblock {
         });
         let journal = journal.collect();
         Some(Self {
+            id: field(0x68, 8) ^ field(0x70, 8),
             block_bytes,
             inode_bytes,
             inodes_per_group,

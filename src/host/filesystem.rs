@@ -4,6 +4,7 @@
 //! looks all paths up in parallel instead.
 
 use super::ext4::Superblock;
+use crate::history::Obstacle;
 use crate::plan::pages::PageSet;
 use std::fs::File;
 
@@ -15,6 +16,28 @@ const DISK_BACKED: [&str; 16] = [
 /// Others that a look-up may cross without waiting for a server or a user's program.
 const SAFE_TO_CROSS: [&str; 5] = ["tmpfs", "ramfs", "rootfs", "autofs", "zfs"];
 
+/// Those with nothing to prefetch: their files are in memory, or made up when they are read.
+const VIRTUAL: &str = "autofs binder binfmt_misc bpf cgroup cgroup2 configfs cpuset debugfs devpts \
+    devtmpfs efivarfs functionfs fuse.gvfsd-fuse fuse.lxcfs fuse.portal fusectl hugetlbfs mqueue \
+    nfsd nsfs proc pstore ramfs resctrl rootfs rpc_pipefs securityfs selinuxfs smackfs sysfs tmpfs \
+    tracefs xenfs";
+const REMOTE: [&str; 9] =
+    ["9p", "afs", "ceph", "cifs", "lustre", "nfs", "nfs4", "smb3", "virtiofs"];
+
+pub(crate) fn is_virtual(kind: &str) -> bool {
+    VIRTUAL.split(' ').any(|name| name == kind)
+}
+
+/// For a kind that is neither virtual nor disk-backed.
+pub(crate) fn obstacle(kind: &str) -> Obstacle {
+    match kind {
+        "zfs" => Obstacle::OwnCache,
+        _ if kind.starts_with("fuse") => Obstacle::Fuse,
+        _ if REMOTE.contains(&kind) => Obstacle::Remote,
+        _ => Obstacle::UnknownType,
+    }
+}
+
 pub(crate) fn is_disk_backed(kind: &str) -> bool {
     DISK_BACKED.contains(&kind)
 }
@@ -25,7 +48,7 @@ pub(crate) fn is_safe_to_cross(kind: &str) -> bool {
 
 /// A file system that reads its metadata through the block device's page cache, so that loading
 /// the device's pages prefetches it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum MetadataFormat {
     /// ext2 and ext3 too.
     Ext4,
@@ -34,6 +57,13 @@ pub(crate) enum MetadataFormat {
 impl MetadataFormat {
     pub(crate) fn of(kind: &str) -> Option<Self> {
         matches!(kind, "ext2" | "ext3" | "ext4").then_some(Self::Ext4)
+    }
+
+    /// The file system's `f_fsid`. An overlay on it has another.
+    pub(crate) fn id(self, device: &File) -> Option<u64> {
+        match self {
+            Self::Ext4 => Some(Superblock::read(device)?.id),
+        }
     }
 
     /// The device's pages that hold these inodes and their extent trees.

@@ -52,6 +52,14 @@ impl Kernel {
         Ok(openat(&self.descriptors, file.as_raw_fd().to_string(), flags, Mode::empty())?.into())
     }
 
+    /// The numbers of those that are online.
+    pub(crate) fn cpus(&self) -> Vec<usize> {
+        let names = self.sys.names("devices/system/cpu");
+        let all = names.iter().filter_map(|name| name.strip_prefix("cpu")?.parse().ok());
+        all.filter(|cpu| self.sys.number(&format!("devices/system/cpu/cpu{cpu}/online")) != Some(0))
+            .collect()
+    }
+
     /// If memory runs out, the kernel is to end this process before any that the machine needs.
     pub(crate) fn volunteer_for_oom_kill(&self) {
         let file = self.own.open("oom_score_adj", OFlags::WRONLY);

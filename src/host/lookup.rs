@@ -6,7 +6,7 @@ use super::status::Status;
 use super::volume::Volume;
 use crate::plan::path::FilePath;
 use crate::plan::{FileKind, Skip};
-use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{Dir, FileType, Mode, OFlags, ResolveFlags, openat2};
 use rustix::mount::{OpenTreeFlags, open_tree};
 use std::ffi::CString;
 use std::fs::File;
@@ -60,8 +60,7 @@ impl<'a> Resolver<'a> {
         }
         let mut top = self.walk_to(volume)?;
         if self.clones_mounts && !volume.point.is_root() {
-            let clone = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
-            top = open_tree(&top, c"", clone | OpenTreeFlags::AT_EMPTY_PATH).unwrap_or(top);
+            top = clone_mount(&top).unwrap_or(top);
         }
         let mount = Rc::new(OpenMount { volume: volume.clone(), top });
         self.mounts.truncate(MAX_OPEN_MOUNTS);
@@ -91,6 +90,12 @@ impl<'a> Resolver<'a> {
 
     /// The `f_fsid`, which is the same on every mount of the file system, and on its clones.
     pub(crate) fn file_system(&mut self, volume: &Arc<Volume>) -> io::Result<u64> {
+        if volume.kind == "overlay"
+            && let (Some(device), Some(format)) = (&volume.device, volume.metadata_format)
+        {
+            let id = format.id(&device.open(&self.host.kernel, OFlags::empty())?);
+            return Ok(id.ok_or(io::ErrorKind::InvalidData)?);
+        }
         Ok(rustix::fs::fstatvfs(self.enter(volume)?.top())?.f_fsid)
     }
 
@@ -145,8 +150,26 @@ impl PathFd {
         }
     }
 
+    /// The same directory through a copy of its mount, in which nothing is mounted.
+    pub(crate) fn without_mounts(self) -> io::Result<Self> {
+        Ok(Self { fd: clone_mount(&self.fd)?, ..self })
+    }
+
     /// Opens this very file for reading, whatever its path leads to by now.
     pub(crate) fn open(&self, kernel: &Kernel) -> Result<File, Skip> {
         kernel.reopen(self.fd.as_fd()).map_err(|_| Skip::Unreadable)
     }
+}
+
+fn clone_mount(dir: &OwnedFd) -> io::Result<OwnedFd> {
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
+    Ok(open_tree(dir, c"", flags | OpenTreeFlags::AT_EMPTY_PATH)?)
+}
+
+/// The names in a directory that has just been opened, as far as they can be read.
+pub(crate) fn list(dir: &File) -> impl Iterator<Item = (Vec<u8>, FileType)> + use<> {
+    let entries = dir.try_clone().ok().and_then(|dir| Dir::new(dir).ok());
+    let entries = entries.into_iter().flatten().map_while(Result::ok);
+    let named = entries.map(|entry| (entry.file_name().to_bytes().to_vec(), entry.file_type()));
+    named.filter(|(name, _)| !matches!(&name[..], b"." | b".."))
 }

@@ -1,7 +1,7 @@
 //! How much memory the page cache may take, within the machine and within our cgroups.
 
+use super::cgroup::{self, CgroupVersion};
 use super::kernel::{Kernel, field, pressure};
-use super::mountinfo;
 use crate::units::Bytes;
 use std::time::{Duration, Instant};
 
@@ -47,25 +47,22 @@ pub(crate) struct Memory {
 
 impl Memory {
     pub(crate) fn new(kernel: &Kernel) -> Self {
-        let mounts = mountinfo::parse(&kernel.own.bytes("mountinfo").unwrap_or_default());
-        let unified = mounts.iter().find(|mount| mount.kind == "cgroup2");
-        let unified = unified.and_then(|mount| str::from_utf8(mount.point.below(b"/sys")?).ok());
         let mut limited = Vec::new();
-        for line in kernel.own.text("cgroup").unwrap_or_default().lines() {
-            let (top, files, own) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-                [_, "", own] => (unified.unwrap_or("fs/cgroup"), &V2, own),
-                [_, "memory", own] => ("fs/cgroup/memory", &V1, own),
-                _ => continue,
+        for (dir, version) in cgroup::own_and_above(kernel, "memory") {
+            let files = match version {
+                CgroupVersion::V1 => &V1,
+                CgroupVersion::V2 => &V2,
             };
-            let groups = std::iter::successors(Some(own), |group| Some(group.rsplit_once('/')?.0));
-            for dir in groups.map(|group| format!("{top}{group}")) {
-                let read = |name| kernel.sys.number(&format!("{dir}/{name}"));
-                if let Some(limit @ ..UNLIMITED) = files.limits.iter().filter_map(read).min() {
-                    limited.push(Cgroup { dir, limit: Bytes(limit), files });
-                }
+            let read = |name| kernel.sys.number(&format!("{dir}/{name}"));
+            if let Some(limit @ ..UNLIMITED) = files.limits.iter().filter_map(read).min() {
+                limited.push(Cgroup { dir, limit: Bytes(limit), files });
             }
         }
         Self { limited }
+    }
+
+    pub(crate) fn is_limited(&self) -> bool {
+        !self.limited.is_empty()
     }
 
     /// The tightest of the machine's figures and the cgroups'.

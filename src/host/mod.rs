@@ -1,6 +1,7 @@
 //! The machine that we run on: its kernel, its mounts, its disks and its memory.
 
 pub(crate) mod alarm;
+pub(crate) mod cgroup;
 pub(crate) mod disk;
 pub mod elf;
 pub(crate) mod events;
@@ -14,6 +15,7 @@ pub(crate) mod memory;
 pub mod mountinfo;
 pub(crate) mod process;
 pub mod root;
+mod stack;
 pub(crate) mod status;
 pub(crate) mod volume;
 

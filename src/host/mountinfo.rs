@@ -8,9 +8,13 @@ pub struct Mount {
     pub id: u64,
     pub parent: u64,
     pub device: DeviceNumber,
+    /// The directory of its file system that it shows. None if that has no plain path.
+    pub top: Option<FilePath>,
     pub point: FilePath,
     pub kind: String,
     pub source: String,
+    /// An overlay's directories, top first, as they were given.
+    pub layers: Vec<Vec<u8>>,
 }
 
 /// Lines that cannot be understood are left out.
@@ -27,10 +31,41 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         id: text(0)?.parse().ok()?,
         parent: text(1)?.parse().ok()?,
         device: (major.parse().ok()?, minor.parse().ok()?),
+        top: FilePath::new(&unescape(fields[3])),
         point: FilePath::new(&unescape(fields[4]))?,
         kind: text(dash + 1)?.to_owned(),
         source: String::from_utf8_lossy(&unescape(fields.get(dash + 2)?)).into_owned(),
+        layers: fields.get(dash + 3).map(|options| layers(options)).unwrap_or_default(),
     })
+}
+
+fn layers(options: &[u8]) -> Vec<Vec<u8>> {
+    let mut layers = Vec::new();
+    for option in options.split(|&byte| byte == b',').map(unescape) {
+        let value = |key: &str| option.strip_prefix(key.as_bytes());
+        if let Some(list) = value("lowerdir=") {
+            layers.extend(split_list(list));
+        } else if let Some(dir) = value("lowerdir+=").or_else(|| value("datadir+=")) {
+            layers.push(dir.to_vec());
+        } else if let Some(dir) = value("upperdir=") {
+            layers.insert(0, dir.to_vec());
+        }
+    }
+    layers
+}
+
+/// Colons part the directories, and a backslash keeps the next byte from doing so.
+fn split_list(list: &[u8]) -> Vec<Vec<u8>> {
+    let (mut dirs, mut dir, mut bytes) = (Vec::new(), Vec::new(), list.iter().chain(b":"));
+    while let Some(&byte) = bytes.next() {
+        match byte {
+            b'\\' => dir.extend(bytes.next()),
+            b':' if dir.is_empty() => {}
+            b':' => dirs.push(std::mem::take(&mut dir)),
+            _ => dir.push(byte),
+        }
+    }
+    dirs
 }
 
 /// The kernel writes a space, a tab, a newline and a backslash as `\` and three octal digits.
@@ -58,10 +93,29 @@ mod tests {
             b"36 35 8:1 /@home /a\\040b\\134\xff rw shared:1 master:2 - btrfs /dev/sda1 rw\n\
                       broken line\n";
         let point = FilePath::new(b"/a b\\\xff").unwrap();
+        let top = FilePath::new(b"/@home");
         let (kind, source) = ("btrfs".into(), "/dev/sda1".into());
         assert_eq!(
             parse(table),
-            [Mount { id: 36, parent: 35, device: (8, 1), point, kind, source }]
+            [Mount {
+                id: 36,
+                parent: 35,
+                device: (8, 1),
+                top,
+                point,
+                kind,
+                source,
+                layers: vec![]
+            }]
         );
+    }
+
+    #[test]
+    fn an_overlays_layers_are_listed_top_first_in_both_notations() {
+        let expected = [&b"/up,per"[..], b"/a:b", b"/c d", b"/objects"];
+        let old = br"rw,lowerdir=/a\134:b:/c\040d::/objects,upperdir=/up\054per,workdir=/w";
+        let new = br"lowerdir+=/a:b,lowerdir+=/c\040d,datadir+=/objects,upperdir=/up\054per";
+        assert_eq!(layers(old), expected);
+        assert_eq!(layers(new), expected);
     }
 }

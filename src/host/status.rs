@@ -1,8 +1,9 @@
 //! What `statx` says of a file.
 
+use crate::clock::nanoseconds;
 use crate::plan::placement::Stamp;
 use crate::units::Bytes;
-use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, statx};
+use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp, statx};
 use std::io;
 use std::os::fd::AsFd;
 
@@ -17,6 +18,9 @@ pub(crate) struct Status {
     pub number: DeviceNumber,
     pub mount_id: u64,
     pub stamp: Stamp,
+    /// Nanoseconds since 1970. Some file systems do not keep it.
+    pub born_ns: Option<i64>,
+    pub changed_ns: i64,
     pub links: u32,
     pub owner: u32,
     pub encrypted: bool,
@@ -24,8 +28,14 @@ pub(crate) struct Status {
 
 impl Status {
     pub(crate) fn of(file: impl AsFd) -> io::Result<Self> {
-        let mask = StatxFlags::BASIC_STATS | StatxFlags::MNT_ID;
-        let raw = statx(file, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, mask)?;
+        Self::at(file, b"", AtFlags::EMPTY_PATH)
+    }
+
+    pub(crate) fn at(dir: impl AsFd, name: &[u8], flags: AtFlags) -> io::Result<Self> {
+        let mask = StatxFlags::BASIC_STATS | StatxFlags::MNT_ID | StatxFlags::BTIME;
+        let raw = statx(dir, name, flags | AtFlags::STATX_DONT_SYNC, mask)?;
+        let in_ns = |time: StatxTimestamp| nanoseconds(time.tv_sec, time.tv_nsec.into());
+        let has_birth = raw.stx_mask & StatxFlags::BTIME.bits() != 0;
         let modified_ns =
             raw.stx_mtime.tv_sec.wrapping_mul(1_000_000_000) ^ i64::from(raw.stx_mtime.tv_nsec);
         Ok(Self {
@@ -33,6 +43,8 @@ impl Status {
             number: (raw.stx_dev_major, raw.stx_dev_minor),
             mount_id: raw.stx_mnt_id,
             stamp: Stamp { inode: raw.stx_ino, size: Bytes(raw.stx_size), modified_ns },
+            born_ns: has_birth.then(|| in_ns(raw.stx_btime)),
+            changed_ns: in_ns(raw.stx_ctime),
             links: raw.stx_nlink,
             owner: raw.stx_uid,
             encrypted: raw.stx_attributes.contains(StatxAttributes::ENCRYPTED),

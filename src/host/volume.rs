@@ -1,10 +1,12 @@
 //! The mounts under the root, and which of them are recorded and replayed.
 
 use super::Host;
-use super::disk::{Device, Disk};
+use super::disk::{BackingFile, Device, Disk, Disks};
 use super::filesystem::{self, MetadataFormat};
 use super::mountinfo::{self, Mount};
-use super::status::{DeviceNumber, Status};
+use super::stack::Stack;
+use super::status::{DeviceNumber, FileKey, Status};
+use crate::history::{Obstacle, UnservedMount};
 use crate::plan::path::FilePath;
 use anyhow::Context;
 use std::collections::HashMap;
@@ -25,11 +27,25 @@ pub(crate) struct Volume {
     pub kind: String,
     pub number: DeviceNumber,
     pub device: Option<Device>,
+    /// Of the file system on the device.
+    pub metadata_format: Option<MetadataFormat>,
+    /// Those of an overlay's layers that lie under the root.
+    pub layers: Vec<FilePath>,
+    /// The file under the root that it is an image in, if loading that serves its reads.
+    pub image: Option<(FilePath, FileKey)>,
 }
 
-/// Every mount point at or under the root, deepest first, with its volume if it is one.
+/// Every mount point at or under the root, deepest first, with what is mounted there.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Volumes(Vec<(FilePath, Option<Arc<Volume>>)>);
+pub(crate) struct Volumes(Vec<(FilePath, Mounted)>);
+
+#[derive(Clone, Debug)]
+enum Mounted {
+    Served(Arc<Volume>),
+    Unserved(String, Obstacle),
+    /// Its files are in memory, or made up by the kernel or a program.
+    Virtual,
+}
 
 impl Volumes {
     pub(crate) fn scan(host: &Host) -> anyhow::Result<Self> {
@@ -42,6 +58,7 @@ impl Volumes {
         let root_id = Status::of(&host.root)?.mount_id;
         let root_path = host.kernel.path_of(host.root.as_fd()).ok_or(io::ErrorKind::NotFound)?;
         let by_id: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
+        let stack = Stack { kernel: &host.kernel, mounts: &mounts };
         let mut found = Vec::new();
         for mount in &mounts {
             // This mount and those above it, up to but without the root's.
@@ -61,13 +78,18 @@ impl Volumes {
                 (volume.mount_id, volume.number, &volume.point) == (mount.id, mount.device, &point)
             });
             let volume = match known {
-                Some(known) => Some(known.clone()),
-                None => Volume::new(host, mount, &point, &chain).map(Arc::new),
+                Some(known) => Mounted::Served(known.clone()),
+                None if filesystem::is_virtual(&mount.kind) => Mounted::Virtual,
+                None => match Volume::new(&stack, mount, &point, &chain, &root_path) {
+                    Ok(volume) => Mounted::Served(Arc::new(volume)),
+                    Err(obstacle) => Mounted::Unserved(mount.kind.clone(), obstacle),
+                },
             };
             found.push((point, volume));
         }
         if !by_id.contains_key(&root_id) {
-            found.push((FilePath::root(), Volume::of_chroot(host).map(Arc::new)));
+            let volume = Volume::of_chroot(host, &stack).map(Arc::new);
+            found.push((FilePath::root(), volume.map_or(Mounted::Virtual, Mounted::Served)));
         }
         // Of two mounts on one point, the later one is on top.
         found.reverse();
@@ -77,20 +99,42 @@ impl Volumes {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Volume>> {
-        self.0.iter().rev().filter_map(|(_, volume)| volume.as_ref())
+        self.0.iter().rev().filter_map(|(_, mounted)| mounted.volume())
     }
 
     /// None if `path` is on a mount that is no volume.
     pub(crate) fn holding(&self, path: &FilePath) -> Option<&Arc<Volume>> {
-        self.0.iter().find(|(point, _)| path.starts_with(point))?.1.as_ref()
+        self.0.iter().find(|(point, _)| path.starts_with(point))?.1.volume()
+    }
+
+    /// The mounts that have files to read, and that we can do nothing for.
+    pub(crate) fn unserved(&self) -> impl Iterator<Item = UnservedMount> {
+        self.0.iter().rev().filter_map(|(point, mounted)| {
+            let Mounted::Unserved(kind, obstacle) = mounted else { return None };
+            Some(UnservedMount { point: point.clone(), kind: kind.clone(), obstacle: *obstacle })
+        })
+    }
+
+    /// Each of them once.
+    pub(crate) fn physical_disks(&self) -> Vec<&Disk> {
+        let mut disks: Vec<_> =
+            self.iter().filter_map(|volume| volume.disks()).flat_map(Disks::iter).collect();
+        disks.sort_by_key(|disk| &disk.name);
+        disks.dedup_by_key(|disk| &disk.name);
+        disks
+    }
+
+    /// Whether an overlay shows this file under another name.
+    pub(crate) fn is_in_a_layer(&self, path: &FilePath) -> bool {
+        self.iter().flat_map(|volume| &volume.layers).any(|layer| path.starts_with(layer))
     }
 
     /// One volume for each device whose metadata can be prefetched.
     pub(crate) fn with_metadata(&self) -> Vec<(&Arc<Volume>, MetadataFormat)> {
         let mut volumes: Vec<_> =
-            self.iter().filter_map(|volume| Some((volume, volume.metadata_format()?))).collect();
-        volumes.sort_by_key(|(volume, _)| volume.number);
-        volumes.dedup_by_key(|(volume, _)| volume.number);
+            self.iter().filter_map(|volume| Some((volume, volume.metadata_format?))).collect();
+        volumes.sort_by_key(|(volume, _)| volume.device_number());
+        volumes.dedup_by_key(|(volume, _)| volume.device_number());
         volumes
     }
 
@@ -104,57 +148,92 @@ impl Volumes {
     }
 }
 
+impl Mounted {
+    fn volume(&self) -> Option<&Arc<Volume>> {
+        if let Self::Served(volume) = self { Some(volume) } else { None }
+    }
+}
+
 impl Volume {
-    fn new(host: &Host, mount: &Mount, point: &FilePath, chain: &[&Mount]) -> Option<Self> {
-        let is_reachable = chain.iter().all(|mount| filesystem::is_safe_to_cross(&mount.kind));
-        if !is_reachable || !filesystem::is_disk_backed(&mount.kind) {
-            return None;
+    fn new(
+        stack: &Stack,
+        mount: &Mount,
+        point: &FilePath,
+        chain: &[&Mount],
+        root: &FilePath,
+    ) -> Result<Self, Obstacle> {
+        if !filesystem::is_disk_backed(&mount.kind) {
+            return Err(filesystem::obstacle(&mount.kind));
         }
-        if point.is_under("/media") || point.is_under("/run/media") {
-            return None;
+        if !chain.iter().all(|mount| filesystem::is_safe_to_cross(&mount.kind)) {
+            return Err(Obstacle::Unreachable);
         }
-        let device = Device::by_number(&host.kernel, mount.device)
-            .or_else(|| Device::by_node(&host.kernel, &mount.source));
         // At the top, an overlay or a removable disk holds the system itself. Deeper down, they are
         // containers' roots and users' sticks, which come and go.
         let is_top_level = point.parent().is_none_or(|parent| parent.is_root());
-        let is_removable = device.as_ref().is_some_and(|device| device.disk.removable);
-        if !is_top_level && (mount.kind == "overlay" || is_removable) {
-            return None;
+        if !is_top_level && mount.kind == "overlay" {
+            return Err(Obstacle::ContainerRoot);
         }
-        Some(Self {
+        let (device, device_kind) =
+            stack.footing(mount).map(|footing| (footing.device, footing.kind)).unzip();
+        let is_stick = |device: &Device| device.disks.is_removable() && device.backing.is_none();
+        let is_medium = point.is_under("/media") || point.is_under("/run/media");
+        if is_medium || (!is_top_level && device.as_ref().is_some_and(is_stick)) {
+            return Err(Obstacle::Removable);
+        }
+        let backing = device.as_ref().and_then(|device| device.backing.as_deref());
+        let image = |file: &BackingFile| Some((file.path.rerooted(root)?, file.key));
+        let layers = stack.paths_to_layers(mount).into_iter().filter_map(|dir| dir.rerooted(root));
+        Ok(Self {
             mount_id: mount.id,
             mounts_above: chain.iter().map(|mount| mount.parent).collect(),
             point: point.clone(),
             kind: mount.kind.clone(),
             number: mount.device,
+            metadata_format: device_kind.and_then(|kind| MetadataFormat::of(&kind)),
+            layers: layers.filter(|layer| layer != point).collect(),
+            image: backing.filter(|file| file.is_cached).and_then(image),
             device,
         })
     }
 
-    fn of_chroot(host: &Host) -> Option<Self> {
+    fn of_chroot(host: &Host, stack: &Stack) -> Option<Self> {
         let Status { mount_id, number, .. } = Status::of(&host.root).ok()?;
-        let device = Some(Device::by_number(&host.kernel, number)?);
-        let (mounts_above, point, kind) = (Vec::new(), FilePath::root(), String::new());
-        Some(Self { mount_id, mounts_above, point, kind, number, device })
+        Some(Self {
+            mount_id,
+            mounts_above: Vec::new(),
+            point: FilePath::root(),
+            kind: String::new(),
+            number,
+            device: Some(stack.device(number)?),
+            metadata_format: None,
+            layers: Vec::new(),
+            image: None,
+        })
     }
 
-    pub(crate) fn metadata_format(&self) -> Option<MetadataFormat> {
-        MetadataFormat::of(&self.kind)
+    /// Under an overlay, that of the lowest layer.
+    pub(crate) fn device_number(&self) -> Option<DeviceNumber> {
+        self.device.as_ref().map(|device| device.number)
     }
 
-    pub(crate) fn disk(&self) -> Option<&Disk> {
-        self.device.as_ref().map(|device| &device.disk)
+    /// Whether its files' own device numbers can differ from the mount's.
+    pub(crate) fn has_many_numbers(&self) -> bool {
+        ["btrfs", "overlay"].contains(&&*self.kind)
+    }
+
+    pub(crate) fn disks(&self) -> Option<&Disks> {
+        self.device.as_ref().map(|device| &device.disks)
     }
 
     pub(crate) fn is_encrypted(&self) -> bool {
         self.device.as_ref().is_some_and(|device| device.encrypted)
     }
 
-    /// The name of its disk, or of the mount itself where no disk can be found.
+    /// The names of its disks, or of the mount itself where no disk can be found.
     pub(crate) fn disk_name(&self) -> String {
-        match self.disk() {
-            Some(disk) => disk.name.clone(),
+        match self.disks() {
+            Some(disks) => disks.name(),
             None => format!("{} {}:{}", self.kind, self.number.0, self.number.1),
         }
     }

@@ -1,23 +1,25 @@
 //! Makes a plan of the kept traces: their union, less what only a one-off scan read.
 
-use super::budget::select;
 use super::opener::Opener;
 use super::pages::PageSet;
 use super::path::FilePath;
-use super::span::{Access, Moment, PlannedSpan, Usage, Use};
+use super::span::{Access, FileRole, Moment, PlannedSpan, Usage, Use};
 use super::trace::Traces;
-use super::{FileKind, MetadataBlocks, Plan, PlannedFile};
-use crate::units::{Bytes, PageRange, Pages};
+use super::{FileKind, MetadataBlocks, Plan, PlannedFile, digest};
+use crate::units::{Bytes, Millis, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap};
 
 /// A boot that reads less than this beyond the others has changed, and has not run a scan.
 const MIN_SCAN: Pages = Bytes::mib(256).pages_floor();
+/// Each directory's look-ups are left out once in this many runs.
+const LOOKUP_TURNS: u64 = 16;
 const MIN_METADATA_SCAN: Pages = Bytes::mib(8).pages_floor();
 
 /// One file, as all traces saw it.
 struct MergedFile<'a> {
     kind: FileKind,
     opener: Opener,
+    role: FileRole,
     opened: Moment,
     /// Each with its boot and its phase.
     uses: Vec<(u64, u8, &'a Use)>,
@@ -67,7 +69,7 @@ pub fn merge(traces: &Traces) -> Plan {
 /// The same for an application: only what two launches have in common, once there are two.
 ///
 /// That leaves out each launch's own document, and whatever else the machine did meanwhile.
-pub fn merge_common(traces: &Traces, max_size: Bytes) -> Plan {
+pub fn merge_common(traces: &Traces) -> Plan {
     let quorum = traces.iter().count().min(2);
     let mut launches: BTreeMap<&FilePath, usize> = BTreeMap::new();
     for file in traces.iter().flat_map(|trace| &trace.files) {
@@ -78,11 +80,36 @@ pub fn merge_common(traces: &Traces, max_size: Bytes) -> Plan {
     for file in &mut plan.files {
         file.spans.retain(|span| usize::from(span.info.boots) >= quorum);
     }
-    let fitting = select(&plan, max_size, true).pages;
-    for (file, fitting) in plan.files.iter_mut().zip(fitting) {
-        file.keep_only(&fitting);
-    }
     plan
+}
+
+/// Adds the names that were only looked up, as files with no pages.
+///
+/// Replay's own look-up makes such a name seem used. So some directories are left out each time,
+/// and only the workload can bring their names back.
+pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
+    let Some(last_phase) = plan.phases.len().checked_sub(1) else { return };
+    let opened = Moment { phase: last_phase.try_into().unwrap_or(0), ms: Millis::ZERO };
+    let has_turn =
+        |dir: FilePath| digest(dir.as_bytes()) % LOOKUP_TURNS == traces.boots % LOOKUP_TURNS;
+    let mut added = Vec::new();
+    for (path, &kind) in &traces.lookups {
+        if plan.file(path).is_none() && !path.parent().is_some_and(has_turn) {
+            let (spans, withheld, proven) = Default::default();
+            let path = path.clone();
+            added.push(PlannedFile {
+                path,
+                kind,
+                opened,
+                spans,
+                withheld,
+                proven,
+                placement: None,
+            });
+        }
+    }
+    plan.files.append(&mut added);
+    plan.files.sort_by(|a, b| a.path.cmp(&b.path));
 }
 
 /// In order of path.
@@ -95,12 +122,14 @@ fn group_by_path(traces: &Traces) -> Vec<(&FilePath, MergedFile<'_>)> {
                 let merged = by_path.entry(&file.path).or_insert(MergedFile {
                     kind: file.kind,
                     opener: file.opener,
+                    role: file.role,
                     opened,
                     uses: Vec::new(),
                     only_boot: Some(trace.boot),
                 });
                 merged.kind = merged.kind.max(file.kind);
                 merged.opener = merged.opener.min(file.opener);
+                merged.role = merged.role.max(file.role);
                 merged.opened = merged.opened.min(opened);
                 if merged.only_boot != Some(trace.boot) {
                     merged.only_boot = None;
@@ -132,7 +161,7 @@ impl MergedFile<'_> {
                     span: PlannedSpan {
                         pages,
                         time,
-                        info: Usage { boots: 1, opener: self.opener },
+                        info: Usage { boots: 1, opener: self.opener, role: self.role },
                     },
                     last_boot: boot,
                     is_mapped: false,

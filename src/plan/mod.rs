@@ -5,7 +5,7 @@
 
 pub mod budget;
 pub mod cost;
-pub(crate) mod journald;
+pub(crate) mod logs;
 pub mod merge;
 pub mod opener;
 pub mod pages;
@@ -14,6 +14,7 @@ pub mod placement;
 pub mod schedule;
 pub mod span;
 pub mod trace;
+pub mod versions;
 
 use crate::units::{Bytes, Millis, PageRange, Pages};
 use cost::KnownDisk;
@@ -21,7 +22,7 @@ use pages::PageSet;
 use path::FilePath;
 use placement::{Extent, Placement};
 use serde::{Deserialize, Serialize};
-use span::{Moment, PlannedSpan};
+use span::{FileRole, Moment, PlannedSpan};
 
 pub(crate) const MAX_PHASES: usize = 32;
 const MAX_PHASE_NAME_LEN: usize = 64;
@@ -153,7 +154,7 @@ impl Plan {
 
     /// The plan without anything that belongs to this machine or this copy of the files.
     pub fn portable(self) -> Self {
-        let files = self.files.into_iter().filter(PlannedFile::is_listed);
+        let files = self.files.into_iter().filter(|file| !logs::is_open_journal(&file.path));
         let files = files.map(|file| PlannedFile { placement: None, ..file });
         Self { phases: self.phases, files: files.collect(), ..Self::default() }
     }
@@ -210,13 +211,23 @@ impl PlannedFile {
         times.min().unwrap_or(self.opened)
     }
 
-    /// Whether it is shown, exported and reordered. Otherwise it is only loaded, like metadata.
+    pub(crate) fn role(&self) -> FileRole {
+        self.spans.first().map_or(FileRole::Plain, |span| span.info.role)
+    }
+
+    /// Whether it is shown and counted. Otherwise it is only loaded, like metadata.
     pub(crate) fn is_listed(&self) -> bool {
-        !journald::is_active(&self.path)
+        self.role().is_listed(&self.path)
     }
 
     fn moments(&self) -> impl Iterator<Item = Moment> + '_ {
         self.spans.iter().map(|span| span.time).chain([self.opened])
+    }
+}
+
+impl FileRole {
+    pub(crate) fn is_listed(self, path: &FilePath) -> bool {
+        self != Self::Image && !logs::is_open_journal(path)
     }
 }
 

@@ -42,6 +42,19 @@ impl FilePath {
         (!self.is_root()).then(|| Self(self.0[..slash.max(1)].into()))
     }
 
+    /// `path` from this directory. It is resolved as text, so nothing is looked up.
+    pub fn join(&self, path: &[u8]) -> Option<Self> {
+        let mut parts = Vec::new();
+        for part in self.0.split(|&byte| byte == b'/').chain(path.split(|&byte| byte == b'/')) {
+            match part {
+                b"" | b"." => {}
+                b".." => parts.truncate(parts.len().saturating_sub(1)),
+                name => parts.push(name),
+            }
+        }
+        Self::new(&[b"/", &*parts.join(&b'/')].concat())
+    }
+
     /// What follows `dir` and its slash, if this path is at or under it.
     pub(crate) fn below(&self, dir: &[u8]) -> Option<&[u8]> {
         match self.0.strip_prefix(dir.strip_suffix(b"/").unwrap_or(dir))? {

@@ -5,7 +5,8 @@ use super::pages::PageSet;
 use crate::units::{MAX_PAGES, Millis, PageRange, Pages};
 use serde::{Deserialize, Serialize};
 
-const BOOTS_BITS: u32 = 6;
+const BOOTS_BITS: u32 = 4;
+const OPENER_SHIFT: u32 = 6;
 const MAX_BOOTS: u8 = (1 << BOOTS_BITS) - 1;
 
 /// Each alias of it says what happened to the pages, and what its time counts from.
@@ -45,20 +46,37 @@ pub struct Usage {
     /// How many of the merged boots used the pages.
     pub boots: u8,
     pub opener: Opener,
+    pub role: FileRole,
 }
 
-/// The opener shares a byte with the boots. An older release in the initramfs, which knows no
-/// openers, reads that as a larger count and can still replay the plan.
+/// Of several roles that a file has had, the one that is listed last here counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum FileRole {
+    #[default]
+    Plain,
+    /// It is written too, as a database is. `reorder` leaves it alone.
+    Written,
+    /// A file system is mounted from it. Its bytes are counted as those of the files inside.
+    Image,
+}
+
+/// All of it shares one byte. An older release in the initramfs, which knows no openers or roles,
+/// reads those as a larger count and can still replay the plan.
 impl From<Usage> for u8 {
-    fn from(usage: Usage) -> Self {
-        (usage.opener as u8) << BOOTS_BITS | usage.boots.min(MAX_BOOTS)
+    fn from(Usage { boots, opener, role }: Usage) -> Self {
+        (opener as u8) << OPENER_SHIFT | (role as u8) << BOOTS_BITS | boots.min(MAX_BOOTS)
     }
 }
 
 impl From<u8> for Usage {
     fn from(byte: u8) -> Self {
-        let opener = Opener::ALL.get(usize::from(byte >> BOOTS_BITS)).copied();
-        Self { boots: byte & MAX_BOOTS, opener: opener.unwrap_or(Opener::User) }
+        let opener = Opener::ALL.get(usize::from(byte >> OPENER_SHIFT)).copied();
+        let role = match byte >> BOOTS_BITS & 3 {
+            1 => FileRole::Written,
+            2 => FileRole::Image,
+            _ => FileRole::Plain,
+        };
+        Self { boots: byte & MAX_BOOTS, opener: opener.unwrap_or(Opener::User), role }
     }
 }
 

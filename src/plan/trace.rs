@@ -3,7 +3,7 @@
 use super::opener::Opener;
 use super::pages::PageSet;
 use super::path::FilePath;
-use super::span::{self, Access, Use};
+use super::span::{self, Access, FileRole, Use};
 use super::{FileKind, MAX_PHASES, MetadataBlocks, Plan, PlannedFile};
 use crate::units::{Bytes, Millis};
 use serde::{Deserialize, Serialize};
@@ -24,7 +24,13 @@ pub struct Traces {
     pub mount_points: BTreeSet<FilePath>,
     /// Written and read by `calibrate`.
     pub findings: BTreeMap<FilePath, Findings>,
+    pub lookups: Lookups,
+    /// When the last recording began, by the clock that dates files. None if it was made elsewhere.
+    pub began_ns: Option<i64>,
 }
+
+/// What was looked up and never opened.
+pub type Lookups = BTreeMap<FilePath, FileKind>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PhaseTraces {
@@ -48,6 +54,7 @@ pub struct TracedFile {
     pub opened: Millis,
     pub uses: Vec<Use>,
     pub opener: Opener,
+    pub role: FileRole,
 }
 
 /// What `calibrate` has found out about a file.
@@ -68,6 +75,9 @@ pub struct Recording {
     pub phases: Vec<(String, Vec<TracedFile>)>,
     pub metadata: Vec<MetadataBlocks>,
     pub mount_points: BTreeSet<FilePath>,
+    /// None if they are not known, and the earlier ones then stay.
+    pub lookups: Option<Lookups>,
+    pub began_ns: Option<i64>,
 }
 
 impl Traces {
@@ -89,6 +99,10 @@ impl Traces {
         self.phases.truncate(MAX_PHASES);
         push_bounded(&mut self.metadata, recording.metadata);
         self.mount_points.extend(recording.mount_points);
+        if let Some(lookups) = recording.lookups {
+            self.lookups = lookups;
+        }
+        self.began_ns = recording.began_ns;
         self.forget_untraced();
     }
 
@@ -149,6 +163,7 @@ impl TracedFile {
             opened: if is_opened { file.opened.ms } else { Millis::ZERO },
             uses,
             opener: file.spans.iter().map(|span| span.info.opener).min().unwrap_or_default(),
+            role: file.role(),
         })
     }
 }

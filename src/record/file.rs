@@ -5,8 +5,8 @@ use crate::plan::opener::Opener;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::placement::Stamp;
-use crate::plan::span::{self, Access, Use};
-use crate::plan::{FileKind, journald};
+use crate::plan::span::{self, Access, FileRole, Use};
+use crate::plan::{FileKind, logs};
 use crate::units::{Millis, PageRange, Pages};
 use rustix::fs::FileType;
 use serde::{Deserialize, Serialize};
@@ -25,7 +25,7 @@ pub(crate) struct RecordedFile {
     pub key: FileKey,
     pub stamp: Stamp,
     pub encrypted: bool,
-    /// It was removed, replaced or rewritten after it was opened.
+    /// It was removed, replaced or wholly rewritten after it was opened.
     pub changed: bool,
     pub opened: Millis,
     /// When it was last sampled. Pages that the next sample finds are dated to this.
@@ -36,6 +36,12 @@ pub(crate) struct RecordedFile {
     /// Not handed over, since no user is at work that early.
     #[serde(skip)]
     pub opener: Opener,
+    /// The next sample after a hand-over finds it again.
+    #[serde(skip)]
+    pub role: FileRole,
+    /// Its planned pages, if reclaim has taken some before we could see whether they were used.
+    #[serde(skip)]
+    pub in_doubt: PageSet,
 }
 
 impl RecordedFile {
@@ -59,6 +65,8 @@ impl RecordedFile {
             uses: Vec::new(),
             interval: FIRST_INTERVAL,
             opener,
+            role: FileRole::Plain,
+            in_doubt: PageSet::default(),
         };
         if file.is_small() {
             file.interval = FIRST_INTERVAL_IF_SMALL;
@@ -101,23 +109,19 @@ impl RecordedFile {
         self.interval = self.interval.mul_f64(growth).min(MAX_INTERVAL);
     }
 
-    /// Whether it is worth loading although it is written, as only journald's file is.
-    pub(crate) fn may_be_written(&self) -> bool {
-        journald::is_active(&self.path)
+    pub(crate) fn is_listed(&self) -> bool {
+        self.role.is_listed(&self.path)
     }
 
-    /// Whether `status` is of the file that was opened, and unchanged where that matters.
-    pub(super) fn matches(&self, status: &Status) -> bool {
-        status.stamp == self.stamp || (self.may_be_written() && status.key() == self.key)
-    }
-
-    /// Drops the rest of a journal file, and all of one that journald does not have mapped.
-    pub(super) fn keep_journald_lookups(&mut self) {
-        let end = self.opened + journald::LOOKUPS_END;
-        self.uses.retain(|used| used.time < end);
-        self.changed |= self.kind != FileKind::Mapped;
-        // Only mapped files are narrowed, and this one's use differs too much from boot to boot.
-        self.kind = FileKind::Read;
+    /// Of a file that was written, keeps only what the next boot will have to read from the disk.
+    pub(super) fn keep_what_is_read_back(&mut self) {
+        if logs::is_log(&self.path) {
+            let end = self.opened + logs::LOOKUPS_END;
+            self.uses.retain(|used| self.kind == FileKind::Mapped && used.time < end);
+            // Only mapped files are narrowed, and this one's use differs too much from boot to boot.
+            self.kind = FileKind::Read;
+        }
+        self.changed |= self.uses.is_empty() && self.in_doubt.is_empty();
     }
 
     pub(super) fn is_small(&self) -> bool {

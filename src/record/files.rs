@@ -4,10 +4,13 @@ use super::file::RecordedFile;
 use crate::host::status::FileKey;
 use crate::plan::opener::Opener;
 use crate::plan::path::FilePath;
+use crate::plan::span::FileRole;
 use crate::units::Millis;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, HashMap, HashSet};
+
+const MAX_LOOKBACK: usize = 256;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct FileTable {
@@ -46,6 +49,18 @@ impl FileTable {
         self.files.push(file);
     }
 
+    /// Makes a file that is in the table due at once, while its pages are still dirty.
+    pub(crate) fn note_write(&mut self, key: FileKey) {
+        if self.written.insert(key) && self.known.contains(&key) {
+            // A file is mostly written just after it has been opened.
+            let mut latest = self.files.iter().enumerate().rev().take(MAX_LOOKBACK);
+            if let Some((index, _)) = latest.find(|(_, file)| file.key == key) {
+                self.files[index].role = FileRole::Written;
+                self.due.push(Reverse((Millis::ZERO, index)));
+            }
+        }
+    }
+
     pub(crate) fn opened_again(&mut self, key: &FileKey, opener: Opener) {
         if let Some(&index) = self.opened_by_users.get(key) {
             self.files[index].opener = self.files[index].opener.min(opener);
@@ -56,10 +71,9 @@ impl FileTable {
     pub(crate) fn put_back(&mut self, index: usize, sampled: RecordedFile, work_time: Millis) {
         let file = &mut self.files[index];
         let found_more = sampled.uses.len() > file.uses.len();
-        // The system may have opened it too meanwhile.
-        *file = RecordedFile { opener: file.opener, ..sampled };
-        let is_rewritten = self.written.contains(&file.key) && !file.may_be_written();
-        if !file.is_fully_used() && !file.changed && !is_rewritten {
+        // The system may have opened or written it meanwhile.
+        *file = RecordedFile { opener: file.opener, role: file.role.max(sampled.role), ..sampled };
+        if !file.is_fully_used() && !file.changed {
             file.back_off(found_more);
             self.due.push(Reverse((work_time + file.interval, index)));
         }
@@ -79,7 +93,7 @@ impl FileTable {
         {
             self.due.pop();
             let file = &mut self.files[index];
-            if postpones_small && file.is_small() {
+            if postpones_small && file.is_small() && file.role == FileRole::Plain {
                 file.back_off(false);
                 self.due.push(Reverse((work_time + file.interval.max(Millis(1)), index)));
             } else {

@@ -6,9 +6,11 @@ use super::opens::Open;
 use super::resolve::resolve;
 use crate::host::lookup::Resolver;
 use crate::host::process::Process;
-use crate::host::status::Status;
+use crate::host::status::{FileKey, Status};
+use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::plan::opener::Opener;
+use crate::plan::path::FilePath;
 use crate::sync::lock;
 use crate::sys::process::set_thread_niceness;
 use crate::units::{Bytes, Pages};
@@ -73,20 +75,35 @@ impl<'a> OpenHandler<'a> {
         let is_new = lock(table).is_new(&key);
         if is_new && lock(limits).is_used_up(opener) {
             self.refuse(opener);
-        } else if open.is_write {
-            if is_new {
-                lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
-            }
-            lock(table).written.insert(key);
-        } else if !is_new {
+            return;
+        }
+        if !is_new {
             lock(table).opened_again(&key, opener);
+        } else if open.is_write && (!open.is_open || self.state.is_made_meanwhile(&status)) {
+            lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
         } else if status.links > 0 {
             self.add(open, &status, opener);
+        }
+        if open.is_write {
+            lock(table).note_write(key);
+        }
+    }
+
+    /// A loop device holds its file open, perhaps since before the recording.
+    fn add_image(&mut self, volumes: &Volumes, (path, key): &(FilePath, FileKey), pid: i32) {
+        if lock(&self.state.table).is_new(key)
+            && let Some(volume) = volumes.holding(path)
+            && let Ok((_, status)) = self.resolver.open(volume, path)
+            && status.key() == *key
+        {
+            let encrypted = status.encrypted || volume.is_encrypted();
+            let (opener, now) = (self.opener(pid, &status), self.state.clock.now());
+            self.insert(RecordedFile::new(path.clone(), &status, encrypted, opener, now));
         }
     }
 
     fn add(&mut self, open: &Open, status: &Status, opener: Opener) {
-        let RecorderState { host, settings, clock, table, limits, opens, .. } = self.state;
+        let RecorderState { host, settings, clock, opens, .. } = self.state;
         let volumes = self.state.volumes();
         let found = resolve(host, &volumes, &mut self.resolver, open.file, status);
         let Some((path, volume)) = found else { return };
@@ -98,13 +115,20 @@ impl<'a> OpenHandler<'a> {
             return;
         }
         let encrypted = status.encrypted || volume.is_encrypted();
-        let name_size = Bytes(path.as_bytes().len() as u64);
-        let file = RecordedFile::new(path, status, encrypted, opener, clock.now());
-        if lock(limits).take_file(opener, name_size, file.size()) {
+        self.insert(RecordedFile::new(path, status, encrypted, opener, clock.now()));
+        if let Some(image) = volume.image.as_ref().filter(|(path, _)| !settings.excludes(path)) {
+            self.add_image(&volumes, image, open.pid);
+        }
+    }
+
+    fn insert(&self, file: RecordedFile) {
+        let RecorderState { clock, table, limits, .. } = self.state;
+        let name_size = Bytes(file.path.as_bytes().len() as u64);
+        if lock(limits).take_file(file.opener, name_size, file.size()) {
             let work_time = clock.work_time();
             lock(table).add(file, work_time);
         } else {
-            self.refuse(opener);
+            self.refuse(file.opener);
         }
     }
 

@@ -54,6 +54,12 @@ pub(crate) fn used_blocks(
     volumes.with_metadata().into_iter().filter_map(used_on).collect()
 }
 
+pub(super) fn can_record(host: &Host, volume: &Volume) -> bool {
+    let device = volume.device.as_ref().filter(|_| volume.metadata_format.is_some());
+    let file = device.and_then(|device| device.open(&host.kernel, OFlags::empty()).ok());
+    file.is_some_and(|file| cached_pages(file.as_fd(), PageRange::up_to(Pages::ONE)).is_ok())
+}
+
 /// The volume's block device, and the pages of it that are cached.
 fn cached_on(host: &Host, volume: &Arc<Volume>) -> Option<(File, MetadataBlocks)> {
     let file_system = Resolver::new(host).file_system(volume).ok()?;

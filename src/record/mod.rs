@@ -3,10 +3,12 @@
 //! Two threads share a table of files. The `listener` adds each file that fanotify reports, and
 //! the `sampler` asks the `probe` again and again which of its pages have been used.
 
+pub(crate) mod descendants;
 pub(crate) mod file;
 pub(crate) mod files;
 pub(crate) mod limits;
 mod listener;
+pub(crate) mod lookups;
 pub(crate) mod metadata;
 pub(crate) mod opens;
 pub(crate) mod probe;
@@ -16,8 +18,10 @@ mod stalls;
 
 use crate::clock::Clock;
 use crate::host::Host;
+use crate::host::status::{FileKey, Status};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
+use crate::plan::Plan;
 use crate::plan::path::FilePath;
 use crate::settings::Settings;
 use crate::sync::{join, lock};
@@ -29,6 +33,7 @@ use listener::OpenHandler;
 use opens::{Open, Opens};
 use probe::Probe;
 use rustix::event::{EventfdFlags, eventfd};
+use std::collections::HashSet;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
@@ -50,6 +55,8 @@ struct RecorderState {
     /// Held while events are handled, so that a drain that returns has left none half done.
     draining: Mutex<()>,
     volumes: Mutex<Arc<Volumes>>,
+    /// The files that the watched volumes are mounted from.
+    images: Mutex<HashSet<FileKey>>,
     table: Mutex<FileTable>,
     /// One at a time: two probes would take each other's mappings for use.
     probe: Mutex<Probe>,
@@ -65,6 +72,10 @@ pub(crate) struct Recorder {
 }
 
 impl RecorderState {
+    fn is_made_meanwhile(&self, status: &Status) -> bool {
+        status.born_ns.is_some_and(|born| self.clock.dates_ns().contains(&born))
+    }
+
     fn volumes(&self) -> Arc<Volumes> {
         lock(&self.volumes).clone()
     }
@@ -89,6 +100,7 @@ impl Recorder {
             has_users: AtomicBool::new(false),
             draining: Mutex::default(),
             volumes: Mutex::default(),
+            images: Mutex::default(),
             table: Mutex::new(table),
             probe: Mutex::new(Probe::new(&host.kernel)?),
         });
@@ -104,6 +116,7 @@ impl Recorder {
     pub(crate) fn watch(&self, volume: &Arc<Volume>) {
         let point = &volume.point;
         lock(&self.state.table).mount_points.insert(point.clone());
+        lock(&self.state.images).extend(volume.image.iter().map(|(_, key)| *key));
         if let Err(error) = self.state.opens.watch(&self.state.host, volume)
             && error.kind() != io::ErrorKind::NotFound
         {
@@ -144,7 +157,12 @@ impl Recorder {
 
     /// Records a file that was opened before the recorder began.
     pub(crate) fn include(&self, file: BorrowedFd) {
-        OpenHandler::new(&self.state).handle(&Open { file, pid: 0, is_write: false });
+        OpenHandler::new(&self.state).handle(&Open {
+            file,
+            pid: 0,
+            is_open: true,
+            is_write: false,
+        });
     }
 
     /// The files opened so far, in order, less the first `known`.
@@ -169,11 +187,13 @@ impl Recorder {
     }
 
     /// Samples every file a last time, and drops those that changed.
-    /// `was_loaded` says whether replay read any of a file.
+    /// `was_loaded` says whether replay read any of a file. `planned` is given if memory has been
+    /// reclaimed meanwhile.
     pub(crate) fn finish(
         mut self,
         trust_flags: bool,
         was_loaded: impl Fn(&FilePath) -> bool,
+        planned: Option<&Plan>,
     ) -> FileTable {
         self.pause();
         listener::drain(&self.state);
@@ -182,7 +202,7 @@ impl Recorder {
             lock(&self.state.probe).fall_back();
         }
         crate::sys::lru::drain_all_processors();
-        sampler::last_pass(&self.state, was_loaded);
+        sampler::last_pass(&self.state, was_loaded, planned);
         let mut table = std::mem::take(&mut *lock(&self.state.table));
         let mut limits = lock(&self.state.limits);
         table.files.retain(|file| !file.changed);

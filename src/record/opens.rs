@@ -1,15 +1,17 @@
 //! The fanotify group that reports every file that is opened or written.
 
+use super::descendants::Descendants;
 use crate::host::Host;
 use crate::host::fanotify::Group;
 use crate::host::volume::Volume;
 use crate::logging::OrLog;
+use crate::sync::lock;
 use nix::errno::Errno;
 use nix::sys::fanotify::{InitFlags, MarkFlags, MaskFlags};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 /// A drain ends after this many reads even in a storm, so that its caller can go on.
 const MAX_READS_PER_DRAIN: usize = 2000;
@@ -22,12 +24,15 @@ pub(crate) struct Opens {
     group: Group,
     /// This process and the one that it took over from. Their opens are not the boot's.
     own_pids: [i32; 2],
+    only: Option<Mutex<Descendants>>,
     was_overrun: AtomicBool,
 }
 
 pub(crate) struct Open<'a> {
     pub file: BorrowedFd<'a>,
     pub pid: i32,
+    /// One event can stand for both.
+    pub is_open: bool,
     pub is_write: bool,
 }
 
@@ -43,7 +48,11 @@ impl Opens {
 
     fn of(group: Group, previous_pid: i32) -> Self {
         let own_pids = [std::process::id().cast_signed(), previous_pid];
-        Self { group, own_pids, was_overrun: AtomicBool::new(false) }
+        Self { group, own_pids, only: None, was_overrun: AtomicBool::new(false) }
+    }
+
+    pub(crate) fn restricted_to(self, only: Option<Descendants>) -> Self {
+        Self { only: only.map(Mutex::new), ..self }
     }
 
     pub(crate) fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
@@ -55,7 +64,7 @@ impl Opens {
         self.group.stop_watching();
     }
 
-    /// Opens came faster than they could be read, so it stopped watching.
+    /// Opens came faster than they could be read, or there was no room to read them.
     pub(super) fn was_overrun(&self) -> bool {
         self.was_overrun.load(Relaxed)
     }
@@ -69,13 +78,19 @@ impl Opens {
                         let pid = event.pid();
                         if let Some(file) = event.fd()
                             && !self.own_pids.contains(&pid)
+                            && self.only.as_ref().is_none_or(|only| lock(only).contains(pid))
                         {
                             let is_write = event.mask().contains(MaskFlags::FAN_MODIFY);
-                            take(Open { file, pid, is_write });
+                            let is_open = event.mask().contains(MaskFlags::FAN_OPEN);
+                            take(Open { file, pid, is_open, is_write });
                         }
                     }
                 }
                 Err(Errno::EAGAIN) => return,
+                Err(error @ (Errno::ENOMEM | Errno::EMFILE | Errno::ENFILE)) => {
+                    self.was_overrun.store(true, Relaxed);
+                    log::warn!("some opens are not seen: {error}");
+                }
                 // The kernel could not open one event's file, and has dropped that event.
                 Err(error) => log::debug!("an open was lost: {error}"),
             }

@@ -19,7 +19,10 @@ const PAGEMAP_PRESENT: u64 = 1 << 63;
 const PAGEMAP_EXCLUSIVE: u64 = 1 << 56;
 const PAGEMAP_FRAME: u64 = (1 << 55) - 1;
 const FLAG_REFERENCED: u64 = 1 << 2;
+const FLAG_DIRTY: u64 = 1 << 4;
 const FLAG_ACTIVE: u64 = 1 << 6;
+const FLAG_WRITEBACK: u64 = 1 << 8;
+const FLAG_BUFFERS: u64 = 1 << 35;
 const FLAG_TAIL: u64 = 1 << 16;
 /// Mapped at once. What is mapped counts as our own memory for that moment.
 const WINDOW: Pages = Pages(1 << 10);
@@ -47,6 +50,10 @@ pub(crate) struct Sample {
     pub mapped: PageSet,
     pub referenced: PageSet,
     pub unused: PageSet,
+    /// Those of the last two that wait to be written to the disk.
+    pub dirty: PageSet,
+    /// Those with buffer heads, which ext4 attaches for a write and keeps afterwards.
+    pub buffered: PageSet,
 }
 
 impl Probe {
@@ -186,6 +193,12 @@ impl PageFlags {
                         None => self.head_of(frame)?,
                     };
                     head = Some(folio);
+                    if folio & FLAG_BUFFERS != 0 {
+                        sample.buffered.push(mapping.pages_at(index));
+                    }
+                    if folio & (FLAG_DIRTY | FLAG_WRITEBACK) != 0 {
+                        sample.dirty.push(mapping.pages_at(index));
+                    }
                     let set = if folio & self.used == 0 {
                         &mut sample.unused
                     } else {

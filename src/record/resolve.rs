@@ -45,6 +45,8 @@ pub(crate) fn resolve<'a>(
     candidates.find_map(|volume| {
         let top = host.kernel.reopen(resolver.enter(volume).ok()?.top()).ok()?;
         let ours = handle::through_mount(file, top.as_fd()).ok()?;
-        confirm(resolver, host.kernel.path_of(ours.as_fd())?.rerooted(&root)?)
+        let path = host.kernel.path_of(ours.as_fd())?.rerooted(&root)?;
+        // An overlay opens the file in its layer too, through a mount of its own.
+        if volumes.is_in_a_layer(&path) { None } else { confirm(resolver, path) }
     })
 }

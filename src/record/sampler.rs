@@ -6,11 +6,12 @@ use super::stalls::StallMeter;
 use crate::host::elf::Elf;
 use crate::host::lookup::Resolver;
 use crate::host::memory::ReclaimWatch;
+use crate::host::status::Status;
 use crate::host::volume::Volumes;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::span::Access;
-use crate::plan::{FileKind, Skip};
+use crate::plan::span::{Access, FileRole};
+use crate::plan::{FileKind, Plan, Skip, logs};
 use crate::sync::lock;
 use crate::sys::process::set_thread_niceness;
 use crate::units::{Millis, PAGE_SIZE, PageRange, Pages, to_usize};
@@ -77,7 +78,7 @@ pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: M
         // A copy, so that the listener is not kept from the table while we probe.
         let mut recorded = lock(&state.table).files[index].clone();
         let now = state.clock.now().max(not_before);
-        if let Some(file) = open(&volumes, &mut resolver, &mut recorded) {
+        if let Some(file) = open(state, &volumes, &mut resolver, &mut recorded) {
             sample(state, &file, &mut recorded);
             recorded.sampled = now;
         }
@@ -87,21 +88,33 @@ pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: M
 }
 
 /// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
-pub(super) fn last_pass(state: &RecorderState, was_loaded: impl Fn(&FilePath) -> bool) {
+pub(super) fn last_pass(
+    state: &RecorderState,
+    was_loaded: impl Fn(&FilePath) -> bool,
+    planned: Option<&Plan>,
+) {
     let volumes = state.volumes();
     let mut resolver = Resolver::detached(&state.host);
     let table = &mut *lock(&state.table);
     for recorded in &mut table.files {
-        if recorded.may_be_written() {
-            if let Some(file) = open(&volumes, &mut resolver, recorded) {
-                sample(state, &file, recorded);
-            }
-            recorded.keep_journald_lookups();
+        if lock(&state.images).contains(&recorded.key) {
+            recorded.role = FileRole::Image;
+        } else if table.written.contains(&recorded.key) || logs::is_open_journal(&recorded.path) {
+            recorded.role = FileRole::Written;
+        }
+        let file = open(state, &volumes, &mut resolver, recorded);
+        let unmarked = file.as_ref().map(|file| sample(state, file, recorded)).unwrap_or_default();
+        if let Some(planned) = planned.and_then(|plan| plan.file(&recorded.path))
+            && !planned.pages().minus(&recorded.used()).minus(&unmarked).is_empty()
+        {
+            // Reclaim also clears the marks of the pages that it spares.
+            recorded.in_doubt = planned.pages();
+        }
+        if recorded.role == FileRole::Written {
+            recorded.keep_what_is_read_back();
             continue;
         }
-        recorded.changed |= table.written.contains(&recorded.key);
-        let Some(file) = open(&volumes, &mut resolver, recorded) else { continue };
-        let unmarked = sample(state, &file, recorded);
+        let Some(file) = file else { continue };
         if recorded.used().contains(Pages::ZERO) {
             // The loader copies a program's writable segments, which leaves no mark on them.
             if let Some(writable) = writable_segments(&file) {
@@ -119,20 +132,29 @@ pub(super) fn last_pass(state: &RecorderState, was_loaded: impl Fn(&FilePath) ->
 }
 
 /// None if there is nothing to sample. A file that is no longer the same is marked as changed.
-fn open(volumes: &Volumes, resolver: &mut Resolver, recorded: &mut RecordedFile) -> Option<File> {
+fn open(
+    state: &RecorderState,
+    volumes: &Volumes,
+    resolver: &mut Resolver,
+    recorded: &mut RecordedFile,
+) -> Option<File> {
     if recorded.changed || recorded.kind == FileKind::Directory {
         return None;
     }
     let volume = volumes.holding(&recorded.path)?;
     match resolver.open(volume, &recorded.path) {
-        Ok((file, status)) if recorded.matches(&status) => Some(file),
+        Ok((file, status)) if status.stamp == recorded.stamp => Some(file),
+        // A new file may have been given the old one's inode number.
+        Ok((file, status)) if status.key() == recorded.key && !state.is_made_meanwhile(&status) => {
+            recorded.role = recorded.role.max(FileRole::Written);
+            Some(file)
+        }
         // If its file system has gone, what was seen of the file still holds.
         Err(Skip::Unreadable) => None,
         _ => {
-            // The same goes if its path now leads to another file system. On btrfs the device
-            // numbers cannot tell, since a file's differs from its mount's.
+            // The same goes if its path now leads to another file system.
             let (device, _) = recorded.key;
-            recorded.changed = volume.number == device || volume.kind == "btrfs";
+            recorded.changed = volume.number == device || volume.has_many_numbers();
             None
         }
     }
@@ -142,9 +164,26 @@ fn open(volumes: &Volumes, resolver: &mut Resolver, recorded: &mut RecordedFile)
 fn sample(state: &RecorderState, file: &File, recorded: &mut RecordedFile) -> PageSet {
     let unknown = PageSet::from(PageRange::up_to(recorded.size())).minus(&recorded.used());
     let sample = lock(&state.probe).sample(file, &unknown).unwrap_or_default();
+    if recorded.role == FileRole::Written && is_rewritten(state, file, recorded) {
+        recorded.changed = true;
+    }
     recorded.add_uses(&sample.mapped, recorded.sampled, Access::Mapped);
     recorded.add_uses(&sample.referenced, recorded.sampled, Access::Referenced);
     sample.unused
+}
+
+/// Whether all of it has been written, so that whatever is read of it comes from memory.
+fn is_rewritten(state: &RecorderState, file: &File, recorded: &RecordedFile) -> bool {
+    let is_ext4 = state.volumes().holding(&recorded.path).is_some_and(|v| v.kind == "ext4");
+    let is_written = |pages: PageRange| {
+        let sample = lock(&state.probe).sample(file, &pages.into()).unwrap_or_default();
+        (if is_ext4 { sample.buffered } else { sample.dirty }).count() >= pages.len()
+    };
+    let Ok(status) = Status::of(file) else { return false };
+    let all = PageRange::up_to(recorded.size().min(status.stamp.size.pages_ceil()));
+    // The first test spares most files the second.
+    state.is_made_meanwhile(&status)
+        || (is_written(all.intersection(PageRange::up_to(Pages::ONE))) && is_written(all))
 }
 
 /// None if it is no ELF file. Reading its first page marks that, so it must be used anyway.

@@ -94,7 +94,7 @@ impl<'a> StallMeter<'a> {
     }
 
     fn disk_activity(&mut self, volumes: &Volumes) -> DiskActivity {
-        for disk in volumes.iter().filter_map(|volume| volume.disk()) {
+        for disk in volumes.physical_disks() {
             if !self.disks.contains_key(&disk.name)
                 && let Some(meter) = disk.meter(&self.host.kernel)
                 && let Some(first) = meter.read()
@@ -102,7 +102,7 @@ impl<'a> StallMeter<'a> {
                 self.disks.insert(disk.name.clone(), (meter, first));
             }
         }
-        // With no disk to ask, as under an overlay, any I/O wait may be ours.
+        // With no disk to ask, any I/O wait may be ours.
         let mut activity =
             DiskActivity { has_requests: self.disks.is_empty(), ..DiskActivity::default() };
         for (meter, last) in self.disks.values_mut() {

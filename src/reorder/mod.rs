@@ -14,6 +14,7 @@ use crate::boot::runtime::is_recording;
 use crate::host::Host;
 use crate::host::lookup::Resolver;
 use crate::host::volume::{Volume, Volumes};
+use crate::logging::OrLog;
 use crate::plan::Plan;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
@@ -119,6 +120,9 @@ fn reorder_volume(
 ) -> Result<VolumeResult> {
     let host = &setup.host;
     let writer = if options.dry_run { None } else { Some(Writer::lock(&host.root)?) };
+    if let Some(writer) = &writer {
+        writer.announce_reorder().or_log("announce the reorder");
+    }
     let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
     let file_system = Resolver::new(host).file_system(volume)?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;

@@ -7,8 +7,10 @@ use crate::host::lookup::Resolver;
 use crate::host::status::{FileKey, Status};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
+use crate::plan::logs;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
+use crate::plan::span::FileRole;
 use crate::plan::{PhaseStarts, Plan, PlannedFile};
 use crate::session::Setup;
 use crate::store::Workload;
@@ -50,7 +52,9 @@ impl Survey {
             let phase_starts = plan.phase_starts();
             let mut files: Vec<_> = plan.files.iter().collect();
             files.retain(|file| {
-                !file.spans.is_empty() && file.is_listed() && !setup.settings.excludes(&file.path)
+                let is_written =
+                    file.role() == FileRole::Written || logs::is_open_journal(&file.path);
+                !file.spans.is_empty() && !is_written && !setup.settings.excludes(&file.path)
             });
             files.sort_by_key(|file| file.opened);
             for file in files {

@@ -24,7 +24,7 @@ use crate::plan::{FileKind, NextBoot, PhaseStarts, Plan};
 use crate::settings::Settings;
 use crate::sync::{join, lock};
 use crate::units::{Bytes, Millis};
-use gate::Gate;
+use gate::{Gate, Slot};
 use stats::ReplayStats;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -62,11 +62,16 @@ struct ReplayState {
     wanted: Vec<PageSet>,
     stats: Mutex<ReplayStats>,
     gate: Arc<Gate>,
+    /// The jobs that are not over, other than second passes.
+    first_passes: Mutex<Vec<Arc<Job>>>,
 }
 
 /// One worker's share of the plan.
 pub(crate) struct Job {
     disk: String,
+    /// Its files are in images whose own pages the disk's other job loads. So it only has to
+    /// unpack them, and does so once that job is done.
+    is_second_pass: bool,
     pub strategy: Strategy,
     /// In the plan's order.
     pub files: Vec<JobFile>,
@@ -112,6 +117,7 @@ impl Replay {
             wanted: selection.pages,
             stats: Mutex::new(stats),
             gate: Arc::default(),
+            first_passes: Mutex::default(),
         };
         Self { state: Arc::new(state), workers: Vec::new() }
     }
@@ -146,7 +152,10 @@ impl Replay {
             }
             let job = *job_of_mount.entry(volume.mount_id).or_insert_with(|| {
                 let strategy = strategy::choose(volume, settings, plan);
-                let new = Job { disk: volume.disk_name(), strategy, files: Vec::new() };
+                let image = volume.image.as_ref().and_then(|(path, _)| plan.file(path));
+                let is_second_pass = image.is_some_and(|image| !image.spans.is_empty());
+                let new =
+                    Job { disk: volume.disk_name(), is_second_pass, strategy, files: Vec::new() };
                 jobs.iter().position(|job| job.has_disk_of(&new)).unwrap_or_else(|| {
                     jobs.push(new);
                     jobs.len() - 1
@@ -160,7 +169,8 @@ impl Replay {
     /// Makes the workers match these volumes. A disk that has gained files or lost a mount gets a
     /// new worker, which waits for the old one to stop.
     pub(crate) fn cover(&mut self, volumes: &Volumes) {
-        let jobs = self.jobs(volumes);
+        let mut jobs = self.jobs(volumes);
+        jobs.sort_by_key(|job| job.is_second_pass);
         for worker in &self.workers {
             if !jobs.iter().any(|job| job.has_disk_of(&worker.job)) {
                 worker.request_stop();
@@ -203,7 +213,10 @@ impl Replay {
     /// Waits for the workers to end, and warns of what memory pressure kept them from loading.
     fn wait(&mut self) -> ReplayStats {
         let starved = self.join();
-        let stats = lock(&self.state.stats).clone();
+        let mut stats = lock(&self.state.stats).clone();
+        for planned in self.plan().files.iter().filter(|file| !file.is_listed()) {
+            stats.file(&planned.path).is_unlisted = true;
+        }
         let missing = starved.iter().flat_map(|job| &job.files).map(|file| {
             stats.missing(&self.plan().files[file.index].path, self.wanted(file.index))
         });
@@ -228,6 +241,9 @@ impl Replay {
     fn spawn(&mut self, job: Job, previous: Option<WorkerThread>) {
         let (job, stop) = (Arc::new(job), Arc::new(AtomicBool::new(false)));
         let slot = self.state.gate.register(job.meter(&self.state.host));
+        if !job.is_second_pass {
+            lock(&self.state.first_passes).push(job.clone());
+        }
         let work = {
             let (state, job, stop) = (self.state.clone(), job.clone(), stop.clone());
             move || {
@@ -237,14 +253,14 @@ impl Replay {
                     let (Ok(()) | Err(_)) = join(previous.thread);
                 }
                 let result = worker::run(&state, &job, slot, &stop);
-                state.gate.open_all(slot);
+                state.end(&job, slot);
                 result
             }
         };
         match thread::Builder::new().name("replay".into()).spawn(work) {
             Ok(thread) => self.workers.push(WorkerThread { job, stop, thread }),
             Err(error) => {
-                self.state.gate.open_all(slot);
+                self.state.end(&job, slot);
                 log::warn!("cannot start a thread, so {} is not replayed: {error}", job.disk);
             }
         }
@@ -260,7 +276,8 @@ impl Drop for Replay {
 
 impl Job {
     fn has_disk_of(&self, other: &Self) -> bool {
-        self.disk == other.disk && self.strategy == other.strategy
+        (&self.disk, self.is_second_pass, self.strategy)
+            == (&other.disk, other.is_second_pass, other.strategy)
     }
 
     fn file(&self, index: usize) -> Option<&JobFile> {
@@ -268,7 +285,7 @@ impl Job {
     }
 
     fn meter(&self, host: &Host) -> Option<Meter> {
-        self.files.first()?.volume.disk()?.meter(&host.kernel)
+        self.files.first()?.volume.disks()?.meter(&host.kernel)
     }
 }
 
@@ -290,6 +307,15 @@ impl WorkerThread {
 }
 
 impl ReplayState {
+    fn end(&self, job: &Arc<Job>, slot: Slot) {
+        lock(&self.first_passes).retain(|other| !Arc::ptr_eq(other, job));
+        self.gate.open_all(slot);
+    }
+
+    fn must_wait(&self, job: &Job) -> bool {
+        job.is_second_pass && lock(&self.first_passes).iter().any(|other| other.disk == job.disk)
+    }
+
     fn progress(&self) -> Option<Millis> {
         let clock = self.clock.as_ref()?;
         let now = clock.now();

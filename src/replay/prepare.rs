@@ -37,8 +37,8 @@ impl<'a> Preparer<'a> {
         let mut volumes: Vec<_> = self.job.files.iter().map(|file| &file.volume).collect();
         // Neighbouring files mostly share a volume, so this leaves little to sort.
         volumes.dedup_by_key(|volume| volume.number);
-        volumes.sort_by_key(|v| (v.device.as_ref().map(|device| device.start), v.number));
-        volumes.dedup_by_key(|volume| volume.number);
+        volumes.sort_by_key(|v| v.device.as_ref().map(|device| (device.start, device.number)));
+        volumes.dedup_by_key(|volume| volume.device_number());
         let mut all_have_some = true;
         for volume in volumes {
             all_have_some &= self.load_blocks(volume).is_some();
@@ -94,7 +94,7 @@ impl<'a> Preparer<'a> {
     /// None if the plan has no blocks for the volume, or they cannot be read.
     fn load_blocks(&mut self, volume: &Arc<Volume>) -> Option<()> {
         let ReplayState { host, plan, .. } = self.state;
-        let (device, _) = volume.device.as_ref().zip(volume.metadata_format())?;
+        let (device, _) = volume.device.as_ref().zip(volume.metadata_format)?;
         let blocks = plan.metadata_of(Resolver::new(host).file_system(volume).ok()?)?;
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
         let pages = blocks.bridged(self.job.strategy.model.max_gap());

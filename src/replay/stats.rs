@@ -4,7 +4,7 @@ use crate::history::EngineKind;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::span::{Moment, Span};
-use crate::plan::{MAX_PHASES, Skip, journald};
+use crate::plan::{MAX_PHASES, Skip};
 use crate::units::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -36,6 +36,8 @@ pub(crate) struct FileStats {
     pub proven: PageSet,
     #[serde(skip)]
     pub is_mapped: bool,
+    #[serde(skip)]
+    pub is_unlisted: bool,
 }
 
 impl ReplayStats {
@@ -55,7 +57,7 @@ impl ReplayStats {
 
     /// The files that count in a report.
     pub(crate) fn listed(&self) -> impl Iterator<Item = (&FilePath, &FileStats)> {
-        self.files.iter().filter(|(path, _)| !journald::is_active(path))
+        self.files.iter().filter(|(_, file)| !file.is_unlisted)
     }
 
     /// The files that were skipped, in order of path.

@@ -1,20 +1,21 @@
 //! What is taken to be true of a volume's disk: a setting, else a measurement, else a guess.
 
-use crate::host::disk::Disk;
+use crate::host::disk::Disks;
 use crate::host::volume::Volume;
 use crate::plan::cost::{Basis, Class, Model, Strategy, Wait};
 use crate::plan::{Plan, ReplayMode};
 use crate::settings::Settings;
 
 pub(crate) fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
-    let disk = volume.disk();
-    let known = disk.and_then(|disk| plan.disks.iter().find(|k| k.identity == disk.identity));
+    let disks = volume.disks();
+    let identity = disks.map(Disks::identity);
+    let known = plan.disks.iter().find(|known| Some(&known.identity) == identity.as_ref());
     let (model, basis) = match (settings.device(&volume.point), known.map(|known| known.model)) {
         (Some(class), Some(measured)) if measured.class == class => (measured, Basis::Setting),
         (Some(class), _) => (Model::typical(class), Basis::Setting),
         (None, Some(measured)) => (measured, Basis::Measured),
         (None, None) => {
-            (Model::typical(disk.map_or(Class::Flash, Disk::assumed_class)), Basis::Assumed)
+            (Model::typical(disks.map_or(Class::Flash, Disks::assumed_class)), Basis::Assumed)
         }
     };
     let wait = match settings.wait(&volume.point) {

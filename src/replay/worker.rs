@@ -30,6 +30,7 @@ const NICENESS: i32 = -10;
 /// Replay gives way to a boot that is this far behind it, for this long at a time.
 const MIN_LEAD: Millis = Millis(150);
 const GIVE_WAY_FOR: Duration = Duration::from_millis(15);
+const FIRST_PASS_CHECK_PERIOD: Duration = Duration::from_millis(20);
 const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
 struct Worker<'a> {
@@ -64,11 +65,17 @@ pub(crate) fn run(
 ) -> Result<(), Stopped> {
     if state.priority == Priority::Idle {
         yield_disk_and_processor();
-    } else {
+    } else if !job.is_second_pass {
         set_thread_niceness(NICENESS);
     }
-    if job.strategy.wait == Wait::Never {
+    if job.strategy.wait == Wait::Never || (job.is_second_pass && job.strategy.wait == Wait::Auto) {
         state.gate.open_all(slot);
+    }
+    while state.must_wait(job) {
+        if stop.load(Relaxed) {
+            return Err(Stopped::OnRequest);
+        }
+        std::thread::sleep(FIRST_PASS_CHECK_PERIOD);
     }
     // A refusal of io_uring holds for the whole boot, and is logged once.
     let was_refused = lock(&state.stats).engine == EngineKind::Fadvise;

@@ -31,6 +31,7 @@ pub struct Report {
     pub probe: Option<&'static str>,
     pub phases: Vec<PhaseReport>,
     pub disks: Vec<DiskReport>,
+    pub unserved_mounts: Vec<MountReport>,
     pub most_wasted: Vec<FileBytes>,
     pub most_missed: Vec<FileBytes>,
     pub skipped_files: usize,
@@ -90,6 +91,13 @@ pub struct DiskReport {
 }
 
 #[derive(Serialize)]
+pub struct MountReport {
+    pub path: JsonPath,
+    pub file_system: String,
+    pub reason: &'static str,
+}
+
+#[derive(Serialize)]
 pub struct FileBytes {
     pub path: JsonPath,
     pub bytes: Bytes,
@@ -139,6 +147,11 @@ impl Report {
             path: JsonPath(path.clone()),
             reason: words::skip_reason(*skip),
         });
+        let unserved = history.detail.unserved.iter().map(|mount| MountReport {
+            path: JsonPath(mount.point.clone()),
+            file_system: mount.kind.clone(),
+            reason: mount.obstacle.text(),
+        });
         let compared = [history.baselines(), history.replays()].concat();
         let is_compared = |boot: &Outcome| compared.iter().any(|other| other.number == boot.number);
         let verdict = Verdict::of(history);
@@ -159,6 +172,7 @@ impl Report {
             }),
             phases: phases.collect(),
             disks: last.iter().flat_map(|boot| &boot.disks).map(DiskReport::of).collect(),
+            unserved_mounts: unserved.collect(),
             most_wasted: top_files(history, |tally| tally.wasted),
             most_missed: top_files(history, |tally| tally.missed),
             skipped_files: history.detail.skipped.len(),

@@ -1,6 +1,6 @@
 //! The report for a terminal: one screen.
 
-use super::schema::{BootReport, ByteTotals, DiskReport, Report};
+use super::schema::{BootReport, ByteTotals, DiskReport, MountReport, Report};
 use super::verdict::VerdictKind;
 use super::words::{count, duration, size};
 use crate::plan::path::printable;
@@ -9,6 +9,7 @@ use crate::units::{Bytes, Millis};
 use std::io::{self, Write};
 
 const MAX_FILES_NAMED: usize = 3;
+const MAX_MOUNTS_NAMED: usize = 5;
 const MAX_APPS_NAMED: usize = 5;
 const MAX_BOOTS_SHOWN: usize = 5;
 const MAX_BAR_WIDTH: u64 = 40;
@@ -46,6 +47,7 @@ pub fn write(output: &mut dyn Write, report: &Report, colour: bool) -> io::Resul
     for disk in &report.disks {
         printer.disk(disk)?;
     }
+    printer.unserved(report)?;
     for note in &report.notes {
         printer.line(&format!("Note    {note}"))?;
     }
@@ -122,17 +124,16 @@ impl ReportPrinter<'_> {
         for (file, title) in report.skipped.iter().take(MAX_FILES_NAMED).zip(["Skipped", "", ""]) {
             self.line(&format!("{title:8}{}: {}", file.path.0, file.reason))?;
         }
-        if report.skipped_files > MAX_FILES_NAMED {
-            let others = count(report.skipped_files - MAX_FILES_NAMED, "other");
-            self.line(&format!("{:8}and {others}; --json has all", ""))?;
-        }
-        Ok(())
+        self.remainder(report.skipped_files, MAX_FILES_NAMED)
     }
 
     fn disk(&mut self, disk: &DiskReport) -> io::Result<()> {
         let DiskReport { name, class, wait, .. } = disk;
-        let mount_points: Vec<_> =
-            disk.mount_points.iter().map(|point| point.0.to_string()).collect();
+        let named = disk.mount_points.iter().take(MAX_MOUNTS_NAMED);
+        let mut mount_points: Vec<_> = named.map(|point| point.0.to_string()).collect();
+        if disk.mount_points.len() > MAX_MOUNTS_NAMED {
+            mount_points.push(format!("and {} more", disk.mount_points.len() - MAX_MOUNTS_NAMED));
+        }
         let basis = match disk.basis {
             "measured" => {
                 let (rate, latency) = (size(Bytes(disk.bytes_per_s)), disk.latency_us as f64 / 1e3);
@@ -145,6 +146,21 @@ impl ReportPrinter<'_> {
         self.line(&format!(
             "Disk    {name} ({mount_points}): {class}, {basis}; rotational={rotational}, wait {wait}"
         ))
+    }
+
+    fn unserved(&mut self, report: &Report) -> io::Result<()> {
+        let mounts = &report.unserved_mounts;
+        for MountReport { path, file_system, reason } in mounts.iter().take(MAX_MOUNTS_NAMED) {
+            self.line(&format!("Mount   {} ({file_system}) is not prefetched: {reason}", path.0))?;
+        }
+        self.remainder(mounts.len(), MAX_MOUNTS_NAMED)
+    }
+
+    fn remainder(&mut self, total: usize, named: usize) -> io::Result<()> {
+        if total <= named {
+            return Ok(());
+        }
+        self.line(&format!("{:8}and {}; --json has all", "", count(total - named, "other")))
     }
 
     fn apps(&mut self, report: &Report) -> io::Result<()> {

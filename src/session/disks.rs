@@ -2,7 +2,7 @@
 
 use crate::history::DiskOutcome;
 use crate::host::Host;
-use crate::host::disk::Counters;
+use crate::host::disk::{Counters, Disk};
 use crate::host::measure::{measure, wait_until_quiet};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
@@ -27,8 +27,8 @@ pub(crate) struct DiskCounters(BTreeMap<String, Counters>);
 
 impl DiskCounters {
     pub(crate) fn add(&mut self, host: &Host, volumes: &Volumes) {
-        for volume in volumes.iter() {
-            self.0.entry(volume.disk_name()).or_insert_with(|| counters(host, volume));
+        for disk in volumes.physical_disks() {
+            self.0.entry(disk.name.clone()).or_insert_with(|| counters(host, disk));
         }
     }
 
@@ -41,23 +41,28 @@ impl DiskCounters {
     ) -> Vec<DiskOutcome> {
         let mut outcomes: Vec<DiskOutcome> = Vec::new();
         for volume in volumes.iter() {
-            let (name, strategy) = (volume.disk_name(), strategy::choose(volume, settings, plan));
-            let is_same = |disk: &&mut DiskOutcome| disk.name == name && disk.strategy == strategy;
-            if let Some(disk) = outcomes.iter_mut().find(is_same) {
-                disk.mount_points.push(volume.point.clone());
-                continue;
+            let strategy = strategy::choose(volume, settings, plan);
+            let disks = volume.disks().map_or(vec![None], |disks| disks.iter().map(Some).collect());
+            for disk in disks {
+                let name = disk.map_or_else(|| volume.disk_name(), |disk| disk.name.clone());
+                let is_same =
+                    |seen: &&mut DiskOutcome| seen.name == name && seen.strategy == strategy;
+                if let Some(seen) = outcomes.iter_mut().find(is_same) {
+                    seen.mount_points.push(volume.point.clone());
+                    continue;
+                }
+                let now = disk.map(|disk| counters(host, disk)).unwrap_or_default();
+                let first = self.0.get(&name).unwrap_or(&now);
+                outcomes.push(DiskOutcome {
+                    mount_points: vec![volume.point.clone()],
+                    rotational: disk.is_some_and(|disk| disk.rotational),
+                    requests: now.requests.saturating_sub(first.requests),
+                    bytes: now.bytes - first.bytes,
+                    busy_ms: now.busy - first.busy,
+                    name,
+                    strategy,
+                });
             }
-            let now = counters(host, volume);
-            let first = self.0.get(&name).unwrap_or(&now);
-            outcomes.push(DiskOutcome {
-                mount_points: vec![volume.point.clone()],
-                rotational: volume.disk().is_some_and(|disk| disk.rotational),
-                requests: now.requests.saturating_sub(first.requests),
-                bytes: now.bytes - first.bytes,
-                busy_ms: now.busy - first.busy,
-                name,
-                strategy,
-            });
         }
         outcomes
     }
@@ -73,14 +78,15 @@ pub(crate) fn update_models(
 ) {
     let mut done = Vec::new();
     for volume in volumes.iter() {
-        let Some(disk) = volume.disk() else { continue };
-        let is_known = known.iter().any(|known| known.identity == disk.identity);
-        if (!is_known || is_doubted(&disk.name))
-            && !done.contains(&disk)
+        let Some(disks) = volume.disks() else { continue };
+        let identity = disks.identity();
+        let is_known = known.iter().any(|known| known.identity == identity);
+        if (!is_known || disks.iter().any(|disk| is_doubted(&disk.name)))
+            && !done.contains(&disks)
             && let Some(measured) = measure_disk(host, volumes, volume, plan)
         {
-            done.push(disk);
-            known.retain(|known| known.identity != disk.identity);
+            done.push(disks);
+            known.retain(|known| known.identity != identity);
             known.insert(0, measured);
             known.truncate(MAX_KNOWN_DISKS);
         }
@@ -96,13 +102,13 @@ pub(crate) fn contradicts_its_model(disk: &DiskOutcome) -> bool {
     busy_s > 3.0 * slowest_s + 0.5 || busy_s < fastest_s / 3.0 - 0.1
 }
 
-fn counters(host: &Host, volume: &Volume) -> Counters {
-    let meter = volume.disk().and_then(|disk| disk.meter(&host.kernel));
-    meter.and_then(|meter| meter.read()).unwrap_or_default()
+fn counters(host: &Host, disk: &Disk) -> Counters {
+    disk.meter(&host.kernel).and_then(|meter| meter.read()).unwrap_or_default()
 }
 
 fn measure_disk(host: &Host, volumes: &Volumes, volume: &Volume, plan: &Plan) -> Option<KnownDisk> {
-    let device = volume.device.as_ref()?;
+    let own = volume.device.as_ref()?;
+    let device = own.below_loops();
     let (mut addresses, mut planned) = (Vec::new(), Bytes::ZERO);
     for file in &plan.files {
         if volumes.holding(&file.path).is_some_and(|holder| holder.number == volume.number) {
@@ -115,16 +121,16 @@ fn measure_disk(host: &Host, volumes: &Volumes, volume: &Volume, plan: &Plan) ->
     if planned < MIN_PLANNED {
         return None;
     }
-    addresses.retain(|address| address.offset() < device.size);
+    addresses.retain(|address| own.backing.is_none() && address.offset() < device.size);
     addresses.sort_unstable();
     if addresses.len() < MIN_ADDRESSES {
         addresses = (0..256).map(|step| DiskAddr(0) + device.size / 256 * step).collect();
     }
     let direct = device.open(&host.kernel, OFlags::DIRECT).or_log("open a disk")?;
-    if let Some(meter) = device.disk.meter(&host.kernel) {
+    if let Some(meter) = device.disks.meter(&host.kernel) {
         wait_until_quiet(&meter);
     }
     let model = measure(&direct, device.size, &addresses).or_log("measure a disk")?;
-    log::debug!("{} measures as {model:?}", device.disk.name);
-    Some(KnownDisk { identity: device.disk.identity.clone(), model })
+    log::debug!("{} measures as {model:?}", device.disks.name());
+    Some(KnownDisk { identity: own.disks.identity(), model })
 }

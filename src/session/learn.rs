@@ -6,16 +6,18 @@ use crate::calibrate;
 use crate::calibrate::judge::{self, Evidence};
 use crate::clock::Clock;
 use crate::history::{Detail, History, Outcome, ProbeKind, Role, SystemId};
-use crate::host::kernel;
 use crate::host::status::Status;
 use crate::host::volume::Volumes;
+use crate::host::{kernel, memory};
 use crate::logging::{self, OrLog};
 use crate::plan::path::FilePath;
+use crate::plan::span::Access;
 use crate::plan::trace::{Recording, Traces};
 use crate::plan::{FileKind, MetadataBlocks, Plan, ReplayMode, digest};
 use crate::record::file::RecordedFile;
 use crate::record::files::FileTable;
 use crate::record::limits::RecordingLimits;
+use crate::record::lookups::{self, LookupSearch};
 use crate::record::opens::Opens;
 use crate::record::probe::Probe;
 use crate::record::{Recorder, metadata};
@@ -27,12 +29,15 @@ use crate::sync::join;
 use crate::units::Bytes;
 use anyhow::Result;
 use rustix::fs::OFlags;
+use std::collections::HashSet;
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::SystemTime;
+
+const MAX_UNSERVED_MOUNTS: usize = 200;
 
 /// What passes to another process: the files, the disks' first counters, and the warnings.
 pub(crate) type LearnerState = (FileTable, DiskCounters, Vec<String>);
@@ -46,6 +51,9 @@ pub(crate) struct Learner {
     cached_before: Option<JoinHandle<Vec<MetadataBlocks>>>,
     /// Warnings of the process that this one took over from.
     notes: Vec<String>,
+    /// The machine's counts when this process began to record.
+    reclaimed_pages: u64,
+    cached_names: u64,
 }
 
 impl Learner {
@@ -77,8 +85,16 @@ impl Learner {
             recorder.watch(volume);
         }
         disks.add(&setup.host, volumes);
-        let (setup, clock) = (setup.clone(), clock.clone());
-        Ok(Self { setup, clock, recorder, disks, cached_before: None, notes })
+        Ok(Self {
+            setup: setup.clone(),
+            clock: clock.clone(),
+            recorder,
+            disks,
+            cached_before: None,
+            notes,
+            reclaimed_pages: memory::reclaimed_pages(&setup.host.kernel),
+            cached_names: lookups::cached_names(&setup.host.kernel),
+        })
     }
 
     pub(crate) fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
@@ -116,7 +132,14 @@ impl Learner {
         stats: ReplayStats,
         evidence: &Evidence,
     ) -> Result<()> {
-        let Self { setup, clock, mut recorder, disks, cached_before, notes } = self;
+        let kernel = &self.setup.host.kernel;
+        let has_reclaimed = memory::reclaimed_pages(kernel) > self.reclaimed_pages;
+        let names_gained = match self.setup.workload {
+            Workload::Boot => lookups::cached_names(kernel),
+            Workload::Command(_) => lookups::cached_names(kernel).saturating_sub(self.cached_names),
+            Workload::Later | Workload::App(_) => 0,
+        };
+        let Self { setup, clock, mut recorder, disks, cached_before, notes, .. } = self;
         let Setup { host, settings, workload, .. } = &setup;
         recorder.pause();
         let plan = replayed.unwrap_or_else(|| Plan {
@@ -131,14 +154,17 @@ impl Learner {
         let mut machine: MachineFacts = load_or_restart(&host.root, MACHINE).unwrap_or_default();
         let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
         let was_overrun = recorder.was_overrun();
-        let table = recorder.finish(trust_flags, |path| stats.was_loaded(path));
+        let planned = has_reclaimed.then(|| store::load_or_default(&host.root, &workload.plan()));
+        let table = recorder.finish(trust_flags, |path| stats.was_loaded(path), planned.as_ref());
+        drop(planned);
         let metadata = match Probe::new(&host.kernel) {
             Ok(probe) if trust_flags => {
                 metadata::used_blocks(host, volumes, &probe, &cached_before)
             }
             _ => Vec::new(),
         };
-        let mut files = keep_storable(table.files, &setup, volumes);
+        let may_store_encrypted = is_state_encrypted(&setup, volumes);
+        let mut files = keep_storable(table.files, may_store_encrypted);
         let evidence = if trust_flags { evidence } else { &Evidence::None };
         let (needs, observations) = judge::review(&mut files, &stats, evidence, volumes);
         let timeline = clock.timeline().clone();
@@ -167,7 +193,11 @@ impl Learner {
         }
         let notes = [notes, logging::warnings()].concat();
         let chart = outcome::chart(&timeline, &timing);
-        history.add(outcome, Detail { timeline: chart, notes, needs: Some(needs), ..detail });
+        let unserved = volumes.unserved().take(MAX_UNSERVED_MOUNTS).collect();
+        history.add(
+            outcome,
+            Detail { timeline: chart, notes, needs: Some(needs), unserved, ..detail },
+        );
 
         // After an overrun, the files that went unseen would age out of the plan.
         let keeps_plan = settings.frozen || (was_overrun && host.root.exists(&workload.plan()));
@@ -177,11 +207,21 @@ impl Learner {
                 return calibrate::update_stored_plans(&host.root, workload, &writer, &history);
             }
             let mut traces: Traces = load_or_restart(&host.root, &workload.traces())?;
+            let in_doubt = keep_pages_in_doubt(&mut files);
             for (path, observation) in observations {
-                judge::note(&mut traces, &path, &observation);
+                if !in_doubt.contains(&path) {
+                    judge::note(&mut traces, &path, &observation);
+                }
             }
-            let phases = outcome::traces(&files, &timeline);
-            traces.add(Recording { phases, metadata, mount_points: table.mount_points });
+            let search =
+                LookupSearch::new(host, volumes, settings, may_store_encrypted, names_gained);
+            traces.add(Recording {
+                phases: outcome::traces(&files, &timeline),
+                metadata,
+                mount_points: table.mount_points,
+                lookups: search.and_then(|search| search.run(&files)),
+                began_ns: Some(*clock.dates_ns().start()),
+            });
             judge::forget_untraced(&mut traces);
             // Merging needs the memory.
             drop((files, stats));
@@ -238,17 +278,27 @@ fn probe_works(
     true
 }
 
-/// Drops the names that are encrypted on their own disk but would not be in the state, and puts
-/// each file's uses in order of page.
-fn keep_storable(
-    mut files: Vec<RecordedFile>,
-    setup: &Setup,
-    volumes: &Volumes,
-) -> Vec<RecordedFile> {
+/// Counts as used what reclaim may have hidden the use of. Returns the files that this concerns.
+fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
+    let mut paths = HashSet::new();
+    for file in files.iter_mut().filter(|file| !file.in_doubt.is_empty()) {
+        let pages = std::mem::take(&mut file.in_doubt);
+        file.add_uses(&pages, file.opened, Access::Referenced);
+        file.uses.sort_by_key(|used| used.pages.start);
+        paths.insert(file.path.clone());
+    }
+    paths
+}
+
+fn is_state_encrypted(setup: &Setup, volumes: &Volumes) -> bool {
     let state = setup.host.root.open_inside(STATE, OFlags::PATH).and_then(Status::of);
     let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state));
-    let is_state_encrypted = state.is_ok_and(|status| status.encrypted)
-        || volume.is_some_and(|volume| volume.is_encrypted());
+    state.is_ok_and(|status| status.encrypted) || volume.is_some_and(|volume| volume.is_encrypted())
+}
+
+/// Drops the names that are encrypted on their own disk but would not be in the state, and puts
+/// each file's uses in order of page.
+fn keep_storable(mut files: Vec<RecordedFile>, is_state_encrypted: bool) -> Vec<RecordedFile> {
     if !is_state_encrypted && files.iter().any(|file| file.encrypted) {
         log::warn!("encrypted files are not learned, because {STATE} is not encrypted");
         files.retain(|file| !file.encrypted);
@@ -260,10 +310,10 @@ fn keep_storable(
 }
 
 fn system_id(setup: &Setup, volumes: &Volumes) -> SystemId {
-    let disk = volumes.holding(&FilePath::root()).and_then(|volume| volume.disk());
+    let disks = volumes.holding(&FilePath::root()).and_then(|volume| volume.disks());
     let settings = setup.host.root.read(settings::PATH, store::MAX_FILE_SIZE).ok().flatten();
     SystemId {
-        root_disk: disk.map_or(0, |disk| digest(disk.identity.as_bytes())),
+        root_disk: disks.map_or(0, |disks| digest(disks.identity().as_bytes())),
         settings: digest(&settings.unwrap_or_default()),
     }
 }

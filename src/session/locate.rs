@@ -95,7 +95,8 @@ fn lookup_blocks(
     (volume, format): (&Volume, MetadataFormat),
     max_dir: Pages,
 ) -> Option<PageSet> {
-    let holding = |path: &FilePath| volumes.holding(path).filter(|v| v.number == volume.number);
+    let is_on_device = |other: &&Arc<Volume>| other.device_number() == volume.device_number();
+    let holding = |path: &FilePath| volumes.holding(path).filter(is_on_device);
     let (mut inodes, mut dirs) = (Vec::new(), BTreeSet::new());
     for file in plan.files.iter().filter(|file| holding(&file.path).is_some()) {
         if let Some(placement) = &file.placement {

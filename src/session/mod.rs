@@ -12,6 +12,7 @@ mod outcome;
 mod prefetch;
 pub(crate) mod publish;
 mod snapshot;
+mod successors;
 pub(crate) mod transfer;
 
 pub(crate) use hold::Hold;
@@ -20,12 +21,14 @@ pub use snapshot::Snapshot;
 
 use crate::clock::{Clock, PhaseMark};
 use crate::history::Role;
+use crate::history::score::tick_at;
 use crate::host::Host;
 use crate::host::root::start_reading;
 use crate::host::volume::Volume;
 use crate::plan::MAX_PHASES;
 use crate::plan::path::FilePath;
 use crate::record::Recorder;
+use crate::record::descendants::Descendants;
 use crate::record::opens::Opens;
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
@@ -64,11 +67,21 @@ pub(crate) struct Session {
 impl Session {
     /// Does as much as it can, and logs why if that is less than everything.
     pub(crate) fn begin(setup: Setup, mode: Mode, phase: &str) -> Result<(Self, Hold)> {
+        Self::begin_for(setup, mode, phase, None)
+    }
+
+    /// With `only`, the opens of other processes are not recorded.
+    pub(crate) fn begin_for(
+        setup: Setup,
+        mode: Mode,
+        phase: &str,
+        only: Option<Descendants>,
+    ) -> Result<(Self, Hold)> {
         let clock = Arc::new(Clock::start(phase));
         let mounts = Mounts::scan(&setup.host)?;
         let mut learner = None;
         if mode.records() {
-            match Opens::new() {
+            match Opens::new().map(|opens| opens.restricted_to(only)) {
                 Ok(opens) => learner = Some(Learner::new(&setup, &clock, mounts.volumes(), opens)?),
                 Err(error) => {
                     log::warn!("fanotify is not available, so nothing is learned: {error}");
@@ -234,6 +247,18 @@ impl Session {
     /// How long the disks have been busy with reads, whoever asked for them.
     pub(crate) fn time_reading(&self) -> Duration {
         self.clock.timeline().time_reading().into()
+    }
+
+    /// What the disks have read within the last `period`.
+    pub(crate) fn read_lately(&self, period: Duration) -> Bytes {
+        let (now, timeline) = (self.clock.now(), self.clock.timeline());
+        let until = |time| tick_at(&timeline.ticks, time).read_bytes;
+        until(Millis::MAX) - until(now - period.into())
+    }
+
+    /// Whether earlier runs went on using new pages for longer than this one has worked so far.
+    pub(crate) fn is_short_of_plan(&self) -> bool {
+        self.prefetcher.planned_duration() > self.clock.work_time()
     }
 
     fn recorder(&self) -> Option<&Recorder> {

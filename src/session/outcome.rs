@@ -3,7 +3,7 @@
 use crate::clock::Timeline;
 use crate::history::{Detail, PhaseOutcome, Tally, Tick, Timing, score};
 use crate::plan::FileKind;
-use crate::plan::span::{Moment, Span, Use};
+use crate::plan::span::{FileRole, Moment, Span, Use};
 use crate::plan::trace::TracedFile;
 use crate::record::file::RecordedFile;
 use crate::replay::stats::{Load, ReplayStats};
@@ -55,6 +55,7 @@ pub(crate) fn traces(
             opened: timeline.work_time_in_phase(time),
             uses: Vec::new(),
             opener: file.opener,
+            role: file.role,
         };
         let mut by_phase =
             BTreeMap::from([(phases.index_at(file.opened), traced_from(file.opened))]);
@@ -82,7 +83,7 @@ pub(crate) fn score(
     for (path, file) in stats.listed() {
         by_path.entry(path).or_default().0 = &file.loads;
     }
-    for file in files.iter().filter(|file| !file.may_be_written()) {
+    for file in files.iter().filter(|file| file.is_listed()) {
         by_path.entry(&file.path).or_default().1 = &file.uses;
     }
     let mut tallies = vec![Tally::default(); phases.names.len()];
@@ -110,7 +111,8 @@ pub(crate) fn score(
 pub(crate) fn timing(files: &[RecordedFile], timeline: &Timeline) -> Timing {
     let regular = files.iter().filter(|file| file.kind != FileKind::Directory);
     let opens: Vec<_> = regular.map(|file| file.opened).collect();
-    let uses = files.iter().flat_map(|file| &file.uses);
+    let counted = files.iter().filter(|file| file.role != FileRole::Image);
+    let uses = counted.flat_map(|file| &file.uses);
     let uses: Vec<_> = uses.map(|used| (used.time, used.pages.len())).collect();
     score::timing(&opens, &uses, &timeline.ticks, timeline.booted)
 }

@@ -11,6 +11,7 @@ use crate::replay::gate::Gate;
 use crate::replay::stats::ReplayStats;
 use crate::replay::{Priority, Replay};
 use crate::store::{self, Workload};
+use crate::units::Millis;
 use anyhow::Result;
 use std::sync::Arc;
 
@@ -138,6 +139,10 @@ impl Prefetcher {
     /// Whether it replays, or a plan may yet turn up with a separate `/var`.
     pub(crate) fn may_replay(&self) -> bool {
         self.is_replaying() || (self.awaits_plan && !self.setup.host.root.exists("/var/lib"))
+    }
+
+    pub(crate) fn planned_duration(&self) -> Millis {
+        self.replay.as_ref().map_or(Millis::ZERO, |replay| replay.plan().duration())
     }
 
     pub(crate) fn has_files_on(&self, volume: &Volume) -> bool {

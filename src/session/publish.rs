@@ -1,21 +1,19 @@
 //! Merges the traces into the next plan, and puts it where the next boot will look.
 
 use super::locate::locate;
-use super::{Setup, disks};
+use super::{Setup, disks, successors};
 use crate::calibrate;
 use crate::history::History;
 use crate::host::status::Status;
 use crate::host::volume::{Volume, Volumes};
-use crate::plan::merge::{merge, merge_common};
+use crate::plan::merge::{add_lookups, merge, merge_common};
 use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
 use crate::plan::{Plan, ReplayMode};
 use crate::replay::strategy;
 use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, Workload, Writer, load_or_restart};
-use crate::units::Bytes;
 use anyhow::Result;
 
-const MAX_APP_PLAN: Bytes = Bytes::mib(512);
 const BOOTS_PER_MEASUREMENT: u64 = 16;
 
 /// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
@@ -77,19 +75,22 @@ pub(crate) fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Res
 /// It still lacks the disks' models.
 fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces, history: &History) -> Plan {
     let mut plan = match setup.workload {
-        Workload::App(_) => merge_common(traces, MAX_APP_PLAN),
-        Workload::Later => beyond_the_boot(setup, volumes, merge_common(traces, Bytes::MAX)),
+        Workload::App(_) => merge_common(traces),
+        Workload::Later => beyond_the_boot(setup, volumes, merge_common(traces)),
         Workload::Boot | Workload::Command(_) => merge(traces),
     };
-    plan.files.retain(|file| !setup.settings.excludes(&file.path));
     calibrate::judge::apply(traces, &mut plan);
+    add_lookups(&mut plan, traces);
+    let mut mount_points = successors::add(&mut plan, &setup.host, volumes, traces);
+    mount_points.extend(traces.mount_points.iter().cloned());
+    plan.files.retain(|file| !setup.settings.excludes(&file.path));
     plan.next_boot = calibrate::decide::next_boot(history);
     // How long someone works says nothing about replay, so it never stands down for that.
     if setup.workload == Workload::Later {
         plan.next_boot.mode = ReplayMode::Replay;
     }
     let previous = store::load_or_default(&setup.host.root, &setup.workload.plan());
-    locate(&mut plan, &setup.host, volumes, &traces.mount_points, &previous);
+    locate(&mut plan, &setup.host, volumes, &mount_points, &previous);
     plan
 }
 

@@ -14,7 +14,7 @@ pub use value::parse_size;
 use crate::host::root::Root;
 use crate::plan::cost::Class;
 use crate::plan::cost::Wait;
-use crate::plan::journald;
+use crate::plan::logs;
 use crate::plan::path::FilePath;
 use crate::units::Bytes;
 use anyhow::{Result, bail};
@@ -57,7 +57,7 @@ pub struct Settings {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct AppSettings {
-    /// How long a launch is recorded.
+    /// How long a launch is recorded at least.
     pub window: Duration,
     /// A launch gets a plan if it waits for the disk at least this long.
     pub threshold: Duration,
@@ -187,7 +187,7 @@ impl Settings {
 
     /// A pattern that matches a directory excludes all that is in it.
     pub fn excludes(&self, path: &FilePath) -> bool {
-        if ALWAYS_EXCLUDED.iter().any(|dir| path.is_under(dir)) && !journald::is_active(path) {
+        if ALWAYS_EXCLUDED.iter().any(|dir| path.is_under(dir)) && !logs::is_open_journal(path) {
             return true;
         }
         let patterns = self.lookup(path, |mount| mount.exclude.as_deref()).unwrap_or_default();

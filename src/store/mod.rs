@@ -11,6 +11,7 @@ mod writer;
 
 pub use workload::{Workload, plain_name};
 pub use writer::Writer;
+pub(crate) use writer::is_being_reordered;
 
 use crate::host::root::{Root, open_regular, read_whole};
 use crate::logging::OrLog;

@@ -4,7 +4,7 @@ use crate::history::{Detail, History, Outcome, Tally, Tick};
 use crate::plan::opener::Opener;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::span::Use;
+use crate::plan::span::{FileRole, Use};
 use crate::plan::trace::{Findings, PhaseTraces, Trace, TracedFile, Traces};
 use crate::plan::{FileKind, MetadataBlocks, Skip};
 use crate::units::{Bytes, Millis};
@@ -27,14 +27,20 @@ struct TraceV1 {
     files: Vec<(FilePath, FileKind, Millis, Vec<Use>)>,
 }
 
-/// Its findings count no trials.
+/// It has no roles, look-ups or time, and its findings count no trials.
 #[derive(Deserialize)]
 pub(crate) struct TracesV2 {
     boots: u64,
-    phases: Vec<PhaseTraces>,
+    phases: Vec<(String, Vec<TraceV2>)>,
     metadata: Vec<Vec<MetadataBlocks>>,
     mount_points: BTreeSet<FilePath>,
     findings: FindingsV2,
+}
+
+#[derive(Deserialize)]
+struct TraceV2 {
+    boot: u64,
+    files: Vec<(FilePath, FileKind, Millis, Vec<Use>, Opener)>,
 }
 
 /// For each file its size, its needless pages and its proven ones.
@@ -56,7 +62,7 @@ impl From<HistoryV1> for History {
         let HistoryV1 { boots, files, skipped, timeline, notes, controls_wanted } = old;
         Self {
             boots,
-            detail: Detail { files, skipped, timeline, notes, needs: None },
+            detail: Detail { files, skipped, timeline, notes, ..Detail::default() },
             controls_wanted,
         }
     }
@@ -67,29 +73,40 @@ impl From<TracesV2> for Traces {
         let findings = findings.into_iter().map(|(path, (size, needless, proven))| {
             (path, Findings { size, needless, proven, ..Findings::default() })
         });
-        Self { boots, phases, metadata, mount_points, findings: findings.collect() }
+        let phases = phases.into_iter().map(|(name, traces)| PhaseTraces {
+            name,
+            traces: traces.into_iter().map(Trace::from).collect(),
+        });
+        let (phases, findings) = (phases.collect(), findings.collect());
+        Self { boots, phases, metadata, mount_points, findings, ..Self::default() }
+    }
+}
+
+impl From<TraceV2> for Trace {
+    fn from(TraceV2 { boot, files }: TraceV2) -> Self {
+        let files = files.into_iter().map(|(path, kind, opened, uses, opener)| TracedFile {
+            path,
+            kind,
+            opened,
+            uses,
+            opener,
+            role: FileRole::Plain,
+        });
+        Self { boot, files: files.collect() }
     }
 }
 
 impl From<TracesV1> for Traces {
     fn from(TracesV1 { boots, phases, metadata, mount_points, findings }: TracesV1) -> Self {
-        let phases = phases.into_iter().map(|(name, traces)| PhaseTraces {
-            name,
-            traces: traces.into_iter().map(Trace::from).collect(),
-        });
+        let phases = phases.into_iter();
+        let phases = phases.map(|(name, old)| (name, old.into_iter().map(TraceV2::from).collect()));
         TracesV2 { boots, phases: phases.collect(), metadata, mount_points, findings }.into()
     }
 }
 
-impl From<TraceV1> for Trace {
+impl From<TraceV1> for TraceV2 {
     fn from(TraceV1 { boot, files }: TraceV1) -> Self {
-        let files = files.into_iter().map(|(path, kind, opened, uses)| TracedFile {
-            path,
-            kind,
-            opened,
-            uses,
-            opener: Opener::System,
-        });
-        Self { boot, files: files.collect() }
+        let with_opener = |(path, kind, opened, uses)| (path, kind, opened, uses, Opener::System);
+        Self { boot, files: files.into_iter().map(with_opener).collect() }
     }
 }

@@ -5,6 +5,7 @@ use super::{MAX_FILE_SIZE, STATE, atomic, refuse_newer};
 use crate::host::root::Root;
 use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
+use nix::fcntl::{FcntlArg, fcntl};
 use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, unlinkat};
 use std::fs::{File, TryLockError};
 use std::io;
@@ -30,6 +31,12 @@ impl<'a> Writer<'a> {
             std::thread::sleep(Duration::from_millis(10));
         }
         Ok(Self { root, dir })
+    }
+
+    /// Tells others, for as long as this lives, that waiting for it is of no use.
+    pub(crate) fn announce_reorder(&self) -> io::Result<()> {
+        fcntl(&self.dir, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK)))?;
+        Ok(())
     }
 
     /// Writes nothing if the file would stay the same, and never replaces a newer format.
@@ -66,6 +73,23 @@ impl<'a> Writer<'a> {
         let path = Path::new(path);
         let (dir, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
         Ok((make_dir(self.root, dir)?, name))
+    }
+}
+
+pub(crate) fn is_being_reordered(root: &Root) -> bool {
+    let Ok(dir) = root.open_inside(STATE, OFlags::RDONLY | OFlags::DIRECTORY) else { return false };
+    let mut lock = whole_file(libc::F_WRLCK);
+    fcntl(&dir, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok() && i32::from(lock.l_type) != libc::F_UNLCK
+}
+
+/// A record lock, which is independent of the writers' `flock`.
+fn whole_file(kind: i32) -> libc::flock {
+    libc::flock {
+        l_type: kind.try_into().unwrap_or(0),
+        l_whence: 0,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
     }
 }
 

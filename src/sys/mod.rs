@@ -6,6 +6,7 @@ pub(crate) mod exchange;
 pub(crate) mod fanotify;
 pub(crate) mod fiemap;
 pub(crate) mod handle;
+pub(crate) mod loop_device;
 pub(crate) mod lru;
 pub mod mapping;
 pub(crate) mod perf;

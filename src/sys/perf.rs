@@ -1,4 +1,4 @@
-//! A stream of one CPU's page faults and changes of mappings, from `perf_event_open`.
+//! A stream of one CPU's page faults, changes of mappings and forks, from `perf_event_open`.
 //!
 //! The crates for this call either do not build for 32-bit ARM or carry a parser for all of perf.
 
@@ -16,10 +16,15 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 const TYPE_SOFTWARE: u32 = 1;
 const ALL_FAULTS: u64 = 2;
 const MAJOR_FAULTS: u64 = 6;
+const NO_SAMPLES: u64 = 9;
 /// The pid, the time and the address.
 const SAMPLE_FIELDS: u64 = 1 << 1 | 1 << 2 | 1 << 3;
 /// `mmap`, `comm`, `task`, `watermark`, `mmap_data`, `sample_id_all`, `mmap2` and `use_clockid`.
 const FLAGS: u64 = 1 << 8 | 1 << 9 | 1 << 13 | 1 << 14 | 1 << 17 | 1 << 18 | 1 << 23 | 1 << 25;
+/// `inherit` and `task`.
+const FORK_FLAGS: u64 = 1 << 1 | 1 << 13;
+/// The kind of record whose first field is the new process.
+pub(crate) const FORK: u32 = 7;
 const FD_CLOEXEC: libc::c_ulong = 1 << 3;
 /// Where `data_head` and `data_tail` lie in the first page of the mapping.
 const HEAD: usize = 1024;
@@ -44,14 +49,15 @@ struct PerfAttributes {
 }
 
 /// It polls as readable when its buffer is a quarter full.
-pub(crate) struct FaultStream {
+pub(crate) struct PerfStream {
     event: OwnedFd,
     /// A page of control data, and then the ring.
     mapping: *mut u8,
 }
 
-impl FaultStream {
-    pub(crate) fn open(cpu: usize, is_major_only: bool) -> io::Result<Self> {
+impl PerfStream {
+    /// Those of every process.
+    pub(crate) fn faults(cpu: usize, is_major_only: bool) -> io::Result<Self> {
         let attributes = PerfAttributes {
             kind: TYPE_SOFTWARE,
             size: 96,
@@ -63,11 +69,26 @@ impl FaultStream {
             clock: libc::CLOCK_MONOTONIC,
             ..PerfAttributes::default()
         };
-        let (any_process, no_group): (libc::c_long, libc::c_long) = (-1, -1);
+        Self::open(&attributes, -1, cpu)
+    }
+
+    /// Those of this process, and of all that it starts from now on.
+    pub(crate) fn forks(pid: i32, cpu: usize) -> io::Result<Self> {
+        let attributes = PerfAttributes {
+            kind: TYPE_SOFTWARE,
+            size: 96,
+            config: NO_SAMPLES,
+            flags: FORK_FLAGS,
+            ..PerfAttributes::default()
+        };
+        Self::open(&attributes, pid, cpu)
+    }
+
+    fn open(attributes: &PerfAttributes, pid: i32, cpu: usize) -> io::Result<Self> {
+        let (pid, no_group): (libc::c_long, libc::c_long) = (pid.into(), -1);
         let call = libc::SYS_perf_event_open;
         // SAFETY: `attributes` has the size that it states, and outlives the call.
-        let fd =
-            unsafe { libc::syscall(call, &attributes, any_process, cpu, no_group, FD_CLOEXEC) };
+        let fd = unsafe { libc::syscall(call, attributes, pid, cpu, no_group, FD_CLOEXEC) };
         let fd = checked(fd)?.try_into().map_err(io::Error::other)?;
         // SAFETY: the call has just returned this descriptor, so nothing else owns it.
         let event = unsafe { OwnedFd::from_raw_fd(fd) };
@@ -102,13 +123,16 @@ impl FaultStream {
     }
 }
 
-impl AsFd for FaultStream {
+// SAFETY: the mapping belongs to the stream, and to no thread.
+unsafe impl Send for PerfStream {}
+
+impl AsFd for PerfStream {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.event.as_fd()
     }
 }
 
-impl Drop for FaultStream {
+impl Drop for PerfStream {
     fn drop(&mut self) {
         // SAFETY: the range is this mapping, and no reference into it exists.
         unsafe { munmap(self.mapping.cast(), mapped_bytes()) }.or_log("unmap a perf buffer");
@@ -117,4 +141,32 @@ impl Drop for FaultStream {
 
 fn mapped_bytes() -> usize {
     page_size() + BUFFER_BYTES as usize
+}
+
+/// One record, with its header.
+#[derive(Clone, Copy)]
+pub(crate) struct PerfRecord<'a>(pub &'a [u8]);
+
+/// The whole records among what `read_into` gave.
+pub(crate) fn records(mut bytes: &[u8]) -> impl Iterator<Item = PerfRecord<'_>> {
+    std::iter::from_fn(move || {
+        let size = u16::from_ne_bytes(PerfRecord(bytes).field(6)?);
+        let record;
+        (record, bytes) = bytes.split_at_checked(size.max(8).into())?;
+        Some(PerfRecord(record))
+    })
+}
+
+impl PerfRecord<'_> {
+    pub(crate) fn field<const N: usize>(self, offset: usize) -> Option<[u8; N]> {
+        self.0.get(offset..)?.first_chunk().copied()
+    }
+
+    pub(crate) fn u32(self, offset: usize) -> Option<u32> {
+        self.field(offset).map(u32::from_ne_bytes)
+    }
+
+    pub(crate) fn u64(self, offset: usize) -> Option<u64> {
+        self.field(offset).map(u64::from_ne_bytes)
+    }
 }

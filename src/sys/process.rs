@@ -5,7 +5,7 @@ use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use rustix::process::{Gid, Pid, Uid, WaitOptions, waitpid};
+use rustix::process::{Gid, Pid, Resource, Rlimit, Uid, WaitOptions, setrlimit, waitpid};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
@@ -57,6 +57,19 @@ pub(crate) fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd:
         .or_log("ask for a signal at the parent's death");
     close_all_but(3, &mut []);
     std::process::exit(work())
+}
+
+/// Runs `work` in a child that keeps only the standard streams and `keep`.
+///
+/// Call it from a process with one thread. `work` must open again whatever else it needs.
+pub(crate) fn fork_helper(keep: BorrowedFd, work: impl FnOnce()) -> io::Result<nix::unistd::Pid> {
+    // SAFETY: the process has one thread, so the child may do whatever the parent could.
+    if let ForkResult::Parent { child } = unsafe { fork() }? {
+        return Ok(child);
+    }
+    close_all_but(3, &mut [keep.as_raw_fd()]);
+    work();
+    std::process::exit(0)
 }
 
 /// Sets the nice value of this thread alone, which Linux allows.
@@ -155,6 +168,12 @@ pub(crate) fn prepare_child(command: &mut Command, mask: SigSet, credentials: Op
     };
     // SAFETY: the closure only makes system calls, and allocates and locks nothing.
     unsafe { command.pre_exec(prepare) };
+}
+
+/// Has `command` start with this limit on its descriptors.
+pub(crate) fn limit_descriptors(command: &mut Command, limit: Rlimit) {
+    // SAFETY: the closure only makes a system call.
+    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nofile, limit)?)) };
 }
 
 /// Ends this process by `number`, so that our parent sees what our child's parent saw.

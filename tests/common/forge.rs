@@ -3,6 +3,7 @@
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::span::FileRole;
 use bootprefetch::plan::span::{Access, Use};
 use bootprefetch::plan::trace::{Recording, TracedFile, Traces};
 use bootprefetch::plan::{FileKind, Plan};
@@ -16,6 +17,7 @@ pub fn plan_of<'a>(paths: impl IntoIterator<Item = &'a str>) -> Plan {
         opened: Millis::ZERO,
         uses: vec![Use { pages: (0..1).into(), time: Millis::ZERO, info: Access::Referenced }],
         opener: Opener::System,
+        role: FileRole::Plain,
     });
     let mut traces = Traces::default();
     traces

@@ -1,6 +1,7 @@
 //! A system on a loop device, in a private mount namespace, that can be "booted" again and again.
 #![allow(dead_code)] // Each test program uses a part of it.
 
+pub mod cgroup;
 mod drive;
 pub mod forge;
 mod reclaim;

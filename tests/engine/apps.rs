@@ -281,3 +281,30 @@ fn forgetting_removes_one_application_or_all() {
     machine.run(&["apps", "forget", "--all"]);
     assert_eq!(shell("ls $1", machine.path("/var/lib/bootprefetch/apps")), "");
 }
+
+#[test]
+fn a_launch_is_recorded_for_as_long_as_it_reads_and_its_plan_follows_the_memory_budget() {
+    let mut machine = machine();
+    machine.configure("app_window_seconds = 0.5\napp_threshold_seconds = 0");
+    let files: Vec<_> = (0..8).map(|number| format!("/part{number}")).collect();
+    files.iter().for_each(|path| machine.create(path, 256));
+    machine.script("/slow", "for part in part*; do sleep 0.3; cat $part >/dev/null; done");
+    // With replay the disk falls silent early, and the plan must say how long the launch is.
+    for _ in 0..4 {
+        launch_cold(&mut machine, "/slow", &[]);
+    }
+    assert!(files.iter().all(|path| machine.app_files("slow").contains(path)));
+
+    machine.drive.model = DiskModel::None;
+    machine.configure("app_threshold_seconds = 0");
+    machine.write("/huge", "");
+    shell("truncate -s 600M $1", machine.path("/huge"));
+    machine.script("/large", "sleep 0.2; cat data huge >/dev/null");
+    launch_cold(&mut machine, "/large", &[]);
+    let planned = machine.json(&["show", "--app", "large"])["phases"][0]["bytes"].as_u64();
+    assert!(planned > Some(600 << 20), "{planned:?}");
+    machine.configure("app_threshold_seconds = 0\nmemory = '100M'");
+    launch_cold(&mut machine, "/large", &[]);
+    let notes = machine.json(&["report", "--app", "large"])["notes"].to_string();
+    assert!(notes.contains("to fit the memory budget"), "{notes}");
+}

@@ -52,9 +52,10 @@ fn a_large_boot_makes_no_call_that_its_units_forbid() {
         run_as(&mut machine, root, &["resume"]);
         run_as(&mut machine, gui, &["phase", "gui"]);
         paths[5000..].iter().for_each(|path| machine.read(path, 0..1));
-        for command in ["finish", "merge"] {
-            run_as(&mut machine, merge, &[command]);
-        }
+        run_as(&mut machine, merge, &["finish"]);
+        // A new name sets the search for successors off.
+        machine.create("/many/new", 1);
+        run_as(&mut machine, merge, &["merge"]);
     }
     assert_eq!(machine.report()["boots"][1]["files_opened"], 10_000);
     for unit in UNITS {

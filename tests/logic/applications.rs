@@ -1,9 +1,8 @@
 use crate::generate::{each_page, one_phase, path, ranges, recording, seeded, traced, traces_of};
 use bootprefetch::apps::catalogue::{Catalogue, MAX_APPS};
-use bootprefetch::apps::identity::{AppId, InterpreterTarget, joined, runs_others, target};
+use bootprefetch::apps::identity::{AppId, InterpreterTarget, runs_others, target};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::merge::{merge, merge_common};
-use bootprefetch::units::Bytes;
 use proptest::prelude::*;
 
 #[test]
@@ -40,7 +39,7 @@ fn the_arguments_of_interpreters_and_loaders_are_understood() {
 fn an_application_is_its_file_name_and_a_hash_of_its_path() {
     let [here, there] = ["/a/tool", "/b/tool"].map(|program| AppId::of(path(program)).name);
     assert!(here.starts_with("tool-") && there.starts_with("tool-") && here != there);
-    assert_eq!(joined(&path("/a/b"), b"./../../../c//d"), Some(path("/c/d")));
+    assert_eq!(path("/a/b").join(b"./../../../c//d"), Some(path("/c/d")));
 }
 
 fn launch(catalogue: &mut Catalogue, name: &str, user: u32) {
@@ -86,7 +85,7 @@ fn only_being_warm_unaided_in_boot_after_boot_loses_a_plan() {
 fn a_launchs_plan_has_what_two_of_three_launches_used() {
     let launches =
         [0..10, 5..20, 15..30].map(|pages| one_phase(vec![traced("/a", &pages.into(), 0)]));
-    let plan = merge_common(&traces_of(&launches), Bytes::MAX);
+    let plan = merge_common(&traces_of(&launches));
     assert_eq!(ranges(&plan.files[0].pages()), [5..10, 15..20]);
 }
 
@@ -94,10 +93,10 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn a_launchs_plan_is_a_valid_part_of_the_union_within_its_bound(launches in prop::collection::vec(recording(), 1..4), pages in 0..300u64) {
+    fn a_launchs_plan_is_a_valid_part_of_the_union(launches in prop::collection::vec(recording(), 1..4)) {
         let traces = traces_of(&launches);
-        let (common, all) = (merge_common(&traces, Bytes(pages * 4096)), merge(&traces));
-        prop_assert!(common.check().is_ok() && common.bytes() <= Bytes(pages * 4096));
+        let (common, all) = (merge_common(&traces), merge(&traces));
+        prop_assert!(common.check().is_ok());
         for file in &common.files {
             let whole = all.file(&file.path).unwrap().pages();
             prop_assert!(each_page(&file.pages()).is_subset(&each_page(&whole)));

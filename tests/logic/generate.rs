@@ -4,6 +4,7 @@ use bootprefetch::plan::FileKind;
 use bootprefetch::plan::opener::Opener;
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::span::FileRole;
 use bootprefetch::plan::span::{Access, Use};
 use bootprefetch::plan::trace::{Recording, TracedFile, Traces};
 use bootprefetch::units::{Millis, PageRange};
@@ -49,6 +50,7 @@ pub fn traced(name: &str, pages: &PageSet, ms: u32) -> TracedFile {
         opened: Millis(ms),
         uses,
         opener: Opener::System,
+        role: FileRole::Plain,
     }
 }
 

@@ -18,3 +18,4 @@ mod samples;
 mod scheduling;
 mod settings;
 mod simulating;
+mod versions;

@@ -9,6 +9,7 @@ use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::opener::Opener;
+use bootprefetch::plan::span::FileRole;
 use bootprefetch::plan::trace::Traces;
 use bootprefetch::reorder::layout::Regions;
 use bootprefetch::session::Snapshot;
@@ -95,12 +96,17 @@ fn version_1_of_what_an_initramfs_hands_over() {
 
 #[test]
 fn version_3_of_the_traces_and_version_2_of_the_history() {
-    let traces: Traces = open(3, "run.traces");
+    let traces: Traces = open(3, "boot.traces");
     let findings = &traces.findings[&path("/image")];
     assert_eq!((findings.proven.count().0, findings.trials_failed), (40, 0));
     assert!(findings.trials_passed > 0 && !findings.needless.is_empty());
-    let needs = open::<History>(2, "run.history").detail.needs.unwrap();
-    assert_eq!((needs.is_exact, needs.needed.0), (false, 40 * 4096));
+    assert!(traces.lookups.contains_key(&path("/only-looked-up")) && traces.began_ns.is_some());
+    let plan = merge(&traces);
+    assert_eq!(plan.file(&path("/db")).unwrap().spans[0].info.role, FileRole::Written);
+    let detail = open::<History>(2, "boot.history").detail;
+    let needs = detail.needs.unwrap();
+    assert_eq!((needs.is_exact, needs.needed.0), (false, 41 * 4096));
+    assert_eq!(detail.unserved[0].point, path("/media"));
     assert_eq!(open::<History>(1, "boot.history").detail.needs, None);
 }
 

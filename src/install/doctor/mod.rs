@@ -2,6 +2,7 @@
 
 mod installation;
 mod kernel;
+mod mounts;
 mod state;
 
 use super::output::say;
@@ -34,9 +35,9 @@ impl DoctorReport {
 }
 
 /// Returns whether it found no fault. It changes nothing.
-pub(crate) fn doctor(root: &Path) -> Result<bool> {
-    let tree = Tree::open(root)?;
-    let root = Root::open(root)?;
+pub(crate) fn doctor(path: &Path) -> Result<bool> {
+    let tree = Tree::open(path)?;
+    let root = Root::open(path)?;
     let mut report = DoctorReport::default();
     kernel::check_features(&root, &mut report);
     if tree.is_own() {
@@ -46,6 +47,7 @@ pub(crate) fn doctor(root: &Path) -> Result<bool> {
         Ok(()) => {
             installation::check(&tree, &mut report);
             state::check_settings_and_plan(&root, &mut report);
+            mounts::check(path, &mut report);
         }
         Err(error) => report.fault(
             format_args!("openat2 is refused, so no setting or plan can be read: {error}"),

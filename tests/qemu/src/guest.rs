@@ -73,6 +73,12 @@ impl Guest {
         self
     }
 
+    /// Adds two empty disks, `/dev/disk/by-id/virtio-member1` and `-member2`.
+    pub fn array_members(mut self, throttle: Throttle) -> Self {
+        self.hardware.array_members = Some(throttle);
+        self
+    }
+
     pub fn settle_seconds(mut self, seconds: u32) -> Self {
         self.settle_seconds = seconds;
         self

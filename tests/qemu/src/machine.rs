@@ -1,6 +1,6 @@
 //! A built guest. Its disk persists between boots, and is deleted with it.
 
-use crate::qemu::{Hardware, Throttle};
+use crate::qemu::{ARRAY_MEMBERS, Hardware, Throttle};
 use crate::{Boot, boot, image};
 use anyhow::{Context, Result, ensure};
 use std::fs;
@@ -34,6 +34,9 @@ impl VirtualMachine {
         let dir = tempfile::Builder::new().prefix("machine-").tempdir_in(kit::cache_dir()?)?;
         if hardware.spare_disk {
             image::create_empty(&dir.path().join("spare.img"))?;
+        }
+        for name in ARRAY_MEMBERS.iter().filter(|_| hardware.array_members.is_some()) {
+            image::create_empty(&dir.path().join(format!("{name}.img")))?;
         }
         Ok(VirtualMachine { dir, hardware, arguments, expected_warnings: Mutex::default() })
     }

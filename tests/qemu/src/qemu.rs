@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 /// Far more than a boot takes on a busy machine.
 const TIMEOUT: Duration = Duration::from_secs(400);
 
-/// Limits on reading from the root disk.
+pub const ARRAY_MEMBERS: [&str; 2] = ["member1", "member2"];
+
+/// Limits on reading from a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct Throttle {
     pub requests_per_second: u32,
@@ -19,6 +21,8 @@ pub struct Throttle {
 #[derive(Clone)]
 pub struct Hardware {
     pub spare_disk: bool,
+    /// Two more disks, each this slow.
+    pub array_members: Option<Throttle>,
     pub memory_mib: u32,
     pub nvme: bool,
     pub throttle: Option<Throttle>,
@@ -31,10 +35,18 @@ pub struct Hardware {
     pub has_time: bool,
 }
 
+impl Throttle {
+    fn options(self) -> String {
+        let bytes = u64::from(self.megabytes_per_second) * 1_000_000;
+        format!(",throttling.iops-read={},throttling.bps-read={bytes}", self.requests_per_second)
+    }
+}
+
 impl Default for Hardware {
     fn default() -> Self {
         Hardware {
             spare_disk: false,
+            array_members: None,
             memory_mib: 768,
             nvme: false,
             throttle: None,
@@ -84,16 +96,17 @@ impl Hardware {
         if dir.join("initrd.img").exists() {
             qemu.args(["-initrd", "initrd.img"]);
         }
-        let limits = self.throttle.map_or(String::new(), |throttle| {
-            let bytes = u64::from(throttle.megabytes_per_second) * 1_000_000;
-            let requests = throttle.requests_per_second;
-            format!(",throttling.iops-read={requests},throttling.bps-read={bytes}")
-        });
+        let limits = self.throttle.map(Throttle::options).unwrap_or_default();
         let controller = if self.nvme { "nvme" } else { VIRTIO };
         attach(&mut qemu, controller, "root", &(self.root_drive() + &limits));
         attach(&mut qemu, VIRTIO, "script", &format!("{IMAGE}script,readonly=on"));
         if self.spare_disk {
             attach(&mut qemu, VIRTIO, "spare", &format!("{IMAGE}spare.img"));
+        }
+        if let Some(limits) = self.array_members.map(Throttle::options) {
+            for name in ARRAY_MEMBERS {
+                attach(&mut qemu, VIRTIO, name, &format!("{IMAGE}{name}.img{limits}"));
+            }
         }
         for (serial, image) in &self.more_disks {
             attach(

@@ -102,7 +102,7 @@ fn use_plan(plan: &Plan) {
 fn use_traces(mut traces: Traces) {
     traces.add(Recording::default());
     judge::forget_untraced(&mut traces);
-    assert!(merge_common(&traces, BUDGET).bytes() <= BUDGET);
+    assert!(merge_common(&traces).bytes() <= merge(&traces).bytes());
     let mut plan = merge(&traces);
     judge::apply(&traces, &mut plan);
     narrow::add_trials(&mut plan, &traces, |_| Some(Model::CARD));

@@ -72,7 +72,7 @@ pub fn cmdline(input: &[u8]) -> bool {
     let arguments: Vec<_> = input.split(|&byte| byte == b' ').collect();
     for program in ["/bin/sh", "/bin/python3", "/bin/java", "/bin/flatpak", "/lib/ld-linux.so"] {
         if let InterpreterTarget::File(file) = identity::target(&path(program), &arguments)
-            && let Some(script) = identity::joined(&path("/home/user"), file)
+            && let Some(script) = path("/home/user").join(file)
         {
             identity::AppId::of(script);
         }

@@ -44,14 +44,17 @@ fn stopped_in_each_phase() -> Result<()> {
 #[test]
 #[ignore = "slow"]
 fn the_new_process_is_killed_in_the_hand_over() -> Result<()> {
-    outlived("hand-over", "KILL-new")
+    let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["no hand-over, so this process carries on"]);
+    assert_prefetched(&guest.boot_with_fault("hand-over", "KILL-new")?, "io_uring")?;
+    guest.assert_recovers()
 }
 
 #[test]
 #[ignore = "slow"]
 fn the_old_process_is_killed_in_the_hand_over() -> Result<()> {
     let guest = FaultGuest::new()?;
-    guest.expect_warnings(&["no hand-over"]);
+    guest.expect_warnings(&["no hand-over", "no recording is under way"]);
     assert_logged(&guest.boot_with_fault("hand-over", "KILL-old")?, "no hand-over");
     guest.assert_recovers()
 }

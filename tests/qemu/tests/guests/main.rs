@@ -15,3 +15,4 @@ mod memory;
 mod narrowing;
 mod odd_machines;
 mod package;
+mod stacks;

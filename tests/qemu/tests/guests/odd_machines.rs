@@ -76,6 +76,7 @@ fn a_file_system_is_unmounted_while_it_is_recorded() -> Result<()> {
 #[ignore = "slow"]
 fn two_instances_at_once() -> Result<()> {
     let guest = FaultGuest::new()?;
+    guest.expect_warnings(&["no recording is under way"]);
     guest.boot_with_fault("gui", "second-instance")?;
     guest.assert_recovers()
 }

@@ -1,10 +1,12 @@
 //! Times cold launches of two applications, with and without launch prefetch.
 
+mod layout;
 mod overhead;
 mod system;
 
 use crate::report::median;
 use anyhow::{Context, Result};
+use layout::SystemLayout;
 use slowdisk::{DiskModel, Image};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -43,6 +45,8 @@ enum Row {
 pub struct LaunchesArgs {
     #[arg(long, default_value = "hdd")]
     model: DiskModel,
+    #[arg(long, value_enum, default_value = "plain")]
+    layout: SystemLayout,
     /// [default: all]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<Row>,
@@ -74,7 +78,8 @@ pub fn run(args: &LaunchesArgs) -> Result<()> {
         Some(binary) => binary.canonicalize()?,
         None => kit::release_binary()?.canonicalize()?,
     };
-    let base = Image::overlay(&system::image()?)?;
+    let plain = Image::overlay(&system::image()?)?;
+    let base = crate::images::edit(&plain, |top| args.layout.convert(top))?;
     let mut rows = <Row as clap::ValueEnum>::value_variants().to_vec();
     rows.retain(|row| {
         if args.rows.is_empty() {
@@ -92,7 +97,7 @@ pub fn run(args: &LaunchesArgs) -> Result<()> {
         }
     }
     if wants_overhead {
-        overhead::run(&base, binary)?;
+        overhead::run(&plain, binary)?;
     }
     Ok(())
 }
@@ -107,8 +112,8 @@ impl LaunchBench<'_> {
             }
         }
         println!(
-            "\n`{}` on the modelled {}\n\n| Row | Seconds | Range |\n|---|--:|--:|",
-            self.app, self.args.model
+            "\n`{}` on the modelled {}, layout {:?}\n\n| Row | Seconds | Range |\n|---|--:|--:|",
+            self.app, self.args.model, self.args.layout
         );
         for (row, mut times) in rows.iter().zip(times) {
             let middle = median(&mut times).context("no runs")?;
@@ -123,7 +128,7 @@ impl LaunchBench<'_> {
             let run = |system: &Booted| {
                 kit::run(Command::new("sh").args(["-ec", script]).current_dir(system.root))
             };
-            anyhow::Ok(boot(image, DiskModel::None, run)?.1)
+            anyhow::Ok(boot(image, DiskModel::None, self.args.layout, run)?.1)
         };
         match row {
             Row::Service | Row::Run | Row::Predicted => {
@@ -138,8 +143,12 @@ impl LaunchBench<'_> {
                     system.disk.set_model(DiskModel::None);
                     kit::run(&mut system.bootprefetch(self.binary, "reorder"))
                 };
-                let (said, image) =
-                    boot(&self.prepare(Row::Service, base)?, self.args.model, reorder)?;
+                let (said, image) = boot(
+                    &self.prepare(Row::Service, base)?,
+                    self.args.model,
+                    self.args.layout,
+                    reorder,
+                )?;
                 eprint!("{said}");
                 Ok(image)
             }
@@ -162,7 +171,7 @@ impl LaunchBench<'_> {
                         },
                     )
                 };
-                boot(base, self.args.model, launch_often)?;
+                boot(base, self.args.model, self.args.layout, launch_often)?;
                 Ok(base.clone())
             }
             _ => Ok(base.clone()),
@@ -170,7 +179,7 @@ impl LaunchBench<'_> {
     }
 
     fn launch(&self, row: Row, image: &Image) -> Result<(f64, Image)> {
-        let launched = boot(image, self.args.model, |system| {
+        let launched = boot(image, self.args.model, self.args.layout, |system| {
             let service = system.bootprefetch(self.binary, "apps");
             match row {
                 Row::None | Row::Overhead => system.time(self.app),

@@ -1,6 +1,7 @@
 //! What the service costs programs that are in memory anyway.
 
 use super::SERVICE_START;
+use super::layout::SystemLayout;
 use super::system::{Booted, boot, seconds};
 use crate::report::median;
 use anyhow::{Context, Result};
@@ -31,7 +32,7 @@ pub fn run(base: &Image, binary: &Path) -> Result<()> {
         let share = |alone: f64, beside: f64| format!("{:.1}%", (beside / alone - 1.0) * 100.0);
         measure(system, binary, "A parallel build of 200 files", "make -sBj2 -C /srv/build", share)
     };
-    boot(base, DiskModel::None, measure_all).map(drop)
+    boot(base, DiskModel::None, SystemLayout::Plain, measure_all).map(drop)
 }
 
 fn measure(

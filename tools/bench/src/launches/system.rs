@@ -1,5 +1,6 @@
 //! A Debian system with two large applications and a compiler, entered by chroot.
 
+use super::layout::SystemLayout;
 use crate::context::mount_point;
 use crate::process::GatedChild;
 use anyhow::{Result, ensure};
@@ -49,7 +50,7 @@ pub fn image() -> Result<PathBuf> {
             }
             Ok(())
         };
-        boot(&Image::writable(file)?, DiskModel::None, first_runs).map(drop)
+        boot(&Image::writable(file)?, DiskModel::None, SystemLayout::Plain, first_runs).map(drop)
     })
 }
 
@@ -57,11 +58,12 @@ pub fn image() -> Result<PathBuf> {
 pub fn boot<T>(
     image: &Image,
     model: DiskModel,
+    layout: SystemLayout,
     work: impl FnOnce(&Booted) -> Result<T>,
 ) -> Result<(T, Image)> {
     let (disk, scratch) = (SlowDisk::attach(image.clone(), model)?, tempfile::tempdir()?);
     let mounted = disk.mount(&mount_point()?)?;
-    let root = mounted.path();
+    let root = &layout.mount(mounted.path())?;
     mount("proc", root.join("proc"), "proc", MountFlags::empty(), None)?;
     mount_bind("/dev", root.join("dev"))?;
     let result = work(&Booted { root, disk: &disk, scratch: scratch.path() });
@@ -72,6 +74,7 @@ pub fn boot<T>(
     let ReadCounters { requests, bytes, busy } = disk.counters();
     eprintln!("{requests} requests, {} MB, busy {:.2} s", bytes / 1_000_000, busy.as_secs_f64());
     disk.set_model(DiskModel::None);
+    layout.unmount(mounted.path())?;
     mounted.unmount()?;
     Ok((result, disk.image()))
 }

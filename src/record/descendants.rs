@@ -1,0 +1,34 @@
+//! Tells one process and all that it starts from the rest of the machine.
+//!
+//! `/proc` cannot, since a process has often ended before we hear of its opens. perf reports each
+//! fork before the child runs.
+
+use crate::host::kernel::Kernel;
+use crate::sys::perf::{FORK, PerfStream, records};
+use std::collections::HashSet;
+use std::io;
+
+pub(crate) struct Descendants {
+    streams: Vec<PerfStream>,
+    pids: HashSet<i32>,
+}
+
+impl Descendants {
+    /// Follows what `ancestor` starts from now on.
+    pub(crate) fn of(kernel: &Kernel, ancestor: i32) -> io::Result<Self> {
+        let streams = kernel.cpus().into_iter().map(|cpu| PerfStream::forks(ancestor, cpu));
+        Ok(Self { streams: streams.collect::<io::Result<_>>()?, pids: HashSet::new() })
+    }
+
+    pub(crate) fn contains(&mut self, pid: i32) -> bool {
+        if !self.pids.contains(&pid) {
+            let mut bytes = Vec::new();
+            for stream in &mut self.streams {
+                stream.read_into(&mut bytes);
+            }
+            let forks = records(&bytes).filter(|record| record.u32(0) == Some(FORK));
+            self.pids.extend(forks.filter_map(|fork| Some(fork.u32(8)?.cast_signed())));
+        }
+        self.pids.contains(&pid)
+    }
+}

@@ -1,0 +1,49 @@
+//! Names that are looked up and never opened.
+
+use crate::common::Machine;
+use slowdisk::DiskModel;
+
+#[test]
+fn a_command_that_only_stats_makes_few_reads_after_replay() {
+    for file_system in ["xfs", "btrfs", "ext4"] {
+        let mut machine = Machine::on(file_system, DiskModel::None);
+        let paths: Vec<_> = (0..20_000).map(|file| format!("tree/{}/{file}", file / 50)).collect();
+        paths.iter().for_each(|path| machine.write(path, ""));
+        let list = machine.scratch.path().join("list");
+        std::fs::write(&list, paths.join("\n")).unwrap();
+        let script =
+            format!("cd {}; xargs -a {} stat -c ''", machine.path("/").display(), list.display());
+        let reads = |machine: &mut Machine, is_replayed: bool| {
+            machine.power_cycle();
+            if is_replayed {
+                machine.run(&["replay", "--name", "sh"]);
+            }
+            machine.drive.disk.reset();
+            crate::common::shell(&script, "");
+            machine.drive.disk.counters().requests
+        };
+        let cold = reads(&mut machine, false);
+        machine.power_cycle();
+        machine.run(&["run", "sh", "-c", &script]);
+        let replayed = reads(&mut machine, true);
+        println!("{file_system}: {replayed} of {cold} reads");
+        assert!(replayed * 5 <= cold, "{file_system}: {replayed} of {cold} reads");
+    }
+}
+
+#[test]
+fn names_that_only_replay_looks_up_leave_the_plan() {
+    let mut machine = Machine::on("xfs", DiskModel::None);
+    machine.configure("wait = 'always'");
+    let paths = ["/kept/file", "/dropped/file"];
+    paths.iter().for_each(|path| machine.write(path, ""));
+    let stat = |machine: &Machine, path: &str| assert!(machine.path(path).is_file());
+    let is_known = |machine: &Machine, path: &str| {
+        let traces = std::fs::read(machine.path("/var/lib/bootprefetch/boot.traces")).unwrap();
+        traces.windows(path.len()).any(|part| part == path.as_bytes())
+    };
+    machine.boot(|machine| paths.iter().for_each(|path| stat(machine, path)));
+    assert_eq!(paths.map(|path| is_known(&machine, path)), [true, true]);
+    (0..16).for_each(|_| drop(machine.boot(|machine| stat(machine, paths[0]))));
+    assert_eq!(paths.map(|path| is_known(&machine, path)), [true, false]);
+}
