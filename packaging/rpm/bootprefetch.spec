@@ -6,6 +6,7 @@ Version:        0.1.0
 Release:        1%{?dist}
 Summary:        Makes Linux boot faster from a slow disk
 License:        Apache-2.0
+# packaging/build-source makes it, with the crates inside.
 Source0:        %{name}-%{version}.tar.gz
 BuildRequires:  cargo >= 1.89
 BuildRequires:  gcc
@@ -22,7 +23,7 @@ Run "bootprefetch install" to turn it on.
 %setup -q
 
 %build
-cargo build --release --locked
+cargo build --release --frozen
 
 %install
 DESTDIR=%{buildroot} packaging/install-files "${CARGO_TARGET_DIR:-target}/release/bootprefetch"

@@ -25,6 +25,17 @@ impl Group {
         Self(crate::sys::fanotify::adopt(group))
     }
 
+    /// A Raspberry Pi's kernel cannot. It makes the group, and refuses only the mark.
+    pub(crate) fn can_hold_execs() -> bool {
+        let mark = || {
+            let group = Self::new(InitFlags::FAN_CLASS_CONTENT)?;
+            // Removing a mark that is not there checks the events, and holds nothing up.
+            let (remove, execs) = (MarkFlags::FAN_MARK_REMOVE, MaskFlags::FAN_OPEN_EXEC_PERM);
+            io::Result::Ok(group.0.mark(remove, execs, rustix::fs::CWD, Some("/"))?)
+        };
+        !mark().is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+    }
+
     /// Makes every exec of `file` wait. Nobody answers this group: closing it lets them go on.
     pub(crate) fn holding_execs_of(file: BorrowedFd) -> io::Result<Self> {
         let group = Self::new(InitFlags::FAN_CLASS_CONTENT | InitFlags::FAN_UNLIMITED_QUEUE)?;

@@ -86,6 +86,10 @@ pub(crate) fn belongs_to_package(tree: &Tree, path: &str) -> bool {
     path.starts_with("/usr/") && is_packaged(tree)
 }
 
+pub(crate) fn units() -> impl Iterator<Item = &'static str> {
+    FILES.iter().filter_map(|file| file.path.strip_prefix("/usr/lib/systemd/system/"))
+}
+
 /// The files that a system with this generator needs.
 pub(crate) fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static EmbeddedFile> {
     FILES.iter().filter(move |file| file.generator.is_none() || file.generator == generator)

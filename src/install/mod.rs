@@ -4,11 +4,13 @@ mod change;
 mod doctor;
 mod files;
 mod generator;
+mod kernels;
 mod output;
 mod setup;
 mod teardown;
 mod transaction;
 mod tree;
+mod unified;
 
 pub(crate) use doctor::doctor;
 pub(crate) use setup::install;

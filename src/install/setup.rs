@@ -3,10 +3,12 @@
 use super::InstallOptions;
 use super::files::{self, BINARY};
 use super::generator::{self, Generator};
+use super::kernels::{self, KernelFlaw};
 use super::output::say;
 use super::transaction::InstallTransaction;
-use super::tree::Tree;
+use super::tree::{MIN_KERNEL, Tree};
 use crate::host::elf::Elf;
+use crate::plan::path::printable;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -18,6 +20,7 @@ pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> 
     tree.require_openat2()?;
     let binary = if files::is_packaged(&tree) { read(&tree, BINARY)? } else { own_binary()? };
     check_support(&tree, &binary)?;
+    check_kernels(&tree)?;
 
     let generator = Generator::detect(&tree);
     match generator {
@@ -48,13 +51,29 @@ pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> 
     Ok(())
 }
 
+/// Only a system with no kernel that we can run on is refused.
+fn check_kernels(tree: &Tree) -> Result<()> {
+    let kernels = kernels::installed(tree);
+    ensure!(
+        kernels.is_empty() || kernels.iter().any(|kernel| kernel.flaw != Some(KernelFlaw::TooOld)),
+        "every kernel at {} is older than Linux {MIN_KERNEL}, which bootprefetch needs",
+        tree.path().display()
+    );
+    for kernel in kernels {
+        if let Some(flaw) = kernel.flaw {
+            say(format_args!("Note: the kernel {} {flaw}.", printable(kernel.release.as_bytes())));
+        }
+    }
+    Ok(())
+}
+
 fn print_result(tree: &Tree, rebuilt_with: Option<Generator>) {
     if let Some(generator) = rebuilt_with {
         for image in outdated_images(tree, generator) {
             say(format_args!(
                 "Note: this binary was not found in {}, so prefetch may start later than it could. {}",
                 image.display(),
-                generator.advice_if_left_out()
+                generator.advice_if_left_out(tree, &image)
             ));
         }
     }
@@ -109,7 +128,7 @@ pub(crate) fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
         "{root} is a NixOS system, whose boot only its own configuration can change"
     );
     ensure!(
-        !tree.has("/run/ostree-booted") || files::is_packaged(tree),
+        !generator::is_ostree(tree) || files::is_packaged(tree),
         "{root} is an ostree system, whose /usr is read-only: layer the RPM package instead"
     );
     let Some(systemd) = SYSTEMD_PATHS.into_iter().find(|path| tree.is_file(path)) else {

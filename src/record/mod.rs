@@ -14,6 +14,7 @@ pub(crate) mod opens;
 pub(crate) mod probe;
 pub(crate) mod resolve;
 mod sampler;
+pub(crate) mod self_test;
 mod stalls;
 
 use crate::clock::Clock;

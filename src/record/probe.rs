@@ -6,14 +6,13 @@
 use crate::host::kernel::Kernel;
 use crate::plan::pages::PageSet;
 use crate::sys::cachestat::cached_pages;
-use crate::sys::mapping::{Mapping, machine_page};
-use crate::units::{PageRange, Pages, to_usize};
-use rustix::fs::{Advice, MemfdFlags, Mode, OFlags, fadvise, memfd_create, openat};
+use crate::sys::mapping::Mapping;
+use crate::units::{PageRange, Pages};
+use rustix::fs::{MemfdFlags, OFlags, memfd_create};
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
-use std::time::Duration;
 
 const PAGEMAP_PRESENT: u64 = 1 << 63;
 const PAGEMAP_EXCLUSIVE: u64 = 1 << 56;
@@ -28,7 +27,6 @@ const FLAG_TAIL: u64 = 1 << 16;
 const WINDOW: Pages = Pages(1 << 10);
 /// A huge file is skipped in steps of this size where nothing of it is cached.
 const STRIDE: Pages = Pages(1 << 15);
-const SELF_TEST_TRIES: usize = 1000;
 
 pub(crate) struct Probe {
     /// None where the kernel hides page frames. Every resident page then counts as used.
@@ -111,42 +109,6 @@ impl Probe {
         }
         Ok(sample)
     }
-
-    /// Tries the probe on a nameless file in `dir`, since kernels differ in what they flag.
-    ///
-    /// An error means that the test could not be made, and says nothing about the probe.
-    pub(crate) fn passes_self_test(&self, dir: &File) -> io::Result<bool> {
-        let all = PageRange::up_to(machine_page() * 16);
-        let read = PageRange::new(machine_page() * 5, machine_page() * 7);
-        let file = prefetched_file(dir, all)?;
-        file.read_exact_at(&mut vec![0; to_usize(read.bytes().0)], read.start.bytes().0)?;
-        // The second sample shows whether the first one left marks.
-        let samples = [self.sample(&file, &all.into())?, self.sample(&file, &all.into())?];
-        let is_right =
-            |sample: &Sample| sample.referenced == read.into() && sample.mapped.is_empty();
-        Ok(samples.iter().all(is_right))
-    }
-}
-
-/// A nameless file whose pages are in memory as replay would leave them.
-fn prefetched_file(dir: &File, pages: PageRange) -> io::Result<File> {
-    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-    let mut file = File::from(openat(dir, ".", flags, Mode::RUSR)?);
-    file.write_all(&vec![1; to_usize(pages.bytes().0)])?;
-    file.sync_data()?;
-    fadvise(&file, 0, None, Advice::DontNeed)?;
-    let resident = || Mapping::new(file.as_fd(), pages)?.resident();
-    if !resident()?.is_empty() {
-        return Err(io::Error::other("the file system keeps its pages in memory"));
-    }
-    for _ in 0..SELF_TEST_TRIES {
-        fadvise(&file, 0, None, Advice::WillNeed)?;
-        if resident()?.count() == pages.len() {
-            return Ok(file);
-        }
-        std::thread::sleep(Duration::from_millis(2));
-    }
-    Err(io::ErrorKind::TimedOut.into())
 }
 
 impl PageFlags {

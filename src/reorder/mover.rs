@@ -1,7 +1,7 @@
 //! Moves pages into a donor's blocks, a batch of files at a time, and checks each batch.
 
 use super::checksum::{self, ReadFrom};
-use super::layout::Proposal;
+use super::layout::{Piece, Proposal};
 use super::survey::{Survey, SurveyedFile, machine_aligned};
 use super::writable::{self, Unmovable};
 use crate::host::Host;
@@ -10,6 +10,7 @@ use crate::host::volume::Volume;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::placement::{Placement, Stamp};
+use crate::sys::mapping::machine_page;
 use crate::sys::{exchange, fiemap};
 use crate::units::{Bytes, DiskAddr, PageRange, Pages};
 use anyhow::{Context, Result, bail, ensure};
@@ -93,7 +94,8 @@ impl<'a> Mover<'a> {
         deadline: Option<Instant>,
         progress: OnProgress,
     ) -> Result<()> {
-        let mut tasks = moves_by_file(survey, proposal);
+        let slots = self.align(&survey.pieces, proposal.slots(&survey.pieces));
+        let mut tasks = moves_by_file(survey, slots.context("cannot prepare the reserved space")?);
         // In disk order, so that the first reading of each batch is one sweep.
         tasks.sort_by_key(|task| task.address);
         let (mut rest, mut done) = (&tasks[..], Bytes::ZERO);
@@ -107,6 +109,26 @@ impl<'a> Mover<'a> {
         progress(done, proposal.pages.bytes());
         self.left.extend(rest.iter().map(|task| (task.found.path.clone(), Unmovable::OutOfTime)));
         Ok(())
+    }
+
+    /// The kernel moves a range only to the same offset within one of the machine's pages. Where
+    /// those are larger than ours, holes in the donor see to that, and its blocks stay side by side.
+    fn align(
+        &self,
+        pieces: &[Piece],
+        mut slots: Vec<(usize, Pages)>,
+    ) -> std::io::Result<Vec<(usize, Pages)>> {
+        let mut shift = Pages::ZERO;
+        for (index, slot) in &mut slots {
+            let at = *slot + shift;
+            let hole = Pages(pieces[*index].pages.start.0.wrapping_sub(at.0) % machine_page().0);
+            if hole > Pages::ZERO {
+                fallocate(&self.donor, FallocateFlags::INSERT_RANGE, at.bytes().0, hole.bytes().0)?;
+            }
+            shift += hole;
+            *slot = at + hole;
+        }
+        Ok(slots)
     }
 
     fn move_batch(&mut self, tasks: &[FileMove]) -> Result<()> {
@@ -185,9 +207,9 @@ impl<'a> Mover<'a> {
     }
 }
 
-fn moves_by_file<'a>(survey: &'a Survey, proposal: &Proposal) -> Vec<FileMove<'a>> {
+fn moves_by_file(survey: &Survey, slots: Vec<(usize, Pages)>) -> Vec<FileMove<'_>> {
     let mut by_file: BTreeMap<usize, Vec<_>> = BTreeMap::new();
-    for (index, slot) in proposal.slots(&survey.pieces) {
+    for (index, slot) in slots {
         let piece = &survey.pieces[index];
         by_file.entry(piece.info.file).or_default().push((piece, slot));
     }

@@ -89,7 +89,7 @@ impl Survey {
         for extent in extents.or_log(format_args!("map {}", planned.path)).unwrap_or_default() {
             for pages in wanted.within(extent.pages) {
                 let address = extent.address_of(pages.start);
-                let is_movable = file.is_movable && machine_aligned(pages) == pages;
+                let is_movable = file.is_movable;
                 let time = phase_starts.since_boot(planned.first_use(pages));
                 let info = PieceInfo { file: index, address, plan, is_movable };
                 self.pieces.push(Piece { pages, time, info });
@@ -123,7 +123,7 @@ impl Survey {
     }
 }
 
-/// Widens a range to whole pages of the machine's own size, which is all that the kernel moves.
+/// Widens a range to whole pages of the machine's own size, since it reads no less.
 pub(crate) fn machine_aligned(range: PageRange) -> PageRange {
     let step = machine_page().0;
     PageRange::from(range.start.0 / step * step..range.end.0.next_multiple_of(step))

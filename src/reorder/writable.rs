@@ -12,6 +12,7 @@ use rustix::fs::{IFlags, OFlags, ioctl_getflags};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
+use std::sync::LazyLock;
 
 // Inode flags that rustix has no names for.
 const EXTENTS: u32 = 0x8_0000;
@@ -20,10 +21,13 @@ const ENCRYPTED: u32 = 0x800;
 const INLINE: u32 = 0x1000_0000;
 const DAX: u32 = 0x200_0000;
 
+static CAN_HOLD_EXECS: LazyLock<bool> = LazyLock::new(Group::can_hold_execs);
+
 /// Why a file stays where it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Unmovable {
     Running,
+    CannotHoldExecs,
     Protected,
     Unsupported,
     Changing,
@@ -41,6 +45,9 @@ impl Unmovable {
     pub(crate) fn text(self) -> &'static str {
         match self {
             Self::Running => "running",
+            Self::CannotHoldExecs => {
+                "programs, as the kernel lacks CONFIG_FANOTIFY_ACCESS_PERMISSIONS"
+            }
             Self::Protected => "immutable, append-only or under verity",
             Self::Unsupported => "refused by the kernel",
             Self::Changing => "changed meanwhile",
@@ -60,6 +67,9 @@ pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
     {
         return Err(Unmovable::Unsupported);
     }
+    if is_program(file) && !*CAN_HOLD_EXECS {
+        return Err(Unmovable::CannotHoldExecs);
+    }
     // Some systems mark their libraries as executable, though nothing starts them.
     let name = path.as_path().file_name().unwrap_or_default().to_string_lossy();
     let is_library = (name.ends_with(".so") || name.contains(".so.")) && !is_loader(path);
@@ -72,7 +82,7 @@ pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
 
 pub(crate) fn open(host: &Host, file: &File, path: &FilePath) -> Result<WritableFile, Unmovable> {
     let mut held_execs = None;
-    if is_program(file) {
+    if is_program(file) && *CAN_HOLD_EXECS {
         held_execs = Some(Group::holding_execs_of(file.as_fd()).map_err(|_| Unmovable::Running)?);
     }
     check(file, path)?;

@@ -20,6 +20,7 @@ use crate::record::limits::RecordingLimits;
 use crate::record::lookups::{self, LookupSearch};
 use crate::record::opens::Opens;
 use crate::record::probe::Probe;
+use crate::record::self_test::{self, ProbeQuality};
 use crate::record::{Recorder, metadata};
 use crate::replay::stats::ReplayStats;
 use crate::settings;
@@ -267,9 +268,9 @@ fn probe_works(
     }
     let release = kernel::release();
     if machine.probe_test.as_ref().is_none_or(|(tested, _)| *tested != release) {
-        let test = |writer: &Writer| Probe::new(&setup.host.kernel)?.passes_self_test(&writer.dir);
-        let passed = writer.and_then(|writer| test(writer).or_log("test the use probe"));
-        machine.probe_test = passed.map(|passed| (release, passed));
+        let test = |writer: &Writer| self_test::run(&Probe::new(&setup.host.kernel)?, &writer.dir);
+        let quality = writer.and_then(|writer| test(writer).or_log("test the use probe"));
+        machine.probe_test = quality.map(|quality| (release, quality != ProbeQuality::Broken));
     }
     if matches!(machine.probe_test, Some((_, false))) {
         log::warn!("the use probe failed its self-test on this kernel, {FALLBACK}");

@@ -127,6 +127,11 @@ impl Mapping {
     pub fn touch(&mut self, indices: &[usize], sink: BorrowedFd) -> io::Result<()> {
         self.advise(Advice::Random)?;
         self.touched = true;
+        self.fault(indices, sink)
+    }
+
+    /// The same as any program does it: the kernel reads around the pages, and marks them as used.
+    pub(crate) fn fault(&self, indices: &[usize], sink: BorrowedFd) -> io::Result<()> {
         for batch in indices.chunks(IOV_MAX) {
             let byte_of = |&index: &usize| libc::iovec {
                 iov_base: self.address.wrapping_byte_add(index.min(self.length - 1) * page_size()),

@@ -191,3 +191,19 @@ fn a_compressed_image_under_an_overlay_is_recorded_and_replayed() {
         }
     }
 }
+
+#[test]
+fn the_compressed_extents_of_btrfs_have_addresses() {
+    let mut machine = Machine::on("btrfs", DiskModel::None);
+    machine.drive.options = "compress-force=zstd".into();
+    machine.power_cycle();
+    machine.create("/file", 256);
+    machine.boot(|machine| machine.read("/file", 0..256));
+    assert!(shell("filefrag -v $1", machine.path("/file")).contains("encoded"));
+    let plan: bootprefetch::plan::Plan =
+        bootprefetch::store::load_path(&machine.path(crate::common::PLAN)).unwrap();
+    let file = plan.files.iter().find(|file| file.path.to_text() == "/file").unwrap();
+    let extents = &file.placement.as_ref().unwrap().extents;
+    assert_eq!(extents.iter().map(|extent| extent.pages.len().0).sum::<u64>(), 256);
+    assert!(extents.iter().all(|extent| extent.address.0 > 0), "{extents:?}");
+}

@@ -4,6 +4,7 @@
 
 mod commands;
 mod debian;
+mod distributions;
 mod doctor;
 mod manual;
 mod mkinitcpio;

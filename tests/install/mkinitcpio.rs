@@ -2,7 +2,7 @@
 
 use crate::system::{System, VERBOSE_LDD, assert_contains};
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 /// Each function that the install hook may call prints how it was called.
 const MKINITCPIO_STUB: &str = r#"
@@ -24,7 +24,7 @@ fn installed() -> System {
 
 #[test]
 fn both_variants_are_built_by_the_real_mkinitcpio_or_else_by_the_stub() {
-    match real_prefix() {
+    match kit::mkinitcpio_prefix() {
         Some(prefix) => build_with_the_real_one(&prefix),
         None => {
             // The test harness would hide `eprintln!` in a test that passes.
@@ -63,13 +63,6 @@ fn the_runtime_hook_starts_on_the_new_root_and_outlives_a_failure() {
     system.script("/usr/bin/bootprefetch", "#!/bin/sh\necho \"$@\"\nexit 1\n");
     let printed = system.shell(". /usr/lib/initcpio/hooks/bootprefetch; run_latehook; echo booted");
     assert_eq!(printed, "--root /new_root start --initramfs\nbooted\n");
-}
-
-/// The `/usr` of the mkinitcpio on `PATH`, which may have been installed with `DESTDIR`.
-fn real_prefix() -> Option<PathBuf> {
-    let path = std::env::var_os("PATH")?;
-    let bin = std::env::split_paths(&path).find(|dir| dir.join("mkinitcpio").is_file())?;
-    Some(bin.canonicalize().ok()?.parent()?.to_owned())
 }
 
 fn build_with_the_real_one(prefix: &Path) {

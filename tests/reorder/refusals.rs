@@ -61,3 +61,17 @@ fn no_privilege_no_plan_or_a_boot_that_is_being_recorded() {
     let script = format!("cd $1; cp {BINARY} copy; ! {as_nobody} ./copy --root . reorder 2>&1");
     assert!(shell(&script, machine.path("/")).contains("needs root"));
 }
+
+#[test]
+fn without_permission_events_programs_stay_and_one_line_says_why() {
+    let mut machine = learned();
+    shell("chmod +x $1", machine.path(name(0)));
+    // The kernel's answer where the option is off.
+    machine.trace("-o /dev/null -e trace=fanotify_mark -e inject=fanotify_mark:error=EINVAL");
+    let said = machine.run(&["reorder"]);
+    let mut lines = said.lines().filter(|line| line.contains("CONFIG_FANOTIFY_ACCESS_PERMISSIONS"));
+    assert!(
+        lines.next().is_some_and(|line| line.contains("1 file")) && said.contains("moved"),
+        "{said}"
+    );
+}

@@ -3,6 +3,7 @@
 use super::DoctorReport;
 use crate::install::files::{self, BINARY, ENABLED, EmbeddedFile};
 use crate::install::generator::{self, Generator};
+use crate::install::kernels;
 use crate::install::setup::{check_support, own_binary};
 use crate::install::tree::Tree;
 use crate::plan::path::printable;
@@ -42,11 +43,20 @@ pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
         }
     }
 
+    for kernel in kernels::installed(tree) {
+        if let Some(flaw) = kernel.flaw {
+            report.note(format_args!("the kernel {} {flaw}", printable(kernel.release.as_bytes())));
+        }
+    }
     let images = generator::images(tree);
     match generator {
         Some(generator) if !images.is_empty() => {
-            for image in images {
-                check_image(tree, generator, &image, report);
+            let newest = images.iter().map(|image| version_of(image)).max();
+            for image in &images {
+                // An ostree commit may leave us out, and dpkg's trigger rebuilds one image only.
+                let may_lag = generator::is_ostree(tree)
+                    || (files::is_packaged(tree) && Some(version_of(image)) < newest);
+                check_image(tree, generator, image, may_lag, report);
             }
         }
         _ => report.note(
@@ -82,20 +92,35 @@ fn check_file(tree: &Tree, file: &EmbeddedFile, same_version: bool, report: &mut
     }
 }
 
-fn check_image(tree: &Tree, generator: Generator, image: &Path, report: &mut DoctorReport) {
+fn version_of(image: &Path) -> Vec<u64> {
+    kernels::numbers_in(&image.file_name().unwrap_or_default().to_string_lossy())
+}
+
+fn check_image(
+    tree: &Tree,
+    generator: Generator,
+    image: &Path,
+    may_lag: bool,
+    report: &mut DoctorReport,
+) {
     let name = printable(image.as_os_str().as_encoded_bytes());
     let sums = generator
         .sha256_in_image(tree, image)
         .and_then(|in_image| Ok((in_image, generator::sha256(tree, BINARY)?)));
+    let advice = generator.advice_if_left_out(tree, image);
     match sums {
         Ok((Some(in_image), installed)) if in_image == installed => {
             report.ok(format_args!("{name} holds the installed binary"));
         }
+        Ok(_) if may_lag => report.note(format_args!(
+            "{name} does not hold the installed binary, so prefetch may start later there. {}",
+            if generator::is_ostree(tree) { advice } else { RUN_INSTALL }
+        )),
         Ok((Some(_), _)) => report
             .fault(format_args!("{name} holds another build than the installed one"), RUN_INSTALL),
         Ok((None, _)) => report.fault(
             format_args!("{name} does not hold bootprefetch"),
-            format_args!("{RUN_INSTALL} If that does not help: {}", generator.advice_if_left_out()),
+            format_args!("{RUN_INSTALL} If that does not help: {advice}"),
         ),
         Err(error) => report.fault(
             format_args!("{name} cannot be examined: {error:#}"),

@@ -1,10 +1,12 @@
 //! The running kernel's features, each tried as a boot would use it.
 
 use super::DoctorReport;
+use crate::host::fanotify::Group;
 use crate::host::kernel::Kernel;
 use crate::host::root::Root;
 use crate::record::opens::Opens;
 use crate::record::probe::Probe;
+use crate::record::self_test::{self, ProbeQuality};
 use crate::settings::cmdline::Cmdline;
 use crate::store::STATE;
 use crate::sys::ring::Ring;
@@ -26,25 +28,38 @@ pub(crate) fn check_features(root: &Root, report: &mut DoctorReport) {
         )),
     }
     match try_probe(root) {
-        Ok(true) => report.ok("the use probe passes its test"),
-        Ok(false) => report.note(
+        Ok(ProbeQuality::Exact) => report.ok("the use probe passes its test"),
+        Ok(ProbeQuality::CountsReadaround) => report.note(
+            "the use probe works, but this kernel marks what it reads around a fault as used; \
+             such pages stay in the plan for three boots",
+        ),
+        Ok(ProbeQuality::Broken) => report.note(
             "the use probe does not work on this kernel; \
              without it, pages that are no longer used leave the plan more slowly",
         ),
         Err(error) => report.note(format_args!("the use probe could not be tested: {error:#}")),
     }
+    if !Group::can_hold_execs() {
+        report.note("the kernel lacks CONFIG_FANOTIFY_ACCESS_PERMISSIONS, so `reorder` leaves programs in place");
+    }
+    if Kernel::open().is_ok_and(|kernel| kernel.proc.text("pressure/io").is_none()) {
+        report.note(
+            "the kernel gives no pressure information, so replay pauses only when memory is nearly full; \
+             the kernel argument psi=1 may turn it on",
+        );
+    }
 }
 
 /// The test uses an unnamed temporary file, so it leaves nothing behind.
-fn try_probe(root: &Root) -> Result<bool> {
+fn try_probe(root: &Root) -> Result<ProbeQuality> {
     let kernel = Kernel::open()?;
     let probe = Probe::new(&kernel)?;
     if !probe.has_page_flags() {
-        return Ok(false);
+        return Ok(ProbeQuality::Broken);
     }
     let open_dir = |path| root.open_inside(path, OFlags::RDONLY | OFlags::DIRECTORY);
     let dir = open_dir(STATE).or_else(|_| open_dir("/var/lib"))?;
-    Ok(probe.passes_self_test(&dir)?)
+    Ok(self_test::run(&probe, &dir)?)
 }
 
 pub(crate) fn check_command_line(report: &mut DoctorReport) {

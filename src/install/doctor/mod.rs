@@ -4,6 +4,7 @@ mod installation;
 mod kernel;
 mod mounts;
 mod state;
+mod units;
 
 use super::output::say;
 use super::tree::{MIN_KERNEL, Tree};
@@ -46,7 +47,8 @@ pub(crate) fn doctor(path: &Path) -> Result<bool> {
     match tree.try_openat2() {
         Ok(()) => {
             installation::check(&tree, &mut report);
-            state::check_settings_and_plan(&root, &mut report);
+            let settings = state::check_settings_and_plan(&root, &mut report);
+            units::check(&tree, &settings, &mut report);
             mounts::check(path, &mut report);
         }
         Err(error) => report.fault(

@@ -10,12 +10,13 @@ use std::time::Duration;
 /// `TimeoutStartSec` of the units that the boot waits for.
 const UNIT_TIMEOUT: Duration = Duration::from_secs(180);
 
-pub(crate) fn check_settings_and_plan(root: &Root, report: &mut DoctorReport) {
+/// Returns the settings that a boot would use.
+pub(crate) fn check_settings_and_plan(root: &Root, report: &mut DoctorReport) -> Settings {
     let settings = check_settings(root, report);
     check_plan(root, &settings, report);
+    settings
 }
 
-/// Returns the settings that a boot would use.
 fn check_settings(root: &Root, report: &mut DoctorReport) -> Settings {
     let (settings, fault) = Settings::load_what_is_valid(root);
     match fault {

@@ -27,7 +27,9 @@ use_initramfs_tools() {
 }
 
 remove_initramfs_tools() {
-    dpkg --purge --force-depends initramfs-tools initramfs-tools-core
+    # A tree for another processor has no list of its packages.
+    [ -d /foreign ] || dpkg --purge --force-depends initramfs-tools initramfs-tools-core
+    rm -f /usr/sbin/update-initramfs
 }
 
 # use_dracut MODULES: with these dracut modules beside the essential ones.
@@ -50,4 +52,33 @@ CONF
 use_no_initramfs() {
     remove_initramfs_tools
     rm /boot/initrd.img-*
+}
+
+# use_mkinitcpio HOOKS: the harness has put a copy in place. It expects Arch's paths and units.
+use_mkinitcpio() {
+    remove_initramfs_tools
+    install_extra mkinitcpio
+    cp /usr/bin/busybox /usr/lib/initcpio/
+    for name in blkid sulogin swapon swapoff switch_root; do
+        ln -sf "../sbin/$name" /usr/bin/
+    done
+    ln -sf /usr/lib/*/libkmod.so.2 /usr/lib/
+    hook=/usr/lib/initcpio/install/systemd
+    grep -oE '[a-z][a-z@-]*\.service' $hook | while read -r unit; do
+        [ -e "/usr/lib/systemd/system/$unit" ] || : >"/usr/lib/systemd/system/$unit"
+    done
+    grep -oE '/usr/lib/systemd/systemd-[a-z-]*' $hook | while read -r program; do
+        [ -e "$program" ] || cp /usr/bin/true "$program"
+    done
+    touch /etc/udev/hwdb.bin /usr/lib/tmpfiles.d/20-systemd-stub.conf
+    version=$(ls /usr/lib/modules)
+    mkdir -p /etc/mkinitcpio.d
+    echo "PRESETS=(default) ALL_kver=$version default_image=/boot/initrd.img-$version" \
+        "default_options='--moduleroot /'" >/etc/mkinitcpio.d/linux.preset
+    cat >/etc/mkinitcpio.conf <<CONF
+MODULES=(virtio_pci virtio_blk ext4)
+BINARIES=($(echo /usr/lib/*/libkmod.so.2) /usr/sbin/fsck /usr/sbin/e2fsck)
+HOOKS=($1)
+COMPRESSION=cat
+CONF
 }

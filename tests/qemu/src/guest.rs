@@ -25,7 +25,7 @@ impl Guest {
         let generator = GuestGenerator::InitramfsTools;
         Guest {
             system: GuestSystem { kernel, generator, layout: Layout::Ext4, with_product: true },
-            hardware: Hardware::default(),
+            hardware: Hardware { architecture: kernel.architecture(), ..Hardware::default() },
             arguments: String::new(),
             settle_seconds: 1,
             settings: String::new(),
@@ -129,7 +129,7 @@ impl Guest {
         let layout = guest.system.layout;
         let disk_name = guest.hardware.disk_name();
         let root = layout.root_arguments(&format!("/dev/{disk_name}"));
-        let arguments = format!("{root} ro guest.disk={disk_name}{}", guest.arguments);
+        let arguments = format!("ro {root} guest.disk={disk_name}{}", guest.arguments);
         let machine = VirtualMachine::new(guest.hardware.clone(), arguments)?;
 
         let disk = machine.disk();

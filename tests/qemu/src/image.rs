@@ -11,7 +11,10 @@ pub fn asset(name: &str) -> PathBuf {
 
 /// Fails with advice if this machine cannot build and boot guests.
 pub fn check_host() -> Result<()> {
-    ensure!(cfg!(target_arch = "x86_64"), "the guests are amd64, and need an x86-64 host");
+    ensure!(
+        cfg!(target_arch = "x86_64"),
+        "the guests are built in chroots, and need an x86-64 host"
+    );
     let is_root = rustix::process::geteuid().is_root();
     ensure!(is_root, "guests are built on loop mounts, which need root: use scripts/test");
     Ok(())

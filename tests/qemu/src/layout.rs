@@ -18,6 +18,10 @@ pub enum Layout {
     ReadOnly,
     /// A squashfs under an overlay whose upper layer is on an ext4 partition.
     SquashfsOverlay,
+    /// ext4 with labels, and Debian's policy enforced.
+    Selinux,
+    /// A deployment on composefs. The kernel argument that names it is in `/arguments`.
+    Ostree,
 }
 
 impl Layout {
@@ -31,6 +35,8 @@ impl Layout {
             Layout::LuksOnLvm => "luks-on-lvm",
             Layout::ReadOnly => "read-only",
             Layout::SquashfsOverlay => "squashfs-overlay",
+            Layout::Selinux => "selinux",
+            Layout::Ostree => "ostree",
         };
         Ok(std::fs::read_to_string(image::asset(&format!("layouts/{name}.sh")))?)
     }
@@ -39,6 +45,8 @@ impl Layout {
     pub(crate) fn root_arguments(self, disk: &str) -> String {
         match self {
             Layout::Ext4 | Layout::Xfs | Layout::F2fs | Layout::ReadOnly => format!("root={disk}"),
+            Layout::Selinux => format!("root={disk} security=selinux audit=1"),
+            Layout::Ostree => format!("root={disk} rw"),
             Layout::Btrfs => format!("root={disk} rootflags=subvol=@"),
             Layout::SeparateUsr | Layout::SquashfsOverlay => format!("root={disk}1"),
             Layout::LuksOnLvm => "root=/dev/mapper/root".into(),

@@ -11,8 +11,9 @@ mod qemu;
 mod system;
 
 pub use boot::{Boot, CommandOutput, Reads, ReportTotals};
+pub use debian::GuestKernel;
 pub use guest::Guest;
 pub use layout::Layout;
 pub use machine::VirtualMachine;
 pub use qemu::Throttle;
-pub use system::{GuestGenerator, GuestKernel};
+pub use system::GuestGenerator;

@@ -10,16 +10,16 @@ use tempfile::TempDir;
 
 /// Emulated processors are slow enough without mitigations and self-tests. Fixed addresses let
 /// QEMU reuse its translations of libraries.
-const STANDARD_ARGUMENTS: &str = "console=ttyS0 panic=-1 systemd.wants=guest-script.service \
-    mitigations=off cryptomgr.notests tsc=reliable no_timer_check audit=0 init_on_alloc=0 \
+const STANDARD_ARGUMENTS: &str = "panic=-1 systemd.wants=guest-script.service \
+    mitigations=off cryptomgr.notests tsc=reliable no_timer_check init_on_alloc=0 \
     print-fatal-signals=1 norandmaps modprobe.blacklist=ata_piix,ata_generic";
 
 /// What a boot loader would do: the kernel boots directly, from copies outside the disk.
 const COPY_BOOT_FILES: &str = r#"
-    cp "$ROOT"/boot/vmlinuz-* "$1/vmlinuz"
-    for initrd in "$ROOT"/boot/initrd.img-*-amd64; do
-        [ ! -e "$initrd" ] || cp "$initrd" "$1/initrd.img"
-    done"#;
+    kernel=$(echo "$ROOT"/boot/vmlinuz-*)
+    initrd=$ROOT/boot/initrd.img-${kernel##*/vmlinuz-}
+    cp "$kernel" "$1/vmlinuz"
+    [ ! -e "$initrd" ] || cp "$initrd" "$1/initrd.img""#;
 
 pub struct VirtualMachine {
     dir: TempDir,
@@ -151,7 +151,9 @@ impl VirtualMachine {
         for stale in ["console", "results"] {
             fs::write(dir.join(stale), "")?;
         }
-        let arguments = format!("{STANDARD_ARGUMENTS} {} {arguments}", self.arguments);
+        // Once auditing is off, no later argument turns it on.
+        let audit = if self.arguments.contains("audit=") { "" } else { "audit=0" };
+        let arguments = format!("{STANDARD_ARGUMENTS} {audit} {} {arguments}", self.arguments);
         self.hardware.run(dir, &arguments, pull_power)
     }
 

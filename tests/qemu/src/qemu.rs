@@ -1,5 +1,6 @@
 //! QEMU's command line and process. Emulation is in software, and guests have no network.
 
+use crate::debian::Architecture;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ pub struct Throttle {
 
 #[derive(Clone)]
 pub struct Hardware {
+    pub architecture: Architecture,
     pub spare_disk: bool,
     /// Two more disks, each this slow.
     pub array_members: Option<Throttle>,
@@ -45,6 +47,7 @@ impl Throttle {
 impl Default for Hardware {
     fn default() -> Self {
         Hardware {
+            architecture: Architecture::Amd64,
             spare_disk: false,
             array_members: None,
             memory_mib: 768,
@@ -69,7 +72,7 @@ impl Hardware {
         let messages = dir.join("qemu.log");
         let mut command = self.command(dir, arguments);
         command.stdin(Stdio::null()).stderr(File::create(&messages)?);
-        let mut qemu = Running(command.spawn().context("cannot start qemu-system-x86_64")?);
+        let mut qemu = Running(command.spawn().context("cannot start QEMU")?);
         let deadline = Instant::now() + TIMEOUT;
         while !pull_power() {
             if let Some(status) = qemu.0.try_wait()? {
@@ -85,14 +88,25 @@ impl Hardware {
     }
 
     fn command(&self, dir: &Path, arguments: &str) -> Command {
-        let mut qemu = Command::new("qemu-system-x86_64");
-        qemu.current_dir(dir);
+        let mut emulator = self.architecture.emulator().split(' ');
+        let mut qemu = Command::new(emulator.next().unwrap_or_default());
+        qemu.args(emulator).current_dir(dir);
         qemu.args(["-accel", "tcg", "-nic", "none", "-nodefaults", "-display", "none"]);
-        // Without RDRAND the guest would wait for entropy.
-        qemu.args(["-cpu", "qemu64,+rdrand,+aes", "-no-reboot", "-m"]);
+        qemu.args(["-no-reboot", "-m"]);
         qemu.arg(self.memory_mib.to_string());
-        qemu.args(["-serial", "file:console", "-serial", "file:results"]);
-        qemu.args(["-kernel", "vmlinuz", "-append", arguments]);
+        qemu.args(["-serial", "file:console"]);
+        let console = if self.architecture == Architecture::Amd64 {
+            qemu.args(["-serial", "file:results"]);
+            "ttyS0"
+        } else {
+            // The results must be on ttyS1 here too.
+            for (id, backend) in [("unused", "null"), ("results", "file,path=results")] {
+                qemu.args(["-chardev", &format!("{backend},id={id}")]);
+                qemu.args(["-device", &format!("pci-serial,chardev={id}")]);
+            }
+            "ttyAMA0"
+        };
+        qemu.args(["-kernel", "vmlinuz", "-append", &format!("console={console} {arguments}")]);
         if dir.join("initrd.img").exists() {
             qemu.args(["-initrd", "initrd.img"]);
         }

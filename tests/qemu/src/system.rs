@@ -1,26 +1,21 @@
 //! The cached ext4 image of a system: Debian, one kernel, an initramfs generator, the product.
 
-use crate::{Layout, debian, image};
-use anyhow::Result;
+use crate::debian::{self, Architecture};
+use crate::{GuestKernel, Layout, image};
+use anyhow::{Context, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::OnceLock;
 use std::time::Duration;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum GuestKernel {
-    V6_1,
-    V6_12,
-    /// The others are the small cloud flavour, which lacks f2fs.
-    V6_12Generic,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum GuestGenerator {
     InitramfsTools,
     DracutWithSystemd,
     DracutWithoutSystemd,
+    /// Debian has no mkinitcpio, so these two take the one on `PATH`.
+    MkinitcpioWithBusybox,
+    MkinitcpioWithSystemd,
     /// The kernel mounts the root itself, from an NVMe disk: Debian's has that driver built in.
     NoInitramfs,
 }
@@ -38,13 +33,23 @@ impl GuestSystem {
     pub fn image(&self) -> Result<PathBuf> {
         let base = base_image(self.kernel)?;
         let script = self.setup_script()?;
-        let product = self.with_product.then(product).transpose()?;
-        let name = format!("guest-{}.img", product.map_or("bare", |product| &product.hash));
+        let product = self.with_product.then(|| product(self.kernel.architecture())).transpose()?;
+        let name =
+            format!("guest-{}.img", product.as_ref().map_or("bare", |product| &product.hash));
         let recipe = format!("{}\n{script}", base.display());
         kit::cached(&name, recipe.as_bytes(), |disk| {
             image::copy(&base, disk)?;
+            if matches!(
+                self.generator,
+                GuestGenerator::MkinitcpioWithBusybox | GuestGenerator::MkinitcpioWithSystemd
+            ) {
+                let prefix = kit::mkinitcpio_prefix()
+                    .context("THIS TEST CANNOT RUN: there is no mkinitcpio on PATH")?;
+                let copy = r#"cp "$1"/bin/*initcpio "$ROOT/usr/bin"; cp -r "$1/lib/initcpio" "$ROOT/usr/lib""#;
+                image::mounted(disk, copy, &[&prefix])?;
+            }
             image::chroot(disk, &script)?;
-            let Some(product) = product else {
+            let Some(product) = &product else {
                 return image::chroot(disk, "update-initramfs -u").map(drop);
             };
             remove_images_of_other_binaries(&product.hash)?;
@@ -58,6 +63,8 @@ impl GuestSystem {
         let kernel = match self.kernel {
             GuestKernel::V6_1 => "keep_kernel 6.1",
             GuestKernel::V6_12 | GuestKernel::V6_12Generic => "keep_kernel 6.12",
+            other if other.architecture() == Architecture::Amd64 => "",
+            _ => "systemd-sysusers; ldconfig",
         };
         let generator = match self.generator {
             GuestGenerator::InitramfsTools => "use_initramfs_tools",
@@ -65,21 +72,28 @@ impl GuestSystem {
                 "use_dracut 'systemd systemd-initrd dracut-systemd'"
             }
             GuestGenerator::DracutWithoutSystemd => "use_dracut ''",
+            GuestGenerator::MkinitcpioWithBusybox => "use_mkinitcpio 'base udev'",
+            GuestGenerator::MkinitcpioWithSystemd => "use_mkinitcpio 'base systemd'",
             GuestGenerator::NoInitramfs => "use_no_initramfs",
         };
         let layout = self.layout.script()?;
         Ok(format!(
-            "{functions}\n{layout}\n{kernel}\n{generator}\nprepare\nrm -r /var/cache/extras"
+            "{functions}\n{layout}\n{kernel}\n{generator}\nprepare\nrm -rf /var/cache/extras"
         ))
     }
 }
 
 fn base_image(kernel: GuestKernel) -> Result<PathBuf> {
     let tar = debian::tar(kernel)?;
-    kit::cached("debian.img", tar.as_os_str().as_encoded_bytes(), |disk| {
+    let finish = fs::read_to_string(image::asset("finish-foreign.sh"))?;
+    kit::cached("debian.img", format!("{tar:?} {finish}").as_bytes(), |disk| {
         image::create_empty(disk)?;
         kit::run(Command::new("mkfs.ext4").args(["-q", "-b", "4096"]).arg(disk))?;
-        image::mounted(disk, r#"tar -xf "$1" -C "$ROOT" --numeric-owner"#, &[&tar]).map(drop)
+        image::mounted(disk, r#"tar -xf "$1" -C "$ROOT" --numeric-owner"#, &[&tar])?;
+        if kernel.architecture() != Architecture::Amd64 {
+            image::mounted(disk, &finish, &[Path::new(kernel.architecture().emulator())])?;
+        }
+        Ok(())
     })
 }
 
@@ -88,14 +102,16 @@ struct Product {
     hash: String,
 }
 
-fn product() -> Result<&'static Product> {
-    static PRODUCT: OnceLock<Product> = OnceLock::new();
-    if let Some(product) = PRODUCT.get() {
-        return Ok(product);
-    }
-    let path = kit::release_binary()?;
+fn product(architecture: Architecture) -> Result<Product> {
+    let path = match architecture {
+        Architecture::Amd64 => kit::release_binary()?,
+        foreign => {
+            let mut cross = Command::new(kit::workspace().join("scripts/cross"));
+            kit::run(cross.args([foreign.name(), "--binary"]))?.trim().into()
+        }
+    };
     let hash = blake3::hash(&fs::read(&path)?).to_hex()[..12].to_owned();
-    Ok(PRODUCT.get_or_init(|| Product { path, hash }))
+    Ok(Product { path, hash })
 }
 
 /// Every build of the product adds gigabytes to the cache. Recent images may still be in use.

@@ -55,14 +55,36 @@ pub fn cached(
 
 /// A cached tar archive of Debian 12 with `packages` installed. `options` go to mmdebstrap.
 pub fn debian_tar(name: &str, packages: &[&str], options: &[&str]) -> Result<PathBuf> {
+    debian_tar_of("bookworm", name, packages, options)
+}
+
+pub fn debian_tar_of(
+    suite: &str,
+    name: &str,
+    packages: &[&str],
+    options: &[&str],
+) -> Result<PathBuf> {
     let recipe = format!("{packages:?} {options:?}");
+    let name = if suite == "bookworm" { name.into() } else { format!("{name}-{suite}") };
     cached(&format!("{name}.tar"), recipe.as_bytes(), |tar| {
         eprintln!("building the Debian tree `{name}`; this happens once and takes minutes");
         let mut mmdebstrap = Command::new("mmdebstrap");
         mmdebstrap.args(["--variant=apt", "--format=tar"]);
         mmdebstrap.arg(format!("--include={}", packages.join(",")));
-        run(mmdebstrap.args(options).arg("bookworm").arg(tar)).map(drop)
+        mmdebstrap.args(options).arg(suite).arg(tar);
+        // Its security archive lists packages that can no longer be had.
+        if suite == "bullseye" {
+            mmdebstrap.arg("http://deb.debian.org/debian");
+        }
+        run(&mut mmdebstrap).map(drop)
     })
+}
+
+/// The `/usr` of the mkinitcpio on `PATH`, which may have been installed with `DESTDIR`.
+pub fn mkinitcpio_prefix() -> Option<PathBuf> {
+    let path = std::env::var_os("PATH")?;
+    let bin = std::env::split_paths(&path).find(|dir| dir.join("mkinitcpio").is_file())?;
+    Some(bin.canonicalize().ok()?.parent()?.to_owned())
 }
 
 /// The static release binary: `$BOOTPREFETCH_BINARY`, or else built from this tree.

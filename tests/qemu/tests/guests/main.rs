@@ -15,4 +15,5 @@ mod memory;
 mod narrowing;
 mod odd_machines;
 mod package;
+mod platforms;
 mod stacks;

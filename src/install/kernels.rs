@@ -1,0 +1,65 @@
+//! The kernels that are installed, and what each lacks.
+
+use super::tree::{MIN_KERNEL, Tree};
+use std::fmt;
+use std::path::Path;
+
+const MODULES: &str = "/lib/modules";
+const MERGED_MODULES: &str = "/usr/lib/modules";
+
+pub(crate) struct InstalledKernel {
+    pub release: String,
+    /// Arch's name for its package, which its images are named after.
+    pub package: Option<String>,
+    pub flaw: Option<KernelFlaw>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum KernelFlaw {
+    TooOld,
+    NoFanotify,
+}
+
+impl fmt::Display for KernelFlaw {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::TooOld => {
+                write!(out, "is older than Linux {MIN_KERNEL}, so it boots without prefetch")
+            }
+            Self::NoFanotify => {
+                out.write_str("lacks CONFIG_FANOTIFY, so it can replay a plan but learn none")
+            }
+        }
+    }
+}
+
+pub(crate) fn installed(tree: &Tree) -> Vec<InstalledKernel> {
+    let dirs = tree.list(if tree.has(MERGED_MODULES) { MERGED_MODULES } else { MODULES });
+    let text = |path: &Path| Some(String::from_utf8_lossy(&tree.read(path).ok()?).into_owned());
+    let mut kernels = Vec::new();
+    // A removed kernel often leaves its directory behind.
+    for dir in
+        dirs.iter().filter(|dir| tree.has(dir.join("kernel")) || tree.has(dir.join("vmlinuz")))
+    {
+        let release = dir.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let config = text(Path::new(&format!("/boot/config-{release}")))
+            .or_else(|| text(&dir.join("config")));
+        let flaw = if numbers_in(&release) < numbers_in(MIN_KERNEL) {
+            Some(KernelFlaw::TooOld)
+        } else if config
+            .is_some_and(|config| !config.lines().any(|line| line == "CONFIG_FANOTIFY=y"))
+        {
+            Some(KernelFlaw::NoFanotify)
+        } else {
+            None
+        };
+        let package = text(&dir.join("pkgbase")).map(|name| name.trim().to_owned());
+        kernels.push(InstalledKernel { release, package, flaw });
+    }
+    kernels
+}
+
+/// These sort as the versions do.
+pub(crate) fn numbers_in(name: &str) -> Vec<u64> {
+    name.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect()
+}
