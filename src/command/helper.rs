@@ -26,7 +26,7 @@ use std::time::Duration;
 const PHASE: &str = "run";
 /// For loading the plan, which comes before the hold.
 const START_MARGIN: Duration = Duration::from_secs(2);
-const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
+const LIMIT_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
 pub(super) struct SessionHelper {
     pid: Pid,
@@ -70,7 +70,8 @@ fn hold_session(callers: &Setup, is_own_only: bool, mut socket: &UnixStream) -> 
     // The fork closed the caller's descriptors.
     let host = Arc::new(Host::open(&callers.host.root.outside(""))?);
     host.kernel.volunteer_for_oom_kill();
-    let use_io_uring = callers.settings.use_io_uring && limits::has_room_for_io_uring(&host.kernel);
+    let has_few_tasks = limits::has_few_tasks(&host.kernel);
+    let use_io_uring = callers.settings.use_io_uring && !has_few_tasks;
     let settings = Arc::new(Settings { use_io_uring, ..(*callers.settings).clone() });
     let (events, memory) = (Events::new(&host, &[])?, Memory::new(&host.kernel));
     let setup = Setup { host: host.clone(), settings, ..callers.clone() };
@@ -86,7 +87,12 @@ fn hold_session(callers: &Setup, is_own_only: bool, mut socket: &UnixStream) -> 
             !limits::is_memory_short(&memory, &host.kernel),
             "memory is short, so the command runs on alone and nothing is learned"
         );
-        let period = if memory.is_limited() { MEMORY_CHECK_PERIOD } else { Duration::MAX };
+        ensure!(
+            !has_few_tasks || !limits::is_out_of_tasks(&host.kernel),
+            "the limit on tasks is near, so the command runs on alone and nothing is learned"
+        );
+        let period =
+            if memory.is_limited() || has_few_tasks { LIMIT_CHECK_PERIOD } else { Duration::MAX };
         match events.next(Some(socket.as_fd()), timeout.min(period)) {
             Event::Mounts => session.update_mounts(),
             Event::Readable if socket.read_exact(&mut [0]).is_ok() => break,

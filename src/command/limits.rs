@@ -53,8 +53,13 @@ pub(super) fn is_memory_short(memory: &Memory, kernel: &Kernel) -> bool {
     memory.room(kernel).available < MIN_MEMORY
 }
 
-pub(super) fn has_room_for_io_uring(kernel: &Kernel) -> bool {
-    tasks_left(kernel) >= MIN_TASKS_FOR_IO_URING
+pub(super) fn has_few_tasks(kernel: &Kernel) -> bool {
+    tasks_left(kernel) < MIN_TASKS_FOR_IO_URING
+}
+
+/// For a session that has started its threads.
+pub(super) fn is_out_of_tasks(kernel: &Kernel) -> bool {
+    tasks_left(kernel) < MIN_TASKS / 2
 }
 
 fn tasks_left(kernel: &Kernel) -> u64 {

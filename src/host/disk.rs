@@ -26,7 +26,9 @@ pub(crate) struct Device {
     pub start: DiskAddr,
     /// The kernel reads no more than this for one `WILLNEED`.
     pub max_request: Pages,
+    /// On at least one of its members or layers.
     pub encrypted: bool,
+    pub wholly_encrypted: bool,
     pub disks: Disks,
     /// Set if it is a loop device, or lies on one, whose file is on a disk.
     pub backing: Option<Box<BackingFile>>,

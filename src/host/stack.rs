@@ -4,6 +4,7 @@
 //! It reads only sysfs and the mount table, and looks no path up, so it cannot wait for a disk.
 
 use super::disk::{BackingFile, Device, Disk, Disks, SECTOR, block_number, node_name};
+use super::filesystem;
 use super::kernel::Kernel;
 use super::mountinfo::Mount;
 use super::status::DeviceNumber;
@@ -171,7 +172,7 @@ impl Stack<'_> {
         let limit_kb = |name| sys.number(&format!("{queue}/{name}")).unwrap_or(0);
         let request_kb = limit_kb("max_sectors_kb").max(limit_kb("read_ahead_kb"));
         let mut descent = Descent::default();
-        self.descend(&dir, depth, &mut descent);
+        let wholly_encrypted = self.descend(&dir, depth, &mut descent);
         let Descent { disks, mut start, encrypted, backing } = descent;
         if backing.is_some() {
             start = start + IMAGE_STRIDE * (FIRST_IMAGE_SLOT + u64::from(number.1));
@@ -184,12 +185,14 @@ impl Stack<'_> {
             node,
             start,
             encrypted,
+            wholly_encrypted,
             backing,
         })
     }
 
-    fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) {
-        let (sys, Some(depth)) = (&self.kernel.sys, depth.checked_sub(1)) else { return };
+    /// Returns whether all that is written to the device gets encrypted.
+    fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) -> bool {
+        let (sys, Some(depth)) = (&self.kernel.sys, depth.checked_sub(1)) else { return false };
         // Of several members, the first stands for all.
         if descent.disks.is_empty() {
             descent.start =
@@ -197,20 +200,24 @@ impl Stack<'_> {
         }
         let dir = self.whole_disk(dir);
         let mapping = sys.text(&format!("{dir}/dm/uuid")).unwrap_or_default();
-        descent.encrypted |= mapping
+        let encrypts = mapping
             .strip_prefix("CRYPT-")
             .is_some_and(|kind| !kind.starts_with("VERITY") && !kind.starts_with("INTEGRITY"));
         let members = sys.names(&format!("{dir}/slaves"));
+        descent.encrypted |= encrypts;
+        let mut is_encrypted_below = !members.is_empty();
         for member in &members {
-            self.descend(&format!("class/block/{member}"), depth, descent);
+            is_encrypted_below &= self.descend(&format!("class/block/{member}"), depth, descent);
         }
         if let Some(file) = self.backing_file(&dir, depth) {
             descent.disks.extend(file.device.disks.iter().cloned());
             descent.encrypted |= file.device.encrypted;
+            is_encrypted_below = file.device.wholly_encrypted;
             descent.backing.get_or_insert(Box::new(file));
         } else if members.is_empty() {
             descent.disks.extend(Disk::at(self.kernel, dir));
         }
+        encrypts || is_encrypted_below
     }
 
     /// None if `dir` is no loop device's, or its file is on no disk. It then counts as a disk itself.
@@ -218,12 +225,16 @@ impl Stack<'_> {
         let Kernel { sys, dev, .. } = self.kernel;
         let line = sys.bytes(&format!("{dir}/loop/backing_file")).ok()?;
         let path = FilePath::new(line.strip_suffix(b"\n")?)?;
+        let above = self.mounts.iter().filter(|mount| path.starts_with(&mount.point));
+        let by_path = above.max_by_key(|mount| mount.point.as_bytes().len());
+        // The kernel asks the file's own file system, which could keep us waiting.
+        if by_path.is_some_and(|mount| !filesystem::is_safe_to_cross(&mount.kind)) {
+            return None;
+        }
         let node = dev.open(&node_name(self.kernel, dir)?, OFlags::RDONLY).ok()?;
         let key = loop_device::backing_file(&node).ok()?;
         // The number holds in every namespace, but on btrfs or an overlay it names no device.
         let device = self.device_within(key.0, depth).or_else(|| {
-            let above = self.mounts.iter().filter(|mount| path.starts_with(&mount.point));
-            let by_path = above.max_by_key(|mount| mount.point.as_bytes().len());
             let by_number = self.mounts.iter().find(|mount| mount.device == key.0);
             let is_anonymous = |mount: &&Mount| ["btrfs", "overlay"].contains(&&*mount.kind);
             let holder = by_number.or(by_path).filter(is_anonymous)?;
@@ -244,5 +255,6 @@ fn joined(mut device: Device, others: &[Device]) -> Option<Device> {
     let disks = others.iter().chain([&device]).flat_map(|device| device.disks.iter());
     device.disks = Disks::new(disks.cloned().collect())?;
     device.encrypted |= others.iter().any(|other| other.encrypted);
+    device.wholly_encrypted &= others.iter().all(|other| other.wholly_encrypted);
     Some(device)
 }

@@ -168,6 +168,9 @@ impl Volume {
         if !chain.iter().all(|mount| filesystem::is_safe_to_cross(&mount.kind)) {
             return Err(Obstacle::Unreachable);
         }
+        if point.is_under("/media") || point.is_under("/run/media") {
+            return Err(Obstacle::Removable);
+        }
         // At the top, an overlay or a removable disk holds the system itself. Deeper down, they are
         // containers' roots and users' sticks, which come and go.
         let is_top_level = point.parent().is_none_or(|parent| parent.is_root());
@@ -177,8 +180,7 @@ impl Volume {
         let (device, device_kind) =
             stack.footing(mount).map(|footing| (footing.device, footing.kind)).unzip();
         let is_stick = |device: &Device| device.disks.is_removable() && device.backing.is_none();
-        let is_medium = point.is_under("/media") || point.is_under("/run/media");
-        if is_medium || (!is_top_level && device.as_ref().is_some_and(is_stick)) {
+        if !is_top_level && device.as_ref().is_some_and(is_stick) {
             return Err(Obstacle::Removable);
         }
         let backing = device.as_ref().and_then(|device| device.backing.as_deref());

@@ -22,13 +22,18 @@ impl Descendants {
 
     pub(crate) fn contains(&mut self, pid: i32) -> bool {
         if !self.pids.contains(&pid) {
-            let mut bytes = Vec::new();
-            for stream in &mut self.streams {
-                stream.read_into(&mut bytes);
-            }
-            let forks = records(&bytes).filter(|record| record.u32(0) == Some(FORK));
-            self.pids.extend(forks.filter_map(|fork| Some(fork.u32(8)?.cast_signed())));
+            self.catch_up();
         }
         self.pids.contains(&pid)
+    }
+
+    /// Call it now and then, since the kernel keeps only some thousand forks.
+    pub(crate) fn catch_up(&mut self) {
+        let mut bytes = Vec::new();
+        for stream in &mut self.streams {
+            stream.read_into(&mut bytes);
+        }
+        let forks = records(&bytes).filter(|record| record.u32(0) == Some(FORK));
+        self.pids.extend(forks.filter_map(|fork| Some(fork.u32(8)?.cast_signed())));
     }
 }

@@ -28,7 +28,12 @@ pub(crate) struct FileTable {
 
 impl FileTable {
     pub(crate) fn is_new(&self, key: &FileKey) -> bool {
-        !self.known.contains(key) && !self.written.contains(key)
+        !self.known.contains(key)
+    }
+
+    /// Keeps a file from being added.
+    pub(crate) fn pass_over(&mut self, key: FileKey) {
+        self.known.insert(key);
     }
 
     /// Whether the rest of the code can rely on it, when it comes from another process.
@@ -51,7 +56,7 @@ impl FileTable {
 
     /// Makes a file that is in the table due at once, while its pages are still dirty.
     pub(crate) fn note_write(&mut self, key: FileKey) {
-        if self.written.insert(key) && self.known.contains(&key) {
+        if self.written.insert(key) {
             // A file is mostly written just after it has been opened.
             let mut latest = self.files.iter().enumerate().rev().take(MAX_LOOKBACK);
             if let Some((index, _)) = latest.find(|(_, file)| file.key == key) {

@@ -79,7 +79,11 @@ impl<'a> OpenHandler<'a> {
         }
         if !is_new {
             lock(table).opened_again(&key, opener);
-        } else if open.is_write && (!open.is_open || self.state.is_made_meanwhile(&status)) {
+        } else if open.is_write && self.state.is_made_meanwhile(&status) {
+            lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
+            lock(table).pass_over(key);
+        } else if !open.is_open {
+            // Someone had it open before. It counts only if it is opened again.
             lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
         } else if status.links > 0 {
             self.add(open, &status, opener);

@@ -10,25 +10,41 @@ use crate::host::kernel::Kernel;
 use crate::host::lookup::{LOOKUP_FLAGS, LOOKUP_RESOLVE, Resolver, list};
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::FileKind;
+use crate::plan::opener::Opener;
 use crate::plan::path::FilePath;
 use crate::plan::trace::Lookups;
 use crate::settings::Settings;
 use crate::units::to_usize;
 use rustix::fs::{FileType, Mode, ResolveFlags, openat2};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 /// Fewer new names than this are not worth a search.
 const MIN_GAINED: u64 = 1000;
 /// More than this is the work of an indexer.
 const MAX_FOUND: usize = 50_000;
+const MAX_PATH_BYTES: usize = 4 << 20;
 const MAX_NAMES_READ: usize = 400_000;
+/// Listing a directory can take a seek, and whoever ended the recording is waiting.
+const TIME_LIMIT: Duration = Duration::from_secs(3);
 
 pub(crate) struct LookupSearch<'a> {
-    host: &'a Host,
-    volumes: &'a Volumes,
-    settings: &'a Settings,
-    may_store_encrypted: bool,
-    max_found: usize,
+    pub host: &'a Host,
+    pub volumes: &'a Volumes,
+    pub settings: &'a Settings,
+    pub may_store_encrypted: bool,
+    pub scope: LookupScope,
+    /// What `cached_names` has grown by.
+    pub gained: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum LookupScope {
+    /// Users must not be able to crowd a boot's own names out.
+    System,
+    Everywhere,
+    /// Nothing else can be told from other processes' look-ups.
+    OpenedDirs,
 }
 
 /// How many names the whole machine has cached.
@@ -37,36 +53,22 @@ pub(crate) fn cached_names(kernel: &Kernel) -> u64 {
     state.split_whitespace().next().and_then(|count| count.parse().ok()).unwrap_or(0)
 }
 
-impl<'a> LookupSearch<'a> {
-    /// `gained` is what `cached_names` has grown by. None if that is too little.
-    pub(crate) fn new(
-        host: &'a Host,
-        volumes: &'a Volumes,
-        settings: &'a Settings,
-        may_store_encrypted: bool,
-        gained: u64,
-    ) -> Option<Self> {
-        let max_found = to_usize(gained.saturating_mul(2)).min(MAX_FOUND);
-        (gained >= MIN_GAINED).then_some(Self {
-            host,
-            volumes,
-            settings,
-            may_store_encrypted,
-            max_found,
-        })
-    }
-
+impl LookupSearch<'_> {
     /// If far more is cached than the workload can have added, most of it is none of its doing.
     /// Then only the directories among its `opened` files count. None if those hold too much too.
     pub(crate) fn run(&self, opened: &[RecordedFile]) -> Option<Lookups> {
+        if self.gained < MIN_GAINED {
+            return None;
+        }
         let needy = self.volumes.iter().filter(|volume| self.is_needed_on(volume));
         let tops: Vec<_> = needy.map(|volume| volume.point.clone()).collect();
         let is_needed =
             |dir: &FilePath| self.volumes.holding(dir).is_some_and(|v| tops.contains(&v.point));
         let dirs = opened.iter().filter(|file| file.kind == FileKind::Directory);
         let dirs = dirs.map(|dir| dir.path.clone()).filter(is_needed);
-        let mut found =
-            self.walk(tops.clone(), true).or_else(|| self.walk(dirs.collect(), false))?;
+        let everywhere =
+            (self.scope != LookupScope::OpenedDirs).then(|| self.walk(tops.clone(), true));
+        let mut found = everywhere.flatten().or_else(|| self.walk(dirs.collect(), false))?;
         // Replay loads the recorded blocks only of a file system that the plan has a name on.
         let recorded = self.volumes.iter().filter(|volume| metadata::can_record(self.host, volume));
         found.extend(recorded.map(|volume| (volume.point.clone(), FileKind::Directory)));
@@ -84,20 +86,29 @@ impl<'a> LookupSearch<'a> {
     }
 
     fn walk(&self, mut dirs: Vec<FilePath>, descends: bool) -> Option<Lookups> {
-        let (mut found, mut names_read) = (Lookups::new(), 0);
+        let (mut found, mut names_read, mut path_bytes) = (Lookups::new(), 0, 0);
+        let max_found = to_usize(self.gained.saturating_mul(2)).min(MAX_FOUND);
+        let began = Instant::now();
         let mut resolver = Resolver::detached(self.host);
         let cached_only = LOOKUP_RESOLVE | ResolveFlags::CACHED;
         while let Some(dir) = dirs.pop() {
             // A copy of the mount also shows what other mounts cover.
             let Some(volume) = self.volumes.holding(&dir) else { continue };
             let Ok(entry) = resolver.find(volume, &dir, FileKind::Directory) else { continue };
-            if entry.status.encrypted && !self.may_store_encrypted {
+            let is_users = Opener::of_id(entry.status.owner) == Opener::User;
+            if (entry.status.encrypted && !self.may_store_encrypted)
+                || (is_users && self.scope == LookupScope::System)
+            {
                 continue;
             }
             let Ok(opened) = entry.open(&self.host.kernel) else { continue };
             for (name, kind) in list(&opened) {
                 names_read += 1;
-                if names_read > MAX_NAMES_READ || found.len() > self.max_found {
+                if names_read > MAX_NAMES_READ
+                    || found.len() > max_found
+                    || path_bytes > MAX_PATH_BYTES
+                    || began.elapsed() > TIME_LIMIT
+                {
                     return None;
                 }
                 let kind = match kind {
@@ -113,6 +124,7 @@ impl<'a> LookupSearch<'a> {
                     if descends && kind == FileKind::Directory {
                         dirs.push(path.clone());
                     }
+                    path_bytes += path.as_bytes().len();
                     found.insert(path, kind);
                 }
             }

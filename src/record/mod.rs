@@ -178,6 +178,11 @@ impl Recorder {
         (lock(&self.state.table).clone(), self.state.opens.as_fd())
     }
 
+    /// Whether it hears of some processes' opens only.
+    pub(crate) fn is_restricted(&self) -> bool {
+        self.state.opens.only.is_some()
+    }
+
     pub(crate) fn has_page_flags(&self) -> bool {
         lock(&self.state.probe).has_page_flags()
     }

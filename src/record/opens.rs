@@ -24,7 +24,7 @@ pub(crate) struct Opens {
     group: Group,
     /// This process and the one that it took over from. Their opens are not the boot's.
     own_pids: [i32; 2],
-    only: Option<Mutex<Descendants>>,
+    pub(super) only: Option<Mutex<Descendants>>,
     was_overrun: AtomicBool,
 }
 
@@ -114,9 +114,10 @@ impl Opens {
     /// Spares the boot the cost of an event each time that it does the same to this file again.
     pub(super) fn ignore(&self, open: &Open) {
         let writes = if open.is_write { MaskFlags::FAN_MODIFY } else { MaskFlags::empty() };
+        let opens = if open.is_open { MaskFlags::FAN_OPEN } else { MaskFlags::empty() };
         let ignore = |flags| {
             let flags = flags | MarkFlags::FAN_MARK_IGNORED_SURV_MODIFY;
-            self.group.ignore(open.file, MaskFlags::FAN_OPEN | writes, flags)
+            self.group.ignore(open.file, opens | writes, flags)
         };
         // Before Linux 5.19 no mark is evictable, and each keeps its inode in memory.
         ignore(MarkFlags::FAN_MARK_EVICTABLE)

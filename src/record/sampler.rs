@@ -44,6 +44,9 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
         let round_began = cpu_time();
         let volumes = state.volumes();
         let disk_was_busy = stalls.tick(&volumes);
+        if let Some(descendants) = &state.opens.only {
+            lock(descendants).catch_up();
+        }
         let has_reclaimed = reclaim.has_happened();
         let work_time = state.clock.work_time();
         let quota = if spent * WORK_RATIO <= work_time.into() { FILES_PER_ROUND } else { 0 };
@@ -105,7 +108,12 @@ pub(super) fn last_pass(
         let file = open(state, &volumes, &mut resolver, recorded);
         let unmarked = file.as_ref().map(|file| sample(state, file, recorded)).unwrap_or_default();
         if let Some(planned) = planned.and_then(|plan| plan.file(&recorded.path))
-            && !planned.pages().minus(&recorded.used()).minus(&unmarked).is_empty()
+            && !planned
+                .pages()
+                .minus(&planned.withheld)
+                .minus(&recorded.used())
+                .minus(&unmarked)
+                .is_empty()
         {
             // Reclaim also clears the marks of the pages that it spares.
             recorded.in_doubt = planned.pages();

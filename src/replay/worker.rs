@@ -124,7 +124,22 @@ impl Worker<'_> {
                 self.drain()?;
             }
         }
-        self.drain()
+        self.drain()?;
+        let postponed: Vec<_> =
+            self.job.files.iter().filter(|file| self.is_postponed(file)).collect();
+        for batch in postponed.chunks(MAX_OPEN_FILES).filter(|_| !has_metadata) {
+            self.reap()?;
+            self.files.checked_reads(batch);
+        }
+        Ok(())
+    }
+
+    /// Nothing says when a name that was only looked up is needed, so no boot waits for it.
+    fn is_postponed(&self, file: &JobFile) -> bool {
+        let planned = &self.state.plan.files[file.index];
+        let Moment { phase, ms } = planned.opened;
+        let is_in_last_phase = phase > 0 && usize::from(phase) + 1 == self.state.plan.phases.len();
+        planned.spans.is_empty() && is_in_last_phase && ms == Millis::ZERO
     }
 
     /// The groups of phases whose reads are scheduled together.
@@ -146,8 +161,12 @@ impl Worker<'_> {
         looks_up_first: bool,
     ) -> Result<Vec<Read>, Stopped> {
         let phase_of = |file: &JobFile| self.state.plan.files[file.index].opened.phase.into();
-        let files: Vec<_> =
-            self.job.files.iter().filter(|f| phases.contains(&phase_of(f))).collect();
+        let files: Vec<_> = self
+            .job
+            .files
+            .iter()
+            .filter(|f| phases.contains(&phase_of(f)) && !self.is_postponed(f))
+            .collect();
         let mut reads = Vec::new();
         for batch in files.chunks(MAX_OPEN_FILES) {
             self.reap()?;

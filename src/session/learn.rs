@@ -17,7 +17,7 @@ use crate::plan::{FileKind, MetadataBlocks, Plan, ReplayMode, digest};
 use crate::record::file::RecordedFile;
 use crate::record::files::FileTable;
 use crate::record::limits::RecordingLimits;
-use crate::record::lookups::{self, LookupSearch};
+use crate::record::lookups::{self, LookupScope, LookupSearch};
 use crate::record::opens::Opens;
 use crate::record::probe::Probe;
 use crate::record::self_test::{self, ProbeQuality};
@@ -135,10 +135,14 @@ impl Learner {
     ) -> Result<()> {
         let kernel = &self.setup.host.kernel;
         let has_reclaimed = memory::reclaimed_pages(kernel) > self.reclaimed_pages;
-        let names_gained = match self.setup.workload {
-            Workload::Boot => lookups::cached_names(kernel),
-            Workload::Command(_) => lookups::cached_names(kernel).saturating_sub(self.cached_names),
-            Workload::Later | Workload::App(_) => 0,
+        let names_since = |before| lookups::cached_names(kernel).saturating_sub(before);
+        let (scope, gained) = match self.setup.workload {
+            Workload::Boot => (LookupScope::System, names_since(0)),
+            Workload::Command(_) if self.recorder.is_restricted() => {
+                (LookupScope::OpenedDirs, names_since(self.cached_names))
+            }
+            Workload::Command(_) => (LookupScope::Everywhere, names_since(self.cached_names)),
+            Workload::Later | Workload::App(_) => (LookupScope::OpenedDirs, 0),
         };
         let Self { setup, clock, mut recorder, disks, cached_before, notes, .. } = self;
         let Setup { host, settings, workload, .. } = &setup;
@@ -215,12 +219,12 @@ impl Learner {
                 }
             }
             let search =
-                LookupSearch::new(host, volumes, settings, may_store_encrypted, names_gained);
+                LookupSearch { host, volumes, settings, may_store_encrypted, scope, gained };
             traces.add(Recording {
                 phases: outcome::traces(&files, &timeline),
                 metadata,
                 mount_points: table.mount_points,
-                lookups: search.and_then(|search| search.run(&files)),
+                lookups: search.run(&files),
                 began_ns: Some(*clock.dates_ns().start()),
             });
             judge::forget_untraced(&mut traces);
@@ -294,7 +298,10 @@ fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
 fn is_state_encrypted(setup: &Setup, volumes: &Volumes) -> bool {
     let state = setup.host.root.open_inside(STATE, OFlags::PATH).and_then(Status::of);
     let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state));
-    state.is_ok_and(|status| status.encrypted) || volume.is_some_and(|volume| volume.is_encrypted())
+    state.is_ok_and(|status| status.encrypted)
+        || volume
+            .and_then(|volume| volume.device.as_ref())
+            .is_some_and(|device| device.wholly_encrypted)
 }
 
 /// Drops the names that are encrypted on their own disk but would not be in the state, and puts

@@ -146,10 +146,12 @@ impl SuccessorSearch<'_> {
                 let Ok(status) = Status::at(&opened, name, AtFlags::SYMLINK_NOFOLLOW) else {
                     continue;
                 };
+                if status.kind == FileType::Symlink {
+                    continue;
+                }
                 // A rename leaves the time of birth as it was.
                 let came = status.born_ns.filter(|_| !has_lost_one).unwrap_or(status.changed_ns);
-                let is_new =
-                    status.kind != FileType::Symlink && since.is_none_or(|since| came >= since);
+                let is_new = since.is_none_or(|since| came >= since);
                 family.push((name, if is_new { Standing::New(came) } else { Standing::Old }));
             }
             let pairs = successors(&family).into_iter();

@@ -79,3 +79,14 @@ fn a_wrong_guess_lasts_for_one_boot() {
     machine.run(&["merge"]);
     assert_eq!(machine.planned("/opt/tool-2/program"), []);
 }
+
+#[test]
+fn a_library_is_followed_to_its_next_soname_and_not_to_its_link() {
+    let mut machine = Machine::new();
+    machine.create("/lib/libicu.so.72.1", 8);
+    machine.boot(|machine| machine.read("/lib/libicu.so.72.1", 0..8));
+    machine.create("/lib/libicu.so.73.1", 8);
+    shell("cd $1; rm libicu.so.72.1; ln -s libicu.so.73.1 libicu.so.73", machine.path("/lib"));
+    machine.run(&["merge"]);
+    assert_eq!(machine.plan(), [("root".into(), "/lib/libicu.so.73.1".into(), 0..8)]);
+}

@@ -48,3 +48,19 @@ fn reorder_leaves_a_written_file_where_it_is() {
     let after = extents();
     assert!(before[0] == after[0] && before[1] != after[1], "{before:?}\n{after:?}");
 }
+
+#[test]
+fn a_file_that_a_running_server_writes_counts_once_it_is_opened_again() {
+    let mut machine = Machine::new();
+    let paths = ["/asked-for", "/other"];
+    paths.iter().for_each(|path| machine.create(path, 500));
+    machine.power_cycle();
+    machine.read("/other", 100..200);
+    let held = paths.map(|path| File::options().write(true).open(machine.path(path)).unwrap());
+    machine.run(&["start"]);
+    held.iter().for_each(|file| file.write_all_at(&[7; PAGE as usize], 0).unwrap());
+    machine.run(&["phase", "mounts"]);
+    machine.read("/asked-for", 100..200);
+    machine.run(&["finish"]);
+    assert_eq!(machine.plan(), [("mounts".into(), "/asked-for".into(), 100..200)]);
+}
