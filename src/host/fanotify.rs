@@ -26,6 +26,7 @@ impl Group {
     }
 
     /// A Raspberry Pi's kernel cannot. It makes the group, and refuses only the mark.
+    /// Debian's kernel counts itself as tainted from this question on, as from any such mark.
     pub(crate) fn can_hold_execs() -> bool {
         let mark = || {
             let group = Self::new(InitFlags::FAN_CLASS_CONTENT)?;

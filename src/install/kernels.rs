@@ -18,6 +18,7 @@ pub(crate) struct InstalledKernel {
 pub(crate) enum KernelFlaw {
     TooOld,
     NoFanotify,
+    NoPermissionEvents,
 }
 
 impl fmt::Display for KernelFlaw {
@@ -26,6 +27,9 @@ impl fmt::Display for KernelFlaw {
             Self::TooOld => {
                 write!(out, "is older than Linux {MIN_KERNEL}, so it boots without prefetch")
             }
+            Self::NoPermissionEvents => out.write_str(
+                "lacks CONFIG_FANOTIFY_ACCESS_PERMISSIONS, so `reorder` leaves programs in place",
+            ),
             Self::NoFanotify => {
                 out.write_str("lacks CONFIG_FANOTIFY, so it can replay a plan but learn none")
             }
@@ -44,12 +48,14 @@ pub(crate) fn installed(tree: &Tree) -> Vec<InstalledKernel> {
         let release = dir.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let config = text(Path::new(&format!("/boot/config-{release}")))
             .or_else(|| text(&dir.join("config")));
+        let lacks =
+            |option| config.as_ref().is_some_and(|all| !all.lines().any(|line| line == option));
         let flaw = if numbers_in(&release) < numbers_in(MIN_KERNEL) {
             Some(KernelFlaw::TooOld)
-        } else if config
-            .is_some_and(|config| !config.lines().any(|line| line == "CONFIG_FANOTIFY=y"))
-        {
+        } else if lacks("CONFIG_FANOTIFY=y") {
             Some(KernelFlaw::NoFanotify)
+        } else if lacks("CONFIG_FANOTIFY_ACCESS_PERMISSIONS=y") {
+            Some(KernelFlaw::NoPermissionEvents)
         } else {
             None
         };

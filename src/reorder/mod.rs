@@ -12,6 +12,7 @@ mod writable;
 
 use crate::boot::runtime::is_recording;
 use crate::host::Host;
+use crate::host::fanotify::Group;
 use crate::host::lookup::Resolver;
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
@@ -127,7 +128,8 @@ fn reorder_volume(
     let file_system = Resolver::new(host).file_system(volume)?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
     let region = regions.0.entry(file_system).or_default();
-    let survey = Survey::of(setup, volumes, volume, plans);
+    let can_hold_execs = options.dry_run || Group::can_hold_execs();
+    let survey = Survey::of(setup, volumes, volume, plans, can_hold_execs);
     // Under a time limit, moving everything again might never be finished.
     let proposal = Proposal::new(&survey.pieces, region, &model, options.deadline.is_none());
     let mut result = VolumeResult {
@@ -168,6 +170,7 @@ fn reorder_volume(
         )?;
     }
     moved?;
-    result.after = estimate(Survey::of(setup, volumes, volume, plans).pieces, &model);
+    result.after =
+        estimate(Survey::of(setup, volumes, volume, plans, can_hold_execs).pieces, &model);
     Ok(result)
 }

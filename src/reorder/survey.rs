@@ -29,6 +29,7 @@ pub(crate) struct Survey {
     pub left: Vec<(FilePath, Unmovable)>,
     /// Hard links and other plans lead to the same file.
     indices: HashMap<FileKey, usize>,
+    can_hold_execs: bool,
 }
 
 pub(crate) struct SurveyedFile {
@@ -46,8 +47,9 @@ impl Survey {
         volumes: &Volumes,
         file_system: &Volume,
         plans: &[(Workload, Plan)],
+        can_hold_execs: bool,
     ) -> Self {
-        let mut survey = Self::default();
+        let mut survey = Self { can_hold_execs, ..Self::default() };
         for (rank, (_, plan)) in plans.iter().enumerate() {
             let phase_starts = plan.phase_starts();
             let mut files: Vec<_> = plan.files.iter().collect();
@@ -107,7 +109,11 @@ impl Survey {
         if let Some(&index) = self.indices.get(&status.key()) {
             return index;
         }
-        let checked = writable::check(opened, path);
+        let checked = if self.can_hold_execs || !writable::is_program(opened) {
+            writable::check(opened, path)
+        } else {
+            Err(Unmovable::CannotHoldExecs)
+        };
         if let Err(reason) = checked {
             self.left.push((path.clone(), reason));
         }

@@ -12,7 +12,6 @@ use rustix::fs::{IFlags, OFlags, ioctl_getflags};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
-use std::sync::LazyLock;
 
 // Inode flags that rustix has no names for.
 const EXTENTS: u32 = 0x8_0000;
@@ -20,8 +19,6 @@ const VERITY: u32 = 0x10_0000;
 const ENCRYPTED: u32 = 0x800;
 const INLINE: u32 = 0x1000_0000;
 const DAX: u32 = 0x200_0000;
-
-static CAN_HOLD_EXECS: LazyLock<bool> = LazyLock::new(Group::can_hold_execs);
 
 /// Why a file stays where it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,9 +64,6 @@ pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
     {
         return Err(Unmovable::Unsupported);
     }
-    if is_program(file) && !*CAN_HOLD_EXECS {
-        return Err(Unmovable::CannotHoldExecs);
-    }
     // Some systems mark their libraries as executable, though nothing starts them.
     let name = path.as_path().file_name().unwrap_or_default().to_string_lossy();
     let is_library = (name.ends_with(".so") || name.contains(".so.")) && !is_loader(path);
@@ -82,7 +76,7 @@ pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
 
 pub(crate) fn open(host: &Host, file: &File, path: &FilePath) -> Result<WritableFile, Unmovable> {
     let mut held_execs = None;
-    if is_program(file) && *CAN_HOLD_EXECS {
+    if is_program(file) {
         held_execs = Some(Group::holding_execs_of(file.as_fd()).map_err(|_| Unmovable::Running)?);
     }
     check(file, path)?;
@@ -93,6 +87,6 @@ pub(crate) fn open(host: &Host, file: &File, path: &FilePath) -> Result<Writable
     }
 }
 
-fn is_program(file: &File) -> bool {
+pub(super) fn is_program(file: &File) -> bool {
     !file.metadata().is_ok_and(|status| status.permissions().mode() & 0o111 == 0)
 }

@@ -59,9 +59,12 @@ fn kernels_that_are_too_old_or_lack_fanotify_are_named() {
     assert_contains(&system.fails(&["install"]), "older than Linux 5.9");
     system.write("/lib/modules/5.10.0-1/kernel/module", "");
     system.write("/boot/config-5.10.0-1", "# CONFIG_FANOTIFY is not set\n");
+    system.write("/lib/modules/6.6.1-rpi/kernel/module", "");
+    system.write("/boot/config-6.6.1-rpi", "CONFIG_FANOTIFY=y\n");
     for command in ["install", "doctor"] {
         let printed = system.succeeds(&[command]);
         assert_contains(&printed, "5.4.0-9 is older than");
-        assert_contains(&printed, "5.10.0-1 lacks CONFIG_FANOTIFY");
+        assert_contains(&printed, "5.10.0-1 lacks CONFIG_FANOTIFY,");
+        assert_contains(&printed, "6.6.1-rpi lacks CONFIG_FANOTIFY_ACCESS_PERMISSIONS");
     }
 }

@@ -9,4 +9,5 @@ mod doctor;
 mod manual;
 mod mkinitcpio;
 mod packaging;
+mod recipes;
 mod system;

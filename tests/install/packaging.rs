@@ -76,3 +76,12 @@ fn the_recipes_carry_the_crates_version() {
     let spec = include_str!("../../packaging/rpm/bootprefetch.spec");
     assert_contains(spec, &format!("Version:        {version}\n"));
 }
+
+#[test]
+#[ignore = "needs lintian"]
+fn lintian_has_no_complaint() {
+    let out = System::empty();
+    let deb =
+        kit::run(script("build-deb").arg(kit::release_binary().unwrap()).arg(out.root())).unwrap();
+    kit::run(Command::new("lintian").args(["--fail-on", "error,warning", deb.trim()])).unwrap();
+}

@@ -1,7 +1,6 @@
 //! The running kernel's features, each tried as a boot would use it.
 
 use super::DoctorReport;
-use crate::host::fanotify::Group;
 use crate::host::kernel::Kernel;
 use crate::host::root::Root;
 use crate::record::opens::Opens;
@@ -38,9 +37,6 @@ pub(crate) fn check_features(root: &Root, report: &mut DoctorReport) {
              without it, pages that are no longer used leave the plan more slowly",
         ),
         Err(error) => report.note(format_args!("the use probe could not be tested: {error:#}")),
-    }
-    if !Group::can_hold_execs() {
-        report.note("the kernel lacks CONFIG_FANOTIFY_ACCESS_PERMISSIONS, so `reorder` leaves programs in place");
     }
     if Kernel::open().is_ok_and(|kernel| kernel.proc.text("pressure/io").is_none()) {
         report.note(

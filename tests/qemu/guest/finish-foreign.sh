@@ -8,6 +8,7 @@ for name in passwd group; do
     cp "usr/share/base-passwd/$name.master" "etc/$name"
 done
 ln -s mawk usr/bin/awk
+mkdir -p mnt
 touch etc/fstab "boot/initrd.img-$version"
 depmod --basedir . "$version"
 

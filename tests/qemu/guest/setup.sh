@@ -59,8 +59,8 @@ use_mkinitcpio() {
     remove_initramfs_tools
     install_extra mkinitcpio
     cp /usr/bin/busybox /usr/lib/initcpio/
-    for name in blkid sulogin swapon swapoff switch_root; do
-        ln -sf "../sbin/$name" /usr/bin/
+    for program in /usr/sbin/*; do
+        [ -e "/usr/bin/${program##*/}" ] || ln --logical "$program" /usr/bin/ || true
     done
     ln -sf /usr/lib/*/libkmod.so.2 /usr/lib/
     hook=/usr/lib/initcpio/install/systemd
@@ -74,10 +74,10 @@ use_mkinitcpio() {
     version=$(ls /usr/lib/modules)
     mkdir -p /etc/mkinitcpio.d
     echo "PRESETS=(default) ALL_kver=$version default_image=/boot/initrd.img-$version" \
-        "default_options='--moduleroot /'" >/etc/mkinitcpio.d/linux.preset
+        >/etc/mkinitcpio.d/linux.preset
     cat >/etc/mkinitcpio.conf <<CONF
 MODULES=(virtio_pci virtio_blk ext4)
-BINARIES=($(echo /usr/lib/*/libkmod.so.2) /usr/sbin/fsck /usr/sbin/e2fsck)
+BINARIES=($(echo /usr/lib/*/libkmod.so.2))
 HOOKS=($1)
 COMPRESSION=cat
 CONF

@@ -148,7 +148,9 @@ impl Guest {
             let settings = format!("settle_seconds = {}\n{}", self.settle_seconds, self.settings);
             self = self.file("/etc/bootprefetch/config.toml", settings);
             // A call that a unit forbids would otherwise fail quietly, and go unnoticed.
-            for units in ["bootprefetch", "bootprefetch-"] {
+            // Debian 11's systemd cannot allow `cachestat`, which it does not know.
+            let is_strict = self.system.kernel != GuestKernel::Debian11;
+            for units in ["bootprefetch", "bootprefetch-"].iter().filter(|_| is_strict) {
                 let drop_in = format!("/etc/systemd/system/{units}.service.d/strict.conf");
                 self = self.file(&drop_in, "[Service]\nSystemCallErrorNumber=kill\n");
             }

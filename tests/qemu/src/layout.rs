@@ -45,7 +45,9 @@ impl Layout {
     pub(crate) fn root_arguments(self, disk: &str) -> String {
         match self {
             Layout::Ext4 | Layout::Xfs | Layout::F2fs | Layout::ReadOnly => format!("root={disk}"),
-            Layout::Selinux => format!("root={disk} security=selinux audit=1"),
+            Layout::Selinux => {
+                format!("root={disk} security=selinux audit=1 sysctl.kernel.printk_ratelimit=0")
+            }
             Layout::Ostree => format!("root={disk} rw"),
             Layout::Btrfs => format!("root={disk} rootflags=subvol=@"),
             Layout::SeparateUsr | Layout::SquashfsOverlay => format!("root={disk}1"),

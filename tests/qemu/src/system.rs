@@ -107,6 +107,10 @@ fn product(architecture: Architecture) -> Result<Product> {
         Architecture::Amd64 => kit::release_binary()?,
         foreign => {
             let mut cross = Command::new(kit::workspace().join("scripts/cross"));
+            // Link-time optimisation would take minutes more.
+            cross
+                .env("CARGO_PROFILE_RELEASE_LTO", "false")
+                .env("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "16");
             kit::run(cross.args([foreign.name(), "--binary"]))?.trim().into()
         }
     };

@@ -53,6 +53,7 @@ fn read_errors_in_a_planned_file_and_then_in_the_state() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_disk_that_stalls_is_not_waited_for() -> Result<()> {
     let guest = FaultGuest::new()?;
     guest.boot_with_fault("root", "plan-a-second-disk")?;

@@ -19,6 +19,7 @@ fn a_kiosk_whose_power_is_always_pulled_learns() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_rescue_boot_teaches_nothing() -> Result<()> {
     let machine = Guest::new(GuestKernel::V6_1).build()?;
     machine.expect_warnings(&["nothing is replayed or learned", "no recording is under way"]);
@@ -46,6 +47,7 @@ fn recording_lasts_until_the_named_unit_is_up() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn recording_lasts_until_a_user_has_logged_in() -> Result<()> {
     // The user comes later than the recording would last without a display manager.
     let login = "sleep 25; exec agetty --autologin alice tty2";

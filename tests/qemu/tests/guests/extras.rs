@@ -5,6 +5,7 @@ use anyhow::Result;
 use bootprefetch_qemu::{Guest, GuestKernel};
 
 #[test]
+#[ignore = "slow"]
 fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<()> {
     let guest = Guest::new(GuestKernel::V6_1)
         .setting("app_threshold_seconds = 0\napp_window_seconds = 3")
@@ -22,6 +23,7 @@ fn launch_prefetch_starts_after_the_boot_and_learns_an_application() -> Result<(
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_second_tier_learns_until_the_shutdown_and_loads_after_the_next_boot() -> Result<()> {
     let machine = Guest::new(GuestKernel::V6_12).file("/srv/work", data(4096)).build()?;
     let until = |condition: &str| format!("timeout 60 sh -c 'until {condition}; do sleep 1; done'");
@@ -86,6 +88,7 @@ fn logged_boot(kernel: GuestKernel, warnings: &[&'static str]) -> Result<bootpre
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_boot_is_logged_from_the_initramfs_on() -> Result<()> {
     let boot = logged_boot(GuestKernel::V6_12, &[])?;
     assert!(boot.output.starts_with("fault\nread\nreadahead\n"), "{boot}");

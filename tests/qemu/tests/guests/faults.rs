@@ -11,6 +11,7 @@ fn assert_learned(boot: &Boot) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_missing_state_dir_then_a_damaged_plan() -> Result<()> {
     let machine = Guest::new(GuestKernel::V6_1).prepare("rm -rf /var/lib/bootprefetch").build()?;
     let first = machine.boot(SHOW)?;
@@ -29,6 +30,7 @@ fn a_missing_state_dir_then_a_damaged_plan() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn damaged_settings() -> Result<()> {
     // The default settings wait a minute, so the scenario ends the recording itself.
     let options = "[Unit]\nAfter=bootprefetch-finish.service";

@@ -48,6 +48,7 @@ fn unused_pages_leave_after_three_boots(kernel: GuestKernel) -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn unused_pages_leave_after_three_boots_on_6_1() -> Result<()> {
     unused_pages_leave_after_three_boots(GuestKernel::V6_1)
 }

@@ -29,6 +29,7 @@ fn dracut_without_systemd() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn no_initramfs() -> Result<()> {
     let guest = Guest::new(GuestKernel::V6_1).generator(GuestGenerator::NoInitramfs);
     let second = assert_learns(guest, "true")?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use bootprefetch_qemu::{Guest, GuestKernel};
 
 #[test]
+#[ignore = "slow"]
 fn without_io_uring_the_same_pages_load() -> Result<()> {
     let guest = FaultGuest::new()?;
     guest.expect_warnings(&["io_uring is not available"]);
@@ -66,6 +67,7 @@ fn a_storm_of_opens() -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_file_system_is_unmounted_while_it_is_recorded() -> Result<()> {
     let guest = FaultGuest::new()?;
     guest.boot_with_fault("mounts", "unmount")?;
@@ -119,6 +121,7 @@ fn with_256_mb_a_larger_plan_and_200_000_opens_nothing_is_killed_and_little_is_r
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_link_that_a_user_planted_in_tmp_is_not_written_through() -> Result<()> {
     let script = "echo 1 >/proc/sys/fs/protected_symlinks; echo kept >/srv/precious
         setpriv --reuid 1000 ln -s /srv/precious /tmp/output

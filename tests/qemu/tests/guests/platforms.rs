@@ -25,7 +25,7 @@ fn learns_from_the_initramfs_on(guest: Guest, script: &str) -> Result<Boot> {
 fn debian_11() -> Result<()> {
     // A unit's command is killed by its filter, as all once were here, and the unit still succeeds.
     let crash = r#"mkdir -p /run/systemd/system/bootprefetch-gui.service.d
-        printf '[Service]\nSystemCallFilter=~arch_prctl\nSystemCallErrorNumber=EPERM\n' \
+        printf '[Service]\nSystemCallFilter=~arch_prctl\nSystemCallErrorNumber=EPERM\nStandardError=null\n' \
             >/run/systemd/system/bootprefetch-gui.service.d/zz.conf
         systemctl daemon-reload
         systemctl restart bootprefetch-gui
@@ -137,9 +137,16 @@ fn mkinitcpio_with_systemd() -> Result<()> {
 #[ignore = "slow"]
 fn selinux_enforcing() -> Result<()> {
     let guest = Guest::new(GuestKernel::Debian13).layout(Layout::Selinux);
-    let denials = "getenforce; journalctl -b | grep 'avc:.*denied' || true";
-    let boot = learns_from_the_initramfs_on(guest, denials)?;
-    assert!(boot.output.contains("Enforcing") && !boot.log.contains("avc:"), "{boot}");
+    let script = "getenforce; dmesg | grep -o 'avc: .*' || true";
+    let boot = learns_from_the_initramfs_on(guest, script)?;
+    // Ours run as these: from the initramfs, and as a service that the policy does not know.
+    let is_ours = |line: &&str| {
+        ["kernel_t", "initrc_t"]
+            .iter()
+            .any(|domain| line.contains(&format!("scontext=system_u:system_r:{domain}")))
+    };
+    let denials: Vec<_> = boot.output.lines().filter(is_ours).collect();
+    assert!(boot.output.contains("Enforcing") && denials.is_empty(), "{denials:#?}\n{boot}");
     Ok(())
 }
 
@@ -168,14 +175,5 @@ fn an_ostree_deployment_on_composefs_across_an_upgrade() -> Result<()> {
     {
         assert!(upgraded.output.contains(part), "no {part:?}\n{upgraded}");
     }
-    Ok(())
-}
-
-#[test]
-#[ignore]
-fn zz_selinux() -> Result<()> {
-    let m = Guest::new(GuestKernel::Debian13).layout(Layout::Selinux).arguments("audit_backlog_limit=8192 log_buf_len=4M printk.devkmsg=on sysctl.kernel.printk_ratelimit=0").build()?;
-    let b = m.boot("set +e; id -Z; ls -Zd / /var/log/journal /usr/bin/bootprefetch /run/bootprefetch /var/lib/bootprefetch; journalctl -b | head -3; systemctl status systemd-logind | tail -5; dmesg | grep 'avc: ' | sed 's/.*avc: //; s/pid=[0-9]*//; s/ino=[0-9]*//' | sort | uniq -c | sort -rn | head -50; bootprefetch doctor; dmesg | grep 'bootprefetch:'; true")?;
-    println!("{}", b.output);
     Ok(())
 }
