@@ -127,6 +127,17 @@ impl Disks {
     pub(crate) fn meter(&self, kernel: &Kernel) -> Option<Meter> {
         self.iter().map(|disk| disk.open_stat(kernel)).collect::<Option<_>>().map(Meter)
     }
+
+    /// For telling whether any read is under way. One can spend long above the disks, as in
+    /// decryption, so the mapped ones among these `devices` count too.
+    pub(crate) fn meter_with(&self, kernel: &Kernel, devices: &[&Device]) -> Option<Meter> {
+        let Meter(mut stats) = self.meter(kernel)?;
+        for device in devices.iter().filter(|device| device.node.starts_with("dm-")) {
+            let path = format!("class/block/{}/stat", device.node);
+            stats.extend(kernel.sys.open(&path, OFlags::RDONLY));
+        }
+        Some(Meter(stats))
+    }
 }
 
 impl Disk {

@@ -285,7 +285,12 @@ impl Job {
     }
 
     fn meter(&self, host: &Host) -> Option<Meter> {
-        self.files.first()?.volume.disks()?.meter(&host.kernel)
+        let mut devices: Vec<_> =
+            self.files.iter().filter_map(|file| file.volume.device.as_ref()).collect();
+        devices.dedup_by_key(|device| device.number);
+        devices.sort_by_key(|device| device.number);
+        devices.dedup_by_key(|device| device.number);
+        devices.first()?.disks.meter_with(&host.kernel, &devices)
     }
 }
 
