@@ -1,16 +1,14 @@
-use super::{Global, WorkloadArgs};
+use super::{Global, WorkloadArgs, plan_file};
 use crate::host::root::Root;
 use crate::report::words::{count, size};
 use crate::session::transfer::strip_homes;
-use crate::store::atomic::replace_path;
-use crate::store::envelope::seal;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub(crate) struct ExportArgs {
-    /// Where to write the plan
+    /// Where to write the plan; - is standard output
     file: PathBuf,
     /// Keep the files in users' home directories, whose names are otherwise left out
     #[arg(long)]
@@ -23,8 +21,7 @@ pub(crate) fn run(global: &Global, args: &ExportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
     let mut plan = args.workload.plan(&root)?.portable();
     let left_out = if args.with_home { 0 } else { strip_homes(&mut plan, &root)? };
-    replace_path(&args.file, &seal(&plan)?)
-        .with_context(|| format!("cannot write {}", args.file.display()))?;
+    plan_file::write(&args.file, &plan)?;
     log::info!("exported {} of {}", size(plan.bytes()), count(plan.files_with_pages(), "file"));
     if left_out > 0 {
         log::info!(

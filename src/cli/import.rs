@@ -1,15 +1,13 @@
-use super::{Global, WorkloadArgs, require_root};
-use crate::plan::Plan;
+use super::{Global, WorkloadArgs, plan_file, require_root};
 use crate::report::words::{count, size};
 use crate::session::transfer::import;
-use crate::store;
 use anyhow::Result;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub(crate) struct ImportArgs {
-    /// A plan that `export` wrote
+    /// A plan that `export` wrote; - is standard input
     file: PathBuf,
     #[command(flatten)]
     workload: WorkloadArgs,
@@ -17,7 +15,7 @@ pub(crate) struct ImportArgs {
 
 pub(crate) fn run(global: &Global, args: &ImportArgs) -> Result<ExitCode> {
     require_root("since only root may change the plan")?;
-    let exported: Plan = store::load_path(&args.file)?;
+    let exported = plan_file::read(&args.file)?;
     let imported = import(&args.workload.setup(global)?, &exported)?;
     log::info!(
         "imported {} of {}",

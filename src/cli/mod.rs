@@ -12,6 +12,8 @@ mod later;
 mod log;
 mod merge;
 mod phase;
+mod plan_file;
+mod plans;
 mod reorder;
 mod replay;
 mod report;
@@ -73,6 +75,8 @@ enum Command {
     Simulate(simulate::SimulateArgs),
     /// Load the plan, as far as the `memory` setting allows, and record nothing
     Replay(replay::ReplayArgs),
+    /// Capture the pages that are in use now, and list or delete named plans
+    Plans(plans::PlansArgs),
     /// Write the plan to a file, for another machine or an image
     Export(export::ExportArgs),
     /// Replace what has been learned by an exported plan
@@ -87,7 +91,7 @@ enum Command {
     Finish(finish::FinishArgs),
     /// After a boot, load and learn what the first minutes of work need
     Later,
-    /// Write the next plan from the last three traces of each phase
+    /// Write the next plan from the last three traces, or one plan for a fleet
     Merge(merge::MergeArgs),
 }
 
@@ -146,6 +150,7 @@ fn dispatch(global: &Global, command: &Command) -> Result<ExitCode> {
         Command::Log(args) => log::run(global, args),
         Command::Simulate(args) => simulate::run(global, args),
         Command::Replay(args) => replay::run(global, args),
+        Command::Plans(args) => plans::run(global, args),
         Command::Export(args) => export::run(global, args),
         Command::Import(args) => import::run(global, args),
         Command::Start(args) => Ok(start::run(global, args)),

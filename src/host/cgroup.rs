@@ -1,7 +1,9 @@
-//! The control groups whose limits hold for this process.
+//! Control groups: those whose limits hold for this process, and a unit's.
 
 use super::kernel::Kernel;
 use super::mountinfo;
+use anyhow::{Context, Result, ensure};
+use std::process::Command;
 
 #[derive(Clone, Copy)]
 pub(crate) enum CgroupVersion {
@@ -27,4 +29,27 @@ pub(crate) fn own_and_above(kernel: &Kernel, controller: &str) -> Vec<(String, C
         dirs.extend(groups.map(|group| (format!("{top}{group}"), version)));
     }
     dirs
+}
+
+/// All in its group and below, but for this one.
+pub(crate) fn processes_of_unit(kernel: &Kernel, unit: &str) -> Result<Vec<i32>> {
+    let mut systemctl = Command::new("systemctl");
+    systemctl.args(["show", "--property=ControlGroup", "--value", "--", unit]);
+    let output = systemctl.output().context("cannot run systemctl")?;
+    ensure!(
+        output.status.success(),
+        "systemctl: {}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    let group = String::from_utf8_lossy(&output.stdout).trim().to_owned();
+    ensure!(!group.is_empty(), "the unit {unit} is not running");
+    let mut dirs = Vec::from(["fs/cgroup", "fs/cgroup/systemd"].map(|top| format!("{top}{group}")));
+    let mut pids = Vec::new();
+    while let Some(dir) = dirs.pop() {
+        let Some(listed) = kernel.sys.text(&format!("{dir}/cgroup.procs")) else { continue };
+        pids.extend(listed.lines().flat_map(str::parse::<i32>));
+        dirs.extend(kernel.sys.names(&dir).iter().map(|name| format!("{dir}/{name}")));
+    }
+    pids.retain(|&pid| pid != std::process::id().cast_signed());
+    Ok(pids)
 }

@@ -5,6 +5,7 @@
 
 pub mod budget;
 pub mod cost;
+pub mod fleet;
 pub(crate) mod logs;
 pub mod merge;
 pub mod opener;

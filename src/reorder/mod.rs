@@ -82,9 +82,7 @@ fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
     let mut apps = crate::apps::load(&host.root)?.apps;
     apps.sort_by_key(|app| std::cmp::Reverse(app.launches));
     let apps = apps.into_iter().map(|app| Workload::App(app.name));
-    let commands = host.root.names(store::COMMANDS).into_iter();
-    let commands =
-        commands.filter_map(|name| Some(Workload::Command(name.strip_suffix(".plan")?.into())));
+    let commands = store::named_plans(&host.root).into_iter().map(Workload::Command);
     let mut plans = Vec::new();
     for workload in [Workload::Boot, Workload::Later].into_iter().chain(apps).chain(commands) {
         if let Some((plan, _)) = store::load_plan(&host.root, &workload)? {

@@ -8,6 +8,7 @@ use crate::units::{Bytes, Millis};
 use glob::Pattern;
 use serde::Serialize;
 use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::io::{self, Write};
 
@@ -105,6 +106,24 @@ impl Listing {
             phases.push(ListedPhase { name: name.clone(), bytes, files });
         }
         Self { phases }
+    }
+
+    /// mksquashfs packs the highest priority first, and gives unlisted files 0.
+    pub(crate) fn write_sort_file(&self, output: &mut dyn Write) -> io::Result<()> {
+        let mut seen = HashSet::new();
+        let paths =
+            self.phases.iter().flat_map(|phase| &phase.files).map(|file| file.path.as_bytes());
+        let paths = paths.filter(|path| !path.contains(&b'\n') && seen.insert(*path));
+        for (path, priority) in paths.zip((1..=i16::MAX).rev().chain(std::iter::repeat(1))) {
+            for &byte in &path[1..] {
+                if byte.is_ascii_whitespace() || b"\\#\x0b".contains(&byte) {
+                    output.write_all(b"\\")?;
+                }
+                output.write_all(&[byte])?;
+            }
+            writeln!(output, " {priority}")?;
+        }
+        Ok(())
     }
 
     pub fn write_text(&self, output: &mut dyn Write) -> io::Result<()> {

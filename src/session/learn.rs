@@ -295,7 +295,7 @@ fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
     paths
 }
 
-fn is_state_encrypted(setup: &Setup, volumes: &Volumes) -> bool {
+pub(super) fn is_state_encrypted(setup: &Setup, volumes: &Volumes) -> bool {
     let state = setup.host.root.open_inside(STATE, OFlags::PATH).and_then(Status::of);
     let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state));
     state.is_ok_and(|status| status.encrypted)

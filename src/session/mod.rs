@@ -3,6 +3,7 @@
 //! A `Session` only connects its parts, which know nothing of each other: `mounts` follows the
 //! file systems, `prefetch` replays, and `learn` records and stores the result.
 
+pub(crate) mod capture;
 mod disks;
 mod hold;
 mod learn;

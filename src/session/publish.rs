@@ -61,6 +61,22 @@ pub(super) fn after_recording(
     writer.save(MACHINE, &machine)
 }
 
+/// The same for a capture, whose disks no recording may ever have measured.
+pub(super) fn after_capture(
+    setup: &Setup,
+    writer: &Writer,
+    volumes: &Volumes,
+    traces: &Traces,
+) -> Result<Plan> {
+    let mut machine: MachineFacts = load_or_restart(&setup.host.root, MACHINE)?;
+    let mut plan = make_plan(setup, volumes, traces, &History::default());
+    disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, |_| false);
+    plan.disks.clone_from(&machine.disks);
+    save(setup, writer, volumes, &plan)?;
+    writer.save(MACHINE, &machine)?;
+    Ok(plan)
+}
+
 /// Brings a stored plan's addresses up to date. Its pages stay, so a frozen plan can take this too.
 pub(crate) fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()> {
     let Setup { host, workload, .. } = setup;

@@ -1,13 +1,15 @@
 //! Carries a plan to another machine, or into an image.
 
 use super::{Setup, publish};
+use crate::host::lookup::Resolver;
 use crate::host::root::Root;
-use crate::plan::Plan;
+use crate::host::volume::Volumes;
 use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
+use crate::plan::{Plan, PlannedFile};
 use crate::store::{self, Writer};
 use crate::units::Bytes;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 const USUAL_HOMES: [&str; 3] = ["/home", "/root", "/var/home"];
 const HUMAN_USER_IDS: std::ops::Range<u32> = 1000..60000;
@@ -33,6 +35,19 @@ pub(crate) fn strip_homes(plan: &mut Plan, root: &Root) -> Result<usize> {
 
 /// Replaces the traces by `plan`, and finds where its files lie on this system.
 pub(crate) fn import(setup: &Setup, plan: &Plan) -> Result<Plan> {
+    let (volumes, mut resolver) = (Volumes::scan(&setup.host)?, Resolver::new(&setup.host));
+    // On a file system that we cannot look into, such as a tmpfs that an image is built in, it may be.
+    let may_be_here = |file: &PlannedFile| {
+        volumes
+            .holding(&file.path)
+            .is_none_or(|volume| resolver.find(volume, &file.path, file.kind).is_ok())
+    };
+    ensure!(
+        plan.files.iter().filter(|file| !file.spans.is_empty()).any(may_be_here),
+        "the plan is empty or for another system: none of its files are at {}",
+        setup.host.root.outside("").display()
+    );
+    drop(resolver);
     let writer = Writer::lock(&setup.host.root)?;
     store::refuse_newer::<Plan>(&setup.host.root, &setup.workload.plan())?;
     let traces = Traces::from_plan(plan);

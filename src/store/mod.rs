@@ -97,6 +97,12 @@ fn read<T: Format>(file: File) -> Result<T, Refusal> {
     }
 }
 
+/// The names of the plans that `run` and captures have made.
+pub(crate) fn named_plans(root: &Root) -> Vec<String> {
+    let files = root.names(COMMANDS).into_iter();
+    files.filter_map(|file| Some(file.strip_suffix(".plan")?.to_owned())).collect()
+}
+
 /// The plan that a replay would use, and the file that it is from.
 pub fn load_plan(root: &Root, workload: &Workload) -> Result<Option<(Plan, String)>> {
     let own = workload.plan();

@@ -16,6 +16,7 @@ mod limits;
 mod logging;
 mod lookups;
 mod mounts;
+mod named_plans;
 mod narrowing;
 mod replaying;
 mod run;

@@ -4,6 +4,7 @@
 mod applications;
 mod disks;
 mod figures;
+mod fleets;
 #[path = "../common/forge.rs"]
 mod forge;
 mod formats;

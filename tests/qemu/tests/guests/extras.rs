@@ -130,3 +130,30 @@ fn reordering_leaves_a_verity_file_alone() -> Result<()> {
     assert!(boot.output.contains("under verity: 1 file (/sealed)"), "{boot}");
     Ok(())
 }
+
+#[test]
+#[ignore = "slow"]
+fn the_documented_drop_in_reloads_a_services_pages_at_its_restart() -> Result<()> {
+    let page = std::fs::read_to_string(kit::workspace().join("docs/images.md"))?;
+    let drop_in = format!("[Service]{}", page.split_once("[Service]").unwrap().1);
+    // Only its first start reads, and it holds one of the two files open.
+    let work = "exec 3</srv/held; [ -e /run/has-read ] || cksum /srv/held /srv/data/table
+        : >/run/has-read; exec sleep infinity";
+    let guest = Guest::new(GuestKernel::V6_1)
+        .file("/srv/held", data(64))
+        .file("/srv/data/table", data(128))
+        .file("/srv/data/idle", data(128))
+        .program("/usr/local/bin/db", format!("#!/bin/sh\n{work}\n"))
+        .file("/etc/systemd/system/db.service", "[Service]\nExecStart=/usr/local/bin/db\n")
+        .file("/etc/systemd/system/db.service.d/hot.conf", drop_in);
+    let script = "systemctl start db; until [ -e /run/has-read ]; do sleep 1; done
+        systemctl stop db; echo 1 >/proc/sys/vm/drop_caches; systemctl start db
+        fincore -nro PAGES /srv/held /srv/data/table /srv/data/idle; systemctl kill db";
+    let machine = guest.build()?;
+    let boot = machine
+        .expect_warnings(&["no plan yet", "the plan has", "loaded", "no page of those"])
+        .boot(script)?;
+    assert_healthy(&boot);
+    assert_eq!(boot.output, "16\n32\n0", "{boot}");
+    Ok(())
+}

@@ -39,6 +39,8 @@ fn install_upgrade_and_purge() -> Result<()> {
     assert_healthy(&machine.boot("dpkg --install /srv/new.deb")?);
 
     machine.reload_initramfs()?;
+    // The removal stops the units, as a shutdown does.
+    machine.expect_warnings(&["no recording is under way"]);
     let upgraded = machine.boot(&format!("{SHOW}; dpkg --purge bootprefetch >/dev/null 2>&1"))?;
     assert_healthy(&upgraded);
     assert_prefetched(&upgraded, "io_uring")?;

@@ -1,0 +1,37 @@
+//! An exported plan that an argument names. `-` is standard input or output.
+
+use crate::plan::Plan;
+use crate::store::atomic::replace_path;
+use crate::store::envelope::{seal, unseal};
+use crate::store::{self, MAX_FILE_SIZE};
+use crate::units::Bytes;
+use anyhow::{Context, Result, ensure};
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::Path;
+
+const STREAM: &str = "-";
+
+pub(super) fn read(path: &Path) -> Result<Plan> {
+    if path != Path::new(STREAM) {
+        return store::load_path(path);
+    }
+    let mut bytes = Vec::new();
+    io::stdin().take(MAX_FILE_SIZE.0 + 1).read_to_end(&mut bytes).context("standard input")?;
+    ensure!(
+        Bytes(bytes.len() as u64) <= MAX_FILE_SIZE,
+        "standard input: it is larger than the limit of {} MiB",
+        MAX_FILE_SIZE.as_mib()
+    );
+    unseal(&bytes).context("standard input")
+}
+
+pub(super) fn write(path: &Path, plan: &Plan) -> Result<()> {
+    let bytes = seal(plan)?;
+    if path != Path::new(STREAM) {
+        return replace_path(path, &bytes)
+            .with_context(|| format!("cannot write {}", path.display()));
+    }
+    let mut output = io::stdout().lock();
+    ensure!(!output.is_terminal(), "a plan is not text: redirect the output, or name a file");
+    output.write_all(&bytes).and_then(|()| output.flush()).context("cannot write the plan")
+}
