@@ -71,8 +71,8 @@ pub(crate) fn command() -> Command {
         listing.push('\n');
     }
     cli.help_template(format!(
-        "{{about}}\n\n{{usage-heading}} {{usage}}\n\n{listing}Options:\n{{options}}\n\n\
-         `bootprefetch help COMMAND` lists a command's own options."
+        "{{about}}\n\n{{usage-heading}} {{usage}}\n\
+         `bootprefetch help COMMAND` lists a command's own options.\n\n{listing}Options:\n{{options}}"
     ))
 }
 

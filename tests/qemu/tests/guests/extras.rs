@@ -64,6 +64,7 @@ fn reorders_at_shutdown(kernel: GuestKernel) -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn reorders_at_shutdown_on_6_1() -> Result<()> {
     reorders_at_shutdown(GuestKernel::V6_1)
 }

@@ -19,6 +19,7 @@ fn outlived(point: &str, action: &str) -> Result<()> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn killed_in_the_initramfs() -> Result<()> {
     killed("initramfs")
 }

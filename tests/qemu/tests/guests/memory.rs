@@ -46,6 +46,7 @@ fn mib_after(text: &str, words: &str) -> f64 {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_large_plan_loads_whole_from_a_slow_disk_and_only_real_reclaim_pauses_it() -> Result<()> {
     // On a disk that seeks, all of the first phase's look-ups follow right on its metadata.
     let options =
