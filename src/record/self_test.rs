@@ -50,6 +50,8 @@ pub(crate) fn run(probe: &Probe, dir: &File) -> io::Result<ProbeQuality> {
 fn sees_reads(probe: &Probe, file: &File) -> io::Result<bool> {
     let all = PageRange::up_to(machine_page() * 16);
     load_as_replay_does(file, all)?;
+    // A second read loses the mark of a page that still waits in another CPU's batch.
+    drain_all_processors();
     let [once, twice] =
         [5, 9].map(|at| PageRange::with_len(machine_page() * at, machine_page() * 2));
     for pages in [twice, once, twice] {

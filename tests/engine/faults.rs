@@ -148,3 +148,15 @@ fn a_root_that_is_missing_or_not_on_a_disk_gets_one_line_and_no_failure() {
     assert_one_line(&machine.run(&start), &["is on a local disk"]);
     shell("umount $1", &memory);
 }
+
+#[test]
+fn the_probes_self_test_gives_the_same_answer_every_time() {
+    let mut machine = Machine::on("ext4", slowdisk::DiskModel::Hdd);
+    machine.write("/var/lib/file", "");
+    machine.power_cycle();
+    for _ in 0..40 {
+        let said = String::from_utf8(machine.output(&["doctor"]).stdout).unwrap();
+        let is_good = |words| said.contains(&format!("the use probe {words}"));
+        assert!(is_good("passes") || is_good("works"), "{said}");
+    }
+}
