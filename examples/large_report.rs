@@ -55,8 +55,8 @@ fn main() -> Result<()> {
     make_up_state(&root)?;
     for form in ["text", "json", "html"] {
         let (began, mut output) = (Instant::now(), Vec::new());
-        let history = report::load_history(&root, &Workload::Boot, &dir)?;
-        let report = Report::of(&history, &Workload::Boot);
+        let (history, _) = report::load_history(&root, &Workload::Boot, &dir)?;
+        let report = Report::of(&history, &Workload::Boot, true);
         match form {
             "text" => text::write(&mut output, &report, false)?,
             "json" => report::write_json(&mut output, &report)?,

@@ -15,7 +15,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 /// Its times are wall time.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Timeline {
     /// On the monotonic clock, which is the same for the process that takes over.
     began_us: u64,
@@ -24,6 +24,21 @@ pub(crate) struct Timeline {
     pub ticks: Vec<Tick>,
     /// When the `end_unit` came up, if one is set.
     pub booted: Option<Millis>,
+    /// When a display manager was seen running, or someone logged in at it. Like `startup`, it is
+    /// not known before the hand-over.
+    #[serde(skip)]
+    pub desktop: Option<Millis>,
+    #[serde(skip)]
+    pub startup: Option<Startup>,
+}
+
+/// The end of systemd's start-up.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Startup {
+    /// On the monotonic clock, which starts with the kernel.
+    pub finished_us: u64,
+    /// How long the firmware and the boot loader took before that, or zero.
+    pub firmware_us: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,7 +58,7 @@ impl Clock {
     pub(crate) fn start(first_phase: &str) -> Self {
         let first = PhaseMark { name: first_phase.into(), start: Millis::ZERO, released: None };
         let began_us = monotonic_us();
-        Self::resume(Timeline { began_us, phases: vec![first], ticks: Vec::new(), booted: None })
+        Self::resume(Timeline { began_us, phases: vec![first], ..Timeline::default() })
     }
 
     pub(crate) fn resume(timeline: Timeline) -> Self {
@@ -82,6 +97,14 @@ impl Timeline {
         (1..=MAX_PHASES).contains(&self.phases.len())
             && self.phases.iter().all(|phase| is_phase_name(&phase.name))
             && self.ticks.is_sorted_by(|a, b| a.ms <= b.ms && a.stalled_ms <= b.stalled_ms)
+    }
+
+    /// When systemd finished, and its own figure for the boot. None if that was before our start.
+    pub(crate) fn startup_times(&self) -> Option<(Millis, Millis)> {
+        let Startup { finished_us, firmware_us } = self.startup?;
+        let millis = |us| Duration::from_micros(us).into();
+        let since_start = finished_us.checked_sub(self.began_us)?;
+        Some((millis(since_start), millis(finished_us.saturating_add(firmware_us))))
     }
 
     pub(crate) fn work_time_at(&self, time: Millis) -> Millis {

@@ -3,7 +3,10 @@
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime;
 use crate::host::alarm::Alarm;
+use crate::host::root::Root;
+use crate::host::status::Status;
 use crate::logging::{self, OrLog};
+use crate::session::Progress;
 use anyhow::{Context, Result, bail};
 use std::io::{ErrorKind, Read};
 use std::os::unix::net::UnixStream;
@@ -12,6 +15,23 @@ use std::time::Duration;
 
 /// Returns when the request has been carried out.
 pub(crate) fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
+    exchange(runtime_dir, request)?.into_result()
+}
+
+/// Whether a boot of this system is being recorded, and how far it is if its recorder says so.
+pub(crate) fn recording_of(root: &Root, runtime_dir: &Path) -> Option<Option<Progress>> {
+    if !runtime::is_recording(runtime_dir) {
+        return None;
+    }
+    let reply = exchange(runtime_dir, &ControlRequest::Progress).or_log("ask the recorder");
+    match reply.and_then(|reply| reply.progress) {
+        Some((key, progress)) => (Status::of(root).ok()?.key() == key).then_some(Some(progress)),
+        // It is an older release's, or is saving its result.
+        None => (root.is_running_system() && runtime::is_recording(runtime_dir)).then_some(None),
+    }
+}
+
+fn exchange(runtime_dir: &Path, request: &ControlRequest) -> Result<ControlReply> {
     // If this process stayed stopped, it would hold its unit, and so the boot.
     let _alarm = Alarm::set();
     let context = || format!("the recorder at {}", runtime_dir.display());
@@ -25,13 +45,13 @@ pub(crate) fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
     };
     protocol::send(&stream, request).with_context(context)?;
     let reply = await_reply(&stream).with_context(context)?;
-    if *request == ControlRequest::Finish {
+    if matches!(request, ControlRequest::Finish { .. }) {
         // The recorder's executable may lie on the file system that our caller unmounts next.
         // The stream closes when the recorder exits.
         stream.set_read_timeout(Some(IO_TIMEOUT))?;
         (&stream).read_to_end(&mut Vec::new()).or_log("wait for the recorder to exit");
     }
-    reply.into_result()
+    Ok(reply)
 }
 
 /// Prints the log lines of every reply, and returns the last reply.

@@ -7,6 +7,7 @@ use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
 use crate::host::events::{Event, Events};
+use crate::host::status::Status;
 use crate::logging::{self, OrLog};
 use crate::plan::is_phase_name;
 use crate::session::{Hold, Session, Setup};
@@ -116,7 +117,11 @@ impl BootDaemon {
         let cmdline = Cmdline::read(origin == Origin::Initramfs || expects_sigterm);
         ensure!(!cmdline.disabled, "switched off by the kernel command line");
         ensure!(rustix::process::geteuid().is_root(), "recording needs root");
-        let host = Arc::new(Host::open(root)?);
+        let mut host = Host::open(root)?;
+        if origin == Origin::Initramfs {
+            host.root.will_become_the_root();
+        }
+        let host = Arc::new(host);
         host.kernel.volunteer_for_oom_kill();
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
         let (settings, settings_fault) = Settings::load_what_is_valid(&host.root);
@@ -233,7 +238,18 @@ impl BootDaemon {
                 self.session.mark_booted();
                 reply_and_close(client, Ok(()));
             }
-            ControlRequest::Finish => {
+            ControlRequest::Settling { has_desktop, ends_in_ms } => {
+                self.session.mark_settling(has_desktop, ends_in_ms);
+                reply_and_close(client, Ok(()));
+            }
+            ControlRequest::Progress => {
+                let root = Status::of(&self.session.host().root).ok();
+                let progress = root.map(|root| (root.key(), self.session.progress()));
+                // The log lines stay for a unit, which puts them in the journal.
+                send_reply(&client, &ControlReply { progress, ..ControlReply::default() });
+            }
+            ControlRequest::Finish { startup } => {
+                self.session.mark_startup(startup);
                 send_reply(&client, &ControlReply::working(MAX_FINISH_TIME));
                 return Some(DaemonExit::Finish { client: Some(client) });
             }

@@ -49,11 +49,15 @@ fn send_session(
     runtime: &RuntimeDir,
     mut stream: &UnixStream,
 ) -> Result<()> {
-    let (snapshot, group) = session.suspend();
+    let (snapshot, extras, group) = session.suspend();
     let bytes = seal(&snapshot)?;
     protocol::send(
         stream,
-        &ControlReply { snapshot_bytes: Some(bytes.len() as u64), ..ControlReply::last(Ok(())) },
+        &ControlReply {
+            snapshot_bytes: Some(bytes.len() as u64),
+            extras: Some(extras),
+            ..ControlReply::last(Ok(()))
+        },
     )?;
     let own = [runtime.dir.as_fd(), runtime.listener.as_fd()];
     let descriptors: Vec<_> = own.into_iter().chain(group).collect();
@@ -78,7 +82,8 @@ pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Ru
         descriptors.next().zip(descriptors.next()).context("the recorder sent no descriptors")?;
     let mut bytes = vec![0; to_usize(length)];
     stream.read_exact(&mut bytes)?;
-    let mut session = Session::adopt(setup, unseal(&bytes)?, descriptors.next())?;
+    let extras = reply.extras.unwrap_or_default();
+    let mut session = Session::adopt(setup, unseal(&bytes)?, extras, descriptors.next())?;
     protocol::send(stream, &ControlRequest::TakenOver)?;
     // If this answer does not come, the old process has given up waiting and is still in charge.
     await_reply(stream)?;

@@ -2,7 +2,11 @@
 //!
 //! The two ends are often different releases, so unknown fields are ignored and none is removed.
 
+use crate::clock::Startup;
+use crate::host::status::FileKey;
 use crate::logging::{self, OrLog};
+use crate::session::{Progress, SnapshotExtras};
+use crate::units::Millis;
 use anyhow::anyhow;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -31,7 +35,17 @@ pub enum ControlRequest {
     },
     /// The unit that stands for the end of the boot is up.
     Booted,
-    Finish,
+    /// The unit that will end the recording says what it is waiting for.
+    Settling {
+        /// A display manager is running, so the boot lasts until the desktop is up.
+        has_desktop: bool,
+        ends_in_ms: Option<Millis>,
+    },
+    Progress,
+    Finish {
+        #[serde(default)]
+        startup: Option<Startup>,
+    },
     /// Asks for the session, in a snapshot of this format version.
     TakeOver {
         snapshot: u32,
@@ -50,6 +64,10 @@ pub struct ControlReply {
     pub error: Option<String>,
     /// The length of the snapshot that follows.
     pub snapshot_bytes: Option<u64>,
+    /// Comes with the snapshot.
+    pub extras: Option<SnapshotExtras>,
+    /// The answer to `Progress`, with the device and the inode of the recorder's root.
+    pub progress: Option<(FileKey, Progress)>,
 }
 
 #[derive(Serialize, Deserialize)]

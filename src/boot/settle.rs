@@ -2,11 +2,12 @@
 
 use super::protocol::ControlRequest;
 use super::{client, guard, runtime};
+use crate::clock::Startup;
 use crate::host::Host;
+use crate::host::systemd::{self, Properties};
 use crate::logging::OrLog;
 use crate::settings::Settings;
 use std::path::Path;
-use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 const DISPLAY_MANAGER: &str = "/etc/systemd/system/display-manager.service";
@@ -23,20 +24,42 @@ pub(crate) fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
             std::thread::sleep(check_period);
         }
     };
+    let tell = |request| client::ask(runtime_dir, &request).or_log("tell the recorder");
+    let announce = |has_desktop, ends_in: Option<Duration>| {
+        tell(ControlRequest::Settling { has_desktop, ends_in_ms: ends_in.map(Into::into) });
+    };
     let mut booted_at = began;
     if let Some(unit) = &settings.end_unit {
         wait_until(&|| is_active(unit));
-        client::ask(runtime_dir, &ControlRequest::Booted).or_log("report the end of the boot");
+        tell(ControlRequest::Booted);
         booted_at = Instant::now();
+        announce(false, Some(settings.settle));
     } else {
+        announce(false, Some(settings.settle));
         // This gives a display manager time to start.
-        wait_until(&|| has_user_session(host) || began.elapsed() >= settings.settle);
+        wait_until(&|| {
+            awaits_login(host) || has_user_session(host) || began.elapsed() >= settings.settle
+        });
         if awaits_login(host) {
+            announce(true, None);
             wait_until(&|| has_user_session(host));
             booted_at = Instant::now();
+            announce(true, Some(settings.settle));
         }
     }
     wait_until(&|| booted_at.elapsed() >= settings.settle);
+}
+
+/// None unless `root` is running under a systemd that has finished starting it.
+pub(crate) fn startup(root: &Path) -> Option<Startup> {
+    if root != Path::new("/") || !Path::new(systemd::RUNNING).exists() {
+        return None;
+    }
+    let [finish, firmware] = ["FinishTimestampMonotonic", "FirmwareTimestampMonotonic"];
+    let times = Properties::of(None, &format!("{finish},{firmware}")).or_log("ask systemd")?;
+    let startup =
+        Startup { finished_us: times.number(finish), firmware_us: times.number(firmware) };
+    (startup.finished_us > 0).then_some(startup)
 }
 
 /// Whether a display manager is running. One that is only installed, as on a server, brings no login.
@@ -60,7 +83,6 @@ fn has_user_session(host: &Host) -> bool {
 }
 
 fn is_active(unit: &str) -> bool {
-    let mut systemctl = Command::new("systemctl");
-    systemctl.args(["is-active", "--quiet", "--", unit]).stdin(Stdio::null()).stderr(Stdio::null());
-    systemctl.status().is_ok_and(|status| status.success())
+    let properties = Properties::of(Some(unit), "ActiveState").unwrap_or_default();
+    matches!(properties.text("ActiveState"), Some("active" | "reloading"))
 }

@@ -62,9 +62,11 @@ fn mode_by_results(history: &History) -> ReplayMode {
 /// Whether the median is clearly slower, and so is each of the latest boots.
 fn loses(baselines: &[&Outcome], replays: &[&Outcome]) -> bool {
     let Some(latest) = replays.first_chunk::<LOSSES_NEEDED>() else { return false };
-    let Some(contrast) = Contrast::between(baselines, replays) else { return false };
+    let Some(contrast) = Contrast::between(baselines, replays, Outcome::settled_ms) else {
+        return false;
+    };
     let limit = contrast.without_ms + min_difference(contrast.without_ms);
-    contrast.is_loss() && latest.iter().all(|boot| boot.timing.active_ms() > limit)
+    contrast.is_loss() && latest.iter().all(|boot| boot.settled_ms() > limit)
 }
 
 #[cfg(test)]

@@ -23,6 +23,7 @@ const SAVED_SETTING: &str = "fault-around-to-restore";
 /// Dropping it restores the setting.
 pub(super) struct FaultAroundOff {
     watchdog: Option<Watchdog>,
+    debugfs: KernelDir,
     saved_at: PathBuf,
     _saved: File,
 }
@@ -46,9 +47,14 @@ impl FaultAroundOff {
         let watchdog = Watchdog::new(setting.as_fd(), Some(limit), restore);
         let watchdog = Some(watchdog.or_log("start a watchdog")?);
         let saved = save(runtime_dir, &usual).or_log("save fault_around_bytes")?;
-        let guard = Self { watchdog, saved_at: runtime_dir.join(SAVED_SETTING), _saved: saved };
+        let guard =
+            Self { watchdog, debugfs, saved_at: runtime_dir.join(SAVED_SETTING), _saved: saved };
         rustix::io::write(&setting, off.as_bytes()).or_log("turn fault-around off")?;
         Some(guard)
+    }
+
+    pub(super) fn holds(&self) -> bool {
+        self.debugfs.text(SETTING).is_some_and(|now| now == one_page().trim_end())
     }
 }
 

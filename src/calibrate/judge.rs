@@ -126,6 +126,21 @@ pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
     findings.needless = needless.minus(&findings.proven);
 }
 
+/// Keeps those of `files` that no trace has yet out of the plan, until a second run uses them too.
+pub(crate) fn hold_back_new<'a>(
+    traces: &mut Traces,
+    files: impl Iterator<Item = &'a RecordedFile>,
+) {
+    let mut new: BTreeMap<_, _> = files.map(|file| (&file.path, file)).collect();
+    for file in traces.iter().flat_map(|trace| &trace.files) {
+        new.remove(&file.path);
+    }
+    for (path, file) in new {
+        let findings = Findings { needless: file.used(), ..Findings::default() };
+        traces.findings.insert(path.clone(), findings);
+    }
+}
+
 /// Forgets the findings on pages that no trace comes near any more.
 pub fn forget_untraced(traces: &mut Traces) {
     let mut traced: BTreeMap<FilePath, Vec<PageRange>> = BTreeMap::new();

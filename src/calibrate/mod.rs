@@ -17,6 +17,7 @@
 //! |---|---|---|
 //! | A plan is made | `decide`, `narrow` | Choose the next boot's kind, and the pages for a trial |
 //! | `compare` is run | `compare` | Asks for control boots |
+//! | A run begins | `permit` | Makes sure that a slower run will not be repeated for ever |
 //! | While a run lasts | here, `fault_around`, `faults`, `fault_records` | Gather the evidence |
 //! | It has ended | `judge` | Notes what was needed, and keeps the rest out of later plans |
 //!
@@ -30,6 +31,7 @@ pub mod fault_records;
 mod faults;
 pub mod judge;
 pub mod narrow;
+pub mod permit;
 
 pub(crate) use compare::{request_control_boots, update_stored_plans};
 pub(crate) use fault_around::restore_fault_around;
@@ -37,8 +39,10 @@ pub(crate) use fault_around::restore_fault_around;
 use crate::history::Role;
 use crate::host::Host;
 use crate::host::volume::Volumes;
+use crate::plan::cost::Basis;
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::{Plan, ReplayMode};
+use crate::plan::{FileKind, Plan, PlannedFile, ReplayMode};
 use crate::replay::Replay;
 use fault_around::FaultAroundOff;
 use faults::FaultSampler;
@@ -58,17 +62,18 @@ pub(crate) struct Narrowing {
 }
 
 impl Narrowing {
-    /// Does as much as `replay` stands to gain from, for `limit` at most.
+    /// Does as much as `replay` stands to gain from. Fault-around stays off only if `may_be_exact`.
     pub(crate) fn beside(
         replay: &Replay,
         host: &Host,
         volumes: &Volumes,
-        runtime_dir: &Path,
-        limit: Duration,
+        (runtime_dir, limit): (&Path, Duration),
+        may_be_exact: Option<impl FnOnce() -> bool>,
     ) -> Self {
         let plan = replay.plan();
         let mut doubt = Doubt::default();
-        for job in replay.jobs(volumes) {
+        // A disk that is new to us may be a clone's, whose first boot is often its only one.
+        for job in replay.jobs(volumes).iter().filter(|job| job.strategy.basis != Basis::Assumed) {
             doubt.add(job.files.iter().map(|file| &plan.files[file.index]), &job.strategy.model);
         }
         if !doubt.bytes_cost_time() {
@@ -77,7 +82,9 @@ impl Narrowing {
         // The setting is this machine's, so work on another root leaves it alone.
         if doubt.is_worth_an_exact_run()
             && host.root.is_running_system()
+            && let Some(may_be_exact) = may_be_exact
             && let Some(guard) = FaultAroundOff::new(runtime_dir, limit)
+            && may_be_exact()
         {
             log::debug!("fault-around is off for this run, to make the plan exact");
             return Self { fault_around: Some(guard), sampler: None };
@@ -90,8 +97,13 @@ impl Narrowing {
         Self { fault_around: None, sampler: FaultSampler::start(host, false) }
     }
 
+    /// Whether fault-around is still off. The watchdog, or anyone else, may have turned it on.
+    pub(crate) fn is_exact(&self) -> bool {
+        self.fault_around.as_ref().is_some_and(FaultAroundOff::holds)
+    }
+
     pub(crate) fn finish(self) -> Evidence {
-        if self.fault_around.is_some() {
+        if self.is_exact() {
             return Evidence::Exact;
         }
         self.sampler
@@ -107,6 +119,23 @@ pub(crate) fn baseline_role(plan: &Plan) -> Option<Role> {
         ReplayMode::StandDown => Some(Role::StoodDown),
         ReplayMode::Replay | ReplayMode::NoWait => None,
     }
+}
+
+/// Whether its replay leaves out pages that the run may need, in order to see whether it does.
+pub(crate) fn has_trials(plan: &Plan) -> bool {
+    plan.next_boot.rotation.is_some() || plan.files.iter().any(is_on_trial)
+}
+
+pub(crate) fn cancel_trials(plan: &mut Plan) {
+    plan.next_boot.rotation = None;
+    for file in plan.files.iter_mut().filter(|file| is_on_trial(file)) {
+        file.withheld = PageSet::default();
+    }
+}
+
+/// Otherwise what it withholds was read by a scan.
+fn is_on_trial(file: &PlannedFile) -> bool {
+    file.kind == FileKind::Mapped && !file.proven.is_empty() && !file.withheld.is_empty()
 }
 
 /// Leaves this turn's files out of `replay`, before it starts, if its plan asks for a rotation.

@@ -1,5 +1,5 @@
 use super::{Global, warn_and_succeed};
-use crate::boot::{ControlRequest, client, settle};
+use crate::boot::{ControlRequest, client, runtime, settle};
 use crate::host::Host;
 use crate::settings::Settings;
 use anyhow::Result;
@@ -23,5 +23,7 @@ fn finish(global: &Global, args: &FinishArgs) -> Result<()> {
         let (settings, _) = Settings::load_what_is_valid(&host.root);
         settle::wait(&host, &settings, &global.runtime_dir);
     }
-    client::ask(&global.runtime_dir, &ControlRequest::Finish)
+    let is_recording = runtime::is_recording(&global.runtime_dir);
+    let startup = is_recording.then(|| settle::startup(&global.root)).flatten();
+    client::ask(&global.runtime_dir, &ControlRequest::Finish { startup })
 }

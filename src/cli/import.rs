@@ -16,13 +16,14 @@ pub(crate) struct ImportArgs {
 pub(crate) fn run(global: &Global, args: &ImportArgs) -> Result<ExitCode> {
     require_root("since only root may change the plan")?;
     let exported = plan_file::read(&args.file)?;
-    let imported = import(&args.workload.setup(global)?, &exported)?;
+    let offered = exported.files_with_pages();
+    let imported = import(&args.workload.setup(global)?, exported)?;
     log::info!(
         "imported {} of {}",
         size(imported.bytes()),
         count(imported.files_with_pages(), "file")
     );
-    let absent = exported.files_with_pages().saturating_sub(imported.files_with_pages());
+    let absent = offered.saturating_sub(imported.files_with_pages());
     if absent > 0 {
         log::info!("left out {} that this system lacks or excludes", count(absent, "file"));
     }

@@ -119,6 +119,7 @@ fn delete(root: &Root, workloads: &[Workload]) -> Result<()> {
         writer.remove::<Traces>(&workload.traces())?;
         writer.remove::<History>(&workload.history())?;
         writer.remove::<Plan>(&workload.plan())?;
+        crate::calibrate::permit::remove_mark(root, workload);
     }
     Ok(())
 }

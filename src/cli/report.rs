@@ -1,5 +1,7 @@
 use super::{Global, WorkloadArgs, print};
 use crate::apps::{self, catalogue::Catalogue};
+use crate::boot::client;
+use crate::calibrate::permit;
 use crate::host::root::Root;
 use crate::plan::Plan;
 use crate::report::{self, Report, apps::AppsReport, page, text};
@@ -24,10 +26,16 @@ pub(crate) struct ReportArgs {
 pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
     let workload = args.workload.workload(&root)?;
-    let history = report::load_history(&root, &workload, &global.runtime_dir)?;
-    let mut report = Report::of(&history, &workload);
-    if workload == Workload::Boot {
+    let (history, is_stored) = report::load_history(&root, &workload, &global.runtime_dir)?;
+    let is_boot = workload == Workload::Boot;
+    let recording = is_boot.then(|| client::recording_of(&root, &global.runtime_dir)).flatten();
+    let may_be_slow = is_stored && (recording.is_some() || !permit::is_marked(&root, &workload));
+    let mut report = Report::of(&history, &workload, may_be_slow);
+    if is_boot {
         report.apps = AppsReport::of(&root, load_catalogue(&root));
+    }
+    if let Some(progress) = recording {
+        report.add_recording(progress);
     }
     if let Some(path) = &args.html {
         let html = page::render(&report, &history, &load_plan_for_map(&root, &workload))?;

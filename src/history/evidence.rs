@@ -11,7 +11,10 @@ const MAX_FILES_RATIO: f64 = 1.25;
 /// Wide, because the kernel's own readahead makes a boot without prefetch seem to use more.
 const MAX_BYTES_RATIO: f64 = 3.0;
 
-/// Boots without and with replay, as medians of the active time.
+/// One of a boot's times.
+pub(crate) type Figure = fn(&Outcome) -> Millis;
+
+/// Boots without and with replay, as medians.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Contrast {
     pub without_ms: Millis,
@@ -26,7 +29,8 @@ impl Outcome {
         let is_near = |a: f64, b: f64, ratio| a.max(b) <= a.min(b) * ratio;
         self.system.root_disk == other.system.root_disk
             && is_near(self.files_opened.into(), other.files_opened.into(), MAX_FILES_RATIO)
-            && is_near(self.tally().used().as_f64(), other.tally().used().as_f64(), MAX_BYTES_RATIO)
+            && is_near(self.bytes_used.as_f64(), other.bytes_used.as_f64(), MAX_BYTES_RATIO)
+            && self.root_model.zip(other.root_model).is_none_or(|(a, b)| a.resembles(&b))
     }
 
     /// Whether the kernel, the root disk and the settings were the same.
@@ -89,10 +93,14 @@ impl History {
 
 impl Contrast {
     /// None unless both sides have a boot.
-    pub(crate) fn between(baselines: &[&Outcome], replays: &[&Outcome]) -> Option<Self> {
+    pub(crate) fn between(
+        baselines: &[&Outcome],
+        replays: &[&Outcome],
+        figure: Figure,
+    ) -> Option<Self> {
         let replays = &replays[..replays.len().min(MAX_BOOTS_A_SIDE)];
-        let (without_ms, without_spread) = median_and_spread(baselines)?;
-        let (with_ms, with_spread) = median_and_spread(replays)?;
+        let (without_ms, without_spread) = median_and_spread(baselines, figure)?;
+        let (with_ms, with_spread) = median_and_spread(replays, figure)?;
         // A single boot shows no spread, so it is taken to vary as the other side does.
         let variance = |boots: &[&Outcome], own: f64, other: f64| {
             (if boots.len() > 1 { own } else { other }).powi(2) / boots.len() as f64
@@ -120,9 +128,9 @@ pub(crate) fn median(boots: &[&Outcome], figure: impl Fn(&Outcome) -> Millis) ->
 }
 
 /// The spread is a standard deviation in ms that one odd boot does not move.
-fn median_and_spread(boots: &[&Outcome]) -> Option<(Millis, f64)> {
+fn median_and_spread(boots: &[&Outcome], figure: Figure) -> Option<(Millis, f64)> {
     const DEVIATIONS_PER_MAD: f64 = 1.48;
-    let centre = median(boots, |boot| boot.timing.active_ms())?;
-    let deviation = median(boots, |boot| boot.timing.active_ms().abs_diff(centre))?;
+    let centre = median(boots, figure)?;
+    let deviation = median(boots, |boot| figure(boot).abs_diff(centre))?;
     Some((centre, deviation.as_f64() * DEVIATIONS_PER_MAD))
 }

@@ -6,7 +6,7 @@ pub mod score;
 pub mod synthetic;
 
 use crate::plan::Skip;
-use crate::plan::cost::Strategy;
+use crate::plan::cost::{Model, Strategy};
 use crate::plan::path::FilePath;
 use crate::units::{Bytes, Millis};
 use serde::{Deserialize, Serialize};
@@ -43,6 +43,29 @@ pub struct Outcome {
     pub timing: Timing,
     pub phases: Vec<PhaseOutcome>,
     pub disks: Vec<DiskOutcome>,
+    /// Like `files_opened`, it counts up to the boot's end.
+    pub bytes_used: Bytes,
+    /// The root disk as it was known afterwards. Disks of one identity can differ in speed.
+    pub root_model: Option<Model>,
+    /// None if systemd did not say when its start-up ended.
+    pub ending: Option<Ending>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ending {
+    /// What `systemd-analyze` gives for the boot.
+    pub systemd_ms: Millis,
+    /// The active time until the reading that follows systemd's start-up had come to rest.
+    pub settled_ms: Millis,
+    pub rule: EndRule,
+}
+
+/// What a boot's time runs to.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum EndRule {
+    Startup,
+    Desktop,
+    EndUnit,
 }
 
 /// Digests of what a boot's time depends on, beside its kernel and its files.
@@ -85,7 +108,7 @@ pub enum ProbeKind {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Timing {
-    /// From the start until the boot had done nearly all of its reading.
+    /// From the start until the boot's end.
     pub total_ms: Millis,
     /// Of that, long stretches with nothing read: prompts, and waits for a network or a device.
     pub idle_ms: Millis,
@@ -210,6 +233,16 @@ impl Outcome {
             total += phase.tally;
         }
         total
+    }
+
+    pub(crate) fn active_ms(&self) -> Millis {
+        self.timing.active_ms()
+    }
+
+    /// The active time with what services go on loading once systemd has started them. Every boot
+    /// has it, also one of an earlier release.
+    pub(crate) fn settled_ms(&self) -> Millis {
+        self.ending.map_or(self.active_ms(), |ending| ending.settled_ms)
     }
 }
 

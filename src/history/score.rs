@@ -75,13 +75,33 @@ pub fn timing(
     activity.retain(|&ms| ms < total_ms);
     activity.extend([Millis::ZERO, total_ms]);
     activity.sort_unstable();
-    let pauses = activity.windows(2).map(|pair| {
-        let stalled = tick_at(ticks, pair[1]).stalled_ms - tick_at(ticks, pair[0]).stalled_ms;
-        pair[1] - pair[0] - stalled
-    });
+    let pauses = activity.windows(2).map(|pair| pause_between(pair[0], pair[1], ticks));
     let idle_ms = pauses.filter(|&pause| pause >= MIN_IDLE).sum();
     let Tick { stalled_ms, pressure_ms, disk_busy_ms, .. } = tick_at(ticks, total_ms);
     Timing { total_ms, idle_ms, stalled_ms, pressure_ms, disk_busy_ms }
+}
+
+/// When the first idle stretch from `earliest` on begins. What comes after it is not the boot's.
+pub fn first_rest(
+    activity: impl Iterator<Item = Millis>,
+    ticks: &[Tick],
+    earliest: Millis,
+) -> Millis {
+    let mut later: Vec<Millis> = activity.filter(|&ms| ms > earliest).collect();
+    later.sort_unstable();
+    let mut last = earliest;
+    for next in later {
+        if pause_between(last, next, ticks) >= MIN_IDLE {
+            break;
+        }
+        last = next;
+    }
+    last
+}
+
+/// Waiting for the disk is no pause.
+fn pause_between(from: Millis, to: Millis, ticks: &[Tick]) -> Millis {
+    to - from - (tick_at(ticks, to).stalled_ms - tick_at(ticks, from).stalled_ms)
 }
 
 /// The time by which `DONE_SHARE` of the weights had come.

@@ -1,7 +1,7 @@
 //! Made-up histories, for tests and speed checks.
 
 use super::{Detail, EngineKind, History, Outcome, ProbeKind, Role, SystemId, Timing};
-use crate::units::Millis;
+use crate::units::{Bytes, Millis};
 
 /// A boot that spent half of its time waiting for the disk.
 pub(crate) fn boot(role: Role, total_ms: u32) -> Outcome {
@@ -22,6 +22,9 @@ pub(crate) fn boot(role: Role, total_ms: u32) -> Outcome {
         },
         phases: Vec::new(),
         disks: Vec::new(),
+        bytes_used: Bytes::ZERO,
+        root_model: None,
+        ending: None,
     }
 }
 

@@ -2,8 +2,8 @@
 
 use super::kernel::Kernel;
 use super::mountinfo;
-use anyhow::{Context, Result, ensure};
-use std::process::Command;
+use super::systemd::Properties;
+use anyhow::{Result, ensure};
 
 #[derive(Clone, Copy)]
 pub(crate) enum CgroupVersion {
@@ -33,15 +33,8 @@ pub(crate) fn own_and_above(kernel: &Kernel, controller: &str) -> Vec<(String, C
 
 /// All in its group and below, but for this one.
 pub(crate) fn processes_of_unit(kernel: &Kernel, unit: &str) -> Result<Vec<i32>> {
-    let mut systemctl = Command::new("systemctl");
-    systemctl.args(["show", "--property=ControlGroup", "--value", "--", unit]);
-    let output = systemctl.output().context("cannot run systemctl")?;
-    ensure!(
-        output.status.success(),
-        "systemctl: {}",
-        String::from_utf8_lossy(&output.stderr).trim()
-    );
-    let group = String::from_utf8_lossy(&output.stdout).trim().to_owned();
+    let properties = Properties::of(Some(unit), "ControlGroup")?;
+    let group = properties.text("ControlGroup").unwrap_or_default();
     ensure!(!group.is_empty(), "the unit {unit} is not running");
     let mut dirs = Vec::from(["fs/cgroup", "fs/cgroup/systemd"].map(|top| format!("{top}{group}")));
     let mut pids = Vec::new();

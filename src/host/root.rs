@@ -33,6 +33,11 @@ impl Root {
         self.given.join(path.trim_start_matches('/'))
     }
 
+    /// From now on, messages name its files as their reader will see them: from `/`.
+    pub(crate) fn will_become_the_root(&mut self) {
+        self.given = "/".into();
+    }
+
     /// Whether it is the system that this kernel runs or, from an initramfs, is about to run.
     pub(crate) fn is_running_system(&self) -> bool {
         const RAMFS_MAGIC: u32 = 0x8584_58f6;

@@ -7,6 +7,12 @@ use serde::{Deserialize, Serialize};
 const MAX_GAP: Pages = Pages(32);
 /// The block layer merges neighbours into requests of up to this size.
 pub(crate) const MAX_MERGED: Pages = Pages(128);
+/// What the kernel reads for a program that misses a page.
+pub(crate) const TYPICAL_READ: Pages = Pages(32);
+/// Disks that all make such a read within this time are not told apart.
+const QUICK_READ_S: f64 = 1e-3;
+/// One disk's timings differ by less than this factor from one measurement to the next.
+const MAX_SPREAD: f64 = 2.0;
 /// The distance over which a seek takes the measured `latency_s`.
 pub(crate) const TYPICAL_SEEK: Bytes = Bytes::mib(1024);
 
@@ -65,6 +71,8 @@ pub enum Wait {
 
 /// Seconds that test reads took, each.
 pub struct Timings {
+    /// After a rest, so that a volume's quota has room for it.
+    pub rested: f64,
     pub scattered: f64,
     pub consecutive: f64,
     pub scattered_in_parallel: f64,
@@ -99,27 +107,54 @@ impl Model {
     }
 
     pub fn from_timings(timings: &Timings) -> Self {
-        let Timings { scattered, consecutive, scattered_in_parallel, nearby_in_parallel, per_byte } =
-            *timings;
+        let Timings { rested, scattered, consecutive, per_byte, .. } = *timings;
+        let Timings { scattered_in_parallel, nearby_in_parallel, .. } = *timings;
+        // Only a quota makes a read in a full queue cost more than a lone one.
+        let has_quota = scattered_in_parallel > 3.0 * rested;
         // The comparison of parallel reads holds even while other readers pull the head away.
         let distance_counts =
             consecutive < scattered / 4.0 || nearby_in_parallel < scattered_in_parallel / 3.0;
         // A volume that fetches whole blocks favours nearby reads too, but gains far more from a
         // full queue than a disk with one head can.
         let has_one_head = scattered_in_parallel > scattered / 12.0;
-        let class = if scattered > 2e-3 && distance_counts && has_one_head {
+        let class = if has_quota {
+            Class::Network
+        } else if scattered > 2e-3 && distance_counts && has_one_head {
             Class::Hdd
         } else if scattered > 0.7e-3 && scattered_in_parallel < scattered / 2.0 {
             Class::Network
         } else {
             Class::Flash
         };
+        let transfer = if has_quota { 0.0 } else { per_byte * PAGE_SIZE.as_f64() };
+        let request_s = (scattered_in_parallel - transfer).clamp(1e-6, 10.0);
         Self {
             class,
             bytes_per_s: per_byte.recip().clamp(1e4, 1e11),
-            request_s: (scattered_in_parallel - per_byte * PAGE_SIZE.as_f64()).clamp(1e-6, 10.0),
-            latency_s: scattered.clamp(1e-6, 10.0),
+            request_s,
+            // A boot uses a quota up at once, and from then on even a lone read waits its turn.
+            latency_s: scattered.clamp(request_s, 10.0),
         }
+    }
+
+    /// Whether a boot without prefetch would take about as long from either disk.
+    pub fn resembles(&self, other: &Self) -> bool {
+        let read_s = other.demand_s(TYPICAL_READ);
+        !self.is_slower_than(read_s) && !self.is_faster_than(read_s)
+    }
+
+    /// Than a disk that takes `read_s` for a `TYPICAL_READ`, and by more than noise.
+    pub(crate) fn is_slower_than(&self, read_s: f64) -> bool {
+        self.demand_s(TYPICAL_READ) > MAX_SPREAD * read_s.max(QUICK_READ_S)
+    }
+
+    pub(crate) fn is_faster_than(&self, read_s: f64) -> bool {
+        read_s > MAX_SPREAD * self.demand_s(TYPICAL_READ).max(QUICK_READ_S)
+    }
+
+    /// Whether a few reads can be far quicker than it says.
+    pub(crate) fn allows_bursts(&self) -> bool {
+        self.latency_s <= self.request_s
     }
 
     pub(crate) fn seeks(&self) -> bool {

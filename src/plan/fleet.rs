@@ -4,9 +4,9 @@ use super::merge::merge;
 use super::pages::PageSet;
 use super::path::FilePath;
 use super::trace::{PhaseTraces, Trace, Traces};
-use super::{MAX_PHASES, Plan, PlannedFile};
+use super::{MAX_PHASES, MetadataBlocks, Plan, PlannedFile};
 use crate::units::PageRange;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 /// Keeps what at least `quorum` of the `plans` have. Each page goes to the earliest phase that any
 /// of them gives it. None if they have too many phases between them.
@@ -24,7 +24,15 @@ pub fn merge_fleet(plans: &[Plan], quorum: usize) -> Option<Plan> {
         file.keep_only(&in_at_least(quorum, loaded));
         let proven: PageSet = copies.iter().flat_map(|copy| copy.proven.ranges()).collect();
         file.proven = proven.intersection(&file.pages());
+        file.placement.clone_from(&copies[0].placement);
     }
+    // Clones of one image have its file systems in common.
+    let all_blocks = plans.iter().flat_map(|plan| &plan.metadata);
+    for file_system in all_blocks.map(|blocks| blocks.file_system).collect::<BTreeSet<_>>() {
+        let copies = plans.iter().filter_map(|plan| plan.metadata_of(file_system).cloned());
+        fleet.metadata.push(MetadataBlocks { file_system, pages: in_at_least(quorum, copies) });
+    }
+    fleet.metadata.retain(|blocks| !blocks.pages.is_empty());
     Some(fleet)
 }
 

@@ -153,11 +153,10 @@ impl Plan {
         moments.map(|moment| starts.since_boot(moment)).max().unwrap_or_default()
     }
 
-    /// The plan without anything that belongs to this machine or this copy of the files.
-    pub fn portable(self) -> Self {
-        let files = self.files.into_iter().filter(|file| !logs::is_open_journal(&file.path));
-        let files = files.map(|file| PlannedFile { placement: None, ..file });
-        Self { phases: self.phases, files: files.collect(), ..Self::default() }
+    /// The plan without what belongs to this machine. Addresses stay, for its file systems' clones.
+    pub fn portable(mut self) -> Self {
+        self.files.retain(|file| !logs::is_open_journal(&file.path));
+        Self { disks: Vec::new(), next_boot: NextBoot::default(), ..self }
     }
 
     /// Checks what the rest of the code relies on, since a plan may come from anywhere.

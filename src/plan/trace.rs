@@ -120,7 +120,8 @@ impl Traces {
             let files = plan.files.iter().filter_map(|file| TracedFile::from_planned(file, phase));
             (name.clone(), files.collect())
         });
-        traces.add(Recording { phases: phases.collect(), ..Recording::default() });
+        let metadata = plan.metadata.clone();
+        traces.add(Recording { phases: phases.collect(), metadata, ..Recording::default() });
         traces
     }
 

@@ -20,7 +20,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 /// More than this is the work of a backup or an indexer, not of a boot.
-const MAX_USED: Pages = Bytes::mib(64).pages_floor();
+pub(crate) const MAX_USED: Pages = Bytes::mib(64).pages_floor();
 /// With more than this in the cache, the search would take too long.
 const MAX_CACHED: Pages = Bytes::mib(256).pages_floor();
 

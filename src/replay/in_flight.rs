@@ -62,6 +62,11 @@ impl InFlightReads {
         self.pending.front().map(|oldest| oldest.position)
     }
 
+    /// The quickest answer so far, if there has been one.
+    pub(crate) fn quickest_s(&self) -> Option<f64> {
+        Some(self.window.quickest_s()).filter(|quickest_s| quickest_s.is_finite())
+    }
+
     pub(crate) fn has_room(&self) -> bool {
         self.is_empty() || self.fullness() < 1.0
     }

@@ -3,6 +3,7 @@
 mod demand;
 pub(crate) mod engine;
 pub(crate) mod gate;
+mod gauge;
 mod headroom;
 mod in_flight;
 mod prepare;
@@ -25,7 +26,7 @@ use crate::settings::Settings;
 use crate::sync::{join, lock};
 use crate::units::{Bytes, Millis};
 use gate::{Gate, Slot};
-use stats::ReplayStats;
+use stats::{FileStats, ReplayStats};
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -124,6 +125,18 @@ impl Replay {
 
     pub(crate) fn plan(&self) -> &Plan {
         &self.state.plan
+    }
+
+    /// How much of the plan is in so far, and how much is to be loaded in all.
+    pub(crate) fn loaded_and_planned(&self) -> (Bytes, Bytes) {
+        let stats = lock(&self.state.stats);
+        let (mut loaded, mut planned) = (Bytes::ZERO, Bytes::ZERO);
+        for (file, wanted) in self.plan().files.iter().zip(&self.state.wanted) {
+            let so_far = stats.files.get(&file.path).map(FileStats::loaded).unwrap_or_default();
+            loaded += so_far.intersection(wanted).bytes();
+            planned += wanted.bytes();
+        }
+        (loaded, planned)
     }
 
     /// The pages of the plan's file at `index` that fit the memory budget.

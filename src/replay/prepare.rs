@@ -5,6 +5,7 @@ use super::{Job, JobFile, ReplayState};
 use crate::host::disk::DEFAULT_REQUEST;
 use crate::host::lookup::{PathFd, Resolver};
 use crate::host::volume::Volume;
+use crate::plan::cost::Model;
 use crate::plan::placement::Placement;
 use crate::plan::schedule::{Read, Splitter};
 use crate::plan::{PlannedFile, Skip};
@@ -29,6 +30,8 @@ pub(crate) struct Preparer<'a> {
     pub state: &'a ReplayState,
     pub job: &'a Job,
     pub engine: Engine,
+    /// The job's, until the disk has been gauged.
+    pub model: Model,
 }
 
 impl<'a> Preparer<'a> {
@@ -97,7 +100,7 @@ impl<'a> Preparer<'a> {
         let (device, _) = volume.device.as_ref().zip(volume.metadata_format)?;
         let blocks = plan.metadata_of(Resolver::new(host).file_system(volume).ok()?)?;
         let file = device.open(&host.kernel, OFlags::empty()).ok()?;
-        let pages = blocks.bridged(self.job.strategy.model.max_gap());
+        let pages = blocks.bridged(self.model.max_gap());
         log::debug!("{}: {} pages of metadata", volume.point, pages.count());
         let ranges = pages.within(PageRange::up_to(device.size.pages_floor()));
         let requests = ranges.flat_map(|range| range.chunks(device.max_request));
@@ -134,7 +137,7 @@ impl<'a> Preparer<'a> {
     fn reads(&self, file: &JobFile, placement: Option<&Placement>) -> Vec<Read> {
         let device = file.volume.device.as_ref();
         let splitter = Splitter {
-            max_gap: self.job.strategy.model.max_gap(),
+            max_gap: self.model.max_gap(),
             max_request: device.map_or(DEFAULT_REQUEST, |device| device.max_request),
             partition_start: device.map(|device| device.start).unwrap_or_default(),
             phase_starts: &self.state.phase_starts,

@@ -1,13 +1,14 @@
 //! What replay has loaded, skipped and left out so far.
 
 use crate::history::EngineKind;
+use crate::plan::cost::Model;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::span::{Moment, Span};
 use crate::plan::{MAX_PHASES, Skip};
 use crate::units::Bytes;
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 /// Pages that replay brought in: the phase that they were for, and the wall time of their arrival.
 pub(crate) type Load = Span<Moment>;
@@ -18,7 +19,13 @@ pub(crate) struct ReplayStats {
     pub phases: Vec<String>,
     pub files: HashMap<FilePath, FileStats>,
     pub engine: EngineKind,
+    /// It is handed over beside the snapshot, whose format an older release must know.
+    #[serde(skip)]
+    pub gauged: GaugedDisks,
 }
+
+/// By name, the disks whose models come from this replay's own first reads.
+pub(crate) type GaugedDisks = BTreeMap<String, Model>;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct FileStats {

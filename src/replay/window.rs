@@ -33,6 +33,11 @@ impl Window {
         self.limit_s
     }
 
+    /// Infinite until a read has arrived.
+    pub(crate) fn quickest_s(&self) -> f64 {
+        self.quickest_s
+    }
+
     /// Takes in a read that cost `cost_s` by the model and arrived `delay_s` after it was started.
     pub(crate) fn arrived(&mut self, cost_s: f64, delay_s: f64, contention: Contention) {
         self.quickest_s = self.quickest_s.min(delay_s);

@@ -3,6 +3,7 @@
 use super::demand::DemandWatch;
 use super::engine::Engine;
 use super::gate::Slot;
+use super::gauge;
 use super::headroom::{Headroom, Shortage};
 use super::in_flight::InFlightReads;
 use super::prepare::{MAX_OPEN_FILES, OpenFile, Preparer};
@@ -10,16 +11,18 @@ use super::stats::Load;
 use super::window::Contention;
 use super::{Job, JobFile, Priority, ReplayState};
 use crate::history::EngineKind;
-use crate::plan::cost::Wait;
+use crate::plan::cost::{Basis, Wait};
 use crate::plan::pages::PageSet;
 use crate::plan::schedule::{Read, head_start, order_by_address, order_by_use};
 use crate::plan::span::Moment;
 use crate::sync::lock;
 use crate::sys::process::{set_thread_niceness, yield_disk_and_processor};
-use crate::units::{Millis, PageRange};
+use crate::units::{Millis, PageRange, Pages};
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::iter::Peekable;
 use std::ops::Range;
 use std::os::fd::AsFd;
+use std::slice;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -40,6 +43,7 @@ struct Worker<'a> {
     stop: &'a AtomicBool,
     files: Preparer<'a>,
     in_flight: InFlightReads,
+    is_gauged: bool,
     headroom: Headroom<'a>,
     demand: DemandWatch,
     /// Pages were left out on purpose, so the boot has many reads of its own to make.
@@ -81,13 +85,16 @@ pub(crate) fn run(
     let was_refused = lock(&state.stats).engine == EngineKind::Fadvise;
     let engine = Engine::new(state.settings.use_io_uring && !was_refused);
     let has_left_pages_out = lock(&state.stats).files.values().any(|f| !f.left_out.is_empty());
+    let gauged = lock(&state.stats).gauged.get(&job.disk).copied();
+    let model = gauged.unwrap_or(job.strategy.model);
     let mut worker = Worker {
         state,
         job,
         slot,
         stop,
-        files: Preparer { state, job, engine },
-        in_flight: InFlightReads::new(&job.strategy.model, job.meter(&state.host)),
+        files: Preparer { state, job, engine, model },
+        in_flight: InFlightReads::new(&model, job.meter(&state.host)),
+        is_gauged: gauged.is_some(),
         headroom: Headroom::new(state),
         demand: DemandWatch::new(&state.host.kernel),
         has_left_pages_out,
@@ -106,14 +113,17 @@ pub(crate) fn run(
 
 impl Worker<'_> {
     fn load_all(&mut self) -> Result<(), Stopped> {
-        let seeks = self.job.strategy.model.seeks();
         let has_metadata = self.files.load_metadata();
-        // A sweep needs true addresses, and where no metadata blocks are known, only the look-ups
-        // can load them. Otherwise each file is looked up just before it is read.
-        let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
         // A file that is opened in one stage may have reads that belong to a later one.
         let mut deferred = Vec::new();
         for phases in self.stages() {
+            if self.doubts_the_model() {
+                self.gauge(phases.start)?;
+            }
+            let seeks = self.files.model.seeks();
+            // A sweep needs true addresses, and where no metadata blocks are known, only the
+            // look-ups can load them. Otherwise each file is looked up just before it is read.
+            let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
             deferred.extend(self.reads_of_files_opened_in(&phases, looks_up_first)?);
             let is_due = |read: &mut Read| usize::from(read.time.phase) < phases.end;
             let mut reads: Vec<Read> = deferred.extract_if(.., is_due).collect();
@@ -131,6 +141,55 @@ impl Worker<'_> {
             self.reap()?;
             self.files.checked_reads(batch);
         }
+        Ok(())
+    }
+
+    /// Whether the disk is new to us, or was a fast one and now answers slowly.
+    fn doubts_the_model(&self) -> bool {
+        let Job { strategy, is_second_pass, .. } = self.job;
+        let has_slowed = || {
+            strategy.model.max_gap() == Pages::ZERO
+                && self.in_flight.quickest_s().is_some_and(|s| strategy.model.is_faster_than(s))
+        };
+        let may_gauge =
+            !self.is_gauged && !is_second_pass && self.state.priority == Priority::Normal;
+        may_gauge
+            && match strategy.basis {
+                Basis::Assumed => true,
+                Basis::Measured => has_slowed(),
+                Basis::Setting => false,
+            }
+    }
+
+    /// Loads some of the files that come first from `phase` on, and judges the disk by that.
+    fn gauge(&mut self, phase: usize) -> Result<(), Stopped> {
+        let ReplayState { host, plan, stats, wanted, .. } = self.state;
+        let mut files: Vec<_> = self.job.files.iter().collect();
+        let opened = |file: &&JobFile| plan.files[file.index].opened;
+        files.retain(|file| !wanted[file.index].is_empty() && phase <= opened(file).phase.into());
+        let ranges: usize = files.iter().map(|file| wanted[file.index].ranges().count()).sum();
+        let Some(meter) = self.job.meter(host).filter(|_| ranges >= gauge::MIN_READS) else {
+            return Ok(());
+        };
+        files.sort_by_key(opened);
+        files.truncate(MAX_OPEN_FILES);
+        self.is_gauged = true;
+        self.drain()?;
+        let reads = self.files.checked_reads(&files);
+        let opened = self.files.open(files.iter().map(|file| file.index));
+        let assumed = self.files.model;
+        let load = |reads: &[Read]| {
+            self.in_flight = InFlightReads::new(&gauge::PROMPT, self.job.meter(host));
+            self.submit(&mut reads.iter().peekable(), &opened, |_| true);
+            self.drain()
+        };
+        let model = gauge::judge(reads, &meter, &assumed, load)?;
+        if let Some(model) = model {
+            log::debug!("{}: its first reads give {model:?}", self.job.disk);
+            self.files.model = model;
+            lock(stats).gauged.insert(self.job.disk.clone(), model);
+        }
+        self.in_flight = InFlightReads::new(&self.files.model, self.job.meter(host));
         Ok(())
     }
 
@@ -183,19 +242,19 @@ impl Worker<'_> {
     /// Puts a stage's reads in order, and sets the holds of its phases.
     fn schedule(&mut self, reads: &mut [Read], phases: Range<usize>) {
         let ReplayState { plan, phase_starts, clock, .. } = self.state;
-        let Job { strategy, disk, .. } = self.job;
+        let (Job { strategy, disk, .. }, model) = (self.job, &self.files.model);
         let holds_for_all =
             strategy.wait == Wait::Always && plan.phases[phases.start] != UNHELD_PHASE;
         let sweeps = if clock.is_none() || holds_for_all {
             order_by_address(reads);
             1
         } else {
-            order_by_use(reads, &strategy.model)
+            order_by_use(reads, model)
         };
         for phase in phases {
             let needed = match strategy.wait {
                 _ if holds_for_all => reads.len(),
-                Wait::Auto => head_start(reads, &strategy.model, phase, phase_starts.0[phase]),
+                Wait::Auto => head_start(reads, model, phase, phase_starts.0[phase]),
                 Wait::Always | Wait::Never => 0,
             };
             self.holds.push_back((phase, if needed == 0 { 0 } else { self.position + needed }));
@@ -229,24 +288,31 @@ impl Worker<'_> {
             self.give_way(next.time.ms)?;
             self.wait_for_window()?;
             self.wait_for_memory()?;
-            let mut requests = Vec::new();
-            while self.in_flight.has_room()
-                && let Some(read) = batch.next()
-            {
-                let position = self.position;
-                self.position += 1;
-                let Some(OpenFile { file, size }) = opened.get(&read.info.file) else { continue };
-                let read =
-                    Read { pages: read.pages.intersection(PageRange::up_to(*size)), ..*read };
-                if !read.pages.is_empty() {
-                    requests.push((file.as_fd(), read.pages));
-                    self.headroom.add(&read);
-                    self.in_flight.add(read, position);
-                }
-            }
-            self.in_flight.attach(self.files.engine.start_mapped_reads(&requests));
+            self.submit(&mut batch, opened, InFlightReads::has_room);
         }
         Ok(())
+    }
+
+    /// Starts the next reads all at once, for as long as there `is_room`.
+    fn submit(
+        &mut self,
+        reads: &mut Peekable<slice::Iter<Read>>,
+        opened: &HashMap<usize, OpenFile>,
+        is_room: fn(&InFlightReads) -> bool,
+    ) {
+        let mut requests = Vec::new();
+        while let Some(read) = reads.next_if(|_| is_room(&self.in_flight)) {
+            let position = self.position;
+            self.position += 1;
+            let Some(OpenFile { file, size }) = opened.get(&read.info.file) else { continue };
+            let read = Read { pages: read.pages.intersection(PageRange::up_to(*size)), ..*read };
+            if !read.pages.is_empty() {
+                requests.push((file.as_fd(), read.pages));
+                self.headroom.add(&read);
+                self.in_flight.add(read, position);
+            }
+        }
+        self.in_flight.attach(self.files.engine.start_mapped_reads(&requests));
     }
 
     /// Leaves the disk for a moment to a boot that is far behind, and waits for left-out pages.
@@ -320,7 +386,7 @@ impl Worker<'_> {
         if *priority == Priority::Idle {
             return Contention::OthersFirst;
         }
-        let keeps_the_head = *priority == Priority::High && self.job.strategy.model.seeks();
+        let keeps_the_head = *priority == Priority::High && self.files.model.seeks();
         if keeps_the_head || clock.as_ref().is_none_or(|clock| clock.is_held()) {
             return Contention::None;
         }

@@ -4,6 +4,7 @@ pub(crate) mod apps;
 pub mod listing;
 mod map;
 pub mod page;
+mod recording;
 pub(crate) mod reordering;
 mod schema;
 pub(crate) mod simulation;
@@ -25,17 +26,22 @@ use std::path::Path;
 
 pub use schema::Report;
 
-/// The stored history. A boot that could not store it leaves a newer one in the runtime directory.
-pub fn load_history(root: &Root, workload: &Workload, runtime_dir: &Path) -> Result<History> {
+/// The stored history, and whether the state is up to date. A boot that could not store its
+/// history leaves it in the runtime directory.
+pub fn load_history(
+    root: &Root,
+    workload: &Workload,
+    runtime_dir: &Path,
+) -> Result<(History, bool)> {
     let stored: History =
         store::load(root, &workload.history()).map_err(with_advice)?.unwrap_or_default();
     if *workload == Workload::Boot
         && let Ok(volatile) = store::load_path::<History>(&volatile_history(runtime_dir))
         && volatile.next_number() > stored.next_number()
     {
-        return Ok(volatile);
+        return Ok((volatile, false));
     }
-    Ok(stored)
+    Ok((stored, true))
 }
 
 fn with_advice(error: anyhow::Error) -> anyhow::Error {

@@ -9,6 +9,7 @@ use crate::history::{DiskOutcome, EngineKind, History, Needs, Outcome, ProbeKind
 use crate::plan::ReplayMode;
 use crate::plan::cost::{Basis, Wait};
 use crate::plan::path::FilePath;
+use crate::session::Progress;
 use crate::store::Workload;
 use crate::units::{Bytes, Millis, whole};
 use serde::Serialize;
@@ -20,6 +21,8 @@ const MAX_FILES_LISTED: usize = 10;
 pub struct Report {
     pub schema: u32,
     pub summary: VerdictText,
+    pub is_recording: bool,
+    pub progress: Option<Progress>,
     pub verdict: Verdict,
     pub storage: Option<StorageVerdict>,
     pub next_boot: ReplayMode,
@@ -120,6 +123,8 @@ pub struct BootReport {
     pub total_ms: Millis,
     pub idle_ms: Millis,
     pub active_ms: Millis,
+    pub settled_ms: Millis,
+    pub systemd_ms: Option<Millis>,
     pub stalled_ms: Millis,
     pub pressure_ms: Option<Millis>,
     pub disk_busy_ms: Millis,
@@ -129,7 +134,8 @@ pub struct BootReport {
 }
 
 impl Report {
-    pub fn of(history: &History, workload: &Workload) -> Self {
+    /// Unless it `may_be_slow`, the next boot replays whatever the history asks for.
+    pub fn of(history: &History, workload: &Workload, may_be_slow: bool) -> Self {
         let last = history.boots.last();
         let engine = match last.map(|boot| boot.engine).unwrap_or_default() {
             EngineKind::None => "none",
@@ -155,11 +161,16 @@ impl Report {
         let compared = [history.baselines(), history.replays()].concat();
         let is_compared = |boot: &Outcome| compared.iter().any(|other| other.number == boot.number);
         let verdict = Verdict::of(history);
-        let storage = StorageVerdict::of(history);
-        let next_boot = calibrate::decide::next_mode(history);
+        let storage = StorageVerdict::of(history, &verdict);
+        let next_boot = match calibrate::decide::next_mode(history) {
+            ReplayMode::Control | ReplayMode::StandDown if !may_be_slow => ReplayMode::Replay,
+            mode => mode,
+        };
         Self {
             schema: 1,
             summary: VerdictText::of(history, workload, &verdict, storage, next_boot),
+            is_recording: false,
+            progress: None,
             verdict,
             storage,
             next_boot,
@@ -185,6 +196,11 @@ impl Report {
                 .collect(),
             apps: AppsReport::default(),
         }
+    }
+
+    pub(crate) fn add_recording(&mut self, progress: Option<Progress>) {
+        self.summary.add_recording(self.verdict.kind, progress.as_ref());
+        (self.is_recording, self.progress) = (true, progress);
     }
 }
 
@@ -246,7 +262,9 @@ impl BootReport {
             compared,
             total_ms: boot.timing.total_ms,
             idle_ms: boot.timing.idle_ms,
-            active_ms: boot.timing.active_ms(),
+            active_ms: boot.active_ms(),
+            settled_ms: boot.settled_ms(),
+            systemd_ms: boot.ending.map(|ending| ending.systemd_ms),
             stalled_ms: boot.timing.stalled_ms,
             pressure_ms: boot.timing.pressure_ms,
             disk_busy_ms: boot.timing.disk_busy_ms,

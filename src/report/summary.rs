@@ -1,13 +1,17 @@
 //! The verdict in words, the same in the terminal and on the page.
 
 use super::verdict::{StorageVerdict, Verdict, VerdictKind};
-use super::words::{count, duration, percent};
+use super::words::{count, duration, percent, with_s};
 use crate::calibrate::decide::{STAND_DOWN_BOOTS, explain};
-use crate::history::History;
+use crate::history::evidence::median;
+use crate::history::{EndRule, Ending, History, Outcome};
 use crate::plan::ReplayMode;
 use crate::store::Workload;
 use crate::units::Millis;
 use serde::Serialize;
+
+/// Services that go on loading for less than this after a boot are not worth a line.
+const MIN_AFTERMATH: Millis = Millis(1000);
 
 #[derive(Serialize)]
 pub struct VerdictText {
@@ -36,8 +40,9 @@ impl VerdictText {
         let words = WorkloadWords::of(workload);
         let noun = words.noun;
         let mut details = evidence(verdict, &words);
+        details.extend(beside_systemd(history));
         if let Some(storage) = storage {
-            details.push(storage_sentence(storage, verdict.kind, noun));
+            details.push(storage_sentence(storage, noun));
         }
         let idle_ms = history.boots.last().map_or(Millis::ZERO, |last| last.timing.idle_ms);
         if idle_ms > Millis::ZERO {
@@ -51,7 +56,8 @@ impl VerdictText {
         }
         if next == ReplayMode::StandDown {
             details.push(format!(
-                "Replay is tried again when the system changes, or after {STAND_DOWN_BOOTS} {noun}s."
+                "Replay is tried again when the system changes, or after {}.",
+                count(STAND_DOWN_BOOTS, noun)
             ));
         }
         if history.controls_wanted > 0 {
@@ -79,6 +85,7 @@ impl WorkloadWords {
 
 fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> String {
     let WorkloadWords { noun, subject, repeat, compare } = words;
+    let verb = with_s(noun);
     let (without_ms, with_ms) =
         (verdict.without_ms.unwrap_or_default(), verdict.with_ms.unwrap_or_default());
     match verdict.kind {
@@ -98,29 +105,57 @@ fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> Stri
         VerdictKind::Faster => {
             let (gain, share) =
                 (duration(verdict.gain_ms), percent(verdict.gain_ms.0, without_ms.0));
-            format!("{subject} {noun}s {gain} faster with prefetch ({share} less time).")
+            format!("{subject} {verb} {gain} faster with prefetch ({share} less time).")
         }
         VerdictKind::NotNeeded => {
             format!("{subject} does not need prefetch: it hardly waits for storage.")
         }
-        VerdictKind::NoGain => format!("{subject} shows no gain from prefetch beyond the noise."),
+        VerdictKind::NoGain => format!("{subject} shows no gain from prefetch beyond chance."),
         VerdictKind::Slower => {
-            format!("{subject} {noun}s {} slower with prefetch.", duration(with_ms - without_ms))
+            format!("{subject} {verb} {} slower with prefetch.", duration(with_ms - without_ms))
         }
     }
 }
 
-fn storage_sentence(storage: StorageVerdict, kind: VerdictKind, noun: &str) -> String {
-    let conclusion = if storage.is_cause {
-        "Storage matters here"
-    } else if kind == VerdictKind::Faster {
-        "Storage is not the cause of most of the time"
-    } else {
-        "Storage is not the cause"
+/// Lets the reader check our times. It says nothing unless systemd timed the last boot.
+fn beside_systemd(history: &History) -> Vec<String> {
+    let Some(last) = history.boots.last().and_then(|last| last.ending) else { return Vec::new() };
+    let sides = [history.replays(), history.baselines()].map(|mut boots| {
+        boots.retain(|boot| boot.ending.is_some());
+        boots
+    });
+    let both = |figure: fn(Ending) -> Millis| {
+        let [with, without] = sides.each_ref().map(|boots| {
+            median(boots, |boot| boot.ending.map(figure).unwrap_or_default()).map(duration)
+        });
+        Some(format!("{} with prefetch, {} without", with?, without?))
     };
+    let times = both(|ending| ending.systemd_ms);
+    let times = times.unwrap_or_else(|| format!("{} for the last boot", duration(last.systemd_ms)));
+    let end = match last.rule {
+        EndRule::Startup => "end where it does",
+        EndRule::Desktop => "run until the desktop is up",
+        EndRule::EndUnit => "run until your end_unit is up",
+    };
+    let mut lines = vec![
+        format!("As systemd-analyze counts it: {times}."),
+        format!("Our times begin later, at the root mount, leave idle waits out, and {end}."),
+    ];
+    let goes_on = |boot: &&Outcome| boot.settled_ms() > boot.active_ms() + MIN_AFTERMATH;
+    if sides.iter().all(|boots| boots.iter().any(goes_on))
+        && let Some(times) = both(|ending| ending.settled_ms)
+    {
+        lines.push(format!("With all that was loaded straight afterwards: {times}."));
+    }
+    lines
+}
+
+fn storage_sentence(storage: StorageVerdict, noun: &str) -> String {
+    let conclusion =
+        if storage.is_cause { "Storage matters here" } else { "Storage is not the cause" };
     let (waited, total) = (duration(storage.waited_ms), duration(storage.of_ms));
     let share = percent(storage.waited_ms.0, storage.of_ms.0);
-    format!("{conclusion}: it costs an estimated {waited} of a {total} {noun} ({share}).")
+    format!("{conclusion}: waiting for it takes about {waited} of a {total} {noun} ({share}).")
 }
 
 /// The measurements behind the headline; none until there are boots with and without prefetch.
@@ -135,14 +170,14 @@ fn evidence(verdict: &Verdict, words: &WorkloadWords) -> Vec<String> {
     let baselines = count(verdict.baseline_boots, noun);
     let replays = count(verdict.replay_boots, noun);
     let mut lines = vec![format!(
-        "Measured: {with} with it ({replays}), {without} without ({baselines}); noise {noise}."
+        "Measured: {with} with it ({replays}), {without} without ({baselines}); up to {noise} may be chance."
     )];
     if verdict.kind == VerdictKind::Faster && verdict.gain_ms < without_ms - with_ms {
         lines.push("The gain is an estimate: only time once spent on storage is claimed.".into());
     }
     if verdict.weak {
         let why = match (verdict.baseline_boots, verdict.replay_boots) {
-            (1, _) => "a single baseline".to_owned(),
+            (1, _) => format!("a single {noun} without prefetch"),
             (_, 1) => format!("a single {noun} with prefetch"),
             _ => "the system has changed since".to_owned(),
         };

@@ -37,19 +37,13 @@ pub fn write(output: &mut dyn Write, report: &Report, colour: bool) -> io::Resul
     }
     let Some(last) = report.boots.last() else { return printer.apps(report) };
     printer.phases(report, last)?;
-    printer.needs(report)?;
     printer.files(report)?;
-    printer.line(&format!(
-        "Engine  {}, probe {}",
-        report.engine,
-        report.probe.unwrap_or("none")
-    ))?;
     for disk in &report.disks {
         printer.disk(disk)?;
     }
     printer.unserved(report)?;
     for note in &report.notes {
-        printer.line(&format!("Note    {note}"))?;
+        printer.line(&format!("Note        {note}"))?;
     }
     printer.trend(&report.boots[report.boots.len().saturating_sub(MAX_BOOTS_SHOWN)..])?;
     printer.apps(report)
@@ -60,8 +54,25 @@ fn escape_controls(text: &str) -> String {
     if text.contains(char::is_control) { printable(text.as_bytes()) } else { text.to_owned() }
 }
 
-fn phase_row(name: &str, [waited, hit, late, wasted, missed]: [&str; 5]) -> String {
-    format!("{name:16}{waited:>12}{hit:>12}{late:>12}{wasted:>12}{missed:>12}")
+fn phase_row(name: &str, [waited, hit, wasted, missed]: [&str; 4]) -> String {
+    format!("{name:24}{waited:>10}{hit:>18}{wasted:>14}{missed:>14}")
+}
+
+fn describe_phase(name: &str) -> &str {
+    match name {
+        "root" => "from the root mount",
+        "mounts" => "from the other mounts",
+        "gui" => "from the login prompt",
+        other => other,
+    }
+}
+
+fn describe_role(boot: &BootReport) -> &'static str {
+    match boot.role {
+        _ if boot.baseline => "no prefetch",
+        "replay" => "prefetched",
+        _ => "in part",
+    }
 }
 
 impl ReportPrinter<'_> {
@@ -82,53 +93,49 @@ impl ReportPrinter<'_> {
     }
 
     fn phases(&mut self, report: &Report, last: &BootReport) -> io::Result<()> {
-        let titles = ["Waited", "Hit", "Late (est.)", "Wasted", "Missed"];
-        self.heading(&phase_row(&format!("Phases of #{}", last.number), titles))?;
+        let titles = ["Held for", "Loaded and used", "Not used", "Not loaded"];
+        self.heading(&phase_row(&format!("The last one, #{}", last.number), titles))?;
         let mut total_waited_ms = Millis::ZERO;
         for phase in &report.phases {
-            self.phase(&phase.name, phase.waited_ms, &phase.bytes)?;
+            self.phase(describe_phase(&phase.name), phase.waited_ms, &phase.bytes)?;
             total_waited_ms += phase.waited_ms;
         }
         if report.phases.len() > 1 {
             self.phase("total", total_waited_ms, &report.bytes)?;
         }
+        if report.bytes.late_bytes > Bytes::ZERO {
+            let late = size(report.bytes.late_bytes);
+            self.line(&format!("About {late} of what was loaded came after it was first needed."))?;
+        }
         self.line("")
     }
 
     fn phase(&mut self, name: &str, waited_ms: Millis, bytes: &ByteTotals) -> io::Result<()> {
-        let [hit, late, wasted, missed] =
-            [bytes.hit_bytes, bytes.late_bytes, bytes.wasted_bytes, bytes.missed_bytes].map(size);
-        self.line(&phase_row(name, [&duration(waited_ms), &hit, &late, &wasted, &missed]))
-    }
-
-    fn needs(&mut self, report: &Report) -> io::Result<()> {
-        let Some(needs) = &report.needs else { return Ok(()) };
-        let mut parts = vec![format!("{} for certain", size(needs.needed_bytes))];
-        for (bytes, what) in [
-            (needs.unsure_bytes, "mapped and perhaps touched"),
-            (needs.beside_bytes, "only mapped beside them"),
-        ] {
-            if bytes > Bytes::ZERO {
-                parts.push(format!("{} {what}", size(bytes)));
-            }
-        }
-        self.line(&format!("Needed  {}", parts.join("; ")))
+        let [hit, wasted, missed] =
+            [bytes.hit_bytes, bytes.wasted_bytes, bytes.missed_bytes].map(size);
+        self.line(&phase_row(name, [&duration(waited_ms), &hit, &wasted, &missed]))
     }
 
     fn files(&mut self, report: &Report) -> io::Result<()> {
-        for (title, files) in [("Wasted", &report.most_wasted), ("Missed", &report.most_missed)] {
+        for (title, files) in
+            [("Not used", &report.most_wasted), ("Not loaded", &report.most_missed)]
+        {
             for (file, title) in files.iter().take(MAX_FILES_NAMED).zip([title, "", ""]) {
-                self.line(&format!("{title:8}{:>9}  {}", size(file.bytes), file.path.0))?;
+                self.line(&format!("{title:12}{:>9}  {}", size(file.bytes), file.path.0))?;
             }
         }
         for (file, title) in report.skipped.iter().take(MAX_FILES_NAMED).zip(["Skipped", "", ""]) {
-            self.line(&format!("{title:8}{}: {}", file.path.0, file.reason))?;
+            self.line(&format!("{title:12}{}: {}", file.path.0, file.reason))?;
         }
         self.remainder(report.skipped_files, MAX_FILES_NAMED)
     }
 
     fn disk(&mut self, disk: &DiskReport) -> io::Result<()> {
-        let DiskReport { name, class, wait, .. } = disk;
+        let kind = match disk.class {
+            "hdd" => "a hard disk",
+            "network" => "a network volume",
+            _ => "flash",
+        };
         let named = disk.mount_points.iter().take(MAX_MOUNTS_NAMED);
         let mut mount_points: Vec<_> = named.map(|point| point.0.to_string()).collect();
         if disk.mount_points.len() > MAX_MOUNTS_NAMED {
@@ -136,22 +143,29 @@ impl ReportPrinter<'_> {
         }
         let basis = match disk.basis {
             "measured" => {
-                let (rate, latency) = (size(Bytes(disk.bytes_per_s)), disk.latency_us as f64 / 1e3);
-                format!("measured at {rate}/s and {latency:.1} ms")
+                let requests = 1_000_000 / disk.request_us.max(1);
+                format!(
+                    "measured at {}/s or {requests} requests a second",
+                    size(Bytes(disk.bytes_per_s))
+                )
             }
-            "assumed" => "assumed (`device` overrides it)".into(),
-            _ => "by a setting".into(),
+            "assumed" => "as the kernel says; not measured yet".into(),
+            _ => "as the setting `device` says".into(),
         };
-        let (mount_points, rotational) = (mount_points.join(" "), u8::from(disk.rotational));
         self.line(&format!(
-            "Disk    {name} ({mount_points}): {class}, {basis}; rotational={rotational}, wait {wait}"
+            "Disk        {} ({}): {kind}, {basis}",
+            disk.name,
+            mount_points.join(" ")
         ))
     }
 
     fn unserved(&mut self, report: &Report) -> io::Result<()> {
         let mounts = &report.unserved_mounts;
         for MountReport { path, file_system, reason } in mounts.iter().take(MAX_MOUNTS_NAMED) {
-            self.line(&format!("Mount   {} ({file_system}) is not prefetched: {reason}", path.0))?;
+            self.line(&format!(
+                "Mount       {} ({file_system}) is not prefetched: {reason}",
+                path.0
+            ))?;
         }
         self.remainder(mounts.len(), MAX_MOUNTS_NAMED)
     }
@@ -160,7 +174,7 @@ impl ReportPrinter<'_> {
         if total <= named {
             return Ok(());
         }
-        self.line(&format!("{:8}and {}; --json has all", "", count(total - named, "other")))
+        self.line(&format!("{:12}and {}; --json has all", "", count(total - named, "other")))
     }
 
     fn apps(&mut self, report: &Report) -> io::Result<()> {
@@ -176,14 +190,14 @@ impl ReportPrinter<'_> {
     }
 
     fn trend(&mut self, boots: &[BootReport]) -> io::Result<()> {
-        self.heading("Trend, without idle waits")?;
+        self.heading("The latest times, without idle waits")?;
         let longest = boots.iter().map(|boot| boot.active_ms.0).max().unwrap_or(0).max(1);
         for boot in boots {
             let width = (u64::from(boot.active_ms.0) * MAX_BAR_WIDTH).div_ceil(longest.into());
             let bar = if boot.baseline { "-" } else { "=" }.repeat(to_usize(width));
-            let (role, time) = (boot.role.replace('_', " "), duration(boot.active_ms));
+            let (role, time) = (describe_role(boot), duration(boot.active_ms));
             let remark = if boot.compared { "" } else { " not compared" };
-            self.line(&format!("#{:<5}{role:11}{time:>8} {bar}{remark}", boot.number))?;
+            self.line(&format!("#{:<5}{role:12}{time:>8} {bar}{remark}", boot.number))?;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! What the history shows: how much prefetch gains, and whether storage slows the boot at all.
 
-use crate::history::evidence::{Contrast, median, min_difference};
+use crate::history::evidence::{Contrast, Figure, median, min_difference};
 use crate::history::{History, Outcome};
 use crate::units::Millis;
 use serde::Serialize;
@@ -47,9 +47,13 @@ pub struct StorageVerdict {
 impl Verdict {
     pub(crate) fn of(history: &History) -> Self {
         let (baselines, replays) = (history.baselines(), history.replays());
-        let active = |boots| median(boots, |boot| boot.timing.active_ms());
-        let (without_ms, with_ms) = (active(&baselines), active(&replays));
-        let contrast = Contrast::between(&baselines, &replays);
+        // Times that run to different ends cannot be compared.
+        let rules: Vec<_> =
+            baselines.iter().chain(&replays).map(|b| b.ending.map(|e| e.rule)).collect();
+        let have_one_end = rules.iter().all(|rule| *rule == rules[0]);
+        let figure: Figure = if have_one_end { Outcome::active_ms } else { Outcome::settled_ms };
+        let (without_ms, with_ms) = (median(&baselines, figure), median(&replays, figure));
+        let contrast = Contrast::between(&baselines, &replays, figure);
         // Prefetch cannot win more than the time that the boot used to wait for storage.
         let max_gain_ms = median(&baselines, Outcome::storage_ms).unwrap_or_default();
         let saved_ms = contrast.map_or(Millis::ZERO, |times| times.without_ms - times.with_ms);
@@ -90,7 +94,7 @@ impl Verdict {
 }
 
 impl StorageVerdict {
-    pub(crate) fn of(history: &History) -> Option<Self> {
+    pub(crate) fn of(history: &History, verdict: &Verdict) -> Option<Self> {
         let (last, baselines) = (history.boots.last()?, history.baselines());
         // Replay hides waits, so a quick boot with it does not show that the disk is fast.
         let without_prefetch_ms =
@@ -99,7 +103,9 @@ impl StorageVerdict {
         let of_ms = median(&baselines, |boot| boot.timing.total_ms).unwrap_or_default();
         let of_ms = of_ms.max(last.timing.total_ms);
         let threshold_ms = min_difference(Millis::ZERO).max(of_ms.mul_f64(MIN_CAUSE_SHARE));
-        Some(Self { is_cause: waited_ms > threshold_ms, waited_ms, of_ms })
+        // A gain can only have come from storage.
+        let is_cause = waited_ms > threshold_ms || verdict.kind == VerdictKind::Faster;
+        Some(Self { is_cause, waited_ms, of_ms })
     }
 }
 
@@ -107,7 +113,7 @@ impl StorageVerdict {
 mod tests {
     use super::*;
     use crate::history::synthetic::{boot, history};
-    use crate::history::{Detail, Role};
+    use crate::history::{Detail, EndRule, Ending, Role};
 
     fn claim(history: &History) -> (VerdictKind, u32) {
         let verdict = Verdict::of(history);
@@ -163,13 +169,27 @@ mod tests {
     }
 
     #[test]
-    fn storage_is_a_cause_despite_prefetch_but_not_beside_a_long_network_wait() {
-        let mut history = history(&[6000], &[3000]);
-        history.boots[1].timing.stalled_ms = Millis(0);
-        assert!(StorageVerdict::of(&history).unwrap().is_cause);
-        history.boots[1].timing.total_ms += Millis(30_000);
-        history.boots[1].timing.idle_ms = Millis(30_000);
-        assert!(!StorageVerdict::of(&history).unwrap().is_cause);
+    fn storage_is_a_cause_despite_prefetch_and_beside_a_long_network_wait_only_with_a_gain() {
+        let is_cause = |replay_ms, idle_ms| {
+            let mut history = history(&[6000], &[replay_ms]);
+            history.boots[1].timing.stalled_ms = Millis(0);
+            history.boots[1].timing.total_ms += Millis(idle_ms);
+            history.boots[1].timing.idle_ms = Millis(idle_ms);
+            StorageVerdict::of(&history, &Verdict::of(&history)).unwrap().is_cause
+        };
+        assert_eq!([is_cause(5900, 0), is_cause(5900, 30_000)], [true, false]);
+        assert!(is_cause(3000, 30_000));
+    }
+
+    #[test]
+    fn a_boot_of_an_earlier_release_is_compared_up_to_the_same_end() {
+        let mut history = history(&[9000], &[4000]);
+        let ending =
+            |settled_ms| Some(Ending { systemd_ms: Millis(1), settled_ms, rule: EndRule::Startup });
+        history.boots[1].ending = ending(Millis(7000));
+        assert_eq!(claim(&history), (VerdictKind::Faster, 2000));
+        history.boots[0].ending = ending(Millis(60_000));
+        assert_eq!(claim(&history), (VerdictKind::Faster, 4500));
     }
 
     #[test]

@@ -17,7 +17,12 @@ pub(crate) fn size(Bytes(bytes): Bytes) -> String {
 }
 
 pub(crate) fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+    if number == 1 { format!("1 {noun}") } else { format!("{number} {}", with_s(noun)) }
+}
+
+/// A noun's plural, or a verb after "it".
+pub(crate) fn with_s(word: &str) -> String {
+    format!("{word}{}", if word.ends_with("ch") { "es" } else { "s" })
 }
 
 pub(crate) fn skip_reason(skip: Skip) -> &'static str {

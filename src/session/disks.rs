@@ -1,13 +1,15 @@
 //! What each disk has done during a session, and when its model is measured anew.
 
-use crate::history::DiskOutcome;
+use crate::history::{DiskOutcome, Outcome};
 use crate::host::Host;
-use crate::host::disk::{Counters, Disk};
-use crate::host::measure::{measure, wait_until_quiet};
+use crate::host::disk::{Counters, Disk, Disks};
+use crate::host::measure::{TestArea, wait_until_quiet};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
 use crate::plan::Plan;
-use crate::plan::cost::KnownDisk;
+use crate::plan::cost::{Basis, KnownDisk, Model, TYPICAL_READ};
+use crate::plan::path::FilePath;
+use crate::replay::stats::GaugedDisks;
 use crate::replay::strategy;
 use crate::settings::Settings;
 use crate::units::{Bytes, DiskAddr};
@@ -19,6 +21,7 @@ use std::collections::BTreeMap;
 const MIN_PLANNED: Bytes = Bytes::mib(1);
 /// With fewer planned addresses than this, the test reads are spread over the whole device.
 const MIN_ADDRESSES: usize = 64;
+const BOOTS_PER_MEASUREMENT: u64 = 16;
 const MAX_KNOWN_DISKS: usize = 32;
 
 /// By name, each disk's counters when it was first seen.
@@ -38,10 +41,14 @@ impl DiskCounters {
         volumes: &Volumes,
         settings: &Settings,
         plan: &Plan,
+        gauged: &GaugedDisks,
     ) -> Vec<DiskOutcome> {
         let mut outcomes: Vec<DiskOutcome> = Vec::new();
         for volume in volumes.iter() {
-            let strategy = strategy::choose(volume, settings, plan);
+            let mut strategy = strategy::choose(volume, settings, plan);
+            if let Some(&model) = gauged.get(&volume.disk_name()) {
+                (strategy.model, strategy.basis) = (model, Basis::Measured);
+            }
             let disks = volume.disks().map_or(vec![None], |disks| disks.iter().map(Some).collect());
             for disk in disks {
                 let name = disk.map_or_else(|| volume.disk_name(), |disk| disk.name.clone());
@@ -68,45 +75,89 @@ impl DiskCounters {
     }
 }
 
-/// Measures each of the plan's disks that is not `known` yet, or whose name `is_doubted`.
+/// Measures each of the plan's disks that is not `known` yet. After a `boot`, also those that no
+/// longer behave as they did.
 pub(crate) fn update_models(
     known: &mut Vec<KnownDisk>,
     host: &Host,
     volumes: &Volumes,
     plan: &Plan,
-    is_doubted: impl Fn(&str) -> bool,
+    boot: Option<&Outcome>,
 ) {
     let mut done = Vec::new();
     for volume in volumes.iter() {
-        let Some(disks) = volume.disks() else { continue };
-        let identity = disks.identity();
-        let is_known = known.iter().any(|known| known.identity == identity);
-        if (!is_known || disks.iter().any(|disk| is_doubted(&disk.name)))
-            && !done.contains(&disks)
-            && let Some(measured) = measure_disk(host, volumes, volume, plan)
-        {
-            done.push(disks);
+        let Some(disks) = volume.disks().filter(|disks| !done.contains(disks)) else { continue };
+        let old = model_of(known, disks);
+        if old.is_some() && boot.is_none() {
+            continue;
+        }
+        let Some(area) = test_area(host, volumes, volume, plan) else { continue };
+        done.push(disks);
+        if let Some(model) = new_model(host, disks, &area, old.zip(boot)) {
+            log::debug!("{} measures as {model:?}", disks.name());
+            let identity = disks.identity();
             known.retain(|known| known.identity != identity);
-            known.insert(0, measured);
+            known.insert(0, KnownDisk { identity, model });
             known.truncate(MAX_KNOWN_DISKS);
         }
     }
 }
 
-/// Whether the disk was several times slower or faster than its model says: it may be another one.
-pub(crate) fn contradicts_its_model(disk: &DiskOutcome) -> bool {
-    let model = &disk.strategy.model;
-    let fastest_s = model.transfer_s(disk.bytes.pages_floor());
-    let slowest_s = fastest_s + disk.requests as f64 * model.latency_s;
-    let busy_s = disk.busy_ms.as_secs_f64();
-    busy_s > 3.0 * slowest_s + 0.5 || busy_s < fastest_s / 3.0 - 0.1
+pub(crate) fn model_of_root(known: &[KnownDisk], volumes: &Volumes) -> Option<Model> {
+    model_of(known, volumes.holding(&FilePath::root())?.disks()?)
+}
+
+fn model_of(known: &[KnownDisk], disks: &Disks) -> Option<Model> {
+    known.iter().find(|known| known.identity == disks.identity()).map(|known| known.model)
+}
+
+/// None if the `old` model, with the boot that has just gone by it, still holds.
+fn new_model(
+    host: &Host,
+    disks: &Disks,
+    area: &TestArea,
+    old: Option<(Model, &Outcome)>,
+) -> Option<Model> {
+    let mut has_fallen_short = false;
+    if let Some((model, boot)) = old {
+        let is_ours = |seen: &&DiskOutcome| disks.iter().any(|disk| disk.name == seen.name);
+        let seen = || boot.disks.iter().filter(is_ours);
+        has_fallen_short = seen().any(|seen| was_far_slower(seen, &model));
+        let is_doubted = has_fallen_short
+            || seen().any(|seen| was_far_faster(seen, &model))
+            || boot.number.is_multiple_of(BOOTS_PER_MEASUREMENT)
+            || area.contradicts(&model).or_log("check a disk")?;
+        if !is_doubted {
+            return None;
+        }
+    }
+    let is_quiet = disks.meter(&host.kernel).is_none_or(|meter| wait_until_quiet(&meter));
+    let new = area.measure().or_log("measure a disk")?;
+    // Beside other readers any disk seems slow, so then the boot itself must have shown it.
+    let is_faster = |(old, _): (Model, _)| old.is_slower_than(new.demand_s(TYPICAL_READ));
+    (is_quiet || has_fallen_short || old.is_none_or(is_faster)).then_some(new)
+}
+
+/// Than if every read had been a lone one.
+fn was_far_slower(disk: &DiskOutcome, model: &Model) -> bool {
+    let slowest_s =
+        model.transfer_s(disk.bytes.pages_floor()) + disk.requests as f64 * model.latency_s;
+    disk.busy_ms.as_secs_f64() > 2.0 * slowest_s + 0.5
+}
+
+/// Than if the queue had always been full.
+fn was_far_faster(disk: &DiskOutcome, model: &Model) -> bool {
+    // On a disk that seeks, a request costs what its distance does.
+    let requests_s = if model.seeks() { 0.0 } else { disk.requests as f64 * model.request_s };
+    let fastest_s = model.transfer_s(disk.bytes.pages_floor()).max(requests_s);
+    disk.busy_ms.as_secs_f64() < fastest_s / 2.0 - 0.1
 }
 
 fn counters(host: &Host, disk: &Disk) -> Counters {
     disk.meter(&host.kernel).and_then(|meter| meter.read()).unwrap_or_default()
 }
 
-fn measure_disk(host: &Host, volumes: &Volumes, volume: &Volume, plan: &Plan) -> Option<KnownDisk> {
+fn test_area(host: &Host, volumes: &Volumes, volume: &Volume, plan: &Plan) -> Option<TestArea> {
     let own = volume.device.as_ref()?;
     let device = own.below_loops();
     let (mut addresses, mut planned) = (Vec::new(), Bytes::ZERO);
@@ -127,10 +178,5 @@ fn measure_disk(host: &Host, volumes: &Volumes, volume: &Volume, plan: &Plan) ->
         addresses = (0..256).map(|step| DiskAddr(0) + device.size / 256 * step).collect();
     }
     let direct = device.open(&host.kernel, OFlags::DIRECT).or_log("open a disk")?;
-    if let Some(meter) = device.disks.meter(&host.kernel) {
-        wait_until_quiet(&meter);
-    }
-    let model = measure(&direct, device.size, &addresses).or_log("measure a disk")?;
-    log::debug!("{} measures as {model:?}", device.disks.name());
-    Some(KnownDisk { identity: own.disks.identity(), model })
+    Some(TestArea { device: direct, size: device.size, addresses, planned })
 }

@@ -1,6 +1,7 @@
 //! The recording half of a session. At its end come traces, a line of history and the next plan.
 
-use super::disks::DiskCounters;
+use super::disks::{DiskCounters, model_of_root};
+use super::ending::BootEnd;
 use super::{Setup, outcome, publish};
 use crate::calibrate;
 use crate::calibrate::judge::{self, Evidence};
@@ -13,7 +14,7 @@ use crate::logging::{self, OrLog};
 use crate::plan::path::FilePath;
 use crate::plan::span::Access;
 use crate::plan::trace::{Recording, Traces};
-use crate::plan::{FileKind, MetadataBlocks, Plan, ReplayMode, digest};
+use crate::plan::{MetadataBlocks, Plan, ReplayMode, digest};
 use crate::record::file::RecordedFile;
 use crate::record::files::FileTable;
 use crate::record::limits::RecordingLimits;
@@ -152,7 +153,7 @@ impl Learner {
             ..Plan::default()
         });
         // Before our own reads below are counted.
-        let disks = disks.outcomes(host, volumes, settings, &plan);
+        let disks = disks.outcomes(host, volumes, settings, &plan, &stats.gauged);
         let cached_before = without_planned(cached_before.map(join).unwrap_or_default(), &plan);
 
         let writer = Writer::lock(&host.root);
@@ -175,9 +176,9 @@ impl Learner {
         let timeline = clock.timeline().clone();
 
         let (phases, detail) = outcome::score(&files, &timeline, &stats);
-        let timing = outcome::timing(&files, &timeline);
+        let BootEnd { timing, ending, files_opened, bytes_used, rested_at } =
+            BootEnd::of(&files, &timeline);
         let mut history: History = load_or_restart(&host.root, &workload.history())?;
-        let files_opened = files.iter().filter(|file| file.kind != FileKind::Directory).count();
         let outcome = Outcome {
             number: history.next_number(),
             unix_time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
@@ -185,12 +186,15 @@ impl Learner {
             system: system_id(&setup, volumes),
             role,
             unheld: plan.next_boot.mode == ReplayMode::NoWait,
-            files_opened: files_opened.try_into().unwrap_or(u32::MAX),
+            files_opened,
             engine: stats.engine,
             probe: if trust_flags { ProbeKind::PageFlags } else { ProbeKind::Mincore },
             timing,
             phases,
             disks,
+            bytes_used,
+            root_model: model_of_root(&machine.disks, volumes),
+            ending,
         };
         if outcome.tally().used() == Bytes::ZERO && *workload != Workload::Later {
             let root = host.root.outside("");
@@ -218,6 +222,7 @@ impl Learner {
                     judge::note(&mut traces, &path, &observation);
                 }
             }
+            judge::hold_back_new(&mut traces, files.iter().filter(|file| file.opened > rested_at));
             let search =
                 LookupSearch { host, volumes, settings, may_store_encrypted, scope, gained };
             traces.add(Recording {
@@ -232,9 +237,11 @@ impl Learner {
             drop((files, stats));
             writer.save(&workload.traces(), &traces)?;
             writer.save(&workload.history(), &history)?;
-            publish::after_recording(&setup, &writer, volumes, &traces, &history, machine)
+            publish::after_recording(&setup, &writer, volumes, &traces, history.clone(), machine)
         });
-        if saved.is_err() && *workload == Workload::Boot {
+        if saved.is_ok() {
+            calibrate::permit::remove_mark(&host.root, workload);
+        } else if *workload == Workload::Boot {
             let path = volatile_history(&setup.runtime_dir);
             atomic::replace_path(&path, &seal(&history)?).or_log("keep this boot's history");
         }

@@ -5,6 +5,7 @@
 
 pub(crate) mod capture;
 mod disks;
+mod ending;
 mod hold;
 mod learn;
 mod locate;
@@ -18,9 +19,10 @@ pub(crate) mod transfer;
 
 pub(crate) use hold::Hold;
 pub(crate) use learn::volatile_history;
-pub use snapshot::Snapshot;
+pub use snapshot::{Snapshot, SnapshotExtras};
 
-use crate::clock::{Clock, PhaseMark};
+use crate::calibrate::judge::Evidence;
+use crate::clock::{Clock, PhaseMark, Startup};
 use crate::history::Role;
 use crate::history::score::tick_at;
 use crate::host::Host;
@@ -39,6 +41,7 @@ use anyhow::{Context, Result, ensure};
 use learn::Learner;
 use mounts::Mounts;
 use prefetch::Prefetcher;
+use serde::{Deserialize, Serialize};
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -63,6 +66,18 @@ pub(crate) struct Session {
     prefetcher: Prefetcher,
     /// None if nothing is recorded.
     learner: Option<Learner>,
+    /// When its caller means to finish it.
+    expected_end: Option<Millis>,
+}
+
+/// How far a session is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub loaded_bytes: Bytes,
+    /// None if nothing is replayed.
+    pub planned_bytes: Option<Bytes>,
+    pub ends_in_ms: Option<Millis>,
+    pub limit_in_ms: Millis,
 }
 
 impl Session {
@@ -98,15 +113,16 @@ impl Session {
         {
             learner.discount_cached_metadata(mounts.volumes());
         }
-        let mut session = Self { setup, mode, clock, mounts, prefetcher, learner };
+        let mut session =
+            Self { setup, mode, clock, mounts, prefetcher, learner, expected_end: None };
         session.start_threads()?;
         let hold = session.hold(0);
         Ok((session, hold))
     }
 
     /// Stops the threads. Returns the state, and the fanotify group if there is one.
-    pub(crate) fn suspend(&mut self) -> (Snapshot, Option<BorrowedFd<'_>>) {
-        let stats = self.prefetcher.suspend();
+    pub(crate) fn suspend(&mut self) -> (Snapshot, SnapshotExtras, Option<BorrowedFd<'_>>) {
+        let (stats, extras) = self.prefetcher.suspend();
         let (learned, group) = self.learner.as_mut().map(Learner::suspend).unzip();
         let (table, disks, notes) = learned.unwrap_or_default();
         let snapshot = Snapshot {
@@ -120,11 +136,16 @@ impl Session {
             disks,
             notes,
         };
-        (snapshot, group)
+        (snapshot, extras, group)
     }
 
     /// Takes over from another process's `suspend`. Call `start_threads` next.
-    pub(crate) fn adopt(setup: Setup, snapshot: Snapshot, group: Option<OwnedFd>) -> Result<Self> {
+    pub(crate) fn adopt(
+        setup: Setup,
+        snapshot: Snapshot,
+        extras: SnapshotExtras,
+        group: Option<OwnedFd>,
+    ) -> Result<Self> {
         let Snapshot { pid, mut timeline, table, stats, mode, role, disks, notes, .. } = snapshot;
         // Whoever was held by the old process goes on when that one ends.
         for phase in &mut timeline.phases {
@@ -139,9 +160,9 @@ impl Session {
         }
         let mut prefetcher = Prefetcher::new(&setup, &clock, role, learner.is_some());
         if mode.replays() {
-            prefetcher.resume(stats);
+            prefetcher.resume(stats, extras);
         }
-        Ok(Self { setup, mode, clock, mounts, prefetcher, learner })
+        Ok(Self { setup, mode, clock, mounts, prefetcher, learner, expected_end: None })
     }
 
     /// At first, or after `suspend` or `adopt`.
@@ -188,6 +209,9 @@ impl Session {
         ensure!(phases.len() < MAX_PHASES, "a boot has {MAX_PHASES} phases at most");
         self.update_mounts();
         self.record_all_mounts();
+        if self.prefetcher.confirm_permit() {
+            self.prefetcher.cover(self.mounts.volumes());
+        }
         let begin = || {
             // Times are in whole milliseconds, and the current one belongs to the old phase.
             let start = self.clock.now() + Millis(1);
@@ -209,9 +233,39 @@ impl Session {
         self.clock.timeline().booted.get_or_insert(now);
     }
 
+    pub(crate) fn mark_settling(&mut self, has_desktop: bool, ends_in: Option<Millis>) {
+        let now = self.clock.now();
+        self.expected_end = ends_in.map(|left| now + left);
+        if has_desktop {
+            self.clock.timeline().desktop = Some(now);
+        }
+    }
+
+    pub(crate) fn mark_startup(&self, startup: Option<Startup>) {
+        self.clock.timeline().startup = startup;
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        let (now, limit) = (self.clock.now(), Millis::from(self.setup.settings.limit));
+        let (loaded, planned_bytes) = self.prefetcher.loaded_and_planned().unzip();
+        Progress {
+            loaded_bytes: loaded.unwrap_or_default(),
+            planned_bytes,
+            ends_in_ms: self.expected_end.map(|end| end.min(limit) - now),
+            limit_in_ms: limit - now,
+        }
+    }
+
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub(crate) fn finish(mut self) -> Result<()> {
-        let (stats, evidence) = self.prefetcher.finish();
+        let (stats, mut evidence) = self.prefetcher.finish();
+        // What the rest of the run would have touched looks needless, and its trials look passed.
+        if !matches!(evidence, Evidence::None)
+            && self.is_short_of_plan()
+            && !self.prefetcher.has_most_among(self.opened_after(0))
+        {
+            evidence = Evidence::None;
+        }
         self.rescan();
         self.record_all_mounts();
         let Self { mounts, prefetcher, learner, .. } = self;

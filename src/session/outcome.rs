@@ -2,8 +2,7 @@
 
 use crate::clock::Timeline;
 use crate::history::{Detail, PhaseOutcome, Tally, Tick, Timing, score};
-use crate::plan::FileKind;
-use crate::plan::span::{FileRole, Moment, Span, Use};
+use crate::plan::span::{Moment, Span, Use};
 use crate::plan::trace::TracedFile;
 use crate::record::file::RecordedFile;
 use crate::replay::stats::{Load, ReplayStats};
@@ -106,15 +105,6 @@ pub(crate) fn score(
     let named = phases.names.into_iter().zip(tallies);
     let outcomes = named.map(|(name, tally)| phase_outcome(timeline, name, tally)).collect();
     (outcomes, Detail { files: scored, skipped: stats.skipped(), ..Detail::default() })
-}
-
-pub(crate) fn timing(files: &[RecordedFile], timeline: &Timeline) -> Timing {
-    let regular = files.iter().filter(|file| file.kind != FileKind::Directory);
-    let opens: Vec<_> = regular.map(|file| file.opened).collect();
-    let counted = files.iter().filter(|file| file.role != FileRole::Image);
-    let uses = counted.flat_map(|file| &file.uses);
-    let uses: Vec<_> = uses.map(|used| (used.time, used.pages.len())).collect();
-    score::timing(&opens, &uses, &timeline.ticks, timeline.booted)
 }
 
 /// The ticks up to a little past the end of the boot, thinned for storing.

@@ -1,19 +1,26 @@
 //! The replaying half of a session: which plan it follows, and whether it replays at all.
 
-use super::Setup;
+use super::{Setup, SnapshotExtras};
 use crate::calibrate::judge::Evidence;
+use crate::calibrate::permit::{self, Permit};
 use crate::calibrate::{self, Narrowing};
 use crate::clock::Clock;
 use crate::history::Role;
 use crate::host::volume::{Volume, Volumes};
-use crate::plan::{Plan, ReplayMode};
+use crate::plan::path::FilePath;
+use crate::plan::{Plan, PlannedFile, ReplayMode};
 use crate::replay::gate::Gate;
 use crate::replay::stats::ReplayStats;
 use crate::replay::{Priority, Replay};
 use crate::store::{self, Workload};
-use crate::units::Millis;
+use crate::units::{Bytes, Millis, Pages};
 use anyhow::Result;
+use log::Level;
+use std::cell::Cell;
 use std::sync::Arc;
+
+/// A run that has opened the files of this share of the planned pages was not cut short.
+const MIN_REACHED_SHARE: f64 = 0.9;
 
 pub(crate) struct Prefetcher {
     setup: Setup,
@@ -22,6 +29,10 @@ pub(crate) struct Prefetcher {
     role: Role,
     replay: Option<Replay>,
     narrowing: Narrowing,
+    /// No page has been mapped with fault-around on so far.
+    is_exact: bool,
+    /// For being slower on purpose.
+    permit: Cell<Permit>,
     /// The workload's own plan was not found. It may lie on a file system that is mounted later.
     awaits_plan: bool,
 }
@@ -37,6 +48,8 @@ impl Prefetcher {
             role,
             replay: None,
             narrowing: Narrowing::default(),
+            is_exact: true,
+            permit: Cell::default(),
             awaits_plan: false,
         }
     }
@@ -57,13 +70,18 @@ impl Prefetcher {
     }
 
     /// Stops the workers and the narrowing, and returns what `resume` needs.
-    pub(crate) fn suspend(&mut self) -> ReplayStats {
-        self.narrowing = Narrowing::default();
-        self.pause()
+    pub(crate) fn suspend(&mut self) -> (ReplayStats, SnapshotExtras) {
+        self.is_exact = std::mem::take(&mut self.narrowing).is_exact();
+        let stats = self.pause();
+        let (gauged, permit) = (stats.gauged.clone(), self.permit.get());
+        (stats, SnapshotExtras { gauged, permit, is_exact: self.is_exact })
     }
 
     /// Carries on from another process's `suspend`.
-    pub(crate) fn resume(&mut self, stats: ReplayStats) {
+    pub(crate) fn resume(&mut self, mut stats: ReplayStats, extras: SnapshotExtras) {
+        let SnapshotExtras { mut gauged, permit, is_exact } = extras;
+        gauged.retain(|_, model| model.check().is_ok());
+        (stats.gauged, self.permit, self.is_exact) = (gauged, permit.into(), is_exact);
         // If the plan is damaged, the other process has said so.
         if let Ok(Some(plan)) = self.load_plan() {
             self.follow_midway(plan, stats);
@@ -78,14 +96,42 @@ impl Prefetcher {
         {
             return;
         }
+        let may_be_exact = self.is_exact.then_some(|| self.may_be_slow(Level::Debug));
         self.narrowing = match &self.replay {
             // With no use probe, every page in memory looks used however it is mapped.
             Some(replay) if replay.plan().next_boot.rotation.is_some() => return,
-            Some(replay) => Narrowing::beside(replay, host, volumes, runtime_dir, settings.limit),
+            Some(replay) => Narrowing::beside(
+                replay,
+                host,
+                volumes,
+                (runtime_dir, settings.limit),
+                may_be_exact,
+            ),
             // A first boot has nothing to offset the cost, and its disk may be a fast one.
             None if *workload == Workload::Boot => return,
             None => Narrowing::without_plan(host),
         };
+    }
+
+    /// Call it once the local file systems are mounted. True if the run has become an ordinary one,
+    /// whose replay has yet to `cover` them.
+    pub(crate) fn confirm_permit(&mut self) -> bool {
+        if self.permit.get() != Permit::Provisional {
+            return false;
+        }
+        self.request_permit(
+            false,
+            if self.role.is_baseline() { Level::Warn } else { Level::Debug },
+        );
+        if self.permit.get() == Permit::Granted {
+            return false;
+        }
+        self.narrowing = Narrowing::default();
+        let stats = self.pause();
+        if let Ok(Some(plan)) = self.load_plan() {
+            self.follow_midway(plan, stats);
+        }
+        true
     }
 
     /// Switches to the workload's own plan if its file system has just been mounted.
@@ -145,6 +191,20 @@ impl Prefetcher {
         self.replay.as_ref().map_or(Millis::ZERO, |replay| replay.plan().duration())
     }
 
+    /// Whether nearly all of the plan's pages are in these files.
+    pub(crate) fn has_most_among(&self, mut paths: Vec<FilePath>) -> bool {
+        paths.sort_unstable();
+        let files = || self.replay.iter().flat_map(|replay| &replay.plan().files);
+        let size = |file: &PlannedFile| file.pages().minus(&file.withheld).count();
+        let among = files().filter(|file| paths.binary_search(&file.path).is_ok());
+        among.map(size).sum::<Pages>()
+            >= files().map(size).sum::<Pages>().mul_f64(MIN_REACHED_SHARE)
+    }
+
+    pub(crate) fn loaded_and_planned(&self) -> Option<(Bytes, Bytes)> {
+        self.replay.as_ref().map(Replay::loaded_and_planned)
+    }
+
     pub(crate) fn has_files_on(&self, volume: &Volume) -> bool {
         let Some(replay) = &self.replay else { return false };
         replay.plan().files.iter().any(|file| file.path.starts_with(&volume.point))
@@ -178,9 +238,7 @@ impl Prefetcher {
             return;
         }
         let replay = self.new_replay(plan, ReplayStats::default());
-        if self.is_recorded && !self.setup.settings.frozen {
-            calibrate::rotate(&replay);
-        }
+        calibrate::rotate(&replay);
         self.role = Role::Replay;
         self.replay = Some(replay);
     }
@@ -198,12 +256,34 @@ impl Prefetcher {
     }
 
     fn baseline_role(&self, plan: &Plan) -> Option<Role> {
-        // Only a recording counts control boots down, so without one they would never end.
-        if self.is_recorded { calibrate::baseline_role(plan) } else { None }
+        calibrate::baseline_role(plan).filter(|_| self.may_be_slow(Level::Warn))
     }
 
-    fn new_replay(&self, plan: Plan, stats: ReplayStats) -> Replay {
+    /// A refusal is logged at `level`.
+    fn may_be_slow(&self, level: Level) -> bool {
+        // Only a recording ends a series of slow runs.
+        if self.permit.get() == Permit::Unasked && self.is_recorded {
+            let is_early = self.setup.workload == Workload::Boot
+                && self.setup.host.root.is_running_system()
+                && self.clock.timeline().phases.len() == 1;
+            self.request_permit(is_early, level);
+        }
+        matches!(self.permit.get(), Permit::Provisional | Permit::Granted)
+    }
+
+    fn request_permit(&self, is_early: bool, level: Level) {
+        let Setup { host, workload, .. } = &self.setup;
+        self.permit.set(permit::request(&host.root, workload, is_early).unwrap_or_else(|error| {
+            log::log!(level, "this run is prefetched in full after all, because {error:#}");
+            Permit::Refused
+        }));
+    }
+
+    fn new_replay(&self, mut plan: Plan, stats: ReplayStats) -> Replay {
         let Setup { host, settings, workload, .. } = &self.setup;
+        if calibrate::has_trials(&plan) && (settings.frozen || !self.may_be_slow(Level::Debug)) {
+            calibrate::cancel_trials(&mut plan);
+        }
         let priority = match workload {
             Workload::Boot | Workload::Command(_) => Priority::Normal,
             Workload::App(_) => Priority::High,

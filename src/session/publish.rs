@@ -14,8 +14,6 @@ use crate::replay::strategy;
 use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, Workload, Writer, load_or_restart};
 use anyhow::Result;
 
-const BOOTS_PER_MEASUREMENT: u64 = 16;
-
 /// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
 pub(crate) fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
     let Setup { host, workload, .. } = setup;
@@ -32,8 +30,8 @@ pub(super) fn from_traces(setup: &Setup, writer: &Writer, traces: &Traces) -> Re
     let volumes = Volumes::scan(&setup.host)?;
     let history = load_or_restart(root, &setup.workload.history()).unwrap_or_default();
     let machine: MachineFacts = load_or_restart(root, MACHINE).unwrap_or_default();
-    let mut plan = Plan { disks: machine.disks, ..make_plan(setup, &volumes, traces, &history) };
-    add_trials(setup, &volumes, traces, &mut plan);
+    let mut plan = Plan { disks: machine.disks, ..make_plan(setup, &volumes, traces) };
+    add_calibration(setup, &volumes, traces, &history, &mut plan);
     save(setup, writer, &volumes, &plan)?;
     Ok(plan)
 }
@@ -44,19 +42,20 @@ pub(super) fn after_recording(
     writer: &Writer,
     volumes: &Volumes,
     traces: &Traces,
-    history: &History,
+    mut history: History,
     mut machine: MachineFacts,
 ) -> Result<()> {
-    let mut plan = make_plan(setup, volumes, traces, history);
-    let seen = history.boots.last().map_or(&[][..], |boot| &boot.disks);
-    let is_doubted = |name: &str| {
-        setup.workload == Workload::Boot
-            && (traces.boots.is_multiple_of(BOOTS_PER_MEASUREMENT)
-                || seen.iter().any(|disk| disk.name == name && disks::contradicts_its_model(disk)))
-    };
-    disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, is_doubted);
+    let mut plan = make_plan(setup, volumes, traces);
+    if setup.settings.measures_disks {
+        let boot = history.boots.last().filter(|_| setup.workload == Workload::Boot);
+        disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, boot);
+    }
+    if let Some(last) = history.boots.last_mut() {
+        last.root_model = disks::model_of_root(&machine.disks, volumes);
+    }
+    writer.save(&setup.workload.history(), &history)?;
     plan.disks.clone_from(&machine.disks);
-    add_trials(setup, volumes, traces, &mut plan);
+    add_calibration(setup, volumes, traces, &history, &mut plan);
     save(setup, writer, volumes, &plan)?;
     writer.save(MACHINE, &machine)
 }
@@ -69,8 +68,8 @@ pub(super) fn after_capture(
     traces: &Traces,
 ) -> Result<Plan> {
     let mut machine: MachineFacts = load_or_restart(&setup.host.root, MACHINE)?;
-    let mut plan = make_plan(setup, volumes, traces, &History::default());
-    disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, |_| false);
+    let mut plan = make_plan(setup, volumes, traces);
+    disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, None);
     plan.disks.clone_from(&machine.disks);
     save(setup, writer, volumes, &plan)?;
     writer.save(MACHINE, &machine)?;
@@ -88,8 +87,8 @@ pub(crate) fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Res
     save_early_plan(setup, writer, volumes, &plan)
 }
 
-/// It still lacks the disks' models.
-fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces, history: &History) -> Plan {
+/// It still lacks the disks' models, and what follows from them.
+fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
     let mut plan = match setup.workload {
         Workload::App(_) => merge_common(traces),
         Workload::Later => beyond_the_boot(setup, volumes, merge_common(traces)),
@@ -100,11 +99,6 @@ fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces, history: &Histor
     let mut mount_points = successors::add(&mut plan, &setup.host, volumes, traces);
     mount_points.extend(traces.mount_points.iter().cloned());
     plan.files.retain(|file| !setup.settings.excludes(&file.path));
-    plan.next_boot = calibrate::decide::next_boot(history);
-    // How long someone works says nothing about replay, so it never stands down for that.
-    if setup.workload == Workload::Later {
-        plan.next_boot.mode = ReplayMode::Replay;
-    }
     let previous = store::load_or_default(&setup.host.root, &setup.workload.plan());
     locate(&mut plan, &setup.host, volumes, &mount_points, &previous);
     plan
@@ -125,9 +119,19 @@ fn beyond_the_boot(setup: &Setup, volumes: &Volumes, mut plan: Plan) -> Plan {
     plan
 }
 
-/// Call it once the plan has the disks' models.
-fn add_trials(setup: &Setup, volumes: &Volumes, traces: &Traces, plan: &mut Plan) {
-    let Setup { settings, .. } = setup;
+/// Chooses the next run's mode and trials. Call it once the plan has the disks' models.
+fn add_calibration(
+    Setup { settings, workload, .. }: &Setup,
+    volumes: &Volumes,
+    traces: &Traces,
+    history: &History,
+    plan: &mut Plan,
+) {
+    plan.next_boot = calibrate::decide::next_boot(history);
+    // How long someone works says nothing about replay, so it never stands down for that.
+    if *workload == Workload::Later {
+        plan.next_boot.mode = ReplayMode::Replay;
+    }
     if settings.narrow && !settings.frozen {
         let known = Plan { disks: plan.disks.clone(), ..Plan::default() };
         let model_of = |path: &FilePath| {

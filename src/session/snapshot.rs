@@ -1,11 +1,12 @@
 //! A session in the form in which it passes to another process.
 
 use super::disks::DiskCounters;
+use crate::calibrate::permit::Permit;
 use crate::clock::Timeline;
 use crate::history::Role;
 use crate::plan::path::FilePath;
 use crate::record::files::FileTable;
-use crate::replay::stats::ReplayStats;
+use crate::replay::stats::{GaugedDisks, ReplayStats};
 use crate::settings::cmdline::Mode;
 use crate::store::envelope::Format;
 use crate::store::kinds::{self, StoredKind};
@@ -25,6 +26,16 @@ pub struct Snapshot {
     pub(super) disks: DiskCounters,
     /// The warnings so far.
     pub(super) notes: Vec<String>,
+}
+
+/// What passes beside the snapshot, as JSON, so that an older release can ignore it or leave it out.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SnapshotExtras {
+    pub(super) gauged: GaugedDisks,
+    pub(super) permit: Permit,
+    /// Fault-around has been off since the session began.
+    pub(super) is_exact: bool,
 }
 
 impl Format for Snapshot {

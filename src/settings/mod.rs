@@ -26,6 +26,8 @@ pub const PATH: &str = "/etc/bootprefetch/config.toml";
 const MAX_FILE_SIZE: Bytes = Bytes::mib(1);
 /// Logs and our own state are never worth loading.
 const ALWAYS_EXCLUDED: [&str; 3] = ["/var/log", "/var/lib/bootprefetch", "/etc/bootprefetch"];
+/// The boot loader has read these. Only tools such as `doctor` open them again.
+const INITRAMFS_PREFIXES: [&str; 2] = ["/boot/initrd", "/boot/initramfs"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -49,6 +51,8 @@ pub struct Settings {
     pub later: Duration,
     /// Find out which mapped pages are really needed.
     pub narrow: bool,
+    /// No key sets this. It is off for a copy of an image, whose disk is not the one that counts.
+    pub measures_disks: bool,
     pub apps: AppSettings,
     /// Reorder at shutdown, when that is worth it.
     pub reorder: bool,
@@ -134,6 +138,7 @@ impl Default for Settings {
             end_unit: None,
             later: Duration::from_secs(180),
             narrow: true,
+            measures_disks: true,
             reorder: false,
             reorder_limit: Duration::from_secs(30),
             apps: AppSettings {
@@ -188,6 +193,9 @@ impl Settings {
     /// A pattern that matches a directory excludes all that is in it.
     pub fn excludes(&self, path: &FilePath) -> bool {
         if ALWAYS_EXCLUDED.iter().any(|dir| path.is_under(dir)) && !logs::is_open_journal(path) {
+            return true;
+        }
+        if INITRAMFS_PREFIXES.iter().any(|prefix| path.as_bytes().starts_with(prefix.as_bytes())) {
             return true;
         }
         let patterns = self.lookup(path, |mount| mount.exclude.as_deref()).unwrap_or_default();

@@ -4,7 +4,7 @@ use super::MachineFacts;
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};
 use super::metered::{DecodeError, decode};
-use super::older::{HistoryV1, TracesV1, TracesV2};
+use super::older::{HistoryV1, HistoryV2, TracesV1, TracesV2};
 use crate::history::History;
 use crate::plan::Plan;
 use crate::plan::trace::Traces;
@@ -39,6 +39,7 @@ impl Format for History {
     fn migrate(version: u32, contents: &[u8]) -> Result<Self, DecodeError> {
         match version {
             1 => decode::<HistoryV1>(contents).map(Self::from),
+            2 => decode::<HistoryV2>(contents).map(Self::from),
             _ => Err(DecodeError::Invalid),
         }
     }

@@ -11,7 +11,7 @@ pub struct StoredKind {
 pub(crate) const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 1, noun: "plan" };
 pub(crate) const TRACES: StoredKind =
     StoredKind { tag: *b"trac", version: 3, noun: "set of traces" };
-pub(crate) const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 2, noun: "history" };
+pub(crate) const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 3, noun: "history" };
 pub(crate) const MACHINE: StoredKind =
     StoredKind { tag: *b"mach", version: 1, noun: "record of the machine" };
 pub(crate) const CATALOGUE: StoredKind =

@@ -1,6 +1,8 @@
 //! The formats that earlier releases wrote, and how each becomes today's.
 
-use crate::history::{Detail, History, Outcome, Tally, Tick};
+use crate::history::{Detail, DiskOutcome, EngineKind, History, Outcome, PhaseOutcome};
+use crate::history::{ProbeKind, Role, SystemId, Tally, Tick, Timing};
+use crate::plan::cost::Basis;
 use crate::plan::opener::Opener;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
@@ -49,7 +51,7 @@ type FindingsV2 = BTreeMap<FilePath, (Bytes, PageSet, PageSet)>;
 /// It does not say what the last boot needed.
 #[derive(Deserialize)]
 pub(crate) struct HistoryV1 {
-    boots: Vec<Outcome>,
+    boots: Vec<OutcomeV2>,
     files: Vec<(FilePath, Tally)>,
     skipped: Vec<(FilePath, Skip)>,
     timeline: Vec<Tick>,
@@ -57,13 +59,70 @@ pub(crate) struct HistoryV1 {
     controls_wanted: u8,
 }
 
+#[derive(Deserialize)]
+pub(crate) struct HistoryV2 {
+    boots: Vec<OutcomeV2>,
+    detail: Detail,
+    controls_wanted: u8,
+}
+
+/// It does not say when systemd finished, or how fast the disk was found to be afterwards.
+#[derive(Deserialize)]
+struct OutcomeV2 {
+    number: u64,
+    unix_time: u64,
+    kernel: String,
+    system: SystemId,
+    role: Role,
+    unheld: bool,
+    files_opened: u32,
+    engine: EngineKind,
+    probe: ProbeKind,
+    timing: Timing,
+    phases: Vec<PhaseOutcome>,
+    disks: Vec<DiskOutcome>,
+}
+
 impl From<HistoryV1> for History {
     fn from(old: HistoryV1) -> Self {
         let HistoryV1 { boots, files, skipped, timeline, notes, controls_wanted } = old;
+        let detail = Detail { files, skipped, timeline, notes, ..Detail::default() };
+        HistoryV2 { boots, detail, controls_wanted }.into()
+    }
+}
+
+impl From<HistoryV2> for History {
+    fn from(HistoryV2 { boots, detail, controls_wanted }: HistoryV2) -> Self {
+        let mut boots: Vec<_> = boots.into_iter().map(Outcome::from).collect();
+        // A first boot went by a guess, and the next one by what was measured after it.
+        for index in (1..boots.len()).rev() {
+            let next = boots[index].root_model;
+            boots[index - 1].root_model = boots[index - 1].root_model.or(next);
+        }
+        Self { boots, detail, controls_wanted }
+    }
+}
+
+impl From<OutcomeV2> for Outcome {
+    fn from(old: OutcomeV2) -> Self {
+        let root_disk = old.disks.iter().find(|disk| disk.mount_points.contains(&FilePath::root()));
+        let measured = root_disk.map(|disk| disk.strategy).filter(|s| s.basis == Basis::Measured);
         Self {
-            boots,
-            detail: Detail { files, skipped, timeline, notes, ..Detail::default() },
-            controls_wanted,
+            bytes_used: old.phases.iter().map(|phase| phase.tally.used()).sum(),
+            root_model: measured.map(|strategy| strategy.model),
+            ending: None,
+            number: old.number,
+            unix_time: old.unix_time,
+            kernel: old.kernel,
+            system: old.system,
+            role: old.role,
+            unheld: old.unheld,
+            files_opened: old.files_opened,
+            engine: old.engine,
+            probe: old.probe,
+            timing: old.timing,
+            phases: old.phases,
+            disks: old.disks,
         }
     }
 }

@@ -37,6 +37,11 @@ impl Workload {
         self.file("history")
     }
 
+    /// It exists from the start of a run that is slower on purpose until its result is stored.
+    pub(crate) fn slow_mark(&self) -> String {
+        self.file("slow")
+    }
+
     fn file(&self, extension: &str) -> String {
         match self {
             Self::Boot => format!("{STATE}/boot.{extension}"),

@@ -26,6 +26,7 @@ fn timings_give_the_class_and_the_gap_that_is_worth_bridging() {
     {
         let per_byte = 1.0 / rate;
         let model = Model::from_timings(&Timings {
+            rested: scattered,
             scattered,
             consecutive,
             scattered_in_parallel,

@@ -28,7 +28,7 @@ byId('details').append(...report.summary.details.map(line => html('p', {}, ...wi
 document.querySelector('main').hidden = !last;
 byId('figures').append(...[
   ['hit', 'Hit: prefetched and used'],
-  ['late', 'Late hits (an estimate)'],
+  ['late', 'Came after it was needed (an estimate)'],
   ['wasted', 'Wasted: never used'],
   ['missed', 'Missed: not prefetched'],
 ].map(([key, label]) => html('div', {}, html('b', {}, size(report[`${key}_bytes`])), remark(label))));

@@ -1,5 +1,5 @@
 const PAGE_ROWS = 25;
-const BYTE_COLUMNS = [['Hit', size], ['Late (est.)', size], ['Wasted', size], ['Missed', size]];
+const BYTE_COLUMNS = [['Hit', size], ['Came late', size], ['Wasted', size], ['Missed', size]];
 
 // A column is a title and a formatter. Only one page of rows is ever in the document.
 function table(id, columns, rows, sortBy) {
@@ -49,7 +49,7 @@ table('disks', [['Disk', visible], ['Class'], ['Basis'], ['Rotational'], ['Wait'
   ['Latency', us => `${(us / 1000).toFixed(1)} ms`], ['Read', size]],
   report.disks.map(d => [`${d.name} (${d.mount_points.join(' ')})`, d.class, d.basis, d.rotational ? 'yes' : 'no',
     d.wait, d.bytes_per_s, d.latency_us, d.read_bytes]));
-byId('disks').append(...[`Engine: ${report.engine}. Probe: ${report.probe}.`, ...report.notes].map(remark));
+byId('disks').append(...report.notes.map(remark));
 table('apps', [['Path', visible], ['Launches'], ['Plan', size], ['Cold gain', time]],
   report.apps.map(app => [app.path, app.launches, app.planned_bytes, app.verdict.gain_ms]));
 byId('apps').append(remark(`The next launch was guessed right ${report.predictor.correct} of ${report.predictor.guesses} times.`));
