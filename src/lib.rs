@@ -15,6 +15,7 @@ pub(crate) mod command;
 pub mod eventlog;
 pub mod history;
 pub mod host;
+pub(crate) mod image;
 pub(crate) mod install;
 mod later;
 pub(crate) mod logging;

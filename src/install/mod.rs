@@ -13,6 +13,7 @@ mod tree;
 mod unified;
 
 pub(crate) use doctor::doctor;
+pub(crate) use output::say;
 pub(crate) use setup::install;
 pub(crate) use teardown::uninstall;
 
@@ -25,4 +26,7 @@ pub(crate) struct InstallOptions {
     /// Leave rebuilding the initramfs to the caller
     #[arg(long)]
     pub no_rebuild: bool,
+    /// The caller is about to add a plan.
+    #[arg(skip)]
+    pub brings_plan: bool,
 }

@@ -46,7 +46,7 @@ pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> 
     }
     transaction.run(&tree, options)?;
     if !options.dry_run {
-        print_result(&tree, rebuild_with);
+        print_result(&tree, rebuild_with, options);
     }
     Ok(())
 }
@@ -67,7 +67,7 @@ fn check_kernels(tree: &Tree) -> Result<()> {
     Ok(())
 }
 
-fn print_result(tree: &Tree, rebuilt_with: Option<Generator>) {
+fn print_result(tree: &Tree, rebuilt_with: Option<Generator>, options: InstallOptions) {
     if let Some(generator) = rebuilt_with {
         for image in outdated_images(tree, generator) {
             say(format_args!(
@@ -76,6 +76,9 @@ fn print_result(tree: &Tree, rebuilt_with: Option<Generator>) {
                 generator.advice_if_left_out(tree, &image)
             ));
         }
+    }
+    if options.brings_plan {
+        return;
     }
     say("Installed. The next boot learns, and the ones after it are prefetched.");
     if !tree.has(files::APPS_ENABLED) {

@@ -176,6 +176,23 @@ pub(crate) fn limit_descriptors(command: &mut Command, limit: Rlimit) {
     unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nofile, limit)?)) };
 }
 
+/// Has `command` get SIGTERM when this thread ends, also by a kill.
+pub(crate) fn end_with_us(command: &mut Command) {
+    let ask = || {
+        Ok(rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM))?)
+    };
+    // SAFETY: the closure only makes a system call.
+    unsafe { command.pre_exec(ask) };
+}
+
+/// From now on, our mounts are seen by no process but our children.
+pub(crate) fn unshare_mounts() -> io::Result<()> {
+    use rustix::mount::{MountPropagationFlags, mount_change};
+    // SAFETY: only unsharing the table of descriptors can break another thread.
+    unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNS) }?;
+    Ok(mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?)
+}
+
 /// Ends this process by `number`, so that our parent sees what our child's parent saw.
 #[expect(
     clippy::unused_result_ok,

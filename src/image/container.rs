@@ -1,0 +1,119 @@
+//! A copy of an image under systemd-nspawn, with units that tell us how far its boot is.
+
+use super::copy::Scratch;
+use crate::host::systemd::Properties;
+use crate::logging::OrLog;
+use crate::plan::path::printable;
+use crate::sys::process::end_with_us;
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+/// In their order. Each has a unit of its name.
+pub(super) const LATER_PHASES: [&str; 2] = ["mounts", "gui"];
+const UNITS_INSIDE: &str = "/run/systemd/system";
+const WAITING_UNIT: &str = "bootprefetch-learn.service";
+const UNIT_PROPERTIES: &str =
+    "LoadState,ActiveState,ConditionResult,InactiveExitTimestampMonotonic";
+const CONSOLE_LINES_SHOWN: usize = 8;
+
+/// Dropping it kills all that runs inside.
+pub(super) struct Container {
+    nspawn: Child,
+    unit: String,
+    /// Our units append lines of `KEY=VALUE` to it.
+    events: PathBuf,
+    console: PathBuf,
+}
+
+impl Container {
+    pub(super) fn start(scratch: &Scratch, unit: &str) -> Result<Self> {
+        let (units, console) = (scratch.dir.join("units"), scratch.dir.join("console"));
+        let output = format!("StandardOutput=append:{UNITS_INSIDE}/.events\nStandardError=journal");
+        for phase in LATER_PHASES {
+            let dir = units.join(format!("bootprefetch-{phase}.service.d"));
+            fs::create_dir_all(&dir)?;
+            let drop_in = format!(
+                "[Unit]\nConditionVirtualization=\n[Service]\n{output}\n\
+                 SystemCallFilter=\nExecStart=\nExecStart=echo {phase}=begun\n"
+            );
+            fs::write(dir.join("learn.conf"), drop_in)?;
+        }
+        let waiting = format!(
+            "[Unit]\nDefaultDependencies=no\nWants={unit}\nAfter={unit}\n\
+             [Service]\nType=oneshot\n{output}\n\
+             ExecStart=-systemctl show --property {UNIT_PROPERTIES} -- {}\nExecStart=echo waited=yes\n",
+            unit.replace('\\', "\\\\")
+        );
+        fs::write(units.join(WAITING_UNIT), waiting)?;
+        fs::write(units.join(".events"), "")?;
+
+        let mut nspawn = Command::new("systemd-nspawn");
+        nspawn.args(["--boot", "--quiet", "--private-network", "--register=no", "--settings=no"]);
+        nspawn.args(["--link-journal=no", "--resolv-conf=off", "--timezone=off"]);
+        nspawn.args(["--console=read-only", "--kill-signal=SIGKILL"]);
+        // Without systemd, nobody could give the container a unit of its own.
+        nspawn.args((!fs::exists(crate::host::systemd::RUNNING)?).then_some("--keep-unit"));
+        nspawn.arg(format!("--machine=bootprefetch-{}", std::process::id()));
+        nspawn.arg(format!("--bind={}:{UNITS_INSIDE}", units.display()));
+        nspawn.arg("--directory").arg(&scratch.root).env("SYSTEMD_NSPAWN_LOCK", "0");
+        // A first boot would otherwise wait for someone to answer its questions.
+        nspawn.args(["--", "systemd.firstboot=no", &format!("systemd.wants={WAITING_UNIT}")]);
+        let log = File::create(&console)?;
+        nspawn.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        end_with_us(&mut nspawn);
+        let nspawn = nspawn.spawn().context("cannot run systemd-nspawn")?;
+        Ok(Self { nspawn, unit: unit.into(), events: units.join(".events"), console })
+    }
+
+    pub(super) fn has_begun(&self, phase: &str) -> bool {
+        self.events().text(phase).is_some()
+    }
+
+    /// Fails once it is clear that the unit will not come up.
+    pub(super) fn is_up(&mut self) -> Result<bool> {
+        let (events, unit) = (self.events(), &self.unit);
+        if events.text("waited").is_none() {
+            ensure!(
+                self.nspawn.try_wait()?.is_none(),
+                "the container stopped{}",
+                self.last_words()
+            );
+            return Ok(false);
+        }
+        let has_run = events.number::<u64>("InactiveExitTimestampMonotonic") > 0;
+        match (events.text("LoadState"), events.text("ActiveState")) {
+            (Some("not-found" | "masked"), _) => bail!("there is no unit {unit}, or it is masked"),
+            (_, Some("active" | "reloading")) => Ok(true),
+            // It has done its work, and ended.
+            (_, Some("inactive")) if has_run => Ok(true),
+            _ => bail!("{unit} failed, or does not start in a container{}", self.last_words()),
+        }
+    }
+
+    /// The end of a sentence about a failure.
+    pub(super) fn last_words(&self) -> String {
+        let console = fs::read(&self.console).unwrap_or_default();
+        let lines = console.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+        let mut last: Vec<_> =
+            lines.rev().filter(|line| !line.is_empty()).take(CONSOLE_LINES_SHOWN).collect();
+        last.reverse();
+        let quoted: String = last.iter().map(|line| format!("\n  {}", printable(line))).collect();
+        format!(". Its console ended with:{quoted}\n")
+    }
+
+    fn events(&self) -> Properties {
+        Properties(fs::read_to_string(&self.events).unwrap_or_default())
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        if let Ok(None) = self.nspawn.try_wait() {
+            kill_process(Pid::from_child(&self.nspawn), Signal::TERM).or_log("stop the container");
+        }
+        self.nspawn.wait().or_log("wait for the container");
+    }
+}
