@@ -93,6 +93,8 @@ pub enum RowKind {
     Peers,
     First,
     Bootprefetch,
+    /// The first boots of clones whose plans were learned elsewhere
+    Clones,
     Warm,
 }
 

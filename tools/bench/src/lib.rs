@@ -3,6 +3,7 @@
 mod args;
 mod boot;
 mod cgroup;
+mod clones;
 mod container;
 mod context;
 mod device;
@@ -13,6 +14,7 @@ mod peer;
 mod prefetcher;
 mod process;
 mod report;
+pub mod restart;
 mod rows;
 mod scenario;
 mod schedule;

@@ -2,6 +2,7 @@
 
 use crate::args::{BenchArgs, RowKind};
 use crate::boot::{BootRunner, TimedBoot};
+use crate::clones::{self, Clones};
 use crate::container::{self, ContainerWorkload};
 use crate::device::RealDevice;
 use crate::peer::Peer;
@@ -42,6 +43,7 @@ pub fn run(args: &BenchArgs) -> Result<()> {
     for image in &args.images {
         let file = image.image()?;
         let (survey, base) = (ImageSurvey::of(&file)?, Image::overlay(&file)?);
+        let mut clones = Clones::new();
         for storage in &storages {
             let mut table = Table {
                 disk: storage.name().into(),
@@ -62,7 +64,7 @@ pub fn run(args: &BenchArgs) -> Result<()> {
                 table: &mut table,
                 progress: &progress,
             };
-            let outcome = fill_table(&mut bench, &peers, &variants, &survey);
+            let outcome = fill_table(&mut bench, &peers, &variants, &survey, &mut clones);
             progress.finish_and_clear();
             // What was measured before a failure is worth keeping.
             results.tables.push(table);
@@ -75,12 +77,13 @@ pub fn run(args: &BenchArgs) -> Result<()> {
     Ok(())
 }
 
-/// Prepares and times every row of one table.
+/// Prepares and times every row of one table. The `clones` are made once, for all disks.
 fn fill_table(
     bench: &mut Bench,
     peers: &[Peer],
     variants: &[Variant],
     survey: &ImageSurvey,
+    clones: &mut Clones,
 ) -> Result<()> {
     let args = bench.args;
     let mut chains = bench.baselines(peers, survey)?;
@@ -109,6 +112,13 @@ fn fill_table(
         for scenario in &args.scenarios {
             chains.extend(scenario.chains(bench, variant, &learned)?);
         }
+    }
+    if args.wants(RowKind::Clones) {
+        if clones.is_empty() {
+            *clones = clones::make(bench, &variants[0])?;
+        }
+        let boot = TimedBoot::with(Contender::Bootprefetch(variants[0].clone()));
+        chains.extend(clones.iter().map(|(row, clone)| Chain::single(row, clone, boot.clone())));
     }
     if let Some(warm) = bench.warm() {
         chains.push(warm);

@@ -79,7 +79,14 @@ pub fn run(args: &LaunchesArgs) -> Result<()> {
         None => kit::release_binary()?.canonicalize()?,
     };
     let plain = Image::overlay(&system::image()?)?;
-    let base = crate::images::edit(&plain, |top| args.layout.convert(top))?;
+    let is_sorted = args.layout == SystemLayout::SortedSquashfs;
+    let order = if is_sorted { order_of_use(&plain, binary)? } else { String::new() };
+    let base = crate::images::edit(&plain, |top| {
+        if is_sorted {
+            fs::write(top.join(layout::ORDER), order)?;
+        }
+        args.layout.convert(top)
+    })?;
     let mut rows = <Row as clap::ValueEnum>::value_variants().to_vec();
     rows.retain(|row| {
         if args.rows.is_empty() {
@@ -100,6 +107,16 @@ pub fn run(args: &LaunchesArgs) -> Result<()> {
         overhead::run(&plain, binary)?;
     }
     Ok(())
+}
+
+/// Writer's files, as `mksquashfs -sort` takes them.
+fn order_of_use(plain: &Image, binary: &Path) -> Result<String> {
+    let learn = |system: &Booted| {
+        let (chroot, mut run) = (system.chroot(WRITER), system.bootprefetch(binary, "run"));
+        seconds(run.args(["--name", "writer"]).arg(chroot.get_program()).args(chroot.get_args()))?;
+        kit::run(system.bootprefetch(binary, "show").args(["--name", "writer", "--mksquashfs"]))
+    };
+    Ok(boot(plain, DiskModel::None, SystemLayout::Plain, learn)?.0)
 }
 
 impl LaunchBench<'_> {
