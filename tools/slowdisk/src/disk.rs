@@ -2,7 +2,9 @@
 
 use crate::loopdev::LoopDevice;
 use crate::server::Server;
-use crate::{DiskModel, Image, LoggedRead, MountedDevice, ReadCounters, WriteLog, fuse};
+use crate::{
+    DiskModel, Image, LoggedRead, MountedDevice, ReadCounters, WriteFault, WriteLog, fuse,
+};
 use anyhow::Result;
 use rustix::mount::{UnmountFlags, unmount};
 use std::path::Path;
@@ -98,7 +100,8 @@ impl SlowDisk {
 
     /// From now on, keeps every write and flush for [`Self::take_writes`].
     pub fn log_writes(&self) {
-        self.server.state().writes = Some(WriteLog::new(self.image()));
+        let log = WriteLog::new(self.image());
+        self.server.state().writes = Some(log);
     }
 
     pub fn take_writes(&self) -> Option<WriteLog> {
@@ -107,7 +110,16 @@ impl SlowDisk {
 
     /// From now on, acknowledges and drops every write of a block with these contents.
     pub fn lose_writes_of(&self, block: &[u8]) {
-        self.server.state().lost_block = Some(block.into());
+        self.spoil_writes_of(block, std::iter::repeat(Some(WriteFault::Lost)));
+    }
+
+    /// The next writes of a block with these contents meet these faults in turn. `None` spares one.
+    pub fn spoil_writes_of(
+        &self,
+        block: &[u8],
+        faults: impl IntoIterator<Item = Option<WriteFault>, IntoIter: Send + 'static>,
+    ) {
+        self.server.state().faults.scripts.push((block.into(), Box::new(faults.into_iter())));
     }
 
     /// The current contents, which for an overlay are a snapshot. Unmount first.

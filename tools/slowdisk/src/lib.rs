@@ -16,6 +16,7 @@
 //! ```
 
 mod disk;
+mod faults;
 mod fuse;
 mod image;
 mod loopdev;
@@ -26,6 +27,7 @@ mod server;
 mod timing;
 
 pub use disk::{DiskOptions, SlowDisk};
+pub use faults::WriteFault;
 pub use image::Image;
 pub use model::DiskModel;
 pub use mount::{MountedDevice, claim, private_mounts};

@@ -1,6 +1,6 @@
 //! The timing thread: it answers each read when the model says that it is due.
 
-use crate::image::BLOCK;
+use crate::faults::Faults;
 use crate::timing::{DeviceQueue, QueuedRead};
 use crate::{DiskModel, Image, WriteLog};
 use fuser::ReplyData;
@@ -32,8 +32,7 @@ pub struct State {
     pub log: Option<Vec<LoggedRead>>,
     /// Some while writes are being kept.
     pub writes: Option<WriteLog>,
-    /// Writes of a block with these contents are dropped.
-    pub lost_block: Option<Vec<u8>>,
+    pub faults: Faults,
     pub reset_at: Instant,
     stopping: bool,
 }
@@ -53,7 +52,7 @@ impl Server {
             counters: ReadCounters::default(),
             log: log.then(Vec::new),
             writes: None,
-            lost_block: None,
+            faults: Faults::default(),
             reset_at: epoch,
             stopping: false,
         };
@@ -79,16 +78,7 @@ impl Server {
         if let Some(writes) = &mut state.writes {
             writes.write(offset, data);
         }
-        let lost = state
-            .lost_block
-            .as_ref()
-            .and_then(|lost| data.chunks(lost.len()).position(|block| block == lost));
-        drop(state);
-        let Some(lost) = lost.map(|index| index * BLOCK) else {
-            return self.image().write(offset, data);
-        };
-        self.image().write(offset, &data[..lost])?;
-        self.image().write(offset + (lost + BLOCK) as u64, &data[lost + BLOCK..])
+        state.faults.write(&mut self.image(), offset, data)
     }
 
     /// Makes `run` return once no read is waiting.
@@ -132,6 +122,9 @@ impl Server {
     }
 
     fn answer(&self, read: QueuedRead, reply: ReplyData) {
+        if !self.state().faults.can_read(read.offset, read.length) {
+            return reply.error(fuser::Errno::EIO);
+        }
         let image = self.image();
         let pieces = image.read(read.offset, read.length);
         reply.data_vectored(&pieces.into_iter().map(IoSlice::new).collect::<Vec<_>>());
