@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 const THREADS: usize = 16;
-const MAX_READ: Pages = Pages(1024);
+pub(super) const MAX_READ: Pages = Pages(1024);
 /// Enough for direct reads on any file system that the kernel mounts.
 const ALIGNMENT: usize = 64 << 10;
 
@@ -32,14 +32,14 @@ pub(crate) fn of_each(
 ) -> Vec<io::Result<blake3::Hash>> {
     let next = AtomicUsize::new(0);
     let work = || {
-        let mut buffer = vec![0; to_usize(MAX_READ.bytes().0) + ALIGNMENT];
-        let aligned = buffer.as_ptr().align_offset(ALIGNMENT);
-        let mut digests = Vec::new();
-        loop {
-            let index = next.fetch_add(1, Relaxed);
-            let Some(&file) = files.get(index) else { return digests };
-            digests.push((index, digest(host, file, source, &mut buffer[aligned..])));
-        }
+        with_buffer(|buffer| {
+            let mut digests = Vec::new();
+            loop {
+                let index = next.fetch_add(1, Relaxed);
+                let Some(&file) = files.get(index) else { return digests };
+                digests.push((index, digest(host, file, source, buffer)));
+            }
+        })
     };
     let mut digests: Vec<_> = thread::scope(|scope| {
         let helpers: Vec<_> = (1..THREADS.min(files.len())).map(|_| scope.spawn(work)).collect();
@@ -52,6 +52,22 @@ pub(crate) fn of_each(
     });
     digests.sort_by_key(|(index, _)| *index);
     digests.into_iter().map(|(_, digest)| digest).collect()
+}
+
+pub(super) fn of(
+    host: &Host,
+    file: &File,
+    pages: &PageSet,
+    source: ReadFrom,
+) -> io::Result<blake3::Hash> {
+    with_buffer(|buffer| digest(host, (file, pages), source, buffer))
+}
+
+/// Lends room for `MAX_READ`, fit for direct I/O.
+pub(super) fn with_buffer<T>(work: impl FnOnce(&mut [u8]) -> T) -> T {
+    let mut buffer = vec![0; to_usize(MAX_READ.bytes().0) + ALIGNMENT];
+    let aligned = buffer.as_ptr().align_offset(ALIGNMENT);
+    work(&mut buffer[aligned..])
 }
 
 fn digest(

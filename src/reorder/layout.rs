@@ -16,14 +16,15 @@ const MIN_GAIN_SHARE: f64 = 0.12;
 const MIN_REDO_SHARE: f64 = 0.25;
 
 /// The device pages that have been filled in order of use, by file system. Only a hint.
+/// An empty entry under the complement of a file system's number says that a run there is unfinished.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Regions(pub BTreeMap<u64, PageSet>);
 
 /// Planned pages of one file that lie together on the disk, and their first use since the start.
-pub(crate) type Piece = Span<Millis, PieceInfo>;
+pub type Piece = Span<Millis, PieceInfo>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct PieceInfo {
+pub struct PieceInfo {
     pub file: usize,
     pub address: DiskAddr,
     /// The boot's plan is 0, and the applications' follow.
@@ -33,58 +34,73 @@ pub(crate) struct PieceInfo {
 
 /// What it costs to read some pieces.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Estimate {
+pub struct Estimate {
     pub jumps: u64,
     pub seconds: f64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Proposal {
+pub struct Proposal {
     /// Indices of the pieces to move, in their new order.
     pub moves: Vec<usize>,
     pub pages: Pages,
     pub now: Estimate,
     pub after: Estimate,
+    /// It goes on with an unfinished run, so any gain will do.
+    resumes: bool,
+}
+
+impl Regions {
+    /// Notes that a run begins. `new` has the blocks that will be in order wherever it ends.
+    pub fn begin(&mut self, file_system: u64, pieces: &[Piece], moves: &[usize], new: &PageSet) {
+        // Blocks of an earlier region that hold no planned page may belong to any file by now.
+        let planned: PageSet = pieces.iter().map(Piece::device_pages).collect();
+        let moving = moves.iter().map(|&index| pieces[index].device_pages()).collect();
+        let region = self.0.entry(file_system).or_default();
+        *region = region.intersection(&planned).minus(&moving).union(new);
+        self.0.insert(!file_system, PageSet::default());
+    }
+
+    pub fn finish(&mut self, file_system: u64, new: &PageSet) {
+        let region = self.0.entry(file_system).or_default();
+        *region = region.union(new);
+        self.0.remove(&!file_system);
+    }
 }
 
 impl Piece {
-    pub(crate) fn device_pages(&self) -> PageRange {
+    pub fn device_pages(&self) -> PageRange {
         PageRange::with_len(self.info.address.offset().pages_floor(), self.pages.len())
+    }
+
+    pub(super) fn use_order(&self) -> [u64; 4] {
+        [self.info.plan as u64, self.time.0.into(), self.info.file as u64, self.pages.start.0]
     }
 }
 
 impl Proposal {
-    /// Moves what is not in a region yet. If that gains too little and `may_redo`, tries moving all.
-    pub(crate) fn new(pieces: &[Piece], region: &PageSet, model: &Model, may_redo: bool) -> Self {
-        let is_outside = |piece: &Piece| region.gaps(piece.device_pages()).next().is_some();
-        let rest = Self::moving(pieces, is_outside, model);
+    /// Moves what is not in a region yet. If that gains too little, tries moving all.
+    pub fn new(pieces: &[Piece], regions: &Regions, file_system: u64, model: &Model) -> Self {
+        let region = regions.0.get(&file_system);
+        let is_outside = |piece: &Piece| {
+            region.is_none_or(|region| region.gaps(piece.device_pages()).next().is_some())
+        };
+        let resumes = regions.0.contains_key(&!file_system);
+        let rest = Self { resumes, ..Self::moving(pieces, is_outside, model) };
         let all = Self::moving(pieces, |_| true, model);
-        if may_redo && !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
+        if !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
     }
 
     fn moving(pieces: &[Piece], is_wanted: impl Fn(&Piece) -> bool, model: &Model) -> Self {
         let mut moves: Vec<usize> = (0..pieces.len()).collect();
         moves.retain(|&index| pieces[index].info.is_movable && is_wanted(&pieces[index]));
-        moves.sort_by_key(|&index| {
-            let Span { pages, time, info } = pieces[index];
-            (info.plan, time, info.file, pages.start)
-        });
+        moves.sort_by_key(|&index| pieces[index].use_order());
         let pages = moves.iter().map(|&index| pieces[index].pages.len()).sum();
         let now = estimate(pieces.to_vec(), model);
         // Until space is reserved, the new region is taken to lie in one piece behind the rest.
         let end = pieces.iter().map(|piece| piece.device_pages().end).max().unwrap_or_default();
         let address_of = |slot: Pages| DiskAddr::default() + (end + slot).bytes();
-        Self { moves, pages, now, after: now }.placed_at(pieces, address_of, model)
-    }
-
-    /// Each move's piece, with its first page in the new region.
-    pub(crate) fn slots(&self, pieces: &[Piece]) -> Vec<(usize, Pages)> {
-        let (mut slots, mut next) = (Vec::new(), Pages::ZERO);
-        for &index in &self.moves {
-            slots.push((index, next));
-            next += pieces[index].pages.len();
-        }
-        slots
+        Self { moves, pages, now, after: now, resumes: false }.placed_at(pieces, address_of, model)
     }
 
     /// The same moves, judged by where the new region's pages really lie.
@@ -95,7 +111,7 @@ impl Proposal {
         model: &Model,
     ) -> Self {
         let mut moved = pieces.to_vec();
-        for (index, slot) in self.slots(pieces) {
+        for (index, slot) in slots(pieces, &self.moves) {
             moved[index].info.address = address_of(slot);
         }
         Self { after: estimate(moved, model), ..self }
@@ -105,8 +121,12 @@ impl Proposal {
         self.now.seconds - self.after.seconds
     }
 
-    pub(crate) fn is_worthwhile(&self) -> bool {
-        self.gains(MIN_GAIN_SHARE)
+    pub fn is_worthwhile(&self) -> bool {
+        self.gains(MIN_GAIN_SHARE) || self.resumes && self.gain_s() > 0.0
+    }
+
+    pub(crate) fn resumes(&self) -> bool {
+        self.resumes
     }
 
     fn gains(&self, share: f64) -> bool {
@@ -114,8 +134,18 @@ impl Proposal {
     }
 }
 
+/// Each of these pieces with its first page in the new region, if they are laid in this order.
+pub(super) fn slots(pieces: &[Piece], order: &[usize]) -> Vec<(usize, Pages)> {
+    let (mut slots, mut next) = (Vec::new(), Pages::ZERO);
+    for &index in order {
+        slots.push((index, next));
+        next += pieces[index].pages.len();
+    }
+    slots
+}
+
 /// One sweep over each plan's pieces.
-pub(crate) fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
+pub fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
     pieces.sort_by_key(|piece| (piece.info.plan, piece.info.address));
     let mut total = Estimate::default();
     for plan in pieces.chunk_by(|a, b| a.info.plan == b.info.plan) {

@@ -3,10 +3,14 @@
 //! The kernel copies each page and swaps its block in one journalled step, so a file is whole at
 //! every moment. Nothing here writes to a block device, or changes a byte of any file.
 
+pub mod batches;
 mod checksum;
+mod donor;
 mod fitness;
 pub mod layout;
 mod mover;
+mod pinned;
+mod rescue;
 mod survey;
 mod writable;
 
@@ -24,7 +28,8 @@ use crate::session::{Setup, publish};
 use crate::store::{self, REGIONS, Workload, Writer};
 use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
-use layout::{Estimate, Piece, Proposal, Regions, estimate};
+use donor::Donor;
+use layout::{Estimate, Proposal, Regions, estimate};
 use mover::Mover;
 pub(crate) use mover::OnProgress;
 use std::sync::Arc;
@@ -36,7 +41,7 @@ pub(crate) use writable::Unmovable;
 pub(crate) struct ReorderOptions {
     pub dry_run: bool,
     pub force: bool,
-    /// No new batch of files is begun after this.
+    /// After this, the run ends at the first batch before which it has gained.
     pub deadline: Option<Instant>,
 }
 
@@ -125,11 +130,9 @@ fn reorder_volume(
     let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
     let file_system = Resolver::new(host).file_system(volume)?;
     let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
-    let region = regions.0.entry(file_system).or_default();
     let can_hold_execs = options.dry_run || Group::can_hold_execs();
     let survey = Survey::of(setup, volumes, volume, plans, can_hold_execs);
-    // Under a time limit, moving everything again might never be finished.
-    let proposal = Proposal::new(&survey.pieces, region, &model, options.deadline.is_none());
+    let proposal = Proposal::new(&survey.pieces, &regions, file_system, &model);
     let mut result = VolumeResult {
         mount_point: volume.point.clone(),
         now: proposal.now,
@@ -144,30 +147,43 @@ fn reorder_volume(
         return Ok(result);
     }
 
-    let mut mover = Mover::new(host, volume, result.bytes_to_move)?;
-    let proposal = proposal.placed_at(&survey.pieces, |slot| mover.address_of(slot), &model);
+    let (pieces, donor) = (&survey.pieces, Donor::reserve(host, volume, result.bytes_to_move)?);
+    let address_of = |slot| donor.address_of(slot);
+    let proposal = proposal.placed_at(pieces, address_of, &model);
+    let may_move = proposal.is_worthwhile() || options.force;
     ensure!(
-        proposal.is_worthwhile() || options.force,
+        may_move || proposal.resumes(),
         "the free space on {} is in too many pieces to gain anything: free some more",
         volume.point
     );
-    // Blocks of an earlier region that hold no planned page may belong to any file by now.
-    let planned: PageSet = survey.pieces.iter().map(Piece::device_pages).collect();
-    *region = region.intersection(&planned).union(&mover.device_pages());
-    // Saved before the move, so that the next run continues one that was killed.
+    let whole: Vec<_> = survey.files.iter().map(|file| file.checked_whole().bytes()).collect();
+    let new_region = donor.device_pages();
+    // A run without a limit leaves holes if it is killed, so the next one must move it all again.
+    let (batches, in_order) = match options.deadline {
+        Some(_) => (batches::limited(pieces, &proposal, &whole, &address_of, &model), &new_region),
+        None => (batches::unlimited(pieces, &proposal, &whole), &PageSet::default()),
+    };
+    if batches.is_empty() || !may_move {
+        regions.finish(file_system, &PageSet::default());
+        writer.save(REGIONS, &regions)?;
+        return Ok(VolumeResult { is_worthwhile: false, after: proposal.after, ..result });
+    }
+    regions.begin(file_system, pieces, &proposal.moves, in_order);
     writer.save(REGIONS, &regions)?;
-    let moved = mover.run(&survey, &proposal, options.deadline, progress);
+    let mut mover = Mover::new(setup, volume, donor, options.deadline);
+    let is_finished = mover.run(&survey, batches, progress);
     result.moved_bytes = mover.moved.bytes();
     result.left.append(&mut mover.left);
     drop(mover);
-    for (workload, _) in plans {
-        publish::relocate(
-            &Setup { workload: workload.clone(), ..setup.clone() },
-            &writer,
-            volumes,
-        )?;
+    let relocated = plans.iter().try_for_each(|(workload, _)| {
+        publish::relocate(&Setup { workload: workload.clone(), ..setup.clone() }, &writer, volumes)
+    });
+    // The move's error comes first, since it may say where a file's good bytes are.
+    if is_finished? {
+        regions.finish(file_system, &new_region);
+        writer.save(REGIONS, &regions)?;
     }
-    moved?;
+    relocated?;
     result.after =
         estimate(Survey::of(setup, volumes, volume, plans, can_hold_execs).pieces, &model);
     Ok(result)

@@ -1,6 +1,7 @@
 //! Where the plans' pages lie on one file system today.
 
 use super::layout::{Piece, PieceInfo};
+use super::pinned::BootFiles;
 use super::writable::{self, Unmovable};
 use crate::host::Host;
 use crate::host::lookup::Resolver;
@@ -16,11 +17,14 @@ use crate::session::Setup;
 use crate::store::Workload;
 use crate::sys::fiemap;
 use crate::sys::mapping::machine_page;
-use crate::units::PageRange;
+use crate::units::{Bytes, PageRange};
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+
+/// Of a larger file, such as a disk image, only the moved pages are checked.
+const MAX_CHECKED_WHOLE: Bytes = Bytes::mib(256);
 
 #[derive(Default)]
 pub(crate) struct Survey {
@@ -30,6 +34,7 @@ pub(crate) struct Survey {
     /// Hard links and other plans lead to the same file.
     indices: HashMap<FileKey, usize>,
     can_hold_execs: bool,
+    boot_files: BootFiles,
 }
 
 pub(crate) struct SurveyedFile {
@@ -41,6 +46,14 @@ pub(crate) struct SurveyedFile {
     claimed: PageSet,
 }
 
+impl SurveyedFile {
+    /// All of its pages, or none if it is too large to be checked whole.
+    pub(crate) fn checked_whole(&self) -> PageRange {
+        let size = Some(self.status.stamp.size).filter(|&size| size <= MAX_CHECKED_WHOLE);
+        machine_aligned(PageRange::up_to(size.unwrap_or_default().pages_ceil()))
+    }
+}
+
 impl Survey {
     pub(crate) fn of(
         setup: &Setup,
@@ -49,7 +62,8 @@ impl Survey {
         plans: &[(Workload, Plan)],
         can_hold_execs: bool,
     ) -> Self {
-        let mut survey = Self { can_hold_execs, ..Self::default() };
+        let boot_files = BootFiles::on(&setup.host, file_system);
+        let mut survey = Self { can_hold_execs, boot_files, ..Self::default() };
         for (rank, (_, plan)) in plans.iter().enumerate() {
             let phase_starts = plan.phase_starts();
             let mut files: Vec<_> = plan.files.iter().collect();
@@ -109,7 +123,9 @@ impl Survey {
         if let Some(&index) = self.indices.get(&status.key()) {
             return index;
         }
-        let checked = if self.can_hold_execs || !writable::is_program(opened) {
+        let checked = if self.boot_files.pins(opened, &status, path) {
+            Err(Unmovable::Pinned)
+        } else if self.can_hold_execs || !writable::is_program(opened) {
             writable::check(opened, path)
         } else {
             Err(Unmovable::CannotHoldExecs)

@@ -26,6 +26,7 @@ pub(crate) enum Unmovable {
     Running,
     CannotHoldExecs,
     Protected,
+    Pinned,
     Unsupported,
     Changing,
     OutOfTime,
@@ -46,6 +47,7 @@ impl Unmovable {
                 "programs, as the kernel lacks CONFIG_FANOTIFY_ACCESS_PERMISSIONS"
             }
             Self::Protected => "immutable, append-only or under verity",
+            Self::Pinned => "known by block address",
             Self::Unsupported => "refused by the kernel",
             Self::Changing => "changed meanwhile",
             Self::OutOfTime => "out of time",

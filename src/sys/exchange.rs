@@ -21,13 +21,14 @@ struct MoveExtent {
 }
 
 /// Gives `pages` of `file` the blocks of `donor` from its page `slot` on. Their contents stay.
+/// Also returns how many pages have moved, since a failure can come after some.
 pub(crate) fn move_pages(
     file: BorrowedFd,
     pages: PageRange,
     donor: BorrowedFd,
     slot: Pages,
     block_size: Bytes,
-) -> io::Result<()> {
+) -> (Pages, io::Result<()>) {
     let blocks = |pages: Pages| pages.bytes().0 / block_size.0;
     let mut request = MoveExtent {
         reserved: 0,
@@ -38,7 +39,10 @@ pub(crate) fn move_pages(
         moved: 0,
     };
     // SAFETY: `MoveExtent` is the kernel's `struct move_extent`, and the donor is borrowed.
-    Ok(unsafe { ioctl(file, Updater::<EXT4_IOC_MOVE_EXT, MoveExtent>::new(&mut request)) }?)
+    match unsafe { ioctl(file, Updater::<EXT4_IOC_MOVE_EXT, MoveExtent>::new(&mut request)) } {
+        Ok(()) => (pages.len(), Ok(())),
+        Err(error) => ((block_size * request.moved).pages_ceil(), Err(error.into())),
+    }
 }
 
 /// Whether `file` is the only open of its file: only then does the kernel grant a write lease.

@@ -15,6 +15,7 @@ mod merging;
 mod names_and_pages;
 mod narrowing;
 mod predicting;
+mod reordering;
 mod samples;
 mod scheduling;
 mod settings;

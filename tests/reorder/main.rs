@@ -4,6 +4,9 @@
 mod common;
 
 mod accidents;
+mod bad_disks;
 mod fixture;
+mod limits;
 mod moving;
+mod pinned;
 mod refusals;

@@ -1,0 +1,94 @@
+//! Files that something finds by their blocks' addresses, and would lose if they moved.
+
+use crate::host::Host;
+use crate::host::status::{FileKey, Status};
+use crate::host::volume::Volume;
+use crate::plan::path::FilePath;
+use crate::units::Bytes;
+use rustix::fs::{Advice, FileType, OFlags, fadvise};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+/// These loaders list the blocks of the files that their settings name.
+const LOADER_SETTINGS: [&str; 2] = ["/etc/lilo.conf", "/etc/zipl.conf"];
+/// Loaders' own files, which can be installed in any directory.
+const LOADER_FILES: [&str; 4] = ["core.img", "ldlinux.sys", "extlinux.sys", "bootmap"];
+/// Debian's links to its kernels, which need not lead to `/boot`.
+const KERNEL_LINKS: [&str; 2] = ["vmlinu", "initrd"];
+/// GRUB's environment, an md bitmap, and a TuxOnIce image.
+const FIRST_BYTES: [&[u8]; 3] =
+    [b"# GRUB Environment Block", b"bitm", b"\xed\xc3\x02\xe9\x98\x56\xe5\x0c"];
+/// One ends the first page of a swap file. Hibernation replaces the first with one of the others.
+const SWAP_SIGNATURES: [&[u8]; 5] =
+    [b"SWAPSPACE2", b"S1SUSPEND", b"S2SUSPEND", b"ULSUSPEND", b"LINHIB0001"];
+const MAX_DEPTH: u32 = 8;
+
+/// By inode, so that a hard link or a bind mount does not hide one.
+#[derive(Default)]
+pub(super) struct BootFiles(Vec<FileKey>);
+
+impl BootFiles {
+    pub(super) fn on(host: &Host, volume: &Volume) -> Self {
+        let mut files = Self::default();
+        files.add(host, volume, "/boot", MAX_DEPTH);
+        if !volume.point.is_root() {
+            // It may be another system's root.
+            files.add(host, volume, &format!("{}/boot", volume.point.to_text()), MAX_DEPTH);
+        }
+        for name in host.root.names("/") {
+            if KERNEL_LINKS.iter().any(|start| name.starts_with(start)) {
+                files.add(host, volume, &name, 0);
+            }
+        }
+        for settings in LOADER_SETTINGS {
+            let text = host.root.read(settings, Bytes::mib(1)).unwrap_or_default();
+            let text = text.unwrap_or_default();
+            let words = text.split(|byte| b"=,\"' \t\r\n".contains(byte));
+            for path in words.filter(|word| word.starts_with(b"/")) {
+                files.add(host, volume, &String::from_utf8_lossy(path), 0);
+            }
+        }
+        files
+    }
+
+    fn add(&mut self, host: &Host, volume: &Volume, path: &str, depth: u32) {
+        // A bare look-up does not set off the automount of another file system.
+        let status = |flags| {
+            let found = host.root.open_inside(path, OFlags::PATH | flags);
+            found.and_then(Status::of).ok().filter(|status| status.number == volume.number)
+        };
+        let Some(target) = status(OFlags::empty()) else { return };
+        self.0.push(target.key());
+        // Below the top, a link to a directory may lead anywhere.
+        let is_directory = |status: Status| status.kind == FileType::Directory;
+        if depth == MAX_DEPTH || depth > 0 && status(OFlags::NOFOLLOW).is_some_and(is_directory) {
+            for name in host.root.names(path) {
+                self.add(host, volume, &format!("{path}/{name}"), depth - 1);
+            }
+        }
+    }
+
+    pub(super) fn pins(&self, file: &File, status: &Status, path: &FilePath) -> bool {
+        let name = path.as_path().file_name().unwrap_or_default();
+        self.0.contains(&status.key())
+            || LOADER_FILES.iter().any(|known| name == *known)
+            || has_signature(file)
+    }
+}
+
+fn has_signature(file: &File) -> bool {
+    let mut head = [0; 1028];
+    // A file that cannot be read stops the run before it is moved.
+    if fadvise(file, 0, None, Advice::Random).is_err() || file.read_at(&mut head, 0).is_err() {
+        return false;
+    }
+    let ends_a_page = |shift: u32| {
+        let mut end = [0; 10];
+        file.read_exact_at(&mut end, (1 << shift) - 10).is_ok()
+            && SWAP_SIGNATURES.iter().any(|signature| end.starts_with(signature))
+    };
+    // Swap's version, in either byte order, spares other files the further reads.
+    let may_be_swap = matches!(head[1024..], [1, 0, 0, 0] | [0, 0, 0, 1]);
+    FIRST_BYTES.iter().any(|start| head.starts_with(start))
+        || may_be_swap && (12..=18).any(ends_a_page)
+}
