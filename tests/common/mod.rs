@@ -5,6 +5,7 @@ pub mod cgroup;
 mod drive;
 pub mod forge;
 mod reclaim;
+pub mod residency;
 pub mod service;
 
 pub use drive::Drive;
@@ -119,6 +120,17 @@ impl Machine {
         count
     }
 
+    /// The disk's reads since it was mounted, in order of arrival.
+    ///
+    /// A block that is read again has left the cache. Nothing else shows that, once it is back.
+    pub fn disk_reads(&self) -> Vec<Range<u64>> {
+        let mut log = self.drive.disk.log();
+        log.sort_by_key(|read| read.arrival);
+        let reads: Vec<_> = log.iter().map(|read| read.offset..read.offset + read.length).collect();
+        self.reclaim.check_rereads(&reads);
+        reads
+    }
+
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut words = self.wrapper.iter().map(String::as_str).chain([BINARY]);
         let mut command = Command::new(words.next().unwrap());
@@ -210,7 +222,7 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        if std::thread::panicking() && self.reclaim.has_happened() {
+        if residency::take_failure() && self.reclaim.has_happened() {
             // scripts/test looks for this line.
             let test = std::thread::current();
             eprintln!("the host reclaimed pages during {}", test.name().unwrap_or_default());
@@ -234,9 +246,12 @@ pub fn shell(script: &str, argument: impl AsRef<std::ffi::OsStr>) -> String {
 
 /// Waits for something that another process is about to do.
 pub fn eventually(what: &str, is_true: impl Fn() -> bool) {
-    let happened = (0..3000).any(|_| {
+    assert!(comes_true(is_true), "gave up waiting until {what}");
+}
+
+fn comes_true(is_true: impl Fn() -> bool) -> bool {
+    (0..3000).any(|_| {
         std::thread::sleep(std::time::Duration::from_millis(10));
         is_true()
-    });
-    assert!(happened, "gave up waiting until {what}");
+    })
 }

@@ -27,6 +27,11 @@ impl Reclaim {
         }
     }
 
+    pub fn check_rereads(&self, reads: &[Range<u64>]) {
+        let is_reread = |at: usize| reads[..at].iter().any(|old| old.contains(&reads[at].start));
+        self.found_evicted.fetch_or((0..reads.len()).any(is_reread), Relaxed);
+    }
+
     pub fn note_read(&self, path: PathBuf, pages: Range<u64>) {
         self.reads.lock().unwrap().push((path, pages));
     }
@@ -44,5 +49,57 @@ impl Reclaim {
     pub fn has_happened(&self) -> bool {
         self.check_reads();
         self.found_evicted.load(Relaxed) || kit::reclaimed_pages() > self.counted_before
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::residency::{assert_residency, assert_residency_eq};
+    use super::super::{Machine, ONE_AT_A_TIME};
+    use std::process::Command;
+
+    const CASE: &str = "BOOTPREFETCH_FAILURE";
+
+    fn fail(case: &str) {
+        let mut machine = Machine::new();
+        // Whatever the host does meanwhile must not count.
+        machine.reclaim.counted_before = u64::MAX;
+        let second_read = if case == "no reclaim" { 8..9 } else { 7..8 };
+        machine.reclaim.check_rereads(&[0..8, second_read]);
+        machine.write("/file", "lost");
+        assert_residency_eq!(machine.path("/file").exists(), true);
+        match case {
+            "marked" => assert_residency!(machine.apps().len() == 1),
+            "marked equality" | "no reclaim" => assert_residency_eq!(machine.apps(), ["/app"]),
+            "contents" => assert_eq!(std::fs::read(machine.path("/file")).unwrap(), b"kept"),
+            "command in an operand" => assert_residency_eq!(machine.planned("/file"), []),
+            _ => assert_residency!(case.is_empty(), "{}", case.parse::<u8>().unwrap()),
+        }
+    }
+
+    /// It runs itself, to see what `scripts/test` would see.
+    #[test]
+    fn only_a_residency_assertion_that_fails_after_reclaim_asks_for_a_retry() {
+        if let Ok(case) = std::env::var(CASE) {
+            return fail(&case);
+        }
+        let _turn = ONE_AT_A_TIME.lock();
+        let thread = std::thread::current();
+        let name = thread.name().unwrap();
+        for (case, is_retried) in [
+            ("contents", false),
+            ("command in an operand", false),
+            ("unwrap in a message", false),
+            ("no reclaim", false),
+            ("marked", true),
+            ("marked equality", true),
+        ] {
+            let mut test = Command::new(std::env::current_exe().unwrap());
+            test.args(["--exact", name, "--nocapture"]).env(CASE, case);
+            let output = test.output().unwrap();
+            let marker = format!("\nthe host reclaimed pages during {name}\n");
+            let has_marker = String::from_utf8_lossy(&output.stderr).contains(&marker);
+            assert_eq!((output.status.code(), has_marker), (Some(101), is_retried), "{case}");
+        }
     }
 }

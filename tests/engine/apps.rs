@@ -1,5 +1,6 @@
 //! Launch prefetch: the service beside real programs.
 
+use crate::common::residency::{assert_residency, assert_residency_eq, eventually_resident};
 use crate::common::service::Service;
 use crate::common::{Machine, eventually, shell, tally};
 use slowdisk::DiskModel;
@@ -38,9 +39,10 @@ fn a_slow_launch_gains_a_plan_without_its_document_or_its_neighbour_and_keeps_it
         });
         assert_eq!(machine.apps(), ["/app"], "round {round}");
     }
-    assert_eq!(machine.app_files("app"), ["/app", "/data"]);
+    assert_residency_eq!(machine.app_files("app"), ["/app", "/data"]);
     let report = machine.json(&["report", "--app", "app"]);
-    assert!(tally(&report)[0] >= PAGES && report["engine"] == "io_uring", "{report}");
+    assert_eq!(report["engine"], "io_uring");
+    assert_residency!(tally(&report)[0] >= PAGES, "{report}");
     assert_eq!(machine.report()["apps"][0]["launches"], 5);
 }
 
@@ -77,7 +79,7 @@ fn an_interpreters_arguments_say_which_application_it_is() {
         }
     }
     assert_eq!(machine.apps(), ["/one.pl", "/two.pl"]);
-    assert!(machine.app_files("one.pl").contains(&"/one.data".into()));
+    assert_residency!(machine.app_files("one.pl").contains(&"/one.data".into()));
     assert!(!machine.app_files("one.pl").contains(&"/two.data".into()));
 }
 
@@ -89,7 +91,7 @@ fn a_wrapper_script_stands_for_the_program_that_it_starts() {
         launch_cold(&mut machine, "/wrapper", &[]);
     }
     assert_eq!(machine.apps(), ["/wrapper"]);
-    assert_eq!(machine.app_files("wrapper"), ["/app", "/data", "/wrapper"]);
+    assert_residency_eq!(machine.app_files("wrapper"), ["/app", "/data", "/wrapper"]);
 }
 
 #[test]
@@ -107,7 +109,7 @@ fn work_that_a_service_does_for_a_launch_is_part_of_it() {
             assert!(client.wait().unwrap().success());
         });
     }
-    assert_eq!(machine.app_files("client"), ["/client", "/data"]);
+    assert_residency_eq!(machine.app_files("client"), ["/client", "/data"]);
 }
 
 #[test]
@@ -123,7 +125,7 @@ fn a_program_in_a_mount_namespace_of_its_own_counts_under_its_real_path() {
             );
         });
     }
-    assert_eq!(machine.app_files("/sandbox/app"), ["/sandbox/app", "/sandbox/data"]);
+    assert_residency_eq!(machine.app_files("/sandbox/app"), ["/sandbox/app", "/sandbox/data"]);
 }
 
 #[test]
@@ -141,9 +143,9 @@ fn the_likely_next_application_is_loaded_before_it_is_launched() {
             machine.launch("/next", &[]);
         });
     }
-    assert_eq!(loaded_early, [0, 0, PAGES, PAGES]);
+    assert_residency_eq!(loaded_early, [0, 0, PAGES, PAGES]);
     let predictor = &machine.report()["predictor"];
-    assert!(
+    assert_residency!(
         predictor["correct"].as_u64() >= Some(2) && predictor["correct"] == predictor["guesses"]
     );
 }
@@ -164,7 +166,7 @@ fn files_that_followed_in_other_launches_are_looked_up_ahead() {
         machine.launch("/other", &[]);
         machine.drive.disk.reset();
         machine.path("/2/deep/file").metadata().unwrap();
-        assert_eq!(machine.drive.disk.counters().requests, 0);
+        assert_residency_eq!(machine.drive.disk.counters().requests, 0);
     });
 }
 
@@ -182,7 +184,7 @@ fn it_does_nothing_while_the_boot_is_recorded() {
         assert_eq!(machine.resident("/data"), 0);
         machine.run(&["finish"]);
         machine.launch("/app", &[]);
-        eventually("the plan is loaded", || machine.resident("/data") == PAGES);
+        eventually_resident("the plan is loaded", || machine.resident("/data") == PAGES);
     });
 }
 
@@ -293,7 +295,7 @@ fn a_launch_is_recorded_for_as_long_as_it_reads_and_its_plan_follows_the_memory_
     for _ in 0..4 {
         launch_cold(&mut machine, "/slow", &[]);
     }
-    assert!(files.iter().all(|path| machine.app_files("slow").contains(path)));
+    assert_residency!(files.iter().all(|path| machine.app_files("slow").contains(path)));
 
     machine.drive.model = DiskModel::None;
     machine.configure("app_threshold_seconds = 0");
@@ -302,7 +304,7 @@ fn a_launch_is_recorded_for_as_long_as_it_reads_and_its_plan_follows_the_memory_
     machine.script("/large", "sleep 0.2; cat data huge >/dev/null");
     launch_cold(&mut machine, "/large", &[]);
     let planned = machine.json(&["show", "--app", "large"])["phases"][0]["bytes"].as_u64();
-    assert!(planned > Some(600 << 20), "{planned:?}");
+    assert_residency!(planned > Some(600 << 20), "{planned:?}");
     machine.configure("app_threshold_seconds = 0\nmemory = '100M'");
     launch_cold(&mut machine, "/large", &[]);
     let notes = machine.json(&["report", "--app", "large"])["notes"].to_string();

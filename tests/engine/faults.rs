@@ -1,6 +1,7 @@
 //! Whatever is missing or damaged, the boot goes on, one line says why, and learning starts again.
 
 use crate::common::forge::with_valid_checksum;
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, PLAN, shell, tally};
 use std::fs;
 
@@ -9,6 +10,7 @@ fn learned() -> Machine {
     machine.configure("wait = 'always'");
     machine.create("/file", 8);
     machine.boot(work);
+    assert_residency_eq!(machine.planned("/file"), [0..8]);
     machine
 }
 
@@ -59,7 +61,7 @@ fn a_damaged_state_file_is_named_and_then_made_anew() {
             assert!(machine.refusal(&[by_hand]).contains(&path), "{name}: {damage}");
             assert_one_line(&machine.boot(work), &[&path]);
             assert_eq!(machine.boot(work), "", "{name}: {damage}");
-            assert_eq!(tally(&machine.report()), [8, 0, 0]);
+            assert_residency_eq!(tally(&machine.report()), [8, 0, 0]);
         }
     }
 }
@@ -91,7 +93,7 @@ fn a_faulty_setting_is_named_with_its_line_and_the_boot_is_still_prefetched() {
     machine.configure("wait = 'always'\n\nexlude = ['/x']\n");
     let parts = ["/etc/bootprefetch/config.toml", "line 3", "did you mean `exclude`"];
     assert_one_line(&machine.boot(work), &parts);
-    assert_eq!(tally(&machine.report()), [8, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [8, 0, 0]);
     assert_one_line(&machine.refusal(&["replay"]), &parts);
     machine.configure("wait = 'always'\ndevice = \"hd");
     assert_one_line(&machine.boot(work), &["config.toml: line 2"]);
@@ -104,7 +106,7 @@ fn without_io_uring_the_same_pages_load() {
     assert_one_line(&machine.boot(work), &["io_uring is not available"]);
     machine.wrapper.clear();
     assert_eq!(machine.report()["engine"], "fadvise");
-    assert_eq!(tally(&machine.report()), [8, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [8, 0, 0]);
 }
 
 #[test]
@@ -113,7 +115,7 @@ fn without_fanotify_the_plan_is_replayed_and_kept() {
     refuse(&mut machine, "fanotify_init");
     for _ in 0..3 {
         assert_one_line(&machine.boot(|_| ()), &["fanotify is not available"]);
-        assert_eq!(machine.resident("/file"), 8);
+        assert_residency_eq!(machine.resident("/file"), 8);
     }
 }
 
@@ -122,7 +124,7 @@ fn on_a_read_only_root_the_plan_is_replayed_and_this_boot_still_has_a_report() {
     let mut machine = learned();
     machine.drive.options = "ro".into();
     assert_one_line(&machine.boot(work), &["cannot write", "Read-only file system"]);
-    assert_eq!(tally(&machine.report()), [8, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [8, 0, 0]);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What an ordinary user, or the author of an imported plan, cannot make us do.
 
 use crate::common::forge::plan_of;
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Drive, Machine, shell, tally};
 use bootprefetch::store::envelope::seal;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
@@ -45,7 +46,7 @@ fn a_user_who_reads_first_and_most_does_not_crowd_the_system_out_of_memory() {
     machine.power_cycle();
     machine.run(&["replay"]);
     let [system, public, own] = ["/system", "/public", "/home/own"].map(|at| machine.resident(at));
-    assert_eq!([system, public + own], [256, 256]);
+    assert_residency_eq!([system, public + own], [256, 256]);
 }
 
 #[test]
@@ -63,7 +64,7 @@ fn a_users_many_deep_or_huge_files_do_not_crowd_the_system_out_of_the_recording(
             machine.read("/system", 0..256);
         });
         assert!(log.contains("users opened too many files"), "{abuse}: {log}");
-        assert_eq!(machine.planned("/system"), [0..256], "{abuse}");
+        assert_residency_eq!(machine.planned("/system"), [0..256], "{abuse}");
     }
 }
 
@@ -106,7 +107,7 @@ fn only_root_may_use_the_socket_even_if_its_mode_is_opened() {
     assert_eq!(as_user(&machine, &ask), "");
     machine.read("/system", 0..256);
     machine.run(&["finish"]);
-    assert_eq!(machine.planned("/system"), [0..256]);
+    assert_residency_eq!(machine.planned("/system"), [0..256]);
 }
 
 #[test]
@@ -134,7 +135,7 @@ fn a_fuse_mount_that_never_answers_holds_nothing_up() {
     for command in ["start", "finish", "merge", "replay"] {
         machine.run(&[command]);
     }
-    assert_eq!(machine.planned("/system"), [0..256]);
+    assert_residency_eq!(machine.planned("/system"), [0..256]);
     covered.into_iter().for_each(|(point, _)| unmount(point, UnmountFlags::DETACH).unwrap());
     disk.unmount();
 }
@@ -172,9 +173,9 @@ fn a_forged_plan_leads_through_no_link_and_opens_nothing_but_regular_files() {
     machine.write("/usr/lib/bootprefetch/boot.plan", seal(&forged).unwrap());
     machine.run(&["start"]);
     machine.run(&["finish"]);
-    assert_eq!(tally(&machine.report()), [0, 1, 0]);
     assert_eq!(machine.resident("/../outside/secret"), 0);
     assert_eq!(writer.try_wait().unwrap(), None);
     writer.kill().and_then(|()| writer.wait()).unwrap();
+    assert_residency_eq!(tally(&machine.report()), [0, 1, 0]);
     machine.power_cycle();
 }

@@ -1,5 +1,6 @@
 //! Kills, stops, power cuts and unmounts, at moments that a real guest cannot aim at.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Drive, Machine, eventually, shell, tally};
 use crate::lifecycle::has_ended;
 use slowdisk::{DiskModel, SlowDisk};
@@ -22,7 +23,7 @@ fn a_killed_recorder_holds_nobody_up() {
     eventually("the recorder ends", || has_ended(&pid));
     assert!(machine.run(&["finish", "--when-settled"]).contains("no recording is under way"));
     machine.boot(|machine| machine.read("/early", 0..8));
-    assert_eq!(machine.planned("/early"), [0..8]);
+    assert_residency_eq!(machine.planned("/early"), [0..8]);
 }
 
 #[test]
@@ -33,7 +34,7 @@ fn a_stopped_recorder_carries_on_by_itself() {
         machine.read("/early", 0..8);
         assert_eq!(machine.run(&["phase", "mounts"]), "");
     });
-    assert_eq!(machine.planned("/early"), [0..8]);
+    assert_residency_eq!(machine.planned("/early"), [0..8]);
 }
 
 #[test]
@@ -73,7 +74,7 @@ fn a_signal_to_the_new_process_at_any_step_of_the_hand_over_loses_nothing() {
             machine.read("/late", 0..8);
             machine.run(&["finish"]);
             tracer.wait().unwrap();
-            assert_eq!(tally(&machine.report()), [0, 0, 16], "{inject}");
+            assert_residency_eq!(tally(&machine.report()), [0, 0, 16], "{inject}");
             machine.power_cycle();
         }
     }
@@ -83,10 +84,12 @@ fn a_signal_to_the_new_process_at_any_step_of_the_hand_over_loses_nothing() {
 fn sixty_power_cuts_in_writes_of_state_leave_each_file_old_or_new() {
     let mut machine = machine();
     machine.boot(|machine| machine.read("/early", 0..8));
+    assert_residency_eq!(machine.planned("/early"), [0..8]);
     std::fs::remove_file(machine.path("/var/lib/bootprefetch/machine")).unwrap();
     machine.drive.unmount();
     machine.drive.disk.log_writes();
     machine.boot(|machine| machine.read("/late", 0..8));
+    assert_residency_eq!(machine.planned("/late"), [0..8]);
     machine.drive.unmount();
     let (log, mut random) = (machine.drive.disk.take_writes().unwrap(), kit::random(1));
     let writes = log.replacements_of(b"BOOTPREF");

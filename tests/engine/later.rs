@@ -1,5 +1,6 @@
 //! The second tier: the first minutes of work after a boot.
 
+use crate::common::residency::{assert_residency_eq, eventually_resident};
 use crate::common::{Machine, eventually, shell};
 use std::fs;
 use std::process::{Child, Stdio};
@@ -38,9 +39,9 @@ fn what_work_usually_needs_is_loaded_after_the_boot_and_stays_out_of_its_plan() 
             machine.read(document, 0..50);
         });
     }
-    assert_eq!(machine.planned("/app"), [0..100]);
+    assert_residency_eq!(machine.planned("/app"), [0..100]);
     boot_and(&mut machine, |machine| {
-        eventually("the usual pages are loaded", || machine.resident("/app") == 300);
+        eventually_resident("the usual pages are loaded", || machine.resident("/app") == 300);
         assert_eq!(["/monday", "/tuesday"].map(|path| machine.resident(path)), [0, 0]);
     });
 }
@@ -53,7 +54,7 @@ fn it_keeps_to_the_memory_budget() {
     machine.configure("memory = '2M'\nlater_seconds = 1");
     machine.boot(|_| ());
     assert!(machine.run(&["later"]).contains("to fit the memory budget"));
-    assert_eq!(machine.resident("/app"), 100 + 512);
+    assert_residency_eq!(machine.resident("/app"), 100 + 512);
 }
 
 #[test]

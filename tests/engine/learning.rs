@@ -1,5 +1,6 @@
 //! What gets into the plan, and what leaves it.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, PAGE, shell, tally};
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -23,7 +24,7 @@ fn twenty_pages_of_a_large_file_are_planned_and_a_log_is_not() {
     });
     let expected =
         (1000..40_000).step_by(2000).map(|at| ("root".into(), "/big".into(), at..at + 1));
-    assert_eq!(machine.plan(), expected.collect::<Vec<_>>());
+    assert_residency_eq!(machine.plan(), expected.collect::<Vec<_>>());
 }
 
 #[test]
@@ -45,7 +46,7 @@ fn files_created_rewritten_or_replaced_during_the_boot_stay_out() {
         drop(File::options().write(true).open(machine.path("/kept")).unwrap());
         machine.read("/kept", 0..2);
     });
-    assert_eq!(machine.plan(), [("root".into(), "/kept".into(), 0..2)]);
+    assert_residency_eq!(machine.plan(), [("root".into(), "/kept".into(), 0..2)]);
 }
 
 #[test]
@@ -61,15 +62,23 @@ fn a_file_or_a_part_of_one_that_is_no_longer_used_is_gone_after_the_third_boot()
         });
         for boot in 1..=3 {
             machine.boot(|machine| machine.read("/moved", 700..720));
-            assert_eq!(machine.resident("/dropped"), 50, "replay keeps loading it");
+            assert_residency_eq!(machine.resident("/dropped"), 50, "replay keeps loading it");
             let [hit, missed] = if boot == 1 { [0, 20] } else { [20, 0] };
-            assert_eq!(tally(&machine.report()), [hit, 90, missed], "{file_system}, boot {boot}");
+            assert_residency_eq!(
+                tally(&machine.report()),
+                [hit, 90, missed],
+                "{file_system}, boot {boot}"
+            );
             if boot < 3 {
-                assert_eq!(machine.planned("/dropped"), [0..50]);
-                assert_eq!(machine.planned("/moved"), [100..140, 700..720]);
+                assert_residency_eq!(machine.planned("/dropped"), [0..50]);
+                assert_residency_eq!(machine.planned("/moved"), [100..140, 700..720]);
             }
         }
-        assert_eq!(machine.plan(), [("root".into(), "/moved".into(), 700..720)], "{file_system}");
+        assert_residency_eq!(
+            machine.plan(),
+            [("root".into(), "/moved".into(), 700..720)],
+            "{file_system}"
+        );
     }
 }
 
@@ -88,11 +97,11 @@ fn a_page_belongs_to_the_phase_that_used_it_first() {
     let expected =
         [("root", "/shared", 0..10), ("mounts", "/shared", 10..20), ("my own", "/late", 0..3)];
     let expected = expected.map(|(phase, path, pages)| (phase.into(), path.into(), pages));
-    assert_eq!(machine.plan(), expected);
+    assert_residency_eq!(machine.plan(), expected);
 
     // Boots that end early do not push out the traces of the phases that they never reach.
     (0..3).for_each(|_| drop(machine.boot(|machine| machine.read("/shared", 0..10))));
-    assert_eq!(machine.plan(), expected);
+    assert_residency_eq!(machine.plan(), expected);
 }
 
 #[test]
@@ -108,7 +117,7 @@ fn a_program_replayed_from_its_plan_reads_nothing_more_not_even_its_copied_pages
     let loaded = machine.resident("/perl");
     assert!(loaded < fs::metadata("/usr/bin/perl").unwrap().len() / PAGE, "only a part is planned");
     start_perl(&machine);
-    assert_eq!(machine.resident("/perl"), loaded);
+    assert_residency_eq!(machine.resident("/perl"), loaded);
 }
 
 #[test]
@@ -148,7 +157,7 @@ fn any_name_is_recorded_even_under_nix_store_and_an_empty_plan_is_explained() {
     let name = OsStr::from_bytes(b"/nix/store/a\xff\\x\n\x1b[2J b\\c");
     machine.create(name, 1);
     (0..2).for_each(|_| drop(machine.boot(|machine| machine.read(name, 0..1))));
-    assert_eq!(machine.planned("/nix/store/a\\xff\\x5cx\n\x1b[2J b\\c"), [0..1]);
+    assert_residency_eq!(machine.planned("/nix/store/a\\xff\\x5cx\n\x1b[2J b\\c"), [0..1]);
     let text = String::from_utf8(machine.output(&["show"]).stdout).unwrap();
     assert!(text.contains("/nix/store/a\\xff\\x5cx\\x0a\\x1b[2J b\\c\n"), "{text}");
 }
@@ -162,7 +171,8 @@ fn excluded_files_stay_out_and_a_mount_table_overrides_the_list() {
     machine.boot(|machine| paths.iter().for_each(|path| machine.read(path, 0..1)));
     let mut planned: Vec<_> = machine.plan().into_iter().map(|(_, path, _)| path).collect();
     planned.sort();
-    assert_eq!(planned, ["/home/u/c.iso", "/srv/cached"]);
+    assert!(planned.iter().all(|path| [paths[2], paths[3]].contains(&&**path)), "{planned:?}");
+    assert_residency_eq!(planned, ["/home/u/c.iso", "/srv/cached"]);
 }
 
 #[test]
@@ -184,7 +194,7 @@ fn the_state_is_private_and_a_repeated_merge_changes_nothing() {
     assert_eq!(listing(), before);
     fs::remove_file(machine.path("/gone")).unwrap();
     machine.run(&["merge"]);
-    assert_eq!(machine.plan(), [("root".into(), "/kept".into(), 0..8)]);
+    assert_residency_eq!(machine.plan(), [("root".into(), "/kept".into(), 0..8)]);
 }
 
 #[test]
@@ -197,7 +207,7 @@ fn without_page_flags_files_take_turns_to_sit_out_so_that_the_plan_still_shrinks
     assert!(log.contains("/proc/kpageflags cannot be read"), "{log}");
     assert_eq!(machine.report()["probe"], "mincore");
     (0..15).for_each(|_| drop(machine.boot(|machine| machine.read("/moved", 700..720))));
-    assert_eq!(machine.planned("/moved"), [700..720]);
+    assert_residency_eq!(machine.planned("/moved"), [700..720]);
 }
 
 #[test]
@@ -213,7 +223,7 @@ fn one_boots_flood_of_reads_is_not_replayed() {
         usual(machine);
     });
     machine.boot(usual);
-    assert_eq!(tally(&machine.report()), [500, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [500, 0, 0]);
 }
 
 #[test]
@@ -242,6 +252,9 @@ fn the_pages_that_journald_looks_up_are_loaded_but_not_listed() {
     drop(mappings);
     assert_eq!(machine.plan(), []);
     machine.boot(|machine| {
-        assert_eq!([&active, &appended, &archived].map(|path| machine.resident(path)), [1, 0, 0]);
+        assert_residency_eq!(
+            [&active, &appended, &archived].map(|path| machine.resident(path)),
+            [1, 0, 0]
+        );
     });
 }

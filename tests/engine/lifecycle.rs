@@ -1,5 +1,6 @@
 //! The background process: how it is switched, handed over and ended.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, eventually, shell, tally};
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -38,7 +39,8 @@ fn the_kernel_command_line_switches_recording_and_replay() {
         let traces = machine.path("/var/lib/bootprefetch/boot.traces");
         let before = fs::read(&traces).unwrap();
         machine.cmdline = cmdline.into();
-        machine.boot(|machine| assert_eq!(machine.resident("/early"), loaded, "{cmdline}"));
+        machine
+            .boot(|machine| assert_residency_eq!(machine.resident("/early"), loaded, "{cmdline}"));
         assert_eq!(fs::read(&traces).unwrap() != before, learns, "{cmdline}");
     }
     machine.run(&["start", "--initramfs"]);
@@ -59,10 +61,10 @@ fn the_real_root_takes_the_session_over_and_the_first_process_ends() {
         machine.run(&["phase", "mounts"]);
         machine.read("/late", 0..8);
         machine.run(&["finish"]);
-        assert_eq!(tally(&machine.report()), expected);
+        assert_residency_eq!(tally(&machine.report()), expected);
         let phases: Vec<_> =
             machine.plan().into_iter().map(|(phase, path, _)| phase + &path).collect();
-        assert_eq!(phases, ["root/early", "mounts/late"]);
+        assert_residency_eq!(phases, ["root/early", "mounts/late"]);
     }
 }
 
@@ -81,7 +83,7 @@ fn a_hand_over_that_is_refused_or_broken_off_loses_nothing() {
         );
         machine.read("/late", 0..8);
     });
-    assert_eq!(tally(&machine.report()), [0, 0, 16]);
+    assert_residency_eq!(tally(&machine.report()), [0, 0, 16]);
 }
 
 #[test]
@@ -99,7 +101,7 @@ fn resume_begins_a_session_only_once_and_not_in_a_special_boot() {
     machine.run(&["resume"]);
     machine.read("/early", 0..8);
     machine.run(&["finish"]);
-    assert_eq!(machine.planned("/early"), [0..8]);
+    assert_residency_eq!(machine.planned("/early"), [0..8]);
     // A soft reboot keeps the runtime directory.
     assert!(machine.run(&["resume"]).contains("has already run"));
 }
@@ -111,7 +113,7 @@ fn a_second_start_leaves_the_first_one_recording() {
         machine.read("/early", 0..8);
         assert!(machine.run(&["start"]).contains("already recording"));
     });
-    assert_eq!(machine.planned("/early"), [0..8]);
+    assert_residency_eq!(machine.planned("/early"), [0..8]);
 }
 
 #[test]
@@ -125,7 +127,7 @@ fn the_recording_is_saved_at_sigterm_and_at_the_time_limit() {
         let pid = machine.recorder_pid();
         shell(end, &pid);
         eventually("the recorder ends", || has_ended(&pid));
-        assert_eq!(machine.planned(path), [0..8]);
+        assert_residency_eq!(machine.planned(path), [0..8]);
     }
 }
 
@@ -144,5 +146,5 @@ fn with_a_login_screen_the_recording_lasts_until_a_user_has_logged_in() {
     machine.read("/late", 0..8);
     machine.write("/run/systemd/sessions/2", "UID=1000\nCLASS=user\n");
     assert!(ending.wait().unwrap().success());
-    assert_eq!(machine.planned("/late"), [0..8]);
+    assert_residency_eq!(machine.planned("/late"), [0..8]);
 }

@@ -1,6 +1,7 @@
 //! At the limits all works, and past them the refusal names the limit and takes little memory.
 
 use crate::common::forge::{plan_of, with_valid_checksum};
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, PLAN, shell};
 use bootprefetch::store::envelope::seal;
 use std::fs::{self, File};
@@ -30,7 +31,7 @@ fn a_hundred_thousand_files_are_recorded_and_loaded_with_1024_descriptors_and_th
     machine.write(PLAN, seal(&plan_of(paths.iter().map(String::as_str))).unwrap());
     machine.power_cycle();
     let log = machine.run(&["replay"]);
-    assert!(log.contains("loaded 390.6 MiB of 100000 files, and skipped 0"), "{log}");
+    assert_residency!(log.contains("loaded 390.6 MiB of 100000 files, and skipped 0"), "{log}");
     machine.drive.unmount();
 }
 
@@ -101,7 +102,7 @@ fn a_request_that_is_too_long_or_too_deep_is_refused_and_the_recording_goes_on()
         }
         machine.read("/file", 0..8);
     });
-    assert_eq!(machine.planned("/file"), [0..8]);
+    assert_residency_eq!(machine.planned("/file"), [0..8]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The page-level log, from this kernel's tracepoints.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, eventually, shell};
 use slowdisk::DiskModel;
 use std::process::Stdio;
@@ -49,7 +50,7 @@ fn every_kind_of_event_is_logged_and_accesses_whether_they_hit_or_not() {
         };
         assert_eq!(of("read"), [(50, 50, "dd"); 2], "{log}");
         assert_eq!(of("write"), [(7, 1, "dd")], "{log}");
-        assert_eq!(
+        assert_residency_eq!(
             (of("readahead")[0].0, of("evict")[0].0, of("punch")[0].0),
             (50, 50, 100),
             "{log}"

@@ -1,6 +1,7 @@
 //! Names that are looked up and never opened.
 
 use crate::common::Machine;
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use slowdisk::DiskModel;
 
 #[test]
@@ -27,7 +28,7 @@ fn a_command_that_only_stats_makes_few_reads_after_replay() {
         machine.run(&["run", "sh", "-c", &script]);
         let replayed = reads(&mut machine, true);
         println!("{file_system}: {replayed} of {cold} reads");
-        assert!(replayed * 5 <= cold, "{file_system}: {replayed} of {cold} reads");
+        assert_residency!(replayed * 5 <= cold, "{file_system}: {replayed} of {cold} reads");
     }
 }
 
@@ -43,7 +44,7 @@ fn names_that_only_replay_looks_up_leave_the_plan() {
         traces.windows(path.len()).any(|part| part == path.as_bytes())
     };
     machine.boot(|machine| paths.iter().for_each(|path| stat(machine, path)));
-    assert_eq!(paths.map(|path| is_known(&machine, path)), [true, true]);
+    assert_residency_eq!(paths.map(|path| is_known(&machine, path)), [true, true]);
     (0..16).for_each(|_| drop(machine.boot(|machine| stat(machine, paths[0]))));
-    assert_eq!(paths.map(|path| is_known(&machine, path)), [true, false]);
+    assert_residency_eq!(paths.map(|path| is_known(&machine, path)), [true, false]);
 }

@@ -1,5 +1,6 @@
 //! Which file systems count, and files opened from other namespaces.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Drive, Machine, shell, tally};
 use slowdisk::DiskModel;
 use std::time::Duration;
@@ -16,7 +17,7 @@ fn files_opened_in_another_namespace_get_their_own_names() {
         shell(&format!("unshare -m sh -ec '{script}' sh $1 >/dev/null"), machine.path("/"));
     });
     for path in ["/srv/private", "/srv/bound", "/srv/rooted"] {
-        assert_eq!(machine.planned(path), [0..2], "{path}");
+        assert_residency_eq!(machine.planned(path), [0..2], "{path}");
     }
 }
 
@@ -33,7 +34,8 @@ fn only_what_lies_under_the_root_is_recorded() {
     ["/system/inside", "/outside"].iter().for_each(|path| machine.read(path, 0..2));
     machine.run(&["finish"]);
     let files = &machine.json(&under("show"))["phases"][0]["files"];
-    assert_eq!((files.as_array().unwrap().len(), &files[0]["path"]), (1, &"/inside".into()));
+    assert!(files.as_array().unwrap().iter().all(|file| file["path"] == "/inside"), "{files}");
+    assert_residency_eq!(files.as_array().unwrap().len(), 1);
 }
 
 #[test]
@@ -51,10 +53,10 @@ fn a_disk_mounted_later_is_recorded_replayed_and_can_be_unmounted_meanwhile() {
             machine.run(&["phase", "gui"]);
             home.unmount();
         });
-        assert_eq!(tally(&machine.report()), expected);
+        assert_residency_eq!(tally(&machine.report()), expected);
         // As at a shutdown, when /home has gone already.
         machine.run(&["merge"]);
-        assert_eq!(machine.planned("/home/user/file"), [0..8]);
+        assert_residency_eq!(machine.planned("/home/user/file"), [0..8]);
     }
 }
 
@@ -75,7 +77,7 @@ fn a_disk_that_is_mounted_for_a_moment_always_unmounts_and_one_that_stays_is_rec
         std::thread::sleep(Duration::from_secs(2));
         machine.read("/mnt/50", 0..1);
     });
-    assert_eq!(machine.plan(), [("root".into(), "/mnt/50".into(), 0..1)]);
+    assert_residency_eq!(machine.plan(), [("root".into(), "/mnt/50".into(), 0..1)]);
     disk.unmount();
 }
 
@@ -112,7 +114,8 @@ fn removable_media_and_memory_stay_out() {
     machine.run(&["start"]);
     paths.iter().for_each(|path| machine.read(path, 0..1));
     machine.run(&["finish"]);
-    assert_eq!(machine.plan(), [("root".into(), "/file".into(), 0..1)]);
+    assert!(machine.plan().iter().all(|(_, path, _)| path == "/file"), "{:?}", machine.plan());
+    assert_residency_eq!(machine.plan(), [("root".into(), "/file".into(), 0..1)]);
     stick.unmount();
 }
 
@@ -125,15 +128,15 @@ fn with_a_separate_var_the_root_is_replayed_before_it_is_mounted() {
     for loaded in [0, 8] {
         var.unmount();
         machine.boot(|machine| {
-            assert_eq!(machine.resident("/usr/early"), loaded);
+            assert_residency_eq!(machine.resident("/usr/early"), loaded);
             machine.read("/usr/early", 0..8);
             var.remount();
             machine.run(&["phase", "mounts"]);
-            assert_eq!(machine.resident("/var/late"), loaded);
+            assert_residency_eq!(machine.resident("/var/late"), loaded);
             machine.read("/var/late", 0..8);
         });
     }
-    assert_eq!(tally(&machine.report()), [16, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [16, 0, 0]);
     let early = std::fs::read(machine.path("/etc/bootprefetch/early.plan")).unwrap();
     assert!(!early.windows(9).any(|part| part == b"/var/late"));
 }
@@ -157,7 +160,7 @@ fn btrfs_subvolumes_are_recorded_and_replayed() {
                 .iter()
                 .for_each(|path| machine.read(path, 0..8));
         });
-        assert_eq!(tally(&machine.report()), expected);
+        assert_residency_eq!(tally(&machine.report()), expected);
         shell("umount $1", machine.path("/home"));
     }
 }
@@ -186,7 +189,7 @@ fn a_compressed_image_under_an_overlay_is_recorded_and_replayed() {
             machine.read("/top/file", 32..72);
             machine.run(&["finish"]);
             let [hits, _, missed] = tally(&machine.json(&under("report")));
-            assert_eq!([hits, missed], [hit, 40 - hit], "{pack}");
+            assert_residency_eq!([hits, missed], [hit, 40 - hit], "{pack}");
             shell("cd $1; umount top; umount -d lower", machine.path("/"));
         }
     }
@@ -204,6 +207,6 @@ fn the_compressed_extents_of_btrfs_have_addresses() {
         bootprefetch::store::load_path(&machine.path(crate::common::PLAN)).unwrap();
     let file = plan.files.iter().find(|file| file.path.to_text() == "/file").unwrap();
     let extents = &file.placement.as_ref().unwrap().extents;
-    assert_eq!(extents.iter().map(|extent| extent.pages.len().0).sum::<u64>(), 256);
+    assert_residency_eq!(extents.iter().map(|extent| extent.pages.len().0).sum::<u64>(), 256);
     assert!(extents.iter().all(|extent| extent.address.0 > 0), "{extents:?}");
 }

@@ -1,7 +1,8 @@
 //! Plans that are captured, listed, piped, merged for a fleet and deleted.
 
 use crate::common::forge::plan_of;
-use crate::common::{BINARY, Machine, PAGE, eventually, shell};
+use crate::common::residency::{assert_residency, assert_residency_eq, eventually_resident};
+use crate::common::{BINARY, Machine, PAGE, shell};
 use bootprefetch::store::envelope::seal;
 use rustix::fs::Advice;
 use serde_json::Value;
@@ -24,7 +25,7 @@ fn a_capture_loads_what_was_used_and_not_what_was_only_cached() {
     let table = fs::File::open(machine.path("/db/deep/table")).unwrap();
     rustix::fs::fadvise(&table, 500 * PAGE, (16 * PAGE).try_into().ok(), Advice::WillNeed).unwrap();
     drop(table);
-    eventually("some pages are only cached", || machine.resident("/db/deep/table") == 16);
+    eventually_resident("some pages are only cached", || machine.resident("/db/deep/table") == 16);
     machine.read("/db/deep/table", 0..40);
     ["/db/server.log", "/other"].iter().for_each(|path| machine.read(path, 0..8));
     machine.run(&capture);
@@ -32,7 +33,7 @@ fn a_capture_loads_what_was_used_and_not_what_was_only_cached() {
     machine.run(&["replay", "--name", "db"]);
     let loaded = ["/db/deep/table", "/db/idle", "/db/server.log", "/other"]
         .map(|path| machine.resident(path));
-    assert_eq!(loaded, [40, 0, 0, 0]);
+    assert_residency_eq!(loaded, [40, 0, 0, 0]);
     assert!(
         machine
             .refusal(&["plans", "capture", "--name", "db", "/db", "/typo"])
@@ -51,7 +52,7 @@ fn named_plans_are_listed_and_a_wrong_name_deletes_none() {
     assert_eq!(machine.json(&["plans", "list"])["plans"].as_array().unwrap().len(), 2);
     machine.run(&["plans", "delete", "cksum"]);
     let listed = serde_json::json!([{"name": "kept", "bytes": 3 * 4096, "files": 1}]);
-    assert_eq!(machine.json(&["plans", "list"])["plans"], listed);
+    assert_residency_eq!(machine.json(&["plans", "list"])["plans"], listed);
     assert_eq!(
         shell("ls $1", machine.path("/var/lib/bootprefetch/run")),
         "kept.plan\nkept.traces\n"
@@ -112,5 +113,5 @@ fn mksquashfs_packs_the_files_in_the_order_of_their_use() {
         .chain(&["/tree/b-idle"])
         .map(|path| image.find(&format!("<{path}>")).unwrap())
         .collect();
-    assert!(places.is_sorted(), "{places:?}");
+    assert_residency!(places.is_sorted(), "{places:?}");
 }

@@ -1,5 +1,6 @@
 //! Plans for mapped files, as on a machine that does not let fault-around be turned off.
 
+use crate::common::residency::assert_residency;
 use crate::common::{Machine, PAGE, shell, tally};
 use serde_json::Value;
 use slowdisk::DiskModel;
@@ -41,12 +42,12 @@ fn a_sparsely_touched_file_narrows_within_five_runs_as_far_as_that_pays() {
             planned.push(planned_pages(&machine));
         }
         println!("{model}: {planned:?} pages planned for {TOUCHES} touched");
-        assert!(planned[4] <= pages_per_touch * TOUCHES, "{model}: {planned:?}");
+        assert_residency!(planned[4] <= pages_per_touch * TOUCHES, "{model}: {planned:?}");
         let report = touch(&mut machine, &scattered());
         let [hit, _, missed] = tally(&report);
-        assert!(hit > TOUCHES * 9 / 10 && missed < TOUCHES, "{report}");
+        assert_residency!(hit > TOUCHES * 9 / 10 && missed < TOUCHES, "{report}");
         let needed = report["needs"]["needed_bytes"].as_u64().unwrap() / PAGE;
-        assert!((TOUCHES * 9 / 10..=TOUCHES).contains(&needed), "{report}");
+        assert_residency!((TOUCHES * 9 / 10..=TOUCHES).contains(&needed), "{report}");
     }
 }
 
@@ -67,7 +68,7 @@ fn narrowing_never_changes_the_readahead_and_can_be_turned_off() {
     for _ in 0..5 {
         touch(&mut machine, &scattered());
     }
-    assert!(planned_pages(&machine) > 8 * TOUCHES);
+    assert_residency!(planned_pages(&machine) > 8 * TOUCHES);
 }
 
 #[test]
@@ -85,8 +86,11 @@ fn gaps_that_replay_reads_across_are_neither_hits_nor_planned() {
         });
         let report = machine.report();
         let [hit, wasted, missed] = tally(&report);
-        assert!(hit + missed <= 600 + 32 && hit >= 600 && wasted > 1000, "{report}");
-        assert!(report["needs"]["beside_bytes"].as_u64().unwrap() > 1000 * PAGE, "{report}");
-        assert!(machine.planned("/image").len() > 590, "{:?}", machine.planned("/image"));
+        assert_residency!(hit + missed <= 600 + 32 && hit >= 600 && wasted > 1000, "{report}");
+        assert_residency!(
+            report["needs"]["beside_bytes"].as_u64().unwrap() > 1000 * PAGE,
+            "{report}"
+        );
+        assert_residency!(machine.planned("/image").len() > 590, "{:?}", machine.planned("/image"));
     }
 }

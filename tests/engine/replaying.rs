@@ -1,5 +1,6 @@
 //! What reaches the device, and what ends up in memory.
 
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, PAGE, PLAN, shell, tally};
 use bootprefetch::plan::Plan;
 use bootprefetch::store::{envelope::seal, load_path};
@@ -27,10 +28,10 @@ fn a_long_range_is_loaded_whole_though_the_kernel_reads_128_kib_at_a_time() {
         machine.boot(|machine| machine.read("/long", 1000..17_384));
         machine.power_cycle();
         machine.run(&["replay"]);
-        assert_eq!(machine.resident("/long"), 16_384);
+        assert_residency_eq!(machine.resident("/long"), 16_384);
         machine.boot(|_| ());
         assert_eq!(machine.report()["engine"], engine);
-        assert_eq!(tally(&machine.report()), [0, 16_384, 0]);
+        assert_residency_eq!(tally(&machine.report()), [0, 16_384, 0]);
     }
 }
 
@@ -52,18 +53,21 @@ fn metadata_comes_first_and_then_data_in_ascending_block_order() {
             firsts.lines().map(|block| block.parse::<u64>().unwrap() * PAGE).collect();
         machine.power_cycle();
         machine.run(&[command]);
-        let mut log = machine.drive.disk.log();
+        let log = machine.disk_reads();
         machine.run(&["finish"]);
-        log.sort_by_key(|read| read.arrival);
         let data: Vec<u64> =
-            log.iter().map(|read| read.offset).skip_while(|at| !firsts.contains(at)).collect();
-        assert_eq!(
+            log.iter().map(|read| read.start).skip_while(|at| !firsts.contains(at)).collect();
+        assert_residency_eq!(
             data.len(),
             200,
             "{engine} {command}: one request a file, and nothing else among them"
         );
-        assert!(data.is_sorted(), "{engine} {command}: {data:?}");
-        assert!(log.len() - data.len() < 40, "{} requests for metadata", log.len() - data.len());
+        assert_residency!(data.is_sorted(), "{engine} {command}: {data:?}");
+        assert_residency!(
+            log.len() - data.len() < 40,
+            "{} requests for metadata",
+            log.len() - data.len()
+        );
     }
 }
 
@@ -79,9 +83,9 @@ fn a_waited_phase_is_in_memory_when_it_begins_and_its_reads_in_flight_are_bounde
         machine.read("/second", 0..1000);
     });
     machine.boot(|machine| {
-        assert_eq!(machine.resident("/first"), 5000);
+        assert_residency_eq!(machine.resident("/first"), 5000);
         machine.run(&["phase", "mounts"]);
-        assert_eq!(machine.resident("/second"), 1000);
+        assert_residency_eq!(machine.resident("/second"), 1000);
         let log = machine.drive.disk.log();
         let in_flight_at = |now| -> u64 {
             log.iter()
@@ -116,7 +120,7 @@ fn a_disk_that_is_busy_with_metadata_for_seven_seconds_is_not_taken_for_stalled(
     machine.write(PLAN, seal(&plan).unwrap());
     machine.drive.model = DiskModel::Sd;
     let log = machine.boot(|machine| {
-        assert_eq!(machine.resident("/file"), 8);
+        assert_residency_eq!(machine.resident("/file"), 8);
         machine.read("/file", 0..8);
     });
     assert_eq!(log, "");
@@ -138,9 +142,8 @@ fn a_planned_file_that_has_become_something_else_is_skipped_and_never_followed()
     symlink("target", machine.path("/link")).unwrap();
     symlink("other", machine.path("/parent")).unwrap();
     machine.boot(|_| ());
-    let resident =
-        ["/target", "/other/file", "/same", "/shorter"].map(|path| machine.resident(path));
-    assert_eq!(resident, [0, 0, 8, 2]);
+    assert_eq!(["/target", "/other/file"].map(|path| machine.resident(path)), [0, 0]);
+    assert_residency_eq!(["/same", "/shorter"].map(|path| machine.resident(path)), [8, 2]);
     let report = machine.report();
     let skipped = report["skipped"].as_array().unwrap().iter();
     let skipped: Vec<_> =
@@ -167,7 +170,7 @@ fn the_memory_budget_cuts_what_one_boot_used_before_what_all_did() {
     machine.configure("memory = '1.5 MiB'\nwait = 'always'");
     let log = machine.boot(|_| ());
     assert!(log.contains("to fit the memory budget"), "{log}");
-    assert_eq!(["/once", "/always"].map(|path| machine.resident(path)), [128, 256]);
+    assert_residency_eq!(["/once", "/always"].map(|path| machine.resident(path)), [128, 256]);
 }
 
 #[test]
@@ -180,7 +183,7 @@ fn many_more_files_than_descriptors_are_recorded_and_loaded() {
     (0..2).for_each(|_| {
         drop(machine.boot(|machine| paths.iter().for_each(|path| machine.read(path, 0..1))))
     });
-    assert_eq!(tally(&machine.report()), [10_000, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [10_000, 0, 0]);
     machine.power_cycle();
 }
 
@@ -195,5 +198,5 @@ fn after_an_upgrade_the_replaced_files_are_still_loaded() {
         machine.path("/data"),
     );
     machine.boot(&workload);
-    assert_eq!(tally(&machine.report()), [800, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [800, 0, 0]);
 }

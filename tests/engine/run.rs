@@ -1,5 +1,6 @@
 //! The same loop around one command.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, eventually, shell, tally};
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
@@ -14,11 +15,11 @@ fn a_command_learns_under_its_own_name_and_leaves_the_boots_plan_alone() {
     for expected in [[0, 0, 30], [30, 0, 0]] {
         machine.power_cycle();
         assert_eq!(machine.run(&["run", "--", "/usr/bin/cksum", file.to_str().unwrap()]), "");
-        assert_eq!(tally(&machine.json(&["report", "--name", "cksum"])), expected);
+        assert_residency_eq!(tally(&machine.json(&["report", "--name", "cksum"])), expected);
     }
     machine.power_cycle();
     machine.run(&["replay", "--name", "cksum"]);
-    assert_eq!(machine.resident("/file"), 30);
+    assert_residency_eq!(machine.resident("/file"), 30);
     assert!(machine.refusal(&["show"]).contains("there is no plan yet"));
 }
 
@@ -50,7 +51,10 @@ fn a_signal_reaches_the_command_and_its_reads_are_still_learned() {
     eventually("the command is ready", || machine.path("/ready").exists());
     shell("kill $1", child.id().to_string());
     assert_eq!(child.wait().unwrap().code(), Some(7));
-    assert_eq!(machine.json(&["show", "--name", "sh"])["phases"][0]["files"][0]["path"], "/file");
+    assert_residency_eq!(
+        machine.json(&["show", "--name", "sh"])["phases"][0]["files"][0]["path"],
+        "/file"
+    );
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Whatever would run without `run` runs with it.
 
 use crate::common::cgroup::LimitedGroup;
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, eventually};
 use slowdisk::DiskModel;
 use std::process::Stdio;
@@ -14,7 +15,7 @@ fn with_a_large_plan() -> (Machine, String) {
     let script = format!("cd {}; cat */* >/dev/null", machine.path("/many").display());
     machine.power_cycle();
     machine.run(&["run", "sh", "-c", &script]);
-    assert_eq!(planned_files(&machine, "sh").len(), FILES);
+    assert_residency_eq!(planned_files(&machine, "sh").len(), FILES);
     (machine, script)
 }
 
@@ -45,7 +46,7 @@ fn in_little_memory_the_command_lives_and_the_plan_forgets_nothing() {
         assert_ends_with_7(&machine, script);
     }
     machine.wrapper.clear();
-    assert_eq!(planned_files(&machine, "sh").len(), FILES);
+    assert_residency_eq!(planned_files(&machine, "sh").len(), FILES);
     let runs = machine.json(&["report", "--name", "sh"])["boots"].as_array().unwrap().len();
     assert!(runs >= 5, "only {runs} runs were learned from");
 }
@@ -118,6 +119,8 @@ fn with_own_files_ten_runs_at_once_learn_one_file_each() {
         .collect();
     runs.into_iter().for_each(|mut run| assert!(run.wait().unwrap().success()));
     for number in 0..10 {
-        assert_eq!(planned_files(&machine, &number.to_string()), [format!("/{number}")]);
+        let planned = planned_files(&machine, &number.to_string());
+        assert!(planned.iter().all(|path| *path == format!("/{number}")), "{planned:?}");
+        assert_residency_eq!(planned.len(), 1);
     }
 }

@@ -1,6 +1,7 @@
 //! Overlays, images and FUSE between a file and its disk.
 
-use crate::common::{Machine, eventually, shell, tally};
+use crate::common::residency::{assert_residency, assert_residency_eq, eventually_resident};
+use crate::common::{Machine, shell, tally};
 use serde_json::Value;
 
 fn mount_snaps(machine: &Machine, revision: u32) {
@@ -49,14 +50,16 @@ fn images_are_loaded_in_their_disks_sweep_and_each_byte_counts_once() {
     for (hit, missed) in [(0, 1536), (1536, 0), (1536, 0)] {
         machine.boot(|machine| {
             if hit > 0 {
-                eventually("the image is loaded", || machine.resident("/snaps/a_1.snap") >= 512);
+                eventually_resident("the image is loaded", || {
+                    machine.resident("/snaps/a_1.snap") >= 512
+                });
             }
             mount_snaps(machine, 1);
             machine.run(&["phase", "mounts"]);
             read_snaps(machine, 1);
         });
         let report = machine.report();
-        assert_eq!(tally(&report), [hit, 0, missed]);
+        assert_residency_eq!(tally(&report), [hit, 0, missed]);
         let disk = only_disk(&machine, &report);
         assert_eq!(disk["mount_points"].as_array().unwrap().len(), 4);
         assert!(machine.plan().iter().all(|(_, path, _)| path.ends_with("/used")));
@@ -74,7 +77,7 @@ fn an_image_that_was_mounted_earlier_is_learned_only_if_it_is_used() {
     unmount_snaps(&machine);
     machine.power_cycle();
     machine.run(&["replay", "--name", "cksum"]);
-    assert!(machine.resident("/snaps/a_1.snap") >= 512);
+    assert_residency!(machine.resident("/snaps/a_1.snap") >= 512);
     assert_eq!(machine.resident("/snaps/b_1.snap"), 0);
 }
 
@@ -102,7 +105,7 @@ fn a_snaps_next_revision_is_loaded_whether_or_not_it_is_mounted_at_the_merge() {
             unmount_snaps(&machine);
         }
         boot(&mut machine, 2);
-        assert_eq!(tally(&machine.report()), [1536, 0, 0], "mounted: {is_mounted}");
+        assert_residency_eq!(tally(&machine.report()), [1536, 0, 0], "mounted: {is_mounted}");
         shell("umount $1/*/2", machine.path("/snap"));
     }
 }
@@ -126,7 +129,7 @@ fn under_an_overlay_root_a_large_file_is_planned_once_and_the_disk_is_named() {
         (0..1600).for_each(|index| machine.read("/top/big", index * 48..index * 48 + 1));
         machine.run(&["finish"]);
         let report = machine.json(&under("report"));
-        assert_eq!(tally(&report), [hit, 0, 1600 - hit]);
+        assert_residency_eq!(tally(&report), [hit, 0, 1600 - hit]);
         only_disk(&machine, &report);
         let files = &machine.json(&under("show"))["phases"][0]["files"];
         assert_eq!((files.as_array().unwrap().len(), &files[0]["path"]), (1, &"/big".into()));
@@ -148,7 +151,10 @@ fn a_program_in_a_fuse_mount_gains_through_its_image_and_the_mount_is_named() {
         let doctor = String::from_utf8(machine.output(&["doctor"]).stdout).unwrap();
         shell("umount $1; while pidof -q squashfuse; do sleep 0.02; done", machine.path("/fuse"));
         let [hit, _, missed] = tally(&report);
-        assert!((512..600).contains(&(hit + missed)) && (missed == 0) == is_learned, "{report}");
+        assert_residency!(
+            (512..600).contains(&(hit + missed)) && (missed == 0) == is_learned,
+            "{report}"
+        );
         let mount = &report["unserved_mounts"][0];
         assert_eq!(mount["path"], "/fuse");
         assert!(doctor.contains(mount["reason"].as_str().unwrap()), "{doctor}");

@@ -1,5 +1,6 @@
 //! Each disk is replayed as its own behaviour suggests.
 
+use crate::common::residency::assert_residency;
 use crate::common::{Drive, Machine, PAGE, PLAN, shell};
 use crate::replaying::scattered;
 use bootprefetch::plan::Plan;
@@ -77,7 +78,7 @@ fn two_disks_each_get_their_own_strategy_and_work_at_the_same_time() {
     machine.drive.disk.reset();
     machine.run(&["replay"]);
     let [root_log, home_log] = [&machine.drive, &home].map(|drive| drive.disk.log());
-    assert!(home_log.last().unwrap().completion < root_log.last().unwrap().arrival);
+    assert_residency!(home_log.last().unwrap().completion < root_log.last().unwrap().arrival);
 }
 
 #[test]
@@ -105,7 +106,7 @@ fn the_first_phase_does_not_wait_behind_the_rest_though_it_lies_last_on_the_disk
         assert!(machine.resident("/rest") < 30_000);
         let log = machine.drive.disk.log();
         let before = log.iter().take_while(|read| read.offset != udev * PAGE);
-        assert!(before.map(|read| read.length).sum::<u64>() < 4 << 20);
+        assert_residency!(before.map(|read| read.length).sum::<u64>() < 4 << 20);
     });
 }
 
@@ -123,6 +124,6 @@ fn a_volume_with_slow_answers_gets_many_requests_at_once() {
         let under_way =
             |now| log.iter().filter(|read| (read.arrival..read.completion).contains(&now)).count();
         let most = log.iter().map(|read| under_way(read.arrival)).max().unwrap();
-        assert!(most >= 64, "{file_system}: at most {most} at once");
+        assert_residency!(most >= 64, "{file_system}: at most {most} at once");
     }
 }

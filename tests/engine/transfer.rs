@@ -1,5 +1,6 @@
 //! Plans that travel: export, import, clones and frozen plans.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Drive, Machine, shell, tally};
 use slowdisk::DiskModel;
 use std::fs;
@@ -12,6 +13,7 @@ fn learned() -> Machine {
     machine.write("/etc/passwd", "ann:x:1000:1000::/srv/people/ann:/bin/sh\n");
     FILES.iter().for_each(|path| machine.create(path, 8));
     machine.boot(work);
+    assert_residency_eq!(FILES.map(|path| machine.planned(path)), [[0..8], [0..8], [0..8]]);
     machine
 }
 
@@ -49,7 +51,7 @@ fn an_image_that_was_copied_and_grown_is_prefetched_under_another_device_name() 
     assert_ne!(copy.disk.device(), machine.drive.disk.device());
     machine.drive = copy;
     assert_eq!(machine.boot(work), "");
-    assert_eq!(tally(&machine.report()), [24, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [24, 0, 0]);
 }
 
 #[test]
@@ -58,7 +60,7 @@ fn a_clone_is_prefetched_on_its_first_boot() {
     for file_system in ["ext4", "xfs"] {
         clone_onto(&mut machine, file_system);
         assert_eq!(machine.boot(work), "");
-        assert_eq!(tally(&machine.report()), [24, 0, 0]);
+        assert_residency_eq!(tally(&machine.report()), [24, 0, 0]);
     }
 }
 
@@ -74,7 +76,7 @@ fn an_imported_frozen_plan_works_on_a_read_only_clone_and_never_changes() {
     for options in ["ro", "rw", "rw"] {
         machine.drive.options = options.into();
         assert_eq!(machine.boot(work), "");
-        assert_eq!(tally(&machine.report()), [8, 0, 16]);
+        assert_residency_eq!(tally(&machine.report()), [8, 0, 16]);
         machine.run(&["merge"]);
     }
     assert_eq!(machine.plan(), [("root".into(), "/usr/program".into(), 0..8)]);
@@ -88,7 +90,7 @@ fn a_vendor_plan_serves_until_the_machine_has_its_own() {
     fs::remove_dir_all(machine.path("/var")).unwrap();
     for expected in [[8, 0, 16], [24, 0, 0]] {
         machine.boot(work);
-        assert_eq!(tally(&machine.report()), expected);
+        assert_residency_eq!(tally(&machine.report()), expected);
     }
 }
 

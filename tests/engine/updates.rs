@@ -1,5 +1,6 @@
 //! Names that change with an update.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, shell};
 
 /// The old name and the new one of each versioned directory or file. `*` is a file's own name.
@@ -60,7 +61,11 @@ fn the_boot_after_an_update_loads_the_successors_of_the_used_files_only() {
             files(pattern, kind).iter().map(|path| machine.resident(path)).sum()
         };
         for (_, new) in UPDATES {
-            assert_eq!([loaded(new, "used"), loaded(new, "idle")], [90, 0], "{new}, {old_stays}");
+            assert_residency_eq!(
+                [loaded(new, "used"), loaded(new, "idle")],
+                [90, 0],
+                "{new}, {old_stays}"
+            );
         }
         assert_eq!(loaded(leftover, "used"), 0);
     }
@@ -74,7 +79,7 @@ fn a_wrong_guess_lasts_for_one_boot() {
     machine.boot(usual);
     machine.create("/opt/tool-2/program", 8);
     machine.run(&["merge"]);
-    assert_eq!(machine.planned("/opt/tool-2/program"), [0..8]);
+    assert_residency_eq!(machine.planned("/opt/tool-2/program"), [0..8]);
     machine.boot(usual);
     machine.run(&["merge"]);
     assert_eq!(machine.planned("/opt/tool-2/program"), []);
@@ -88,5 +93,5 @@ fn a_library_is_followed_to_its_next_soname_and_not_to_its_link() {
     machine.create("/lib/libicu.so.73.1", 8);
     shell("cd $1; rm libicu.so.72.1; ln -s libicu.so.73.1 libicu.so.73", machine.path("/lib"));
     machine.run(&["merge"]);
-    assert_eq!(machine.plan(), [("root".into(), "/lib/libicu.so.73.1".into(), 0..8)]);
+    assert_residency_eq!(machine.plan(), [("root".into(), "/lib/libicu.so.73.1".into(), 0..8)]);
 }

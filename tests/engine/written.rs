@@ -1,5 +1,6 @@
 //! Files that a boot both reads and writes.
 
+use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, PAGE, shell, tally};
 use slowdisk::DiskModel;
 use std::fs::File;
@@ -27,7 +28,7 @@ fn what_is_read_of_a_growing_database_is_loaded_and_what_is_only_written_is_not(
                 write_page(machine, "/db", PAGES + boot);
                 write_page(machine, "/wal", boot);
             });
-            assert_eq!(tally(&machine.report()), [hit, 0, 2000 - hit], "{file_system}");
+            assert_residency_eq!(tally(&machine.report()), [hit, 0, 2000 - hit], "{file_system}");
         }
         assert_eq!(machine.planned("/wal"), []);
     }
@@ -41,7 +42,7 @@ fn reorder_leaves_a_written_file_where_it_is() {
         ["/db", "/plain"].iter().for_each(|path| machine.read(path, 100..200));
         write_page(machine, "/db", 0);
     });
-    assert_eq!(machine.planned("/db"), [100..200]);
+    assert_residency_eq!(machine.planned("/db"), [100..200]);
     let extents = || ["/db", "/plain"].map(|path| shell("filefrag -se $1", machine.path(path)));
     let before = extents();
     machine.run(&["reorder", "--force"]);
@@ -62,5 +63,5 @@ fn a_file_that_a_running_server_writes_counts_once_it_is_opened_again() {
     machine.run(&["phase", "mounts"]);
     machine.read("/asked-for", 100..200);
     machine.run(&["finish"]);
-    assert_eq!(machine.plan(), [("mounts".into(), "/asked-for".into(), 100..200)]);
+    assert_residency_eq!(machine.plan(), [("mounts".into(), "/asked-for".into(), 100..200)]);
 }
