@@ -94,6 +94,11 @@ impl PageCache {
         }
     }
 
+    /// How many pages its tables have room for.
+    pub(crate) fn slots(&self) -> usize {
+        self.states.len()
+    }
+
     pub(crate) fn finish(mut self) -> CacheCounts {
         let still_unused = self.states.iter().filter(|state| state.is_unused()).count() as u64;
         self.counts.wasted_bytes += PAGE_SIZE * (still_unused + self.counts.evicted_before_use);

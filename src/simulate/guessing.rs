@@ -1,5 +1,6 @@
 //! Scores the predictor on a list of events, for `simulate --predict`.
 
+use super::memory::MemoryGuard;
 use super::reader::decode;
 use crate::plan::digest;
 use crate::predict::Predictor;
@@ -22,6 +23,7 @@ pub fn score(input: impl Read, depth: u8) -> Result<PredictionScore> {
     let mut input = decode(input);
     let mut predictor = Predictor::new(depth, MAX_CONTEXTS);
     let mut score = PredictionScore::default();
+    let mut memory = MemoryGuard::default();
     let mut line = Vec::new();
     for number in 1u64.. {
         line.clear();
@@ -45,6 +47,7 @@ pub fn score(input: impl Read, depth: u8) -> Result<PredictionScore> {
             score.correct += u64::from(guess == event);
         }
         predictor.learn(event);
+        memory.check()?;
     }
     Ok(score)
 }

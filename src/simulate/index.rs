@@ -1,5 +1,6 @@
 //! Numbers the log's files and pages from 0, so that the caches can keep them in plain arrays.
 
+use super::memory::MemoryGuard;
 use super::reader::{LogReader, LogRow};
 use crate::eventlog::format::PageOp;
 use crate::units::{PageRange, Pages};
@@ -39,6 +40,7 @@ pub(crate) struct PageIndex {
     next_uses: Vec<AccessNumber>,
     /// For each access still to come, last first, the access of the same page that follows it.
     later_uses: Vec<AccessNumber>,
+    pub(super) memory: MemoryGuard,
 }
 
 #[derive(Default)]
@@ -60,13 +62,16 @@ impl PageIndex {
         while let Some(row) = reader.next_row()? {
             let file = self.file_of(&row);
             if row.op != PageOp::Punch {
-                self.extend_file(file, row.pages.end);
+                self.extend_file(file, row.end);
             }
             if with_paths && !self.files_by_path.contains_key(row.path) {
                 self.files_by_path.insert(row.path.into(), file);
             }
             if with_next_uses && row.op.is_access() {
-                accesses.extend(row.pages.iter().map(|page| self.find_or_add(file, page)));
+                for page in row.pages.iter() {
+                    accesses.push(self.find_or_add(file, page));
+                    self.check_limits()?;
+                }
                 ensure!(
                     accesses.len() <= MAX_OPTIMUM_ACCESSES,
                     "the optimum is limited to {MAX_OPTIMUM_ACCESSES} accesses"
@@ -89,13 +94,13 @@ impl PageIndex {
         }
     }
 
-    pub(crate) fn check_limits(&self) -> Result<()> {
+    pub(crate) fn check_limits(&mut self) -> Result<()> {
         ensure!(
             self.page_count <= MAX_DISTINCT_PAGES,
             "the log is past the limit of {MAX_DISTINCT_PAGES} distinct pages"
         );
         ensure!(self.files.len() <= MAX_FILES, "the log is past the limit of {MAX_FILES} files");
-        Ok(())
+        self.memory.check()
     }
 
     pub(crate) fn access(&mut self, row: &LogRow) -> FileAccess {
@@ -118,6 +123,7 @@ impl PageIndex {
     }
 
     pub(crate) fn find_or_add(&mut self, file: FileId, page: Pages) -> PageId {
+        self.memory.count(1);
         *self.files[file as usize].page_ids.entry(page).or_insert_with(|| {
             self.page_count += 1;
             self.page_count - 1

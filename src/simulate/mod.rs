@@ -6,6 +6,7 @@
 mod cache;
 pub mod guessing;
 mod index;
+mod memory;
 pub mod policy;
 pub mod readahead;
 pub mod reader;
@@ -100,11 +101,14 @@ fn run_log(
             for page in access.pages.iter() {
                 let id = index.advance(access.file, page);
                 for simulator in &mut *simulators {
+                    let slots = simulator.cache.slots();
                     simulator.access(index, &access, page, id);
+                    index.memory.count(simulator.cache.slots() - slots);
+                    index.check_limits()?;
                 }
             }
-            index.check_limits()?;
         }
+        index.check_limits()?;
     }
     Ok(())
 }

@@ -40,7 +40,10 @@ pub struct LogRow<'a> {
     /// It is only compared with other rows' devices, so any spelling will do.
     pub device: &'a [u8],
     pub inode: u64,
+    /// Of a fault-around window, only the page that is taken to have faulted.
     pub pages: PageRange,
+    /// Where the row's whole range ends.
+    pub end: Pages,
     pub pid: u64,
     pub path: &'a [u8],
 }
@@ -129,11 +132,19 @@ impl<R: Read> LogReader<R> {
             count <= MAX_ACCESS || !op.is_access(),
             "`count` is past the limit of {MAX_ACCESS}"
         );
+        let end = (start + count).min(MAX_PAGES);
+        let mut pages = PageRange::new(start, end);
+        if op == PageOp::Fault && !pages.is_empty() {
+            // The kernel maps a window's cached pages and reads none. It does not say which one
+            // was touched, so the middle one is assumed.
+            pages = PageRange::single(start + pages.len() / 2);
+        }
         Ok(LogRow {
             op,
             device: self.cell(LogColumn::Dev),
             inode,
-            pages: PageRange::new(start, (start + count).min(MAX_PAGES)),
+            pages,
+            end,
             pid: parse_number(self.cell(LogColumn::Pid)).unwrap_or(0),
             path: self.cell(LogColumn::Path),
         })

@@ -131,3 +131,20 @@ fn a_newer_file_is_neither_replaced_nor_removed_whatever_its_size() {
         fs::remove_file(machine.path(path)).unwrap();
     }
 }
+
+#[test]
+fn a_simulation_that_outgrows_the_address_space_is_refused_by_name() {
+    let mut machine = Machine::new();
+    machine.wrapper = ["prlimit", "--as=100000000"].map(String::from).into();
+    let log = machine.scratch.path().join("log.csv");
+    let simulate = |flags: &'static str| -> Vec<&str> {
+        ["simulate", log.to_str().unwrap()].into_iter().chain(flags.split(' ')).collect()
+    };
+    fs::write(&log, "op,ino,page,count\nread,1,0,16777216\n").unwrap();
+    for flags in ["--policy lru", "--policy opt", "--sweep", "--readahead predictor --depth 32"] {
+        let message = machine.refusal(&simulate(flags));
+        assert!(message.contains("limit of 95 MiB"), "{flags}: {message}");
+    }
+    fs::write(&log, "op,ino,page,count\nread,1,0,50000\n").unwrap();
+    assert_eq!(machine.json(&simulate("--policy opt"))["misses"], 50_000);
+}

@@ -82,6 +82,17 @@ fn only_reads_faults_and_writes_are_accesses_and_a_punch_drops_pages() {
 }
 
 #[test]
+fn a_fault_around_window_is_one_access_and_tells_how_long_the_file_is() {
+    let log = "op,ino,page,count\nfault,1,0,16\n";
+    for policy in POLICIES {
+        let counts = run(log, config(100, policy, ReadaheadKind::None)).unwrap();
+        assert_eq!((counts.accesses, counts.misses, counts.read_bytes), (1, 1, Bytes(4096)));
+    }
+    let counts = run(log, config(100, Lru, ReadaheadKind::Context)).unwrap();
+    assert_eq!((counts.misses, counts.read_bytes), (1, Bytes(16 * 4096)));
+}
+
+#[test]
 fn on_one_stream_both_readaheads_do_well() {
     let [classic, context] = classic_and_context(&log_of((0..8000).map(|page| (1, 1, page))), 4096);
     for counts in [classic, context] {

@@ -69,7 +69,7 @@ impl ReadaheadPolicy for ClassicReadahead {
     fn on_miss(&mut self, _: &CachedFile, access: &FileAccess, page: Pages) -> PageRange {
         let max_pages = self.tuning.max_pages;
         if access.op == PageOp::Fault {
-            return read_around(access, page, max_pages);
+            return read_around(page, max_pages);
         }
         let window = self.window(access, page);
         // Linux 2.4 assumes that it has read its whole window, so an evicted page is read alone.

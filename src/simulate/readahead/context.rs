@@ -66,7 +66,7 @@ impl ContextReadahead {
 impl ReadaheadPolicy for ContextReadahead {
     fn on_miss(&mut self, file: &CachedFile, access: &FileAccess, page: Pages) -> PageRange {
         if access.op == PageOp::Fault {
-            return read_around(access, page, self.tuning.max_pages);
+            return read_around(page, self.tuning.max_pages);
         }
         let mut length = access.pages.end - page;
         if self.is_sequential(file, page) {

@@ -74,8 +74,6 @@ impl ReadaheadKind {
 }
 
 /// A fault shows no direction, so Linux reads `length` pages that lie on both sides of it.
-fn read_around(fault: &FileAccess, page: Pages, length: Pages) -> PageRange {
-    // The log does not say which of a row's pages faulted, so the middle one is assumed.
-    let middle = page + (fault.pages.end - page) / 2;
-    PageRange::with_len((middle - length / 2).min(page), length)
+fn read_around(page: Pages, length: Pages) -> PageRange {
+    PageRange::with_len(page - length / 2, length)
 }
