@@ -18,25 +18,47 @@ pub(super) fn load_or_restart(root: &Root) -> Result<Catalogue> {
     store::load_or_restart(root, CATALOGUE)
 }
 
-/// Saves what `edit` does, and removes the files of every application that is then not listed.
-pub(super) fn update<T>(root: &Root, edit: impl FnOnce(&mut Catalogue) -> T) -> Result<T> {
+/// Whose files an update removes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cleanup {
+    /// Those of the applications that it drops. Other unlisted files may be a new application's,
+    /// whose job saves the plan before it lists it.
+    Dropped,
+    /// All that are not listed. A job that records may do so, since only one records at a time.
+    Unlisted,
+}
+
+/// Saves what `edit` does, and removes files as `cleanup` says.
+pub(super) fn update<T>(
+    root: &Root,
+    cleanup: Cleanup,
+    edit: impl FnOnce(&mut Catalogue) -> T,
+) -> Result<T> {
     let writer = Writer::lock(root)?;
     let mut catalogue = load_or_restart(root)?;
+    let listed_before = listed_files(&catalogue);
     let result = edit(&mut catalogue);
     writer.save(CATALOGUE, &catalogue)?;
-    remove_unlisted_files(root, &writer, &catalogue)?;
+    let listed = listed_files(&catalogue);
+    remove_files(root, &writer, &|path| {
+        !listed.contains(path) && (cleanup == Cleanup::Unlisted || listed_before.contains(path))
+    })?;
     Ok(result)
 }
 
-fn remove_unlisted_files(root: &Root, writer: &Writer, catalogue: &Catalogue) -> Result<()> {
+fn listed_files(catalogue: &Catalogue) -> Vec<String> {
     let mut listed = Vec::new();
     for app in &catalogue.apps {
         let workload = Workload::App(app.name.clone());
         listed.extend([workload.plan(), workload.traces(), workload.history()]);
     }
+    listed
+}
+
+fn remove_files(root: &Root, writer: &Writer, is_unwanted: &dyn Fn(&String) -> bool) -> Result<()> {
     for name in root.names(APPS) {
         let path = format!("{APPS}/{name}");
-        if listed.contains(&path) {
+        if !is_unwanted(&path) {
             continue;
         }
         let removed = match path.rsplit('.').next() {
@@ -79,7 +101,7 @@ pub(crate) fn forget(root: &Root, words: &[String]) -> Result<Vec<String>> {
 /// This is also the way out of a damaged catalogue.
 fn forget_all(root: &Root) -> Result<Vec<String>> {
     let names = load_or_restart(root)?.apps.into_iter().map(|app| app.name).collect();
-    update(root, |catalogue| *catalogue = Catalogue::default())?;
+    update(root, Cleanup::Unlisted, |catalogue| *catalogue = Catalogue::default())?;
     Ok(names)
 }
 
@@ -89,7 +111,7 @@ fn forget_matching(root: &Root, words: &[String]) -> Result<Vec<String>> {
     for word in words {
         names.extend(find(&catalogue, word)?.iter().map(|app| app.name.clone()));
     }
-    update(root, |catalogue| {
+    update(root, Cleanup::Dropped, |catalogue| {
         for name in &names {
             catalogue.forget(name);
         }

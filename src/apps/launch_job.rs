@@ -1,7 +1,7 @@
 //! The work for one launch. It runs in a child process, so that the service stays small and responsive.
 
 use super::catalogue::Catalogue;
-use super::catalogue_store;
+use super::catalogue_store::{self, Cleanup};
 use super::exec_tracker::AppLaunch;
 use super::open_order::{self, FileLookahead};
 use crate::host::Host;
@@ -34,6 +34,7 @@ const PHASE: &str = "launch";
 const QUIET_TIME: Duration = Duration::from_secs(3);
 const MAX_QUIET_READ: Bytes = Bytes::kib(128);
 const BUSY_CHECK_PERIOD: Duration = Duration::from_millis(250);
+const EARLIER_JOBS_CHECK_PERIOD: Duration = Duration::from_millis(2);
 /// Where others keep the disks busy, only this ends it.
 pub(super) const MAX_WINDOW: Duration = Duration::from_secs(120);
 /// A warm launch has the processors to itself for this long before the next application is loaded.
@@ -58,9 +59,14 @@ struct RecordedLaunch {
 }
 
 impl LaunchJob {
-    /// Forks the process that does the job.
-    pub(crate) fn spawn(self, setup: &Setup, launch: &AppLaunch) -> io::Result<Pid> {
-        fork_worker(|| match self.run(setup, launch) {
+    /// Forks the process that does the job. `earlier` are the jobs that are still running.
+    pub(crate) fn spawn(
+        self,
+        setup: &Setup,
+        launch: &AppLaunch,
+        earlier: &[Pid],
+    ) -> io::Result<Pid> {
+        fork_worker(|| match self.run(setup, launch, earlier) {
             Ok(status) => status,
             Err(error) => {
                 log::warn!("{}: {error:#}", launch.app.name);
@@ -70,18 +76,19 @@ impl LaunchJob {
     }
 
     /// Returns the exit status.
-    fn run(self, service: &Setup, launch: &AppLaunch) -> Result<i32> {
+    fn run(self, service: &Setup, launch: &AppLaunch, earlier: &[Pid]) -> Result<i32> {
         let name = &launch.app.name;
         // The fork closed the service's descriptors.
         let host = Arc::new(Host::open(&service.host.root.outside(""))?);
         let setup = &Setup { host, workload: Workload::App(name.clone()), ..service.clone() };
         let events = Events::new(&setup.host, &[Signal::SIGTERM, Signal::SIGINT])?;
         match self {
+            Self::Record if !await_jobs(&setup.host, &events, earlier) => {}
             Self::Record => return record_and_learn(setup, &events, launch),
             Self::Replay => replay(setup, name, &setup.settings, Priority::High)?,
             Self::CountWarm { .. } if setup.settings.frozen => {}
             Self::CountWarm { is_first_of_boot } => {
-                let predicted = update_catalogue(setup, |catalogue| {
+                let predicted = update_catalogue(setup, Cleanup::Dropped, |catalogue| {
                     catalogue.launched_warm(name, is_first_of_boot);
                 })?;
                 load_predicted(setup, &events, &predicted, DELAY_AFTER_WARM_LAUNCH)?;
@@ -89,6 +96,20 @@ impl LaunchJob {
         }
         Ok(EXIT_DONE)
     }
+}
+
+/// Waits until `jobs` have ended. Returns false if a signal comes first.
+///
+/// A job opens its application's files to the last, and a recording would take that for use.
+fn await_jobs(host: &Host, events: &Events, jobs: &[Pid]) -> bool {
+    for job in jobs {
+        while (Process { host, pid: job.as_raw() }).is_alive() {
+            if matches!(events.next(None, EARLIER_JOBS_CHECK_PERIOD), Event::Signal { .. }) {
+                return false;
+            }
+        }
+    }
+    true
 }
 
 /// Returns the exit status.
@@ -102,10 +123,10 @@ fn record_and_learn(setup: &Setup, events: &Events, launch: &AppLaunch) -> Resul
     let is_established = catalogue_store::load(&setup.host.root)
         .is_ok_and(|catalogue| catalogue.get(&app.name).is_some_and(|known| known.launches > 1));
     if is_established && fault_in_time(setup, &plan)? < setup.settings.apps.threshold {
-        update_catalogue(setup, |catalogue| catalogue.forget(&app.name))?;
+        update_catalogue(setup, Cleanup::Unlisted, |catalogue| catalogue.forget(&app.name))?;
         return Ok(EXIT_DECLINED);
     }
-    let predicted = update_catalogue(setup, |catalogue| {
+    let predicted = update_catalogue(setup, Cleanup::Unlisted, |catalogue| {
         catalogue.launched_cold(&app.name, &app.program, user, &plan);
     })?;
     if !was_interrupted {
@@ -186,8 +207,12 @@ fn fault_in_time(setup: &Setup, plan: &Plan) -> Result<Duration> {
 }
 
 /// Saves `edit`, and returns the applications that are likely to be launched next.
-fn update_catalogue(setup: &Setup, edit: impl FnOnce(&mut Catalogue)) -> Result<Vec<String>> {
-    catalogue_store::update(&setup.host.root, |catalogue| {
+fn update_catalogue(
+    setup: &Setup,
+    cleanup: Cleanup,
+    edit: impl FnOnce(&mut Catalogue),
+) -> Result<Vec<String>> {
+    catalogue_store::update(&setup.host.root, cleanup, |catalogue| {
         edit(catalogue);
         if setup.settings.apps.predict { catalogue.anticipate() } else { Vec::new() }
     })

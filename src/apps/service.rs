@@ -129,7 +129,8 @@ impl LaunchService {
             return;
         }
         log::debug!("{}: {job:?}", launch.app.name);
-        match job.spawn(&self.setup, &launch) {
+        let earlier: Vec<Pid> = self.jobs.iter().map(|running| running.pid).collect();
+        match job.spawn(&self.setup, &launch, &earlier) {
             Ok(pid) => {
                 let began = Instant::now();
                 self.last_launched.insert(launch.app.name.clone(), began);

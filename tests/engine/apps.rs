@@ -237,13 +237,14 @@ fn stopped_or_killed_in_a_storm_of_execs_it_holds_none_up() {
 #[test]
 fn a_user_cannot_read_the_history_or_make_it_open_what_an_argument_names() {
     let mut machine = machine();
-    machine.configure("app_threshold_seconds = 0");
+    machine.configure("app_threshold_seconds = 0\napp_window_seconds = 0.8");
     shell("cd $1; cp /usr/bin/perl perl; mkfifo trap; chmod 755 ..", machine.path("/"));
     let as_nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
-    machine.with_service(|machine, _| {
+    machine.with_service(|machine, service| {
         // The interpreter cannot open the FIFO, but root could, and would hang.
         let trap = format!("chmod 600 trap; cd $1; {} ./perl trap || :", as_nobody.join(" "));
         shell(&format!("cd $1; {trap}"), machine.path("/"));
+        service.await_jobs();
         machine.launch("/app", &[]);
     });
     assert!(machine.apps().contains(&"/app".into()));
@@ -309,4 +310,36 @@ fn a_launch_is_recorded_for_as_long_as_it_reads_and_its_plan_follows_the_memory_
     launch_cold(&mut machine, "/large", &[]);
     let notes = machine.json(&["report", "--app", "large"])["notes"].to_string();
     assert!(notes.contains("to fit the memory budget"), "{notes}");
+}
+
+#[test]
+fn what_the_last_launch_used_stays_out_of_the_next_ones_plan() {
+    let mut machine = machine();
+    machine.configure("app_window_seconds = 60");
+    machine.create("/next.data", PAGES);
+    let first_is_saved =
+        "for _ in $(seq 300); do [ -e var/lib/*/apps.catalogue ] || sleep 0.1; done";
+    machine.script("/next", &format!("{first_is_saved}; sleep 1; cat next.data >/dev/null"));
+    machine.with_service(|machine, service| {
+        machine.launch("/app", &[]);
+        assert!(service.has_jobs(), "the first launch should still be recorded");
+        machine.launch("/next", &[]);
+    });
+    assert_eq!(machine.apps(), ["/app", "/next"]);
+    let files = machine.app_files("/next");
+    assert!(files.iter().all(|path| path.starts_with("/next")), "{files:?}");
+    assert_residency!(files.contains(&"/next.data".into()), "{files:?}");
+}
+
+#[test]
+fn a_plan_that_is_not_listed_yet_outlasts_other_changes_until_the_next_recording() {
+    let mut machine = machine();
+    launch_cold(&mut machine, "/app", &[]);
+    let plans = machine.path("/var/lib/bootprefetch/apps");
+    // As a job leaves it between saving a plan and listing its application.
+    shell("cp $1/app-*.plan $1/new.plan", &plans);
+    machine.run(&["apps", "forget", "app"]);
+    assert_eq!(shell("ls $1", &plans), "new.plan\n");
+    launch_cold(&mut machine, "/app", &[]);
+    assert!(!plans.join("new.plan").exists());
 }
