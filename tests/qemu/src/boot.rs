@@ -9,6 +9,12 @@ use std::fmt;
 const ROUTINE_MESSAGES: [&str; 3] =
     ["there is no plan yet at", "watching for launches", "events, and lost 0;"];
 
+/// As docs/security.md states it, for the default `wait_limit_seconds`.
+const DEADLINE_S: f64 = 34.0;
+
+/// What `guest/guest-script` prints on the console when its work is done.
+pub const SHUTDOWN_MARK: &str = "guest-script: shutting down";
+
 pub struct Boot {
     /// What the script printed, on either stream.
     pub output: String,
@@ -63,6 +69,15 @@ impl ReportTotals {
     pub fn hit_share(&self) -> f64 {
         self.hit_bytes as f64 / (self.hit_bytes + self.missed_bytes).max(1) as f64
     }
+
+    /// At least 90% of what the boot used had been prefetched.
+    pub fn check_prefetched(&self) -> Result<()> {
+        let share = self.hit_share();
+        ensure!(share >= 0.9, "only {share:.3} of the used bytes were prefetched");
+        // systemd and its libraries alone are more than this.
+        ensure!(self.hit_bytes > 8 << 20, "most of the boot was not recorded");
+        Ok(())
+    }
 }
 
 impl CommandOutput {
@@ -95,8 +110,7 @@ impl Boot {
             found.with_context(|| format!("the guest's section `{name}` is too short"))
         };
         ensure!(section("status") == "0", "the script exited with {}", section("status"));
-        let (console, shutdown) =
-            console.split_once("guest-script: shutting down").unwrap_or((console, ""));
+        let (console, shutdown) = console.split_once(SHUTDOWN_MARK).unwrap_or((console, ""));
         Ok(Boot {
             output: section("output").into(),
             console: console.into(),
@@ -137,6 +151,30 @@ impl Boot {
         let mut lines: Vec<String> = self.messages().into_iter().map(String::from).collect();
         lines.retain(|line| !ROUTINE_MESSAGES.iter().any(|part| line.contains(part)));
         lines
+    }
+
+    /// No unit failed, no process crashed, and no command of ours overran its deadline.
+    pub fn check_came_up(&self) -> Result<()> {
+        let Self { failed_units, crashes, .. } = self;
+        ensure!(failed_units.is_empty(), "a unit failed: {failed_units:?}");
+        ensure!(
+            crashes.is_empty(),
+            "a process crashed, or made a call that its unit forbids: {crashes}"
+        );
+        for command in &self.commands {
+            ensure!(command.seconds < DEADLINE_S, "{command:?} held the boot");
+        }
+        Ok(())
+    }
+
+    pub fn check_unmounted(&self) -> Result<()> {
+        ensure!(self.unmounted_cleanly(), "the shutdown did not unmount cleanly");
+        Ok(())
+    }
+
+    /// Whether one of our messages contains `words`.
+    pub fn logged(&self, words: &str) -> bool {
+        self.messages().iter().any(|line| line.contains(words))
     }
 
     /// Whether systemd unmounted every file system, or made it read-only, without complaint.

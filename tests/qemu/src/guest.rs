@@ -8,6 +8,14 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+/// Where each point of `guest/fault` lies. The point `initramfs` is before any unit.
+const FAULT_POINTS: [(&str, &str); 4] = [
+    ("bootprefetch", "ExecStartPre=+/usr/local/sbin/fault hand-over"),
+    ("bootprefetch", "ExecStartPost=+/usr/local/sbin/fault root"),
+    ("bootprefetch-mounts", "ExecStartPost=+/usr/local/sbin/fault mounts"),
+    ("bootprefetch-gui", "ExecStartPost=+/usr/local/sbin/fault gui"),
+];
+
 /// Debian 12 on ext4 with initramfs-tools and the product installed, until told otherwise.
 #[derive(Clone)]
 pub struct Guest {
@@ -110,6 +118,17 @@ impl Guest {
         let unit = format!("[Service]\nExecStart={program}\n{options}\n");
         self.program(&program, format!("#!/bin/sh -eu\n{script}\n"))
             .unit(&format!("{name}.service"), &unit)
+    }
+
+    /// Has `guest/fault` run at each point of a boot.
+    pub fn fault_points(mut self) -> Self {
+        for (number, (unit, line)) in FAULT_POINTS.iter().enumerate() {
+            let drop_in = format!("/etc/systemd/system/{unit}.service.d/{number}.conf");
+            self = self.file(&drop_in, format!("[Service]\n{line}\n"));
+        }
+        let generator = "#!/bin/sh\nexec /usr/local/sbin/fault initramfs\n";
+        self.program("/usr/local/sbin/fault", include_str!("../guest/fault"))
+            .program("/etc/systemd/system-generators/fault", generator)
     }
 
     /// Adds a script to run in a chroot, once the product and the files are in place.

@@ -10,7 +10,7 @@ mod machine;
 mod qemu;
 mod system;
 
-pub use boot::{Boot, CommandOutput, Reads, ReportTotals};
+pub use boot::{Boot, CommandOutput, Reads, ReportTotals, SHUTDOWN_MARK};
 pub use debian::GuestKernel;
 pub use guest::Guest;
 pub use layout::Layout;

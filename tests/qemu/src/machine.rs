@@ -3,6 +3,7 @@
 use crate::qemu::{ARRAY_MEMBERS, Hardware, Throttle};
 use crate::{Boot, boot, image};
 use anyhow::{Context, Result, ensure};
+use std::cell::Cell;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -59,6 +60,16 @@ impl VirtualMachine {
         self.hardware.root_device = Some(device.into());
     }
 
+    /// Undoes [`Self::boot_from`].
+    pub fn boot_from_own_disk(&mut self) {
+        self.hardware.root_device = None;
+    }
+
+    /// In later boots, the disk cannot read these sectors.
+    pub fn fail_reads_at(&mut self, sectors: Vec<u64>) {
+        self.hardware.bad_sectors = sectors;
+    }
+
     /// In later boots, the disk cannot read the block at which each of these files now begins.
     pub fn fail_reads_of(&mut self, paths: &[&str]) -> Result<()> {
         let sector = |path| {
@@ -106,6 +117,35 @@ impl VirtualMachine {
         self.run("guest.stay", script, || boot::is_complete(&self.text("results")))
     }
 
+    /// Like [`Self::boot_with`], but QEMU is killed once `is_due` accepts the console so far.
+    /// Returns the console. A machine that switches itself off first is an error.
+    pub fn boot_and_cut(
+        &self,
+        arguments: &str,
+        script: &str,
+        is_due: impl Fn(&str) -> bool,
+    ) -> Result<String> {
+        let was_due = Cell::new(false);
+        self.switch_on(arguments, script, || {
+            was_due.set(is_due(&self.text("console")));
+            was_due.get()
+        })?;
+        let console = self.text("console");
+        let was_off = console.contains("reboot: Power down");
+        ensure!(was_due.get() && !was_off, "the machine was off before the cut");
+        Ok(console)
+    }
+
+    /// What the last boot showed, if its script ran to the end.
+    pub fn last_boot(&self) -> Result<Boot> {
+        self.outcome(Ok(()))
+    }
+
+    /// All that the last boot printed, however it ended.
+    pub fn transcript(&self) -> String {
+        format!("{}\n--- the guest said:{}", self.text("console"), self.text("results"))
+    }
+
     /// Runs `script` in a chroot of the disk, which must be plain ext4. The next boot uses the
     /// initramfs that is on the disk afterwards.
     pub fn chroot(&self, script: &str) -> Result<String> {
@@ -126,12 +166,15 @@ impl VirtualMachine {
     }
 
     fn run(&self, arguments: &str, script: &str, pull_power: impl Fn() -> bool) -> Result<Boot> {
-        let ran = self.switch_on(arguments, script, pull_power);
+        self.outcome(self.switch_on(arguments, script, pull_power))
+    }
+
+    fn outcome(&self, ran: Result<()>) -> Result<Boot> {
         let (console, results) = (self.text("console"), self.text("results"));
+        let expected = std::mem::take(&mut *self.expected_warnings.lock().unwrap());
         let boot = ran.and_then(|()| Boot::parse(&console, &results)).with_context(|| {
             format!("the console ended with:\n{}\nthe guest said:{results}", boot::tail(&console))
         })?;
-        let expected = std::mem::take(&mut *self.expected_warnings.lock().unwrap());
         let mut unexpected = boot.warnings();
         unexpected.retain(|line| !expected.iter().any(|part| line.contains(part)));
         ensure!(unexpected.is_empty(), "unexpected warnings: {unexpected:#?}\n{boot}");

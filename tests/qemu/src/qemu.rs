@@ -82,7 +82,7 @@ impl Hardware {
             if Instant::now() > deadline {
                 bail!("the guest was still running after {} s", TIMEOUT.as_secs());
             }
-            std::thread::sleep(Duration::from_millis(100));
+            std::thread::sleep(Duration::from_millis(40));
         }
         Ok(())
     }

@@ -103,9 +103,11 @@ struct Product {
 }
 
 fn product(architecture: Architecture) -> Result<Product> {
-    let path = match architecture {
-        Architecture::Amd64 => kit::release_binary()?,
-        foreign => {
+    let variable = format!("BOOTPREFETCH_BINARY_{}", architecture.name().to_uppercase());
+    let path = match (architecture, std::env::var_os(variable)) {
+        (Architecture::Amd64, _) => kit::release_binary()?,
+        (_, Some(given)) => given.into(),
+        (foreign, None) => {
             let mut cross = Command::new(kit::workspace().join("scripts/cross"));
             // Link-time optimisation would take minutes more.
             cross

@@ -6,9 +6,6 @@ use serde::Deserialize;
 
 pub const SHOW: &str = "bootprefetch show --json";
 
-/// As docs/security.md states it, for the default `wait_limit_seconds`.
-const DEADLINE_S: f64 = 34.0;
-
 /// Only a recorder that started in the initramfs sees this file opened.
 pub const OPENED_BEFORE_ANY_UNIT: &str =
     "/usr/lib/systemd/system-generators/systemd-fstab-generator";
@@ -30,11 +27,8 @@ pub fn reading(guest: Guest, path: &str, options: &str) -> Guest {
 
 #[track_caller]
 pub fn assert_healthy(boot: &Boot) {
-    assert!(boot.failed_units.is_empty(), "a unit failed\n{boot}");
-    assert!(boot.unmounted_cleanly(), "the shutdown did not unmount cleanly\n{boot}");
-    assert_eq!(boot.crashes, "", "a process crashed, or made a call that its unit forbids\n{boot}");
-    for command in &boot.commands {
-        assert!(command.seconds < DEADLINE_S, "{command:?} held the boot\n{boot}");
+    if let Err(error) = boot.check_came_up().and_then(|()| boot.check_unmounted()) {
+        panic!("{error}\n{boot}");
     }
 }
 
@@ -48,7 +42,7 @@ pub fn assert_one_line_names(boot: &Boot, words: &[&str]) {
 
 #[track_caller]
 pub fn assert_logged(boot: &Boot, words: &str) {
-    assert!(boot.messages().iter().any(|line| line.contains(words)), "no {words:?}\n{boot}");
+    assert!(boot.logged(words), "no {words:?}\n{boot}");
 }
 
 /// At least 90% of what the boot used had been prefetched, by `engine`.
@@ -56,9 +50,7 @@ pub fn assert_prefetched(boot: &Boot, engine: &str) -> Result<()> {
     let report = boot.report()?;
     let (share, hits) = (report.hit_share(), report.hit_bytes);
     println!("{:.1}% prefetched, {hits} bytes; {:?}", share * 100.0, boot.reads);
-    assert!(share >= 0.9, "only {share:.3} of the used bytes were prefetched\n{boot}");
-    // systemd and its libraries alone are more than this.
-    assert!(hits > 8 << 20, "most of the boot was not recorded\n{boot}");
+    report.check_prefetched().with_context(|| boot.to_string())?;
     assert_eq!(report.engine.as_deref(), Some(engine), "{boot}");
     Ok(())
 }

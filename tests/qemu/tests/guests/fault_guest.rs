@@ -10,14 +10,6 @@ pub const PLANNED: &str = "/srv/planned";
 /// Read only in the boot after the fault.
 const NEW: &str = "/srv/new";
 
-/// Where each point of `guest/fault` lies. The point `initramfs` is before any unit.
-const POINTS: [(&str, &str); 4] = [
-    ("bootprefetch", "ExecStartPre=+/usr/local/sbin/fault hand-over"),
-    ("bootprefetch", "ExecStartPost=+/usr/local/sbin/fault root"),
-    ("bootprefetch-mounts", "ExecStartPost=+/usr/local/sbin/fault mounts"),
-    ("bootprefetch-gui", "ExecStartPost=+/usr/local/sbin/fault gui"),
-];
-
 pub struct FaultGuest {
     pub machine: VirtualMachine,
     /// Tests that overlap share one learning boot.
@@ -25,19 +17,13 @@ pub struct FaultGuest {
 }
 
 fn learned() -> Result<VirtualMachine> {
-    let generator = "#!/bin/sh\nexec /usr/local/sbin/fault initramfs\n";
-    let mut guest = Guest::new(GuestKernel::V6_12)
+    let machine = Guest::new(GuestKernel::V6_12)
+        .fault_points()
         .spare_disk()
         .prepare("mkdir /srv/slow")
-        .program("/usr/local/sbin/fault", include_str!("../../guest/fault"))
-        .program("/etc/systemd/system-generators/fault", generator)
         .file(PLANNED, data(512))
-        .file(NEW, data(8));
-    for (number, (unit, line)) in POINTS.iter().enumerate() {
-        let drop_in = format!("/etc/systemd/system/{unit}.service.d/{number}.conf");
-        guest = guest.file(&drop_in, format!("[Service]\n{line}\n"));
-    }
-    let machine = guest.build()?;
+        .file(NEW, data(8))
+        .build()?;
     assert_healthy(&machine.boot_with(&format!("guest.read={PLANNED}"), "true")?);
     Ok(machine)
 }
