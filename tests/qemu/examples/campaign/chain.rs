@@ -247,13 +247,9 @@ fn build(platform: &Platform, seed: u64, boots: usize) -> Result<VirtualMachine>
     let system = "/lib/systemd/systemd /lib/*/libc.so.6";
     guest
         .prepare(&format!("md5sum {} {system} >/srv/sums", canaries.join(" ")))
-        // journald would make room on a full disk, and keep a file system from becoming read-only.
-        .prepare("rm -rf /var/log/journal")
-        // logind cannot start on such a disk, with or without us.
-        .file(
-            "/etc/systemd/system/bootprefetch-gui.service.d/logind.conf",
-            "[Unit]\nAfter=systemd-logind.service\n",
-        )
+        .prepare(include_str!("../../guest/lean.sh"))
+        .arguments("loglevel=5 nokaslr")
+        .settle_seconds(0)
         .build()
 }
 
