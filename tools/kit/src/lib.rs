@@ -92,9 +92,30 @@ pub fn release_binary() -> Result<PathBuf> {
     if let Some(given) = std::env::var_os("BOOTPREFETCH_BINARY") {
         return Ok(given.into());
     }
-    let target = workspace().join("target");
+    build_release(workspace())
+}
+
+/// The static release binary of an earlier commit. It is built once, which takes minutes.
+pub fn binary_of_commit(commit: &str) -> Result<PathBuf> {
+    cached(&format!("bootprefetch-{commit}"), commit.as_bytes(), |binary| {
+        let (tree, tar) = (binary.with_extension("tree"), binary.with_extension("tar"));
+        let mut git = Command::new("git");
+        // The tests run as root, in a tree that is the user's.
+        git.arg("-c").arg(format!("safe.directory={}", workspace().display()));
+        run(git.current_dir(workspace()).args(["archive", "--output"]).arg(&tar).arg(commit))
+            .with_context(|| format!("THIS TEST CANNOT RUN: git does not have {commit}"))?;
+        fs::create_dir_all(&tree)?;
+        run(Command::new("tar").arg("-xf").arg(&tar).arg("-C").arg(&tree))?;
+        fs::copy(build_release(&tree)?, binary)?;
+        fs::remove_file(tar)?;
+        Ok(fs::remove_dir_all(tree)?)
+    })
+}
+
+fn build_release(tree: &Path) -> Result<PathBuf> {
+    let target = tree.join("target");
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    cargo.current_dir(workspace());
+    cargo.current_dir(tree);
     cargo.args(["build", "--release", "--locked", "--package", "bootprefetch", "--target-dir"]);
     run(cargo.arg(&target))?;
     Ok(target.join("release/bootprefetch"))

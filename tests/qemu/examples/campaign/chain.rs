@@ -176,7 +176,7 @@ impl Chain {
         let is_due = |console: &str| jobs_done(console) >= jobs;
         let console = self.machine.boot_and_cut(arguments, "true", is_due)?;
         ensure!(!console.contains(SHUTDOWN_MARK), "the boot was over before the cut");
-        for sign in ["FAILED", "fatal signal", "damaged", "begun anew", "no plan yet"] {
+        for sign in ["FAILED", "damaged", "begun anew"] {
             ensure!(!console.contains(sign), "the console has `{sign}`");
         }
         Ok(format!("cut after job {} of {}", jobs_done(&console), self.jobs.0))

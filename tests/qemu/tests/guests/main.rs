@@ -16,4 +16,5 @@ mod narrowing;
 mod odd_machines;
 mod package;
 mod platforms;
+mod release;
 mod stacks;
