@@ -4,7 +4,7 @@ state=/var/lib/bootprefetch
 
 # Launches the application cold, and lets the service save what it has learned.
 launch() {
-    until journalctl -bqu bootprefetch-apps | grep -q watching; do sleep 1; done
+    timeout 30 sh -c 'until journalctl -b -qu bootprefetch-apps | grep -q watching; do sleep 1; done'
     sleep 3 # Until then, this script would be taken for the wrapper of what it starts.
     app >/dev/null
     sleep 4

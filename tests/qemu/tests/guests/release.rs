@@ -106,7 +106,8 @@ fn upgrade(machine: &VirtualMachine) -> Result<()> {
         bootprefetch report --json; {SHOW}"
     );
     let boot = boot(machine, &format!("guest.read={UPGRADED}"), &script)?;
-    assert_prefetched(&boot, "io_uring")?;
+    // The old plan cannot have the new binary, which is a fair part of so small a boot.
+    assert!(boot.report()?.hit_share() > 0.8, "it was not prefetched\n{boot}");
     let mut lines = boot.output.lines().rev();
     let plan = ShownPlan::parse(lines.next().context("no plan")?)?;
     let report: Value = serde_json::from_str(lines.next().context("no report")?)?;
