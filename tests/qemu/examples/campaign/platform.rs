@@ -2,7 +2,6 @@
 
 use bootprefetch_qemu::GuestGenerator::{self, *};
 use bootprefetch_qemu::GuestKernel::{self, *};
-use bootprefetch_qemu::debian::Architecture;
 use bootprefetch_qemu::{Guest, Layout};
 
 pub struct Platform {
@@ -16,21 +15,21 @@ pub struct Platform {
 }
 
 pub const PLATFORMS: [Platform; 12] = [
-    Platform::new("5.10", Debian11, InitramfsTools, Layout::Ext4, 44),
-    Platform::new("6.1-no-initramfs", V6_1, NoInitramfs, Layout::Ext4, 48),
+    Platform::new("5.10", Debian11, InitramfsTools, Layout::Ext4, 56),
+    Platform::new("6.1-no-initramfs", V6_1, NoInitramfs, Layout::Ext4, 72),
     Platform {
         settings: "device = 'hdd'\nreorder_at_shutdown = true",
-        ..Platform::new("6.1-reorder", V6_1, InitramfsTools, Layout::Ext4, 22)
+        ..Platform::new("6.1-reorder", V6_1, InitramfsTools, Layout::Ext4, 20)
     },
-    Platform::new("6.1-xfs", V6_1, InitramfsTools, Layout::Xfs, 26),
-    Platform::new("6.1-btrfs", V6_1, InitramfsTools, Layout::Btrfs, 22),
+    Platform::new("6.1-xfs", V6_1, InitramfsTools, Layout::Xfs, 22),
+    Platform::new("6.1-btrfs", V6_1, InitramfsTools, Layout::Btrfs, 26),
     Platform::new("6.12", V6_12, InitramfsTools, Layout::Ext4, 44),
-    Platform::new("6.12-dracut", V6_12, DracutWithoutSystemd, Layout::Ext4, 22),
-    Platform::new("6.12-luks-lvm", V6_12, InitramfsTools, Layout::LuksOnLvm, 19),
-    Platform::new("6.12-squashfs", V6_12, InitramfsTools, Layout::SquashfsOverlay, 21),
-    Platform::new("unstable-dracut", Unstable, DracutWithSystemd, Layout::Ext4, 22),
-    Platform::new("arm64", Arm64, InitramfsTools, Layout::Ext4, 6),
-    Platform::new("armv7", Armv7, InitramfsTools, Layout::Ext4, 4),
+    Platform::new("6.12-dracut", V6_12, DracutWithoutSystemd, Layout::Ext4, 14),
+    Platform::new("6.12-luks-lvm", V6_12, InitramfsTools, Layout::LuksOnLvm, 14),
+    Platform::new("6.12-squashfs", V6_12, InitramfsTools, Layout::SquashfsOverlay, 16),
+    Platform::new("unstable-dracut", Unstable, DracutWithSystemd, Layout::Ext4, 9),
+    Platform::new("arm64", Arm64, InitramfsTools, Layout::Ext4, 4),
+    Platform::new("armv7", Armv7, InitramfsTools, Layout::Ext4, 3),
 ];
 
 impl Platform {
@@ -56,7 +55,7 @@ impl Platform {
 
     /// Roughly how long a chain takes, in plain boots. Building counts as two.
     pub fn cost(&self, faults: usize) -> usize {
-        let is_foreign = self.kernel.architecture() != Architecture::Amd64;
-        (faults + 4) * if is_foreign { 3 } else { 1 }
+        let is_slow = matches!(self.kernel, Unstable | Arm64 | Armv7);
+        (faults + 4) * if is_slow { 3 } else { 1 }
     }
 }
