@@ -2,6 +2,7 @@
 
 use super::catalogue::{App, Catalogue};
 use super::open_order::OpenOrder;
+use crate::calibrate::permit;
 use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::Plan;
@@ -50,7 +51,12 @@ fn listed_files(catalogue: &Catalogue) -> Vec<String> {
     let mut listed = Vec::new();
     for app in &catalogue.apps {
         let workload = Workload::App(app.name.clone());
-        listed.extend([workload.plan(), workload.traces(), workload.history()]);
+        listed.extend([
+            workload.plan(),
+            workload.traces(),
+            workload.history(),
+            workload.slow_mark(),
+        ]);
     }
     listed
 }
@@ -65,6 +71,10 @@ fn remove_files(root: &Root, writer: &Writer, is_unwanted: &dyn Fn(&String) -> b
             Some("plan") => writer.remove::<Plan>(&path),
             Some("traces") => writer.remove::<Traces>(&path),
             Some("history") => writer.remove::<History>(&path),
+            Some("slow") => {
+                permit::remove_mark(root, &Workload::App(name.trim_end_matches(".slow").into()));
+                continue;
+            }
             _ => continue,
         };
         match removed {

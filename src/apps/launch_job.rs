@@ -11,6 +11,7 @@ use crate::host::process::Process;
 use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::plan::Plan;
+use crate::record::openers::Openers;
 use crate::replay::{Priority, load_now, strategy};
 use crate::session::{Session, Setup};
 use crate::settings::Settings;
@@ -64,7 +65,7 @@ impl LaunchJob {
         self,
         setup: &Setup,
         launch: &AppLaunch,
-        earlier: &[Pid],
+        earlier: &[i32],
     ) -> io::Result<Pid> {
         fork_worker(|| match self.run(setup, launch, earlier) {
             Ok(status) => status,
@@ -76,15 +77,14 @@ impl LaunchJob {
     }
 
     /// Returns the exit status.
-    fn run(self, service: &Setup, launch: &AppLaunch, earlier: &[Pid]) -> Result<i32> {
+    fn run(self, service: &Setup, launch: &AppLaunch, earlier: &[i32]) -> Result<i32> {
         let name = &launch.app.name;
         // The fork closed the service's descriptors.
         let host = Arc::new(Host::open(&service.host.root.outside(""))?);
         let setup = &Setup { host, workload: Workload::App(name.clone()), ..service.clone() };
         let events = Events::new(&setup.host, &[Signal::SIGTERM, Signal::SIGINT])?;
         match self {
-            Self::Record if !await_jobs(&setup.host, &events, earlier) => {}
-            Self::Record => return record_and_learn(setup, &events, launch),
+            Self::Record => return record_and_learn(setup, &events, launch, earlier),
             Self::Replay => replay(setup, name, &setup.settings, Priority::High)?,
             Self::CountWarm { .. } if setup.settings.frozen => {}
             Self::CountWarm { is_first_of_boot } => {
@@ -98,25 +98,24 @@ impl LaunchJob {
     }
 }
 
-/// Waits until `jobs` have ended. Returns false if a signal comes first.
-///
-/// A job opens its application's files to the last, and a recording would take that for use.
-fn await_jobs(host: &Host, events: &Events, jobs: &[Pid]) -> bool {
-    for job in jobs {
-        while (Process { host, pid: job.as_raw() }).is_alive() {
-            if matches!(events.next(None, EARLIER_JOBS_CHECK_PERIOD), Event::Signal { .. }) {
-                return false;
-            }
-        }
+/// One recording is saved at a time, since saving clears away the plans that are not listed yet.
+fn await_jobs(host: &Host, jobs: &[i32]) {
+    while jobs.iter().any(|&pid| Process { host, pid }.is_alive()) {
+        std::thread::sleep(EARLIER_JOBS_CHECK_PERIOD);
     }
-    true
 }
 
 /// Returns the exit status.
-fn record_and_learn(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<i32> {
+fn record_and_learn(
+    setup: &Setup,
+    events: &Events,
+    launch: &AppLaunch,
+    earlier: &[i32],
+) -> Result<i32> {
     let app = &launch.app;
     let user = Process { host: &setup.host, pid: launch.pid }.user().unwrap_or(u32::MAX);
-    let Some(RecordedLaunch { plan, was_interrupted }) = record(setup, events, launch)? else {
+    let Some(RecordedLaunch { plan, was_interrupted }) = record(setup, events, launch, earlier)?
+    else {
         return Ok(EXIT_DONE);
     };
     // The first recording begins late, so only later ones can show that a plan is too small.
@@ -136,11 +135,17 @@ fn record_and_learn(setup: &Setup, events: &Events, launch: &AppLaunch) -> Resul
 }
 
 /// Runs a session for the launch. Returns None if the launch needs no plan.
-fn record(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<Option<RecordedLaunch>> {
+fn record(
+    setup: &Setup,
+    events: &Events,
+    launch: &AppLaunch,
+    earlier: &[i32],
+) -> Result<Option<RecordedLaunch>> {
     let Setup { host, settings, workload, .. } = setup;
     let _alarm = Alarm::set();
     let began = Instant::now();
-    let (mut session, hold) = Session::begin(setup.clone(), Mode::Both, PHASE)?;
+    let openers = Openers::all_but_service(host, getppid().as_raw(), earlier);
+    let (mut session, hold) = Session::begin_for(setup.clone(), Mode::Both, PHASE, openers)?;
     hold.skip();
     // The launch opened some files before the session began.
     let family = Process { host, pid: launch.pid }.family();
@@ -182,6 +187,7 @@ fn record(setup: &Setup, events: &Events, launch: &AppLaunch) -> Result<Option<R
         return Ok(None);
     }
     let opened = predict_files.then(|| session.opened_after(0));
+    await_jobs(host, earlier);
     session.finish()?;
     let Some(plan) = store::load(&host.root, &workload.plan())? else { return Ok(None) };
     if let Some(opened) = opened {

@@ -129,7 +129,7 @@ impl LaunchService {
             return;
         }
         log::debug!("{}: {job:?}", launch.app.name);
-        let earlier: Vec<Pid> = self.jobs.iter().map(|running| running.pid).collect();
+        let earlier: Vec<_> = self.jobs.iter().map(|running| running.pid.as_raw()).collect();
         match job.spawn(&self.setup, &launch, &earlier) {
             Ok(pid) => {
                 let began = Instant::now();

@@ -8,6 +8,7 @@ use crate::host::events::{Event, Events};
 use crate::host::memory::Memory;
 use crate::logging::OrLog;
 use crate::record::descendants::Descendants;
+use crate::record::openers::Openers;
 use crate::session::{Session, Setup};
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
@@ -77,8 +78,9 @@ fn hold_session(callers: &Setup, is_own_only: bool, mut socket: &UnixStream) -> 
     let setup = Setup { host: host.clone(), settings, ..callers.clone() };
     let descendants = is_own_only.then(|| Descendants::of(&host.kernel, getppid().as_raw()));
     let descendants = descendants.transpose().context("cannot follow the command's children")?;
+    let openers = descendants.map_or(Openers::All, Openers::Only);
 
-    let (mut session, hold) = Session::begin_for(setup, Mode::Both, PHASE, descendants)?;
+    let (mut session, hold) = Session::begin_for(setup, Mode::Both, PHASE, openers)?;
     hold.wait();
     socket.write_all(b"!")?;
     // At the session's time limit, the command runs on without it.

@@ -28,9 +28,13 @@ impl Process<'_> {
         self.parent_and_flags().is_some()
     }
 
+    pub(crate) fn parent(self) -> Option<i32> {
+        Some(self.parent_and_flags()?.0)
+    }
+
     /// Itself, its parent, and so on.
     pub(crate) fn lineage(self) -> Vec<i32> {
-        let parent = |&pid: &i32| Some(Self { pid, ..self }.parent_and_flags()?.0);
+        let parent = |&pid: &i32| Self { pid, ..self }.parent();
         std::iter::successors(Some(self.pid), parent).take(MAX_ANCESTORS).collect()
     }
 

@@ -10,6 +10,7 @@ pub(crate) mod limits;
 mod listener;
 pub(crate) mod lookups;
 pub(crate) mod metadata;
+pub(crate) mod openers;
 pub(crate) mod opens;
 pub(crate) mod probe;
 pub(crate) mod resolve;
@@ -180,7 +181,7 @@ impl Recorder {
 
     /// Whether it hears of some processes' opens only.
     pub(crate) fn is_restricted(&self) -> bool {
-        self.state.opens.only.is_some()
+        matches!(*lock(&self.state.opens.openers), Openers::Only(_))
     }
 
     pub(crate) fn has_page_flags(&self) -> bool {

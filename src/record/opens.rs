@@ -1,6 +1,6 @@
 //! The fanotify group that reports every file that is opened or written.
 
-use super::descendants::Descendants;
+use super::openers::Openers;
 use crate::host::Host;
 use crate::host::fanotify::Group;
 use crate::host::volume::Volume;
@@ -24,7 +24,7 @@ pub(crate) struct Opens {
     group: Group,
     /// This process and the one that it took over from. Their opens are not the boot's.
     own_pids: [i32; 2],
-    pub(super) only: Option<Mutex<Descendants>>,
+    pub(super) openers: Mutex<Openers>,
     was_overrun: AtomicBool,
 }
 
@@ -48,11 +48,16 @@ impl Opens {
 
     fn of(group: Group, previous_pid: i32) -> Self {
         let own_pids = [std::process::id().cast_signed(), previous_pid];
-        Self { group, own_pids, only: None, was_overrun: AtomicBool::new(false) }
+        Self {
+            group,
+            own_pids,
+            openers: Mutex::new(Openers::All),
+            was_overrun: AtomicBool::new(false),
+        }
     }
 
-    pub(crate) fn restricted_to(self, only: Option<Descendants>) -> Self {
-        Self { only: only.map(Mutex::new), ..self }
+    pub(crate) fn restricted_to(self, openers: Openers) -> Self {
+        Self { openers: Mutex::new(openers), ..self }
     }
 
     pub(crate) fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
@@ -78,7 +83,7 @@ impl Opens {
                         let pid = event.pid();
                         if let Some(file) = event.fd()
                             && !self.own_pids.contains(&pid)
-                            && self.only.as_ref().is_none_or(|only| lock(only).contains(pid))
+                            && lock(&self.openers).contains(pid)
                         {
                             let is_write = event.mask().contains(MaskFlags::FAN_MODIFY);
                             let is_open = event.mask().contains(MaskFlags::FAN_OPEN);

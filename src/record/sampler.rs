@@ -44,9 +44,7 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
         let round_began = cpu_time();
         let volumes = state.volumes();
         let disk_was_busy = stalls.tick(&volumes);
-        if let Some(descendants) = &state.opens.only {
-            lock(descendants).catch_up();
-        }
+        lock(&state.opens.openers).catch_up();
         let has_reclaimed = reclaim.has_happened();
         let work_time = state.clock.work_time();
         let quota = if spent * WORK_RATIO <= work_time.into() { FILES_PER_ROUND } else { 0 };

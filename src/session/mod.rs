@@ -31,7 +31,7 @@ use crate::host::volume::Volume;
 use crate::plan::MAX_PHASES;
 use crate::plan::path::FilePath;
 use crate::record::Recorder;
-use crate::record::descendants::Descendants;
+use crate::record::openers::Openers;
 use crate::record::opens::Opens;
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
@@ -83,21 +83,21 @@ pub struct Progress {
 impl Session {
     /// Does as much as it can, and logs why if that is less than everything.
     pub(crate) fn begin(setup: Setup, mode: Mode, phase: &str) -> Result<(Self, Hold)> {
-        Self::begin_for(setup, mode, phase, None)
+        Self::begin_for(setup, mode, phase, Openers::All)
     }
 
-    /// With `only`, the opens of other processes are not recorded.
+    /// Records what `openers` open.
     pub(crate) fn begin_for(
         setup: Setup,
         mode: Mode,
         phase: &str,
-        only: Option<Descendants>,
+        openers: Openers,
     ) -> Result<(Self, Hold)> {
         let clock = Arc::new(Clock::start(phase));
         let mounts = Mounts::scan(&setup.host)?;
         let mut learner = None;
         if mode.records() {
-            match Opens::new().map(|opens| opens.restricted_to(only)) {
+            match Opens::new().map(|opens| opens.restricted_to(openers)) {
                 Ok(opens) => learner = Some(Learner::new(&setup, &clock, mounts.volumes(), opens)?),
                 Err(error) => {
                     log::warn!("fanotify is not available, so nothing is learned: {error}");

@@ -237,14 +237,13 @@ fn stopped_or_killed_in_a_storm_of_execs_it_holds_none_up() {
 #[test]
 fn a_user_cannot_read_the_history_or_make_it_open_what_an_argument_names() {
     let mut machine = machine();
-    machine.configure("app_threshold_seconds = 0\napp_window_seconds = 0.8");
+    machine.configure("app_threshold_seconds = 0");
     shell("cd $1; cp /usr/bin/perl perl; mkfifo trap; chmod 755 ..", machine.path("/"));
     let as_nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
-    machine.with_service(|machine, service| {
+    machine.with_service(|machine, _| {
         // The interpreter cannot open the FIFO, but root could, and would hang.
         let trap = format!("chmod 600 trap; cd $1; {} ./perl trap || :", as_nobody.join(" "));
         shell(&format!("cd $1; {trap}"), machine.path("/"));
-        service.await_jobs();
         machine.launch("/app", &[]);
     });
     assert!(machine.apps().contains(&"/app".into()));
