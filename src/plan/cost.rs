@@ -81,6 +81,18 @@ pub struct Timings {
     pub per_byte: f64,
 }
 
+impl Strategy {
+    /// With the model that replay's first reads gave, unless the user has named one.
+    pub(crate) fn with_gauged(self, gauged: Option<&Option<Model>>) -> Self {
+        match gauged {
+            Some(&Some(model)) if self.basis != Basis::Setting => {
+                Self { model, basis: Basis::Measured, ..self }
+            }
+            _ => self,
+        }
+    }
+}
+
 impl Class {
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -168,6 +180,11 @@ impl Model {
     /// How long a program waits for a read that was not prefetched.
     pub(crate) fn demand_s(&self, pages: Pages) -> f64 {
         self.latency_s + self.transfer_s(pages - Pages::ONE)
+    }
+
+    /// The time that these take if each waits for the last.
+    pub(crate) fn one_by_one_s(&self, requests: u64, bytes: Bytes) -> f64 {
+        self.transfer_s(bytes.pages_floor()) + requests as f64 * self.latency_s
     }
 
     /// The longest gap that is cheaper to read than to skip.

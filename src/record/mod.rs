@@ -32,6 +32,7 @@ use crate::units::Millis;
 use files::FileTable;
 use limits::RecordingLimits;
 use listener::OpenHandler;
+use openers::Openers;
 use opens::{Open, Opens};
 use probe::Probe;
 use rustix::event::{EventfdFlags, eventfd};

@@ -6,32 +6,31 @@ use crate::host::disk::Meter;
 use crate::plan::cost::{Class, Model, Timings};
 use crate::plan::schedule::{Read, order_by_address};
 use crate::units::Bytes;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 /// A shorter replay is over before a better model could pay for the waits.
-pub(super) const MIN_READS: usize = 256;
+pub(super) const MIN_RANGES: usize = 256;
+pub(super) const MIN_COLD_READS: usize = 1 + 2 * LARGE_READS;
 /// The model while reads are timed. It makes replay look for their arrival as often as it can.
 pub(super) const PROMPT: Model =
     Model { class: Class::Flash, bytes_per_s: 1e11, request_s: 1e-6, latency_s: 1e-6 };
 
-/// The first may be of pages that are in memory already.
-const MAX_LONE_READS: usize = 8;
 const SMALL_READS: usize = 64;
 const LARGE_READS: usize = 16;
 /// Fewer requests than this reached the disk only if the cache is warm.
 const MIN_REQUESTS: u64 = 8;
-const MAX_WAIT_FOR_QUIET: Duration = Duration::from_millis(500);
-const QUIET_CHECK_PERIOD: Duration = Duration::from_micros(500);
+/// Less than this says nothing of the bandwidth.
+const MIN_LARGE_BYTES: Bytes = Bytes::kib(512);
 
 /// What the disk did for one batch.
-#[derive(Default)]
 struct Timed {
     seconds: f64,
     requests: u64,
     bytes: Bytes,
 }
 
-/// `load` starts some of the `reads` at once, and waits for them. None if they show nothing new.
+/// `load` starts some of the `reads` at once, and waits for them. There are `MIN_COLD_READS` or
+/// more, and none is in memory. None if they show nothing new.
 pub(super) fn judge<E>(
     mut reads: Vec<Read>,
     meter: &Meter,
@@ -47,32 +46,27 @@ pub(super) fn judge<E>(
         let requests = after.requests.saturating_sub(before.requests);
         Ok(Timed { seconds, requests, bytes: after.bytes - before.bytes })
     };
-    // The metadata is still coming in.
-    let began = Instant::now();
-    while counters().in_flight > 0 && began.elapsed() < MAX_WAIT_FOR_QUIET {
-        std::thread::sleep(QUIET_CHECK_PERIOD);
-    }
     reads.sort_by_key(|read| read.pages.len());
-    let (mut lone, mut used) = (Timed::default(), 0);
-    while lone.requests == 0 && used < reads.len().min(MAX_LONE_READS) {
-        lone = time(&mut reads[used..=used])?;
-        used += 1;
-    }
+    let (lone, rest) = reads.split_at_mut(1);
+    let lone = time(lone)?;
     // Scattered reads would cost such a disk dearly, and only confirm what the kernel says.
     if lone.requests == 0 || (assumed.seeks() && lone.seconds > 2e-3) {
         return Ok(None);
     }
-    let rest = &mut reads[used..];
     let (small, large) = rest.split_at_mut(rest.len().saturating_sub(LARGE_READS));
     let count = small.len().min(SMALL_READS);
     let (small, large) = (time(&mut small[..count])?, time(large)?);
-    if small.requests < MIN_REQUESTS || large.requests == 0 {
+    if small.requests < MIN_REQUESTS || large.bytes < MIN_LARGE_BYTES {
         return Ok(None);
     }
     // The first answer's delay is paid once in each batch.
     let busy_s =
         |batch: &Timed, least: f64| (batch.seconds - lone.seconds).max(batch.seconds * least);
     let request_s = busy_s(&small, 0.75) / small.requests as f64;
+    // A drive's own cache has answered the lone read.
+    if assumed.seeks() && request_s > 1e-3 {
+        return Ok(None);
+    }
     Ok(Some(Model::from_timings(&Timings {
         rested: lone.seconds,
         scattered: lone.seconds,

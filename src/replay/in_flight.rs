@@ -134,7 +134,7 @@ impl InFlightReads {
             .max(self.bytes.as_f64() / MAX_BYTES_IN_FLIGHT.as_f64())
     }
 
-    fn is_disk_idle(&self) -> bool {
+    pub(crate) fn is_disk_idle(&self) -> bool {
         self.meter.as_ref().and_then(Meter::read).is_some_and(|now| now.in_flight == 0)
     }
 

@@ -15,7 +15,7 @@ mod worker;
 
 use crate::clock::Clock;
 use crate::host::Host;
-use crate::host::disk::Meter;
+use crate::host::disk::{Counters, Meter};
 use crate::host::memory::Memory;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::budget::select;
@@ -295,6 +295,15 @@ impl Job {
 
     fn file(&self, index: usize) -> Option<&JobFile> {
         self.files.binary_search_by_key(&index, |file| file.index).ok().map(|at| &self.files[at])
+    }
+
+    /// Of the physical disks alone, so that no read counts twice.
+    fn disks_meter(&self, host: &Host) -> Option<Meter> {
+        self.files.iter().find_map(|file| file.volume.disks())?.meter(&host.kernel)
+    }
+
+    fn counters(&self, host: &Host) -> Counters {
+        self.disks_meter(host).and_then(|meter| meter.read()).unwrap_or_default()
     }
 
     fn meter(&self, host: &Host) -> Option<Meter> {

@@ -24,8 +24,8 @@ pub(crate) struct ReplayStats {
     pub gauged: GaugedDisks,
 }
 
-/// By name, the disks whose models come from this replay's own first reads.
-pub(crate) type GaugedDisks = BTreeMap<String, Model>;
+/// By name, the disks that this replay has timed its first reads on, with the model if they gave one.
+pub(crate) type GaugedDisks = BTreeMap<String, Option<Model>>;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct FileStats {

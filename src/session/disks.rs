@@ -7,7 +7,7 @@ use crate::host::measure::{TestArea, wait_until_quiet};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
 use crate::plan::Plan;
-use crate::plan::cost::{Basis, KnownDisk, Model, TYPICAL_READ};
+use crate::plan::cost::{KnownDisk, Model, TYPICAL_READ};
 use crate::plan::path::FilePath;
 use crate::replay::stats::GaugedDisks;
 use crate::replay::strategy;
@@ -45,10 +45,8 @@ impl DiskCounters {
     ) -> Vec<DiskOutcome> {
         let mut outcomes: Vec<DiskOutcome> = Vec::new();
         for volume in volumes.iter() {
-            let mut strategy = strategy::choose(volume, settings, plan);
-            if let Some(&model) = gauged.get(&volume.disk_name()) {
-                (strategy.model, strategy.basis) = (model, Basis::Measured);
-            }
+            let strategy = strategy::choose(volume, settings, plan);
+            let strategy = strategy.with_gauged(gauged.get(&volume.disk_name()));
             let disks = volume.disks().map_or(vec![None], |disks| disks.iter().map(Some).collect());
             for disk in disks {
                 let name = disk.map_or_else(|| volume.disk_name(), |disk| disk.name.clone());
@@ -140,9 +138,7 @@ fn new_model(
 
 /// Than if every read had been a lone one.
 fn was_far_slower(disk: &DiskOutcome, model: &Model) -> bool {
-    let slowest_s =
-        model.transfer_s(disk.bytes.pages_floor()) + disk.requests as f64 * model.latency_s;
-    disk.busy_ms.as_secs_f64() > 2.0 * slowest_s + 0.5
+    disk.busy_ms.as_secs_f64() > 2.0 * model.one_by_one_s(disk.requests, disk.bytes) + 0.5
 }
 
 /// Than if the queue had always been full.

@@ -80,7 +80,7 @@ impl Prefetcher {
     /// Carries on from another process's `suspend`.
     pub(crate) fn resume(&mut self, mut stats: ReplayStats, extras: SnapshotExtras) {
         let SnapshotExtras { mut gauged, permit, is_exact } = extras;
-        gauged.retain(|_, model| model.check().is_ok());
+        gauged.retain(|_, model| model.is_none_or(|model| model.check().is_ok()));
         (stats.gauged, self.permit, self.is_exact) = (gauged, permit.into(), is_exact);
         // If the plan is damaged, the other process has said so.
         if let Ok(Some(plan)) = self.load_plan() {

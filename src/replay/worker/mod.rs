@@ -1,9 +1,10 @@
 //! One disk's replay: metadata, then look-ups, then data, and the gate opened as it goes.
 
+mod gauging;
+
 use super::demand::DemandWatch;
 use super::engine::Engine;
 use super::gate::Slot;
-use super::gauge;
 use super::headroom::{Headroom, Shortage};
 use super::in_flight::InFlightReads;
 use super::prepare::{MAX_OPEN_FILES, OpenFile, Preparer};
@@ -11,13 +12,14 @@ use super::stats::Load;
 use super::window::Contention;
 use super::{Job, JobFile, Priority, ReplayState};
 use crate::history::EngineKind;
-use crate::plan::cost::{Basis, Wait};
+use crate::host::disk::Counters;
+use crate::plan::cost::Wait;
 use crate::plan::pages::PageSet;
 use crate::plan::schedule::{Read, head_start, order_by_address, order_by_use};
 use crate::plan::span::Moment;
 use crate::sync::lock;
 use crate::sys::process::{set_thread_niceness, yield_disk_and_processor};
-use crate::units::{Millis, PageRange, Pages};
+use crate::units::{Millis, PageRange};
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::iter::Peekable;
 use std::ops::Range;
@@ -43,7 +45,8 @@ struct Worker<'a> {
     stop: &'a AtomicBool,
     files: Preparer<'a>,
     in_flight: InFlightReads,
-    is_gauged: bool,
+    /// The disk's, when this worker began.
+    first_counters: Counters,
     headroom: Headroom<'a>,
     demand: DemandWatch,
     /// Pages were left out on purpose, so the boot has many reads of its own to make.
@@ -85,8 +88,7 @@ pub(crate) fn run(
     let was_refused = lock(&state.stats).engine == EngineKind::Fadvise;
     let engine = Engine::new(state.settings.use_io_uring && !was_refused);
     let has_left_pages_out = lock(&state.stats).files.values().any(|f| !f.left_out.is_empty());
-    let gauged = lock(&state.stats).gauged.get(&job.disk).copied();
-    let model = gauged.unwrap_or(job.strategy.model);
+    let model = job.strategy.with_gauged(lock(&state.stats).gauged.get(&job.disk)).model;
     let mut worker = Worker {
         state,
         job,
@@ -94,7 +96,7 @@ pub(crate) fn run(
         stop,
         files: Preparer { state, job, engine, model },
         in_flight: InFlightReads::new(&model, job.meter(&state.host)),
-        is_gauged: gauged.is_some(),
+        first_counters: job.counters(&state.host),
         headroom: Headroom::new(state),
         demand: DemandWatch::new(&state.host.kernel),
         has_left_pages_out,
@@ -141,55 +143,6 @@ impl Worker<'_> {
             self.reap()?;
             self.files.checked_reads(batch);
         }
-        Ok(())
-    }
-
-    /// Whether the disk is new to us, or was a fast one and now answers slowly.
-    fn doubts_the_model(&self) -> bool {
-        let Job { strategy, is_second_pass, .. } = self.job;
-        let has_slowed = || {
-            strategy.model.max_gap() == Pages::ZERO
-                && self.in_flight.quickest_s().is_some_and(|s| strategy.model.is_faster_than(s))
-        };
-        let may_gauge =
-            !self.is_gauged && !is_second_pass && self.state.priority == Priority::Normal;
-        may_gauge
-            && match strategy.basis {
-                Basis::Assumed => true,
-                Basis::Measured => has_slowed(),
-                Basis::Setting => false,
-            }
-    }
-
-    /// Loads some of the files that come first from `phase` on, and judges the disk by that.
-    fn gauge(&mut self, phase: usize) -> Result<(), Stopped> {
-        let ReplayState { host, plan, stats, wanted, .. } = self.state;
-        let mut files: Vec<_> = self.job.files.iter().collect();
-        let opened = |file: &&JobFile| plan.files[file.index].opened;
-        files.retain(|file| !wanted[file.index].is_empty() && phase <= opened(file).phase.into());
-        let ranges: usize = files.iter().map(|file| wanted[file.index].ranges().count()).sum();
-        let Some(meter) = self.job.meter(host).filter(|_| ranges >= gauge::MIN_READS) else {
-            return Ok(());
-        };
-        files.sort_by_key(opened);
-        files.truncate(MAX_OPEN_FILES);
-        self.is_gauged = true;
-        self.drain()?;
-        let reads = self.files.checked_reads(&files);
-        let opened = self.files.open(files.iter().map(|file| file.index));
-        let assumed = self.files.model;
-        let load = |reads: &[Read]| {
-            self.in_flight = InFlightReads::new(&gauge::PROMPT, self.job.meter(host));
-            self.submit(&mut reads.iter().peekable(), &opened, |_| true);
-            self.drain()
-        };
-        let model = gauge::judge(reads, &meter, &assumed, load)?;
-        if let Some(model) = model {
-            log::debug!("{}: its first reads give {model:?}", self.job.disk);
-            self.files.model = model;
-            lock(stats).gauged.insert(self.job.disk.clone(), model);
-        }
-        self.in_flight = InFlightReads::new(&self.files.model, self.job.meter(host));
         Ok(())
     }
 
