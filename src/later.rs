@@ -10,7 +10,7 @@ use crate::host::lookup::Resolver;
 use crate::host::volume::Volumes;
 use crate::plan::{FileKind, Plan};
 use crate::session::{Session, Setup};
-use crate::settings::cmdline::Mode;
+use crate::settings::cmdline::{Cmdline, Mode};
 use crate::store::{self, Workload};
 use anyhow::Result;
 use nix::sys::signal::Signal;
@@ -35,12 +35,16 @@ pub(crate) fn run(setup: &Setup) -> Result<()> {
     }
     // The recorder may have been killed, and this is the next process with the right to do it.
     calibrate::restore_fault_around(runtime_dir);
-    if settings.later.is_zero() || (settings.frozen && !host.root.exists(&Workload::Later.plan())) {
-        return Ok(());
-    }
+    let asked = Cmdline::read(false).mode;
+    let mode = match (asked.replays(), asked.records() && !settings.frozen) {
+        _ if settings.later.is_zero() => return Ok(()),
+        (true, true) => Mode::Both,
+        (false, true) => Mode::Record,
+        (true, false) if host.root.exists(&Workload::Later.plan()) => Mode::Replay,
+        (_, false) => return Ok(()),
+    };
     host.kernel.volunteer_for_oom_kill();
     let deadline = Instant::now() + settings.later;
-    let mode = if settings.frozen { Mode::Replay } else { Mode::Both };
     let (mut session, hold) = Session::begin(setup.clone(), mode, PHASE)?;
     hold.skip();
     include_mapped_files(setup, &session)?;

@@ -7,6 +7,14 @@ use crate::plan::{NextBoot, ReplayMode};
 const LOSSES_NEEDED: usize = 3;
 /// After standing down for this many boots, replay gets another chance.
 pub(crate) const STAND_DOWN_BOOTS: usize = 20;
+/// Exact runs that came to nothing, as where memory is short, are not repeated in every boot.
+const MAX_EXACT_RUNS: usize = 2;
+const MAX_EXACT_RUNS_AMONG: usize = 16;
+
+pub(crate) fn allows_exact_run(history: &History) -> bool {
+    let latest = history.boots.iter().rev().take(MAX_EXACT_RUNS_AMONG);
+    latest.filter(|boot| boot.was_exact).count() < MAX_EXACT_RUNS
+}
 
 pub fn next_boot(history: &History) -> NextBoot {
     let has_no_probe = history.boots.last().is_some_and(|last| last.probe == ProbeKind::Mincore);
@@ -145,6 +153,17 @@ mod tests {
             change(history.boots.last_mut().unwrap());
             assert_eq!(next_mode(&history), Replay);
         }
+    }
+
+    #[test]
+    fn exact_runs_that_come_to_nothing_are_rare() {
+        let mut history = History::default();
+        let exact = (0..34).filter(|_| {
+            let was_exact = allows_exact_run(&history);
+            history.add(Outcome { was_exact, ..boot(Role::Replay, 1) }, Detail::default());
+            was_exact
+        });
+        assert_eq!(exact.collect::<Vec<_>>(), [0, 1, 17, 18]);
     }
 
     #[test]

@@ -22,6 +22,8 @@ pub(crate) enum Evidence {
     Faults(FaultedPages),
     /// Fault-around was off, so every mapped page was touched.
     Exact,
+    /// It was off in a run that was cut short, which proves nothing.
+    ExactInPart,
 }
 
 /// What one run has shown about one file.
@@ -41,10 +43,15 @@ pub struct Observation {
 }
 
 impl Evidence {
+    /// What the rest of the run would have touched looks needless, and its trials look passed.
+    pub(crate) fn cut_short(self) -> Self {
+        if matches!(self, Self::Exact) { Self::ExactInPart } else { Self::None }
+    }
+
     fn touched(&self, file: &RecordedFile, was_mapped: bool, volumes: &Volumes) -> Option<PageSet> {
         match self {
             Self::Exact if was_mapped || file.kind == FileKind::Mapped => Some(file.used()),
-            Self::Exact | Self::None => None,
+            Self::Exact | Self::ExactInPart | Self::None => None,
             // On btrfs a file's own device number is not its superblock's.
             Self::Faults(faulted) => {
                 let key = (volumes.holding(&file.path)?.number, file.stamp.inode);

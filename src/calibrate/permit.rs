@@ -4,20 +4,19 @@
 //! a mark in the state, which storing the result removes. While a mark is there, or none can be
 //! made, runs are ordinary ones.
 
+use crate::host::filesystem::{IN_MEMORY, is_one_of};
+use crate::host::fstab::Fstab;
 use crate::host::root::Root;
 use crate::logging::OrLog;
-use crate::plan::path::FilePath;
 use crate::store::{STATE, Workload};
 use crate::sys::fiemap;
-use crate::units::{Bytes, PageRange, Pages};
+use crate::units::{PageRange, Pages};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{AtFlags, Mode, OFlags, fstatfs, openat, unlinkat};
 use serde::{Deserialize, Serialize};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-
-const MAX_FSTAB_SIZE: Bytes = Bytes::mib(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -37,7 +36,7 @@ pub(crate) fn request(root: &Root, workload: &Workload, is_early: bool) -> Resul
         Err(error)
             if is_early
                 && matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound)
-                && !stays_read_only(root) =>
+                && !Fstab::of(root).holding(STATE).is_some_and(|entry| entry.is_read_only) =>
         {
             return Ok(Permit::Provisional);
         }
@@ -47,6 +46,9 @@ pub(crate) fn request(root: &Root, workload: &Workload, is_early: bool) -> Resul
         remove_mark(root, workload);
         bail!("what is written to {STATE} is lost at shutdown");
     }
+    // It must outlast a power cut, and the run must not wait for that.
+    let sync = move || mark.sync_all().or_log("write the mark of a slow run");
+    std::thread::Builder::new().spawn(sync).or_log("start a thread");
     Ok(Permit::Granted)
 }
 
@@ -75,41 +77,12 @@ fn place(root: &Root, workload: &Workload) -> io::Result<(File, String)> {
     Ok((root.open_inside(dir, OFlags::PATH | OFlags::DIRECTORY)?, name.into()))
 }
 
-/// Whether it is on an overlay whose upper layer is a tmpfs, which has no disk addresses to give.
+/// Whether it is on a tmpfs, or on an overlay whose upper layer is one, and so has no addresses.
 fn is_in_memory(file: &File) -> bool {
-    const OVERLAY_MAGIC: i128 = 0x794c_7630;
-    fstatfs(file).is_ok_and(|status| i128::from(status.f_type) == OVERLAY_MAGIC)
-        && fiemap::extents(file.as_fd(), PageRange::up_to(Pages::ONE)).is_err()
-}
-
-/// Whether fstab mounts the state's file system read-only.
-fn stays_read_only(root: &Root) -> bool {
-    let fstab = root.read("/etc/fstab", MAX_FSTAB_SIZE).ok().flatten().unwrap_or_default();
-    is_read_only_in(&String::from_utf8_lossy(&fstab))
-}
-
-fn is_read_only_in(fstab: &str) -> bool {
-    let state = FilePath::new(STATE.as_bytes());
-    let entries = fstab.lines().filter_map(|line| {
-        let [source, point, _, options, ..] = line.split_whitespace().collect::<Vec<_>>()[..]
-        else {
-            return None;
-        };
-        let holds_state = !source.starts_with('#') && state.as_ref()?.is_under(point);
-        holds_state.then_some((point.len(), options))
-    });
-    entries.max().is_some_and(|(_, options)| options.split(',').any(|option| option == "ro"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::is_read_only_in;
-
-    #[test]
-    fn the_entry_that_holds_the_state_decides() {
-        assert!(is_read_only_in("/dev/a / ext4 noatime,ro 0 1\r\n/dev/b /home ext4 rw"));
-        assert!(!is_read_only_in("/dev/a / ext4 ro\n/dev/b /var/ ext4 defaults"));
-        assert!(!is_read_only_in("/dev/a / ext4 errors=remount-ro\n#/dev/b /var ext4 ro"));
-        assert!(!is_read_only_in("/dev/b /var/li ext4 ro\n/swap none swap ro"));
-    }
+    const OVERLAY_MAGIC: u32 = 0x794c_7630;
+    fstatfs(file).is_ok_and(|status| {
+        is_one_of(&status, &IN_MEMORY)
+            || is_one_of(&status, &[OVERLAY_MAGIC])
+                && fiemap::extents(file.as_fd(), PageRange::up_to(Pages::ONE)).is_err()
+    })
 }

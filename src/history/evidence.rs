@@ -27,9 +27,18 @@ impl Outcome {
     /// Whether it did about the same work, from the same disk.
     pub(crate) fn resembles(&self, other: &Self) -> bool {
         let is_near = |a: f64, b: f64, ratio| a.max(b) <= a.min(b) * ratio;
+        // A boot whose end is not known has counted all of its recording.
+        let have_one_end = self.ending.is_some() == other.ending.is_some();
+        let [(files, bytes), (other_files, other_bytes)] = [self, other].map(|boot| {
+            if have_one_end {
+                (boot.files_opened, boot.bytes_used)
+            } else {
+                (boot.files_recorded, boot.tally().used())
+            }
+        });
         self.system.root_disk == other.system.root_disk
-            && is_near(self.files_opened.into(), other.files_opened.into(), MAX_FILES_RATIO)
-            && is_near(self.bytes_used.as_f64(), other.bytes_used.as_f64(), MAX_BYTES_RATIO)
+            && is_near(files.into(), other_files.into(), MAX_FILES_RATIO)
+            && is_near(bytes.as_f64(), other_bytes.as_f64(), MAX_BYTES_RATIO)
             && self.root_model.zip(other.root_model).is_none_or(|(a, b)| a.resembles(&b))
     }
 

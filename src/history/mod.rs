@@ -49,6 +49,10 @@ pub struct Outcome {
     pub root_model: Option<Model>,
     /// None if systemd did not say when its start-up ended.
     pub ending: Option<Ending>,
+    /// All that were opened during the recording, as an earlier release counted them.
+    pub files_recorded: u32,
+    /// Fault-around was off, whether or not anything came of it.
+    pub was_exact: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -25,6 +25,8 @@ pub(crate) fn boot(role: Role, total_ms: u32) -> Outcome {
         bytes_used: Bytes::ZERO,
         root_model: None,
         ending: None,
+        files_recorded: 1000,
+        was_exact: false,
     }
 }
 

@@ -82,3 +82,11 @@ impl MetadataFormat {
         }
     }
 }
+
+/// The magic numbers of ramfs and tmpfs.
+pub(crate) const IN_MEMORY: [u32; 2] = [0x8584_58f6, 0x0102_1994];
+
+pub(crate) fn is_one_of(file_system: &rustix::fs::StatFs, magics: &[u32]) -> bool {
+    // Only the low half counts, since a 32-bit kernel gives a signed number.
+    magics.iter().any(|&magic| i128::from(file_system.f_type) & 0xffff_ffff == magic.into())
+}

@@ -8,6 +8,7 @@ pub(crate) mod events;
 pub mod ext4;
 pub(crate) mod fanotify;
 pub(crate) mod filesystem;
+pub mod fstab;
 pub mod kernel;
 pub(crate) mod lookup;
 pub(crate) mod measure;

@@ -1,6 +1,7 @@
 //! The system that we work on, which `--root` names.
 
 use super::disk::DEFAULT_REQUEST;
+use super::filesystem::{IN_MEMORY, is_one_of};
 use super::kernel::names_in;
 use crate::logging::OrLog;
 use crate::units::{Bytes, PageRange, to_usize};
@@ -40,11 +41,8 @@ impl Root {
 
     /// Whether it is the system that this kernel runs or, from an initramfs, is about to run.
     pub(crate) fn is_running_system(&self) -> bool {
-        const RAMFS_MAGIC: u32 = 0x8584_58f6;
-        const TMPFS_MAGIC: u32 = 0x0102_1994;
-        // Only the low half counts, since a 32-bit kernel gives a signed number.
-        let kind = rustix::fs::statfs("/").map_or(0, |top| i128::from(top.f_type) & 0xffff_ffff);
-        self.given == Path::new("/") || [RAMFS_MAGIC, TMPFS_MAGIC].map(i128::from).contains(&kind)
+        self.given == Path::new("/")
+            || rustix::fs::statfs("/").is_ok_and(|top| is_one_of(&top, &IN_MEMORY))
     }
 
     /// Opens a file, with links followed as they would be inside the system.

@@ -1,10 +1,12 @@
 //! A copy of an image under systemd-nspawn, with units that tell us how far its boot is.
 
 use super::copy::Scratch;
+use crate::host::root::read_whole;
 use crate::host::systemd::Properties;
 use crate::logging::OrLog;
 use crate::plan::path::printable;
 use crate::sys::process::end_with_us;
+use crate::units::Bytes;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
@@ -17,6 +19,7 @@ const UNITS_INSIDE: &str = "/run/systemd/system";
 const WAITING_UNIT: &str = "bootprefetch-learn.service";
 const UNIT_PROPERTIES: &str =
     "LoadState,ActiveState,ConditionResult,InactiveExitTimestampMonotonic";
+const MAX_EVENTS_SIZE: Bytes = Bytes::kib(64);
 const CONSOLE_LINES_SHOWN: usize = 8;
 
 /// Dropping it kills all that runs inside.
@@ -105,7 +108,8 @@ impl Container {
     }
 
     fn events(&self) -> Properties {
-        Properties(fs::read_to_string(&self.events).unwrap_or_default())
+        let bytes = File::open(&self.events).and_then(|file| read_whole(&file, MAX_EVENTS_SIZE));
+        Properties(String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned())
     }
 }
 

@@ -24,7 +24,7 @@ pub(super) struct Image {
     _nameless: Option<File>,
 }
 
-/// A tmpfs that only we and our children see.
+/// A tmpfs that only we and our children see. Its size bounds what a container can make us read.
 pub(super) struct Scratch {
     pub dir: PathBuf,
     /// Where an image is mounted.
@@ -38,7 +38,7 @@ impl Scratch {
             unshare_mounts()?;
             fs::create_dir_all(dir)?;
             let dir = dir.canonicalize()?;
-            mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), c"mode=755")?;
+            mount("tmpfs", &dir, "tmpfs", MountFlags::empty(), c"mode=755,size=64M")?;
             fs::create_dir(dir.join("root"))?;
             anyhow::Ok(Self { root: dir.join("root"), dir })
         };

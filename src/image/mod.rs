@@ -8,15 +8,17 @@ mod copy;
 mod rehearsal;
 
 use crate::host::Host;
-use crate::install::{self, InstallOptions, say};
+use crate::host::fstab::Fstab;
+use crate::host::root::Root;
+use crate::install::{self, InstallOptions, Tree, UndoLog, say};
 use crate::plan::Plan;
 use crate::plan::fleet::merge_fleet;
 use crate::report::words::{count, size};
 use crate::session::Setup;
 use crate::session::transfer::{import, strip_homes};
 use crate::settings::Settings;
-use crate::store::Workload;
-use anyhow::{Context, Result, anyhow};
+use crate::store::{EARLY_PLAN, STATE, Workload};
+use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Image, Scratch, run};
 use std::path::Path;
 use std::process::Command;
@@ -52,24 +54,61 @@ pub(crate) fn install_with_plan(
     // Whoever reads an error knows nothing of where the copy was mounted.
     let as_image = |error: anyhow::Error| {
         let (copy, image) = (scratch.root.to_string_lossy(), path.to_string_lossy());
-        anyhow!("{}; the image is as it was", format!("{error:#}").replace(&*copy, &image))
+        anyhow!(format!("{error:#}").replace(&*copy, &image))
     };
-    let mut plan = learn(&image, &scratch, options.unit).map_err(as_image)?;
+    let plan = learn(&image, &scratch, options.unit)
+        .map_err(|error| anyhow!("{}; the image is as it was", as_image(error)))?;
+    image.with_root(&scratch, |root| put_in(root, &scratch, plan, options)).map_err(as_image)
+}
 
-    image.with_root(&scratch, |root| {
-        let install = InstallOptions { brings_plan: true, ..options.install };
+/// Installs and imports, or leaves every file as it was.
+fn put_in(root: &Path, scratch: &Scratch, mut plan: Plan, options: &LearnOptions) -> Result<()> {
+    let (tree, setup) = (Tree::open(root)?, setup_for(root, scratch, |_| {})?);
+    if !options.with_home {
+        let left_out = count(strip_homes(&mut plan, &setup.host.root)?, "name");
+        say(format_args!("Left out {left_out} in home directories; --with-home keeps them."));
+    }
+    // The names of what the boots made must not stay, not even in the traces.
+    let import_what_exists = || {
+        let mut plan = plan.clone();
+        plan.files.retain(|file| tree.symlink_metadata(file.path.as_path()).is_ok());
+        import(&setup, plan)
+    };
+    let mut undo_log = UndoLog::default();
+    for path in [&*Workload::Boot.traces(), &Workload::Boot.plan(), EARLY_PLAN] {
+        undo_log.remember(&tree, path.as_ref()).context(path.to_owned())?;
+    }
+    // The plan goes first, because an install cannot be taken back once it has worked.
+    let install = InstallOptions { brings_plan: true, ..options.install };
+    let imported = import_what_exists().and_then(|plan| {
         install::install(root, install, options.with_apps)?;
-        let setup = setup_for(root, &scratch, |_| {})?;
-        if !options.with_home {
-            let left_out = count(strip_homes(&mut plan, &setup.host.root)?, "name");
-            say(format_args!("Left out {left_out} in home directories; --with-home keeps them."));
-        }
-        // This also drops the names of what the boots made.
-        let plan = import(&setup, plan)?;
-        let (bytes, files) = (size(plan.bytes()), count(plan.files_with_pages(), "file"));
-        say(format_args!("The image's first boot will be prefetched: {bytes} of {files}."));
-        Ok(())
-    })
+        Ok(plan)
+    });
+    let imported = imported.or_else(|error| {
+        undo_log.undo(&tree).with_context(|| format!("{error:#}; also"))?;
+        Err(error)
+    })?;
+    let imported = import_what_exists().unwrap_or_else(|error| {
+        log::warn!("{error:#}; the plan lacks bootprefetch's own files");
+        imported
+    });
+    let (bytes, files) = (size(imported.bytes()), count(imported.files_with_pages(), "file"));
+    say(format_args!("The image's first boot will be prefetched: {bytes} of {files}."));
+    Ok(())
+}
+
+/// Files that we put under another partition's mount point would be hidden, and go stale.
+fn check_partitions(root: &Root) -> Result<()> {
+    let fstab = Fstab::of(root);
+    for entry in ["/boot", "/usr", STATE].iter().filter_map(|path| fstab.holding(path)) {
+        let point = entry.point.to_text();
+        ensure!(
+            !root.names(&point).is_empty(),
+            "its fstab has {point} on a partition that was not found: mount all of the \
+             partitions in one directory, and give that to --root"
+        );
+    }
+    Ok(())
 }
 
 fn learn(image: &Image, scratch: &Scratch, unit: &str) -> Result<Plan> {
@@ -77,6 +116,7 @@ fn learn(image: &Image, scratch: &Scratch, unit: &str) -> Result<Plan> {
     let master = image.copy()?;
     // A real boot loads our units too. Whatever `install` objects to, it does so here first.
     master.with_root(scratch, |root| {
+        check_partitions(&Root::open(root)?)?;
         run(Command::new("/proc/self/exe").args(["install", "--no-rebuild", "--root"]).arg(root))
     })?;
     let mut plans = Vec::new();

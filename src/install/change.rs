@@ -87,7 +87,7 @@ impl FileChange {
 /// Applies changes, and remembers what was there before each.
 #[derive(Default)]
 pub(crate) struct UndoLog {
-    replaced: Vec<(&'static Path, PathContent)>,
+    replaced: Vec<(PathBuf, PathContent)>,
     created_dirs: Vec<PathBuf>,
 }
 
@@ -107,21 +107,35 @@ impl UndoLog {
         let written = change.content.write(tree, path);
         // If only the final sync failed, the file has been replaced all the same.
         if written.is_ok() || change.is_done(tree) {
-            self.replaced.push((path, before));
+            self.replaced.push((path.into(), before));
         }
         written
+    }
+
+    /// For a file that other code is about to write.
+    pub(crate) fn remember(&mut self, tree: &Tree, path: &Path) -> io::Result<()> {
+        let missing =
+            path.ancestors().skip(1).take_while(|dir| tree.symlink_metadata(dir).is_err());
+        let mut missing: Vec<_> = missing.map(PathBuf::from).collect();
+        missing.retain(|dir| !self.created_dirs.contains(dir));
+        self.created_dirs.extend(missing.into_iter().rev());
+        self.replaced.push((path.into(), PathContent::read(tree, path)?));
+        Ok(())
     }
 
     /// Restores all that it can, and reports the first failure.
     pub(crate) fn undo(self, tree: &Tree) -> Result<()> {
         let mut result = Ok(());
         for (path, before) in self.replaced.iter().rev() {
+            if PathContent::read(tree, path).is_ok_and(|now| now == *before) {
+                continue;
+            }
             let restored = before
                 .write(tree, path)
                 .with_context(|| format!("cannot restore {}", tree.outside(path).display()));
             result = result.and(restored);
         }
-        for dir in self.created_dirs.iter().rev() {
+        for dir in self.created_dirs.iter().rev().filter(|dir| tree.symlink_metadata(dir).is_ok()) {
             tree.remove_dir(dir).or_log(format_args!("remove {}", dir.display()));
         }
         result

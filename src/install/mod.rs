@@ -12,10 +12,12 @@ mod transaction;
 mod tree;
 mod unified;
 
+pub(crate) use change::UndoLog;
 pub(crate) use doctor::doctor;
 pub(crate) use output::say;
 pub(crate) use setup::install;
 pub(crate) use teardown::uninstall;
+pub(crate) use tree::Tree;
 
 /// The flags that `install` and `uninstall` share.
 #[derive(Clone, Copy, clap::Args)]

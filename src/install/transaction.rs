@@ -5,7 +5,7 @@ use super::change::{FileChange, UndoLog};
 use super::generator::RebuildCommand;
 use super::output::{announce, say};
 use super::tree::Tree;
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 
 pub(crate) struct InstallTransaction {
     pub changes: Vec<FileChange>,
@@ -24,7 +24,7 @@ impl InstallTransaction {
             if !options.dry_run
                 && let Err(error) = undo_log.apply(tree, change)
             {
-                undo_log.undo(tree)?;
+                undo_log.undo(tree).with_context(|| format!("{error:#}; also"))?;
                 bail!("{error:#}; nothing was changed");
             }
         }
@@ -33,8 +33,12 @@ impl InstallTransaction {
             if !options.dry_run
                 && let Err(error) = command.run(tree)
             {
-                undo_log.undo(tree)?;
-                return Err(restore_images(tree, &self.rebuild[..=index], &error));
+                let undone = undo_log.undo(tree);
+                let rebuilt = restore_images(tree, &self.rebuild[..=index], &error);
+                undone.with_context(|| {
+                    format!("{error:#}; mend that and run it again before you reboot; also")
+                })?;
+                return Err(rebuilt);
             }
         }
         Ok(())

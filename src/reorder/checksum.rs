@@ -42,7 +42,9 @@ pub(crate) fn of_each(
         })
     };
     let mut digests: Vec<_> = thread::scope(|scope| {
-        let helpers: Vec<_> = (1..THREADS.min(files.len())).map(|_| scope.spawn(work)).collect();
+        // This thread does the work of any that cannot start. We must not end in a move's check.
+        let spawn = |_| thread::Builder::new().spawn_scoped(scope, work);
+        let helpers: Vec<_> = (1..THREADS.min(files.len())).flat_map(spawn).collect();
         let own = work();
         helpers
             .into_iter()
@@ -83,8 +85,23 @@ fn digest(
     let mut hasher = blake3::Hasher::new();
     for part in pages.ranges().flat_map(|range| range.chunks(MAX_READ)) {
         let buffer = &mut buffer[..to_usize(part.bytes().0)];
-        let read = file.read_at(buffer, part.start.bytes().0)?;
-        hasher.update(&buffer[..read]);
+        hasher.update(read_part(&file, buffer, part.start.bytes().0)?);
     }
     Ok(hasher.finalize())
+}
+
+/// Fills `buffer`, or reads to the file's end. A read that meets a bad block is only short.
+pub(super) fn read_part<'a>(
+    file: &File,
+    buffer: &'a mut [u8],
+    offset: u64,
+) -> io::Result<&'a [u8]> {
+    let mut done = 0;
+    while done < buffer.len() && offset + (done as u64) < file.metadata()?.len() {
+        match file.read_at(&mut buffer[done..], offset + done as u64)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            read => done += read,
+        }
+    }
+    Ok(&buffer[..done])
 }

@@ -146,8 +146,8 @@ fn copy_pages(from: &File, start: Bytes, to: &File, pages: PageRange) -> std::io
     checksum::with_buffer(|buffer| {
         for part in pages.chunks(MAX_READ) {
             let buffer = &mut buffer[..to_usize(part.bytes().0)];
-            let read = from.read_at(buffer, (start + (part.start - pages.start).bytes()).0)?;
-            to.write_all_at(&buffer[..read], part.start.bytes().0)?;
+            let offset = start + (part.start - pages.start).bytes();
+            to.write_all_at(checksum::read_part(from, buffer, offset.0)?, part.start.bytes().0)?;
         }
         Ok(())
     })

@@ -15,7 +15,7 @@ impl VerdictText {
         // Until there is a result, the rest only asks for the boot that is under way.
         if !matches!(kind, VerdictKind::NoData | VerdictKind::TooEarly) {
             lines.push(format!("Up to the last boot: {earlier}"));
-            lines.append(&mut self.details);
+            lines.extend(self.details.drain(..self.details_on_the_past));
         }
         self.details = lines;
     }
@@ -26,7 +26,7 @@ fn describe(progress: &Progress) -> Vec<String> {
         Some(planned) => {
             format!("Prefetch has loaded {} of {}.", size(progress.loaded_bytes), size(planned))
         }
-        None => "It goes without prefetch, and the next one will be compared with it.".into(),
+        None => "It goes without prefetch, and gives a time to compare others with.".into(),
     };
     let when = match progress.ends_in_ms {
         Some(left) => format!("in about {}", roughly(left)),

@@ -2,7 +2,7 @@
 
 use super::apps::AppsReport;
 use super::summary::VerdictText;
-use super::verdict::{StorageVerdict, Verdict};
+use super::verdict::{StorageVerdict, Verdict, compared_time};
 use super::{path_as_text, words};
 use crate::calibrate;
 use crate::history::{DiskOutcome, EngineKind, History, Needs, Outcome, ProbeKind, Role, Tally};
@@ -124,6 +124,7 @@ pub struct BootReport {
     pub idle_ms: Millis,
     pub active_ms: Millis,
     pub settled_ms: Millis,
+    pub compared_ms: Millis,
     pub systemd_ms: Option<Millis>,
     pub stalled_ms: Millis,
     pub pressure_ms: Option<Millis>,
@@ -160,6 +161,7 @@ impl Report {
         });
         let compared = [history.baselines(), history.replays()].concat();
         let is_compared = |boot: &Outcome| compared.iter().any(|other| other.number == boot.number);
+        let compared_ms = compared_time(history);
         let verdict = Verdict::of(history);
         let storage = StorageVerdict::of(history, &verdict);
         let next_boot = match calibrate::decide::next_mode(history) {
@@ -192,7 +194,7 @@ impl Report {
             boots: history
                 .boots
                 .iter()
-                .map(|boot| BootReport::of(boot, is_compared(boot)))
+                .map(|boot| BootReport::of(boot, is_compared(boot), compared_ms(boot)))
                 .collect(),
             apps: AppsReport::default(),
         }
@@ -245,7 +247,7 @@ impl DiskReport {
 }
 
 impl BootReport {
-    fn of(boot: &Outcome, compared: bool) -> Self {
+    fn of(boot: &Outcome, compared: bool, compared_ms: Millis) -> Self {
         Self {
             number: boot.number,
             unix_time: boot.unix_time,
@@ -264,6 +266,7 @@ impl BootReport {
             idle_ms: boot.timing.idle_ms,
             active_ms: boot.active_ms(),
             settled_ms: boot.settled_ms(),
+            compared_ms,
             systemd_ms: boot.ending.map(|ending| ending.systemd_ms),
             stalled_ms: boot.timing.stalled_ms,
             pressure_ms: boot.timing.pressure_ms,

@@ -58,7 +58,8 @@ impl SimulationReport {
             .map(|(config, &counts)| SimulationRun::new(config, counts))
             .collect();
         let best = runs[sweep::recommend(configs, &result.counts).unwrap_or(0)];
-        let recommendation = if runs.len() > 1 { Some(best.recommendation(device)) } else { None };
+        let largest = runs.iter().max_by_key(|run| run.cache_pages).filter(|_| runs.len() > 1);
+        let recommendation = largest.map(|largest| best.recommendation(device, largest));
         Self { best, device, lost_events: result.lost_events, runs, recommendation }
     }
 
@@ -139,10 +140,15 @@ impl SimulationRun {
         ]
     }
 
-    fn recommendation(&self, device: &str) -> String {
+    fn recommendation(&self, device: &str, largest: &Self) -> String {
+        let beyond = if self.cache_pages < largest.cache_pages {
+            format!("More memory, up to the {} tried, gains 5% at most.", largest.cache_size())
+        } else {
+            "No larger size was tried.".into()
+        };
         format!(
             "On {device}, choose {} for the page cache and read_ahead_kb={}: \
-             about {:.1} s of disk time. More memory gains 5% at most.",
+             about {:.1} s of disk time. {beyond}",
             self.cache_size(),
             self.readahead_kb,
             self.counts.estimated_seconds

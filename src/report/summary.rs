@@ -1,6 +1,6 @@
 //! The verdict in words, the same in the terminal and on the page.
 
-use super::verdict::{StorageVerdict, Verdict, VerdictKind};
+use super::verdict::{StorageVerdict, Verdict, VerdictKind, have_one_end};
 use super::words::{count, duration, percent, with_s};
 use crate::calibrate::decide::{STAND_DOWN_BOOTS, explain};
 use crate::history::evidence::median;
@@ -17,6 +17,9 @@ const MIN_AFTERMATH: Millis = Millis(1000);
 pub struct VerdictText {
     pub headline: String,
     pub details: Vec<String>,
+    /// How many of the details are about past boots. The rest are about the next.
+    #[serde(skip)]
+    pub(super) details_on_the_past: usize,
 }
 
 /// The words that differ between a boot, a launch and a wrapped command.
@@ -51,8 +54,14 @@ impl VerdictText {
                 "Left out: {idle} at a prompt, or waiting for a network or a device."
             ));
         }
+        let details_on_the_past = details.len();
         if next != ReplayMode::Replay {
             details.push(format!("The next {noun} {}.", explain(next)));
+        }
+        if verdict.kind == VerdictKind::Faster
+            && matches!(next, ReplayMode::NoWait | ReplayMode::StandDown)
+        {
+            details.push("That counts what services go on loading straight afterwards.".into());
         }
         if next == ReplayMode::StandDown {
             details.push(format!(
@@ -64,7 +73,7 @@ impl VerdictText {
             let left = count(history.controls_wanted.into(), noun);
             details.push(format!("A comparison is under way, with {left} without prefetch to go."));
         }
-        Self { headline: headline(history, verdict, &words), details }
+        Self { headline: headline(history, verdict, &words), details, details_on_the_past }
     }
 }
 
@@ -133,6 +142,7 @@ fn beside_systemd(history: &History) -> Vec<String> {
     let times = both(|ending| ending.systemd_ms);
     let times = times.unwrap_or_else(|| format!("{} for the last boot", duration(last.systemd_ms)));
     let end = match last.rule {
+        _ if !have_one_end(history) => "run until the disk comes to rest",
         EndRule::Startup => "end where it does",
         EndRule::Desktop => "run until the desktop is up",
         EndRule::EndUnit => "run until your end_unit is up",

@@ -191,11 +191,11 @@ impl ReportPrinter<'_> {
 
     fn trend(&mut self, boots: &[BootReport]) -> io::Result<()> {
         self.heading("The latest times, without idle waits")?;
-        let longest = boots.iter().map(|boot| boot.active_ms.0).max().unwrap_or(0).max(1);
+        let longest = boots.iter().map(|boot| boot.compared_ms.0).max().unwrap_or(0).max(1);
         for boot in boots {
-            let width = (u64::from(boot.active_ms.0) * MAX_BAR_WIDTH).div_ceil(longest.into());
+            let width = (u64::from(boot.compared_ms.0) * MAX_BAR_WIDTH).div_ceil(longest.into());
             let bar = if boot.baseline { "-" } else { "=" }.repeat(to_usize(width));
-            let (role, time) = (describe_role(boot), duration(boot.active_ms));
+            let (role, time) = (describe_role(boot), duration(boot.compared_ms));
             let remark = if boot.compared { "" } else { " not compared" };
             self.line(&format!("#{:<5}{role:12}{time:>8} {bar}{remark}", boot.number))?;
         }

@@ -44,14 +44,22 @@ pub struct StorageVerdict {
     pub of_ms: Millis,
 }
 
+/// Whether the boots that are compared all ended by the same rule.
+pub(super) fn have_one_end(history: &History) -> bool {
+    let compared = [history.baselines(), history.replays()].concat();
+    let rule = |boot: &Outcome| boot.ending.map(|ending| ending.rule);
+    compared.iter().all(|boot| rule(boot) == rule(compared[0]))
+}
+
+/// Times that run to different ends cannot be compared, but every boot settles.
+pub(super) fn compared_time(history: &History) -> Figure {
+    if have_one_end(history) { Outcome::active_ms } else { Outcome::settled_ms }
+}
+
 impl Verdict {
     pub(crate) fn of(history: &History) -> Self {
         let (baselines, replays) = (history.baselines(), history.replays());
-        // Times that run to different ends cannot be compared.
-        let rules: Vec<_> =
-            baselines.iter().chain(&replays).map(|b| b.ending.map(|e| e.rule)).collect();
-        let have_one_end = rules.iter().all(|rule| *rule == rules[0]);
-        let figure: Figure = if have_one_end { Outcome::active_ms } else { Outcome::settled_ms };
+        let figure = compared_time(history);
         let (without_ms, with_ms) = (median(&baselines, figure), median(&replays, figure));
         let contrast = Contrast::between(&baselines, &replays, figure);
         // Prefetch cannot win more than the time that the boot used to wait for storage.
@@ -187,7 +195,9 @@ mod tests {
         let ending =
             |settled_ms| Some(Ending { systemd_ms: Millis(1), settled_ms, rule: EndRule::Startup });
         history.boots[1].ending = ending(Millis(7000));
+        history.boots[1].files_opened /= 2;
         assert_eq!(claim(&history), (VerdictKind::Faster, 2000));
+        history.boots[0].files_opened /= 2;
         history.boots[0].ending = ending(Millis(60_000));
         assert_eq!(claim(&history), (VerdictKind::Faster, 4500));
     }

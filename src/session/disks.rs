@@ -119,10 +119,10 @@ fn new_model(
     let mut has_fallen_short = false;
     if let Some((model, boot)) = old {
         let is_ours = |seen: &&DiskOutcome| disks.iter().any(|disk| disk.name == seen.name);
-        let seen = || boot.disks.iter().filter(is_ours);
-        has_fallen_short = seen().any(|seen| was_far_slower(seen, &model));
+        let seen = together(boot.disks.iter().filter(is_ours));
+        has_fallen_short = was_far_slower(&seen, &model);
         let is_doubted = has_fallen_short
-            || seen().any(|seen| was_far_faster(seen, &model))
+            || was_far_faster(&seen, &model)
             || boot.number.is_multiple_of(BOOTS_PER_MEASUREMENT)
             || area.contradicts(&model).or_log("check a disk")?;
         if !is_doubted {
@@ -136,17 +136,28 @@ fn new_model(
     (is_quiet || has_fallen_short || old.is_none_or(is_faster)).then_some(new)
 }
 
+/// An array's members work side by side, and its model is of them all.
+fn together<'a>(members: impl Iterator<Item = &'a DiskOutcome>) -> Counters {
+    let members: BTreeMap<_, _> = members.map(|member| (&member.name, member)).collect();
+    Counters {
+        requests: members.values().map(|member| member.requests).sum(),
+        bytes: members.values().map(|member| member.bytes).sum(),
+        busy: members.values().map(|member| member.busy_ms).max().unwrap_or_default(),
+        ..Counters::default()
+    }
+}
+
 /// Than if every read had been a lone one.
-fn was_far_slower(disk: &DiskOutcome, model: &Model) -> bool {
-    disk.busy_ms.as_secs_f64() > 2.0 * model.one_by_one_s(disk.requests, disk.bytes) + 0.5
+fn was_far_slower(disk: &Counters, model: &Model) -> bool {
+    disk.busy.as_secs_f64() > 2.0 * model.one_by_one_s(disk.requests, disk.bytes) + 0.5
 }
 
 /// Than if the queue had always been full.
-fn was_far_faster(disk: &DiskOutcome, model: &Model) -> bool {
+fn was_far_faster(disk: &Counters, model: &Model) -> bool {
     // On a disk that seeks, a request costs what its distance does.
     let requests_s = if model.seeks() { 0.0 } else { disk.requests as f64 * model.request_s };
     let fastest_s = model.transfer_s(disk.bytes.pages_floor()).max(requests_s);
-    disk.busy_ms.as_secs_f64() < fastest_s / 2.0 - 0.1
+    disk.busy.as_secs_f64() < fastest_s / 2.0 - 0.1
 }
 
 fn counters(host: &Host, disk: &Disk) -> Counters {

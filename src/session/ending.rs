@@ -13,6 +13,7 @@ pub(super) struct BootEnd {
     pub timing: Timing,
     pub ending: Option<Ending>,
     pub files_opened: u32,
+    pub files_recorded: u32,
     pub bytes_used: Bytes,
     /// A file that was first opened after this may be one that a user asked for.
     pub rested_at: Millis,
@@ -28,6 +29,7 @@ impl BootEnd {
     pub(super) fn of(files: &[RecordedFile], timeline: &Timeline) -> Self {
         let Timeline { ticks, booted, desktop, .. } = timeline;
         let mut activity = Activity::of(files);
+        let files_recorded = activity.files();
         let timing_to = |seen: &Activity, end| score::timing(&seen.opens, &seen.uses, ticks, end);
         let (mut end, mut ending, mut rested_at) = (*booted, None, Millis::MAX);
         if let Some((finished, systemd_ms)) = timeline.startup_times() {
@@ -49,7 +51,8 @@ impl BootEnd {
         Self {
             timing,
             ending,
-            files_opened: activity.opens.len().try_into().unwrap_or(u32::MAX),
+            files_opened: activity.files(),
+            files_recorded,
             bytes_used: activity.uses.iter().map(|(_, pages)| pages.bytes()).sum(),
             rested_at,
         }
@@ -65,6 +68,10 @@ impl Activity {
             opens: regular.map(|file| file.opened).collect(),
             uses: uses.map(|used| (used.time, used.pages.len())).collect(),
         }
+    }
+
+    fn files(&self) -> u32 {
+        self.opens.len().try_into().unwrap_or(u32::MAX)
     }
 
     fn cut_at(&mut self, end: Millis) {

@@ -171,12 +171,13 @@ impl Learner {
         };
         let may_store_encrypted = is_state_encrypted(&setup, volumes);
         let mut files = keep_storable(table.files, may_store_encrypted);
+        let was_exact = matches!(evidence, Evidence::Exact | Evidence::ExactInPart);
         let evidence = if trust_flags { evidence } else { &Evidence::None };
         let (needs, observations) = judge::review(&mut files, &stats, evidence, volumes);
         let timeline = clock.timeline().clone();
 
         let (phases, detail) = outcome::score(&files, &timeline, &stats);
-        let BootEnd { timing, ending, files_opened, bytes_used, rested_at } =
+        let BootEnd { timing, ending, files_opened, files_recorded, bytes_used, rested_at } =
             BootEnd::of(&files, &timeline);
         let mut history: History = load_or_restart(&host.root, &workload.history())?;
         let outcome = Outcome {
@@ -195,6 +196,8 @@ impl Learner {
             bytes_used,
             root_model: model_of_root(&machine.disks, volumes),
             ending,
+            files_recorded,
+            was_exact,
         };
         if outcome.tally().used() == Bytes::ZERO && *workload != Workload::Later {
             let root = host.root.outside("");
@@ -222,7 +225,8 @@ impl Learner {
                     judge::note(&mut traces, &path, &observation);
                 }
             }
-            judge::hold_back_new(&mut traces, files.iter().filter(|file| file.opened > rested_at));
+            let late = files.iter().filter(|file| file.is_listed() && file.opened > rested_at);
+            judge::hold_back_new(&mut traces, late);
             let search =
                 LookupSearch { host, volumes, settings, may_store_encrypted, scope, gained };
             traces.add(Recording {

@@ -259,12 +259,11 @@ impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub(crate) fn finish(mut self) -> Result<()> {
         let (stats, mut evidence) = self.prefetcher.finish();
-        // What the rest of the run would have touched looks needless, and its trials look passed.
         if !matches!(evidence, Evidence::None)
             && self.is_short_of_plan()
             && !self.prefetcher.has_most_among(self.opened_after(0))
         {
-            evidence = Evidence::None;
+            evidence = evidence.cut_short();
         }
         self.rescan();
         self.record_all_mounts();

@@ -7,6 +7,7 @@ use crate::calibrate::{self, Narrowing};
 use crate::clock::Clock;
 use crate::history::Role;
 use crate::host::volume::{Volume, Volumes};
+use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::{Plan, PlannedFile, ReplayMode};
 use crate::replay::gate::Gate;
@@ -96,7 +97,10 @@ impl Prefetcher {
         {
             return;
         }
-        let may_be_exact = self.is_exact.then_some(|| self.may_be_slow(Level::Debug));
+        let may_be_exact = self.is_exact.then_some(|| {
+            let history = store::load_or_default(&host.root, &workload.history());
+            calibrate::decide::allows_exact_run(&history) && self.may_be_slow(Level::Debug)
+        });
         self.narrowing = match &self.replay {
             // With no use probe, every page in memory looks used however it is mapped.
             Some(replay) if replay.plan().next_boot.rotation.is_some() => return,
@@ -127,7 +131,8 @@ impl Prefetcher {
             return false;
         }
         self.narrowing = Narrowing::default();
-        let stats = self.pause();
+        let mut stats = self.pause();
+        stats.files.values_mut().for_each(|file| file.left_out = PageSet::default());
         if let Ok(Some(plan)) = self.load_plan() {
             self.follow_midway(plan, stats);
         }

@@ -4,6 +4,7 @@ use super::locate::locate;
 use super::{Setup, disks, successors};
 use crate::calibrate;
 use crate::history::History;
+use crate::host::lookup::Resolver;
 use crate::host::status::Status;
 use crate::host::volume::{Volume, Volumes};
 use crate::plan::merge::{add_lookups, merge, merge_common};
@@ -165,6 +166,12 @@ fn save_early_plan(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Pla
         volume.point.is_root() || (is_usr && (is_root_encrypted || !volume.is_encrypted()))
     };
     let mut early = plan.clone();
-    early.files.retain(|file| volumes.holding(&file.path).is_some_and(|volume| is_early(volume)));
+    let mut resolver = Resolver::new(&setup.host);
+    // A name under a mount that has gone falls to the root, and must be found there.
+    early.files.retain(|file| {
+        let volume = volumes.holding(&file.path).filter(|volume| is_early(volume));
+        let found = volume.map(|volume| resolver.find(volume, &file.path, file.kind));
+        matches!(found, Some(Ok(found)) if is_root_encrypted || !found.status.encrypted)
+    });
     writer.save(EARLY_PLAN, &early)
 }

@@ -35,6 +35,19 @@ pub enum Refusal {
     Unreadable(std::io::Error),
 }
 
+impl Refusal {
+    /// The file is a later release's, or we lack the memory or the descriptors to read it.
+    pub(super) fn may_be_sound(&self) -> bool {
+        match self {
+            Self::Newer { .. } => true,
+            Self::Unreadable(error) => {
+                matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::EMFILE | libc::ENFILE))
+            }
+            Self::Damaged(_) | Self::TooLarge => false,
+        }
+    }
+}
+
 pub fn seal<T: Format>(value: &T) -> Result<Vec<u8>, postcard::Error> {
     let header = [MAGIC.as_slice(), &[0; blake3::OUT_LEN], &T::VERSION.to_le_bytes(), &T::KIND.tag];
     let mut bytes = postcard::to_extend(value, header.concat())?;

@@ -66,10 +66,10 @@ pub fn load_path<T: Format>(path: &Path) -> Result<T> {
     value.with_context(|| path.display().to_string())
 }
 
-/// A damaged file is named in the log and begun anew. One in a newer format is an error.
+/// A damaged file is named in the log and begun anew. One that may be sound is an error.
 pub(crate) fn load_or_restart<T: Format + Default>(root: &Root, path: &str) -> Result<T> {
     match load(root, path) {
-        Err(error) if !matches!(error.downcast_ref(), Some(Refusal::Newer { .. })) => {
+        Err(error) if !error.downcast_ref().is_some_and(Refusal::may_be_sound) => {
             log::warn!("{error:#}; it is begun anew");
             Ok(T::default())
         }

@@ -111,6 +111,8 @@ impl From<OutcomeV2> for Outcome {
             bytes_used: old.phases.iter().map(|phase| phase.tally.used()).sum(),
             root_model: measured.map(|strategy| strategy.model),
             ending: None,
+            files_recorded: old.files_opened,
+            was_exact: false,
             number: old.number,
             unix_time: old.unix_time,
             kernel: old.kernel,

@@ -44,15 +44,15 @@ function drawTimeline() {
 
 function drawTrend() {
   const {boots} = report, node = chart(150, 'Trend');
-  const longest = Math.max(1, ...boots.map(boot => boot.active_ms));
+  const longest = Math.max(1, ...boots.map(boot => boot.compared_ms));
   const slot = Math.min(WIDTH / boots.length, 110);
   boots.forEach((boot, index) => {
-    const height = 110 * boot.active_ms / longest, middle = (index + .5) * slot;
+    const height = 110 * boot.compared_ms / longest, middle = (index + .5) * slot;
     const role = boot.role.replace('_', ' '), colour = boot.baseline ? 'grey' : boot.role == 'replay' ? 'green' : 'amber';
-    const tip = `#${boot.number}, ${role}: ${time(boot.active_ms)}\n${new Date(boot.unix_time * 1000).toLocaleString()}\n${boot.kernel}`;
+    const tip = `#${boot.number}, ${role}: ${time(boot.compared_ms)}\n${new Date(boot.unix_time * 1000).toLocaleString()}\n${boot.kernel}`;
     node.append(box(middle - slot * .38, 130 - height, slot * .76, height, colour, tip, boot.compared ? 1 : .45));
     node.append(label(middle, 146, slot > 90 ? `${boot.number}: ${role}` : boot.number, 'middle'));
-    if (slot > 45) node.append(label(middle, 125 - height, time(boot.active_ms), 'middle'));
+    if (slot > 45) node.append(label(middle, 125 - height, time(boot.compared_ms), 'middle'));
   });
   byId('trend').append(node, legend([['grey', 'Without prefetch'], ['green', 'With prefetch'], ['amber', 'With part of the plan'], ['line', 'Pale: not compared']]));
 }
