@@ -16,7 +16,7 @@ pub mod eventlog;
 pub mod history;
 pub mod host;
 pub(crate) mod image;
-pub(crate) mod install;
+pub mod install;
 mod later;
 pub(crate) mod logging;
 pub mod plan;

@@ -18,7 +18,7 @@ pub(crate) mod process;
 pub mod root;
 mod stack;
 pub(crate) mod status;
-pub(crate) mod systemd;
+pub mod systemd;
 pub(crate) mod volume;
 
 use anyhow::Result;

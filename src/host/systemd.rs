@@ -10,7 +10,7 @@ const TIMEOUT: &str = "3";
 
 /// Lines of `KEY=VALUE`, as `systemctl show` prints them.
 #[derive(Default)]
-pub(crate) struct Properties(pub String);
+pub struct Properties(pub String);
 
 impl Properties {
     /// Of a unit, or of the manager itself. `keys` are separated by commas.
@@ -24,12 +24,12 @@ impl Properties {
         Ok(Self(String::from_utf8_lossy(&output.stdout).into_owned()))
     }
 
-    pub(crate) fn text(&self, key: &str) -> Option<&str> {
+    pub fn text(&self, key: &str) -> Option<&str> {
         self.0.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
     }
 
     /// Zero if it is missing, as systemd itself has it for what has not happened.
-    pub(crate) fn number<T: std::str::FromStr + Default>(&self, key: &str) -> T {
+    pub fn number<T: std::str::FromStr + Default>(&self, key: &str) -> T {
         self.text(key).and_then(|text| text.parse().ok()).unwrap_or_default()
     }
 }

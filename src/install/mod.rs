@@ -10,7 +10,7 @@ mod setup;
 mod teardown;
 mod transaction;
 mod tree;
-mod unified;
+pub mod unified;
 
 pub(crate) use change::UndoLog;
 pub(crate) use doctor::doctor;

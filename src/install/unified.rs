@@ -23,7 +23,12 @@ pub(crate) fn is_unified(image: &Path) -> bool {
 
 /// A copy of the image's initramfs, in a nameless file.
 pub(crate) fn initramfs_of(tree: &Tree, image: &Path) -> Result<File> {
-    let bytes = &*tree.read(image)?;
+    let mut copy = File::from(memfd_create("initrd", MemfdFlags::CLOEXEC)?);
+    copy.write_all(initramfs_in(&tree.read(image)?)?)?;
+    Ok(copy)
+}
+
+pub fn initramfs_in(bytes: &[u8]) -> Result<&[u8]> {
     let sections = || {
         let mut offset = ImageDosHeader::parse(bytes)?.nt_headers_offset().into();
         ImageNtHeaders64::parse(bytes, &mut offset)?.0.sections(bytes, offset)
@@ -31,7 +36,5 @@ pub(crate) fn initramfs_of(tree: &Tree, image: &Path) -> Result<File> {
     let sections = sections().context("it is no 64-bit EFI program")?;
     let initrd = sections.iter().find(|section| section.raw_name() == b".initrd");
     let initrd = initrd.filter(|section| section.virtual_size.get(LittleEndian) > 0);
-    let mut copy = File::from(memfd_create("initrd", MemfdFlags::CLOEXEC)?);
-    copy.write_all(initrd.context("it holds no initramfs")?.pe_data(bytes)?)?;
-    Ok(copy)
+    Ok(initrd.context("it holds no initramfs")?.pe_data(bytes)?)
 }

@@ -9,7 +9,7 @@ mod donor;
 mod fitness;
 pub mod layout;
 mod mover;
-mod pinned;
+pub mod pinned;
 mod rescue;
 mod survey;
 mod writable;

@@ -42,9 +42,7 @@ impl BootFiles {
         }
         for settings in LOADER_SETTINGS {
             let text = host.root.read(settings, Bytes::mib(1)).unwrap_or_default();
-            let text = text.unwrap_or_default();
-            let words = text.split(|byte| b"=,\"' \t\r\n".contains(byte));
-            for path in words.filter(|word| word.starts_with(b"/")) {
+            for path in paths_in(&text.unwrap_or_default()) {
                 files.add(host, volume, &String::from_utf8_lossy(path), 0);
             }
         }
@@ -72,14 +70,19 @@ impl BootFiles {
         let name = path.as_path().file_name().unwrap_or_default();
         self.0.contains(&status.key())
             || LOADER_FILES.iter().any(|known| name == *known)
-            || has_signature(file)
+            || fadvise(file, 0, None, Advice::Random).is_ok() && has_signature(file)
     }
 }
 
-fn has_signature(file: &File) -> bool {
+/// In a loader's settings.
+pub fn paths_in(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|byte| b"=,\"' \t\r\n".contains(byte)).filter(|word| word.starts_with(b"/"))
+}
+
+pub fn has_signature(file: &impl FileExt) -> bool {
     let mut head = [0; 1028];
     // A file that cannot be read stops the run before it is moved.
-    if fadvise(file, 0, None, Advice::Random).is_err() || file.read_at(&mut head, 0).is_err() {
+    if file.read_at(&mut head, 0).is_err() {
         return false;
     }
     let ends_a_page = |shift: u32| {

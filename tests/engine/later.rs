@@ -71,3 +71,15 @@ fn it_does_nothing_if_turned_off_or_if_the_boot_was_not_recorded() {
     machine.run(&["later"]);
     assert!(traces.exists());
 }
+
+#[test]
+fn it_records_only_where_the_kernel_arguments_let_the_boot_do_so() {
+    let mut machine = Machine::new();
+    machine.configure("later_seconds = 0.2");
+    machine.boot(|_| ());
+    for (mode, records) in [("replay", false), ("log", false), ("record", true)] {
+        machine.cmdline = format!("bootprefetch.mode={mode}");
+        machine.run(&["later"]);
+        assert_eq!(machine.path("/var/lib/bootprefetch/later.traces").exists(), records, "{mode}");
+    }
+}

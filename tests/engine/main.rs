@@ -5,6 +5,7 @@
 mod common;
 
 mod apps;
+mod changing_disks;
 mod confinement;
 mod faults;
 mod hostile_users;

@@ -1,6 +1,6 @@
 //! Which file systems count, and files opened from other namespaces.
 
-use crate::common::residency::assert_residency_eq;
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, shell, tally};
 use slowdisk::DiskModel;
 use std::time::Duration;
@@ -209,4 +209,22 @@ fn the_compressed_extents_of_btrfs_have_addresses() {
     let extents = &file.placement.as_ref().unwrap().extents;
     assert_residency_eq!(extents.iter().map(|extent| extent.pages.len().0).sum::<u64>(), 256);
     assert!(extents.iter().all(|extent| extent.address.0 > 0), "{extents:?}");
+}
+
+#[test]
+fn names_on_a_mount_that_has_gone_stay_out_of_the_early_plan() {
+    let machine = Machine::new();
+    let _var = Drive::new("ext4", DiskModel::None, &machine.path("/var"));
+    let mut home = Drive::new("ext4", DiskModel::None, &machine.path("/home"));
+    ["/file", "/home/secret"].iter().for_each(|path| machine.create(path, 8));
+    machine.run(&["start"]);
+    ["/file", "/home/secret"].iter().for_each(|path| machine.read(path, 0..8));
+    machine.run(&["finish"]);
+    home.unmount();
+    machine.run(&["merge"]);
+    let has = |file, name| {
+        String::from_utf8_lossy(&std::fs::read(machine.path(file)).unwrap()).contains(name)
+    };
+    assert_residency!(has(crate::common::PLAN, "/home/secret"));
+    assert!(!has("/etc/bootprefetch/early.plan", "secret"));
 }

@@ -1,7 +1,9 @@
 //! Plans for mapped files, as on a machine that does not let fault-around be turned off.
 
-use crate::common::residency::assert_residency;
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, PAGE, shell, tally};
+use bootprefetch::plan::trace::Traces;
+use bootprefetch::store::load_path;
 use serde_json::Value;
 use slowdisk::DiskModel;
 
@@ -93,4 +95,46 @@ fn gaps_that_replay_reads_across_are_neither_hits_nor_planned() {
         );
         assert_residency!(machine.planned("/image").len() > 590, "{:?}", machine.planned("/image"));
     }
+}
+
+#[test]
+fn a_file_that_is_opened_during_a_recording_keeps_its_readahead() {
+    let mut machine = machine_with_an_image(DiskModel::Cloud);
+    machine.create("/long", 4096);
+    let mut mapper = std::process::Command::new("perl");
+    mapper.args(["-e", kit::TOUCH_PAGES]).arg(machine.path("/image"));
+    mapper.args(scattered().iter().map(u64::to_string));
+    for _ in 0..3 {
+        let mut held = None;
+        machine.boot(|machine| {
+            held = Some(std::fs::File::open(machine.path("/long")).unwrap());
+            kit::run(&mut mapper).unwrap();
+        });
+        machine.drive.disk.reset();
+        std::io::copy(&mut held.unwrap(), &mut std::io::sink()).unwrap();
+        let requests = machine.drive.disk.counters().requests;
+        assert_residency!(requests < 200, "16 MiB took {requests} requests");
+    }
+}
+
+#[test]
+fn a_run_that_is_cut_short_proves_nothing() {
+    let mut machine = machine_with_an_image(DiskModel::Sd);
+    machine.create("/rest", 30_000);
+    let run = |machine: &mut Machine, rest: &str| {
+        machine.power_cycle();
+        let mut run = machine.command(&["run", "--name", "vm", "--", "sh", "-c"]);
+        run.arg(format!(r#"perl -e "$0" "$@"; {rest}"#)).arg(kit::TOUCH_PAGES);
+        kit::run(run.arg(machine.path("/image")).args(["100", "5000"])).unwrap();
+        let traces = machine.path("/var/lib/bootprefetch/run/vm.traces");
+        let traces: Traces = load_path(&traces).unwrap();
+        traces.findings.values().map(|findings| findings.proven.count().0).sum::<u64>()
+    };
+    let whole = format!("sleep 3; cat {} >/dev/null", machine.path("/rest").display());
+    let proven = run(&mut machine, &whole);
+    assert_residency_eq!(proven, 2);
+    shell("rm $1", machine.path("/image"));
+    machine.create("/image", FILE_PAGES + 1);
+    assert_eq!(run(&mut machine, "true"), 0, "the new file has no findings yet");
+    assert_residency_eq!(run(&mut machine, &whole), 2);
 }

@@ -6,6 +6,7 @@ mod commands;
 mod debian;
 mod distributions;
 mod doctor;
+mod images;
 mod manual;
 mod mkinitcpio;
 mod packaging;

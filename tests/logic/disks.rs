@@ -86,3 +86,16 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_volume_that_allows_bursts_is_modelled_at_its_quota() {
+    let model = Model::from_timings(&Timings {
+        rested: 0.6e-3,
+        scattered: 0.6e-3,
+        consecutive: 0.5e-3,
+        scattered_in_parallel: 1.0 / 80.0,
+        nearby_in_parallel: 1.0 / 80.0,
+        per_byte: 1.0 / 60e6,
+    });
+    assert_eq!((model.class, model.request_s, model.latency_s), (Class::Network, 0.0125, 0.0125));
+}

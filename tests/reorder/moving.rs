@@ -1,3 +1,4 @@
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
 use kit::random;
@@ -28,7 +29,7 @@ fn planned_pages_end_up_side_by_side_and_nothing_else_changes() {
             (&foretold["outcome"], &foretold["moved_bytes"]),
             (&"would_move".into(), &0.into())
         );
-        assert!(foretold["jumps_before"].as_u64() > Some(100), "{foretold}");
+        assert_residency!(foretold["jumps_before"].as_u64() > Some(100), "{foretold}");
         let done = reorder(&machine, &[]);
         assert_eq!(done["jumps_before"], foretold["jumps_before"]);
         assert_eq!(
@@ -39,7 +40,7 @@ fn planned_pages_end_up_side_by_side_and_nothing_else_changes() {
         machine.power_cycle();
         machine.run(&["replay"]);
         let large = machine.drive.disk.log().into_iter().filter(|read| read.length >= 64 * PAGE);
-        assert!(large.map(|read| read.length).sum::<u64>() > PLANNED_BYTES / 2);
+        assert_residency!(large.map(|read| read.length).sum::<u64>() > PLANNED_BYTES / 2);
         assert_eq!(inventory(&machine.path("/")), before);
         machine.drive.unmount();
         is_clean(machine.drive.disk.device()).unwrap();
@@ -59,13 +60,13 @@ fn a_gap_that_replay_read_across_is_neither_moved_nor_loaded_any_more() {
         machine.run(&["replay"]);
         machine.resident(name(0))
     };
-    assert_eq!(loaded(&mut machine), 14 + 5 + 2);
+    assert_residency_eq!(loaded(&mut machine), 14 + 5 + 2);
     assert_eq!(reorder(&machine, &[])["outcome"], "moved");
-    assert_eq!(
+    assert_residency_eq!(
         loaded(&mut machine),
         machine.planned(&name(0)).into_iter().flatten().count() as u64
     );
-    assert!(loaded(&mut machine) < 14 + 5 + 2);
+    assert_residency!(loaded(&mut machine) < 14 + 5 + 2);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What the report says is what happened.
 
+use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, tally};
 use crate::{last_boot, text};
 use slowdisk::DiskModel;
@@ -33,17 +34,17 @@ fn known_hits_waste_and_misses_are_reported_and_the_waste_goes() {
         machine.create(path, 700);
     }
     machine.boot(|m| read(m, [("/kept", 300), ("/dropped", 700)]));
-    assert!(text(&machine, &["report"]).contains("/dropped"));
+    assert_residency!(text(&machine, &["report"]).contains("/dropped"));
     let changed = |m: &Machine| read(m, [("/kept", 300), ("/new", 200)]);
     machine.boot(changed);
     let report = machine.report();
-    assert_eq!(tally(&report), [300, 700, 200]);
-    assert_eq!(report["most_wasted"][0]["path"], "/dropped");
-    assert_eq!(report["most_missed"][0]["path"], "/new");
+    assert_residency_eq!(tally(&report), [300, 700, 200]);
+    assert_residency_eq!(report["most_wasted"][0]["path"], "/dropped");
+    assert_residency_eq!(report["most_missed"][0]["path"], "/new");
     for _ in 0..3 {
         machine.boot(changed);
     }
-    assert_eq!(tally(&machine.report()), [500, 0, 0]);
+    assert_residency_eq!(tally(&machine.report()), [500, 0, 0]);
 }
 
 #[test]
@@ -54,7 +55,13 @@ fn a_slow_disk_shows_a_gain() {
     assert_eq!(report["storage"]["is_cause"], true, "{report}");
     let text = text(&machine, &["report"]);
     assert!(text.lines().next().unwrap().contains("faster"), "{text}");
-    assert!(text.contains("a single baseline") && text.lines().count() <= 24, "{text}");
+    for jargon in ["Late", "probe", "baseline", "not the cause"] {
+        assert!(!text.contains(jargon), "{text}");
+    }
+    assert!(
+        text.contains("a single boot without prefetch") && text.lines().count() <= 24,
+        "{text}"
+    );
 }
 
 #[test]
@@ -90,4 +97,23 @@ fn the_disk_is_shown_as_assumed_then_measured_then_set() {
     assert_eq!(boot(""), "flash assumed false");
     assert_eq!(boot(""), "hdd measured false");
     assert_eq!(boot("device = 'network'"), "network setting false");
+}
+
+#[test]
+fn during_a_recording_it_says_so_with_what_is_loaded_and_when_the_result_is_ready() {
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    machine.create("/a", 256);
+    for loaded in ["It goes without prefetch", "has loaded 1.0 MiB of 1.0 MiB"] {
+        machine.boot(|machine| {
+            machine.read("/a", 0..256);
+            let text = text(machine, &["report"]);
+            assert!(text.starts_with("This boot is still being recorded"), "{text}");
+            assert!(text.contains("The result is ready") && !text.contains("reboot"), "{text}");
+            assert_residency!(text.contains(loaded), "{text}");
+            let report = machine.report();
+            assert!(report["is_recording"] == true && report["progress"].is_object(), "{report}");
+        });
+        assert_eq!(machine.report()["is_recording"], false);
+    }
 }

@@ -1,6 +1,7 @@
 //! What the next boot does: control boots, and stopping a replay that loses time.
 
-use crate::common::Machine;
+use crate::common::residency::assert_residency_eq;
+use crate::common::{Machine, shell};
 use crate::{last_boot, text};
 use std::time::Duration;
 
@@ -51,7 +52,7 @@ fn a_comparison_survives_a_merge_does_not_affect_the_replay_command_and_can_be_c
     assert_eq!(machine.report()["next_boot"], "control");
     machine.power_cycle();
     machine.run(&["replay"]);
-    assert_eq!(machine.resident("/b"), 16);
+    assert_residency_eq!(machine.resident("/b"), 16);
     machine.run(&["compare", "--cancel"]);
     assert_eq!(roles(&mut machine, 1), ["replay"]);
 }
@@ -100,4 +101,29 @@ fn a_losing_replay_stops_waiting_stands_down_and_returns_after_a_change() {
     assert_eq!(machine.report()["prefetched_bytes"], 0);
     machine.configure("memory = '40%'");
     assert_eq!(roles(&mut machine, 2), ["stood_down", "replay"]);
+}
+
+#[test]
+fn a_control_boot_whose_end_cannot_be_stored_is_not_repeated() {
+    let mut machine = machine_with_plan();
+    roles(&mut machine, 1);
+    machine.run(&["compare", "--boots", "1"]);
+    machine.drive.options = "ro".into();
+    for _ in 0..2 {
+        let (role, log) = boot(&mut machine, Duration::ZERO);
+        assert!(role == "replay" && log.contains("prefetched in full after all"), "{role}: {log}");
+        assert_eq!(machine.report()["next_boot"], "replay");
+    }
+
+    machine.drive.options = "rw".into();
+    machine.power_cycle();
+    // Allocating it all is quick, and writing takes what is held back for that.
+    let fill = "fallocate -l 3G $1 || :; for _ in 1 2 3; do cat /dev/zero >>$1 || :; sync $1; done";
+    shell(fill, machine.path("/filler"));
+    let roles = roles(&mut machine, 3);
+    assert_eq!(roles[1..], ["replay"; 2], "{roles:?}");
+    assert_eq!(machine.report()["next_boot"], "replay");
+
+    shell("rm $1", machine.path("/filler"));
+    assert_eq!(self::roles(&mut machine, 3), ["replay", "control", "replay"]);
 }

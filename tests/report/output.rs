@@ -1,6 +1,7 @@
 //! Errors, filters, and file names that contain markup or control characters.
 
 use crate::common::Machine;
+use crate::common::residency::assert_residency_eq;
 use crate::text;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -54,10 +55,13 @@ fn show_filters_and_sorts() {
         let files = phases.flat_map(|phase| phase["files"].as_array().unwrap());
         files.map(|file| file["path"].as_str().unwrap().to_owned()).collect()
     };
-    assert_eq!(paths(&["--phase", "root"]).len(), HOSTILE.len());
-    assert_eq!(paths(&["--path", "/lib/"]).len(), 60);
+    assert_residency_eq!(paths(&["--phase", "root"]).len(), HOSTILE.len());
+    assert_residency_eq!(paths(&["--path", "/lib/"]).len(), 60);
     assert_eq!(paths(&["--path", "/li"]).len(), 0);
-    assert_eq!(paths(&["--path", "*/?9.so", "--sort", "size"])[..2], ["/lib/59.so", "/lib/09.so"]);
+    assert_residency_eq!(
+        paths(&["--path", "*/?9.so", "--sort", "size"])[..2],
+        ["/lib/59.so", "/lib/09.so"]
+    );
     assert!(machine.refusal(&["show", "--phase", "x"]).contains("root, gui"));
 }
 
@@ -105,5 +109,6 @@ fn every_json_field_is_documented() {
             check(element);
         }
     }
-    check(&machine_with_hostile_names().report());
+    let mut machine = machine_with_hostile_names();
+    machine.boot(|machine| check(&machine.report()));
 }

@@ -1,10 +1,13 @@
-//! Programs' headers, ext4's structures and the kernel's trace buffer.
+//! Programs' headers, ext4's structures, files' signatures and the kernel's buffers of events.
 
+use bootprefetch::calibrate::fault_records::FaultTracker;
 use bootprefetch::eventlog::buffer::{BufferEntry, BufferLayout, entries};
 use bootprefetch::host::elf::Elf;
 use bootprefetch::host::ext4::Superblock;
+use bootprefetch::install::unified::initramfs_in;
 use bootprefetch::plan::pages::PageSet;
-use bootprefetch::units::PageRange;
+use bootprefetch::reorder::pinned::{has_signature, paths_in};
+use bootprefetch::units::{PageRange, Pages};
 use std::cell::Cell;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -96,4 +99,43 @@ pub fn trace_buffer(input: &[u8]) -> bool {
 pub fn trace_buffer_seeds() -> Vec<Vec<u8>> {
     let events = [(8, 3 << 30 | 40), (16, 5 << 5 | 2), (28, 30), (36, 0), (40, 8), (48, 29)];
     vec![laid_out(64, &events), HEADER_PAGE.into()]
+}
+
+pub fn fault_records(input: &[u8]) -> bool {
+    let mut tracker = FaultTracker::new(1);
+    tracker.add(input);
+    let faulted = tracker.into_pages(Pages(4));
+    faulted.values().for_each(assert_valid);
+    faulted.values().any(|pages| !pages.is_empty())
+}
+
+pub fn fault_records_seeds() -> Vec<Vec<u8>> {
+    let mmap = [(0, 10), (4, 80 << 16), (8, 7), (16, 0x1000), (24, 0x9000), (48, 5), (72, 1)];
+    let fork = [(80, 7), (84, 40 << 16), (88, 8), (92, 7), (112, 2)];
+    let fault = [(120, 9), (124, 32 << 16), (128, 8), (136, 3), (144, 0x2000)];
+    vec![laid_out(152, &[&mmap[..], &fork, &fault].concat())]
+}
+
+pub fn unified(input: &[u8]) -> bool {
+    initramfs_in(input).is_ok()
+}
+
+pub fn unified_seeds() -> Vec<Vec<u8>> {
+    let headers = [(0, 0x5a4d), (0x3c, 64), (64, 0x4550), (68, 1 << 16), (84, 112), (88, 0x20b)];
+    let section = [(200, 0x696e_692e), (204, 0x0064_7274), (208, 8), (216, 8), (220, 240)];
+    vec![laid_out(248, &[&headers[..], &section].concat())]
+}
+
+/// As a file's contents, and as a boot loader's settings.
+pub fn pinned(input: &[u8]) -> bool {
+    let file = Endless { bytes: input, reads: Cell::new(0) };
+    let is_pinned = has_signature(&file);
+    assert!(file.reads.get() <= 8);
+    is_pinned | (paths_in(input).count() > 0)
+}
+
+pub fn pinned_seeds() -> Vec<Vec<u8>> {
+    let mut swap = laid_out(4086, &[(1024, 1)]);
+    swap.extend(b"SWAPSPACE2");
+    vec![swap, b"# GRUB Environment Block\n".into(), b"image=\"/vmlinuz\"\r\n".into()]
 }

@@ -13,7 +13,7 @@ pub struct Parser {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const ALL: [Parser; 10] = [
+pub const ALL: [Parser; 16] = [
     Parser { name: "state", check: stored::state, seeds: stored::state_seeds },
     Parser { name: "import", check: stored::import, seeds: stored::import_seeds },
     Parser { name: "socket", check: text::socket, seeds: text::socket_seeds },
@@ -24,6 +24,16 @@ pub const ALL: [Parser; 10] = [
     Parser { name: "elf", check: binary::elf, seeds: binary::elf_seeds },
     Parser { name: "ext4", check: binary::ext4, seeds: binary::ext4_seeds },
     Parser { name: "trace_buffer", check: binary::trace_buffer, seeds: binary::trace_buffer_seeds },
+    Parser {
+        name: "fault_records",
+        check: binary::fault_records,
+        seeds: binary::fault_records_seeds,
+    },
+    Parser { name: "unified", check: binary::unified, seeds: binary::unified_seeds },
+    Parser { name: "pinned", check: binary::pinned, seeds: binary::pinned_seeds },
+    Parser { name: "fstab", check: text::fstab, seeds: text::fstab_seeds },
+    Parser { name: "properties", check: text::properties, seeds: text::properties_seeds },
+    Parser { name: "versions", check: text::versions, seeds: text::versions_seeds },
 ];
 
 pub fn check(name: &str, input: &[u8]) {

@@ -4,9 +4,12 @@
 
 use bootprefetch::apps::identity::{self, InterpreterTarget};
 use bootprefetch::boot::protocol::{ControlReply, ControlRequest, read_message};
+use bootprefetch::host::fstab::Fstab;
 use bootprefetch::host::mountinfo;
+use bootprefetch::host::systemd::Properties;
 use bootprefetch::plan::cost::Model;
 use bootprefetch::plan::path::FilePath;
+use bootprefetch::plan::versions::{Standing, stem, successors};
 use bootprefetch::settings::cmdline::Cmdline;
 use bootprefetch::settings::{self, Settings};
 use bootprefetch::simulate::policy::Replacement;
@@ -41,6 +44,10 @@ pub fn socket_seeds() -> Vec<Vec<u8>> {
     seeds(&[
         "{\"protocol\":1,\"command\":\"phase\",\"name\":\"gui\\u00e9\"}\nmore",
         "{\"protocol\":1,\"command\":\"take_over\",\"snapshot\":1,\"new\":[{},-1.5e3]}\n",
+        "{\"protocol\":1,\"command\":\"settling\",\"has_desktop\":true,\"ends_in_ms\":5}\n",
+        "{\"protocol\":1,\"command\":\"finish\",\"startup\":{\"finished_us\":9,\"firmware_us\":0}}\n",
+        "{\"protocol\":1,\"extras\":{\"gauged\":{\"sda\":null},\"permit\":\"granted\",\"is_exact\":true}}\n",
+        "{\"protocol\":1,\"progress\":[[[8,1],2],{\"loaded_bytes\":1,\"limit_in_ms\":2}]}\n",
         "{\"protocol\":1,\"log\":[\"a\"],\"more_within_ms\":7,\"error\":null,\"snapshot_bytes\":9}\n",
     ])
 }
@@ -158,4 +165,40 @@ pub fn log_seeds() -> Vec<Vec<u8>> {
          2,6,fault,8,6,9,1,7,cat,/b\n4,7,punch,8,5,2,99,7,rm,/a\n5,8,write,8,5,2,2,7,dd,/a\n",
         "A title\r\nOP;Ino;page\r\n\"read\";5.0;1\r\nevict;5;1\r\nreadahead;5;2\r\n",
     ])
+}
+
+pub fn fstab(input: &[u8]) -> bool {
+    let fstab = Fstab::parse(input);
+    assert!(fstab.0.len() <= input.split(|&byte| byte == b'\n').count());
+    fstab.holding("/var/lib/bootprefetch").is_some()
+}
+
+pub fn fstab_seeds() -> Vec<Vec<u8>> {
+    seeds(&["# root\r\nUUID=1 / ext4 noatime,ro 0 1\r\n/dev/b\t/var/ xfs\n/swap none swap sw\n"])
+}
+
+pub fn properties(input: &[u8]) -> bool {
+    let properties = Properties(String::from_utf8_lossy(input).into_owned());
+    assert!(properties.text("ActiveState").is_none_or(|state| !state.contains('\n')));
+    properties.number::<u64>("Finish") > 0
+}
+
+pub fn properties_seeds() -> Vec<Vec<u8>> {
+    seeds(&["ActiveState=active\nFinishing=\nFinish=12345\n"])
+}
+
+/// The names in a directory, with slashes between them.
+pub fn versions(input: &[u8]) -> bool {
+    let mut names: Vec<_> = input.split(|&byte| byte == b'/').collect();
+    let Some(first) = stem(names[0]) else { return false };
+    names.retain(|name| name.len() <= 255 && stem(name).as_ref() == Some(&first));
+    let standings = [Standing::Planned, Standing::New(1), Standing::Old, Standing::New(2)];
+    let family: Vec<_> = names.into_iter().zip(standings.into_iter().cycle()).collect();
+    let pairs = successors(&family);
+    assert!(pairs.iter().all(|&(old, _)| family.contains(&(old, Standing::Planned))));
+    !pairs.is_empty()
+}
+
+pub fn versions_seeds() -> Vec<Vec<u8>> {
+    seeds(&["6.1.0-27-amd64/6.1.0-28-amd64/6.1.0-9-amd64", "app-1a2b3c4d.so.1/app-9f8e7d6c.so.1.2"])
 }

@@ -62,3 +62,35 @@ fn recording_lasts_until_a_user_has_logged_in() -> Result<()> {
     assert_eq!(ShownPlan::parse(&boot.output)?.phase_of("/srv/desktop"), Some("gui"), "{boot}");
     Ok(())
 }
+
+#[test]
+#[ignore = "slow"]
+fn what_a_user_does_after_the_boot_moves_neither_its_time_nor_the_plan() -> Result<()> {
+    let user = "systemctl is-system-running --wait; sleep 6
+        bootprefetch report >/run/early; bootprefetch doctor || :; cksum /srv/film /boot/initrd*";
+    let guest = Guest::new(GuestKernel::V6_1)
+        .settle_seconds(25)
+        .file("/srv/film", data(20 << 10))
+        .service("user", "", user);
+    let script = format!(
+        "bootprefetch report --json; {SHOW}
+        systemctl show --value --property FinishTimestampMonotonic
+        cat /run/early"
+    );
+    let boot = guest.build()?.boot(&script)?;
+    assert_healthy(&boot);
+    let [report, plan, finished_us, early @ ..] = &boot.output.lines().collect::<Vec<_>>()[..]
+    else {
+        panic!("{boot}");
+    };
+    let ours = &serde_json::from_str::<serde_json::Value>(report)?["boots"][0];
+    let finished_ms = finished_us.parse::<u64>()? / 1000;
+    assert!(ours["systemd_ms"].as_u64().unwrap().abs_diff(finished_ms) <= 1, "{ours}\n{boot}");
+    assert!(ours["total_ms"].as_u64().unwrap() < finished_ms, "{ours}\n{boot}");
+    let plan = ShownPlan::parse(plan)?;
+    assert!(plan.has("/usr/lib/systemd/systemd") && !plan.has("/srv/film"), "{boot}");
+    assert!(!plan.paths().any(|path| path.starts_with("/boot/initrd")), "{boot}");
+    let early = early.join("\n");
+    assert!(early.contains("still being recorded") && early.contains("in about"), "{early}");
+    Ok(())
+}

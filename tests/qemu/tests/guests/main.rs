@@ -3,6 +3,7 @@
 mod bad_disks;
 mod boot_loop;
 mod checks;
+mod clouds;
 mod end_of_boot;
 mod extras;
 mod fault_guest;

@@ -1,0 +1,185 @@
+//! `install --learn`, on a small Debian system and by the recipes of docs/images.md.
+
+use crate::system::{BINARY, ENABLED, System, assert_contains};
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+const LEARN: [&str; 3] = ["install", "--learn", "app.service"];
+const APP: &str = "[Service]\nType=oneshot\nRemainAfterExit=yes\nPrivateTmp=yes
+ExecStart=sh -c 'cat /srv/table /home/ann/diary; echo key >/etc/made-in-boot; cat /etc/made-in-boot'\n";
+
+/// Each test boots containers from loop devices.
+fn turn() -> MutexGuard<'static, ()> {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn server() -> System {
+    let options = ["--dpkgopt=path-exclude=/usr/share/doc/*", "--dpkgopt=force-unsafe-io"];
+    let system = System::unpack(&kit::debian_tar("small", &["systemd-sysv"], &options).unwrap());
+    system.write("/etc/systemd/system/app.service", APP);
+    system.write("/etc/bootprefetch/config.toml", "settle_seconds = 0.5");
+    system.write("/etc/machine-id", "");
+    for path in ["/srv/table", "/srv/unused", "/home/ann/diary"] {
+        system.write(path, "text\n".repeat(5000));
+    }
+    system
+}
+
+fn shell(dir: &System, script: &str) -> String {
+    let bin = Path::new(BINARY).parent().unwrap().display();
+    let mut sh = Command::new("sh");
+    sh.args(["-ec", script]).current_dir(dir.root()).env("CHECKPOINT_DISABLE", "1");
+    kit::run(sh.env("PATH", format!("{bin}:{}", std::env::var("PATH").unwrap()))).unwrap()
+}
+
+/// A directory with the file `image`.
+fn packed(system: &System) -> System {
+    let dir = System::empty();
+    shell(&dir, &format!("mke2fs -q -t ext4 -d {} image 400M", system.root().display()));
+    dir
+}
+
+fn planned(system: &System) -> String {
+    system.succeeds(&["show", "--json"])
+}
+
+#[track_caller]
+fn assert_image_has_a_plan(dir: &System, offset: u64) {
+    let get = "debugfs -R 'cat /var/lib/bootprefetch/boot.plan'";
+    let plan = shell(dir, &format!("{get} 'image?offset={offset}' | bootprefetch show --json -"));
+    assert_contains(&plan, "/usr/lib/systemd/systemd-journald");
+}
+
+#[test]
+fn a_directory_gains_the_installation_and_a_plan_and_nothing_else() {
+    let _turn = turn();
+    let (system, plain) = (server(), server());
+    plain.succeeds(&["install"]);
+    let said = system.succeeds(&LEARN);
+    for part in ["That needs root", "Boot 3 of 3", "app.service is up", "will be prefetched"] {
+        assert_contains(&said, part);
+    }
+    let (mut learned, installed) = (system.snapshot(), plain.snapshot());
+    let is_state = |path: &Path| path.starts_with("var/lib/bootprefetch");
+    let state: Vec<_> = learned.keys().filter(|path| is_state(path)).cloned().collect();
+    let names: Vec<_> = state.iter().map(|path| path.file_name().unwrap()).collect();
+    assert_eq!(names, ["bootprefetch", "boot.plan", "boot.traces"]);
+    learned.retain(|path, _| !is_state(path));
+    assert!(learned == installed, "the boots have left something");
+
+    let plan = planned(&system);
+    for path in ["/srv/table", "/usr/lib/systemd/systemd-journald", "/usr/bin/bootprefetch"] {
+        assert_contains(&plan, path);
+    }
+    for file in &state[1..] {
+        let stored =
+            String::from_utf8_lossy(&fs::read(system.root().join(file)).unwrap()).into_owned();
+        for name in ["unused", "/home/ann", "made-in-boot", "systemd-private", "/var/log/journal/"]
+        {
+            assert!(!stored.contains(name), "{file:?} has {name}");
+        }
+    }
+}
+
+#[test]
+fn a_raw_image_keeps_its_addresses_and_is_the_same_to_the_byte_after_a_failure() {
+    let _turn = turn();
+    let system = server();
+    system.write("/etc/systemd/system/bad.service", "[Service]\nType=oneshot\nExecStart=false\n");
+    let dir = packed(&system);
+    shell(&dir, "head -c 3M /dev/urandom >noise");
+    let digests =
+        || shell(&dir, "cksum image noise; losetup --list --noheadings | grep -c $PWD || :");
+    let before = digests();
+    for (arguments, cause) in [
+        ("image install --learn missing.service", "there is no unit missing.service"),
+        ("image install --learn bad.service", "bad.service failed"),
+        ("noise install --learn app.service", "no raw disk image"),
+        ("absent install --learn app.service", "cannot open the image absent"),
+        ("image install --learn app", "whole name"),
+    ] {
+        let said = shell(&dir, &format!("! bootprefetch --root {arguments} 2>&1"));
+        assert_contains(&said, cause);
+    }
+    shell(&dir, "bootprefetch --root image install --learn app.service --dry-run");
+    assert_eq!(digests(), before);
+
+    shell(
+        &dir,
+        "bootprefetch --root image install --learn app.service --with-home; e2fsck -fn image",
+    );
+    shell(&dir, "debugfs -R 'dump /var/lib/bootprefetch/boot.plan plan' image");
+    let plan: bootprefetch::plan::Plan = bootprefetch::store::load_path(&dir.path("plan")).unwrap();
+    let diary = plan.files.iter().find(|file| file.path.to_text() == "/home/ann/diary").unwrap();
+    assert!(diary.placement.is_some() && !plan.metadata.is_empty() && plan.disks.is_empty());
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_failed_install_takes_the_plan_back_and_a_missing_partition_is_named() {
+    let _turn = turn();
+    let system = server();
+    system.script("/usr/sbin/update-initramfs", "#!/bin/sh\necho no room >&2; exit 1\n");
+    system.script("/usr/sbin/mkinitramfs", "");
+    system.write("/boot/initrd.img-1", "");
+    let before = system.snapshot();
+    assert_contains(&system.fails(&LEARN), "every file was put back");
+    assert!(system.snapshot() == before && !system.has(ENABLED));
+
+    fs::remove_file(system.path("/boot/initrd.img-1")).unwrap();
+    system.write("/etc/fstab", "LABEL=boot /boot ext4 defaults 0 2\n");
+    assert_contains(&system.fails(&LEARN), "has /boot on a partition that was not found");
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_root_partition_of_a_partitioned_image_is_found() {
+    let _turn = turn();
+    let dir = packed(&server());
+    let partition = "mv image root; truncate -s 402M image
+        echo 'start=2048, size=400M, type=4F68BCE3-E8CD-4DB1-96E7-FBCAF984B709' | sfdisk -X gpt image
+        dd if=root of=image bs=1M seek=1 conv=notrunc,sparse";
+    shell(&dir, &format!("{partition}; bootprefetch --root image {}", LEARN.join(" ")));
+    assert_image_has_a_plan(&dir, 1 << 20);
+}
+
+/// The indented lines under this heading of the manual.
+fn recipe(heading: &str) -> String {
+    let (_, rest) = include_str!("../../docs/images.md").split_once(heading).unwrap();
+    let lines = rest.split("\n#").next().unwrap().lines();
+    lines.filter_map(|line| Some(format!("{}\n", line.strip_prefix("    ")?))).collect()
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_recipe_for_a_chroot_works() {
+    let (_turn, dir) = (turn(), System::empty());
+    shell(&dir, &recipe("### With a chroot"));
+    assert_image_has_a_plan(&dir, 0);
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_recipe_for_mkosi_works() {
+    let (_turn, dir) = (turn(), System::empty());
+    shell(&dir, &recipe("### With mkosi"));
+    assert_contains(&shell(&dir, "bootprefetch --root image show --json"), "systemd-journald");
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_recipe_for_packer_works() {
+    let _turn = turn();
+    let dir = packed(&server());
+    let source = "source \"file\" \"a\" {\nsource = \"base\"\ntarget = \"image\"\n}";
+    let steps = recipe("### With Packer");
+    dir.write(
+        "a.pkr.hcl",
+        format!("{source}\nbuild {{\nsources = [\"source.file.a\"]\n{steps}}}\n"),
+    );
+    shell(&dir, "mv image base; packer build a.pkr.hcl");
+    assert_image_has_a_plan(&dir, 0);
+}
