@@ -6,6 +6,9 @@ use anyhow::{Context, Result, ensure};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+/// Of all the plans together, since they are all in memory.
+const MAX_ENTRIES: usize = 1_000_000;
+
 #[derive(clap::Args)]
 pub(crate) struct MergeArgs {
     /// Exported plans to merge, in place of this system's traces
@@ -38,7 +41,18 @@ pub(crate) fn run(global: &Global, args: &MergeArgs) -> Result<ExitCode> {
 }
 
 fn merge_files(files: &[PathBuf], share: u8, output: &Path) -> Result<ExitCode> {
-    let plans = files.iter().map(|file| plan_file::read(file)).collect::<Result<Vec<_>>>()?;
+    let (mut plans, mut entries) = (Vec::new(), 0);
+    for file in files {
+        let plan = plan_file::read(file)?;
+        entries += plan.files.iter().map(|file| 1 + file.spans.len()).sum::<usize>();
+        ensure!(
+            entries <= MAX_ENTRIES,
+            "with {}, the plans are past the limit of {MAX_ENTRIES} files and ranges: \
+             merge them in groups, and then the results",
+            file.display()
+        );
+        plans.push(plan);
+    }
     let quorum = (plans.len() * usize::from(share)).div_ceil(100);
     let fleet =
         merge_fleet(&plans, quorum).context("those plans have too many different phases")?;

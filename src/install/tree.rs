@@ -4,17 +4,20 @@
 //! path, by `openat2` with `RESOLVE_IN_ROOT`, and changes are made relative to a directory that
 //! was opened that way. Nothing here needs `/proc`, which a bare chroot lacks.
 
-use crate::host::root::Root;
+use crate::host::root::{Root, read_whole};
+use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, Dir, Mode, OFlags, mkdirat, readlinkat, unlinkat};
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 /// The oldest Linux that bootprefetch runs on. It has `openat2` (5.6) and `close_range` (5.9).
+/// The largest that is read is a unified kernel image.
+const MAX_FILE_SIZE: Bytes = Bytes::mib(1024);
 pub(crate) const MIN_KERNEL: &str = "5.9";
 
 const PROGRAM_DIRS: [&str; 4] = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];
@@ -88,9 +91,7 @@ impl Tree {
     }
 
     pub(crate) fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.root.open_inside(path, OFlags::RDONLY)?.read_to_end(&mut bytes)?;
-        Ok(bytes)
+        read_whole(&self.root.open_inside(path, OFlags::RDONLY)?, MAX_FILE_SIZE)
     }
 
     pub(crate) fn read_link(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {

@@ -8,8 +8,12 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
-fn capped() -> Machine {
-    let mut machine = Machine::new();
+pub fn capped() -> Machine {
+    capped_on("ext4")
+}
+
+pub fn capped_on(file_system: &str) -> Machine {
+    let mut machine = Machine::on(file_system, slowdisk::DiskModel::None);
     machine.wrapper = ["prlimit", "--data=400000000", "--cpu=20"].map(String::from).into();
     machine
 }

@@ -10,6 +10,7 @@ mod confinement;
 mod faults;
 mod hostile_users;
 mod interruptions;
+mod large_inputs;
 mod later;
 mod learning;
 mod lifecycle;

@@ -178,3 +178,13 @@ proptest! {
         prop_assert_eq!(found, expected);
     }
 }
+
+#[test]
+fn mappings_are_followed_up_to_a_limit() {
+    let mmap = |n: u64| record(10, 0, &[7, n * 8192, 4096, 0, 8, 5, 0, n]);
+    let mut tracker = FaultTracker::new(1);
+    tracker.add(&(0..400_000).flat_map(mmap).collect::<Vec<_>>());
+    assert!(!tracker.is_full());
+    tracker.add(&(400_000..510_000).flat_map(mmap).collect::<Vec<_>>());
+    assert!(tracker.is_full());
+}
