@@ -33,13 +33,7 @@ pub enum Permit {
 pub(crate) fn request(root: &Root, workload: &Workload, is_early: bool) -> Result<Permit> {
     ensure!(!is_marked(root, workload), "the last attempt did not store its result");
     let mark = match create_mark(root, workload) {
-        Err(error)
-            if is_early
-                && matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::NotFound)
-                && !Fstab::of(root).holding(STATE).is_some_and(|entry| entry.is_read_only) =>
-        {
-            return Ok(Permit::Provisional);
-        }
+        Err(error) if is_early && may_pass(root, &error) => return Ok(Permit::Provisional),
         created => created.with_context(|| format!("{STATE} cannot be written"))?,
     };
     if is_in_memory(&mark) {
@@ -50,6 +44,16 @@ pub(crate) fn request(root: &Root, workload: &Workload, is_early: bool) -> Resul
     let sync = move || mark.sync_all().or_log("write the mark of a slow run");
     std::thread::Builder::new().spawn(sync).or_log("start a thread");
     Ok(Permit::Granted)
+}
+
+/// Whether the boot is about to mount the state, or to make it writable.
+fn may_pass(root: &Root, error: &io::Error) -> bool {
+    let is_usual = match error.kind() {
+        ErrorKind::NotFound => true,
+        ErrorKind::ReadOnlyFilesystem => root.is_running_system(),
+        _ => false,
+    };
+    is_usual && !Fstab::of(root).holding(STATE).is_some_and(|entry| entry.is_read_only)
 }
 
 pub(crate) fn is_marked(root: &Root, workload: &Workload) -> bool {

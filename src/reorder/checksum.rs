@@ -3,7 +3,7 @@
 use crate::host::Host;
 use crate::plan::pages::PageSet;
 use crate::units::{Pages, to_usize};
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, SeekFrom};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
@@ -96,8 +96,9 @@ pub(super) fn read_part<'a>(
     buffer: &'a mut [u8],
     offset: u64,
 ) -> io::Result<&'a [u8]> {
-    let mut done = 0;
-    while done < buffer.len() && offset + (done as u64) < file.metadata()?.len() {
+    // Unlike its status, this also gives a device's size.
+    let (size, mut done) = (rustix::fs::seek(file, SeekFrom::End(0))?, 0);
+    while done < buffer.len() && offset + (done as u64) < size {
         match file.read_at(&mut buffer[done..], offset + done as u64)? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),
             read => done += read,

@@ -268,9 +268,8 @@ impl Prefetcher {
     fn may_be_slow(&self, level: Level) -> bool {
         // Only a recording ends a series of slow runs.
         if self.permit.get() == Permit::Unasked && self.is_recorded {
-            let is_early = self.setup.workload == Workload::Boot
-                && self.setup.host.root.is_running_system()
-                && self.clock.timeline().phases.len() == 1;
+            let is_early =
+                self.setup.workload == Workload::Boot && self.clock.timeline().phases.len() == 1;
             self.request_permit(is_early, level);
         }
         matches!(self.permit.get(), Permit::Provisional | Permit::Granted)

@@ -84,7 +84,10 @@ fn version_2_of_the_traces_and_a_plan_with_openers() {
 #[test]
 fn version_1_of_the_traces_becomes_the_same_plan_as_its_release_made() {
     let (merged, stored) = (merge(&open(1, "boot.traces")), open::<Plan>(1, "boot.plan"));
-    assert_eq!(merged.portable(), stored.portable());
+    // Addresses come from the disk, and not from the traces.
+    let mut stored = stored.portable();
+    stored.files.iter_mut().for_each(|file| file.placement = None);
+    assert_eq!((merged.phases, merged.files), (stored.phases, stored.files));
 }
 
 #[test]

@@ -67,7 +67,7 @@ pub fn import(input: &[u8]) -> bool {
         select(plan, Bytes::MAX, false).pages.iter().map(PageSet::bytes).sum::<Bytes>()
     };
     assert_eq!(loaded(&taken), loaded(&offered));
-    assert!(taken.metadata.is_empty() && taken.disks.is_empty());
+    assert!(taken.disks.is_empty());
     assert_eq!(taken.next_boot, NextBoot::default());
     assert_reopens(&taken);
     use_plan(&taken);

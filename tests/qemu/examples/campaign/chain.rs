@@ -3,7 +3,7 @@
 use crate::disk;
 use crate::fault::Fault::{self, *};
 use crate::platform::Platform;
-use crate::tally::{Step, Tally};
+use crate::scoreboard::{Scoreboard, Step};
 use anyhow::{Context, Result, ensure};
 use bootprefetch_qemu::{Boot, SHUTDOWN_MARK, VirtualMachine};
 use slowdisk::{DiskModel, Image, SlowDisk};
@@ -35,7 +35,7 @@ pub struct Chain {
 }
 
 impl Chain {
-    pub fn run(platform: &'static Platform, faults: &[Fault], seed: u64, tally: &Tally) {
+    pub fn run(platform: &'static Platform, faults: &[Fault], seed: u64, scoreboard: &Scoreboard) {
         let step = |number, name: &str, began: Instant, outcome| Step {
             guest: platform.name,
             number,
@@ -48,10 +48,10 @@ impl Chain {
         let began = Instant::now();
         let machine = match build(platform, seed, faults.len() + 2) {
             Ok(machine) => machine,
-            Err(error) => return tally.add(step(0, "build", began, Err(error)), ""),
+            Err(error) => return scoreboard.add(step(0, "build", began, Err(error)), ""),
         };
         drop(building);
-        tally.add(step(0, "build", began, Ok(String::new())), "");
+        scoreboard.add(step(0, "build", began, Ok(String::new())), "");
 
         let mut chain = Chain { platform, seed, machine, number: 0, jobs: (0, 0) };
         let clean = |name: &str| [(name.to_owned(), None)];
@@ -59,7 +59,7 @@ impl Chain {
         for (name, fault) in clean("learn").into_iter().chain(faulted).chain(clean("recover")) {
             let began = Instant::now();
             let outcome = chain.boot(fault);
-            tally.add(step(chain.number, &name, began, outcome), &chain.machine.transcript());
+            scoreboard.add(step(chain.number, &name, began, outcome), &chain.machine.transcript());
             chain.number += 1;
         }
     }

@@ -4,17 +4,17 @@ mod chain;
 mod disk;
 mod fault;
 mod platform;
-mod tally;
+mod scoreboard;
 
 use anyhow::{Result, ensure};
 use chain::Chain;
 use clap::Parser;
 use fault::Fault;
 use platform::{PLATFORMS, Platform};
+use scoreboard::Scoreboard;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Mutex;
-use tally::Tally;
 
 /// Boots guests with a fault in every boot, and checks each boot and the recovery from it.
 #[derive(Parser)]
@@ -53,19 +53,19 @@ fn main() -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     slowdisk::private_mounts()?;
-    let tally = Tally::new(args.keep.join(format!("seed-{}", args.seed)));
+    let scoreboard = Scoreboard::new(args.keep.join(format!("seed-{}", args.seed)));
     let queue = Mutex::new(chains.into_iter());
     let next = || queue.lock().unwrap().next();
     std::thread::scope(|scope| {
         for _ in 0..args.jobs {
             scope.spawn(|| {
                 while let Some((platform, faults)) = next() {
-                    Chain::run(platform, &faults, args.seed, &tally);
+                    Chain::run(platform, &faults, args.seed, &scoreboard);
                 }
             });
         }
     });
-    Ok(if tally.summarise(args.count) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if scoreboard.summarise(args.count) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 /// Each guest's faults. The longest chain is first, so that the jobs end together.

@@ -24,6 +24,9 @@ const RUNS: &str = r#"
     run killed true >/dev/null
     bootprefetch run --name killed -- sh -c "cat $setting; kill -KILL \$PPID" || true
     until [ "$(cat $setting)" = 65536 ]; do sleep 0.1; done
+    # That run stored no result, so the next is an ordinary one.
+    bootprefetch run --name killed -- sh -c "cat $setting; kill -KILL \$PPID" || true
+    rm /var/lib/bootprefetch/run/killed.slow
     bootprefetch run --name killed -- sh -c 'pids=$(pidof bootprefetch); kill -STOP $pids; kill -KILL $pids' || true
     cat $setting
     bootprefetch later
@@ -43,7 +46,7 @@ fn commands_get_exact_plans(kernel: GuestKernel) -> Result<()> {
     assert_healthy(&boot);
     let figures: Vec<u64> = boot.output.lines().filter_map(|line| line.parse().ok()).collect();
     println!("{kernel:?}: {figures:?}");
-    let [65536, first, 4096, TOUCHES, 65536, TOUCHES, 4096, 4096, 65536, 65536, locked] =
+    let [65536, first, 4096, TOUCHES, 65536, TOUCHES, 4096, 65536, 4096, 65536, 65536, locked] =
         figures[..]
     else {
         panic!("only the second run is exact, and it leaves the touched pages\n{boot}");

@@ -18,13 +18,13 @@ pub struct Step {
     pub outcome: Result<String>,
 }
 
-pub struct Tally {
+pub struct Scoreboard {
     began: Instant,
     keep: PathBuf,
     steps: Mutex<Vec<Step>>,
 }
 
-impl Tally {
+impl Scoreboard {
     pub fn new(keep: PathBuf) -> Self {
         Self { began: Instant::now(), keep, steps: Mutex::default() }
     }
