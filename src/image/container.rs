@@ -16,7 +16,8 @@ use std::process::{Child, Command, Stdio};
 /// In their order. Each has a unit of its name.
 pub(super) const LATER_PHASES: [&str; 2] = ["mounts", "gui"];
 const UNITS_INSIDE: &str = "/run/systemd/system";
-const WAITING_UNIT: &str = "bootprefetch-learn.service";
+/// With a dash, drop-ins for all of our units would apply to it too.
+const WAITING_UNIT: &str = "bootprefetch_learn.service";
 const UNIT_PROPERTIES: &str =
     "LoadState,ActiveState,ConditionResult,InactiveExitTimestampMonotonic";
 const MAX_EVENTS_SIZE: Bytes = Bytes::kib(64);

@@ -22,6 +22,8 @@ fn server() -> System {
     system.write("/etc/systemd/system/app.service", APP);
     system.write("/etc/bootprefetch/config.toml", "settle_seconds = 0.5");
     system.write("/etc/machine-id", "");
+    let for_all_of_our_units = "/etc/systemd/system/bootprefetch-.service.d/opt-in.conf";
+    system.write(for_all_of_our_units, "[Unit]\nConditionPathExists=/run/opted-in\n");
     for path in ["/srv/table", "/srv/unused", "/home/ann/diary"] {
         system.write(path, "text\n".repeat(5000));
     }
