@@ -31,7 +31,7 @@ pub struct Location {
 }
 
 impl Read {
-    fn end(&self) -> DiskAddr {
+    pub(crate) fn end(&self) -> DiskAddr {
         self.info.address + self.pages.bytes()
     }
 }

@@ -23,6 +23,7 @@ const MIN_REQUESTS: u64 = 8;
 const MIN_LARGE_BYTES: Bytes = Bytes::kib(512);
 
 /// What the disk did for one batch.
+#[derive(Debug)]
 struct Timed {
     seconds: f64,
     requests: u64,
@@ -55,7 +56,12 @@ pub(super) fn judge<E>(
     }
     let (small, large) = rest.split_at_mut(rest.len().saturating_sub(LARGE_READS));
     let count = small.len().min(SMALL_READS);
-    let (small, large) = (time(&mut small[..count])?, time(large)?);
+    order_by_address(&mut small[..count]);
+    // Small files often lie side by side, and would merge into a few requests.
+    let mut apart = small[..count].to_vec();
+    apart.dedup_by(|read, previous| read.info.address == previous.end());
+    let (small, large) = (time(&mut apart)?, time(large)?);
+    log::debug!("first reads: {lone:?} {small:?} {large:?}");
     if small.requests < MIN_REQUESTS || large.bytes < MIN_LARGE_BYTES {
         return Ok(None);
     }

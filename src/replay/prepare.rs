@@ -13,7 +13,7 @@ use crate::sync::lock;
 use crate::sys::fiemap;
 use crate::units::{PageRange, Pages};
 use rustix::fs::OFlags;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -52,6 +52,16 @@ impl<'a> Preparer<'a> {
     /// The reads for a file, by the addresses in the plan.
     pub(crate) fn planned_reads(&self, file: &JobFile) -> Vec<Read> {
         self.reads(file, self.planned(file).placement.as_ref())
+    }
+
+    /// One file of each directory first. Look-ups in one directory all wait for the same blocks,
+    /// which leaves the disk's queue empty.
+    pub(crate) fn spread_over_directories<'f>(&self, files: Vec<&'f JobFile>) -> Vec<&'f JobFile> {
+        let mut seen = HashSet::new();
+        let (first, rest): (Vec<_>, Vec<_>) = files
+            .into_iter()
+            .partition(|file| seen.insert(self.planned(file).path.as_path().parent()));
+        [first, rest].concat()
     }
 
     /// Looks the files up, and gives their reads by today's addresses.

@@ -173,12 +173,15 @@ impl Worker<'_> {
         looks_up_first: bool,
     ) -> Result<Vec<Read>, Stopped> {
         let phase_of = |file: &JobFile| self.state.plan.files[file.index].opened.phase.into();
-        let files: Vec<_> = self
+        let mut files: Vec<_> = self
             .job
             .files
             .iter()
             .filter(|f| phases.contains(&phase_of(f)) && !self.is_postponed(f))
             .collect();
+        if looks_up_first && !self.files.model.seeks() {
+            files = self.files.spread_over_directories(files);
+        }
         let mut reads = Vec::new();
         for batch in files.chunks(MAX_OPEN_FILES) {
             self.reap()?;
