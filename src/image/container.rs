@@ -24,7 +24,7 @@ const MAX_EVENTS_SIZE: Bytes = Bytes::kib(64);
 const CONSOLE_LINES_SHOWN: usize = 8;
 
 /// Dropping it kills all that runs inside.
-pub(super) struct Container {
+pub(super) struct LearningBoot {
     nspawn: Child,
     unit: String,
     /// Our units append lines of `KEY=VALUE` to it.
@@ -32,7 +32,7 @@ pub(super) struct Container {
     console: PathBuf,
 }
 
-impl Container {
+impl LearningBoot {
     pub(super) fn start(scratch: &Scratch, unit: &str) -> Result<Self> {
         let (units, console) = (scratch.dir.join("units"), scratch.dir.join("console"));
         let output = format!("StandardOutput=append:{UNITS_INSIDE}/.events\nStandardError=journal");
@@ -114,7 +114,7 @@ impl Container {
     }
 }
 
-impl Drop for Container {
+impl Drop for LearningBoot {
     fn drop(&mut self) {
         if let Ok(None) = self.nspawn.try_wait() {
             kill_process(Pid::from_child(&self.nspawn), Signal::TERM).or_log("stop the container");

@@ -17,7 +17,7 @@ const KERNEL_DIRS: [&str; 4] = ["dev", "proc", "run", "sys"];
 /// For what a boot writes.
 const SPARE_ROOM: Bytes = Bytes::mib(512);
 
-pub(super) struct Image {
+pub(super) struct SourceImage {
     path: PathBuf,
     is_directory: bool,
     /// A copy lasts as long as this.
@@ -46,7 +46,7 @@ impl Scratch {
     }
 }
 
-impl Image {
+impl SourceImage {
     pub(super) fn at(path: &Path) -> Result<Self> {
         let shown = path.display();
         let path = path.canonicalize().with_context(|| format!("cannot open the image {shown}"))?;

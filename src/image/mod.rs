@@ -19,7 +19,7 @@ use crate::session::transfer::{import, strip_homes};
 use crate::settings::Settings;
 use crate::store::{EARLY_PLAN, STATE, Workload};
 use anyhow::{Context, Result, anyhow, ensure};
-use copy::{Image, Scratch, run};
+use copy::{Scratch, SourceImage, run};
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -39,7 +39,7 @@ pub(crate) fn install_with_plan(
     runtime_dir: &Path,
     options: &LearnOptions,
 ) -> Result<()> {
-    let image = Image::at(path)?;
+    let image = SourceImage::at(path)?;
     say(format_args!(
         "To learn, a copy of {} boots {REHEARSALS} times in a container with no network, until {} is up.",
         path.display(),
@@ -111,7 +111,7 @@ fn check_partitions(root: &Root) -> Result<()> {
     Ok(())
 }
 
-fn learn(image: &Image, scratch: &Scratch, unit: &str) -> Result<Plan> {
+fn learn(image: &SourceImage, scratch: &Scratch, unit: &str) -> Result<Plan> {
     say("Copying the image.");
     let master = image.copy()?;
     // A real boot loads our units too. Whatever `install` objects to, it does so here first.

@@ -1,6 +1,6 @@
 //! Records one boot of a copy of an image.
 
-use super::container::{Container, LATER_PHASES};
+use super::container::{LATER_PHASES, LearningBoot};
 use super::copy::Scratch;
 use crate::host::Host;
 use crate::host::volume::Volumes;
@@ -58,7 +58,7 @@ pub(super) fn run(setup: &Setup, scratch: &Scratch, unit: &str) -> Result<Plan> 
     let (mut session, hold) = Session::begin(setup.clone(), Mode::Record, "root")?;
     hold.skip();
     read_what_only_machines_do(host, &session);
-    let mut container = Container::start(scratch, unit)?;
+    let mut container = LearningBoot::start(scratch, unit)?;
     let (began, mut phases) = (Instant::now(), LATER_PHASES.iter().peekable());
     let (mut told_at, mut up_at, mut last_read) = (began, None, (began, None));
     loop {

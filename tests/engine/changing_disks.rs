@@ -1,9 +1,9 @@
 //! The model follows the disk: in a clone's first boot, and when a known disk changes its speed.
 
 use crate::common::residency::{assert_residency, assert_residency_eq};
-use crate::common::{Drive, Machine, PLAN, shell, tally};
+use crate::common::{Drive, Machine, shell, tally};
 use crate::replaying::scattered;
-use bootprefetch::plan::Plan;
+use bootprefetch::plan::trace::Traces;
 use bootprefetch::store::load_path;
 use serde_json::Value;
 use slowdisk::DiskModel;
@@ -28,8 +28,10 @@ fn exported(machine: &mut Machine) -> (impl Fn(&Machine) + use<>, String) {
     (workload, file)
 }
 
-fn has_metadata(machine: &Machine) -> bool {
-    !load_path::<Plan>(&machine.path(PLAN)).unwrap().metadata.is_empty()
+/// The plan itself also has the blocks that the import has worked out for this file system.
+fn has_carried_metadata(machine: &Machine) -> bool {
+    let traces: Traces = load_path(&machine.path("/var/lib/bootprefetch/boot.traces")).unwrap();
+    traces.metadata.iter().any(|blocks| !blocks.is_empty())
 }
 
 #[test]
@@ -37,7 +39,7 @@ fn a_grown_clone_has_the_metadata_and_judges_its_disk_in_its_first_boot() {
     let mut machine = Machine::new();
     let (workload, plan) = exported(&mut machine);
     machine.run(&["import", &plan]);
-    assert_residency!(has_metadata(&machine));
+    assert_residency!(has_carried_metadata(&machine));
     machine.drive = machine.drive.grown_copy();
     machine.drive.model = DiskModel::Lazy;
     assert_eq!(machine.boot(workload), "");
@@ -59,7 +61,7 @@ fn a_hard_disk_that_says_so_stays_one_in_a_clones_first_boot() {
 }
 
 #[test]
-fn a_rebuilt_file_system_with_the_same_uuid_gets_no_metadata() {
+fn a_rebuilt_file_system_with_the_same_uuid_is_no_clone() {
     let uuid = ["-U", "11111111-2222-3333-4444-555555555555"];
     let mut machine = Machine::made_with(&uuid);
     let (_, plan) = exported(&mut machine);
@@ -70,7 +72,7 @@ fn a_rebuilt_file_system_with_the_same_uuid_gets_no_metadata() {
     (0..50).for_each(|filler| machine.create(format!("/filler/{filler}"), 1));
     shell(&format!("cp -a {}/. $1", copy.display()), machine.path("/"));
     machine.run(&["import", &plan]);
-    assert!(!has_metadata(&machine) && machine.plan().len() >= 400);
+    assert!(!has_carried_metadata(&machine) && machine.plan().len() >= 400);
 }
 
 #[test]

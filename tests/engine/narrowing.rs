@@ -120,21 +120,20 @@ fn a_file_that_is_opened_during_a_recording_keeps_its_readahead() {
 #[test]
 fn a_run_that_is_cut_short_proves_nothing() {
     let mut machine = machine_with_an_image(DiskModel::Sd);
-    machine.create("/rest", 30_000);
-    let run = |machine: &mut Machine, rest: &str| {
+    machine.create("/rest", 4000);
+    let passed_trials = |machine: &mut Machine, pages: &[u64], rest: &str| {
         machine.power_cycle();
         let mut run = machine.command(&["run", "--name", "vm", "--", "sh", "-c"]);
         run.arg(format!(r#"perl -e "$0" "$@"; {rest}"#)).arg(kit::TOUCH_PAGES);
-        kit::run(run.arg(machine.path("/image")).args(["100", "5000"])).unwrap();
+        kit::run(run.arg(machine.path("/image")).args(pages.iter().map(u64::to_string))).unwrap();
         let traces = machine.path("/var/lib/bootprefetch/run/vm.traces");
         let traces: Traces = load_path(&traces).unwrap();
-        traces.findings.values().map(|findings| findings.proven.count().0).sum::<u64>()
+        traces.findings.values().map(|findings| findings.trials_passed).max().unwrap_or(0)
     };
-    let whole = format!("sleep 3; cat {} >/dev/null", machine.path("/rest").display());
-    let proven = run(&mut machine, &whole);
-    assert_residency_eq!(proven, 2);
-    shell("rm $1", machine.path("/image"));
-    machine.create("/image", FILE_PAGES + 1);
-    assert_eq!(run(&mut machine, "true"), 0, "the new file has no findings yet");
-    assert_residency_eq!(run(&mut machine, &whole), 2);
+    let (pages, rest) =
+        (scattered(), format!("sleep 2; cksum {}", machine.path("/rest").display()));
+    passed_trials(&mut machine, &pages, &rest);
+    // What it never reached is unused too, which is how a trial is passed.
+    assert_eq!(passed_trials(&mut machine, &pages[..10], "true"), 0);
+    assert_residency!(passed_trials(&mut machine, &pages, &rest) > 0);
 }

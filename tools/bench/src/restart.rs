@@ -32,7 +32,7 @@ enum Loader {
 }
 
 /// The system, mounted cold.
-struct Server<'a> {
+struct Postgres<'a> {
     root: &'a Path,
     disk: &'a SlowDisk,
     binary: &'a Path,
@@ -76,7 +76,7 @@ fn with_server<T>(
     image: &Image,
     model: DiskModel,
     binary: &Path,
-    work: impl FnOnce(&Server) -> Result<T>,
+    work: impl FnOnce(&Postgres) -> Result<T>,
 ) -> Result<(T, Image)> {
     let disk = SlowDisk::attach(image.clone(), model)?;
     let mounted = disk.mount(&mount_point()?)?;
@@ -86,7 +86,7 @@ fn with_server<T>(
     for (point, kind) in virtuals {
         mount(kind, root.join(point), kind, MountFlags::empty(), None)?;
     }
-    let server = Server { root, disk: &disk, binary };
+    let server = Postgres { root, disk: &disk, binary };
     let result = work(&server);
     disk.set_model(DiskModel::None);
     if result.is_err() {
@@ -100,7 +100,7 @@ fn with_server<T>(
     Ok((result?, disk.image()))
 }
 
-impl Server<'_> {
+impl Postgres<'_> {
     /// The seconds and megabytes of loading, and the seconds of the first and of warm queries.
     fn restart(&self, loader: Loader) -> Result<[f64; 4]> {
         self.disk.reset();

@@ -121,9 +121,10 @@ pub fn unified(input: &[u8]) -> bool {
 }
 
 pub fn unified_seeds() -> Vec<Vec<u8>> {
-    let headers = [(0, 0x5a4d), (0x3c, 64), (64, 0x4550), (68, 1 << 16), (84, 112), (88, 0x20b)];
-    let section = [(200, 0x696e_692e), (204, 0x0064_7274), (208, 8), (216, 8), (220, 240)];
-    vec![laid_out(248, &[&headers[..], &section].concat())]
+    let headers = [(0, 0x5a4d), (0x3c, 64), (64, 0x4550), (68, 1 << 16), (84, 120), (88, 0x20b)];
+    let one_directory = [(196, 1)];
+    let section = [(208, 0x696e_692e), (212, 0x0064_7274), (216, 8), (224, 8), (228, 248)];
+    vec![laid_out(256, &[&headers[..], &one_directory, &section].concat())]
 }
 
 /// As a file's contents, and as a boot loader's settings.

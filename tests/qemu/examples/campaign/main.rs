@@ -1,17 +1,17 @@
 //! A campaign of faulted boots: `scripts/campaign`.
 
-mod chain;
 mod disk;
 mod fault;
 mod platform;
 mod scoreboard;
+mod series;
 
 use anyhow::{Result, ensure};
-use chain::Chain;
 use clap::Parser;
 use fault::Fault;
 use platform::{PLATFORMS, Platform};
 use scoreboard::Scoreboard;
+use series::FaultSeries;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Mutex;
@@ -44,9 +44,9 @@ struct CampaignArgs {
 
 fn main() -> Result<ExitCode> {
     let args = CampaignArgs::parse();
-    let chains = schedule(&args)?;
+    let all_series = schedule(&args)?;
     if args.dry_run {
-        for (platform, faults) in &chains {
+        for (platform, faults) in &all_series {
             let names: Vec<String> = faults.iter().map(Fault::to_string).collect();
             println!("{} ({}): {}", platform.name, faults.len(), names.join(" "));
         }
@@ -54,13 +54,13 @@ fn main() -> Result<ExitCode> {
     }
     slowdisk::private_mounts()?;
     let scoreboard = Scoreboard::new(args.keep.join(format!("seed-{}", args.seed)));
-    let queue = Mutex::new(chains.into_iter());
+    let queue = Mutex::new(all_series.into_iter());
     let next = || queue.lock().unwrap().next();
     std::thread::scope(|scope| {
         for _ in 0..args.jobs {
             scope.spawn(|| {
                 while let Some((platform, faults)) = next() {
-                    Chain::run(platform, &faults, args.seed, &scoreboard);
+                    FaultSeries::run(platform, &faults, args.seed, &scoreboard);
                 }
             });
         }
@@ -68,7 +68,7 @@ fn main() -> Result<ExitCode> {
     Ok(if scoreboard.summarise(args.count) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Each guest's faults. The longest chain is first, so that the jobs end together.
+/// Each guest's faults. The longest series is first, so that the jobs end together.
 fn schedule(args: &CampaignArgs) -> Result<Vec<(&'static Platform, Vec<Fault>)>> {
     let is_named = |fault: &Fault, prefix: &String| fault.to_string().starts_with(prefix);
     for prefix in &args.faults {
@@ -91,19 +91,19 @@ fn schedule(args: &CampaignArgs) -> Result<Vec<(&'static Platform, Vec<Fault>)>>
 
     let total: u32 = platforms.iter().map(|platform| platform.share).sum();
     let boots_for = |shares: u32| u64::from(args.count) * u64::from(shares) / u64::from(total);
-    let (mut chains, mut shares) = (Vec::new(), 0);
+    let (mut all_series, mut shares) = (Vec::new(), 0);
     for platform in platforms {
         let count = (boots_for(shares + platform.share) - boots_for(shares)) as usize;
         shares += platform.share;
         if count > 0 {
-            chains.push((platform, deal(deck(platform), count, platform.seed(args.seed, 0))));
+            all_series.push((platform, deal(deck(platform), count, platform.seed(args.seed, 0))));
         }
     }
-    chains.sort_by_key(|(platform, faults)| std::cmp::Reverse(platform.cost(faults.len())));
-    Ok(chains)
+    all_series.sort_by_key(|(platform, faults)| std::cmp::Reverse(platform.cost(faults.len())));
+    Ok(all_series)
 }
 
-/// The whole deck is dealt before it is shuffled again, so a short chain still has variety.
+/// The whole deck is dealt before it is shuffled again, so a short series still has variety.
 fn deal(mut deck: Vec<Fault>, count: usize, seed: u64) -> Vec<Fault> {
     let (mut random, mut dealt) = (kit::random(seed), Vec::new());
     while dealt.len() < count {

@@ -53,7 +53,7 @@ impl Platform {
         u64::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index]))
     }
 
-    /// Roughly how long a chain takes, in plain boots. Building counts as two.
+    /// Roughly how long a series takes, in plain boots. Building counts as two.
     pub fn cost(&self, faults: usize) -> usize {
         let is_slow = matches!(self.kernel, Unstable | Arm64 | Armv7);
         (faults + 4) * if is_slow { 3 } else { 1 }

@@ -2,10 +2,10 @@
 
 use super::{Measured, NO_PREFETCH, Results, Series, Table};
 
-type Figure = fn(&Measured) -> Option<f64>;
+type Column = fn(&Measured) -> Option<f64>;
 
 /// Heading, decimals and source of the columns that are plain medians.
-const FIGURES: [(&str, usize, Figure); 9] = [
+const COLUMNS: [(&str, usize, Column); 9] = [
     ("Waited s", 2, |boot| Some(boot.waited_seconds)),
     ("Requests", 0, |boot| Some(boot.requests as f64)),
     ("MB", 0, |boot| Some(boot.bytes as f64 / 1e6)),
@@ -37,7 +37,7 @@ impl Results {
     fn grid(&self, table: &Table) -> String {
         let mut headings = ["Row", "Seconds", "Range", "÷ no prefetch"].map(String::from).to_vec();
         headings.extend(self.peer.iter().map(|peer| format!("÷ {peer}")));
-        headings.extend(FIGURES.iter().map(|figure| figure.0.to_owned()));
+        headings.extend(COLUMNS.iter().map(|figure| figure.0.to_owned()));
         let mut text = line(&headings) + "|---|" + &"--:|".repeat(headings.len() - 1) + "\n";
         for series in table.measured() {
             text += &line(&self.cells(table, series));
@@ -56,7 +56,7 @@ impl Results {
         let mut cells =
             vec![series.label(), number(seconds, 2), format!("{fastest:.2}–{slowest:.2}")];
         cells.extend(self.ratios(table, seconds.unwrap_or_default(), &series.baseline));
-        cells.extend(FIGURES.map(|(_, decimals, figure)| number(series.median(figure), decimals)));
+        cells.extend(COLUMNS.map(|(_, decimals, figure)| number(series.median(figure), decimals)));
         cells
     }
 

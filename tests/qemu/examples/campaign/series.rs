@@ -24,7 +24,7 @@ const GIVES_WAY: &str = "this run ";
 /// Several jobs that mount images at once have brought hosts down.
 static BUILDING: Mutex<()> = Mutex::new(());
 
-pub struct Chain {
+pub struct FaultSeries {
     platform: &'static Platform,
     seed: u64,
     machine: VirtualMachine,
@@ -34,7 +34,7 @@ pub struct Chain {
     jobs: (usize, usize),
 }
 
-impl Chain {
+impl FaultSeries {
     pub fn run(platform: &'static Platform, faults: &[Fault], seed: u64, scoreboard: &Scoreboard) {
         let step = |number, name: &str, began: Instant, outcome| Step {
             guest: platform.name,
@@ -53,14 +53,15 @@ impl Chain {
         drop(building);
         scoreboard.add(step(0, "build", began, Ok(String::new())), "");
 
-        let mut chain = Chain { platform, seed, machine, number: 0, jobs: (0, 0) };
+        let mut series = FaultSeries { platform, seed, machine, number: 0, jobs: (0, 0) };
         let clean = |name: &str| [(name.to_owned(), None)];
         let faulted = faults.iter().map(|&fault| (fault.to_string(), Some(fault)));
         for (name, fault) in clean("learn").into_iter().chain(faulted).chain(clean("recover")) {
             let began = Instant::now();
-            let outcome = chain.boot(fault);
-            scoreboard.add(step(chain.number, &name, began, outcome), &chain.machine.transcript());
-            chain.number += 1;
+            let outcome = series.boot(fault);
+            scoreboard
+                .add(step(series.number, &name, began, outcome), &series.machine.transcript());
+            series.number += 1;
         }
     }
 
