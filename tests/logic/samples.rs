@@ -4,7 +4,7 @@ use crate::generate::{path, ranges};
 use bootprefetch::apps::catalogue::Catalogue;
 use bootprefetch::apps::open_order::OpenOrder;
 use bootprefetch::calibrate::judge;
-use bootprefetch::history::{History, Role};
+use bootprefetch::history::{EndRule, History, Role};
 use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
 use bootprefetch::plan::merge::merge;
@@ -111,6 +111,16 @@ fn version_3_of_the_traces_and_version_2_of_the_history() {
     assert_eq!((needs.is_exact, needs.needed.0), (false, 41 * 4096));
     assert_eq!(detail.unserved[0].point, path("/media"));
     assert_eq!(open::<History>(1, "boot.history").detail.needs, None);
+}
+
+#[test]
+fn version_3_of_the_history() {
+    let history: History = open(3, "boot.history");
+    let last = &history.boots[1];
+    let ending = last.ending.unwrap();
+    assert_eq!((ending.systemd_ms.0 / 1000, ending.rule), (14, EndRule::Startup));
+    assert_eq!(last.root_model.unwrap().class, Class::Flash);
+    assert_eq!((last.bytes_used.0 >> 20, last.files_recorded >= last.files_opened), (22, true));
 }
 
 #[test]

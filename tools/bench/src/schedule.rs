@@ -166,7 +166,8 @@ fn output_dir(args: &BenchArgs) -> Result<PathBuf> {
 
 /// Plain bootprefetch first, or nothing if no row needs it.
 fn variants(args: &BenchArgs, out: &Path) -> Result<Vec<Variant>> {
-    let plain_rows = args.wants(RowKind::First) || args.wants(RowKind::Bootprefetch);
+    let kinds = [RowKind::First, RowKind::Bootprefetch, RowKind::Clones];
+    let plain_rows = kinds.into_iter().any(|kind| args.wants(kind));
     if !plain_rows && args.variants.is_empty() && args.scenarios.is_empty() {
         return Ok(Vec::new());
     }
