@@ -10,11 +10,12 @@ use std::time::Instant;
 
 /// A shorter replay is over before a better model could pay for the waits.
 pub(super) const MIN_RANGES: usize = 256;
-pub(super) const MIN_COLD_READS: usize = 1 + 2 * LARGE_READS;
+pub(super) const MIN_COLD_READS: usize = LONE_TRIES + 2 * LARGE_READS;
 /// The model while reads are timed. It makes replay look for their arrival as often as it can.
 pub(super) const PROMPT: Model =
     Model { class: Class::Flash, bytes_per_s: 1e11, request_s: 1e-6, latency_s: 1e-6 };
 
+const LONE_TRIES: usize = 4;
 const SMALL_READS: usize = 64;
 const LARGE_READS: usize = 16;
 /// Fewer requests than this reached the disk only if the cache is warm.
@@ -48,12 +49,14 @@ pub(super) fn judge<E>(
         Ok(Timed { seconds, requests, bytes: after.bytes - before.bytes })
     };
     reads.sort_by_key(|read| read.pages.len());
-    let (lone, rest) = reads.split_at_mut(1);
-    let lone = time(lone)?;
+    let (tries, rest) = reads.split_at_mut(LONE_TRIES);
+    // A hole takes no request, and nor does a file that has been emptied, as a machine id is.
+    let mut tries = tries.chunks_mut(1).map(&mut time);
+    let lone = tries.find(|timed| !matches!(timed, Ok(Timed { requests: 0, .. }))).transpose()?;
     // Scattered reads would cost such a disk dearly, and only confirm what the kernel says.
-    if lone.requests == 0 || (assumed.seeks() && lone.seconds > 2e-3) {
+    let Some(lone) = lone.filter(|lone| !assumed.seeks() || lone.seconds <= 2e-3) else {
         return Ok(None);
-    }
+    };
     let (small, large) = rest.split_at_mut(rest.len().saturating_sub(LARGE_READS));
     let count = small.len().min(SMALL_READS);
     order_by_address(&mut small[..count]);

@@ -8,18 +8,19 @@ use crate::host::volume::Volume;
 use crate::plan::cost::Model;
 use crate::plan::placement::Placement;
 use crate::plan::schedule::{Read, Splitter};
-use crate::plan::{PlannedFile, Skip};
+use crate::plan::{FileKind, PlannedFile, Skip};
 use crate::sync::lock;
 use crate::sys::fiemap;
 use crate::units::{PageRange, Pages};
 use rustix::fs::OFlags;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 /// For one disk. Several disks must fit under a limit of 1,024 descriptors.
 pub(crate) const MAX_OPEN_FILES: usize = 96;
+const ABSENT_NAME: &[u8] = b".bootprefetch-absent";
 
 pub(crate) struct OpenFile {
     pub file: File,
@@ -54,14 +55,21 @@ impl<'a> Preparer<'a> {
         self.reads(file, self.planned(file).placement.as_ref())
     }
 
-    /// One file of each directory first. Look-ups in one directory all wait for the same blocks,
-    /// which leaves the disk's queue empty.
-    pub(crate) fn spread_over_directories<'f>(&self, files: Vec<&'f JobFile>) -> Vec<&'f JobFile> {
-        let mut seen = HashSet::new();
-        let (first, rest): (Vec<_>, Vec<_>) = files
-            .into_iter()
-            .partition(|file| seen.insert(self.planned(file).path.as_path().parent()));
-        [first, rest].concat()
+    /// Loads the blocks of the directories that these files are, or are in. io_uring cannot list
+    /// one, but the search for an absent name reads it too.
+    pub(crate) fn read_directories(&mut self, files: &[&JobFile]) {
+        let (mut resolver, mut absent) = (Resolver::detached(&self.state.host), BTreeMap::new());
+        for file in files {
+            let PlannedFile { path, kind, .. } = self.planned(file);
+            let dir = if *kind == FileKind::Directory { Some(path.clone()) } else { path.parent() };
+            if let Some(name) = dir.and_then(|dir| dir.join(ABSENT_NAME))
+                && let Ok(mount) = resolver.enter(&file.volume)
+            {
+                absent.insert(name, mount);
+            }
+        }
+        let paths: Vec<_> = absent.iter().map(|(path, mount)| (&**mount, path)).collect();
+        self.engine.look_up(&paths);
     }
 
     /// Looks the files up, and gives their reads by today's addresses.

@@ -21,7 +21,11 @@ fn latency_ms(machine: &Machine) -> u64 {
 fn exported(machine: &mut Machine) -> (impl Fn(&Machine) + use<>, String) {
     machine.configure("wait = 'always'");
     let workload = scattered(machine, 400);
-    machine.boot(&workload);
+    machine.write("/etc/machine-id", "1234");
+    machine.boot(|machine| {
+        fs::read(machine.path("/etc/machine-id")).unwrap();
+        workload(machine);
+    });
     let file = machine.scratch.path().join("plan").to_str().unwrap().to_owned();
     machine.run(&["export", &file]);
     fs::remove_dir_all(machine.path("/var/lib/bootprefetch")).unwrap();
@@ -40,6 +44,7 @@ fn a_grown_clone_has_the_metadata_and_judges_its_disk_in_its_first_boot() {
     let (workload, plan) = exported(&mut machine);
     machine.run(&["import", &plan]);
     assert_residency!(has_carried_metadata(&machine));
+    machine.write("/etc/machine-id", "");
     machine.drive = machine.drive.grown_copy();
     machine.drive.model = DiskModel::Lazy;
     assert_eq!(machine.boot(workload), "");

@@ -48,3 +48,18 @@ fn names_that_only_replay_looks_up_leave_the_plan() {
     (0..16).for_each(|_| drop(machine.boot(|machine| stat(machine, paths[0]))));
     assert_residency_eq!(paths.map(|path| is_known(&machine, path)), [true, false]);
 }
+
+#[test]
+fn a_listed_directory_is_loaded_where_no_metadata_is_known() {
+    let mut machine = Machine::on("xfs", DiskModel::None);
+    machine.write("/file", "text");
+    (0..60).for_each(|name| machine.write(format!("/listed/too-long-for-the-inode-{name}"), ""));
+    let script = format!("cd {}; cat file; echo listed/*", machine.path("/").display());
+    machine.power_cycle();
+    machine.run(&["run", "sh", "-c", &script]);
+    machine.power_cycle();
+    machine.run(&["replay", "--name", "sh"]);
+    machine.drive.disk.reset();
+    crate::common::shell(&script, "");
+    assert_residency_eq!(machine.drive.disk.counters().requests, 0);
+}

@@ -35,6 +35,7 @@ const NICENESS: i32 = -10;
 /// Replay gives way to a boot that is this far behind it, for this long at a time.
 const MIN_LEAD: Millis = Millis(150);
 const GIVE_WAY_FOR: Duration = Duration::from_millis(15);
+const FILES_PER_DIRECTORY_BATCH: usize = 1024;
 const FIRST_PASS_CHECK_PERIOD: Duration = Duration::from_millis(20);
 const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
@@ -122,16 +123,12 @@ impl Worker<'_> {
             if self.doubts_the_model() {
                 self.gauge(phases.start)?;
             }
-            let seeks = self.files.model.seeks();
-            // A sweep needs true addresses, and where no metadata blocks are known, only the
-            // look-ups can load them. Otherwise each file is looked up just before it is read.
-            let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
-            deferred.extend(self.reads_of_files_opened_in(&phases, looks_up_first)?);
+            deferred.extend(self.reads_of_files_opened_in(&phases, has_metadata)?);
             let is_due = |read: &mut Read| usize::from(read.time.phase) < phases.end;
             let mut reads: Vec<Read> = deferred.extract_if(.., is_due).collect();
             self.schedule(&mut reads, phases);
             self.load(&reads)?;
-            if seeks && !has_metadata {
+            if self.files.model.seeks() && !has_metadata {
                 // The next stage's look-ups would pull the head away from this one's reads.
                 self.drain()?;
             }
@@ -170,17 +167,26 @@ impl Worker<'_> {
     fn reads_of_files_opened_in(
         &mut self,
         phases: &Range<usize>,
-        looks_up_first: bool,
+        has_metadata: bool,
     ) -> Result<Vec<Read>, Stopped> {
+        let seeks = self.files.model.seeks();
+        // A sweep needs true addresses, and where no metadata blocks are known, only the
+        // look-ups can load them. Otherwise each file is looked up just before it is read.
+        let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
         let phase_of = |file: &JobFile| self.state.plan.files[file.index].opened.phase.into();
-        let mut files: Vec<_> = self
+        let files: Vec<_> = self
             .job
             .files
             .iter()
             .filter(|f| phases.contains(&phase_of(f)) && !self.is_postponed(f))
             .collect();
-        if looks_up_first && !self.files.model.seeks() {
-            files = self.files.spread_over_directories(files);
+        if !has_metadata && !seeks {
+            // Look-ups in one directory all wait for the same block, which leaves the queue empty.
+            for batch in files.chunks(FILES_PER_DIRECTORY_BATCH) {
+                self.reap()?;
+                self.files.read_directories(batch);
+                self.state.gate.heartbeat(self.slot);
+            }
         }
         let mut reads = Vec::new();
         for batch in files.chunks(MAX_OPEN_FILES) {
