@@ -10,7 +10,11 @@ use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 use tempfile::TempDir;
+
+/// A recorder ends by itself this long after systemd's start-up, even if the workload is not ready.
+const SHORTEST_RECORDING: Duration = Duration::from_secs(60);
 
 /// A peer's path is where its recording is kept.
 #[derive(Clone, Default)]
@@ -27,6 +31,7 @@ pub struct RunningPrefetcher<'a> {
     context: &'a BootContext<'a>,
     process: Option<GatedChild>,
     runtime: TempDir,
+    began: Instant,
 }
 
 impl Contender {
@@ -56,7 +61,7 @@ impl Contender {
                 Some(GatedChild::new("bootprefetch start", &start, &cgroups, context.log)?)
             }
         };
-        Ok(RunningPrefetcher { prefetcher: self, context, process, runtime })
+        Ok(RunningPrefetcher { prefetcher: self, context, process, runtime, began: Instant::now() })
     }
 
     /// Whether it records, and so needs the boot to go on for a moment after the window.
@@ -95,7 +100,9 @@ impl RunningPrefetcher<'_> {
         let recorder = recorder_cost(self.context.cgroup).ok();
         // A boot that is only logged has no recorder.
         ensure!(
-            recorder.is_some() || runtime.join("boot.csv").exists(),
+            recorder.is_some()
+                || runtime.join("boot.csv").exists()
+                || self.began.elapsed() > SHORTEST_RECORDING,
             "bootprefetch's recorder is not running"
         );
         let finish = bootprefetch_command(variant, root, runtime, &["finish"]);
