@@ -112,7 +112,7 @@ impl FaultSeries {
         let done = fault.and_then(Fault::in_guest).map_or("", |_| "test -s /run/fault\n");
         let canaries = if fault == Some(BadPlannedFile) {
             format!(
-                "dmesg | grep -m 1 'I/O error' || true
+                "dmesg | grep -m 1 'error, dev ' || true
                 if cat {bad} >/dev/null 2>&1; then exit 1; fi
                 grep -v {bad} /srv/sums | {sums}"
             )
@@ -164,7 +164,7 @@ impl FaultSeries {
                 return Ok("replay stood down".into());
             }
             Some(BadPlannedFile) => {
-                ensure!(boot.output.contains("I/O error"), "replay did not meet the bad block");
+                ensure!(boot.output.contains("error, dev "), "replay did not meet the bad block");
             }
             _ => {}
         }
