@@ -5,7 +5,7 @@ for unit in dbus.service dbus.socket systemd-logind.service kmod-static-nodes.se
     systemd-sysctl.service systemd-journal-flush.service systemd-random-seed.service \
     systemd-tmpfiles-setup-dev.service systemd-tmpfiles-setup-dev-early.service \
     systemd-tmpfiles-clean.timer systemd-udev-load-credentials.service systemd-hwdb-update.service \
-    ldconfig.service lvm2-monitor.service; do
+    ldconfig.service lvm2-monitor.service systemd-logind-varlink.socket; do
     ln -sf /dev/null "/etc/systemd/system/$unit"
 done
 
