@@ -1,6 +1,6 @@
 //! Plans for mapped files, as on a machine that does not let fault-around be turned off.
 
-use crate::common::residency::{assert_residency, assert_residency_eq};
+use crate::common::residency::assert_residency;
 use crate::common::{Machine, PAGE, shell, tally};
 use bootprefetch::plan::trace::Traces;
 use bootprefetch::store::load_path;
