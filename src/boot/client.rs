@@ -7,8 +7,9 @@ use crate::host::root::Root;
 use crate::host::status::Status;
 use crate::logging::{self, OrLog};
 use crate::session::Progress;
-use anyhow::{Context, Result, bail};
-use std::io::{ErrorKind, Read};
+use anyhow::{Result, anyhow};
+use std::io::ErrorKind::{BrokenPipe, ConnectionRefused, ConnectionReset, NotFound};
+use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
@@ -34,17 +35,21 @@ pub(crate) fn recording_of(root: &Root, runtime_dir: &Path) -> Option<Option<Pro
 fn exchange(runtime_dir: &Path, request: &ControlRequest) -> Result<ControlReply> {
     // If this process stayed stopped, it would hold its unit, and so the boot.
     let _alarm = Alarm::set();
-    let context = || format!("the recorder at {}", runtime_dir.display());
-    // Do not test `is_recording` first: the phase units' system call filter has no `flock`.
-    let stream = match runtime::connect(runtime_dir) {
-        Ok(stream) => stream,
-        Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
-            bail!("no recording is under way in {}", runtime_dir.display());
+    let dir = runtime_dir.display();
+    send_and_wait(runtime_dir, request).map_err(|error| match error.kind() {
+        // The last two: it has ended while we waited to be accepted.
+        NotFound | ConnectionRefused | ConnectionReset | BrokenPipe => {
+            anyhow!("no recording is under way in {dir}")
         }
-        Err(error) => return Err(error).with_context(context),
-    };
-    protocol::send(&stream, request).with_context(context)?;
-    let reply = await_reply(&stream).with_context(context)?;
+        _ => anyhow!(error).context(format!("the recorder at {dir}")),
+    })
+}
+
+fn send_and_wait(runtime_dir: &Path, request: &ControlRequest) -> io::Result<ControlReply> {
+    // Do not test `is_recording` first: the phase units' system call filter has no `flock`.
+    let stream = runtime::connect(runtime_dir)?;
+    protocol::send(&stream, request)?;
+    let reply = await_reply(&stream)?;
     if matches!(request, ControlRequest::Finish { .. }) {
         // The recorder's executable may lie on the file system that our caller unmounts next.
         // The stream closes when the recorder exits.
@@ -55,7 +60,7 @@ fn exchange(runtime_dir: &Path, request: &ControlRequest) -> Result<ControlReply
 }
 
 /// Prints the log lines of every reply, and returns the last reply.
-pub(super) fn await_reply(stream: &UnixStream) -> Result<ControlReply> {
+pub(super) fn await_reply(stream: &UnixStream) -> io::Result<ControlReply> {
     let mut timeout = IO_TIMEOUT;
     loop {
         let reply: ControlReply = protocol::receive(stream, timeout)?;

@@ -24,6 +24,7 @@ use tempfile::TempDir;
 
 pub const PAGE: u64 = 4096;
 pub const PLAN: &str = "/var/lib/bootprefetch/boot.plan";
+pub const TRACES: &str = "/var/lib/bootprefetch/boot.traces";
 pub const BINARY: &str = env!("CARGO_BIN_EXE_bootprefetch");
 
 /// A child that one test forks holds the others' descriptors for a moment, and fails their unmount.

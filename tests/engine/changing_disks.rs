@@ -1,7 +1,7 @@
 //! The model follows the disk: in a clone's first boot, and when a known disk changes its speed.
 
 use crate::common::residency::{assert_residency, assert_residency_eq};
-use crate::common::{Drive, Machine, shell, tally};
+use crate::common::{Drive, Machine, TRACES, shell, tally};
 use crate::replaying::scattered;
 use bootprefetch::plan::trace::Traces;
 use bootprefetch::store::load_path;
@@ -34,7 +34,7 @@ fn exported(machine: &mut Machine) -> (impl Fn(&Machine) + use<>, String) {
 
 /// The plan itself also has the blocks that the import has worked out for this file system.
 fn has_carried_metadata(machine: &Machine) -> bool {
-    let traces: Traces = load_path(&machine.path("/var/lib/bootprefetch/boot.traces")).unwrap();
+    let traces: Traces = load_path(&machine.path(TRACES)).unwrap();
     traces.metadata.iter().any(|blocks| !blocks.is_empty())
 }
 

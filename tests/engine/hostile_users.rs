@@ -2,7 +2,7 @@
 
 use crate::common::forge::plan_of;
 use crate::common::residency::assert_residency_eq;
-use crate::common::{Drive, Machine, shell, tally};
+use crate::common::{Drive, Machine, TRACES, shell, tally};
 use bootprefetch::store::envelope::seal;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use slowdisk::DiskModel;
@@ -73,7 +73,7 @@ fn a_storm_that_outruns_the_recorder_leaves_the_plan_as_it_is() {
     let mut machine = with_a_home();
     machine.boot(|machine| machine.read("/system", 0..256));
     (0..1000).for_each(|number| machine.write(format!("/many/{number}"), ""));
-    let traces = || fs::read(machine.path("/var/lib/bootprefetch/boot.traces")).unwrap();
+    let traces = || fs::read(machine.path(TRACES)).unwrap();
     let before = traces();
     machine.run(&["start"]);
     // Unlike a stop, a tracer's hold is one that the recorder cannot end.

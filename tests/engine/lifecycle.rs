@@ -1,10 +1,12 @@
 //! The background process: how it is switched, handed over and ended.
 
 use crate::common::residency::assert_residency_eq;
-use crate::common::{Machine, eventually, shell, tally};
+use crate::common::{Machine, TRACES, eventually, shell, tally};
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
+use std::process::Stdio;
 
 fn machine() -> Machine {
     let mut machine = Machine::new();
@@ -36,7 +38,7 @@ fn the_kernel_command_line_switches_recording_and_replay() {
         ("rd.bootprefetch.enable=0", 8, true),
     ];
     for (cmdline, loaded, learns) in cases {
-        let traces = machine.path("/var/lib/bootprefetch/boot.traces");
+        let traces = machine.path(TRACES);
         let before = fs::read(&traces).unwrap();
         machine.cmdline = cmdline.into();
         machine
@@ -113,6 +115,26 @@ fn a_second_start_leaves_the_first_one_recording() {
         machine.read("/early", 0..8);
         assert!(machine.run(&["start"]).contains("already recording"));
     });
+    assert_residency_eq!(machine.planned("/early"), [0..8]);
+}
+
+#[test]
+fn a_request_that_waits_behind_a_finish_hears_that_the_recording_has_ended() {
+    let machine = machine();
+    machine.run(&["start"]);
+    machine.read("/early", 0..8);
+    let pid = machine.recorder_pid();
+    shell("kill -STOP $1", &pid);
+    let mut first = UnixStream::connect(machine.runtime_dir().join("control")).unwrap();
+    writeln!(first, r#"{{"protocol":1,"command":"finish"}}"#).unwrap();
+    let second = machine.command(&["finish"]).stderr(Stdio::piped()).spawn().unwrap();
+    eventually("the second one has a socket", || {
+        let open = fs::read_dir(format!("/proc/{}/fd", second.id())).unwrap().flatten();
+        open.filter_map(|fd| fs::metadata(fd.path()).ok()).any(|fd| fd.file_type().is_socket())
+    });
+    shell("kill -CONT $1", &pid);
+    let said = String::from_utf8(second.wait_with_output().unwrap().stderr).unwrap();
+    assert!(said.contains("no recording is under way"), "{said}");
     assert_residency_eq!(machine.planned("/early"), [0..8]);
 }
 

@@ -1,7 +1,7 @@
 //! Names that are looked up and never opened.
 
-use crate::common::Machine;
 use crate::common::residency::{assert_residency, assert_residency_eq};
+use crate::common::{Machine, TRACES};
 use slowdisk::DiskModel;
 
 #[test]
@@ -40,7 +40,7 @@ fn names_that_only_replay_looks_up_leave_the_plan() {
     paths.iter().for_each(|path| machine.write(path, ""));
     let stat = |machine: &Machine, path: &str| assert!(machine.path(path).is_file());
     let is_known = |machine: &Machine, path: &str| {
-        let traces = std::fs::read(machine.path("/var/lib/bootprefetch/boot.traces")).unwrap();
+        let traces = std::fs::read(machine.path(TRACES)).unwrap();
         traces.windows(path.len()).any(|part| part == path.as_bytes())
     };
     machine.boot(|machine| paths.iter().for_each(|path| stat(machine, path)));

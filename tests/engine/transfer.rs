@@ -1,7 +1,7 @@
 //! Plans that travel: export, import, clones and frozen plans.
 
 use crate::common::residency::assert_residency_eq;
-use crate::common::{Drive, Machine, shell, tally};
+use crate::common::{Drive, Machine, TRACES, shell, tally};
 use slowdisk::DiskModel;
 use std::fs;
 
@@ -98,7 +98,7 @@ fn a_vendor_plan_serves_until_the_machine_has_its_own() {
 fn a_bad_import_is_named_and_changes_nothing() {
     let machine = learned();
     let before = machine.plan();
-    let traces = machine.path("/var/lib/bootprefetch/boot.traces");
+    let traces = machine.path(TRACES);
     for (file, cause) in [
         ("/no/such/file", "No such file"),
         ("/etc/passwd", "damaged"),
