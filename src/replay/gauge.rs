@@ -40,8 +40,7 @@ pub(super) fn judge<E>(
     mut load: impl FnMut(&[Read]) -> Result<(), E>,
 ) -> Result<Option<Model>, E> {
     let counters = || meter.read().unwrap_or_default();
-    let mut time = |reads: &mut [Read]| {
-        order_by_address(reads);
+    let mut time = |reads: &[Read]| {
         let (before, began) = (counters(), Instant::now());
         load(reads)?;
         let (seconds, after) = (began.elapsed().as_secs_f64(), counters());
@@ -51,19 +50,19 @@ pub(super) fn judge<E>(
     reads.sort_by_key(|read| read.pages.len());
     let (tries, rest) = reads.split_at_mut(LONE_TRIES);
     // A hole takes no request, and nor does a file that has been emptied, as a machine id is.
-    let mut tries = tries.chunks_mut(1).map(&mut time);
+    let mut tries = tries.chunks(1).map(&mut time);
     let lone = tries.find(|timed| !matches!(timed, Ok(Timed { requests: 0, .. }))).transpose()?;
     // Scattered reads would cost such a disk dearly, and only confirm what the kernel says.
     let Some(lone) = lone.filter(|lone| !assumed.seeks() || lone.seconds <= 2e-3) else {
         return Ok(None);
     };
     let (small, large) = rest.split_at_mut(rest.len().saturating_sub(LARGE_READS));
-    let count = small.len().min(SMALL_READS);
-    order_by_address(&mut small[..count]);
+    let mut small: Vec<_> = small.iter().take(SMALL_READS).copied().collect();
+    order_by_address(&mut small);
+    order_by_address(large);
     // Small files often lie side by side, and would merge into a few requests.
-    let mut apart = small[..count].to_vec();
-    apart.dedup_by(|read, previous| read.info.address == previous.end());
-    let (small, large) = (time(&mut apart)?, time(large)?);
+    small.dedup_by(|read, previous| read.info.address == previous.end());
+    let (small, large) = (time(&small)?, time(large)?);
     log::debug!("first reads: {lone:?} {small:?} {large:?}");
     if small.requests < MIN_REQUESTS || large.bytes < MIN_LARGE_BYTES {
         return Ok(None);
