@@ -42,7 +42,7 @@ fn a_read_only_root() -> Result<()> {
 fn read_errors_in_a_planned_file_and_then_in_the_state() -> Result<()> {
     let mut guest = FaultGuest::new()?;
     guest.machine.fail_reads_of(&[PLANNED])?;
-    let boot = guest.boot("", &format!("dmesg | grep -q 'I/O error' && ! cat {PLANNED}"))?;
+    let boot = guest.boot("", &format!("dmesg | grep -q 'error, dev ' && ! cat {PLANNED}"))?;
     assert_prefetched(&boot, "io_uring")?;
 
     guest.machine.fail_reads_of(&[PLAN, "/var/lib/bootprefetch/boot.traces"])?;
