@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 use tempfile::TempDir;
 
 /// A recorder ends by itself this long after systemd's start-up, even if the workload is not ready.
@@ -31,7 +31,7 @@ pub struct RunningPrefetcher<'a> {
     context: &'a BootContext<'a>,
     process: Option<GatedChild>,
     runtime: TempDir,
-    began: Instant,
+    began: SystemTime,
 }
 
 impl Contender {
@@ -61,7 +61,13 @@ impl Contender {
                 Some(GatedChild::new("bootprefetch start", &start, &cgroups, context.log)?)
             }
         };
-        Ok(RunningPrefetcher { prefetcher: self, context, process, runtime, began: Instant::now() })
+        Ok(RunningPrefetcher {
+            prefetcher: self,
+            context,
+            process,
+            runtime,
+            began: SystemTime::now(),
+        })
     }
 
     /// Whether it records, and so needs the boot to go on for a moment after the window.
@@ -100,9 +106,7 @@ impl RunningPrefetcher<'_> {
         let recorder = recorder_cost(self.context.cgroup).ok();
         // A boot that is only logged has no recorder.
         ensure!(
-            recorder.is_some()
-                || runtime.join("boot.csv").exists()
-                || self.began.elapsed() > SHORTEST_RECORDING,
+            recorder.is_some() || runtime.join("boot.csv").exists() || self.has_ended_by_itself(),
             "bootprefetch's recorder is not running"
         );
         let finish = bootprefetch_command(variant, root, runtime, &["finish"]);
@@ -118,6 +122,13 @@ impl RunningPrefetcher<'_> {
             }
         }
         Ok(recorder)
+    }
+
+    /// A recorder that has died saves no history.
+    fn has_ended_by_itself(&self) -> bool {
+        let history = self.context.root.join("var/lib/bootprefetch/boot.history");
+        let saved = fs::metadata(history).and_then(|history| history.modified());
+        saved.is_ok_and(|saved| saved > self.began + SHORTEST_RECORDING)
     }
 }
 
