@@ -6,6 +6,7 @@ use super::exec_tracker::AppLaunch;
 use super::open_order::{self, FileLookahead};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
+use crate::host::encryption::NameGuard;
 use crate::host::events::{Event, Events};
 use crate::host::process::Process;
 use crate::host::volume::Volumes;
@@ -18,7 +19,7 @@ use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
 use crate::store::{self, Workload};
 use crate::sys::process::fork_worker;
-use crate::units::{Bytes, Pages};
+use crate::units::Bytes;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, getppid};
@@ -40,8 +41,6 @@ const EARLIER_JOBS_CHECK_PERIOD: Duration = Duration::from_millis(2);
 pub(super) const MAX_WINDOW: Duration = Duration::from_secs(120);
 /// A warm launch has the processors to itself for this long before the next application is loaded.
 const DELAY_AFTER_WARM_LAUNCH: Duration = Duration::from_secs(1);
-/// The most that the kernel reads for one page fault.
-const MAX_PAGES_PER_FAULT: Pages = Pages(32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum LaunchJob {
@@ -113,6 +112,11 @@ fn record_and_learn(
     earlier: &[i32],
 ) -> Result<i32> {
     let app = &launch.app;
+    // The catalogue, and the names of the application's files, would give the program's name away.
+    if !NameGuard::allows_file(store::STATE, &setup.host, &app.program)? {
+        NameGuard::warn_of_refusal(store::STATE);
+        return Ok(EXIT_DECLINED);
+    }
     let user = Process { host: &setup.host, pid: launch.pid }.user().unwrap_or(u32::MAX);
     let Some(RecordedLaunch { plan, was_interrupted }) = record(setup, events, launch, earlier)?
     else {
@@ -206,7 +210,7 @@ fn fault_in_time(setup: &Setup, plan: &Plan) -> Result<Duration> {
         let Some(volume) = volumes.holding(&file.path) else { continue };
         let model = strategy::choose(volume, &setup.settings, plan).model;
         let pages = file.pages();
-        let faults = pages.ranges().flat_map(|range| range.chunks(MAX_PAGES_PER_FAULT));
+        let faults = pages.ranges().flat_map(|range| range.chunks(volume.readaround()));
         seconds += faults.map(|fault| model.demand_s(fault.len())).sum::<f64>();
     }
     Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))

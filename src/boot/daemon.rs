@@ -125,12 +125,7 @@ impl BootDaemon {
         host.kernel.volunteer_for_oom_kill();
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
         let (settings, settings_fault) = Settings::load_what_is_valid(&host.root);
-        let setup = Setup {
-            host,
-            settings: Arc::new(settings),
-            workload: Workload::Boot,
-            runtime_dir: runtime_dir.to_owned(),
-        };
+        let setup = Setup::new(host, settings, Workload::Boot, runtime_dir);
 
         if origin == Origin::Unit && runtime::is_recording(runtime_dir) {
             let stream = runtime::connect(runtime_dir)?;

@@ -19,8 +19,6 @@ const MIN_DOUBTFUL_SHARE: f64 = 0.1;
 /// The same goes for sampling every fault.
 const MIN_UNEXPLAINED_SHARE: f64 = 0.02;
 
-/// What the kernel's readaround adds to a miss.
-const READAROUND: Pages = Pages(24);
 /// A trial must be expected to pay for its misses within this many runs.
 const PAYBACK_RUNS: f64 = 5.0;
 /// The share of replay's time that the trials of one run may be expected to lose.
@@ -48,6 +46,8 @@ struct Candidate {
     pages: PageRange,
     /// What each later replay gains if they are needless.
     saving_s: f64,
+    /// What the run loses if they are needed after all.
+    miss_s: f64,
 }
 
 impl Doubt {
@@ -85,32 +85,40 @@ impl Doubt {
 /// Withholds doubtful pages from the next replay, so that it shows whether they are needed.
 ///
 /// A file is tried in a few places first, and in all of them only once those have gone well.
-pub fn add_trials(plan: &mut Plan, traces: &Traces, model_of: impl Fn(&FilePath) -> Option<Model>) {
-    let models: Vec<_> = plan.files.iter().map(|file| model_of(&file.path)).collect();
+/// `disk_of` gives a file's disk, and how much the kernel reads around a fault in it.
+pub fn add_trials(
+    plan: &mut Plan,
+    traces: &Traces,
+    disk_of: impl Fn(&FilePath) -> Option<(Model, Pages)>,
+) {
+    let disks: Vec<_> = plan.files.iter().map(|file| disk_of(&file.path)).collect();
     let mut replay_s = 0.0;
-    for (file, model) in plan.files.iter().zip(&models) {
-        replay_s += model.map_or(0.0, |model| model.transfer_s(file.pages().count()));
+    for (file, disk) in plan.files.iter().zip(&disks) {
+        replay_s += disk.map_or(0.0, |(model, _)| model.transfer_s(file.pages().count()));
     }
     if replay_s < MIN_TRANSFER_S {
         return;
     }
     let mut budget_s = MAX_LOSS_SHARE * replay_s;
-    for (file, model) in plan.files.iter_mut().zip(models) {
-        let (Some(model), Some(findings)) = (model, traces.findings.get(&file.path)) else {
+    for (file, disk) in plan.files.iter_mut().zip(disks) {
+        let (Some((model, readaround)), Some(findings)) = (disk, traces.findings.get(&file.path))
+        else {
             continue;
         };
-        let candidates = candidates(file, &model);
+        let candidates = candidates(file, &model, readaround);
         if candidates.iter().map(|one| one.saving_s).sum::<f64>() >= MIN_SAVING_SHARE * replay_s {
-            let chosen = choose(&candidates, findings, &model, &mut budget_s);
+            let chosen = choose(&candidates, findings, &mut budget_s);
             file.withheld = file.withheld.union(&chosen);
         }
     }
 }
 
-fn candidates(file: &PlannedFile, model: &Model) -> Vec<Candidate> {
+fn candidates(file: &PlannedFile, model: &Model, readaround: Pages) -> Vec<Candidate> {
     let mut candidates = Vec::new();
     let planned = file.pages().minus(&file.withheld);
-    for read in planned.bridged(model.max_gap()).ranges() {
+    let loaded = planned.bridged(model.max_gap());
+    let size = file.placement.as_ref().map_or(MAX_PAGES, |at| at.stamp.size.pages_ceil());
+    for read in loaded.ranges() {
         for pages in file.proven.gaps(read) {
             // A longer range has no proven page in some window, so it is sure to hold a needed one.
             let (max_len, saved) = match (pages.start == read.start, pages.end == read.end) {
@@ -120,19 +128,19 @@ fn candidates(file: &PlannedFile, model: &Model) -> Vec<Candidate> {
                 _ => (FAULT_WINDOW, pages.len()),
             };
             if saved > Pages::ZERO && pages.len() < max_len {
-                candidates.push(Candidate { pages, saving_s: model.transfer_s(saved) });
+                // The kernel centres its window on the fault, and reads what is not in memory.
+                let window = PageRange::with_len(pages.start - readaround / 2, readaround);
+                let absent = loaded.gaps(window.intersection(PageRange::up_to(size)));
+                let missed = absent.map(PageRange::len).sum::<Pages>() + pages.len();
+                let miss_s = model.latency_s + model.demand_s(missed);
+                candidates.push(Candidate { pages, saving_s: model.transfer_s(saved), miss_s });
             }
         }
     }
     candidates
 }
 
-fn choose(
-    candidates: &[Candidate],
-    findings: &Findings,
-    model: &Model,
-    budget_s: &mut f64,
-) -> PageSet {
+fn choose(candidates: &[Candidate], findings: &Findings, budget_s: &mut f64) -> PageSet {
     let (passed, failed) = (f64::from(findings.trials_passed), f64::from(findings.trials_failed));
     // With few results, the first gives a file a chance, and the second keeps the risk small.
     let hoped_rate = (passed + 3.0) / (passed + failed + 4.0);
@@ -140,15 +148,15 @@ fn choose(
     if hoped_rate < MIN_PASS_RATE {
         return PageSet::default();
     }
-    let miss_s = model.latency_s + model.demand_s(READAROUND);
     let count = if passed + failed == 0.0 { MAX_FIRST_TRIALS } else { usize::MAX };
     let mut worthwhile: Vec<_> = candidates.iter().collect();
-    worthwhile.retain(|one| hoped_rate * one.saving_s * PAYBACK_RUNS > (1.0 - hoped_rate) * miss_s);
+    worthwhile
+        .retain(|one| hoped_rate * one.saving_s * PAYBACK_RUNS > (1.0 - hoped_rate) * one.miss_s);
     // In a scattered order, so that a few results speak for the whole file.
     worthwhile.sort_by_key(|one| one.pages.start.0.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     worthwhile.truncate(count);
     worthwhile.retain(|one| {
-        let loss_s = (1.0 - feared_rate) * miss_s - feared_rate * one.saving_s;
+        let loss_s = (1.0 - feared_rate) * one.miss_s - feared_rate * one.saving_s;
         let fits = loss_s <= *budget_s;
         if fits {
             *budget_s -= loss_s;

@@ -3,11 +3,9 @@ use crate::plan::fleet::merge_fleet;
 use crate::report::words::{count, size};
 use crate::session::publish::merge_stored;
 use anyhow::{Context, Result, ensure};
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-
-/// Of all the plans together, since they are all in memory.
-const MAX_ENTRIES: usize = 1_000_000;
 
 #[derive(clap::Args)]
 pub(crate) struct MergeArgs {
@@ -41,21 +39,14 @@ pub(crate) fn run(global: &Global, args: &MergeArgs) -> Result<ExitCode> {
 }
 
 fn merge_files(files: &[PathBuf], share: u8, output: &Path) -> Result<ExitCode> {
-    let (mut plans, mut entries) = (Vec::new(), 0);
-    for file in files {
-        let plan = plan_file::read(file)?;
-        entries += plan.files.iter().map(|file| 1 + file.spans.len()).sum::<usize>();
-        ensure!(
-            entries <= MAX_ENTRIES,
-            "with {}, the plans are past the limit of {MAX_ENTRIES} files and ranges: \
-             merge them in groups, and then the results",
-            file.display()
-        );
-        plans.push(plan);
-    }
-    let quorum = (plans.len() * usize::from(share)).div_ceil(100);
-    let fleet =
-        merge_fleet(&plans, quorum).context("those plans have too many different phases")?;
+    let quorum = (files.len() * usize::from(share)).div_ceil(100);
+    // The plans may be read twice, which standard input cannot be.
+    let piped = files.iter().find(|file| plan_file::is_stream(file));
+    let piped = piped.map(|file| plan_file::read(file)).transpose()?;
+    let fleet = merge_fleet(files.len(), quorum, |index| match &piped {
+        Some(plan) if plan_file::is_stream(&files[index]) => Ok(Cow::Borrowed(plan)),
+        _ => plan_file::read(&files[index]).map(Cow::Owned),
+    })?;
     ensure!(fleet.files_with_pages() > 0, "no page is in {quorum} of those plans");
     fleet.check().map_err(anyhow::Error::msg).context("the merged plan is not valid")?;
     plan_file::write(output, &fleet)?;

@@ -170,8 +170,8 @@ impl Global {
 
     fn setup_with(&self, workload: Workload, load: fn(&Root) -> Result<Settings>) -> Result<Setup> {
         let host = Arc::new(Host::open(&self.root)?);
-        let settings = Arc::new(load(&host.root)?);
-        Ok(Setup { host, settings, workload, runtime_dir: self.runtime_dir.clone() })
+        let settings = load(&host.root)?;
+        Ok(Setup::new(host, settings, workload, &self.runtime_dir))
     }
 }
 

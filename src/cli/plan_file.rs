@@ -9,10 +9,12 @@ use anyhow::{Context, Result, ensure};
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 
-const STREAM: &str = "-";
+pub(super) fn is_stream(path: &Path) -> bool {
+    path == Path::new("-")
+}
 
 pub(super) fn read(path: &Path) -> Result<Plan> {
-    if path != Path::new(STREAM) {
+    if !is_stream(path) {
         return store::load_path(path);
     }
     let mut bytes = Vec::new();
@@ -27,7 +29,7 @@ pub(super) fn read(path: &Path) -> Result<Plan> {
 
 pub(super) fn write(path: &Path, plan: &Plan) -> Result<()> {
     let bytes = seal(plan)?;
-    if path != Path::new(STREAM) {
+    if !is_stream(path) {
         return replace_path(path, &bytes)
             .with_context(|| format!("cannot write {}", path.display()));
     }

@@ -1,5 +1,6 @@
 //! What sysfs says of a block device and of a physical disk. `stack` finds which lies on which.
 
+use super::encryption::Secrecy;
 use super::kernel::{Kernel, reread};
 use super::status::{DeviceNumber, FileKey};
 use crate::plan::cost::Class;
@@ -26,9 +27,9 @@ pub(crate) struct Device {
     pub start: DiskAddr,
     /// The kernel reads no more than this for one `WILLNEED`.
     pub max_request: Pages,
-    /// On at least one of its members or layers.
-    pub encrypted: bool,
-    pub wholly_encrypted: bool,
+    /// What the kernel reads around a page that a fault misses.
+    pub readaround: Pages,
+    pub secrecy: Secrecy,
     pub disks: Disks,
     /// Set if it is a loop device, or lies on one, whose file is on a disk.
     pub backing: Option<Box<BackingFile>>,
@@ -125,7 +126,8 @@ impl Disks {
     }
 
     pub(crate) fn meter(&self, kernel: &Kernel) -> Option<Meter> {
-        self.iter().map(|disk| disk.open_stat(kernel)).collect::<Option<_>>().map(Meter)
+        let each = self.iter().map(|disk| disk.meter(kernel)).collect::<Option<Vec<_>>>()?;
+        Some(Meter(each.into_iter().flat_map(|Meter(stats)| stats).collect()))
     }
 
     /// For telling whether any read is under way. One can spend long above the disks, as in
@@ -158,7 +160,12 @@ impl Disk {
     }
 
     pub(crate) fn meter(&self, kernel: &Kernel) -> Option<Meter> {
-        Some(Meter(vec![self.open_stat(kernel)?]))
+        let mut dirs = self.nvme_paths(kernel);
+        if dirs.is_empty() {
+            dirs.push(self.dir.clone());
+        }
+        let open = |dir| kernel.sys.open(&format!("{dir}/stat"), OFlags::RDONLY).ok();
+        dirs.into_iter().map(open).collect::<Option<_>>().map(Meter)
     }
 
     /// Such a disk claims to spin whatever is behind it.
@@ -167,8 +174,15 @@ impl Disk {
             || self.identity.contains("Elastic Block Store")
     }
 
-    fn open_stat(&self, kernel: &Kernel) -> Option<File> {
-        kernel.sys.open(&format!("{}/stat", self.dir), OFlags::RDONLY).ok()
+    /// With NVMe's own multipathing, `nvme0n1` hands each request to a hidden disk such as
+    /// `nvme0c2n1`. Linux 6.1 counts it only there, and later kernels in both places.
+    fn nvme_paths(&self, kernel: &Kernel) -> Vec<String> {
+        let numbers = self.name.strip_prefix("nvme").and_then(|rest| rest.split_once('n'));
+        let Some((subsystem, namespace)) = numbers else { return Vec::new() };
+        let (prefix, suffix) = (format!("nvme{subsystem}c"), format!("n{namespace}"));
+        let all = kernel.sys.names("block").into_iter();
+        let paths = all.filter(|name| name.starts_with(&prefix) && name.ends_with(&suffix));
+        paths.map(|name| format!("block/{name}")).collect()
     }
 }
 

@@ -14,11 +14,16 @@ const RO_COMPAT_BIGALLOC: u64 = 0x200;
 const INCOMPAT_META_BG: u64 = 0x10;
 const INCOMPAT_EXTENTS: u64 = 0x40;
 const INCOMPAT_64BIT: u64 = 0x80;
+const INCOMPAT_ENCRYPT: u64 = 0x1_0000;
 /// Where in an inode the root of its extent tree lies.
 const TREE_ROOT: std::ops::Range<u64> = 0x28..0x64;
 const NODE_ENTRY_BYTES: usize = 12;
 /// A file with a larger tree is huge, and a boot needs little of it.
 const MAX_TREE_BLOCKS: usize = 32;
+/// An extent that is longer than this is marked as unwritten, by having this added to its length.
+const MAX_EXTENT_BLOCKS: u64 = 1 << 15;
+/// Enough to map the largest journal that ext3 makes by default.
+const MAX_JOURNAL_MAP_BLOCKS: usize = 512;
 
 #[derive(Debug, PartialEq)]
 pub struct Superblock {
@@ -30,8 +35,8 @@ pub struct Superblock {
     descriptor_bytes: u64,
     /// Groups from here on keep their descriptors elsewhere, and are left to the look-ups.
     first_scattered_group: u64,
-    /// Cached because it is written, and never worth reading.
-    pub journal: PageSet,
+    /// The superblock's copy of the journal's block map, which is an inode's `i_block`.
+    journal_map: Vec<u8>,
     pub features: Ext4Features,
 }
 
@@ -41,6 +46,7 @@ pub struct Ext4Features {
     pub fast_commit: bool,
     pub extents: bool,
     pub clusters: bool,
+    pub encryption: bool,
 }
 
 impl Superblock {
@@ -63,14 +69,6 @@ impl Superblock {
             0 => u64::MAX,
             _ => field(0x104, 4).max(1) * (block_bytes / descriptor_bytes),
         };
-        // The superblock keeps a copy of the root of the journal's extent tree.
-        let is_leaf = field(0x10c, 2) == EXTENT_MAGIC && field(0x112, 2) == 0;
-        let extents = if is_leaf { to_usize(field(0x10e, 2).min(4)) } else { 0 };
-        let journal = (0..extents).map(|index| 0x118 + 12 * index).filter_map(|entry| {
-            let first = field(entry + 6, 2) << 32 | field(entry + 8, 4);
-            pages_of(first.checked_mul(block_bytes)?, field(entry + 4, 2) * block_bytes)
-        });
-        let journal = journal.collect();
         Some(Self {
             id: field(0x68, 8) ^ field(0x70, 8),
             block_bytes,
@@ -78,14 +76,52 @@ impl Superblock {
             inodes_per_group,
             descriptor_bytes,
             first_scattered_group,
-            journal,
+            journal_map: bytes[0x10c..0x148].to_vec(),
             features: Ext4Features {
                 journal: field(0x5c, 4) & COMPAT_JOURNAL != 0,
                 fast_commit: field(0x5c, 4) & COMPAT_FAST_COMMIT != 0,
                 extents: features & INCOMPAT_EXTENTS != 0,
                 clusters: field(0x64, 4) & RO_COMPAT_BIGALLOC != 0,
+                encryption: features & INCOMPAT_ENCRYPT != 0,
             },
         })
+    }
+
+    /// The device's pages that hold the journal. They are cached because they are written, and are
+    /// never worth reading.
+    pub fn journal_pages(&self, device: &impl FileExt) -> PageSet {
+        let has_extents = little_endian(&self.journal_map[..2]) == EXTENT_MAGIC;
+        // Without extents, a map has twelve data blocks, and then one block for each further level.
+        let mut unread = if has_extents {
+            vec![(self.journal_map.clone(), 0)]
+        } else {
+            let (direct, indirect) = self.journal_map.split_at(48);
+            [direct].into_iter().chain(indirect.chunks(4)).map(Vec::from).zip(0..).collect()
+        };
+        let (mut extents, mut reads_left) = (Vec::new(), MAX_JOURNAL_MAP_BLOCKS);
+        while let Some((node, level)) = unread.pop() {
+            let pointers = node.chunks_exact(4).map(little_endian).filter(|&block| block != 0);
+            let children: Vec<u64> = if has_extents {
+                extents.extend(leaf_extents(&node));
+                index_node(&node).1.collect()
+            } else if level == 0 {
+                extents.extend(pointers.map(|block| (block, 1)));
+                continue;
+            } else {
+                pointers.collect()
+            };
+            for child in children.into_iter().take(reads_left) {
+                reads_left -= 1;
+                let mut node = vec![0; to_usize(self.block_bytes)];
+                if device.read_exact_at(&mut node, child.saturating_mul(self.block_bytes)).is_ok() {
+                    unread.push((node, level - 1));
+                }
+            }
+        }
+        let pages = extents.into_iter().filter_map(|(first, blocks)| {
+            pages_of(first.checked_mul(self.block_bytes)?, blocks * self.block_bytes)
+        });
+        pages.collect()
     }
 
     /// The device's pages that hold these inodes and their extent trees.
@@ -143,12 +179,28 @@ impl Superblock {
 
 /// The depth of a node of an extent tree, and the blocks that it points to unless it is a leaf.
 pub(crate) fn index_node(node: &[u8]) -> (u64, impl Iterator<Item = u64>) {
+    let (depth, entries) = entries_of(node);
+    let children = entries.filter(move |_| depth > 0);
+    (depth, children.map(|entry| little_endian(&entry[8..10]) << 32 | little_endian(&entry[4..8])))
+}
+
+/// The first block and the length of each extent in a leaf of an extent tree.
+fn leaf_extents(node: &[u8]) -> impl Iterator<Item = (u64, u64)> {
+    let (depth, entries) = entries_of(node);
+    entries.filter(move |_| depth == 0).map(|entry| {
+        let length = little_endian(&entry[4..6]);
+        let first = little_endian(&entry[6..8]) << 32 | little_endian(&entry[8..12]);
+        (first, if length > MAX_EXTENT_BLOCKS { length - MAX_EXTENT_BLOCKS } else { length })
+    })
+}
+
+/// The depth of a node of an extent tree, and its entries.
+fn entries_of(node: &[u8]) -> (u64, impl Iterator<Item = &[u8]>) {
     let mut entries = node.chunks_exact(NODE_ENTRY_BYTES);
     let header = entries.next().filter(|header| little_endian(&header[..2]) == EXTENT_MAGIC);
     let (count, depth) =
         header.map_or((0, 0), |head| (little_endian(&head[2..4]), little_endian(&head[6..8])));
-    let children = entries.take(if depth == 0 { 0 } else { to_usize(count) });
-    (depth, children.map(|entry| little_endian(&entry[8..10]) << 32 | little_endian(&entry[4..8])))
+    (depth, entries.take(to_usize(count)))
 }
 
 /// None if the numbers from the disk are past our limit.

@@ -38,6 +38,10 @@ pub(crate) fn obstacle(kind: &str) -> Obstacle {
     }
 }
 
+pub(crate) fn is_in_memory(kind: &str) -> bool {
+    matches!(kind, "tmpfs" | "ramfs" | "rootfs")
+}
+
 pub(crate) fn is_disk_backed(kind: &str) -> bool {
     DISK_BACKED.contains(&kind)
 }
@@ -78,7 +82,7 @@ impl MetadataFormat {
     /// The device's pages that are cached because they are written, and are never worth reading.
     pub(crate) fn journal_pages(self, device: &File) -> Option<PageSet> {
         match self {
-            Self::Ext4 => Some(Superblock::read(device)?.journal),
+            Self::Ext4 => Some(Superblock::read(device)?.journal_pages(device)),
         }
     }
 }

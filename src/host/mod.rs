@@ -4,6 +4,7 @@ pub(crate) mod alarm;
 pub(crate) mod cgroup;
 pub(crate) mod disk;
 pub mod elf;
+pub(crate) mod encryption;
 pub(crate) mod events;
 pub mod ext4;
 pub(crate) mod fanotify;
@@ -20,6 +21,7 @@ mod stack;
 pub(crate) mod status;
 pub mod systemd;
 pub(crate) mod volume;
+pub(crate) mod walk;
 
 use anyhow::Result;
 use kernel::Kernel;

@@ -1,12 +1,12 @@
 //! The system that we work on, which `--root` names.
 
 use super::disk::DEFAULT_REQUEST;
-use super::filesystem::{IN_MEMORY, is_one_of};
 use super::kernel::names_in;
+use super::status::Status;
 use crate::logging::OrLog;
 use crate::units::{Bytes, PageRange, to_usize};
 use anyhow::{Context, Result};
-use rustix::fs::{Advice, Mode, OFlags, ResolveFlags, fadvise, openat2};
+use rustix::fs::{Advice, AtFlags, Mode, OFlags, ResolveFlags, fadvise, openat2};
 use rustix::io::Errno;
 use std::fs::File;
 use std::io::{self, Read};
@@ -41,8 +41,9 @@ impl Root {
 
     /// Whether it is the system that this kernel runs or, from an initramfs, is about to run.
     pub(crate) fn is_running_system(&self) -> bool {
-        self.given == Path::new("/")
-            || rustix::fs::statfs("/").is_ok_and(|top| is_one_of(&top, &IN_MEMORY))
+        let place = |status: Status| (status.mount_id, status.key());
+        let own = Status::at(rustix::fs::CWD, b"/", AtFlags::empty()).ok().map(place);
+        self.given == Path::new("/") || Status::of(self).is_ok_and(|top| Some(place(top)) == own)
     }
 
     /// Opens a file, with links followed as they would be inside the system.

@@ -1,17 +1,27 @@
 //! Follows a mount down to its physical disks: through overlays, loop devices, the device mapper,
 //! md and btrfs's own pools.
 //!
-//! It reads only sysfs and the mount table, and looks no path up, so it cannot wait for a disk.
+//! It reads sysfs and the mount table, and asks the loop driver and the device mapper. The only
+//! paths that it looks up are those of mounted images, which the kernel keeps in memory.
 
-use super::disk::{BackingFile, Device, Disk, Disks, SECTOR, block_number, node_name};
+use super::Host;
+use super::disk::{
+    BackingFile, DEFAULT_REQUEST, Device, Disk, Disks, SECTOR, block_number, node_name,
+};
+use super::encryption::Secrecy;
+use super::ext4::Superblock;
 use super::filesystem;
 use super::kernel::Kernel;
 use super::mountinfo::Mount;
-use super::status::DeviceNumber;
+use super::root::Root;
+use super::status::{DeviceNumber, FileKey};
+use super::walk::Walker;
+use crate::logging::OrLog;
 use crate::plan::path::FilePath;
-use crate::sys::loop_device;
+use crate::sys::{device_mapper, loop_device};
 use crate::units::{Bytes, DiskAddr, Pages};
 use rustix::fs::OFlags;
+use std::os::fd::{AsFd, BorrowedFd};
 
 const MAX_DEPTH: usize = 12;
 /// Larger requests save nothing, and keep a demand read waiting longer.
@@ -20,10 +30,15 @@ const MAX_REQUEST: Pages = Pages(128);
 /// of addresses of this size to itself, behind those of any disk.
 const IMAGE_STRIDE: Bytes = Bytes::mib(1 << 24);
 const FIRST_IMAGE_SLOT: u64 = 1 << 10;
+/// The kind of a layer that we cannot name.
+const OUT_OF_SIGHT: &str = "unknown";
+/// The least that btrfs sets for itself.
+const BTRFS_READAHEAD: Bytes = Bytes::mib(4);
 /// These list their devices under `/sys/fs`, also those that no mount of ours shows.
 const LISTED_IN_SYSFS: [&str; 4] = ["erofs", "ext4", "f2fs", "xfs"];
 
 pub(super) struct Stack<'a> {
+    pub host: &'a Host,
     pub kernel: &'a Kernel,
     /// All of this process's, in the table's order.
     pub mounts: &'a [Mount],
@@ -42,7 +57,6 @@ pub(super) struct Footing {
 struct Descent {
     disks: Vec<Disk>,
     start: DiskAddr,
-    encrypted: bool,
     backing: Option<Box<BackingFile>>,
 }
 
@@ -97,36 +111,68 @@ impl Stack<'_> {
         if mount.kind == "overlay" {
             return self.overlay_footing(mount, depth);
         }
-        let device = match self.device_within(mount.device, depth) {
+        let mut device = match self.device_within(mount.device, depth) {
             Some(device) => device,
             // erofs can be mounted from a file, with no loop device.
             None if mount.kind == "erofs" => {
-                let holder = self.holder(&FilePath::new(mount.source.as_bytes())?, mount)?;
-                let below = self.footing_within(holder, depth)?;
-                return Some(Footing { kind: mount.kind.clone(), ..below });
+                let path = FilePath::new(mount.source.as_bytes())?;
+                let below = self.footing_within(self.holder(&path, mount)?, depth)?.device;
+                // Such a mount has the kernel's default readahead, whatever the disk's is.
+                Device {
+                    max_request: DEFAULT_REQUEST,
+                    readaround: DEFAULT_REQUEST,
+                    secrecy: self.secrecy_of_image(&path, None, &below),
+                    ..below
+                }
             }
             // btrfs has an anonymous device number, and names one of its devices as its source.
             None => {
                 let node = self.kernel.dev.open(mount.source.strip_prefix("/dev/")?, OFlags::PATH);
                 let device = self.device_within(block_number(&node.ok()?)?, depth)?;
-                let pool = self.btrfs_pool(&device.node, depth);
-                joined(device, &pool)?
+                self.with_btrfs_pool(device, depth)?
             }
         };
+        // bcachefs can encrypt by itself, and the mount table does not say whether it does.
+        if mount.kind == "bcachefs" {
+            device.secrecy = Secrecy::unknown(&mount.kind).above(device.secrecy);
+        }
         Some(Footing { device, kind: mount.kind.clone() })
     }
 
     fn overlay_footing(&self, overlay: &Mount, depth: usize) -> Option<Footing> {
         let layers = self.layers(overlay);
-        let mut footings: Vec<_> =
-            layers.iter().filter_map(|(_, holder)| self.footing_within(holder, depth)).collect();
+        let (mut footings, mut unseen) = (Vec::new(), Vec::new());
+        for (_, holder) in &layers {
+            match self.footing_within(holder, depth) {
+                Some(footing) => footings.push(footing),
+                None if filesystem::is_in_memory(&holder.kind) => {}
+                None => unseen.push(Secrecy::unknown(&holder.kind)),
+            }
+        }
+        if layers.len() < overlay.layers.len() && !self.is_system_overlay(overlay) {
+            unseen.push(Secrecy::unknown(&overlay.kind));
+        }
         // An initramfs may leave the layers' mounts behind, as on a Raspberry Pi.
         if layers.len() < overlay.layers.len() && overlay.point.is_root() {
             footings.extend(self.unlisted(depth));
         }
         let lowest = footings.pop()?;
         let others: Vec<_> = footings.into_iter().map(|footing| footing.device).collect();
-        Some(Footing { device: joined(lowest.device, &others)?, kind: lowest.kind })
+        let mut device = joined(lowest.device, &others)?;
+        device.secrecy = Secrecy::spread_over(unseen.into_iter().chain([device.secrecy]));
+        Some(Footing { device, kind: lowest.kind })
+    }
+
+    /// Whether it holds the system's software, as with composefs or a system extension. The mounts
+    /// under such an overlay are out of sight by design, and not because they hold secrets.
+    pub(super) fn is_system_overlay(&self, mount: &Mount) -> bool {
+        let points: [&[u8]; 4] = [b"/", b"/etc", b"/opt", b"/usr"];
+        mount.kind == "overlay"
+            && self.under_root(&mount.point).is_some_and(|at| points.contains(&at.as_bytes()))
+    }
+
+    fn under_root(&self, path: &FilePath) -> Option<FilePath> {
+        path.rerooted(&self.kernel.path_of(self.host.root.as_fd())?)
     }
 
     /// The file systems that are in use, and in no mount that we can see.
@@ -144,12 +190,20 @@ impl Stack<'_> {
         found
     }
 
-    fn btrfs_pool(&self, node: &str, depth: usize) -> Vec<Device> {
+    /// `device`, with the other members of its pool, and with btrfs's own readahead.
+    fn with_btrfs_pool(&self, mut device: Device, depth: usize) -> Option<Device> {
         let sys = &self.kernel.sys;
-        let members = |id: String| sys.names(&format!("fs/btrfs/{id}/devices"));
-        let mut pools = sys.names("fs/btrfs").into_iter().map(members);
-        let names = pools.find(|names| names.iter().any(|name| name == node)).unwrap_or_default();
-        names.iter().filter_map(|name| self.named(name, depth)).collect()
+        for id in sys.names("fs/btrfs") {
+            let names = sys.names(&format!("fs/btrfs/{id}/devices"));
+            if names.contains(&device.node) {
+                let readahead = sys.number(&format!("fs/btrfs/{id}/bdi/read_ahead_kb"));
+                device.readaround = readahead.map_or(BTRFS_READAHEAD, Bytes::kib).pages_floor();
+                let pool: Vec<_> =
+                    names.iter().filter_map(|name| self.named(name, depth)).collect();
+                return joined(device, &pool);
+            }
+        }
+        Some(device)
     }
 
     /// The mount that holds `path`, other than the one that is made from it.
@@ -159,9 +213,13 @@ impl Stack<'_> {
     }
 
     fn named(&self, name: &str, depth: usize) -> Option<Device> {
-        let number = self.kernel.sys.text(&format!("class/block/{name}/dev"))?;
+        self.device_within(self.number_at(&format!("class/block/{name}"))?, depth)
+    }
+
+    fn number_at(&self, dir: &str) -> Option<DeviceNumber> {
+        let number = self.kernel.sys.text(&format!("{dir}/dev"))?;
         let (major, minor) = number.split_once(':')?;
-        self.device_within((major.parse().ok()?, minor.parse().ok()?), depth)
+        Some((major.parse().ok()?, minor.parse().ok()?))
     }
 
     fn device_within(&self, number: DeviceNumber, depth: usize) -> Option<Device> {
@@ -172,61 +230,123 @@ impl Stack<'_> {
         let limit_kb = |name| sys.number(&format!("{queue}/{name}")).unwrap_or(0);
         let request_kb = limit_kb("max_sectors_kb").max(limit_kb("read_ahead_kb"));
         let mut descent = Descent::default();
-        let wholly_encrypted = self.descend(&dir, depth, &mut descent);
-        let Descent { disks, mut start, encrypted, backing } = descent;
+        let secrecy = self.descend(&dir, depth, &mut descent);
+        let Descent { disks, mut start, backing } = descent;
         if backing.is_some() {
             start = start + IMAGE_STRIDE * (FIRST_IMAGE_SLOT + u64::from(number.1));
         }
         Some(Device {
             size: SECTOR * sys.number(&format!("{dir}/size"))?,
             max_request: Bytes::kib(request_kb).pages_floor().clamp(Pages::ONE, MAX_REQUEST),
+            readaround: Bytes::kib(limit_kb("read_ahead_kb")).pages_floor(),
             disks: Disks::new(disks)?,
             number,
             node,
             start,
-            encrypted,
-            wholly_encrypted,
+            secrecy,
             backing,
         })
     }
 
-    /// Returns whether all that is written to the device gets encrypted.
-    fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) -> bool {
-        let (sys, Some(depth)) = (&self.kernel.sys, depth.checked_sub(1)) else { return false };
+    /// Returns the layers from this device down that may encrypt.
+    fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) -> Secrecy {
+        let sys = &self.kernel.sys;
+        let Some(depth) = depth.checked_sub(1) else { return Secrecy::unknown(OUT_OF_SIGHT) };
         // Of several members, the first stands for all.
         if descent.disks.is_empty() {
             descent.start =
                 descent.start + SECTOR * sys.number(&format!("{dir}/start")).unwrap_or(0);
         }
         let dir = self.whole_disk(dir);
-        let mapping = sys.text(&format!("{dir}/dm/uuid")).unwrap_or_default();
-        let encrypts = mapping
-            .strip_prefix("CRYPT-")
-            .is_some_and(|kind| !kind.starts_with("VERITY") && !kind.starts_with("INTEGRITY"));
         let members = sys.names(&format!("{dir}/slaves"));
-        descent.encrypted |= encrypts;
-        let mut is_encrypted_below = !members.is_empty();
-        for member in &members {
-            is_encrypted_below &= self.descend(&format!("class/block/{member}"), depth, descent);
+        if !members.is_empty() {
+            let below = |name| self.descend(&format!("class/block/{name}"), depth, descent);
+            return self
+                .secrecy_of_mapping(&dir)
+                .above(Secrecy::spread_over(members.iter().map(below)));
         }
         if let Some(file) = self.backing_file(&dir, depth) {
             descent.disks.extend(file.device.disks.iter().cloned());
-            descent.encrypted |= file.device.encrypted;
-            is_encrypted_below = file.device.wholly_encrypted;
+            let secrecy = self.secrecy_of_image(&file.path, Some(file.key), &file.device);
             descent.backing.get_or_insert(Box::new(file));
-        } else if members.is_empty() {
-            descent.disks.extend(Disk::at(self.kernel, dir));
+            return secrecy;
         }
-        encrypts || is_encrypted_below
+        let secrecy = self.secrecy_of_disk(&dir);
+        descent.disks.extend(Disk::at(self.kernel, dir));
+        secrecy
+    }
+
+    /// Of a device that lies on others. md and bcache store what they are given.
+    fn secrecy_of_mapping(&self, dir: &str) -> Secrecy {
+        if self.kernel.sys.text(&format!("{dir}/dm/name")).is_none() {
+            return Secrecy::default();
+        }
+        let control = self.kernel.dev.open("mapper/control", OFlags::RDONLY);
+        let asked = control.or_log("open the device mapper").zip(self.number_at(dir));
+        let types = asked.and_then(|(control, number)| {
+            device_mapper::target_types(&control, number).or_log("ask the device mapper")
+        });
+        types.map_or(Secrecy::unknown("dm"), |types| {
+            Secrecy::spread_over(types.iter().map(|kind| Secrecy::of_mapper_target(kind)))
+        })
+    }
+
+    /// Of a device with nothing that we can see below it. Unless it is hardware, a program serves
+    /// it, and that may be decrypting: qemu-nbd, ZFS, or gocryptfs under a loop device.
+    fn secrecy_of_disk(&self, dir: &str) -> Secrecy {
+        let sys = &self.kernel.sys;
+        if sys.open(&format!("{dir}/device"), OFlags::PATH).is_ok() {
+            return Secrecy::default();
+        }
+        let Some(path) = self.path_behind_loop(dir) else {
+            let name = node_name(self.kernel, dir).unwrap_or_default();
+            return Secrecy::unknown(name.trim_end_matches(|c: char| c.is_ascii_digit()));
+        };
+        match self.deepest_mount_above(&path).filter(|at| !filesystem::is_disk_backed(&at.kind)) {
+            Some(holder) => Secrecy::unknown(&holder.kind),
+            None => Secrecy::unknown(OUT_OF_SIGHT),
+        }
+    }
+
+    /// Of an image file on `device`, which fscrypt may encrypt by itself.
+    fn secrecy_of_image(&self, path: &FilePath, key: Option<FileKey>, device: &Device) -> Secrecy {
+        let status_from = |top: BorrowedFd, path: &FilePath| {
+            let status = Walker::starting_at(top, self.host, self.mounts).follow(path)?.status;
+            status.filter(|status| key.is_none_or(|key| key == status.key()))
+        };
+        let status = match self.under_root(path) {
+            Some(inside) => status_from(self.host.root.as_fd(), &inside),
+            None => Root::open("/".as_ref()).ok().and_then(|top| status_from(top.as_fd(), path)),
+        };
+        let own = match status {
+            Some(status) if status.encrypted => Secrecy::encrypted(),
+            None if self.allows_fscrypt(device) => Secrecy::unknown("fscrypt"),
+            _ => Secrecy::default(),
+        };
+        own.above(device.secrecy.clone())
+    }
+
+    fn allows_fscrypt(&self, device: &Device) -> bool {
+        let is = |kind| self.kernel.sys.names(&format!("fs/{kind}")).contains(&device.node);
+        let superblock = || Superblock::read(&device.open(self.kernel, OFlags::empty()).ok()?);
+        is("f2fs") || (is("ext4") && superblock().is_none_or(|found| found.features.encryption))
+    }
+
+    fn path_behind_loop(&self, dir: &str) -> Option<FilePath> {
+        let line = self.kernel.sys.bytes(&format!("{dir}/loop/backing_file")).ok()?;
+        FilePath::new(line.strip_suffix(b"\n")?)
+    }
+
+    fn deepest_mount_above(&self, path: &FilePath) -> Option<&Mount> {
+        let above = self.mounts.iter().filter(|mount| path.starts_with(&mount.point));
+        above.max_by_key(|mount| mount.point.as_bytes().len())
     }
 
     /// None if `dir` is no loop device's, or its file is on no disk. It then counts as a disk itself.
     fn backing_file(&self, dir: &str, depth: usize) -> Option<BackingFile> {
         let Kernel { sys, dev, .. } = self.kernel;
-        let line = sys.bytes(&format!("{dir}/loop/backing_file")).ok()?;
-        let path = FilePath::new(line.strip_suffix(b"\n")?)?;
-        let above = self.mounts.iter().filter(|mount| path.starts_with(&mount.point));
-        let by_path = above.max_by_key(|mount| mount.point.as_bytes().len());
+        let path = self.path_behind_loop(dir)?;
+        let by_path = self.deepest_mount_above(&path);
         // The kernel asks the file's own file system, which could keep us waiting.
         if by_path.is_some_and(|mount| !filesystem::is_safe_to_cross(&mount.kind)) {
             return None;
@@ -254,7 +374,8 @@ impl Stack<'_> {
 fn joined(mut device: Device, others: &[Device]) -> Option<Device> {
     let disks = others.iter().chain([&device]).flat_map(|device| device.disks.iter());
     device.disks = Disks::new(disks.cloned().collect())?;
-    device.encrypted |= others.iter().any(|other| other.encrypted);
-    device.wholly_encrypted &= others.iter().all(|other| other.wholly_encrypted);
-    Some(device)
+    let all = || others.iter().chain([&device]);
+    let max_request = all().map(|device| device.max_request).min()?;
+    let secrecy = Secrecy::spread_over(all().map(|device| device.secrecy.clone()));
+    Some(Device { max_request, secrecy, ..device })
 }

@@ -1,13 +1,15 @@
 //! The mounts under the root, and which of them are recorded and replayed.
 
 use super::Host;
-use super::disk::{BackingFile, Device, Disk, Disks};
+use super::disk::{BackingFile, DEFAULT_REQUEST, Device, Disk, Disks};
+use super::encryption::Secrecy;
 use super::filesystem::{self, MetadataFormat};
 use super::mountinfo::{self, Mount};
 use super::stack::Stack;
 use super::status::{DeviceNumber, FileKey, Status};
 use crate::history::{Obstacle, UnservedMount};
 use crate::plan::path::FilePath;
+use crate::units::Pages;
 use anyhow::Context;
 use std::collections::HashMap;
 use std::io;
@@ -27,6 +29,7 @@ pub(crate) struct Volume {
     pub kind: String,
     pub number: DeviceNumber,
     pub device: Option<Device>,
+    pub secrecy: Secrecy,
     /// Of the file system on the device.
     pub metadata_format: Option<MetadataFormat>,
     /// Those of an overlay's layers that lie under the root.
@@ -43,7 +46,8 @@ pub(crate) struct Volumes(Vec<(FilePath, Mounted)>);
 enum Mounted {
     Served(Arc<Volume>),
     Unserved(String, Obstacle),
-    /// Its files are in memory, or made up by the kernel or a program.
+    InMemory,
+    /// Its files are made up by the kernel or a program.
     Virtual,
 }
 
@@ -58,7 +62,7 @@ impl Volumes {
         let root_id = Status::of(&host.root)?.mount_id;
         let root_path = host.kernel.path_of(host.root.as_fd()).ok_or(io::ErrorKind::NotFound)?;
         let by_id: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
-        let stack = Stack { kernel: &host.kernel, mounts: &mounts };
+        let stack = Stack { host, kernel: &host.kernel, mounts: &mounts };
         let mut found = Vec::new();
         for mount in &mounts {
             // This mount and those above it, up to but without the root's.
@@ -79,6 +83,7 @@ impl Volumes {
             });
             let volume = match known {
                 Some(known) => Mounted::Served(known.clone()),
+                None if filesystem::is_in_memory(&mount.kind) => Mounted::InMemory,
                 None if filesystem::is_virtual(&mount.kind) => Mounted::Virtual,
                 None => match Volume::new(&stack, mount, &point, &chain, &root_path) {
                     Ok(volume) => Mounted::Served(Arc::new(volume)),
@@ -104,7 +109,24 @@ impl Volumes {
 
     /// None if `path` is on a mount that is no volume.
     pub(crate) fn holding(&self, path: &FilePath) -> Option<&Arc<Volume>> {
-        self.0.iter().find(|(point, _)| path.starts_with(point))?.1.volume()
+        self.mounted_at(path)?.volume()
+    }
+
+    pub(super) fn is_in_memory(&self, path: &FilePath) -> bool {
+        matches!(self.mounted_at(path), Some(Mounted::InMemory))
+    }
+
+    /// The layers that may encrypt what is stored at `path`.
+    pub(super) fn secrecy_at(&self, path: &FilePath) -> Secrecy {
+        match self.mounted_at(path) {
+            Some(Mounted::Served(volume)) => volume.secrecy.clone(),
+            Some(Mounted::Unserved(kind, _)) => Secrecy::unknown(kind),
+            _ => Secrecy::default(),
+        }
+    }
+
+    fn mounted_at(&self, path: &FilePath) -> Option<&Mounted> {
+        self.0.iter().find(|(point, _)| path.starts_with(point)).map(|(_, mounted)| mounted)
     }
 
     /// The mounts that have files to read, and that we can do nothing for.
@@ -186,7 +208,13 @@ impl Volume {
         let backing = device.as_ref().and_then(|device| device.backing.as_deref());
         let image = |file: &BackingFile| Some((file.path.rerooted(root)?, file.key));
         let layers = stack.paths_to_layers(mount).into_iter().filter_map(|dir| dir.rerooted(root));
+        let secrecy = match &device {
+            Some(device) => device.secrecy.clone(),
+            None if stack.is_system_overlay(mount) => Secrecy::default(),
+            None => Secrecy::unknown(&mount.kind),
+        };
         Ok(Self {
+            secrecy,
             mount_id: mount.id,
             mounts_above: chain.iter().map(|mount| mount.parent).collect(),
             point: point.clone(),
@@ -201,13 +229,15 @@ impl Volume {
 
     fn of_chroot(host: &Host, stack: &Stack) -> Option<Self> {
         let Status { mount_id, number, .. } = Status::of(&host.root).ok()?;
+        let device = stack.device(number)?;
         Some(Self {
+            secrecy: device.secrecy.clone(),
             mount_id,
             mounts_above: Vec::new(),
             point: FilePath::root(),
             kind: String::new(),
             number,
-            device: Some(stack.device(number)?),
+            device: Some(device),
             metadata_format: None,
             layers: Vec::new(),
             image: None,
@@ -229,7 +259,12 @@ impl Volume {
     }
 
     pub(crate) fn is_encrypted(&self) -> bool {
-        self.device.as_ref().is_some_and(|device| device.encrypted)
+        self.secrecy.is_encrypted()
+    }
+
+    /// What the kernel reads around a page that a fault misses.
+    pub(crate) fn readaround(&self) -> Pages {
+        self.device.as_ref().map_or(DEFAULT_REQUEST, |device| device.readaround)
     }
 
     /// The names of its disks, or of the mount itself where no disk can be found.

@@ -15,11 +15,13 @@ use crate::plan::Plan;
 use crate::plan::fleet::merge_fleet;
 use crate::report::words::{count, size};
 use crate::session::Setup;
-use crate::session::transfer::{import, strip_homes};
+use crate::session::privacy::remove_private_names;
+use crate::session::transfer::import;
 use crate::settings::Settings;
 use crate::store::{EARLY_PLAN, STATE, Workload};
 use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Scratch, SourceImage, run};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -56,18 +58,14 @@ pub(crate) fn install_with_plan(
         let (copy, image) = (scratch.root.to_string_lossy(), path.to_string_lossy());
         anyhow!(format!("{error:#}").replace(&*copy, &image))
     };
-    let plan = learn(&image, &scratch, options.unit)
+    let plan = learn(&image, &scratch, options)
         .map_err(|error| anyhow!("{}; the image is as it was", as_image(error)))?;
     image.with_root(&scratch, |root| put_in(root, &scratch, plan, options)).map_err(as_image)
 }
 
 /// Installs and imports, or leaves every file as it was.
-fn put_in(root: &Path, scratch: &Scratch, mut plan: Plan, options: &LearnOptions) -> Result<()> {
+fn put_in(root: &Path, scratch: &Scratch, plan: Plan, options: &LearnOptions) -> Result<()> {
     let (tree, setup) = (Tree::open(root)?, setup_for(root, scratch, |_| {})?);
-    if !options.with_home {
-        let left_out = count(strip_homes(&mut plan, &setup.host.root)?, "name");
-        say(format_args!("Left out {left_out} in home directories; --with-home keeps them."));
-    }
     // The names of what the boots made must not stay, not even in the traces.
     let import_what_exists = || {
         let mut plan = plan.clone();
@@ -111,7 +109,7 @@ fn check_partitions(root: &Root) -> Result<()> {
     Ok(())
 }
 
-fn learn(image: &SourceImage, scratch: &Scratch, unit: &str) -> Result<Plan> {
+fn learn(image: &SourceImage, scratch: &Scratch, options: &LearnOptions) -> Result<Plan> {
     say("Copying the image.");
     let master = image.copy()?;
     // A real boot loads our units too. Whatever `install` objects to, it does so here first.
@@ -119,23 +117,31 @@ fn learn(image: &SourceImage, scratch: &Scratch, unit: &str) -> Result<Plan> {
         check_partitions(&Root::open(root)?)?;
         run(Command::new("/proc/self/exe").args(["install", "--no-rebuild", "--root"]).arg(root))
     })?;
-    let mut plans = Vec::new();
+    let (mut plans, mut private) = (Vec::new(), BTreeSet::new());
     for number in 1..=REHEARSALS {
         say(format_args!("Boot {number} of {REHEARSALS}:"));
         plans.push(master.copy()?.with_root(scratch, |root| {
             let setup = setup_for(root, scratch, |settings| {
                 (settings.frozen, settings.narrow, settings.measures_disks) = (false, false, false);
             })?;
-            rehearsal::run(&setup, scratch, unit)
+            let mut plan = rehearsal::run(&setup, scratch, options.unit)?;
+            // Only the copy knows the users and the owners that this boot has made.
+            if !options.with_home {
+                private.extend(remove_private_names(&mut plan, &setup.host, &setup.workload)?);
+            }
+            Ok(plan)
         })?);
     }
-    merge_fleet(&plans, 1).context("the boots have too many phases")
+    if !options.with_home {
+        let left_out = count(private.len(), "name");
+        say(format_args!("Left out {left_out} of users' files; --with-home keeps them."));
+    }
+    merge_fleet(plans.len(), 1, |index| Ok(&plans[index]))
 }
 
 fn setup_for(root: &Path, scratch: &Scratch, adjust: fn(&mut Settings)) -> Result<Setup> {
     let host = Arc::new(Host::open(root)?);
     let mut settings = Settings::load(&host.root)?;
     adjust(&mut settings);
-    let (workload, runtime_dir) = (Workload::Boot, scratch.dir.clone());
-    Ok(Setup { host, settings: Arc::new(settings), workload, runtime_dir })
+    Ok(Setup::new(host, settings, Workload::Boot, &scratch.dir))
 }

@@ -1,72 +1,250 @@
-//! Makes one plan of several machines' plans.
+//! Makes one plan of several machines' plans, by a vote on every page.
+//!
+//! The plans are counted one at a time, so memory depends on how much they differ, and not on how
+//! many there are. If they differ too much to be counted in one go, the vote becomes Misra and
+//! Gries's search for frequent items: whenever the table is full, every entry loses a vote. What
+//! enough plans share survives that, and a second reading then counts the survivors exactly.
 
-use super::merge::merge;
 use super::pages::PageSet;
 use super::path::FilePath;
-use super::trace::{PhaseTraces, Trace, Traces};
+use super::span::{Moment, PlannedSpan, Usage, within};
 use super::{MAX_PHASES, MetadataBlocks, Plan, PlannedFile};
-use crate::units::PageRange;
-use std::collections::{BTreeSet, HashMap};
+use crate::units::{PageRange, Pages};
+use anyhow::{Result, ensure};
+use std::borrow::Borrow;
+use std::collections::BTreeMap;
 
-/// Keeps what at least `quorum` of the `plans` have. Each page goes to the earliest phase that any
-/// of them gives it. None if they have too many phases between them.
-pub fn merge_fleet(plans: &[Plan], quorum: usize) -> Option<Plan> {
-    let mut copies: HashMap<&FilePath, Vec<&PlannedFile>> = HashMap::new();
-    for file in plans.iter().flat_map(|plan| &plan.files) {
-        copies.entry(&file.path).or_default().push(file);
-    }
-    let mut fleet = merge(&as_traces(plans)?);
-    fleet.files.retain(|file| copies[&file.path].len() >= quorum);
-    for file in &mut fleet.files {
-        let copies = &copies[&file.path];
-        let loaded = copies.iter().map(|copy| copy.pages().minus(&copy.withheld));
-        file.withheld = PageSet::default();
-        file.keep_only(&in_at_least(quorum, loaded));
-        let proven: PageSet = copies.iter().flat_map(|copy| copy.proven.ranges()).collect();
-        file.proven = proven.intersection(&file.pages());
-        file.placement.clone_from(&copies[0].placement);
-    }
-    // Clones of one image have its file systems in common.
-    let all_blocks = plans.iter().flat_map(|plan| &plan.metadata);
-    for file_system in all_blocks.map(|blocks| blocks.file_system).collect::<BTreeSet<_>>() {
-        let copies = plans.iter().filter_map(|plan| plan.metadata_of(file_system).cloned());
-        fleet.metadata.push(MetadataBlocks { file_system, pages: in_at_least(quorum, copies) });
-    }
-    fleet.metadata.retain(|blocks| !blocks.pages.is_empty());
-    Some(fleet)
+/// The table may take this much memory, as `Election::size` estimates it.
+const MAX_TABLE_BYTES: usize = 256 << 20;
+/// What a file and a range take in the table, with the spare room of their trees.
+const FILE_BYTES: usize = 1200;
+const RANGE_BYTES: usize = 96;
+
+/// Keeps exactly the pages that at least `quorum` of `count` plans load, each in the earliest phase
+/// that any of them gives it. `read` is asked for each plan once or twice.
+pub fn merge_fleet<P: Borrow<Plan>>(
+    count: usize,
+    quorum: usize,
+    read: impl FnMut(usize) -> Result<P>,
+) -> Result<Plan> {
+    merge_within(MAX_TABLE_BYTES, count, quorum, read)
 }
 
-/// Each plan as one boot.
-fn as_traces(plans: &[Plan]) -> Option<Traces> {
-    let mut phases: Vec<PhaseTraces> = Vec::new();
-    for (boot, plan) in (0..).zip(plans) {
-        // A phase that only some machines have follows the one before it there.
-        let mut next = 0;
-        for PhaseTraces { name, traces } in Traces::from_plan(plan).phases {
-            let index = phases.iter().position(|phase| phase.name == name).unwrap_or_else(|| {
-                phases.insert(next, PhaseTraces { name, traces: Vec::new() });
-                next
+/// As `merge_fleet`, with a table of at most `limit` bytes.
+pub fn merge_within<P: Borrow<Plan>>(
+    limit: usize,
+    count: usize,
+    quorum: usize,
+    mut read: impl FnMut(usize) -> Result<P>,
+) -> Result<Plan> {
+    let too_different =
+        || format!("the plans differ too much to be merged in {} MiB", limit.div_ceil(1 << 20));
+    let (mut election, mut votes_lost) = (Election::default(), 0);
+    for index in 0..count {
+        election.add(read(index)?.borrow(), None)?;
+        while election.size > limit {
+            votes_lost += 1;
+            ensure!(votes_lost < quorum, "{}: ask for a larger share", too_different());
+            election.take_one_vote_from_all();
+        }
+    }
+    if votes_lost > 0 {
+        let survivors = std::mem::take(&mut election).result(quorum - votes_lost);
+        for index in 0..count {
+            election.add(read(index)?.borrow(), Some(&survivors))?;
+            ensure!(election.size <= limit, too_different());
+        }
+    }
+    Ok(election.result(quorum))
+}
+
+#[derive(Default)]
+struct Election {
+    phases: Vec<String>,
+    files: BTreeMap<FilePath, FileVotes>,
+    /// By file system. Clones of one image have theirs in common.
+    metadata: BTreeMap<u64, PageVotes>,
+    size: usize,
+}
+
+struct FileVotes {
+    /// What is known of the file, apart from its pages.
+    file: PlannedFile,
+    votes: usize,
+    pages: PageVotes,
+}
+
+/// Each entry holds from its page up to the next entry's. The last one has no votes.
+#[derive(Default)]
+struct PageVotes(BTreeMap<Pages, Votes>);
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Votes {
+    count: usize,
+    /// The earliest use in any plan.
+    first_use: Option<(Moment, Usage)>,
+    is_proven: bool,
+}
+
+impl Election {
+    /// With `candidates`, only the files and pages that they have are counted.
+    fn add(&mut self, plan: &Plan, candidates: Option<&Plan>) -> Result<()> {
+        let phases = self.add_phases(&plan.phases)?;
+        let renumbered = |time: Moment| Moment { phase: phases[usize::from(time.phase)], ..time };
+        for file in &plan.files {
+            let mut loaded = file.pages().minus(&file.withheld);
+            if let Some(candidates) = candidates {
+                let Some(candidate) = candidates.file(&file.path) else { continue };
+                loaded = loaded.intersection(&candidate.pages());
+            }
+            let opened = renumbered(file.opened);
+            let known = self.files.entry(file.path.clone()).or_insert_with(|| {
+                let (spans, withheld, proven) = Default::default();
+                let (path, placement) = (file.path.clone(), file.placement.clone());
+                let kind = file.kind;
+                let file = PlannedFile { path, kind, opened, spans, withheld, proven, placement };
+                let new = FileVotes { file, votes: 0, pages: PageVotes::default() };
+                self.size += new.size();
+                new
             });
-            phases[index].traces.extend(traces.into_iter().map(|trace| Trace { boot, ..trace }));
-            next = index + 1;
+            self.size -= known.size();
+            known.votes += 1;
+            known.file.kind = known.file.kind.max(file.kind);
+            known.file.opened = known.file.opened.min(opened);
+            for span in within(&file.spans, &loaded) {
+                let time = renumbered(span.time);
+                known.pages.change(span.pages, |votes| votes.add_use(time, span.info));
+            }
+            for pages in file.proven.intersection(&loaded).ranges() {
+                known.pages.change(pages, |votes| votes.is_proven = true);
+            }
+            self.size += known.size();
+        }
+        for MetadataBlocks { file_system, pages } in &plan.metadata {
+            let wanted = candidates.map_or(Some(pages), |plan| plan.metadata_of(*file_system));
+            let Some(wanted) = wanted else { continue };
+            let known = self.metadata.entry(*file_system).or_default();
+            self.size -= known.size();
+            for pages in pages.intersection(wanted).ranges() {
+                known.change(pages, |votes| votes.count += 1);
+            }
+            self.size += known.size();
+        }
+        Ok(())
+    }
+
+    /// Returns the index of each of `names`. A phase that only some machines have follows the one
+    /// that comes before it there.
+    fn add_phases(&mut self, names: &[String]) -> Result<Vec<u8>> {
+        let mut next = 0;
+        for name in names {
+            if !self.phases.contains(name) {
+                ensure!(self.phases.len() < MAX_PHASES, "the plans have too many different phases");
+                self.phases.insert(next.into(), name.clone());
+                for time in self.files.values_mut().flat_map(FileVotes::times) {
+                    time.phase += u8::from(time.phase >= next);
+                }
+            }
+            next = self.index_of(name) + 1;
+        }
+        Ok(names.iter().map(|name| self.index_of(name)).collect())
+    }
+
+    fn index_of(&self, phase: &str) -> u8 {
+        (0..).zip(&self.phases).find(|(_, name)| *name == phase).map_or(0, |(index, _)| index)
+    }
+
+    fn take_one_vote_from_all(&mut self) {
+        self.files.retain(|_, file| {
+            file.votes -= 1;
+            file.pages.take_one_vote_from_all();
+            file.votes > 0
+        });
+        self.metadata.retain(|_, pages| {
+            pages.take_one_vote_from_all();
+            !pages.0.is_empty()
+        });
+        let files = self.files.values().map(FileVotes::size);
+        self.size = files.chain(self.metadata.values().map(PageVotes::size)).sum();
+    }
+
+    fn result(self, quorum: usize) -> Plan {
+        let elected = self.files.into_values().filter(|file| file.votes >= quorum);
+        let metadata = self.metadata.iter().map(|(&file_system, votes)| MetadataBlocks {
+            file_system,
+            pages: votes.with_at_least(quorum).map(|(pages, _)| pages).collect(),
+        });
+        Plan {
+            phases: self.phases,
+            files: elected.map(|file| file.result(quorum)).collect(),
+            metadata: metadata.filter(|blocks| !blocks.pages.is_empty()).collect(),
+            ..Plan::default()
         }
     }
-    (phases.len() <= MAX_PHASES).then(|| Traces { phases, ..Traces::default() })
 }
 
-fn in_at_least(quorum: usize, sets: impl Iterator<Item = PageSet>) -> PageSet {
-    let mut edges = Vec::new();
-    for set in sets {
-        edges.extend(set.ranges().flat_map(|range| [(range.start, true), (range.end, false)]));
+impl FileVotes {
+    fn size(&self) -> usize {
+        let extents = self.file.placement.as_ref().map_or(0, |at| size_of_val(&at.extents[..]));
+        FILE_BYTES + 2 * self.file.path.as_bytes().len() + extents + self.pages.size()
     }
-    edges.sort_unstable();
-    let (mut common, mut depth) = (PageSet::default(), 0);
-    for pair in edges.windows(2) {
-        let ((start, is_start), (end, _)) = (pair[0], pair[1]);
-        depth = if is_start { depth + 1 } else { depth - 1 };
-        if depth >= quorum {
-            common.push(PageRange::new(start, end));
+
+    fn times(&mut self) -> impl Iterator<Item = &mut Moment> {
+        let uses = self.pages.0.values_mut().filter_map(|votes| votes.first_use.as_mut());
+        uses.map(|(time, _)| time).chain([&mut self.file.opened])
+    }
+
+    fn result(self, quorum: usize) -> PlannedFile {
+        let (mut spans, mut proven) = (Vec::<PlannedSpan>::new(), PageSet::default());
+        for (pages, votes) in self.pages.with_at_least(quorum) {
+            let Some((time, usage)) = votes.first_use else { continue };
+            // A plan only tells what one boot used from what several did.
+            let info = Usage { boots: if votes.count > 1 { 2 } else { 1 }, ..usage };
+            super::span::push_joined(&mut spans, PlannedSpan { pages, time, info });
+            if votes.is_proven {
+                proven.push(pages);
+            }
         }
+        PlannedFile { spans, proven, ..self.file }
     }
-    common
+}
+
+impl PageVotes {
+    fn size(&self) -> usize {
+        self.0.len() * RANGE_BYTES
+    }
+
+    fn change(&mut self, pages: PageRange, change: impl Fn(&mut Votes)) {
+        for edge in [pages.start, pages.end] {
+            let around = self.0.range(..=edge).next_back().map(|(_, votes)| *votes);
+            self.0.insert(edge, around.unwrap_or_default());
+        }
+        self.0.range_mut(pages.start..pages.end).for_each(|(_, votes)| change(votes));
+    }
+
+    fn take_one_vote_from_all(&mut self) {
+        let mut previous = Votes::default();
+        self.0.retain(|_, votes| {
+            *votes = match votes.count {
+                0 | 1 => Votes::default(),
+                count => Votes { count: count - 1, ..*votes },
+            };
+            std::mem::replace(&mut previous, *votes) != *votes
+        });
+    }
+
+    fn with_at_least(&self, quorum: usize) -> impl Iterator<Item = (PageRange, &Votes)> {
+        let ranges = self.0.iter().zip(self.0.keys().skip(1));
+        let ranges = ranges.map(|((&start, votes), &end)| (PageRange::new(start, end), votes));
+        ranges.filter(move |(_, votes)| votes.count >= quorum)
+    }
+}
+
+impl Votes {
+    fn add_use(&mut self, time: Moment, usage: Usage) {
+        let (earliest, known) = self.first_use.unwrap_or((time, usage));
+        let (opener, role) = (known.opener.min(usage.opener), known.role.max(usage.role));
+        self.first_use = Some((earliest.min(time), Usage { opener, role, ..known }));
+        self.count += 1;
+    }
 }

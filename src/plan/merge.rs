@@ -3,7 +3,7 @@
 use super::opener::Opener;
 use super::pages::PageSet;
 use super::path::FilePath;
-use super::span::{Access, FileRole, Moment, PlannedSpan, Usage, Use};
+use super::span::{self, Access, FileRole, Moment, PlannedSpan, Usage, Use};
 use super::trace::Traces;
 use super::{FileKind, MetadataBlocks, Plan, PlannedFile, digest};
 use crate::units::{Bytes, Millis, PageRange, Pages};
@@ -207,13 +207,7 @@ fn boots_with_a_scan(files: &[Vec<Segment>]) -> Vec<u64> {
 fn coalesce(segments: Vec<Segment>) -> Vec<PlannedSpan> {
     let mut spans: Vec<PlannedSpan> = Vec::new();
     for Segment { span, .. } in segments {
-        if let Some(last) = spans.last_mut()
-            && (last.pages.end, last.time, last.info) == (span.pages.start, span.time, span.info)
-        {
-            last.pages.end = span.pages.end;
-        } else {
-            spans.push(span);
-        }
+        span::push_joined(&mut spans, span);
     }
     spans
 }

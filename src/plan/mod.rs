@@ -220,7 +220,7 @@ impl PlannedFile {
         self.role().is_listed(&self.path)
     }
 
-    fn moments(&self) -> impl Iterator<Item = Moment> + '_ {
+    pub(crate) fn moments(&self) -> impl Iterator<Item = Moment> + '_ {
         self.spans.iter().map(|span| span.time).chain([self.opened])
     }
 }

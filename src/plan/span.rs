@@ -106,6 +106,19 @@ pub(crate) fn within<Time: Copy, Info: Copy>(
     spans.iter().flat_map(parts).collect()
 }
 
+/// Adds `span` at the end, or extends the last one if `span` only continues it.
+pub(super) fn push_joined(spans: &mut Vec<PlannedSpan>, span: PlannedSpan) {
+    match spans.last_mut() {
+        Some(last)
+            if (last.pages.end, last.time, last.info)
+                == (span.pages.start, span.time, span.info) =>
+        {
+            last.pages.end = span.pages.end;
+        }
+        _ => spans.push(span),
+    }
+}
+
 pub(super) fn check_ascending(ranges: impl Iterator<Item = PageRange>) -> Result<(), &'static str> {
     let mut previous_end = Pages::ZERO;
     for range in ranges {

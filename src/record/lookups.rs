@@ -6,6 +6,7 @@
 use super::file::RecordedFile;
 use super::metadata;
 use crate::host::Host;
+use crate::host::encryption::NameGuard;
 use crate::host::kernel::Kernel;
 use crate::host::lookup::{LOOKUP_FLAGS, LOOKUP_RESOLVE, Resolver, list};
 use crate::host::volume::{Volume, Volumes};
@@ -32,7 +33,7 @@ pub(crate) struct LookupSearch<'a> {
     pub host: &'a Host,
     pub volumes: &'a Volumes,
     pub settings: &'a Settings,
-    pub may_store_encrypted: bool,
+    pub guard: &'a NameGuard,
     pub scope: LookupScope,
     /// What `cached_names` has grown by.
     pub gained: u64,
@@ -72,6 +73,7 @@ impl LookupSearch<'_> {
         // Replay loads the recorded blocks only of a file system that the plan has a name on.
         let recorded = self.volumes.iter().filter(|volume| metadata::can_record(self.host, volume));
         found.extend(recorded.map(|volume| (volume.point.clone(), FileKind::Directory)));
+        found.retain(|path, _| self.guard.allows_path(path));
         for file in opened {
             found.remove(&file.path);
         }
@@ -82,7 +84,7 @@ impl LookupSearch<'_> {
         // The pages of an image are recorded, whatever they hold.
         volume.image.is_none()
             && !metadata::can_record(self.host, volume)
-            && (self.may_store_encrypted || !volume.is_encrypted())
+            && self.guard.allows_path(&volume.point)
     }
 
     fn walk(&self, mut dirs: Vec<FilePath>, descends: bool) -> Option<Lookups> {
@@ -96,7 +98,7 @@ impl LookupSearch<'_> {
             let Some(volume) = self.volumes.holding(&dir) else { continue };
             let Ok(entry) = resolver.find(volume, &dir, FileKind::Directory) else { continue };
             let is_users = Opener::of_id(entry.status.owner) == Opener::User;
-            if (entry.status.encrypted && !self.may_store_encrypted)
+            if !self.guard.allows(&dir, entry.status.encrypted)
                 || (is_users && self.scope == LookupScope::System)
             {
                 continue;

@@ -1,6 +1,7 @@
 //! Makes a plan of the pages that are in use just now, with no recording before it.
 
-use super::{Setup, learn, publish};
+use super::{Setup, publish};
+use crate::host::encryption::NameGuard;
 use crate::host::lookup::{Resolver, list};
 use crate::host::process::Process;
 use crate::host::status::{FileKey, Status};
@@ -28,7 +29,7 @@ struct Capture<'a> {
     volumes: &'a Volumes,
     resolver: Resolver<'a>,
     probe: Probe,
-    may_store_encrypted: bool,
+    guard: NameGuard,
     limits: RecordingLimits,
     seen: HashSet<FileKey>,
     files: Vec<TracedFile>,
@@ -44,7 +45,7 @@ pub(crate) fn capture(setup: &Setup, paths: &[FilePath], pids: &[i32]) -> Result
         volumes,
         resolver: Resolver::new(host),
         probe: Probe::new(&host.kernel)?,
-        may_store_encrypted: learn::is_state_encrypted(setup, volumes),
+        guard: NameGuard::for_storing_in(store::STATE, host, volumes, &[]),
         limits: RecordingLimits::COMMAND,
         seen: HashSet::new(),
         files: Vec::new(),
@@ -67,7 +68,6 @@ pub(crate) fn capture(setup: &Setup, paths: &[FilePath], pids: &[i32]) -> Result
     let writer = Writer::lock(&host.root)?;
     let mut traces: Traces = store::load_or_restart(&host.root, &workload.traces())?;
     traces.add(Recording { phases: vec![(PHASE.into(), files)], ..Recording::default() });
-    writer.save(&workload.traces(), &traces)?;
     publish::after_capture(setup, &writer, volumes, &traces)
 }
 
@@ -113,11 +113,8 @@ impl Capture<'_> {
         {
             return;
         }
-        if (status.encrypted || volume.is_encrypted()) && !self.may_store_encrypted {
-            log::warn!(
-                "encrypted files are not learned, because {} is not encrypted",
-                store::STATE
-            );
+        if !self.guard.allows(&path, status.encrypted) {
+            NameGuard::warn_of_refusal(store::STATE);
             return;
         }
         let size = status.stamp.size.pages_ceil();

@@ -2,12 +2,13 @@
 
 use super::disks::{DiskCounters, model_of_root};
 use super::ending::BootEnd;
+use super::mounts::Mounts;
 use super::{Setup, outcome, publish};
 use crate::calibrate;
 use crate::calibrate::judge::{self, Evidence};
 use crate::clock::Clock;
 use crate::history::{Detail, History, Outcome, ProbeKind, Role, SystemId};
-use crate::host::status::Status;
+use crate::host::encryption::NameGuard;
 use crate::host::volume::Volumes;
 use crate::host::{kernel, memory};
 use crate::logging::{self, OrLog};
@@ -30,7 +31,6 @@ use crate::store::{self, MACHINE, MachineFacts, STATE, Workload, Writer, atomic,
 use crate::sync::join;
 use crate::units::Bytes;
 use anyhow::Result;
-use rustix::fs::OFlags;
 use std::collections::HashSet;
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -128,13 +128,13 @@ impl Learner {
     /// Ends the recording and stores all that follows from it.
     pub(crate) fn finish(
         self,
-        volumes: &Volumes,
+        mounts: &Mounts,
         role: Role,
         replayed: Option<Plan>,
         stats: ReplayStats,
         evidence: &Evidence,
     ) -> Result<()> {
-        let kernel = &self.setup.host.kernel;
+        let (kernel, volumes) = (&self.setup.host.kernel, &**mounts.volumes());
         let has_reclaimed = memory::reclaimed_pages(kernel) > self.reclaimed_pages;
         let names_since = |before| lookups::cached_names(kernel).saturating_sub(before);
         let (scope, gained) = match self.setup.workload {
@@ -153,7 +153,7 @@ impl Learner {
             ..Plan::default()
         });
         // Before our own reads below are counted.
-        let disks = disks.outcomes(host, volumes, settings, &plan, &stats.gauged);
+        let mut disks = disks.outcomes(host, volumes, settings, &plan, &stats.gauged);
         let cached_before = without_planned(cached_before.map(join).unwrap_or_default(), &plan);
 
         let writer = Writer::lock(&host.root);
@@ -161,7 +161,8 @@ impl Learner {
         let trust_flags = probe_works(&setup, &recorder, writer.as_ref().ok(), &mut machine);
         let was_overrun = recorder.was_overrun();
         let planned = has_reclaimed.then(|| store::load_or_default(&host.root, &workload.plan()));
-        let table = recorder.finish(trust_flags, |path| stats.was_loaded(path), planned.as_ref());
+        let mut table =
+            recorder.finish(trust_flags, |path| stats.was_loaded(path), planned.as_ref());
         drop(planned);
         let metadata = match Probe::new(&host.kernel) {
             Ok(probe) if trust_flags => {
@@ -169,8 +170,12 @@ impl Learner {
             }
             _ => Vec::new(),
         };
-        let may_store_encrypted = is_state_encrypted(&setup, volumes);
-        let mut files = keep_storable(table.files, may_store_encrypted);
+        let guard = &mounts.name_guard(host);
+        let mut files = keep_storable(table.files, guard);
+        table.mount_points.retain(|point| guard.allows_mount_point(point));
+        for disk in &mut disks {
+            disk.mount_points.retain(|point| guard.allows_mount_point(point));
+        }
         let was_exact = matches!(evidence, Evidence::Exact | Evidence::ExactInPart);
         let evidence = if trust_flags { evidence } else { &Evidence::None };
         let (needs, observations) = judge::review(&mut files, &stats, evidence, volumes);
@@ -205,7 +210,8 @@ impl Learner {
         }
         let notes = [notes, logging::warnings()].concat();
         let chart = outcome::chart(&timeline, &timing);
-        let unserved = volumes.unserved().take(MAX_UNSERVED_MOUNTS).collect();
+        let unserved = volumes.unserved().filter(|mount| guard.allows_mount_point(&mount.point));
+        let unserved = unserved.take(MAX_UNSERVED_MOUNTS).collect();
         history.add(
             outcome,
             Detail { timeline: chart, notes, needs: Some(needs), unserved, ..detail },
@@ -227,8 +233,7 @@ impl Learner {
             }
             let late = files.iter().filter(|file| file.is_listed() && file.opened > rested_at);
             judge::hold_back_new(&mut traces, late);
-            let search =
-                LookupSearch { host, volumes, settings, may_store_encrypted, scope, gained };
+            let search = LookupSearch { host, volumes, settings, guard, scope, gained };
             traces.add(Recording {
                 phases: outcome::traces(&files, &timeline),
                 metadata,
@@ -306,21 +311,13 @@ fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
     paths
 }
 
-pub(super) fn is_state_encrypted(setup: &Setup, volumes: &Volumes) -> bool {
-    let state = setup.host.root.open_inside(STATE, OFlags::PATH).and_then(Status::of);
-    let volume = FilePath::new(STATE.as_bytes()).and_then(|state| volumes.holding(&state));
-    state.is_ok_and(|status| status.encrypted)
-        || volume
-            .and_then(|volume| volume.device.as_ref())
-            .is_some_and(|device| device.wholly_encrypted)
-}
-
 /// Drops the names that are encrypted on their own disk but would not be in the state, and puts
 /// each file's uses in order of page.
-fn keep_storable(mut files: Vec<RecordedFile>, is_state_encrypted: bool) -> Vec<RecordedFile> {
-    if !is_state_encrypted && files.iter().any(|file| file.encrypted) {
-        log::warn!("encrypted files are not learned, because {STATE} is not encrypted");
-        files.retain(|file| !file.encrypted);
+fn keep_storable(mut files: Vec<RecordedFile>, guard: &NameGuard) -> Vec<RecordedFile> {
+    let recorded = files.len();
+    files.retain(|file| guard.allows(&file.path, file.encrypted));
+    if files.len() < recorded {
+        NameGuard::warn_of_refusal(STATE);
     }
     for file in &mut files {
         file.uses.sort_by_key(|used| used.pages.start);

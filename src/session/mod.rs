@@ -12,6 +12,7 @@ mod locate;
 mod mounts;
 mod outcome;
 mod prefetch;
+pub(crate) mod privacy;
 pub(crate) mod publish;
 mod snapshot;
 mod successors;
@@ -43,7 +44,7 @@ use mounts::Mounts;
 use prefetch::Prefetcher;
 use serde::{Deserialize, Serialize};
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -56,6 +57,18 @@ pub(crate) struct Setup {
     pub settings: Arc<Settings>,
     pub workload: Workload,
     pub runtime_dir: PathBuf,
+}
+
+impl Setup {
+    pub(crate) fn new(
+        host: Arc<Host>,
+        settings: Settings,
+        workload: Workload,
+        runtime_dir: &Path,
+    ) -> Self {
+        settings.follow_links(&host);
+        Self { host, settings: Arc::new(settings), workload, runtime_dir: runtime_dir.to_owned() }
+    }
 }
 
 pub(crate) struct Session {
@@ -270,7 +283,7 @@ impl Session {
         let Self { mounts, prefetcher, learner, .. } = self;
         let Some(learner) = learner else { return Ok(()) };
         let (role, replayed) = (prefetcher.role(), prefetcher.into_plan());
-        learner.finish(mounts.volumes(), role, replayed, stats, &evidence)
+        learner.finish(&mounts, role, replayed, stats, &evidence)
     }
 
     pub(crate) fn host(&self) -> &Host {
@@ -327,6 +340,9 @@ impl Session {
 
     fn rescan(&mut self) -> mounts::MountChange {
         let change = self.mounts.rescan(&self.setup.host);
+        if change.gained {
+            self.setup.settings.follow_links(&self.setup.host);
+        }
         if let Some(recorder) = self.recorder() {
             recorder.set_volumes(self.mounts.volumes());
         }

@@ -1,8 +1,10 @@
 //! File systems that come and go during a session.
 
 use crate::host::Host;
+use crate::host::encryption::NameGuard;
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
+use crate::store::STATE;
 use anyhow::{Result, ensure};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,6 +17,8 @@ pub(crate) struct Mounts {
     volumes: Arc<Volumes>,
     /// Mounted and not recorded yet, the oldest first, each with the end of its grace period.
     unrecorded: Vec<(Arc<Volume>, Instant)>,
+    /// Those that have been unmounted, one for each mount point and kind of storage.
+    gone: Vec<Arc<Volume>>,
 }
 
 #[derive(Default)]
@@ -31,11 +35,16 @@ impl Mounts {
             "no file system at or under {} is on a local disk",
             host.root.outside("").display()
         );
-        Ok(Self { volumes: Arc::new(volumes), unrecorded: Vec::new() })
+        Ok(Self { volumes: Arc::new(volumes), unrecorded: Vec::new(), gone: Vec::new() })
     }
 
     pub(crate) fn volumes(&self) -> &Arc<Volumes> {
         &self.volumes
+    }
+
+    /// Says which of this session's names may be stored.
+    pub(crate) fn name_guard(&self, host: &Host) -> NameGuard {
+        NameGuard::for_storing_in(STATE, host, &self.volumes, &self.gone)
     }
 
     pub(crate) fn rescan(&mut self, host: &Host) -> MountChange {
@@ -47,6 +56,13 @@ impl Mounts {
             gained: !new.is_empty(),
             lost: self.volumes.iter().any(|old| !now.contains(old)),
         };
+        for old in self.volumes.iter().filter(|old| !now.contains(old)) {
+            let is_alike =
+                |gone: &Arc<Volume>| gone.point == old.point && gone.secrecy == old.secrecy;
+            if !self.gone.iter().any(is_alike) {
+                self.gone.push(old.clone());
+            }
+        }
         let grace_ends = Instant::now() + GRACE_PERIOD;
         self.unrecorded.retain(|(volume, _)| now.contains(volume));
         self.unrecorded.extend(new.into_iter().map(|volume| (volume, grace_ends)));

@@ -4,6 +4,7 @@ use super::locate::locate;
 use super::{Setup, disks, successors};
 use crate::calibrate;
 use crate::history::History;
+use crate::host::encryption::NameGuard;
 use crate::host::lookup::Resolver;
 use crate::host::status::Status;
 use crate::host::volume::{Volume, Volumes};
@@ -12,29 +13,48 @@ use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
 use crate::plan::{Plan, ReplayMode};
 use crate::replay::strategy;
-use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, Workload, Writer, load_or_restart};
+use crate::store::{
+    self, EARLY_PLAN, MACHINE, MachineFacts, STATE, Workload, Writer, load_or_restart,
+};
 use anyhow::Result;
+use std::collections::BTreeSet;
 
 /// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
 pub(crate) fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
     let Setup { host, workload, .. } = setup;
-    if !host.root.exists(&workload.traces()) {
-        return Ok(None);
-    }
+    let load = || store::load::<Traces>(&host.root, &workload.traces());
+    let Some(traces) = load()? else { return Ok(None) };
+    let volumes = Volumes::scan(host)?;
+    // The search for successors reads directories, and nobody should have to wait for that.
+    let draft = draft_plan(setup, &volumes, &traces);
     let writer = Writer::lock(&host.root)?;
-    let Some(traces) = store::load(&host.root, &workload.traces())? else { return Ok(None) };
-    from_traces(setup, &writer, &traces).map(Some)
+    if load()?.as_ref() != Some(&traces) {
+        // Whoever has changed the traces meanwhile has also made a plan of them.
+        return store::load(&host.root, &workload.plan());
+    }
+    let plan = complete(setup, &volumes, &traces, draft);
+    save(setup, &writer, &volumes, None, &plan)?;
+    Ok(Some(plan))
 }
 
-pub(super) fn from_traces(setup: &Setup, writer: &Writer, traces: &Traces) -> Result<Plan> {
-    let root = &setup.host.root;
+/// Stores `traces` together with their plan. If that fails, nothing has changed.
+pub(super) fn replace_traces(setup: &Setup, traces: &Traces) -> Result<Plan> {
     let volumes = Volumes::scan(&setup.host)?;
+    let draft = draft_plan(setup, &volumes, traces);
+    let writer = Writer::lock(&setup.host.root)?;
+    let plan = complete(setup, &volumes, traces, draft);
+    save(setup, &writer, &volumes, Some(traces), &plan)?;
+    Ok(plan)
+}
+
+/// Adds the addresses, the stored models of the disks, and what follows from those.
+fn complete(setup: &Setup, volumes: &Volumes, traces: &Traces, draft: DraftPlan) -> Plan {
+    let root = &setup.host.root;
     let history = load_or_restart(root, &setup.workload.history()).unwrap_or_default();
     let machine: MachineFacts = load_or_restart(root, MACHINE).unwrap_or_default();
-    let mut plan = Plan { disks: machine.disks, ..make_plan(setup, &volumes, traces) };
-    add_calibration(setup, &volumes, traces, &history, &mut plan);
-    save(setup, writer, &volumes, &plan)?;
-    Ok(plan)
+    let mut plan = Plan { disks: machine.disks, ..draft.located(setup, volumes) };
+    add_calibration(setup, volumes, traces, &history, &mut plan);
+    plan
 }
 
 /// The same at the end of a recording, which is also when disks are measured.
@@ -46,7 +66,7 @@ pub(super) fn after_recording(
     mut history: History,
     mut machine: MachineFacts,
 ) -> Result<()> {
-    let mut plan = make_plan(setup, volumes, traces);
+    let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
     if setup.settings.measures_disks {
         let boot = history.boots.last().filter(|_| setup.workload == Workload::Boot);
         disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, boot);
@@ -57,7 +77,7 @@ pub(super) fn after_recording(
     writer.save(&setup.workload.history(), &history)?;
     plan.disks.clone_from(&machine.disks);
     add_calibration(setup, volumes, traces, &history, &mut plan);
-    save(setup, writer, volumes, &plan)?;
+    save(setup, writer, volumes, None, &plan)?;
     writer.save(MACHINE, &machine)
 }
 
@@ -69,10 +89,10 @@ pub(super) fn after_capture(
     traces: &Traces,
 ) -> Result<Plan> {
     let mut machine: MachineFacts = load_or_restart(&setup.host.root, MACHINE)?;
-    let mut plan = make_plan(setup, volumes, traces);
+    let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
     disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, None);
     plan.disks.clone_from(&machine.disks);
-    save(setup, writer, volumes, &plan)?;
+    save(setup, writer, volumes, Some(traces), &plan)?;
     writer.save(MACHINE, &machine)?;
     Ok(plan)
 }
@@ -88,8 +108,23 @@ pub(crate) fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Res
     save_early_plan(setup, writer, volumes, &plan)
 }
 
-/// It still lacks the disks' models, and what follows from them.
-fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
+/// A plan that has its pages, but no addresses yet.
+struct DraftPlan {
+    plan: Plan,
+    /// Where its files' file systems are mounted, or will be.
+    mount_points: BTreeSet<FilePath>,
+}
+
+impl DraftPlan {
+    /// The plan still lacks the disks' models, and what follows from them.
+    fn located(mut self, Setup { host, workload, .. }: &Setup, volumes: &Volumes) -> Plan {
+        let previous = store::load_or_default(&host.root, &workload.plan());
+        locate(&mut self.plan, host, volumes, &self.mount_points, &previous);
+        self.plan
+    }
+}
+
+fn draft_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> DraftPlan {
     let mut plan = match setup.workload {
         Workload::App(_) => merge_common(traces),
         Workload::Later => beyond_the_boot(setup, volumes, merge_common(traces)),
@@ -99,10 +134,9 @@ fn make_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> Plan {
     add_lookups(&mut plan, traces);
     let mut mount_points = successors::add(&mut plan, &setup.host, volumes, traces);
     mount_points.extend(traces.mount_points.iter().cloned());
-    plan.files.retain(|file| !setup.settings.excludes(&file.path));
-    let previous = store::load_or_default(&setup.host.root, &setup.workload.plan());
-    locate(&mut plan, &setup.host, volumes, &mount_points, &previous);
-    plan
+    let guard = NameGuard::for_storing_in(STATE, &setup.host, volumes, &[]);
+    plan.files.retain(|file| !setup.settings.excludes(&file.path) && guard.allows_path(&file.path));
+    DraftPlan { plan, mount_points }
 }
 
 /// What the boot has loaded still shows its marks of use when later work opens the same files.
@@ -135,19 +169,31 @@ fn add_calibration(
     }
     if settings.narrow && !settings.frozen {
         let known = Plan { disks: plan.disks.clone(), ..Plan::default() };
-        let model_of = |path: &FilePath| {
-            Some(strategy::choose(volumes.holding(path)?, settings, &known).model)
+        let disk_of = |path: &FilePath| {
+            let volume = volumes.holding(path)?;
+            Some((strategy::choose(volume, settings, &known).model, volume.readaround()))
         };
-        calibrate::narrow::add_trials(plan, traces, model_of);
+        calibrate::narrow::add_trials(plan, traces, disk_of);
     }
 }
 
-fn save(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Plan) -> Result<()> {
-    writer.save(&setup.workload.plan(), plan)?;
+/// Everything is written before anything is replaced, so a full disk or a lack of memory leaves the
+/// old traces with the old plan.
+fn save(
+    setup: &Setup,
+    writer: &Writer,
+    volumes: &Volumes,
+    new_traces: Option<&Traces>,
+    plan: &Plan,
+) -> Result<()> {
+    let stage = |traces| writer.stage(&setup.workload.traces(), traces);
+    let new_traces = new_traces.map(stage).transpose()?;
+    let new_plan = writer.stage(&setup.workload.plan(), plan)?;
     if let Err(error) = save_early_plan(setup, writer, volumes, plan) {
         log::warn!("{error:#}");
     }
-    Ok(())
+    new_traces.map_or(Ok(()), |traces| traces.commit())?;
+    new_plan.commit()
 }
 
 /// A separate `/var` is not mounted in the initramfs, so the root file system gets its own part
@@ -159,19 +205,16 @@ fn save_early_plan(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Pla
     if Status::of(&writer.dir)?.mount_id == Status::of(&setup.host.root)?.mount_id {
         return writer.remove::<Plan>(EARLY_PLAN);
     }
-    let is_root_encrypted = volumes.iter().any(|v| v.point.is_root() && v.is_encrypted());
-    // The initramfs mounts a separate /usr too, but encrypted names must not leak onto the root.
-    let is_early = |volume: &Volume| {
-        let is_usr = volume.point.as_bytes() == b"/usr";
-        volume.point.is_root() || (is_usr && (is_root_encrypted || !volume.is_encrypted()))
-    };
+    let guard = NameGuard::for_storing_in(EARLY_PLAN, &setup.host, volumes, &[]);
+    // The initramfs mounts a separate /usr too.
+    let is_early = |volume: &Volume| volume.point.is_root() || volume.point.as_bytes() == b"/usr";
     let mut early = plan.clone();
     let mut resolver = Resolver::new(&setup.host);
     // A name under a mount that has gone falls to the root, and must be found there.
     early.files.retain(|file| {
         let volume = volumes.holding(&file.path).filter(|volume| is_early(volume));
         let found = volume.map(|volume| resolver.find(volume, &file.path, file.kind));
-        matches!(found, Some(Ok(found)) if is_root_encrypted || !found.status.encrypted)
+        matches!(found, Some(Ok(found)) if guard.allows(&file.path, found.status.encrypted))
     });
     writer.save(EARLY_PLAN, &early)
 }

@@ -17,11 +17,14 @@ use crate::units::{PageRange, Pages};
 use rustix::fs::{AtFlags, FileType};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::File;
+use std::time::{Duration, Instant};
 
 /// A user can nest thousands of directories at little cost.
 const MAX_DEPTH: usize = 32;
 /// In all directories together.
 const MAX_NAMES_READ: usize = 500_000;
+/// A shutdown waits for the search, and listing a directory can take a seek.
+const TIME_LIMIT: Duration = Duration::from_secs(5);
 /// A file that was planned from its start, and is now at most this much longer, is taken whole.
 const MAX_GROWTH: f64 = 1.25;
 
@@ -33,6 +36,7 @@ struct SuccessorSearch<'a> {
     resolver: Resolver<'a>,
     traces: &'a Traces,
     names_left: usize,
+    deadline: Instant,
     /// The new paths, by index into the plan's files.
     found: Vec<(usize, FilePath)>,
     mount_points: BTreeSet<FilePath>,
@@ -54,6 +58,7 @@ pub(super) fn add(
         resolver: Resolver::new(host),
         traces,
         names_left: MAX_NAMES_READ,
+        deadline: Instant::now() + TIME_LIMIT,
         found: Vec::new(),
         mount_points: BTreeSet::new(),
     };
@@ -67,12 +72,22 @@ pub(super) fn add(
             added.insert(path.clone(), carried_over(&plan.files[index], path, size));
         }
     }
+    if !search.has_time() {
+        log::warn!(
+            "the search for updated files was ended after {} s; the next run learns the rest",
+            TIME_LIMIT.as_secs()
+        );
+    }
     plan.files.extend(added.into_values());
     plan.files.sort_by(|a, b| a.path.cmp(&b.path));
     search.mount_points
 }
 
 impl SuccessorSearch<'_> {
+    fn has_time(&self) -> bool {
+        Instant::now() < self.deadline
+    }
+
     /// Follows all paths at once. Below a renamed directory, names may have changed again.
     fn run(&mut self, files: Vec<PathRest>) {
         let mut pending = vec![(FilePath::root(), 0, false, files)];
@@ -128,6 +143,10 @@ impl SuccessorSearch<'_> {
         let Some(opened) = opened else { return renames };
         let mut present: HashMap<Name, BTreeSet<Name>> = HashMap::new();
         for (name, _) in list(&opened).take(self.names_left) {
+            // Half a listing would make the names in the other half seem to be gone.
+            if !self.has_time() {
+                return renames;
+            }
             self.names_left -= 1;
             if let Some(stem) = stem(&name).filter(|stem| families.contains_key(stem)) {
                 present.entry(stem).or_default().insert(name);
@@ -143,6 +162,9 @@ impl SuccessorSearch<'_> {
                 family.push((name, if is_kept { Standing::Old } else { Standing::Planned }));
             }
             for name in present.iter().filter(|name| !planned.contains(&name[..])) {
+                if !self.has_time() {
+                    return renames;
+                }
                 let Ok(status) = Status::at(&opened, name, AtFlags::SYMLINK_NOFOLLOW) else {
                     continue;
                 };
@@ -162,8 +184,8 @@ impl SuccessorSearch<'_> {
 
     /// It shows the directories under any mount points in it, and so asks no other file system.
     fn open_if_changed(&mut self, dir: &FilePath, since: Option<i64>) -> Option<File> {
-        let found =
-            self.resolver.find(self.volumes.holding(dir)?, dir, FileKind::Directory).ok()?;
+        let volume = self.volumes.holding(dir).filter(|_| self.has_time())?;
+        let found = self.resolver.find(volume, dir, FileKind::Directory).ok()?;
         if since.is_some_and(|since| found.status.changed_ns < since) {
             return None;
         }
@@ -171,7 +193,8 @@ impl SuccessorSearch<'_> {
     }
 
     fn size_of(&mut self, path: &FilePath) -> Option<Pages> {
-        let found = self.resolver.find(self.volumes.holding(path)?, path, FileKind::Read).ok()?;
+        let volume = self.volumes.holding(path).filter(|_| self.has_time())?;
+        let found = self.resolver.find(volume, path, FileKind::Read).ok()?;
         Some(found.status.stamp.size.pages_ceil())
     }
 }

@@ -2,42 +2,44 @@
 
 use super::{Setup, publish};
 use crate::host::lookup::Resolver;
-use crate::host::root::Root;
 use crate::host::status::DeviceNumber;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
-use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
 use crate::record::metadata;
-use crate::store::{self, Writer};
-use crate::units::Bytes;
+use crate::units::{Bytes, to_usize};
 use anyhow::{Result, ensure};
 use std::collections::HashMap;
 
-const USUAL_HOMES: [&str; 3] = ["/home", "/root", "/var/home"];
-const HUMAN_USER_IDS: std::ops::Range<u32> = 1000..60000;
+/// An imported plan becomes one recording, so it may hold as much as one can.
+const MAX_FILES: usize = 450_000;
+const MAX_NAMES: Bytes = Bytes::mib(44);
+const MAX_RANGES: usize = 2_500_000;
 
-/// Drops every file in a user's home directory, and returns how many there were.
-pub(crate) fn strip_homes(plan: &mut Plan, root: &Root) -> Result<usize> {
-    let accounts = root.read("/etc/passwd", Bytes::mib(16))?.unwrap_or_default();
-    let listed = accounts.split(|&byte| byte == b'\n').filter_map(|line| {
-        let fields: Vec<_> = line.split(|&byte| byte == b':').collect();
-        let id = str::from_utf8(fields.get(2)?).ok()?.parse().ok()?;
-        if !HUMAN_USER_IDS.contains(&id) {
-            return None;
-        }
-        let home = fields.get(5)?;
-        FilePath::new(home.strip_suffix(b"/").unwrap_or(home))
-    });
-    let usual = USUAL_HOMES.iter().filter_map(|home| FilePath::new(home.as_bytes()));
-    let homes: Vec<_> = listed.chain(usual).collect();
-    let before = plan.files.len();
-    plan.files.retain(|file| !homes.iter().any(|home| file.path.starts_with(home)));
-    Ok(before - plan.files.len())
+/// Refuses a plan whose traces would take too much memory, before any is spent on them.
+fn check_size(plan: &Plan) -> Result<()> {
+    let (mut files, mut names, mut ranges) = (0, Bytes::ZERO, 0);
+    for file in &plan.files {
+        // Each phase that uses a file has its own entry for it.
+        let phases = file.moments().fold(0u32, |set, time| set | 1 << time.phase).count_ones();
+        files += to_usize(phases.into());
+        names += Bytes(file.path.as_bytes().len() as u64) * phases.into();
+        ranges += file.spans.len() + file.withheld.ranges().count() + file.proven.ranges().count();
+    }
+    ensure!(files <= MAX_FILES, "the plan has {files} files, past the limit of {MAX_FILES}");
+    ensure!(ranges <= MAX_RANGES, "the plan has {ranges} ranges, past the limit of {MAX_RANGES}");
+    ensure!(
+        names <= MAX_NAMES,
+        "the plan's names are past the limit of {} MiB",
+        MAX_NAMES.as_mib()
+    );
+    Ok(())
 }
 
-/// Replaces the traces by `plan`, and finds where its files lie on this system.
+/// Replaces the traces by `plan`, and finds where its files lie on this system. If that fails,
+/// nothing has changed.
 pub(crate) fn import(setup: &Setup, mut plan: Plan) -> Result<Plan> {
+    check_size(&plan)?;
     let (volumes, mut resolver) = (Volumes::scan(&setup.host)?, Resolver::new(&setup.host));
     let mut may_fit = false;
     // By file system, how many more of the files are at their planned inodes than are not.
@@ -67,9 +69,7 @@ pub(crate) fn import(setup: &Setup, mut plan: Plan) -> Result<Plan> {
         clones.contains(&blocks.file_system) && blocks.pages.count() <= metadata::MAX_USED
     });
     drop(resolver);
-    let writer = Writer::lock(&setup.host.root)?;
-    store::refuse_newer::<Plan>(&setup.host.root, &setup.workload.plan())?;
     let traces = Traces::from_plan(&plan);
-    writer.save(&setup.workload.traces(), &traces)?;
-    publish::from_traces(setup, &writer, &traces)
+    drop(plan);
+    publish::replace_traces(setup, &traces)
 }

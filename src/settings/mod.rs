@@ -3,22 +3,27 @@
 //! A new setting needs a field, its default and a row in `GLOBAL_KEYS` or `MOUNT_KEYS`, which are
 //! all in this file. A test checks that the man page and the example file describe every key.
 
+mod aliases;
 pub mod cmdline;
 mod parse;
+mod pattern;
 mod syntax;
 mod value;
 
 pub use parse::{keys, parse};
 pub use value::parse_size;
 
+use crate::host::Host;
 use crate::host::root::Root;
 use crate::plan::cost::Class;
 use crate::plan::cost::Wait;
 use crate::plan::logs;
 use crate::plan::path::FilePath;
 use crate::units::Bytes;
+use aliases::Aliases;
 use anyhow::{Result, bail};
 use glob::Pattern;
+use std::path::Path;
 use std::time::Duration;
 use toml::de::DeValue;
 
@@ -34,6 +39,8 @@ pub struct Settings {
     /// What holds wherever no entry of `mounts` overrides it.
     pub everywhere: MountSettings,
     pub mounts: Vec<(FilePath, MountSettings)>,
+    /// The links that the paths above lead through.
+    pub aliases: Aliases,
     /// Replay the plan as it is, and learn nothing.
     pub frozen: bool,
     /// The most that replay loads.
@@ -115,7 +122,7 @@ const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
 const MOUNT_KEYS: &[SettingKey<MountSettings>] = &[
     ("device", |s, v| set(&mut s.device, Some(value::device_class(v)?))),
     ("wait", |s, v| set(&mut s.wait, Some(value::wait(v)?))),
-    ("exclude", |s, v| set(&mut s.exclude, Some(value::patterns(v)?))),
+    ("exclude", |s, v| value::patterns(s.exclude.get_or_insert_default(), v)),
 ];
 
 /// It returns `Ok` so that each row above is one expression.
@@ -129,6 +136,7 @@ impl Default for Settings {
         Self {
             everywhere: MountSettings::default(),
             mounts: Vec::new(),
+            aliases: Aliases::default(),
             frozen: false,
             memory: Budget::Percent(50),
             use_io_uring: true,
@@ -174,6 +182,15 @@ impl Settings {
         (settings, Some(format!("{}: {}", root.outside(PATH).display(), faults.join("; "))))
     }
 
+    /// Makes the paths in the settings hold for the places that they lead to. Call it again when a
+    /// file system has been mounted.
+    pub(crate) fn follow_links(&self, host: &Host) {
+        let tables = self.mounts.iter().map(|(_, table)| table).chain([&self.everywhere]);
+        let patterns = tables.flat_map(|table| table.exclude.iter().flatten());
+        let points = self.mounts.iter().map(|(point, _)| point.clone());
+        self.aliases.add(host, patterns.filter_map(pattern::fixed_part).chain(points).collect());
+    }
+
     /// Logs what `load_what_is_valid` could not use.
     pub(crate) fn warn_of(fault: Option<String>) {
         if let Some(fault) = fault {
@@ -199,9 +216,13 @@ impl Settings {
             return true;
         }
         let patterns = self.lookup(path, |mount| mount.exclude.as_deref()).unwrap_or_default();
-        patterns.iter().any(|pattern| {
-            path.as_path().ancestors().any(|ancestor| pattern.matches(&ancestor.to_string_lossy()))
-        })
+        let matches = |name: &Path| patterns.iter().any(|one| one.matches(&name.to_string_lossy()));
+        !patterns.is_empty()
+            && self
+                .aliases
+                .spellings(path)
+                .iter()
+                .any(|path| path.as_path().ancestors().any(matches))
     }
 
     /// The value from the deepest mount point above `path` that sets it, or else the global one.
@@ -210,13 +231,11 @@ impl Settings {
         path: &FilePath,
         get: impl Fn(&'a MountSettings) -> Option<T>,
     ) -> Option<T> {
-        let deepest = self
-            .mounts
-            .iter()
-            .filter(|(point, _)| path.below(point.as_bytes()).is_some())
-            .filter_map(|(point, mount)| Some((point.as_bytes().len(), get(mount)?)))
-            .max_by_key(|(length, _)| *length);
-        match deepest {
+        let tables = self.mounts.iter().filter_map(|(point, mount)| {
+            let point = Some(self.aliases.real(point)).filter(|point| path.starts_with(point))?;
+            Some((point.as_bytes().len(), get(mount)?))
+        });
+        match tables.max_by_key(|(length, _)| *length) {
             Some((_, value)) => Some(value),
             None => get(&self.everywhere),
         }

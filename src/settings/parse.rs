@@ -1,9 +1,10 @@
 //! Applies the file's keys to the settings. A key that cannot be applied becomes a message.
 
+use super::pattern::parse_mount_point;
 use super::syntax::{self, LineFault, LineNumbers};
 use super::value::{normalize, suggestion};
 use super::{GLOBAL_KEYS, MOUNT_KEYS, MountSettings, SettingKey, Settings};
-use crate::plan::path::{FilePath, printable};
+use crate::plan::path::printable;
 use std::collections::HashSet;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
@@ -84,11 +85,9 @@ impl SettingsParser {
     }
 
     fn read_mount(&mut self, point: &str, table: &DeValue) -> Result<(), String> {
-        let point = if point == "/" { point } else { point.trim_end_matches('/') };
-        let (Some(point), DeValue::Table(table)) = (FilePath::new(point.as_bytes()), table) else {
-            return Err(
-                "a mount's table is named by its absolute path, as in [mount.\"/home\"]".into()
-            );
+        let point = parse_mount_point(point)?;
+        let DeValue::Table(table) = table else {
+            return Err(format!("{point} needs a table of settings, as in [mount.\"/home\"]"));
         };
         let mut mount = MountSettings::default();
         for (key, value) in table {

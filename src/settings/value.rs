@@ -4,6 +4,7 @@
 
 use super::Budget;
 use super::cmdline::parse_bool;
+use super::pattern::parse_pattern;
 use crate::plan::cost::Class;
 use crate::plan::cost::Wait;
 use crate::units::{Bytes, whole};
@@ -124,20 +125,17 @@ pub(super) fn unit_name(value: &DeValue) -> Result<Option<String>, String> {
     Ok(if name.is_empty() { None } else { Some(name) })
 }
 
-/// A list of glob patterns, or a single one.
-pub(super) fn patterns(value: &DeValue) -> Result<Vec<Pattern>, String> {
-    match value {
-        DeValue::Array(list) => list.iter().map(|item| pattern(item.get_ref())).collect(),
-        single => Ok(vec![pattern(single)?]),
-    }
-}
-
-fn pattern(value: &DeValue) -> Result<Pattern, String> {
-    let DeValue::String(text) = value else {
-        return Err("must be a list of patterns, such as [\"/srv/*\"]".into());
+/// A list of glob patterns, or a single one. The good ones hold even if another is bad, so that
+/// one mistake does not let everything be recorded.
+pub(super) fn patterns(good: &mut Vec<Pattern>, value: &DeValue) -> Result<(), String> {
+    let items = match value {
+        DeValue::Array(list) => list.iter().map(|item| item.get_ref()).collect(),
+        single => vec![single],
     };
-    // A relative pattern matches in any directory.
-    let prefix = if text.starts_with(['/', '*']) { "" } else { "*/" };
-    Pattern::new(&format!("{prefix}{}", text.trim_end_matches('/')))
-        .map_err(|error| format!("has the bad pattern `{text}`: {}", error.msg))
+    let mut result = Ok(());
+    for item in items {
+        let text = item.as_str().ok_or("must be a list of patterns, such as [\"/srv/*\"]".into());
+        result = result.and(text.and_then(parse_pattern).map(|pattern| good.push(pattern)));
+    }
+    result
 }

@@ -3,7 +3,7 @@
 use crate::logging::OrLog;
 use rustix::fs::{AtFlags, Mode, OFlags, fchmod, openat, renameat, symlinkat, unlinkat};
 use rustix::io::Errno;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
@@ -28,17 +28,37 @@ pub(crate) fn replace(dir: &File, name: &OsStr, bytes: &[u8]) -> io::Result<()> 
 
 /// Creates the entry under a temporary name, and renames it over `name`.
 pub(crate) fn replace_entry(dir: &File, name: &OsStr, entry: NewEntry) -> io::Result<()> {
-    // The name is fixed, so that any number of power cuts leave one stray file at most.
-    let mut temporary = OsStr::new(".").to_owned();
-    temporary.extend([name, OsStr::new(".new")]);
-    remove_temporary(dir, &temporary);
-    let renamed =
-        create(dir, &temporary, entry).and_then(|()| Ok(renameat(dir, &temporary, dir, name)?));
-    if let Err(error) = renamed {
+    Replacement::prepare(dir, name, entry)?.commit()
+}
+
+/// An entry that is whole and on the disk, under a temporary name. Dropping it removes it.
+pub(crate) struct Replacement {
+    dir: File,
+    name: OsString,
+    temporary: OsString,
+}
+
+impl Replacement {
+    pub(crate) fn prepare(dir: &File, name: &OsStr, entry: NewEntry) -> io::Result<Self> {
+        // The name is fixed, so that any number of power cuts leave one stray file at most.
+        let mut temporary = OsString::from(".");
+        temporary.extend([name, OsStr::new(".new")]);
         remove_temporary(dir, &temporary);
-        return Err(error);
+        let replacement = Self { dir: dir.try_clone()?, name: name.to_owned(), temporary };
+        create(dir, &replacement.temporary, entry)?;
+        Ok(replacement)
     }
-    dir.sync_all()
+
+    pub(crate) fn commit(self) -> io::Result<()> {
+        renameat(&self.dir, &self.temporary, &self.dir, &self.name)?;
+        self.dir.sync_all()
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        remove_temporary(&self.dir, &self.temporary);
+    }
 }
 
 fn create(dir: &File, name: &OsStr, entry: NewEntry) -> io::Result<()> {

@@ -1,7 +1,8 @@
 //! The one way in which the state is changed.
 
+use super::atomic::{NewEntry, Replacement};
 use super::envelope::{Format, seal};
-use super::{MAX_FILE_SIZE, STATE, atomic, refuse_newer};
+use super::{MAX_FILE_SIZE, STATE, refuse_newer};
 use crate::host::root::Root;
 use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
@@ -18,6 +19,19 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
 pub struct Writer<'a> {
     root: &'a Root,
     pub dir: File,
+}
+
+#[must_use]
+pub(crate) struct StagedFile {
+    /// None if the file stays the same.
+    replacement: Option<Replacement>,
+    failure: String,
+}
+
+impl StagedFile {
+    pub(crate) fn commit(self) -> Result<()> {
+        self.replacement.map_or(Ok(()), Replacement::commit).context(self.failure)
+    }
 }
 
 impl<'a> Writer<'a> {
@@ -41,7 +55,14 @@ impl<'a> Writer<'a> {
 
     /// Writes nothing if the file would stay the same, and never replaces a newer format.
     pub fn save<T: Format>(&self, path: &str, value: &T) -> Result<()> {
+        self.stage(path, value)?.commit()
+    }
+
+    /// Does all of `save` that can run out of memory or of space, and changes nothing yet. Files
+    /// that must change together are all staged first, and then committed.
+    pub(crate) fn stage<T: Format>(&self, path: &str, value: &T) -> Result<StagedFile> {
         refuse_newer::<T>(self.root, path)?;
+        let failure = format!("cannot write {}", self.root.outside(path).display());
         let write = || {
             let bytes = seal(value)?;
             ensure!(
@@ -50,12 +71,13 @@ impl<'a> Writer<'a> {
                 MAX_FILE_SIZE.as_mib()
             );
             if self.root.read(path, MAX_FILE_SIZE).ok().flatten().is_some_and(|old| old == bytes) {
-                return Ok(());
+                return Ok(None);
             }
             let (dir, name) = self.open_parent(path)?;
-            Ok(atomic::replace(&dir, name, &bytes)?)
+            let entry = NewEntry::File { bytes: &bytes, mode: None };
+            Ok(Some(Replacement::prepare(&dir, name, entry)?))
         };
-        write().with_context(|| format!("cannot write {}", self.root.outside(path).display()))
+        Ok(StagedFile { replacement: write().context(failure.clone())?, failure })
     }
 
     /// Never removes a newer format.

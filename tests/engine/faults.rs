@@ -162,3 +162,29 @@ fn the_probes_self_test_gives_the_same_answer_every_time() {
         assert!(is_good("passes") || is_good("works"), "{said}");
     }
 }
+
+/// A live system has a tmpfs for its root, as an initramfs has. Only the running system's own root
+/// is about to be made writable, so only there is a slow boot allowed to begin read-only.
+#[test]
+fn another_root_is_not_taken_for_the_running_system_because_ours_is_in_memory() {
+    let mut machine = Machine::new();
+    machine.configure("narrow_plans = false");
+    machine.create("/file", 8);
+    for _ in 0..2 {
+        machine.boot(|machine| machine.read("/file", 0..8));
+    }
+    machine.run(&["compare"]);
+    machine.drive.options = "ro".into();
+    machine.power_cycle();
+    let script = format!(
+        "cd $1; mkdir live; mount -t tmpfs none live; cd live; mkdir proc sys dev sysroot
+        for dir in proc sys dev; do mount --rbind /$dir $dir; done
+        mount --bind ../root sysroot; cp {} ours
+        for command in start finish; do chroot . /ours --root /sysroot $command 2>&1; done",
+        crate::common::BINARY
+    );
+    let mut in_own_namespace = std::process::Command::new("unshare");
+    in_own_namespace.args(["--mount", "sh", "-ec", &script, "sh"]).arg(machine.scratch.path());
+    let log = kit::run(in_own_namespace.env("BOOTPREFETCH_CMDLINE", "")).unwrap();
+    assert!(log.contains("prefetched in full after all"), "{log}");
+}

@@ -19,6 +19,7 @@ mod logging;
 mod lookups;
 mod mounts;
 mod named_plans;
+mod names;
 mod narrowing;
 mod replaying;
 mod run;

@@ -2,6 +2,7 @@
 
 use crate::common::residency::{assert_residency, assert_residency_eq, eventually_resident};
 use crate::common::{Machine, shell, tally};
+use rustix::mount::MountFlags;
 use serde_json::Value;
 
 fn mount_snaps(machine: &Machine, revision: u32) {
@@ -159,4 +160,35 @@ fn a_program_in_a_fuse_mount_gains_through_its_image_and_the_mount_is_named() {
         assert_eq!(mount["path"], "/fuse");
         assert!(doctor.contains(mount["reason"].as_str().unwrap()), "{doctor}");
     }
+}
+
+/// It needs Linux 6.12. Such a mount reads 32 pages for one request, whatever the disk could.
+#[test]
+fn an_erofs_that_is_mounted_from_a_file_is_loaded_without_a_second_try() {
+    let mut machine = Machine::new();
+    machine.drive.disk.set_queue("read_ahead_kb", "512").unwrap();
+    let script =
+        "cd $1; mkdir tree packed; head -c 4M /dev/urandom >tree/used; mkfs.erofs image tree";
+    shell(script, machine.path("/"));
+    let mount = |machine: &mut Machine| {
+        machine.power_cycle();
+        let (image, point) = (machine.path("/image"), machine.path("/packed"));
+        rustix::mount::mount(image, point, "erofs", MountFlags::RDONLY, None)
+            .expect("THIS TEST CANNOT RUN: the kernel cannot mount erofs from a file");
+    };
+    mount(&mut machine);
+    machine.run(&["run", "cksum", machine.path("/packed/used").to_str().unwrap()]);
+    shell("umount $1", machine.path("/packed"));
+    mount(&mut machine);
+    machine.configure("engine = 'fadvise'");
+    let calls = machine.scratch.path().join("calls");
+    machine.trace(&format!("-o {} -y -e trace=fadvise64", calls.display()));
+    machine.run(&["replay", "--name", "cksum"]);
+    let resident = machine.resident("/packed/used");
+    shell("umount $1", machine.path("/packed"));
+    assert_residency_eq!(resident, 1024);
+    let calls = std::fs::read_to_string(calls).unwrap();
+    let requests = calls.lines().filter(|call| call.contains("/used>"));
+    let lengths: Vec<_> = requests.filter_map(|call| call.split(", ").nth(2)).collect();
+    assert_residency_eq!(lengths, ["131072"; 32]);
 }

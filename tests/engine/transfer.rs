@@ -32,19 +32,6 @@ fn clone_onto(machine: &mut Machine, file_system: &str) {
 }
 
 #[test]
-fn an_export_names_nothing_in_a_home_dir_unless_asked() {
-    let machine = learned();
-    let file = machine.scratch.path().join("exported");
-    let names = |arguments: &[&str]| {
-        machine.run(&[&["export", file.to_str().unwrap()], arguments].concat());
-        let bytes = fs::read(&file).unwrap();
-        FILES.map(|path| bytes.windows(path.len()).any(|part| part == path.as_bytes()))
-    };
-    assert_eq!(names(&[]), [true, false, false]);
-    assert_eq!(names(&["--with-home"]), [true; 3]);
-}
-
-#[test]
 fn an_image_that_was_copied_and_grown_is_prefetched_under_another_device_name() {
     let mut machine = learned();
     let copy = machine.drive.grown_copy();

@@ -95,3 +95,22 @@ fn a_library_is_followed_to_its_next_soname_and_not_to_its_link() {
     machine.run(&["merge"]);
     assert_residency_eq!(machine.plan(), [("root".into(), "/lib/libicu.so.73.1".into(), 0..8)]);
 }
+
+#[test]
+fn the_search_for_successors_ends_in_time_and_keeps_no_writer_waiting() {
+    let mut machine = Machine::new();
+    let libraries = |version| (0..40).map(move |dir| format!("/lib/{dir}/a-{version}.so"));
+    libraries(1).for_each(|path| machine.create(path, 1));
+    machine.boot(|machine| libraries(1).for_each(|path| machine.read(path, 0..1)));
+    libraries(2).for_each(|path| machine.create(path, 1));
+    // Each of the 40 directories now takes half a second to enter.
+    let calls = machine.scratch.path().join("calls");
+    let slowly = "-e trace=open_tree,flock -e inject=open_tree:delay_enter=500000";
+    machine.trace(&format!("-o {} {slowly}", calls.display()));
+    let log = machine.run(&["merge"]);
+    machine.wrapper.clear();
+    assert!(log.contains("was ended after 5 s"), "{log}");
+    assert_residency_eq!(libraries(1).filter(|path| machine.planned(path) == [0..1]).count(), 40);
+    let calls = std::fs::read_to_string(calls).unwrap();
+    assert!(calls.rfind("open_tree").unwrap() < calls.find("flock").unwrap(), "{calls}");
+}

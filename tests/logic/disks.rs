@@ -1,7 +1,7 @@
 use crate::generate::seeded;
 use bootprefetch::host::ext4::Superblock;
 use bootprefetch::plan::cost::{Class, Model, Timings};
-use bootprefetch::units::{PageRange, Pages};
+use bootprefetch::units::PageRange;
 use proptest::prelude::*;
 use std::fs::File;
 use std::process::Command;
@@ -66,8 +66,37 @@ fn an_inodes_block_is_where_debugfs_finds_it() {
                 (page..page + 1).into()
             );
         }
-        let journal_block: u64 = ask("bmap <8> 100").trim().parse().unwrap();
-        assert!(superblock.journal.contains(Pages(journal_block * block_bytes / 4096)));
+    }
+}
+
+#[test]
+fn the_journal_is_where_debugfs_finds_it_however_it_is_mapped() {
+    // A journal of more than four extents has a tree, as on every file system from 130 GiB on.
+    for (kind, block_bytes, size) in [
+        ("ext4", 4096, "400M"),
+        ("ext4", 1024, "400M"),
+        ("ext4", 4096, "140G"),
+        ("ext3", 4096, "2G"),
+    ] {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        let mut mke2fs = Command::new("/sbin/mke2fs");
+        mke2fs.args(["-qt", kind, "-E", "lazy_journal_init", "-b", &block_bytes.to_string()]);
+        kit::run(mke2fs.args(["-N", "1024"]).arg(image.path()).arg(size)).unwrap();
+        let mut debugfs = Command::new("/sbin/debugfs");
+        let inode = kit::run(debugfs.args(["-R", "stat <8>"]).arg(image.path())).unwrap();
+        assert_eq!(inode.contains("(ETB0)"), size == "140G", "{inode}");
+        // The map is a list such as `(ETB0):99, (0-32767):100-32867`, or `(0-11):9-20, (IND):21`.
+        let data = inode.trim_end().lines().rev().find(|line| line.starts_with('(')).unwrap();
+        let data = data.split(", ").filter(|entry| entry.as_bytes()[1].is_ascii_digit());
+        let expected = data.map(|entry| {
+            let blocks = entry.split_once(':').unwrap().1;
+            let (first, last) = blocks.split_once('-').unwrap_or((blocks, blocks));
+            let [first, last] = [first, last].map(|at| at.parse::<u64>().unwrap() * block_bytes);
+            PageRange::from(first / 4096..last / 4096 + 1)
+        });
+        let device = File::open(image.path()).unwrap();
+        let found = Superblock::read(&device).unwrap().journal_pages(&device);
+        assert_eq!(found, expected.collect(), "{kind} of {size}");
     }
 }
 
@@ -81,8 +110,9 @@ proptest! {
         bytes[0x38..0x3a].copy_from_slice(&[0x53, 0xef]);
         bytes[0x10c..0x114].copy_from_slice(&[0x0a, 0xf3, 4, 0, 4, 0, 0, 0]);
         if let Some(superblock) = Superblock::parse(&bytes) {
-            let found = superblock.inode_pages(&File::open("/dev/zero").unwrap(), [inode].into_iter());
-            prop_assert!(found.union(&superblock.journal).ranges().all(PageRange::is_valid));
+            let device = File::open("/dev/zero").unwrap();
+            let found = superblock.inode_pages(&device, [inode].into_iter());
+            prop_assert!(found.union(&superblock.journal_pages(&device)).ranges().all(PageRange::is_valid));
         }
     }
 }

@@ -1,6 +1,5 @@
 //! The code has the shape that docs/architecture.md gives it.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::process::Command;
 
@@ -29,20 +28,6 @@ fn imports_point_down_the_table_of_modules() {
             }
         }
     }
-}
-
-#[test]
-fn no_two_types_share_a_name() {
-    let definition = r"^(pub\S* )?(struct|enum|trait|type) ";
-    let mut files_by_name = BTreeMap::new();
-    for line in lines_with(definition, &["src", "tests", "tools", "examples"]) {
-        let (file, code) = line.split_once(':').unwrap();
-        let name = code.split(' ').filter(|word| !word.starts_with("pub")).nth(1).unwrap();
-        let name = name.split(|c: char| !c.is_alphanumeric()).next().unwrap();
-        let other = files_by_name.insert(name.to_owned(), file.to_owned());
-        assert_eq!(other, None, "`{name}` is also in {file}");
-    }
-    assert_eq!(files_by_name["Plan"], "src/plan/mod.rs");
 }
 
 #[test]

@@ -28,7 +28,7 @@ fn learn(traces: &mut Traces, seen: Observation, model: Model) -> Plan {
     judge::forget_untraced(traces);
     let mut plan = merge(traces);
     judge::apply(traces, &mut plan);
-    add_trials(&mut plan, traces, |_| Some(model));
+    add_trials(&mut plan, traces, |_| Some((model, Pages(32))));
     plan
 }
 
@@ -61,6 +61,20 @@ fn runs_with_trials(needed: &PageSet, model: Model, runs: usize) -> Vec<(u64, us
         figures
     };
     (0..runs).map(run).collect()
+}
+
+#[test]
+fn no_trial_is_made_where_a_miss_would_read_megabytes() {
+    let touched = set_of((0..3000).map(|step| step * 67));
+    let seen =
+        Observation { used: windows_of(&touched), touched: Some(touched), ..Default::default() };
+    let mut traces = Traces::default();
+    let mut plan = learn(&mut traces, seen, Model::CARD);
+    assert!(!plan.files[0].withheld.is_empty());
+    plan.files[0].withheld = PageSet::default();
+    // That is what btrfs reads around a fault.
+    add_trials(&mut plan, &traces, |_| Some((Model::CARD, Bytes::mib(4).pages_floor())));
+    assert!(plan.files[0].withheld.is_empty());
 }
 
 #[test]

@@ -111,6 +111,47 @@ fn a_fault_names_its_line_and_the_likely_intent() {
 }
 
 #[test]
+fn a_pattern_works_however_its_spaces_and_slashes_are_typed() {
+    for pattern in
+        [" /a/b", "/a/b ", "//a//b//", "/a/./b", "./b", "a//b", " *.iso", "/", "b/x, y.iso", "/a/*"]
+    {
+        let (settings, faults) = parse(format!("exclude = ['{pattern}']").as_bytes());
+        assert!(faults.is_empty() && settings.excludes(&path("/a/b/x, y.iso")), "{pattern}");
+        assert_eq!(settings.excludes(&path("/usr/c")), pattern == "/", "{pattern}");
+    }
+    for point in [" /a/b", "//a//b/", "/a/./b "] {
+        let (settings, faults) = parse(format!("[mount.'{point}']\nwait = 'never'").as_bytes());
+        assert_eq!((settings.wait(&path("/a/b")), faults), (Wait::Never, vec![]), "{point}");
+    }
+}
+
+#[test]
+fn a_pattern_that_cannot_mean_what_it_says_is_named_and_the_others_still_hold() {
+    for (pattern, why) in [
+        ("~/x", "not expanded"),
+        ("~ann", "not expanded"),
+        ("$HOME/x", "not expanded"),
+        ("${HOME}/x", "not expanded"),
+        ("%h/x", "not expanded"),
+        ("*.{a,b}", "braces"),
+        ("/a, /b", "several"),
+        ("/a:/b", "several"),
+        ("*.a *.b", "several"),
+        ("!/a", "no meaning"),
+        ("/a/../b", "`..`"),
+        (" ", "empty"),
+    ] {
+        let (settings, faults) = parse(format!("exclude = ['/p', '{pattern}', '/q']").as_bytes());
+        assert!(matches!(&faults[..], [fault] if fault.contains(why)), "{pattern}: {faults:?}");
+        let excluded = ["/p/x", "/q/x", "/r/x"].map(|name| settings.excludes(&path(name)));
+        assert_eq!(excluded, [true, true, false], "{pattern}");
+    }
+    for point in ["~/x", "/a, /b", "/mnt/*", "/{a,b}"] {
+        assert_eq!(parse(format!("[mount.'{point}']\nwait = 'never'").as_bytes()).1.len(), 1);
+    }
+}
+
+#[test]
 fn a_line_that_is_not_toml_is_skipped_and_a_bad_header_takes_its_table_along() {
     let text = "frozen = true\nwait = 'nev\nexclude = ['/private']\n[mount.'/a\ndevice = 'hdd'\n";
     let (settings, faults) = parse(text.as_bytes());

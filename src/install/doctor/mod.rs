@@ -49,7 +49,7 @@ pub(crate) fn doctor(path: &Path) -> Result<bool> {
             installation::check(&tree, &mut report);
             let settings = state::check_settings_and_plan(&root, &mut report);
             units::check(&tree, &settings, &mut report);
-            mounts::check(path, &mut report);
+            mounts::check(path, &settings, &mut report);
         }
         Err(error) => report.fault(
             format_args!("openat2 is refused, so no setting or plan can be read: {error}"),

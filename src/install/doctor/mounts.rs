@@ -1,20 +1,60 @@
-//! The mounts that cannot be prefetched.
+//! The mounts that cannot be prefetched, and the settings that name no mount.
 
 use super::DoctorReport;
 use crate::history::UnservedMount;
 use crate::host::Host;
+use crate::host::encryption::NameGuard;
+use crate::host::fstab::Fstab;
 use crate::host::volume::Volumes;
-use crate::plan::path::printable;
+use crate::host::walk::Walker;
+use crate::plan::path::{FilePath, printable};
+use crate::settings::Settings;
+use crate::store::STATE;
+use anyhow::Result;
 use std::path::Path;
 
-pub(crate) fn check(root: &Path, report: &mut DoctorReport) {
-    match Host::open(root).and_then(|host| Volumes::scan(&host)) {
-        Ok(volumes) => {
-            for UnservedMount { point, kind, obstacle } in volumes.unserved() {
-                let (kind, why) = (printable(kind.as_bytes()), obstacle.text());
-                report.note(format_args!("{point} ({kind}) is not prefetched: {why}"));
-            }
+pub(crate) fn check(root: &Path, settings: &Settings, report: &mut DoctorReport) {
+    if let Err(error) = try_check(root, settings, report) {
+        report.note(format_args!("the mounts could not be checked: {error:#}"));
+    }
+}
+
+fn try_check(root: &Path, settings: &Settings, report: &mut DoctorReport) -> Result<()> {
+    let host = Host::open(root)?;
+    let volumes = Volumes::scan(&host)?;
+    for UnservedMount { point, kind, obstacle } in volumes.unserved() {
+        let (kind, why) = (printable(kind.as_bytes()), obstacle.text());
+        report.note(format_args!("{point} ({kind}) is not prefetched: {why}"));
+    }
+    let guard = NameGuard::for_storing_in(STATE, &host, &volumes, &[]);
+    for point in volumes.iter().map(|volume| &volume.point).filter(|at| !guard.allows_path(at)) {
+        report
+            .note(format_args!("{point} is not learned: it may be encrypted, and {STATE} is not"));
+    }
+    check_tables(&host, &volumes, settings, report);
+    Ok(())
+}
+
+/// `device` and `wait` hold for whole file systems, so a table with no mount under it does nothing.
+fn check_tables(host: &Host, volumes: &Volumes, settings: &Settings, report: &mut DoctorReport) {
+    let (walker, Fstab(fstab)) = (Walker::new(host), Fstab::of(&host.root));
+    let real = |path: &FilePath| walker.follow(path).map_or(path.clone(), |end| end.path);
+    let mounted = volumes.iter().map(|volume| volume.point.clone());
+    let points: Vec<_> = mounted.chain(fstab.iter().map(|entry| real(&entry.point))).collect();
+    for (path, table) in &settings.mounts {
+        let real_path = real(path);
+        if points.iter().any(|point| point.starts_with(&real_path)) {
+            continue;
         }
-        Err(error) => report.note(format_args!("the mounts could not be checked: {error:#}")),
+        let is_in_use = !host.root.names(&real_path.to_text()).is_empty();
+        match volumes.holding(&real_path) {
+            Some(holder) if is_in_use && (table.device.is_some() || table.wait.is_some()) => report
+                .fault(
+                    format_args!("`device` and `wait` do nothing for {path}: it is no mount point"),
+                    format_args!("Set them for {}, which it lies on.", holder.point),
+                ),
+            _ if is_in_use => {}
+            _ => report.note(format_args!("the settings name {path}, where nothing is mounted")),
+        }
     }
 }

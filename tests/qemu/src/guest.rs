@@ -81,6 +81,12 @@ impl Guest {
         self
     }
 
+    /// Adds an empty disk, `/dev/nvme0n1`, which the kernel reaches through NVMe's multipathing.
+    pub fn multipath_disk(mut self) -> Self {
+        self.hardware.spare_is_multipath = true;
+        self.spare_disk()
+    }
+
     /// Adds two empty disks, `/dev/disk/by-id/virtio-member1` and `-member2`.
     pub fn array_members(mut self, throttle: Throttle) -> Self {
         self.hardware.array_members = Some(throttle);

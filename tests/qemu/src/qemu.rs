@@ -23,6 +23,8 @@ pub struct Throttle {
 pub struct Hardware {
     pub architecture: Architecture,
     pub spare_disk: bool,
+    /// The spare disk is an NVMe namespace that several controllers could share.
+    pub spare_is_multipath: bool,
     /// Two more disks, each this slow.
     pub array_members: Option<Throttle>,
     pub memory_mib: u32,
@@ -49,6 +51,7 @@ impl Default for Hardware {
         Hardware {
             architecture: Architecture::Amd64,
             spare_disk: false,
+            spare_is_multipath: false,
             array_members: None,
             memory_mib: 768,
             nvme: false,
@@ -114,7 +117,12 @@ impl Hardware {
         let controller = if self.nvme { "nvme" } else { VIRTIO };
         attach(&mut qemu, controller, "root", &(self.root_drive() + &limits));
         attach(&mut qemu, VIRTIO, "script", &format!("{IMAGE}script,readonly=on"));
-        if self.spare_disk {
+        if self.spare_is_multipath {
+            qemu.args(["-device", "nvme-subsys,id=shared"]);
+            qemu.args(["-device", "nvme,serial=spare,subsys=shared"]);
+            qemu.args(["-drive", &format!("if=none,id=spare,format=raw,{IMAGE}spare.img")]);
+            qemu.args(["-device", "nvme-ns,drive=spare,shared=on"]);
+        } else if self.spare_disk {
             attach(&mut qemu, VIRTIO, "spare", &format!("{IMAGE}spare.img"));
         }
         if let Some(limits) = self.array_members.map(Throttle::options) {

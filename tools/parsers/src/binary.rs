@@ -65,7 +65,7 @@ impl FileExt for Endless<'_> {
 pub fn ext4(input: &[u8]) -> bool {
     let disk = Endless { bytes: input, reads: Cell::new(0) };
     let Some(superblock) = Superblock::read(&disk) else { return false };
-    assert_valid(&superblock.journal);
+    assert_valid(&superblock.journal_pages(&disk));
     assert_valid(&superblock.inode_pages(&disk, INODES.into_iter()));
     assert!(disk.reads.get() <= MAX_READS, "a tree with a loop was followed without end");
     true

@@ -90,3 +90,60 @@ fn a_command_that_only_stats_makes_few_reads_after_replay_on_6_1() -> Result<()>
     assert!(matches!(reads[..], [cold, replayed] if replayed * 5 <= cold), "{boot}");
     Ok(())
 }
+
+#[test]
+#[ignore = "slow"]
+fn an_nvme_multipath_disks_reads_are_counted_once() -> Result<()> {
+    for kernel in [GuestKernel::V6_1, GuestKernel::V6_12] {
+        let script = format!("{FUNCTIONS}\n test -e /sys/block/nvme0c0n1; learn /dev/nvme0n1");
+        let boot = Guest::new(kernel).multipath_disk().build()?.boot(&script)?;
+        let report: Value = boot.output.lines().flat_map(serde_json::from_str).next().unwrap();
+        let read = report["disks"][0]["read_bytes"].as_u64().unwrap();
+        assert!((32 << 20..40 << 20).contains(&read), "{kernel:?}: {report}");
+    }
+    Ok(())
+}
+
+/// Mounts each kind of storage under a plain root, reads a file named after it, and prints the
+/// names that were stored. It then does the same with the state on dm-crypt.
+const ENCRYPTED: &str = r#"
+    ours() { bootprefetch --root /mnt --runtime-dir /run/spare "$@"; }
+    key=$(printf %064d 1) disk=$(realpath /dev/disk/by-id/virtio-member1)
+    fill() { mkfs.ext4 -qF $1; mkdir -p /mnt/$2; mount $1 /mnt/$2; echo text >/mnt/$2/name-on-$2; }
+    map() { echo "0 32768 $3" | dmsetup create --noudevsync $1 ${2:+--uuid $2}; fill /dev/dm-$4 $1; }
+    mkfs.ext4 -qF -b 4096 -O encrypt /dev/disk/by-id/virtio-spare 64M
+    mount /dev/disk/by-id/virtio-spare /mnt
+    map linear '' "linear $disk 0" 0
+    map unnamed '' "crypt aes-cbc-plain64 $key 0 $disk 32768" 1
+    map disguised LVM-volume "crypt aes-cbc-plain64 $key 0 $disk 65536" 2
+    mkdir /mnt/locked
+    echo password | e4crypt add_key -S 0x01 /mnt/locked >/dev/null
+    for dir in locked .; do truncate -s 16M /mnt/$dir/file; done
+    fill /mnt/locked/file fscrypt
+    fill /mnt/file image
+    mkdir /mnt/locked/name-of-point
+    mount --bind /mnt/linear /mnt/locked/name-of-point
+    learn() {
+        ours run --name read -- sh -c 'cat /mnt/*/name-on-* /mnt/locked/name-of-point/name* >/dev/null'
+        echo stored: $(cat /mnt/var/lib/bootprefetch/run/* | grep -ao 'name-o[nf]-[a-z]\{5\}' | sort -u)
+    }
+    learn
+    mkdir /mnt/unnamed/state
+    rm -r /mnt/var/lib/bootprefetch
+    ln -s /unnamed/state /mnt/var/lib/bootprefetch
+    ln -s /mnt/unnamed /unnamed
+    learn
+    umount -R /mnt"#;
+
+#[test]
+#[ignore = "slow"]
+fn names_from_encrypted_storage_are_stored_only_if_the_state_is_encrypted_too() -> Result<()> {
+    let machine = Guest::new(GuestKernel::V6_1).spare_disk().array_members(MEMBER).build()?;
+    let boot = machine.expect_warnings(&["may be encrypted"]).boot(ENCRYPTED)?;
+    let stored: Vec<_> = boot.output.lines().filter_map(|at| at.strip_prefix("stored: ")).collect();
+    assert_eq!(stored[0], "name-on-image name-on-linea", "{boot}");
+    for kind in ["disgu", "fscry", "image", "linea", "unnam"] {
+        assert!(stored[1].contains(kind), "{boot}");
+    }
+    Ok(())
+}
