@@ -3,16 +3,16 @@
 //! cargo run --release --example large_report -- DIR
 
 use anyhow::{Context, Result};
-use bootprefetch::history::Tally;
-use bootprefetch::history::synthetic;
+use bootprefetch::history::{Tally, synthetic};
 use bootprefetch::host::root::Root;
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::plan::placement::{Extent, Placement};
-use bootprefetch::plan::span::{Moment, Span, Usage};
+use bootprefetch::plan::span::{Moment, Recurrence, Span};
 use bootprefetch::plan::{FileKind, Plan, PlannedFile};
 use bootprefetch::report::{self, Report, page, text};
-use bootprefetch::store::{self, Workload, Writer};
+use bootprefetch::store::{self, Writer};
 use bootprefetch::units::{Bytes, DiskAddr, Pages};
+use bootprefetch::workload::Workload;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -30,17 +30,13 @@ fn make_up_state(root: &Root) -> Result<()> {
         let extents =
             vec![Extent { pages: (0..8).into(), address: DiskAddr((index * 7919 % FILES) << 16) }];
         plan.files.push(PlannedFile {
-            path,
-            kind: FileKind::Read,
-            opened: Moment::default(),
             spans: vec![Span {
                 pages: (0..8).into(),
                 time: Moment::default(),
-                info: Usage { boots: 1, opener: Default::default(), role: Default::default() },
+                info: Recurrence::Once,
             }],
-            withheld: Default::default(),
-            proven: Default::default(),
             placement: Some(Placement { stamp: Default::default(), extents }),
+            ..PlannedFile::new(path, FileKind::Read, Moment::default())
         });
     }
     let writer = Writer::lock(root)?;

@@ -24,11 +24,8 @@ pub(crate) struct Timeline {
     pub ticks: Vec<Tick>,
     /// When the `end_unit` came up, if one is set.
     pub booted: Option<Millis>,
-    /// When a display manager was seen running, or someone logged in at it. Like `startup`, it is
-    /// not known before the hand-over.
-    #[serde(skip)]
+    /// When a display manager was seen running, or someone logged in at it.
     pub desktop: Option<Millis>,
-    #[serde(skip)]
     pub startup: Option<Startup>,
 }
 

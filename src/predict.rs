@@ -78,11 +78,6 @@ impl<E: Ord + Clone> Predictor<E> {
         events.split_off(self.recent.len())
     }
 
-    /// Starts a new sequence, so that the next event is not learned as a follower of the last.
-    pub(crate) fn begin_anew(&mut self) {
-        self.recent.clear();
-    }
-
     /// Forgets all about the events for which `keep` is false.
     pub(crate) fn retain(&mut self, keep: impl Fn(&E) -> bool) {
         self.recent.retain(&keep);
@@ -90,11 +85,6 @@ impl<E: Ord + Clone> Predictor<E> {
             stats.followers.retain(|(event, _)| keep(event));
             !stats.followers.is_empty() && context.iter().all(&keep)
         });
-    }
-
-    /// Every event that could be guessed, some more than once.
-    pub(crate) fn followers(&self) -> impl Iterator<Item = &E> {
-        self.contexts.values().flat_map(|stats| &stats.followers).map(|(event, _)| event)
     }
 
     pub fn context_count(&self) -> usize {

@@ -1,14 +1,14 @@
 //! The catalogue on disk, and the applications' files beside it.
 
 use super::catalogue::{App, Catalogue};
-use super::open_order::OpenOrder;
 use crate::calibrate::permit;
 use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::Plan;
 use crate::plan::trace::Traces;
 use crate::store::envelope::Refusal;
-use crate::store::{self, APPS, CATALOGUE, OPENS, Workload, Writer};
+use crate::store::{self, APPS, CATALOGUE, OPENS, OpenOrder, Writer};
+use crate::workload::Workload;
 use anyhow::{Result, bail};
 
 pub(crate) fn load(root: &Root) -> Result<Catalogue> {

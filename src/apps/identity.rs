@@ -1,7 +1,7 @@
 //! Works out which application an exec starts. For an interpreter or a loader, the arguments name it.
 
 use crate::plan::path::FilePath;
-use crate::store::plain_name;
+use crate::workload::plain_name;
 use std::os::unix::ffi::OsStrExt;
 
 const SHELLS: [&str; 8] = ["sh", "ash", "bash", "dash", "zsh", "ksh", "mksh", "fish"];

@@ -3,7 +3,6 @@
 use super::catalogue::Catalogue;
 use super::catalogue_store::{self, Cleanup};
 use super::exec_tracker::AppLaunch;
-use super::open_order::{self, FileLookahead};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
 use crate::host::encryption::NameGuard;
@@ -13,13 +12,15 @@ use crate::host::volume::Volumes;
 use crate::logging::OrLog;
 use crate::plan::Plan;
 use crate::record::openers::Openers;
-use crate::replay::{Priority, load_now, strategy};
-use crate::session::{Session, Setup};
+use crate::replay::{load_now, strategy};
+use crate::session::Session;
 use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
-use crate::store::{self, Workload};
+use crate::setup::Setup;
+use crate::store;
 use crate::sys::process::fork_worker;
 use crate::units::Bytes;
+use crate::workload::{Priority, Workload};
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, getppid};
@@ -157,9 +158,6 @@ fn record(
         session.include(file.as_fd());
     }
     let has_plan = host.root.exists(&workload.plan());
-    let predict_files = settings.apps.predict_files;
-    let mut lookahead =
-        if predict_files && !has_plan { Some(FileLookahead::new(setup)?) } else { None };
     let was_interrupted = loop {
         let mut timeout = settings.apps.window.saturating_sub(began.elapsed());
         if timeout.is_zero() {
@@ -177,10 +175,6 @@ fn record(
             }
             timeout = BUSY_CHECK_PERIOD;
         }
-        if let Some(lookahead) = &mut lookahead {
-            lookahead.poll(setup, &session);
-            timeout = timeout.min(FileLookahead::PERIOD);
-        }
         match events.next(None, timeout) {
             Event::Mounts => session.update_mounts(),
             Event::Signal { .. } => break true,
@@ -190,13 +184,9 @@ fn record(
     if !has_plan && session.time_reading() < settings.apps.threshold {
         return Ok(None);
     }
-    let opened = predict_files.then(|| session.opened_after(0));
     await_jobs(host, earlier);
     session.finish()?;
     let Some(plan) = store::load(&host.root, &workload.plan())? else { return Ok(None) };
-    if let Some(opened) = opened {
-        open_order::save_launch(&host.root, &opened, &plan)?;
-    }
     Ok(Some(RecordedLaunch { plan, was_interrupted }))
 }
 

@@ -10,7 +10,6 @@ mod exec_listener;
 mod exec_tracker;
 pub mod identity;
 mod launch_job;
-pub mod open_order;
 mod service;
 
 pub(crate) use catalogue_store::{find, forget, load};

@@ -6,14 +6,15 @@
 use super::client::await_reply;
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
 use super::runtime::RuntimeDir;
-use crate::session::{Session, Setup, Snapshot};
+use crate::session::{Session, Snapshot};
+use crate::setup::Setup;
 use crate::store::MAX_FILE_SIZE;
 use crate::store::envelope::{Format, seal, unseal};
 use crate::units::to_usize;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::io::retry_on_intr;
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer};
+use rustix::net::{SendAncillaryMessage, SendFlags, recvmsg, sendmsg};
 use std::io::{IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -49,15 +50,11 @@ fn send_session(
     runtime: &RuntimeDir,
     mut stream: &UnixStream,
 ) -> Result<()> {
-    let (snapshot, extras, group) = session.suspend();
+    let (snapshot, group) = session.suspend();
     let bytes = seal(&snapshot)?;
     protocol::send(
         stream,
-        &ControlReply {
-            snapshot_bytes: Some(bytes.len() as u64),
-            extras: Some(extras),
-            ..ControlReply::last(Ok(()))
-        },
+        &ControlReply { snapshot_bytes: Some(bytes.len() as u64), ..ControlReply::last(Ok(())) },
     )?;
     let own = [runtime.dir.as_fd(), runtime.listener.as_fd()];
     let descriptors: Vec<_> = own.into_iter().chain(group).collect();
@@ -82,8 +79,7 @@ pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, Ru
         descriptors.next().zip(descriptors.next()).context("the recorder sent no descriptors")?;
     let mut bytes = vec![0; to_usize(length)];
     stream.read_exact(&mut bytes)?;
-    let extras = reply.extras.unwrap_or_default();
-    let mut session = Session::adopt(setup, unseal(&bytes)?, extras, descriptors.next())?;
+    let mut session = Session::adopt(setup, unseal(&bytes)?, descriptors.next())?;
     protocol::send(stream, &ControlRequest::TakenOver)?;
     // If this answer does not come, the old process has given up waiting and is still in charge.
     await_reply(stream)?;

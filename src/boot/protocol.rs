@@ -5,7 +5,7 @@
 use crate::clock::Startup;
 use crate::host::status::FileKey;
 use crate::logging::{self, OrLog};
-use crate::session::{Progress, SnapshotExtras};
+use crate::session::Progress;
 use crate::units::Millis;
 use anyhow::anyhow;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
@@ -64,8 +64,6 @@ pub struct ControlReply {
     pub error: Option<String>,
     /// The length of the snapshot that follows.
     pub snapshot_bytes: Option<u64>,
-    /// Comes with the snapshot.
-    pub extras: Option<SnapshotExtras>,
     /// The answer to `Progress`, with the device and the inode of the recorder's root.
     pub progress: Option<(FileKey, Progress)>,
 }

@@ -4,7 +4,8 @@ use super::decide;
 use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::{Plan, ReplayMode};
-use crate::store::{self, EARLY_PLAN, Workload, Writer};
+use crate::store::{self, EARLY_PLAN, Writer};
+use crate::workload::Workload;
 use anyhow::{Result, ensure};
 
 /// Asks for this many control boots, in place of any that are left. Returns the next boot's mode.
@@ -35,10 +36,10 @@ pub(crate) fn update_stored_plans(
     history: &History,
 ) -> Result<()> {
     let own = workload.plan();
-    let paths = if *workload == Workload::Boot { vec![EARLY_PLAN, &own] } else { vec![&*own] };
+    let paths = if workload.policy().is_boot { vec![EARLY_PLAN, &own] } else { vec![&*own] };
     for path in paths {
         if let Some(mut plan) = store::load::<Plan>(root, path)? {
-            plan.next_boot.mode = decide::next_mode(history);
+            plan.next_run = decide::next_run(history, workload.policy());
             writer.save(path, &plan)?;
         }
     }

@@ -2,7 +2,8 @@
 
 use crate::history::evidence::{Contrast, min_difference};
 use crate::history::{History, Outcome, ProbeKind, Role};
-use crate::plan::{NextBoot, ReplayMode};
+use crate::plan::{Narrowing, NextRun, ReplayMode};
+use crate::workload::Policy;
 
 const LOSSES_NEEDED: usize = 3;
 /// After standing down for this many boots, replay gets another chance.
@@ -11,15 +12,20 @@ pub(crate) const STAND_DOWN_BOOTS: usize = 20;
 const MAX_EXACT_RUNS: usize = 2;
 const MAX_EXACT_RUNS_AMONG: usize = 16;
 
-pub(crate) fn allows_exact_run(history: &History) -> bool {
+fn allows_exact_run(history: &History) -> bool {
     let latest = history.boots.iter().rev().take(MAX_EXACT_RUNS_AMONG);
     latest.filter(|boot| boot.was_exact).count() < MAX_EXACT_RUNS
 }
 
-pub fn next_boot(history: &History) -> NextBoot {
-    let has_no_probe = history.boots.last().is_some_and(|last| last.probe == ProbeKind::Mincore);
-    let rotation = if has_no_probe { Some(history.next_number()) } else { None };
-    NextBoot { mode: next_mode(history), rotation, ..NextBoot::default() }
+/// The state of calibration, which follows from the history alone.
+pub fn next_run(history: &History, policy: Policy) -> NextRun {
+    let narrowing = match history.boots.last() {
+        Some(last) if last.probe == ProbeKind::Mincore => Narrowing::Rotation,
+        _ if allows_exact_run(history) => Narrowing::Exact,
+        _ => Narrowing::Sampled,
+    };
+    let mode = if policy.is_timed { next_mode(history) } else { ReplayMode::Replay };
+    NextRun { mode, narrowing }
 }
 
 pub(crate) fn next_mode(history: &History) -> ReplayMode {

@@ -22,8 +22,9 @@ pub(crate) enum Evidence {
     Faults(FaultedPages),
     /// Fault-around was off, so every mapped page was touched.
     Exact,
-    /// It was off in a run that was cut short, which proves nothing.
-    ExactInPart,
+    /// The run ended early. What it would have gone on to touch seems needless, and its trials
+    /// seem to have passed, so it proves nothing.
+    CutShort,
 }
 
 /// What one run has shown about one file.
@@ -36,22 +37,15 @@ pub struct Observation {
     pub touched: Option<PageSet>,
     /// Withheld from its replay, for a trial.
     pub on_trial: PageSet,
-    /// Left out of its replay, by a rotation.
-    pub left_out: PageSet,
     /// Otherwise the kernel read around each fault, and most of `used` says nothing.
     pub was_replayed: bool,
 }
 
 impl Evidence {
-    /// What the rest of the run would have touched looks needless, and its trials look passed.
-    pub(crate) fn cut_short(self) -> Self {
-        if matches!(self, Self::Exact) { Self::ExactInPart } else { Self::None }
-    }
-
     fn touched(&self, file: &RecordedFile, was_mapped: bool, volumes: &Volumes) -> Option<PageSet> {
         match self {
             Self::Exact if was_mapped || file.kind == FileKind::Mapped => Some(file.used()),
-            Self::Exact | Self::ExactInPart | Self::None => None,
+            Self::Exact | Self::CutShort | Self::None => None,
             // On btrfs a file's own device number is not its superblock's.
             Self::Faults(faulted) => {
                 let key = (volumes.holding(&file.path)?.number, file.stamp.inode);
@@ -70,6 +64,7 @@ pub(crate) fn review(
     volumes: &Volumes,
 ) -> (Needs, Vec<(FilePath, Observation)>) {
     let is_exact = matches!(evidence, Evidence::Exact);
+    let is_cut_short = matches!(evidence, Evidence::CutShort);
     let bridged = stats.listed().map(|(_, file)| file.bridged.bytes()).sum();
     let mut needs = Needs { is_exact, bridged, ..Needs::default() };
     let (mut observations, not_replayed) = (Vec::new(), FileStats::default());
@@ -95,8 +90,7 @@ pub(crate) fn review(
             size: if file.role == FileRole::Written { Bytes::ZERO } else { file.stamp.size },
             used: file.used(),
             touched,
-            on_trial: replayed.withheld.clone(),
-            left_out: replayed.left_out.clone(),
+            on_trial: if is_cut_short { PageSet::default() } else { replayed.withheld.clone() },
             was_replayed: !stats.phases.is_empty(),
         };
         observations.push((file.path.clone(), observation));
@@ -106,7 +100,7 @@ pub(crate) fn review(
 
 /// Adds what one run has shown to the findings on a file.
 pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
-    if seen.touched.is_none() && seen.left_out.is_empty() && !traces.findings.contains_key(path) {
+    if seen.touched.is_none() && seen.on_trial.is_empty() && !traces.findings.contains_key(path) {
         return;
     }
     let findings = traces.findings.entry(path.clone()).or_default();
@@ -115,7 +109,7 @@ pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
         *findings = Findings::default();
     }
     findings.size = seen.size;
-    let mut needless = findings.needless.union(&seen.left_out);
+    let mut needless = findings.needless.union(&seen.on_trial);
     if let Some(touched) = &seen.touched {
         findings.proven = findings.proven.union(touched);
         // Such a page can have entered a trace through fault-around. Any other is left to age out.

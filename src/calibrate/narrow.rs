@@ -19,6 +19,8 @@ const MIN_DOUBTFUL_SHARE: f64 = 0.1;
 /// The same goes for sampling every fault.
 const MIN_UNEXPLAINED_SHARE: f64 = 0.02;
 
+/// Without the use probe, each file is withheld once in this many runs.
+const ROTATION: u64 = 12;
 /// A trial must be expected to pay for its misses within this many runs.
 const PAYBACK_RUNS: f64 = 5.0;
 /// The share of replay's time that the trials of one run may be expected to lose.
@@ -107,15 +109,25 @@ pub fn add_trials(
         };
         let candidates = candidates(file, &model, readaround);
         if candidates.iter().map(|one| one.saving_s).sum::<f64>() >= MIN_SAVING_SHARE * replay_s {
-            let chosen = choose(&candidates, findings, &mut budget_s);
-            file.withheld = file.withheld.union(&chosen);
+            file.withheld = choose(&candidates, findings, &mut budget_s);
+        }
+    }
+}
+
+/// Where the use probe does not work, every page in memory seems used. So each run withholds a
+/// different share of the files, and sees which of their pages the workload reads by itself.
+pub fn add_rotation(plan: &mut Plan, run_number: u64) {
+    for file in &mut plan.files {
+        let turn = u64::from(blake3::hash(file.path.as_bytes()).as_bytes()[0]);
+        if turn % ROTATION == run_number % ROTATION {
+            file.withheld = file.pages();
         }
     }
 }
 
 fn candidates(file: &PlannedFile, model: &Model, readaround: Pages) -> Vec<Candidate> {
     let mut candidates = Vec::new();
-    let planned = file.pages().minus(&file.withheld);
+    let planned = file.pages();
     let loaded = planned.bridged(model.max_gap());
     let size = file.placement.as_ref().map_or(MAX_PAGES, |at| at.stamp.size.pages_ceil());
     for read in loaded.ranges() {

@@ -2,9 +2,10 @@ use super::{Global, print, require_root};
 use crate::apps;
 use crate::host::root::Root;
 use crate::plan::path::printable;
-use crate::report::{apps::AppsReport, write_json};
+use crate::report::apps::AppsReport;
+use crate::report::write_json;
 use crate::settings::Settings;
-use crate::store::Workload;
+use crate::workload::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 

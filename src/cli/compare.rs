@@ -2,7 +2,7 @@ use super::{Global, WorkloadArgs, print, require_root};
 use crate::calibrate::decide::explain;
 use crate::calibrate::request_control_boots;
 use crate::report::words::count;
-use crate::store::Workload;
+use crate::workload::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 

@@ -1,7 +1,7 @@
 use super::{Global, WorkloadArgs, plan_file};
 use crate::host::Host;
+use crate::planner::privacy::remove_private_names;
 use crate::report::words::{count, size};
-use crate::session::privacy::remove_private_names;
 use anyhow::Result;
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -1,6 +1,6 @@
 use super::{Global, WorkloadArgs, plan_file, require_root};
+use crate::planner::import::import;
 use crate::report::words::{count, size};
-use crate::session::transfer::import;
 use anyhow::Result;
 use std::path::PathBuf;
 use std::process::ExitCode;

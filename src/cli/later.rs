@@ -1,6 +1,6 @@
 use super::{Global, require_root, warn_and_succeed};
 use crate::settings::Settings;
-use crate::store::Workload;
+use crate::workload::Workload;
 use anyhow::Result;
 use std::process::ExitCode;
 

@@ -1,7 +1,7 @@
 use super::{Global, WorkloadArgs, plan_file, require_root};
 use crate::plan::fleet::merge_fleet;
+use crate::planner::merge_stored;
 use crate::report::words::{count, size};
-use crate::session::publish::merge_stored;
 use anyhow::{Context, Result, ensure};
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};

@@ -1,9 +1,11 @@
 use super::{Global, print, print_to_stderr, require_root};
 use crate::host::alarm::Alarm;
 use crate::reorder::{self, ReorderOptions};
-use crate::report::{reordering::ReorderReport, words::size, write_json};
-use crate::store::Workload;
+use crate::report::reordering::ReorderReport;
+use crate::report::words::size;
+use crate::report::write_json;
 use crate::units::Bytes;
+use crate::workload::Workload;
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal};
 use std::io::{self, IsTerminal};

@@ -1,7 +1,8 @@
 use super::{Global, WorkloadArgs, require_root};
-use crate::replay::{Priority, load_now};
+use crate::replay::load_now;
 use crate::report::words::{count, size, skip_reason};
 use crate::units::Bytes;
+use crate::workload::Priority;
 use anyhow::Result;
 use std::process::ExitCode;
 

@@ -1,11 +1,14 @@
 use super::{Global, WorkloadArgs, print};
-use crate::apps::{self, catalogue::Catalogue};
+use crate::apps;
+use crate::apps::catalogue::Catalogue;
 use crate::boot::client;
 use crate::calibrate::permit;
 use crate::host::root::Root;
 use crate::plan::Plan;
-use crate::report::{self, Report, apps::AppsReport, page, text};
-use crate::store::{self, Workload, atomic};
+use crate::report::apps::AppsReport;
+use crate::report::{self, Report, page, text};
+use crate::store::{self, atomic};
+use crate::workload::Workload;
 use anyhow::{Context, Result};
 use std::io::{self, ErrorKind, IsTerminal};
 use std::path::PathBuf;
@@ -27,7 +30,7 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
     let workload = args.workload.workload(&root)?;
     let (history, is_stored) = report::load_history(&root, &workload, &global.runtime_dir)?;
-    let is_boot = workload == Workload::Boot;
+    let is_boot = workload.policy().is_boot;
     let recording = is_boot.then(|| client::recording_of(&root, &global.runtime_dir)).flatten();
     let may_be_slow = is_stored && (recording.is_some() || !permit::is_marked(&root, &workload));
     let mut report = Report::of(&history, &workload, may_be_slow);

@@ -1,8 +1,8 @@
 use super::Global;
 use crate::command::{self, RunOptions};
 use crate::plan::path::printable;
-use crate::store::Workload;
 use crate::sys::process::die_by;
+use crate::workload::Workload;
 use anyhow::Result;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};

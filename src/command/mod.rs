@@ -8,9 +8,9 @@ mod helper;
 mod limits;
 pub(crate) mod watch;
 
-use crate::session::Setup;
-use crate::store::plain_name;
+use crate::setup::Setup;
 use crate::sys::process::{limit_descriptors, prepare_child};
+use crate::workload::plain_name;
 use anyhow::{Result, ensure};
 use helper::SessionHelper;
 use limits::DescriptorLimit;

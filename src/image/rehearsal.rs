@@ -10,8 +10,9 @@ use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
 use crate::plan::{FileKind, Plan};
 use crate::report::words::{count, duration, size};
-use crate::session::{Session, Setup};
+use crate::session::Session;
 use crate::settings::cmdline::Mode;
+use crate::setup::Setup;
 use crate::store::{self, Writer};
 use crate::sys::process::Watchdog;
 use anyhow::{Context, Result, ensure};
@@ -88,7 +89,7 @@ pub(super) fn run(setup: &Setup, scratch: &Scratch, unit: &str) -> Result<Plan> 
         );
         if told_at.elapsed() >= PROGRESS_PERIOD {
             told_at = Instant::now();
-            let opened = count(session.opened_after(0).len(), "file");
+            let opened = count(session.opened().len(), "file");
             say(format_args!("  {opened} opened in {}", duration(began.elapsed().into())));
         }
     }

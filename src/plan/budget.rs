@@ -18,7 +18,7 @@ pub fn select(plan: &Plan, budget: Bytes, with_withheld: bool) -> Selection {
     for (index, file) in plan.files.iter().enumerate() {
         let withheld = if with_withheld { &nothing } else { &file.withheld };
         for span in &file.spans {
-            let rank = (span.info.opener, span.info.boots == 1, span.time);
+            let rank = (file.opener, span.info, span.time);
             wanted.extend(withheld.gaps(span.pages).map(|pages| (rank, index, pages)));
         }
     }

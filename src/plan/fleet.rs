@@ -7,7 +7,7 @@
 
 use super::pages::PageSet;
 use super::path::FilePath;
-use super::span::{Moment, PlannedSpan, Usage, within};
+use super::span::{Moment, PlannedSpan, Recurrence, within};
 use super::{MAX_PHASES, MetadataBlocks, Plan, PlannedFile};
 use crate::units::{PageRange, Pages};
 use anyhow::{Result, ensure};
@@ -20,7 +20,7 @@ const MAX_TABLE_BYTES: usize = 256 << 20;
 const FILE_BYTES: usize = 1200;
 const RANGE_BYTES: usize = 96;
 
-/// Keeps exactly the pages that at least `quorum` of `count` plans load, each in the earliest phase
+/// Keeps exactly the pages that at least `quorum` of `count` plans have, each in the earliest phase
 /// that any of them gives it. `read` is asked for each plan once or twice.
 pub fn merge_fleet<P: Borrow<Plan>>(
     count: usize,
@@ -82,7 +82,7 @@ struct PageVotes(BTreeMap<Pages, Votes>);
 struct Votes {
     count: usize,
     /// The earliest use in any plan.
-    first_use: Option<(Moment, Usage)>,
+    first_use: Option<Moment>,
     is_proven: bool,
 }
 
@@ -92,17 +92,16 @@ impl Election {
         let phases = self.add_phases(&plan.phases)?;
         let renumbered = |time: Moment| Moment { phase: phases[usize::from(time.phase)], ..time };
         for file in &plan.files {
-            let mut loaded = file.pages().minus(&file.withheld);
+            let mut pages = file.pages();
             if let Some(candidates) = candidates {
                 let Some(candidate) = candidates.file(&file.path) else { continue };
-                loaded = loaded.intersection(&candidate.pages());
+                pages = pages.intersection(&candidate.pages());
             }
             let opened = renumbered(file.opened);
             let known = self.files.entry(file.path.clone()).or_insert_with(|| {
-                let (spans, withheld, proven) = Default::default();
-                let (path, placement) = (file.path.clone(), file.placement.clone());
-                let kind = file.kind;
-                let file = PlannedFile { path, kind, opened, spans, withheld, proven, placement };
+                let placement = file.placement.clone();
+                let empty = PlannedFile::new(file.path.clone(), file.kind, opened);
+                let file = PlannedFile { opener: file.opener, placement, ..empty };
                 let new = FileVotes { file, votes: 0, pages: PageVotes::default() };
                 self.size += new.size();
                 new
@@ -110,12 +109,14 @@ impl Election {
             self.size -= known.size();
             known.votes += 1;
             known.file.kind = known.file.kind.max(file.kind);
+            known.file.opener = known.file.opener.min(file.opener);
+            known.file.role = known.file.role.max(file.role);
             known.file.opened = known.file.opened.min(opened);
-            for span in within(&file.spans, &loaded) {
+            for span in within(&file.spans, &pages) {
                 let time = renumbered(span.time);
-                known.pages.change(span.pages, |votes| votes.add_use(time, span.info));
+                known.pages.change(span.pages, |votes| votes.add_use(time));
             }
-            for pages in file.proven.intersection(&loaded).ranges() {
+            for pages in file.proven.intersection(&pages).ranges() {
                 known.pages.change(pages, |votes| votes.is_proven = true);
             }
             self.size += known.size();
@@ -191,15 +192,14 @@ impl FileVotes {
 
     fn times(&mut self) -> impl Iterator<Item = &mut Moment> {
         let uses = self.pages.0.values_mut().filter_map(|votes| votes.first_use.as_mut());
-        uses.map(|(time, _)| time).chain([&mut self.file.opened])
+        uses.chain([&mut self.file.opened])
     }
 
     fn result(self, quorum: usize) -> PlannedFile {
         let (mut spans, mut proven) = (Vec::<PlannedSpan>::new(), PageSet::default());
         for (pages, votes) in self.pages.with_at_least(quorum) {
-            let Some((time, usage)) = votes.first_use else { continue };
-            // A plan only tells what one boot used from what several did.
-            let info = Usage { boots: if votes.count > 1 { 2 } else { 1 }, ..usage };
+            let Some(time) = votes.first_use else { continue };
+            let info = if votes.count > 1 { Recurrence::Several } else { Recurrence::Once };
             super::span::push_joined(&mut spans, PlannedSpan { pages, time, info });
             if votes.is_proven {
                 proven.push(pages);
@@ -241,10 +241,8 @@ impl PageVotes {
 }
 
 impl Votes {
-    fn add_use(&mut self, time: Moment, usage: Usage) {
-        let (earliest, known) = self.first_use.unwrap_or((time, usage));
-        let (opener, role) = (known.opener.min(usage.opener), known.role.max(usage.role));
-        self.first_use = Some((earliest.min(time), Usage { opener, role, ..known }));
+    fn add_use(&mut self, time: Moment) {
+        self.first_use = Some(self.first_use.map_or(time, |earliest| earliest.min(time)));
         self.count += 1;
     }
 }

@@ -3,7 +3,7 @@
 use super::opener::Opener;
 use super::pages::PageSet;
 use super::path::FilePath;
-use super::span::{self, Access, FileRole, Moment, PlannedSpan, Usage, Use};
+use super::span::{self, Access, FileRole, Moment, PlannedSpan, Recurrence, Use};
 use super::trace::Traces;
 use super::{FileKind, MetadataBlocks, Plan, PlannedFile, digest};
 use crate::units::{Bytes, Millis, PageRange, Pages};
@@ -41,21 +41,18 @@ pub fn merge(traces: &Traces) -> Plan {
     let segments: Vec<_> = by_path.iter_mut().map(|(_, file)| file.segments()).collect();
     let scans = boots_with_a_scan(&segments);
     let mut files = Vec::new();
-    for ((path, file), segments) in by_path.into_iter().zip(segments) {
+    for ((path, file), mut segments) in by_path.into_iter().zip(segments) {
         // Even with no pages, a scan's many files would cost look-ups and a larger plan to read.
         let is_mapped = file.uses.iter().any(|(.., used)| used.info == Access::Mapped);
         if !is_mapped && file.only_boot.is_some_and(|boot| scans.contains(&boot)) {
             continue;
         }
-        let scanned = segments.iter().filter(|s| s.is_one_off() && scans.contains(&s.last_boot));
+        segments.retain(|part| !(part.is_one_off() && scans.contains(&part.last_boot)));
         files.push(PlannedFile {
-            path: path.clone(),
-            kind: file.kind,
-            opened: file.opened,
-            withheld: scanned.map(|segment| &segment.span).collect(),
+            opener: file.opener,
+            role: file.role,
             spans: coalesce(segments),
-            proven: PageSet::default(),
-            placement: None,
+            ..PlannedFile::new(path.clone(), file.kind, file.opened)
         });
     }
     Plan {
@@ -78,7 +75,7 @@ pub fn merge_common(traces: &Traces) -> Plan {
     let mut plan = merge(traces);
     plan.files.retain(|file| launches[&file.path] >= quorum);
     for file in &mut plan.files {
-        file.spans.retain(|span| usize::from(span.info.boots) >= quorum);
+        file.spans.retain(|span| quorum < 2 || span.info == Recurrence::Several);
     }
     plan
 }
@@ -95,17 +92,7 @@ pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
     let mut added = Vec::new();
     for (path, &kind) in &traces.lookups {
         if plan.file(path).is_none() && !path.parent().is_some_and(has_turn) {
-            let (spans, withheld, proven) = Default::default();
-            let path = path.clone();
-            added.push(PlannedFile {
-                path,
-                kind,
-                opened,
-                spans,
-                withheld,
-                proven,
-                placement: None,
-            });
+            added.push(PlannedFile::new(path.clone(), kind, opened));
         }
     }
     plan.files.append(&mut added);
@@ -158,11 +145,7 @@ impl MergedFile<'_> {
             for index in index_of(used.pages.start)..index_of(used.pages.end) {
                 let pages = PageRange::new(edges[index], edges[index + 1]);
                 let segment = segments[index].get_or_insert(Segment {
-                    span: PlannedSpan {
-                        pages,
-                        time,
-                        info: Usage { boots: 1, opener: self.opener, role: self.role },
-                    },
+                    span: PlannedSpan { pages, time, info: Recurrence::Once },
                     last_boot: boot,
                     is_mapped: false,
                 });
@@ -170,7 +153,7 @@ impl MergedFile<'_> {
                 segment.is_mapped |= used.info == Access::Mapped;
                 if segment.last_boot != boot {
                     segment.last_boot = boot;
-                    segment.span.info.boots = segment.span.info.boots.saturating_add(1);
+                    segment.span.info = Recurrence::Several;
                 }
             }
         }
@@ -181,14 +164,14 @@ impl MergedFile<'_> {
 impl Segment {
     /// Whether a scan could be all that read it.
     fn is_one_off(&self) -> bool {
-        self.span.info.boots == 1 && !self.is_mapped
+        self.span.info == Recurrence::Once && !self.is_mapped
     }
 }
 
 /// Boots in which something like a backup read far more than boots have in common.
 fn boots_with_a_scan(files: &[Vec<Segment>]) -> Vec<u64> {
     // With nothing in common, as after the first boot, there is nothing to compare with.
-    if files.iter().flatten().all(|segment| segment.span.info.boots == 1) {
+    if files.iter().flatten().all(|segment| segment.span.info == Recurrence::Once) {
         return Vec::new();
     }
     let mut common = Pages::ZERO;

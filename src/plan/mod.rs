@@ -19,6 +19,7 @@ pub mod versions;
 
 use crate::units::{Bytes, Millis, PageRange, Pages};
 use cost::KnownDisk;
+use opener::Opener;
 use pages::PageSet;
 use path::FilePath;
 use placement::{Extent, Placement};
@@ -36,18 +37,20 @@ pub struct Plan {
     pub files: Vec<PlannedFile>,
     pub metadata: Vec<MetadataBlocks>,
     pub disks: Vec<KnownDisk>,
-    pub next_boot: NextBoot,
+    pub next_run: NextRun,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PlannedFile {
     pub path: FilePath,
     pub kind: FileKind,
+    pub opener: Opener,
+    pub role: FileRole,
     pub opened: Moment,
     /// The union of the traces, ascending.
     pub spans: Vec<PlannedSpan>,
-    /// The part of the spans that a boot does not load: it is on trial, or only a one-off scan
-    /// read it.
+    /// The part of the spans that is on trial: the next run does not load it, in order to find out
+    /// whether it is missed.
     pub withheld: PageSet,
     /// The pages of a mapped file that are known to have been touched, and not only mapped.
     pub proven: PageSet,
@@ -71,15 +74,24 @@ pub struct MetadataBlocks {
     pub pages: PageSet,
 }
 
-/// What `calibrate` has decided for the next boot. The plan carries it, because the history may
-/// lie on a file system that is not mounted in the initramfs.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct NextBoot {
+/// The stored state of calibration: what the next run is to do. It follows from the history alone,
+/// but the plan carries it, because the history may not be mounted yet in the initramfs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NextRun {
     pub mode: ReplayMode,
-    /// Always zero. An earlier release in the initramfs would turn readahead down for any other.
-    pub reserved: Millis,
-    /// Where the use probe does not work, a counter that picks the files to leave out.
-    pub rotation: Option<u64>,
+    pub narrowing: Narrowing,
+}
+
+/// The best way in which a run may find out which of its pages are really needed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Narrowing {
+    /// It may turn fault-around off.
+    #[default]
+    Exact,
+    /// It may only sample page faults, because exact runs have been tried and came to nothing.
+    Sampled,
+    /// The use probe does not work on this kernel, so whole files are withheld in turn.
+    Rotation,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -156,7 +168,16 @@ impl Plan {
     /// The plan without what belongs to this machine. Addresses stay, for its file systems' clones.
     pub fn portable(mut self) -> Self {
         self.files.retain(|file| !logs::is_open_journal(&file.path));
-        Self { disks: Vec::new(), next_boot: NextBoot::default(), ..self }
+        self.cancel_trials();
+        Self { disks: Vec::new(), next_run: NextRun::default(), ..self }
+    }
+
+    pub fn has_trials(&self) -> bool {
+        self.files.iter().any(|file| !file.withheld.is_empty())
+    }
+
+    pub fn cancel_trials(&mut self) {
+        self.files.iter_mut().for_each(|file| file.withheld = PageSet::default());
     }
 
     /// Checks what the rest of the code relies on, since a plan may come from anywhere.
@@ -180,6 +201,18 @@ impl Plan {
 }
 
 impl PlannedFile {
+    /// A file that has no planned pages yet, and of whose opener nothing is known.
+    pub fn new(path: FilePath, kind: FileKind, opened: Moment) -> Self {
+        let (spans, withheld, proven, role) = Default::default();
+        let opener = Opener::Unknown;
+        Self { path, kind, opener, role, opened, spans, withheld, proven, placement: None }
+    }
+
+    /// The pages that the next run loads.
+    pub fn loaded_pages(&self) -> PageSet {
+        self.pages().minus(&self.withheld)
+    }
+
     pub fn pages(&self) -> PageSet {
         self.spans.iter().collect()
     }
@@ -211,13 +244,9 @@ impl PlannedFile {
         times.min().unwrap_or(self.opened)
     }
 
-    pub(crate) fn role(&self) -> FileRole {
-        self.spans.first().map_or(FileRole::Plain, |span| span.info.role)
-    }
-
     /// Whether it is shown and counted. Otherwise it is only loaded, like metadata.
     pub(crate) fn is_listed(&self) -> bool {
-        self.role().is_listed(&self.path)
+        self.role.is_listed(&self.path)
     }
 
     pub(crate) fn moments(&self) -> impl Iterator<Item = Moment> + '_ {

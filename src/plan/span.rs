@@ -1,13 +1,8 @@
 //! "These pages, at this time": the one type behind traces, plans, reads and moves.
 
-use super::opener::Opener;
 use super::pages::PageSet;
 use crate::units::{MAX_PAGES, Millis, PageRange, Pages};
 use serde::{Deserialize, Serialize};
-
-const BOOTS_BITS: u32 = 4;
-const OPENER_SHIFT: u32 = 6;
-const MAX_BOOTS: u8 = (1 << BOOTS_BITS) - 1;
 
 /// Each alias of it says what happened to the pages, and what its time counts from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,7 +17,7 @@ pub struct Span<Time, Info = ()> {
 pub type Use = Span<Millis, Access>;
 
 /// Pages that all merged traces agree about, and their earliest use, in work time into the phase.
-pub(crate) type PlannedSpan = Span<Moment, Usage>;
+pub(crate) type PlannedSpan = Span<Moment, Recurrence>;
 
 /// A time, and the phase that it belongs to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,13 +35,11 @@ pub enum Access {
     Mapped,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(from = "u8", into = "u8")]
-pub struct Usage {
-    /// How many of the merged boots used the pages.
-    pub boots: u8,
-    pub opener: Opener,
-    pub role: FileRole,
+/// In how many of the merged boots some pages were used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Recurrence {
+    Several,
+    Once,
 }
 
 /// Of several roles that a file has had, the one that is listed last here counts.
@@ -58,26 +51,6 @@ pub enum FileRole {
     Written,
     /// A file system is mounted from it. Its bytes are counted as those of the files inside.
     Image,
-}
-
-/// All of it shares one byte. An older release in the initramfs, which knows no openers or roles,
-/// reads those as a larger count and can still replay the plan.
-impl From<Usage> for u8 {
-    fn from(Usage { boots, opener, role }: Usage) -> Self {
-        (opener as u8) << OPENER_SHIFT | (role as u8) << BOOTS_BITS | boots.min(MAX_BOOTS)
-    }
-}
-
-impl From<u8> for Usage {
-    fn from(byte: u8) -> Self {
-        let opener = Opener::ALL.get(usize::from(byte >> OPENER_SHIFT)).copied();
-        let role = match byte >> BOOTS_BITS & 3 {
-            1 => FileRole::Written,
-            2 => FileRole::Image,
-            _ => FileRole::Plain,
-        };
-        Self { boots: byte & MAX_BOOTS, opener: opener.unwrap_or(Opener::User), role }
-    }
 }
 
 impl<'a, Time, Info> FromIterator<&'a Span<Time, Info>> for PageSet {

@@ -110,9 +110,8 @@ impl Traces {
     pub fn from_plan(plan: &Plan) -> Self {
         let mut traces = Self::default();
         for file in &plan.files {
-            if !file.withheld.is_empty() || !file.proven.is_empty() {
-                let (needless, proven) = (file.withheld.clone(), file.proven.clone());
-                let findings = Findings { needless, proven, ..Findings::default() };
+            if !file.proven.is_empty() {
+                let findings = Findings { proven: file.proven.clone(), ..Findings::default() };
                 traces.findings.insert(file.path.clone(), findings);
             }
         }
@@ -163,8 +162,8 @@ impl TracedFile {
             kind: file.kind,
             opened: if is_opened { file.opened.ms } else { Millis::ZERO },
             uses,
-            opener: file.spans.iter().map(|span| span.info.opener).min().unwrap_or_default(),
-            role: file.role(),
+            opener: file.opener,
+            role: file.role,
         })
     }
 }

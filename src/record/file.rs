@@ -33,14 +33,9 @@ pub(crate) struct RecordedFile {
     pub uses: Vec<Use>,
     /// The work time until its next sample.
     pub(super) interval: Millis,
-    /// Not handed over, since no user is at work that early.
-    #[serde(skip)]
     pub opener: Opener,
-    /// The next sample after a hand-over finds it again.
-    #[serde(skip)]
     pub role: FileRole,
     /// Its planned pages, if reclaim has taken some before we could see whether they were used.
-    #[serde(skip)]
     pub in_doubt: PageSet,
 }
 

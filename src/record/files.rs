@@ -22,7 +22,6 @@ pub(crate) struct FileTable {
     /// Indices into `files`, by work time, so that nothing is sampled while the boot stands still.
     due: BinaryHeap<Reverse<(Millis, usize)>>,
     /// The indices of the files that only users have opened so far.
-    #[serde(skip)]
     opened_by_users: HashMap<FileKey, usize>,
 }
 
@@ -38,7 +37,8 @@ impl FileTable {
 
     /// Whether the rest of the code can rely on it, when it comes from another process.
     pub(crate) fn is_valid(&self) -> bool {
-        self.due.iter().all(|Reverse((_, index))| *index < self.files.len())
+        let due = self.due.iter().map(|Reverse((_, index))| index);
+        due.chain(self.opened_by_users.values()).all(|&index| index < self.files.len())
             && self.files.iter().flat_map(|file| &file.uses).all(|used| used.pages.is_valid())
     }
 

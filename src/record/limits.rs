@@ -3,6 +3,7 @@
 
 use crate::plan::opener::Opener;
 use crate::units::{Bytes, Pages};
+use crate::workload::Policy;
 
 #[derive(Clone, Copy, Debug)]
 struct Quota {
@@ -28,14 +29,14 @@ const LAUNCH: Quota = Quota { files: 10_000, names: Bytes::mib(2), ranges: 50_00
 pub(crate) struct RecordingLimits {
     /// What is left, by opener.
     quotas: [Quota; 3],
-    /// Otherwise all that is opened counts as the system's.
-    pub tells_users_apart: bool,
+    /// Who all files count as opened by. None if each opening process is asked.
+    pub opener: Option<Opener>,
 }
 
 impl RecordingLimits {
-    pub(crate) const BOOT: Self = Self { quotas: [SYSTEM, USERS, USERS], tells_users_apart: true };
-    pub(crate) const COMMAND: Self = Self { quotas: [SYSTEM; 3], tells_users_apart: false };
-    pub(crate) const LAUNCH: Self = Self { quotas: [LAUNCH; 3], tells_users_apart: false };
+    pub(crate) fn of(Policy { opener, is_small, .. }: Policy) -> Self {
+        Self { quotas: if is_small { [LAUNCH; 3] } else { [SYSTEM, USERS, USERS] }, opener }
+    }
 
     pub(crate) fn is_used_up(&self, opener: Opener) -> bool {
         self.quotas[opener as usize].files == 0

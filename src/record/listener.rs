@@ -68,8 +68,8 @@ impl<'a> OpenHandler<'a> {
         let (opener, key) = (self.opener(open.pid, &status), status.key());
         // A system file that a user opened stays unmuted. Otherwise the user could keep it from
         // counting as the system's, by opening it first.
-        if open.is_write || opener == Opener::System || Opener::of_id(status.owner) == Opener::User
-        {
+        let is_settled = opener == Opener::System || lock(limits).opener.is_some();
+        if open.is_write || is_settled || Opener::of_id(status.owner) == Opener::User {
             opens.ignore(open);
         }
         let is_new = lock(table).is_new(&key);
@@ -137,7 +137,7 @@ impl<'a> OpenHandler<'a> {
     }
 
     fn refuse(&self, opener: Opener) {
-        if opener != Opener::System {
+        if opener != Opener::System && lock(&self.state.limits).opener.is_none() {
             log::warn!("users opened too many files, so not all of theirs are recorded");
             return;
         }
@@ -149,8 +149,8 @@ impl<'a> OpenHandler<'a> {
 
     fn opener(&mut self, pid: i32, status: &Status) -> Opener {
         let RecorderState { host, limits, has_users, .. } = self.state;
-        if !lock(limits).tells_users_apart {
-            return Opener::System;
+        if let Some(opener) = lock(limits).opener {
+            return opener;
         }
         let of_process = || Process { host, pid }.user().map(Opener::of_id);
         let known = match Opener::of_id(status.owner) {

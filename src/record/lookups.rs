@@ -16,6 +16,7 @@ use crate::plan::path::FilePath;
 use crate::plan::trace::Lookups;
 use crate::settings::Settings;
 use crate::units::to_usize;
+use crate::workload::LookupScope;
 use rustix::fs::{FileType, Mode, ResolveFlags, openat2};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -39,15 +40,6 @@ pub(crate) struct LookupSearch<'a> {
     pub gained: u64,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum LookupScope {
-    /// Users must not be able to crowd a boot's own names out.
-    System,
-    Everywhere,
-    /// Nothing else can be told from other processes' look-ups.
-    OpenedDirs,
-}
-
 /// How many names the whole machine has cached.
 pub(crate) fn cached_names(kernel: &Kernel) -> u64 {
     let state = kernel.proc.text("sys/fs/dentry-state").unwrap_or_default();
@@ -58,7 +50,7 @@ impl LookupSearch<'_> {
     /// If far more is cached than the workload can have added, most of it is none of its doing.
     /// Then only the directories among its `opened` files count. None if those hold too much too.
     pub(crate) fn run(&self, opened: &[RecordedFile]) -> Option<Lookups> {
-        if self.gained < MIN_GAINED {
+        if self.scope == LookupScope::Nowhere || self.gained < MIN_GAINED {
             return None;
         }
         let needy = self.volumes.iter().filter(|volume| self.is_needed_on(volume));

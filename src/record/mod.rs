@@ -168,11 +168,11 @@ impl Recorder {
         });
     }
 
-    /// The files opened so far, in order, less the first `known`.
-    pub(crate) fn opened_after(&self, known: usize) -> Vec<FilePath> {
+    /// The files opened so far, in order.
+    pub(crate) fn opened(&self) -> Vec<FilePath> {
         listener::drain(&self.state);
         let table = lock(&self.state.table);
-        table.files.iter().skip(known).map(|file| file.path.clone()).collect()
+        table.files.iter().map(|file| file.path.clone()).collect()
     }
 
     /// The table and the fanotify group, with which another process can carry on. Pause first.

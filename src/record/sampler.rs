@@ -106,12 +106,7 @@ pub(super) fn last_pass(
         let file = open(state, &volumes, &mut resolver, recorded);
         let unmarked = file.as_ref().map(|file| sample(state, file, recorded)).unwrap_or_default();
         if let Some(planned) = planned.and_then(|plan| plan.file(&recorded.path))
-            && !planned
-                .pages()
-                .minus(&planned.withheld)
-                .minus(&recorded.used())
-                .minus(&unmarked)
-                .is_empty()
+            && !planned.loaded_pages().minus(&recorded.used()).minus(&unmarked).is_empty()
         {
             // Reclaim also clears the marks of the pages that it spares.
             recorded.in_doubt = planned.pages();

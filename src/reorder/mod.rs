@@ -23,10 +23,12 @@ use crate::logging::OrLog;
 use crate::plan::Plan;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
+use crate::planner;
 use crate::replay::strategy;
-use crate::session::{Setup, publish};
-use crate::store::{self, REGIONS, Workload, Writer};
+use crate::setup::Setup;
+use crate::store::{self, REGIONS, Writer};
 use crate::units::Bytes;
+use crate::workload::Workload;
 use anyhow::{Context, Result, ensure};
 use donor::Donor;
 use layout::{Estimate, Proposal, Regions, estimate};
@@ -176,7 +178,7 @@ fn reorder_volume(
     result.left.append(&mut mover.left);
     drop(mover);
     let relocated = plans.iter().try_for_each(|(workload, _)| {
-        publish::relocate(&Setup { workload: workload.clone(), ..setup.clone() }, &writer, volumes)
+        planner::relocate(&Setup { workload: workload.clone(), ..setup.clone() }, &writer, volumes)
     });
     // The move's error comes first, since it may say where a file's good bytes are.
     if is_finished? {

@@ -12,7 +12,7 @@ use crate::host::volume::Volume;
 use crate::logging::OrLog;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::session::Setup;
+use crate::setup::Setup;
 use crate::units::{Bytes, DiskAddr, PageRange, Pages};
 use anyhow::{Context, Result, bail};
 use nix::sys::signal::{SigSet, Signal};

@@ -8,16 +8,15 @@ use crate::host::lookup::Resolver;
 use crate::host::status::{FileKey, Status};
 use crate::host::volume::{Volume, Volumes};
 use crate::logging::OrLog;
-use crate::plan::logs;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
 use crate::plan::span::FileRole;
-use crate::plan::{PhaseStarts, Plan, PlannedFile};
-use crate::session::Setup;
-use crate::store::Workload;
+use crate::plan::{PhaseStarts, Plan, PlannedFile, logs};
+use crate::setup::Setup;
 use crate::sys::fiemap;
 use crate::sys::mapping::machine_page;
 use crate::units::{Bytes, PageRange};
+use crate::workload::Workload;
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -69,7 +68,7 @@ impl Survey {
             let mut files: Vec<_> = plan.files.iter().collect();
             files.retain(|file| {
                 let is_written =
-                    file.role() == FileRole::Written || logs::is_open_journal(&file.path);
+                    file.role == FileRole::Written || logs::is_open_journal(&file.path);
                 !file.spans.is_empty() && !is_written && !setup.settings.excludes(&file.path)
             });
             files.sort_by_key(|file| file.opened);
@@ -96,7 +95,7 @@ impl Survey {
         let Ok((opened, status)) = Resolver::new(host).open(volume, &planned.path) else { return };
         let index = self.index_of(&opened, status, volume, &planned.path);
         let file = &mut self.files[index];
-        let used = planned.pages().minus(&planned.withheld);
+        let used = planned.loaded_pages();
         let wanted = used.ranges().map(machine_aligned).collect::<PageSet>().minus(&file.claimed);
         file.claimed = file.claimed.union(&wanted);
 

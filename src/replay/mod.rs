@@ -21,10 +21,11 @@ use crate::host::volume::{Volume, Volumes};
 use crate::plan::budget::select;
 use crate::plan::cost::Strategy;
 use crate::plan::pages::PageSet;
-use crate::plan::{FileKind, NextBoot, PhaseStarts, Plan};
+use crate::plan::{FileKind, NextRun, PhaseStarts, Plan};
 use crate::settings::Settings;
 use crate::sync::{join, lock};
 use crate::units::{Bytes, Millis};
+use crate::workload::Priority;
 use gate::{Gate, Slot};
 use stats::{FileStats, ReplayStats};
 use std::collections::HashMap;
@@ -32,18 +33,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use worker::Stopped;
-
-/// How a replay shares the disk.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Priority {
-    /// It takes the whole disk while nothing runs beside it.
-    Normal,
-    /// A launch cannot be held. So on a disk that seeks we keep the queue full, and the launch's
-    /// own reads seldom pull the head away.
-    High,
-    /// It loads on a guess, and always gives way.
-    Idle,
-}
 
 pub(crate) struct Replay {
     state: Arc<ReplayState>,
@@ -144,11 +133,6 @@ impl Replay {
         &self.state.wanted[index]
     }
 
-    /// Keeps these pages of the file at `index` from being loaded. Call it before `cover`.
-    pub(crate) fn leave_out(&self, index: usize, pages: PageSet) {
-        lock(&self.state.stats).file(&self.plan().files[index].path).left_out = pages;
-    }
-
     pub(crate) fn gate(&self) -> Arc<Gate> {
         self.state.gate.clone()
     }
@@ -214,7 +198,7 @@ impl Replay {
         let mut stats = self.wait();
         for planned in &self.plan().files {
             if let Some(file) = stats.files.get_mut(&planned.path) {
-                file.bridged = file.loaded().minus(&planned.pages().minus(&planned.withheld));
+                file.bridged = file.loaded().minus(&planned.loaded_pages());
                 file.withheld.clone_from(&planned.withheld);
                 file.proven.clone_from(&planned.proven);
                 file.is_mapped = planned.kind == FileKind::Mapped;
@@ -363,7 +347,7 @@ pub(crate) fn load_now(
     priority: Priority,
 ) -> anyhow::Result<ReplayStats> {
     let volumes = Volumes::scan(host)?;
-    let plan = Plan { next_boot: NextBoot::default(), ..plan };
+    let plan = Plan { next_run: NextRun::default(), ..plan };
     let mut replay = Replay::new(host, settings, None, priority, plan, ReplayStats::default());
     replay.cover(&volumes);
     Ok(replay.wait())

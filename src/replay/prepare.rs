@@ -161,8 +161,8 @@ impl<'a> Preparer<'a> {
             phase_starts: &self.state.phase_starts,
         };
         let planned = self.planned(file);
-        let settled = lock(&self.state.stats).settled(&planned.path);
-        splitter.reads((file.index, planned), placement, &self.state.wanted[file.index], &settled)
+        let loaded = lock(&self.state.stats).loaded(&planned.path);
+        splitter.reads((file.index, planned), placement, &self.state.wanted[file.index], &loaded)
     }
 
     fn planned(&self, file: &JobFile) -> &'a PlannedFile {

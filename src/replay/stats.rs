@@ -1,4 +1,4 @@
-//! What replay has loaded, skipped and left out so far.
+//! What replay has loaded and skipped so far.
 
 use crate::history::EngineKind;
 use crate::plan::cost::Model;
@@ -19,8 +19,6 @@ pub(crate) struct ReplayStats {
     pub phases: Vec<String>,
     pub files: HashMap<FilePath, FileStats>,
     pub engine: EngineKind,
-    /// It is handed over beside the snapshot, whose format an older release must know.
-    #[serde(skip)]
     pub gauged: GaugedDisks,
 }
 
@@ -31,8 +29,6 @@ pub(crate) type GaugedDisks = BTreeMap<String, Option<Model>>;
 pub(crate) struct FileStats {
     pub loads: Vec<Load>,
     pub skip: Option<Skip>,
-    /// Planned pages that are not loaded, in order to see whether the boot reads them by itself.
-    pub left_out: PageSet,
     /// Loaded only because that was cheaper than skipping them. This and the fields below are
     /// filled in from the plan when replay ends.
     #[serde(skip)]
@@ -55,7 +51,9 @@ impl ReplayStats {
     /// Whether the rest of the code can rely on it, when it comes from another process.
     pub(crate) fn is_valid(&self) -> bool {
         let mut loads = self.files.values().flat_map(|file| &file.loads);
-        self.phases.len() <= MAX_PHASES && loads.all(|load| load.pages.is_valid())
+        self.phases.len() <= MAX_PHASES
+            && loads.all(|load| load.pages.is_valid())
+            && self.gauged.values().flatten().all(|model| model.check().is_ok())
     }
 
     pub(crate) fn was_loaded(&self, path: &FilePath) -> bool {
@@ -82,9 +80,9 @@ impl ReplayStats {
         skipped
     }
 
-    /// The pages of a file that replay has no more to do with.
-    pub(super) fn settled(&self, path: &FilePath) -> PageSet {
-        self.files.get(path).map(|file| file.loaded().union(&file.left_out)).unwrap_or_default()
+    /// The pages of a file that are in already.
+    pub(super) fn loaded(&self, path: &FilePath) -> PageSet {
+        self.files.get(path).map(FileStats::loaded).unwrap_or_default()
     }
 
     /// How much of `wanted` has yet to be loaded.
@@ -92,7 +90,7 @@ impl ReplayStats {
         if self.files.get(path).is_some_and(|file| file.skip.is_some()) {
             return Bytes::ZERO;
         }
-        wanted.minus(&self.settled(path)).bytes()
+        wanted.minus(&self.loaded(path)).bytes()
     }
 }
 

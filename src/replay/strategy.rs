@@ -19,7 +19,7 @@ pub(crate) fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strat
         }
     };
     let wait = match settings.wait(&volume.point) {
-        Wait::Auto if plan.next_boot.mode == ReplayMode::NoWait => Wait::Never,
+        Wait::Auto if plan.next_run.mode == ReplayMode::NoWait => Wait::Never,
         set => set,
     };
     Strategy { model, basis, wait }

@@ -13,7 +13,7 @@ pub(crate) enum Contention {
     BootRunning,
     /// The boot has just had to wait for a read, which is most often one of ours.
     BootWaiting,
-    /// We load on a guess, or have left out pages that the boot now reads by itself.
+    /// We load on a guess.
     OthersFirst,
 }
 

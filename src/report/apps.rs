@@ -7,8 +7,9 @@ use crate::apps::catalogue::Catalogue;
 use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::path::{FilePath, printable};
-use crate::store::{self, Workload};
+use crate::store;
 use crate::units::Bytes;
+use crate::workload::Workload;
 use serde::Serialize;
 use std::cmp::Reverse;
 

@@ -17,8 +17,9 @@ use crate::history::History;
 use crate::host::root::Root;
 use crate::plan::path::FilePath;
 use crate::session::volatile_history;
+use crate::store;
 use crate::store::envelope::Refusal;
-use crate::store::{self, Workload};
+use crate::workload::Workload;
 use anyhow::{Result, anyhow};
 use serde::{Serialize, Serializer};
 use std::io::{self, Write};
@@ -35,7 +36,7 @@ pub fn load_history(
 ) -> Result<(History, bool)> {
     let stored: History =
         store::load(root, &workload.history()).map_err(with_advice)?.unwrap_or_default();
-    if *workload == Workload::Boot
+    if workload.policy().is_boot
         && let Ok(volatile) = store::load_path::<History>(&volatile_history(runtime_dir))
         && volatile.next_number() > stored.next_number()
     {

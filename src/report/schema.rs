@@ -10,8 +10,8 @@ use crate::plan::ReplayMode;
 use crate::plan::cost::{Basis, Wait};
 use crate::plan::path::FilePath;
 use crate::session::Progress;
-use crate::store::Workload;
 use crate::units::{Bytes, Millis, whole};
+use crate::workload::Workload;
 use serde::Serialize;
 use std::cmp::Reverse;
 

@@ -6,8 +6,8 @@ use crate::calibrate::decide::{STAND_DOWN_BOOTS, explain};
 use crate::history::evidence::median;
 use crate::history::{EndRule, Ending, History, Outcome};
 use crate::plan::ReplayMode;
-use crate::store::Workload;
 use crate::units::Millis;
+use crate::workload::Workload;
 use serde::Serialize;
 
 /// Services that go on loading for less than this after a boot are not worth a line.

@@ -1,28 +1,29 @@
-//! The one engine: replays a plan while it records, then learns. It serves boots, `run` and launches.
+//! One live run of a workload: it replays the plan, records what is really used, and then learns.
 //!
-//! A `Session` only connects its parts, which know nothing of each other: `mounts` follows the
-//! file systems, `prefetch` replays, and `learn` records and stores the result.
+//! The same [`Session`] serves a boot, a command under `run` and an application's launch. It only
+//! connects its parts, which know nothing of each other: `mounts` follows the file systems as they
+//! come and go, `prefetch` replays, and `learn` records. When the run is over, `learn` stores a
+//! trace and a line of history, and calls the planner for the next plan.
+//!
+//! A session can also be suspended, and carried on by another process from a [`Snapshot`]. That is
+//! how a boot's session gets from the initramfs into the real root.
 
-pub(crate) mod capture;
 mod disks;
 mod ending;
 mod hold;
 mod learn;
-mod locate;
+mod lesson;
 mod mounts;
 mod outcome;
 mod prefetch;
-pub(crate) mod privacy;
-pub(crate) mod publish;
 mod snapshot;
-mod successors;
-pub(crate) mod transfer;
 
 pub(crate) use hold::Hold;
-pub(crate) use learn::volatile_history;
-pub use snapshot::{Snapshot, SnapshotExtras};
+pub(crate) use lesson::volatile_history;
+pub use snapshot::Snapshot;
 
 use crate::calibrate::judge::Evidence;
+use crate::calibrate::run::RunState;
 use crate::clock::{Clock, PhaseMark, Startup};
 use crate::history::Role;
 use crate::history::score::tick_at;
@@ -34,42 +35,20 @@ use crate::plan::path::FilePath;
 use crate::record::Recorder;
 use crate::record::openers::Openers;
 use crate::record::opens::Opens;
-use crate::settings::Settings;
 use crate::settings::cmdline::Mode;
-use crate::store::{BINARY, Workload};
+use crate::setup::Setup;
+use crate::store::BINARY;
 use crate::units::{Bytes, Millis};
 use anyhow::{Context, Result, ensure};
-use learn::Learner;
+use learn::{Learner, Replayed};
 use mounts::Mounts;
 use prefetch::Prefetcher;
 use serde::{Deserialize, Serialize};
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_BINARY_SIZE: Bytes = Bytes::mib(8);
-
-/// Where, and for what, a session runs.
-#[derive(Clone)]
-pub(crate) struct Setup {
-    pub host: Arc<Host>,
-    pub settings: Arc<Settings>,
-    pub workload: Workload,
-    pub runtime_dir: PathBuf,
-}
-
-impl Setup {
-    pub(crate) fn new(
-        host: Arc<Host>,
-        settings: Settings,
-        workload: Workload,
-        runtime_dir: &Path,
-    ) -> Self {
-        settings.follow_links(&host);
-        Self { host, settings: Arc::new(settings), workload, runtime_dir: runtime_dir.to_owned() }
-    }
-}
 
 pub(crate) struct Session {
     setup: Setup,
@@ -117,12 +96,13 @@ impl Session {
                 }
             }
         }
-        let mut prefetcher = Prefetcher::new(&setup, &clock, Role::Control, learner.is_some());
+        let state = RunState::new(if mode.replays() { Role::Learning } else { Role::Control });
+        let mut prefetcher = Prefetcher::new(&setup, &clock, learner.is_some(), state);
         if mode.replays() {
             prefetcher.begin();
         }
         if let Some(learner) = &mut learner
-            && setup.workload != Workload::Boot
+            && !setup.workload.policy().is_boot
         {
             learner.discount_cached_metadata(mounts.volumes());
         }
@@ -134,32 +114,23 @@ impl Session {
     }
 
     /// Stops the threads. Returns the state, and the fanotify group if there is one.
-    pub(crate) fn suspend(&mut self) -> (Snapshot, SnapshotExtras, Option<BorrowedFd<'_>>) {
-        let (stats, extras) = self.prefetcher.suspend();
+    pub(crate) fn suspend(&mut self) -> (Snapshot, Option<BorrowedFd<'_>>) {
+        let (stats, calibration) = self.prefetcher.suspend();
         let (learned, group) = self.learner.as_mut().map(Learner::suspend).unzip();
-        let (table, disks, notes) = learned.unwrap_or_default();
         let snapshot = Snapshot {
             pid: std::process::id().cast_signed(),
-            timeline: self.clock.timeline().clone(),
-            table,
-            stats,
-            reserved: None,
             mode: self.mode,
-            role: self.prefetcher.role(),
-            disks,
-            notes,
+            timeline: self.clock.timeline().clone(),
+            stats,
+            calibration,
+            learned: learned.unwrap_or_default(),
         };
-        (snapshot, extras, group)
+        (snapshot, group)
     }
 
     /// Takes over from another process's `suspend`. Call `start_threads` next.
-    pub(crate) fn adopt(
-        setup: Setup,
-        snapshot: Snapshot,
-        extras: SnapshotExtras,
-        group: Option<OwnedFd>,
-    ) -> Result<Self> {
-        let Snapshot { pid, mut timeline, table, stats, mode, role, disks, notes, .. } = snapshot;
+    pub(crate) fn adopt(setup: Setup, snapshot: Snapshot, group: Option<OwnedFd>) -> Result<Self> {
+        let Snapshot { pid, mode, mut timeline, stats, calibration, learned } = snapshot;
         // Whoever was held by the old process goes on when that one ends.
         for phase in &mut timeline.phases {
             phase.released.get_or_insert(phase.start);
@@ -168,12 +139,12 @@ impl Session {
         let mounts = Mounts::scan(&setup.host)?;
         let mut learner = None;
         if let Some(group) = group {
-            let (opens, learned) = (Opens::adopt(group, pid), (table, disks, notes));
+            let opens = Opens::adopt(group, pid);
             learner = Some(Learner::resume(&setup, &clock, mounts.volumes(), opens, learned)?);
         }
-        let mut prefetcher = Prefetcher::new(&setup, &clock, role, learner.is_some());
+        let mut prefetcher = Prefetcher::new(&setup, &clock, learner.is_some(), calibration);
         if mode.replays() {
-            prefetcher.resume(stats, extras);
+            prefetcher.resume(stats);
         }
         Ok(Self { setup, mode, clock, mounts, prefetcher, learner, expected_end: None })
     }
@@ -205,7 +176,7 @@ impl Session {
             }
             self.prefetcher.look_for_late_plan();
             // A mount that the plan has files on has lasted before, so it needs no grace period.
-            let is_boot = self.setup.workload == Workload::Boot;
+            let is_boot = self.setup.workload.policy().is_boot;
             let expected = self.mounts.take_if(|v| !is_boot || self.prefetcher.has_files_on(v));
             self.record(&expected);
         }
@@ -272,18 +243,16 @@ impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub(crate) fn finish(mut self) -> Result<()> {
         let (stats, mut evidence) = self.prefetcher.finish();
-        if !matches!(evidence, Evidence::None)
-            && self.is_short_of_plan()
-            && !self.prefetcher.has_most_among(self.opened_after(0))
-        {
-            evidence = evidence.cut_short();
+        let was_exact = matches!(evidence, Evidence::Exact);
+        if self.is_short_of_plan() && !self.prefetcher.has_most_among(self.opened()) {
+            evidence = Evidence::CutShort;
         }
         self.rescan();
         self.record_all_mounts();
         let Self { mounts, prefetcher, learner, .. } = self;
         let Some(learner) = learner else { return Ok(()) };
-        let (role, replayed) = (prefetcher.role(), prefetcher.into_plan());
-        learner.finish(&mounts, role, replayed, stats, &evidence)
+        let (role, plan) = (prefetcher.role(), prefetcher.into_plan());
+        learner.finish(&mounts, Replayed { role, plan, stats, evidence, was_exact })
     }
 
     pub(crate) fn host(&self) -> &Host {
@@ -306,9 +275,9 @@ impl Session {
         }
     }
 
-    /// The files opened so far, in order, less the first `known`.
-    pub(crate) fn opened_after(&self, known: usize) -> Vec<FilePath> {
-        self.recorder().map(|recorder| recorder.opened_after(known)).unwrap_or_default()
+    /// The files opened so far, in order.
+    pub(crate) fn opened(&self) -> Vec<FilePath> {
+        self.recorder().map(Recorder::opened).unwrap_or_default()
     }
 
     /// How long the disks have been busy with reads, whoever asked for them.

@@ -75,8 +75,6 @@ pub struct AppSettings {
     /// Load the application that is likely to be launched next.
     pub predict: bool,
     pub predict_memory: Budget,
-    /// Look up the likely next files of a launch that has no plan.
-    pub predict_files: bool,
 }
 
 /// What the table of a mount point may override. None inherits from the mount above it.
@@ -113,7 +111,8 @@ const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
     ("app_threshold_seconds", |s, v| set(&mut s.apps.threshold, value::seconds(v)?)),
     ("predict_apps", |s, v| set(&mut s.apps.predict, value::flag(v)?)),
     ("predict_memory", |s, v| set(&mut s.apps.predict_memory, value::budget(v)?)),
-    ("predict_files", |s, v| set(&mut s.apps.predict_files, value::flag(v)?)),
+    // It has no effect. Without this row, a file that has it would make most commands refuse to run.
+    ("predict_files", |_, v| value::flag(v).map(drop)),
     ("reorder_at_shutdown", |s, v| set(&mut s.reorder, value::flag(v)?)),
     ("reorder_limit_seconds", |s, v| set(&mut s.reorder_limit, value::seconds(v)?)),
 ];
@@ -154,7 +153,6 @@ impl Default for Settings {
                 threshold: Duration::from_millis(200),
                 predict: true,
                 predict_memory: Budget::Percent(10),
-                predict_files: false,
             },
         }
     }

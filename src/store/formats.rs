@@ -4,7 +4,7 @@ use super::MachineFacts;
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};
 use super::metered::{DecodeError, decode};
-use super::older::{HistoryV1, HistoryV2, TracesV1, TracesV2};
+use super::older::{HistoryV1, HistoryV2, OpenOrder, PlanV1, TracesV1, TracesV2};
 use crate::history::History;
 use crate::plan::Plan;
 use crate::plan::trace::Traces;
@@ -14,6 +14,13 @@ impl Format for Plan {
 
     fn check(&self) -> Result<(), &'static str> {
         Plan::check(self)
+    }
+
+    fn migrate(version: u32, contents: &[u8]) -> Result<Self, DecodeError> {
+        match version {
+            1 => decode::<PlanV1>(contents)?.try_into(),
+            _ => Err(DecodeError::Invalid),
+        }
     }
 }
 
@@ -51,4 +58,8 @@ impl Format for MachineFacts {
     fn check(&self) -> Result<(), &'static str> {
         self.disks.iter().try_for_each(|disk| disk.model.check())
     }
+}
+
+impl Format for OpenOrder {
+    const KIND: StoredKind = kinds::OPEN_ORDER;
 }

@@ -8,7 +8,7 @@ pub struct StoredKind {
     pub noun: &'static str,
 }
 
-pub(crate) const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 1, noun: "plan" };
+pub(crate) const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 2, noun: "plan" };
 pub(crate) const TRACES: StoredKind =
     StoredKind { tag: *b"trac", version: 3, noun: "set of traces" };
 pub(crate) const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 3, noun: "history" };
@@ -21,7 +21,7 @@ pub(crate) const OPEN_ORDER: StoredKind =
 pub(crate) const REGIONS: StoredKind =
     StoredKind { tag: *b"rgns", version: 1, noun: "list of regions" };
 /// Only ever sent over the control socket.
-pub(crate) const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 1, noun: "snapshot" };
+pub(crate) const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 2, noun: "snapshot" };
 
 /// Whether this release stores that kind of file, in that version or a later one.
 pub(super) fn is_known(tag: [u8; 4], version: u32) -> bool {

@@ -6,10 +6,9 @@ mod formats;
 pub(crate) mod kinds;
 mod metered;
 mod older;
-mod workload;
 mod writer;
 
-pub use workload::{Workload, plain_name};
+pub use older::OpenOrder;
 pub use writer::Writer;
 pub(crate) use writer::is_being_reordered;
 
@@ -18,6 +17,7 @@ use crate::logging::OrLog;
 use crate::plan::Plan;
 use crate::plan::cost::KnownDisk;
 use crate::units::Bytes;
+use crate::workload::Workload;
 use anyhow::{Context, Result};
 use envelope::{Format, Refusal, unseal};
 use rustix::fs::{Mode, OFlags};
@@ -106,7 +106,7 @@ pub(crate) fn named_plans(root: &Root) -> Vec<String> {
 /// The plan that a replay would use, and the file that it is from.
 pub fn load_plan(root: &Root, workload: &Workload) -> Result<Option<(Plan, String)>> {
     let own = workload.plan();
-    let fallbacks = if *workload == Workload::Boot { &[EARLY_PLAN, VENDOR_PLAN][..] } else { &[] };
+    let fallbacks = if workload.policy().is_boot { &[EARLY_PLAN, VENDOR_PLAN][..] } else { &[] };
     for path in std::iter::once(own.as_str()).chain(fallbacks.iter().copied()) {
         if let Some(plan) = load(root, path)? {
             return Ok(Some((plan, path.to_owned())));

@@ -1,17 +1,52 @@
 //! The formats that earlier releases wrote, and how each becomes today's.
 
+use super::metered::DecodeError;
 use crate::history::{Detail, DiskOutcome, EngineKind, History, Outcome, PhaseOutcome};
 use crate::history::{ProbeKind, Role, SystemId, Tally, Tick, Timing};
-use crate::plan::cost::Basis;
+use crate::plan::cost::{Basis, KnownDisk};
 use crate::plan::opener::Opener;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::plan::span::{FileRole, Use};
+use crate::plan::placement::Placement;
+use crate::plan::span::{FileRole, Moment, Recurrence, Span, Use};
 use crate::plan::trace::{Findings, PhaseTraces, Trace, TracedFile, Traces};
 use crate::plan::{FileKind, MetadataBlocks, Skip};
+use crate::plan::{Narrowing, NextRun, Plan, PlannedFile, ReplayMode};
+use crate::predict::Predictor;
 use crate::units::{Bytes, Millis};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
+
+/// The order in which launches opened their files. Nothing uses it now, but it has their names, so
+/// `apps forget` removes it.
+#[derive(Serialize, Deserialize)]
+pub struct OpenOrder {
+    predictor: Predictor<u64>,
+    pub paths: BTreeMap<u64, FilePath>,
+}
+
+/// It keeps a file's opener and role in each of its spans, and withholds what a scan read.
+#[derive(Deserialize)]
+pub(crate) struct PlanV1 {
+    phases: Vec<String>,
+    files: Vec<PlannedFileV1>,
+    metadata: Vec<MetadataBlocks>,
+    disks: Vec<KnownDisk>,
+    /// The mode, a field that is no longer used, and the turn of a rotation.
+    next_boot: (ReplayMode, Millis, Option<u64>),
+}
+
+#[derive(Deserialize)]
+struct PlannedFileV1 {
+    path: FilePath,
+    kind: FileKind,
+    opened: Moment,
+    /// From the top, the byte has the opener (2 bits), the role (2 bits) and a count of boots.
+    spans: Vec<Span<Moment, u8>>,
+    withheld: PageSet,
+    proven: PageSet,
+    placement: Option<Placement>,
+}
 
 /// It does not say who opened a file, so all are the system's until three boots have replaced them.
 #[derive(Deserialize)]
@@ -81,6 +116,49 @@ struct OutcomeV2 {
     timing: Timing,
     phases: Vec<PhaseOutcome>,
     disks: Vec<DiskOutcome>,
+}
+
+impl TryFrom<PlanV1> for Plan {
+    type Error = DecodeError;
+
+    fn try_from(old: PlanV1) -> Result<Self, DecodeError> {
+        let PlanV1 { phases, files, metadata, disks, next_boot: (mode, _, rotation) } = old;
+        let narrowing = if rotation.is_some() { Narrowing::Rotation } else { Narrowing::Exact };
+        let files = files.into_iter().map(PlannedFile::from).collect();
+        let mut plan =
+            Self { phases, files, metadata, disks, next_run: NextRun { mode, narrowing } };
+        // The spans must be in order before they can be cut.
+        plan.check().map_err(|_| DecodeError::Invalid)?;
+        for file in &mut plan.files {
+            let is_on_trial = file.kind == FileKind::Mapped && !file.proven.is_empty();
+            if !is_on_trial && !file.withheld.is_empty() {
+                file.keep_only(&file.loaded_pages());
+            }
+        }
+        Ok(plan)
+    }
+}
+
+impl From<PlannedFileV1> for PlannedFile {
+    fn from(old: PlannedFileV1) -> Self {
+        let PlannedFileV1 { path, kind, opened, spans, withheld, proven, placement } = old;
+        let opener = match spans.iter().map(|span| span.info >> 6).min() {
+            Some(0) => Opener::System,
+            Some(1) | None => Opener::Unknown,
+            Some(_) => Opener::User,
+        };
+        let role = match spans.first().map(|span| span.info >> 4 & 3) {
+            Some(1) => FileRole::Written,
+            Some(2) => FileRole::Image,
+            _ => FileRole::Plain,
+        };
+        let spans = spans.into_iter().map(|Span { pages, time, info }| {
+            let info = if info & 15 == 1 { Recurrence::Once } else { Recurrence::Several };
+            Span { pages, time, info }
+        });
+        let spans = spans.collect();
+        Self { path, kind, opener, role, opened, spans, withheld, proven, placement }
+    }
 }
 
 impl From<HistoryV1> for History {

@@ -151,26 +151,6 @@ fn the_likely_next_application_is_loaded_before_it_is_launched() {
 }
 
 #[test]
-fn files_that_followed_in_other_launches_are_looked_up_ahead() {
-    let mut machine = machine();
-    machine.configure("predict_files = true");
-    for number in 0..3 {
-        machine.create(format!("/{number}/deep/file"), 1);
-    }
-    machine.script("/app", "sleep 0.1; cat data 0/deep/file 1/deep/file 2/deep/file >/dev/null");
-    machine.script("/other", "sleep 0.1; cat data 0/deep/file >/dev/null; sleep 0.3");
-    for _ in 0..2 {
-        launch_cold(&mut machine, "/app", &[]);
-    }
-    machine.with_service(|machine, _| {
-        machine.launch("/other", &[]);
-        machine.drive.disk.reset();
-        machine.path("/2/deep/file").metadata().unwrap();
-        assert_residency_eq!(machine.drive.disk.counters().requests, 0);
-    });
-}
-
-#[test]
 fn it_does_nothing_while_the_boot_is_recorded() {
     let mut machine = machine();
     for _ in 0..2 {

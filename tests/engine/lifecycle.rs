@@ -78,7 +78,7 @@ fn a_hand_over_that_is_refused_or_broken_off_loses_nothing() {
         let other_release =
             ask(machine, r#"{"protocol":9,"command":"take_over","snapshot":99,"new":1}"#);
         assert!(other_release.contains("carries on by itself"), "{other_release}");
-        let broken_off = ask(machine, r#"{"protocol":1,"command":"take_over","snapshot":1}"#);
+        let broken_off = ask(machine, r#"{"protocol":1,"command":"take_over","snapshot":2}"#);
         assert!(broken_off.contains(r#""error":null"#), "{broken_off}");
         assert!(
             ask(machine, r#"{"protocol":9,"command":"dance"}"#).contains("does not understand")

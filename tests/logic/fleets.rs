@@ -30,7 +30,6 @@ fn what_only_one_of_two_machines_reads_is_not_taken_for_a_scan() {
     let plans = [vec![system()], vec![system(), tables]].map(one_phase).map(plan_of);
     let fleet = merge_fleet(2, 1, |index| Ok(&plans[index])).unwrap();
     assert_eq!(fleet.bytes(), Bytes::kib(8000) + Bytes::mib(300));
-    assert!(fleet.files.iter().all(|file| file.withheld.is_empty()));
 }
 
 #[test]

@@ -61,7 +61,7 @@ proptest! {
         for (file, pages) in plan.files.iter().zip(&selection.pages) {
             let pages = each_page(pages);
             for (span, page) in file.spans.iter().flat_map(|span| span.pages.iter().map(move |page| (span, page))) {
-                let rank = Some((span.info.opener, span.info.boots == 1, span.time));
+                let rank = Some((file.opener, span.info, span.time));
                 if pages.contains(&page.0) { worst_kept = worst_kept.max(rank) } else { cut.push(rank) }
             }
         }
@@ -84,10 +84,10 @@ fn a_phase_that_no_longer_occurs_is_forgotten_in_the_end() {
 #[test]
 fn pages_that_did_not_come_back_leave_the_plan_until_they_do() {
     let mut traces = traces_of(&[one_phase(vec![traced("/a", &(0..16).into(), 0)])]);
-    let mut boot = |size, left_out: PageSet, used: PageSet| {
+    let mut boot = |size, on_trial: PageSet, used: PageSet| {
         let seen = Observation {
             size: Bytes(size),
-            left_out,
+            on_trial,
             used: used.clone(),
             was_replayed: true,
             ..Observation::default()
@@ -106,14 +106,14 @@ fn pages_that_did_not_come_back_leave_the_plan_until_they_do() {
 }
 
 #[test]
-fn a_flood_is_withheld_but_a_newly_added_program_is_not() {
+fn a_flood_is_left_out_but_a_newly_added_program_is_not() {
     let usual = traced("/usual", &(0..1000).into(), 0);
     let mut program = traced("/program", &(0..100_000).into(), 0);
     program.uses[0].info = Access::Mapped;
     let whole = traced("/usual", &(0..3000).into(), 0);
     let flooded = vec![whole, program, traced("/archive", &(0..500_000).into(), 0)];
     let plan = merge(&traces_of(&[one_phase(vec![usual]), one_phase(flooded)]));
-    let withheld: Vec<_> =
-        plan.files.iter().map(|file| (file.path.to_text(), file.withheld.count().0)).collect();
-    assert_eq!(withheld, [("/program".into(), 0), ("/usual".into(), 2000)]);
+    let kept: Vec<_> =
+        plan.files.iter().map(|file| (file.path.to_text(), file.pages().count().0)).collect();
+    assert_eq!(kept, [("/program".into(), 100_000), ("/usual".into(), 1000)]);
 }

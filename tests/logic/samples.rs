@@ -1,20 +1,19 @@
 //! Files that released versions wrote. They never change: a new format adds a directory.
 
+use crate::forge::with_valid_checksum;
 use crate::generate::{path, ranges};
 use bootprefetch::apps::catalogue::Catalogue;
-use bootprefetch::apps::open_order::OpenOrder;
 use bootprefetch::calibrate::judge;
 use bootprefetch::history::{EndRule, History, Role};
-use bootprefetch::plan::Plan;
 use bootprefetch::plan::cost::Class;
 use bootprefetch::plan::merge::merge;
 use bootprefetch::plan::opener::Opener;
-use bootprefetch::plan::span::FileRole;
+use bootprefetch::plan::span::{FileRole, Recurrence};
 use bootprefetch::plan::trace::Traces;
+use bootprefetch::plan::{Narrowing, NextRun, Plan, PlannedFile, ReplayMode};
 use bootprefetch::reorder::layout::Regions;
-use bootprefetch::session::Snapshot;
-use bootprefetch::store::MachineFacts;
 use bootprefetch::store::envelope::{Format, seal, unseal};
+use bootprefetch::store::{MachineFacts, OpenOrder};
 
 /// While a version is the current one, nothing of it may be lost on the way back either.
 fn open<T: Format>(version: u32, name: &str) -> T {
@@ -62,21 +61,18 @@ fn version_1_of_the_applications_files() {
     let catalogue: Catalogue = open(1, "apps.catalogue");
     let app = &catalogue.apps[0];
     assert_eq!((app.program.to_text(), app.launches, app.sentinels.len()), ("/app".into(), 2, 8));
-    let mut order: OpenOrder = open(1, "apps.opens");
-    order.begin_launch();
-    order.learn(&app.program);
-    assert_eq!(order.likely().next().unwrap().to_text(), "/app.data");
+    let order: OpenOrder = open(1, "apps.opens");
+    assert!(order.paths.values().any(|name| *name == path("/app.data")));
 }
 
 #[test]
 fn version_2_of_the_traces_and_a_plan_with_openers() {
     let openers = |plan: Plan| {
-        let spans = plan.files.into_iter().flat_map(|file| file.spans);
-        spans
-            .map(|span| (span.pages.start.0..span.pages.end.0, span.info.boots, span.info.opener))
-            .collect::<Vec<_>>()
+        let spans = plan.files.iter().flat_map(|file| file.spans.iter().map(move |at| (file, at)));
+        let facts = spans.map(|(file, span)| (span.pages.end.0, span.info, file.opener));
+        facts.collect::<Vec<_>>()
     };
-    let expected = [(0..8, 1, Opener::User), (0..8, 1, Opener::System)];
+    let expected = [(8, Recurrence::Once, Opener::User), (8, Recurrence::Once, Opener::System)];
     assert_eq!(openers(merge(&open(2, "boot.traces"))), expected);
     assert_eq!(openers(open(1, "openers.plan")), expected);
 }
@@ -91,10 +87,33 @@ fn version_1_of_the_traces_becomes_the_same_plan_as_its_release_made() {
 }
 
 #[test]
-fn version_1_of_what_an_initramfs_hands_over() {
-    let bytes = std::fs::read(kit::workspace().join("tests/logic/samples/1/snapshot")).unwrap();
-    // Its sets have no fixed order, so only the length comes back the same.
-    assert_eq!(seal(&unseal::<Snapshot>(&bytes).unwrap()).unwrap().len(), bytes.len());
+fn version_2_of_the_plan() {
+    let plan: Plan = open(2, "boot.plan");
+    assert_eq!(plan.next_run, NextRun { mode: ReplayMode::NoWait, narrowing: Narrowing::Sampled });
+    let (database, image) = (plan.file(&path("/db")).unwrap(), plan.file(&path("/image")).unwrap());
+    assert_eq!((database.role, database.opener), (FileRole::Written, Opener::System));
+    assert!(!image.withheld.is_empty() && image.proven.count().0 == 40);
+}
+
+/// Version 1 withheld a scan's pages as it did those on trial, and never loaded them.
+#[test]
+fn version_1_of_the_plan_keeps_its_trials_and_loses_its_scans() {
+    let file = |name: u8, kind: u8, proven: &[u8]| {
+        // Pages 0 to 8 of a user's written file, of which those from 2 on are withheld.
+        let (spans, withheld) = ([1, 0, 8, 0, 0, 2 << 6 | 1 << 4 | 3], [1, 2, 8]);
+        [&[2, b'/', name, kind, 0, 0][..], &spans, &withheld, proven, &[0]].concat()
+    };
+    let head =
+        [b"BOOTPREF".as_slice(), &[0; 32], &[1, 0, 0, 0], b"plan", b"\x01\x01a\x02"].concat();
+    let bytes = [head, file(b'a', 1, &[0]), file(b'b', 2, &[1, 0, 2]), vec![0; 5]].concat();
+    let plan: Plan = unseal(&with_valid_checksum(bytes)).unwrap();
+    let pages = plan.files.iter().map(|file| (ranges(&file.pages()), ranges(&file.withheld)));
+    assert_eq!(pages.collect::<Vec<_>>(), [(vec![0..2], vec![]), (vec![0..8], vec![2..8])]);
+    let PlannedFile { opener, role, spans, .. } = &plan.files[0];
+    assert_eq!(
+        (*opener, *role, spans[0].info),
+        (Opener::User, FileRole::Written, Recurrence::Several)
+    );
 }
 
 #[test]
@@ -105,7 +124,7 @@ fn version_3_of_the_traces_and_version_2_of_the_history() {
     assert!(findings.trials_passed > 0 && !findings.needless.is_empty());
     assert!(traces.lookups.contains_key(&path("/only-looked-up")) && traces.began_ns.is_some());
     let plan = merge(&traces);
-    assert_eq!(plan.file(&path("/db")).unwrap().spans[0].info.role, FileRole::Written);
+    assert_eq!(plan.file(&path("/db")).unwrap().role, FileRole::Written);
     let detail = open::<History>(2, "boot.history").detail;
     let needs = detail.needs.unwrap();
     assert_eq!((needs.is_exact, needs.needed.0), (false, 41 * 4096));

@@ -3,8 +3,9 @@
 use super::DoctorReport;
 use crate::host::root::Root;
 use crate::settings::Settings;
+use crate::store;
 use crate::store::envelope::Refusal;
-use crate::store::{self, Workload};
+use crate::workload::Workload;
 use std::time::Duration;
 
 /// `TimeoutStartSec` of the units that the boot waits for.

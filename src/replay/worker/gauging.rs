@@ -5,10 +5,11 @@ use crate::plan::cost::Basis;
 use crate::plan::schedule::Read;
 use crate::replay::in_flight::InFlightReads;
 use crate::replay::prepare::MAX_OPEN_FILES;
-use crate::replay::{Job, JobFile, Priority, ReplayState, gauge};
+use crate::replay::{Job, JobFile, ReplayState, gauge};
 use crate::sync::lock;
 use crate::sys::mapping::Mapping;
 use crate::units::Pages;
+use crate::workload::Priority;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 

@@ -10,7 +10,7 @@ use super::in_flight::InFlightReads;
 use super::prepare::{MAX_OPEN_FILES, OpenFile, Preparer};
 use super::stats::Load;
 use super::window::Contention;
-use super::{Job, JobFile, Priority, ReplayState};
+use super::{Job, JobFile, ReplayState};
 use crate::history::EngineKind;
 use crate::host::disk::Counters;
 use crate::plan::cost::Wait;
@@ -20,6 +20,7 @@ use crate::plan::span::Moment;
 use crate::sync::lock;
 use crate::sys::process::{set_thread_niceness, yield_disk_and_processor};
 use crate::units::{Millis, PageRange};
+use crate::workload::Priority;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::iter::Peekable;
 use std::ops::Range;
@@ -32,9 +33,6 @@ use std::time::{Duration, Instant};
 const UNHELD_PHASE: &str = "gui";
 /// A worker needs little CPU time, but the disk stands idle for as long as it waits for a CPU.
 const NICENESS: i32 = -10;
-/// Replay gives way to a boot that is this far behind it, for this long at a time.
-const MIN_LEAD: Millis = Millis(150);
-const GIVE_WAY_FOR: Duration = Duration::from_millis(15);
 const FILES_PER_DIRECTORY_BATCH: usize = 1024;
 const FIRST_PASS_CHECK_PERIOD: Duration = Duration::from_millis(20);
 const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
@@ -50,8 +48,6 @@ struct Worker<'a> {
     first_counters: Counters,
     headroom: Headroom<'a>,
     demand: DemandWatch,
-    /// Pages were left out on purpose, so the boot has many reads of its own to make.
-    has_left_pages_out: bool,
     /// How many reads of the schedule have been started or skipped.
     position: usize,
     /// For each phase still held, how many reads must be over before it may begin.
@@ -88,7 +84,6 @@ pub(crate) fn run(
     // A refusal of io_uring holds for the whole boot, and is logged once.
     let was_refused = lock(&state.stats).engine == EngineKind::Fadvise;
     let engine = Engine::new(state.settings.use_io_uring && !was_refused);
-    let has_left_pages_out = lock(&state.stats).files.values().any(|f| !f.left_out.is_empty());
     let model = job.strategy.with_gauged(lock(&state.stats).gauged.get(&job.disk)).model;
     let mut worker = Worker {
         state,
@@ -100,7 +95,6 @@ pub(crate) fn run(
         first_counters: job.counters(&state.host),
         headroom: Headroom::new(state),
         demand: DemandWatch::new(&state.host.kernel),
-        has_left_pages_out,
         position: 0,
         holds: VecDeque::new(),
     };
@@ -246,8 +240,7 @@ impl Worker<'_> {
 
     fn start(&mut self, batch: &[Read], opened: &HashMap<usize, OpenFile>) -> Result<(), Stopped> {
         let mut batch = batch.iter().peekable();
-        while let Some(next) = batch.peek() {
-            self.give_way(next.time.ms)?;
+        while batch.peek().is_some() {
             self.wait_for_window()?;
             self.wait_for_memory()?;
             self.submit(&mut batch, opened, InFlightReads::has_room);
@@ -275,18 +268,6 @@ impl Worker<'_> {
             }
         }
         self.in_flight.attach(self.files.engine.start_mapped_reads(&requests));
-    }
-
-    /// Leaves the disk for a moment to a boot that is far behind, and waits for left-out pages.
-    fn give_way(&mut self, next_due: Millis) -> Result<(), Stopped> {
-        if self.has_left_pages_out
-            && self.state.progress().is_some_and(|progress| progress + MIN_LEAD < next_due)
-            && self.contention() == Contention::OthersFirst
-        {
-            self.drain()?;
-            std::thread::sleep(GIVE_WAY_FOR);
-        }
-        Ok(())
     }
 
     fn wait_for_window(&mut self) -> Result<(), Stopped> {
@@ -352,10 +333,10 @@ impl Worker<'_> {
         if keeps_the_head || clock.as_ref().is_none_or(|clock| clock.is_held()) {
             return Contention::None;
         }
-        match (self.demand.is_boot_waiting(), self.has_left_pages_out) {
-            (false, _) => Contention::BootRunning,
-            (true, false) => Contention::BootWaiting,
-            (true, true) => Contention::OthersFirst,
+        if self.demand.is_boot_waiting() {
+            Contention::BootWaiting
+        } else {
+            Contention::BootRunning
         }
     }
 

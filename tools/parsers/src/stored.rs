@@ -1,11 +1,8 @@
 //! Stored files. Each input gets a valid checksum, and what opens is then put to use.
 
 use bootprefetch::apps::catalogue::Catalogue;
-use bootprefetch::apps::open_order::OpenOrder;
 use bootprefetch::calibrate::{decide, judge, narrow};
 use bootprefetch::history::History;
-use bootprefetch::plan::NextBoot;
-use bootprefetch::plan::Plan;
 use bootprefetch::plan::budget::select;
 use bootprefetch::plan::cost::{Class, Model};
 use bootprefetch::plan::merge::{merge, merge_common};
@@ -13,13 +10,15 @@ use bootprefetch::plan::pages::PageSet;
 use bootprefetch::plan::path::FilePath;
 use bootprefetch::plan::schedule::{Splitter, head_start, order_by_use};
 use bootprefetch::plan::trace::{Recording, Traces};
+use bootprefetch::plan::{NextRun, Plan};
 use bootprefetch::reorder::layout::Regions;
 use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
 use bootprefetch::session::Snapshot;
 use bootprefetch::store::envelope::{Format, Refusal, newer, seal, unseal};
-use bootprefetch::store::{MachineFacts, Workload};
+use bootprefetch::store::{MachineFacts, OpenOrder};
 use bootprefetch::units::{Bytes, DiskAddr, Millis, Pages};
+use bootprefetch::workload::Workload;
 use std::io::sink;
 use std::path::{Component, Path};
 
@@ -44,7 +43,7 @@ pub fn state(input: &[u8]) -> bool {
         Some(b"trac") => open(input).map(use_traces),
         Some(b"hist") => open(input).map(use_history),
         Some(b"apps") => open(input).map(use_catalogue),
-        Some(b"opns") => open(input).map(use_order),
+        Some(b"opns") => open::<OpenOrder>(input).map(drop),
         Some(b"mach") => open::<MachineFacts>(input).map(drop),
         Some(b"rgns") => open::<Regions>(input).map(drop),
         Some(b"snap") => open::<Snapshot>(input).map(drop),
@@ -64,11 +63,11 @@ pub fn import(input: &[u8]) -> bool {
     let mut taken = merge(&traces);
     judge::apply(&traces, &mut taken);
     let loaded = |plan: &Plan| {
-        select(plan, Bytes::MAX, false).pages.iter().map(PageSet::bytes).sum::<Bytes>()
+        select(plan, Bytes::MAX, true).pages.iter().map(PageSet::bytes).sum::<Bytes>()
     };
     assert_eq!(loaded(&taken), loaded(&offered));
     assert!(taken.disks.is_empty());
-    assert_eq!(taken.next_boot, NextBoot::default());
+    assert_eq!(taken.next_run, NextRun::default());
     assert_reopens(&taken);
     use_plan(&taken);
     true
@@ -105,13 +104,13 @@ fn use_traces(mut traces: Traces) {
     assert!(merge_common(&traces).bytes() <= merge(&traces).bytes());
     let mut plan = merge(&traces);
     judge::apply(&traces, &mut plan);
-    narrow::add_trials(&mut plan, &traces, |_| Some(Model::CARD));
+    narrow::add_trials(&mut plan, &traces, |_| Some((Model::CARD, Pages(32))));
     assert_reopens(&plan);
     use_plan(&plan);
 }
 
 fn use_history(history: History) {
-    decide::next_boot(&history);
+    decide::next_run(&history, Workload::Boot.policy());
     let (report, mut printed) = (Report::of(&history, &Workload::Boot, true), Vec::new());
     text::write(&mut printed, &report, false).unwrap();
     assert!(!printed.contains(&0x1b), "a stored name could act on the terminal");
@@ -125,13 +124,6 @@ fn use_catalogue(mut catalogue: Catalogue) {
     }
     catalogue.launched_cold("new", &FilePath::root(), 0, &Plan::default());
     assert_reopens(&catalogue);
-}
-
-fn use_order(mut order: OpenOrder) {
-    order.learn(&FilePath::root());
-    let likely: Vec<_> = order.likely().cloned().collect();
-    order.learn_launch(&likely, |_| true);
-    assert_reopens(&order);
 }
 
 pub fn state_seeds() -> Vec<Vec<u8>> {

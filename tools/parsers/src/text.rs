@@ -46,7 +46,6 @@ pub fn socket_seeds() -> Vec<Vec<u8>> {
         "{\"protocol\":1,\"command\":\"take_over\",\"snapshot\":1,\"new\":[{},-1.5e3]}\n",
         "{\"protocol\":1,\"command\":\"settling\",\"has_desktop\":true,\"ends_in_ms\":5}\n",
         "{\"protocol\":1,\"command\":\"finish\",\"startup\":{\"finished_us\":9,\"firmware_us\":0}}\n",
-        "{\"protocol\":1,\"extras\":{\"gauged\":{\"sda\":null},\"permit\":\"granted\",\"is_exact\":true}}\n",
         "{\"protocol\":1,\"progress\":[[[8,1],2],{\"loaded_bytes\":1,\"limit_in_ms\":2}]}\n",
         "{\"protocol\":1,\"log\":[\"a\"],\"more_within_ms\":7,\"error\":null,\"snapshot_bytes\":9}\n",
     ])

@@ -26,8 +26,6 @@ enum Row {
     None,
     /// The service, with no plan yet
     First,
-    /// The same, with the order of its opens known
-    FilesAhead,
     Service,
     /// The same after `reorder`
     Reordered,
@@ -141,12 +139,6 @@ impl LaunchBench<'_> {
 
     /// The image as it is after the row's learning.
     fn prepare(&self, row: Row, base: &Image) -> Result<Image> {
-        let edit = |image: &Image, script: &str| {
-            let run = |system: &Booted| {
-                kit::run(Command::new("sh").args(["-ec", script]).current_dir(system.root))
-            };
-            anyhow::Ok(boot(image, DiskModel::None, self.args.layout, run)?.1)
-        };
         match row {
             Row::Service | Row::Run | Row::Predicted => {
                 let mut image = base.clone();
@@ -168,11 +160,6 @@ impl LaunchBench<'_> {
                 )?;
                 eprint!("{said}");
                 Ok(image)
-            }
-            Row::FilesAhead => {
-                let on = "mkdir etc/bootprefetch; echo predict_files = true >etc/bootprefetch/config.toml";
-                let learned = self.launch(row, &edit(base, on)?)?.1;
-                edit(&learned, "cd var/lib/bootprefetch; rm -r apps apps.catalogue")
             }
             Row::Peer => {
                 let launch_often = |system: &Booted| {
@@ -205,7 +192,7 @@ impl LaunchBench<'_> {
                     system.time(self.app)?;
                     system.time(self.app)
                 }
-                Row::First | Row::FilesAhead | Row::Service | Row::Reordered => {
+                Row::First | Row::Service | Row::Reordered => {
                     system.with_service(&service, SERVICE_START, |_| system.time(self.app))
                 }
                 Row::Predicted => system.with_service(&service, SERVICE_START, |_| {

@@ -12,8 +12,8 @@ use crate::host::walk::Walker;
 use crate::plan::opener::Opener;
 use crate::plan::path::FilePath;
 use crate::plan::{Plan, PlannedFile};
-use crate::store::Workload;
 use crate::units::Bytes;
+use crate::workload::Workload;
 use anyhow::{Context, Result};
 use std::collections::{HashMap, HashSet};
 
@@ -79,14 +79,7 @@ impl<'a> PrivacyJudge<'a> {
     }
 
     fn is_private(&mut self, file: &PlannedFile, workload: &Workload) -> bool {
-        let is_opened_by_system = match workload {
-            // Only root can start these, and only users start applications.
-            Workload::Command(_) => true,
-            Workload::App(_) => false,
-            Workload::Boot | Workload::Later => {
-                file.spans.iter().any(|span| span.info.opener == Opener::System)
-            }
-        };
+        let is_opened_by_system = workload.policy().opener.unwrap_or(file.opener) == Opener::System;
         let status = self.status(&file.path);
         // The owner of a file that has gone cannot be asked.
         let is_software = status.is_some()

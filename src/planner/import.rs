@@ -1,12 +1,12 @@
-//! Carries a plan to another machine, or into an image.
+//! Takes in a plan that was made on another machine.
 
-use super::{Setup, publish};
 use crate::host::lookup::Resolver;
 use crate::host::status::DeviceNumber;
 use crate::host::volume::Volumes;
 use crate::plan::Plan;
 use crate::plan::trace::Traces;
 use crate::record::metadata;
+use crate::setup::Setup;
 use crate::units::{Bytes, to_usize};
 use anyhow::{Result, ensure};
 use std::collections::HashMap;
@@ -24,7 +24,7 @@ fn check_size(plan: &Plan) -> Result<()> {
         let phases = file.moments().fold(0u32, |set, time| set | 1 << time.phase).count_ones();
         files += to_usize(phases.into());
         names += Bytes(file.path.as_bytes().len() as u64) * phases.into();
-        ranges += file.spans.len() + file.withheld.ranges().count() + file.proven.ranges().count();
+        ranges += file.spans.len() + file.proven.ranges().count();
     }
     ensure!(files <= MAX_FILES, "the plan has {files} files, past the limit of {MAX_FILES}");
     ensure!(ranges <= MAX_RANGES, "the plan has {ranges} ranges, past the limit of {MAX_RANGES}");
@@ -71,5 +71,5 @@ pub(crate) fn import(setup: &Setup, mut plan: Plan) -> Result<Plan> {
     drop(resolver);
     let traces = Traces::from_plan(&plan);
     drop(plan);
-    publish::replace_traces(setup, &traces)
+    super::replace_traces(setup, &traces)
 }

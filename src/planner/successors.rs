@@ -63,7 +63,7 @@ pub(super) fn add(
         mount_points: BTreeSet::new(),
     };
     // In a packed image, the same offsets hold something else after any change.
-    let files = plan.files.iter().enumerate().filter(|(_, file)| file.role() != FileRole::Image);
+    let files = plan.files.iter().enumerate().filter(|(_, file)| file.role != FileRole::Image);
     search.run(files.map(|(index, file)| (index, &file.path.as_bytes()[1..])).collect());
     let mut added = BTreeMap::new();
     for (index, path) in std::mem::take(&mut search.found) {

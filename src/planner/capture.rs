@@ -1,6 +1,5 @@
 //! Makes a plan of the pages that are in use just now, with no recording before it.
 
-use super::{Setup, publish};
 use crate::host::encryption::NameGuard;
 use crate::host::lookup::{Resolver, list};
 use crate::host::process::Process;
@@ -14,6 +13,7 @@ use crate::plan::{FileKind, Plan, Skip, logs};
 use crate::record::limits::RecordingLimits;
 use crate::record::probe::Probe;
 use crate::record::resolve::resolve;
+use crate::setup::Setup;
 use crate::store::{self, Writer};
 use crate::sys::lru::drain_all_processors;
 use crate::units::{Bytes, Millis, PageRange};
@@ -46,7 +46,7 @@ pub(crate) fn capture(setup: &Setup, paths: &[FilePath], pids: &[i32]) -> Result
         resolver: Resolver::new(host),
         probe: Probe::new(&host.kernel)?,
         guard: NameGuard::for_storing_in(store::STATE, host, volumes, &[]),
-        limits: RecordingLimits::COMMAND,
+        limits: RecordingLimits::of(workload.policy()),
         seen: HashSet::new(),
         files: Vec::new(),
     };
@@ -68,7 +68,7 @@ pub(crate) fn capture(setup: &Setup, paths: &[FilePath], pids: &[i32]) -> Result
     let writer = Writer::lock(&host.root)?;
     let mut traces: Traces = store::load_or_restart(&host.root, &workload.traces())?;
     traces.add(Recording { phases: vec![(PHASE.into(), files)], ..Recording::default() });
-    publish::after_capture(setup, &writer, volumes, &traces)
+    super::after_capture(setup, &writer, volumes, &traces)
 }
 
 impl Capture<'_> {

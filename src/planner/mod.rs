@@ -1,7 +1,20 @@
-//! Merges the traces into the next plan, and puts it where the next boot will look.
+//! Makes the next plan out of the traces, and stores it where the next run will look.
+//!
+//! The planner works between runs, and has no part in a live one. It is called when a recording
+//! ends, at shutdown, and by `import` and `plans capture`. Each time it takes the same steps:
+//!
+//! 1. Merge the traces, and drop the pages that calibration has found needless.
+//! 2. Add the `successors` of files that an update has replaced under new names.
+//! 3. `locate` the files: drop those that are gone, and find the others' addresses on the disk.
+//! 4. Add the models of the `disks`, and what calibration wants of the next run.
 
-use super::locate::locate;
-use super::{Setup, disks, successors};
+pub(crate) mod capture;
+pub(crate) mod disks;
+pub(crate) mod import;
+mod locate;
+pub(crate) mod privacy;
+mod successors;
+
 use crate::calibrate;
 use crate::history::History;
 use crate::host::encryption::NameGuard;
@@ -11,12 +24,13 @@ use crate::host::volume::{Volume, Volumes};
 use crate::plan::merge::{add_lookups, merge, merge_common};
 use crate::plan::path::FilePath;
 use crate::plan::trace::Traces;
-use crate::plan::{Plan, ReplayMode};
+use crate::plan::{Narrowing, Plan};
 use crate::replay::strategy;
-use crate::store::{
-    self, EARLY_PLAN, MACHINE, MachineFacts, STATE, Workload, Writer, load_or_restart,
-};
+use crate::setup::Setup;
+use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, STATE, Writer, load_or_restart};
+use crate::workload::{Merging, Workload};
 use anyhow::Result;
+use locate::locate;
 use std::collections::BTreeSet;
 
 /// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
@@ -38,7 +52,7 @@ pub(crate) fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
 }
 
 /// Stores `traces` together with their plan. If that fails, nothing has changed.
-pub(super) fn replace_traces(setup: &Setup, traces: &Traces) -> Result<Plan> {
+fn replace_traces(setup: &Setup, traces: &Traces) -> Result<Plan> {
     let volumes = Volumes::scan(&setup.host)?;
     let draft = draft_plan(setup, &volumes, traces);
     let writer = Writer::lock(&setup.host.root)?;
@@ -58,7 +72,7 @@ fn complete(setup: &Setup, volumes: &Volumes, traces: &Traces, draft: DraftPlan)
 }
 
 /// The same at the end of a recording, which is also when disks are measured.
-pub(super) fn after_recording(
+pub(crate) fn after_recording(
     setup: &Setup,
     writer: &Writer,
     volumes: &Volumes,
@@ -68,7 +82,7 @@ pub(super) fn after_recording(
 ) -> Result<()> {
     let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
     if setup.settings.measures_disks {
-        let boot = history.boots.last().filter(|_| setup.workload == Workload::Boot);
+        let boot = history.boots.last().filter(|_| setup.workload.policy().is_boot);
         disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, boot);
     }
     if let Some(last) = history.boots.last_mut() {
@@ -82,7 +96,7 @@ pub(super) fn after_recording(
 }
 
 /// The same for a capture, whose disks no recording may ever have measured.
-pub(super) fn after_capture(
+fn after_capture(
     setup: &Setup,
     writer: &Writer,
     volumes: &Volumes,
@@ -125,10 +139,10 @@ impl DraftPlan {
 }
 
 fn draft_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> DraftPlan {
-    let mut plan = match setup.workload {
-        Workload::App(_) => merge_common(traces),
-        Workload::Later => beyond_the_boot(setup, volumes, merge_common(traces)),
-        Workload::Boot | Workload::Command(_) => merge(traces),
+    let mut plan = match setup.workload.policy().merging {
+        Merging::Union => merge(traces),
+        Merging::Common => merge_common(traces),
+        Merging::CommonBeyondBoot => beyond_the_boot(setup, volumes, merge_common(traces)),
     };
     calibrate::judge::apply(traces, &mut plan);
     add_lookups(&mut plan, traces);
@@ -162,12 +176,13 @@ fn add_calibration(
     history: &History,
     plan: &mut Plan,
 ) {
-    plan.next_boot = calibrate::decide::next_boot(history);
-    // How long someone works says nothing about replay, so it never stands down for that.
-    if *workload == Workload::Later {
-        plan.next_boot.mode = ReplayMode::Replay;
+    plan.next_run = calibrate::decide::next_run(history, workload.policy());
+    if settings.frozen {
+        return;
     }
-    if settings.narrow && !settings.frozen {
+    if plan.next_run.narrowing == Narrowing::Rotation {
+        calibrate::narrow::add_rotation(plan, history.next_number());
+    } else if settings.narrow {
         let known = Plan { disks: plan.disks.clone(), ..Plan::default() };
         let disk_of = |path: &FilePath| {
             let volume = volumes.holding(path)?;
@@ -199,7 +214,7 @@ fn save(
 /// A separate `/var` is not mounted in the initramfs, so the root file system gets its own part
 /// of the boot's plan.
 fn save_early_plan(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Plan) -> Result<()> {
-    if setup.workload != Workload::Boot {
+    if !setup.workload.policy().is_boot {
         return Ok(());
     }
     if Status::of(&writer.dir)?.mount_id == Status::of(&setup.host.root)?.mount_id {
