@@ -3,7 +3,6 @@
 //! A line that is not TOML is repaired if its meaning is clear, and emptied if not. No line is
 //! added or removed, so line numbers in messages match the user's file.
 
-use encoding_rs::UTF_8;
 use toml::de::DeTable;
 
 /// One bad line can hide the errors after it, so repairs take several passes.
@@ -57,12 +56,16 @@ pub(crate) fn to_toml(bytes: &[u8]) -> (String, Vec<LineFault>) {
 
 /// Editors on Windows write a byte order mark, and sometimes UTF-16.
 fn decode(bytes: &[u8]) -> String {
-    let (text, encoding, _) = UTF_8.decode(bytes);
-    if encoding == UTF_8 {
-        return text.into();
+    // The boot's program has no room for a general decoder, whose tables take 150 kB.
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        // A newline that `echo` adds to UTF-16 is half a character, and is dropped here.
+        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into(),
     }
-    // A newline that `echo` adds to UTF-16 is half a character, and is not worth an error.
-    text.trim_end_matches(char::REPLACEMENT_CHARACTER).into()
 }
 
 /// The first error of each line.
