@@ -1,4 +1,4 @@
-//! Times the simulator on made-up logs of three sizes: `cargo run --release --example long_log`.
+//! Times the simulator on made-up logs: `cargo run --release --example long_log`.
 
 use bootprefetch::eventlog::format::HEADER;
 use bootprefetch::host::kernel::field;
@@ -7,8 +7,9 @@ use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
 use bootprefetch::simulate::{CacheConfig, simulate};
 use bootprefetch::units::Pages;
+use clap::ValueEnum;
 use std::fs::{self, File};
-use std::io::{BufWriter, Seek, Write};
+use std::io::{BufWriter, Cursor, Seek, Write};
 use std::time::Instant;
 
 const FILES: u64 = 500;
@@ -37,7 +38,26 @@ fn main() -> anyhow::Result<()> {
             "{rows} rows of {count}: {rate:.1} million accesses a second, peak {peak_kib} KiB"
         );
     }
+    for pages in [20_000, 200_000] {
+        for &replacement in Replacement::value_variants() {
+            let log = truncating_log(pages)?;
+            let start = Instant::now();
+            simulate(log, &[CacheConfig { replacement, ..CONFIG }], &Model::CARD, None)?;
+            let (truncations, took) = (pages / 4, start.elapsed());
+            println!("{pages} pages, {truncations} truncations, {replacement:?}: {took:.0?}");
+        }
+    }
     Ok(())
+}
+
+/// One file is read to its end. Then it is emptied again and again, and gets one page each time.
+fn truncating_log(pages: u64) -> anyhow::Result<Cursor<Vec<u8>>> {
+    let mut log = Vec::new();
+    writeln!(log, "op,ino,page,count\nread,1,0,{pages}")?;
+    for _ in 0..pages / 4 {
+        writeln!(log, "punch,1,0,{}\nwrite,1,0,1", u32::MAX)?;
+    }
+    Ok(Cursor::new(log))
 }
 
 /// Each row reads `count` pages at a place that a hash of its number picks.

@@ -97,7 +97,7 @@ impl NameCache {
     pub(crate) fn command(&mut self, pid: i32, host: &Host) -> &str {
         self.commands.entry(pid).or_insert_with(|| {
             let command = host.kernel.proc.bytes(&format!("{pid}/comm")).unwrap_or_default();
-            escape_cell(command.trim_ascii_end())
+            escape_cell(command.strip_suffix(b"\n").unwrap_or(&command))
         })
     }
 }

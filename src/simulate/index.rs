@@ -2,10 +2,12 @@
 
 use super::memory::MemoryGuard;
 use super::reader::{LogReader, LogRow};
-use crate::eventlog::format::PageOp;
+use crate::eventlog::format::{PageOp, unescape_cell};
+use crate::plan::Plan;
 use crate::units::{PageRange, Pages};
 use anyhow::{Result, ensure};
 use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
 use std::io::Read;
 
 /// This is 128 GiB.
@@ -33,7 +35,8 @@ pub(crate) struct FileAccess {
 pub(crate) struct PageIndex {
     device_ids: FxHashMap<Vec<u8>, u32>,
     files_by_inode: FxHashMap<(u32, u64), FileId>,
-    files_by_path: FxHashMap<Vec<u8>, FileId>,
+    /// The paths of the plan's files, each with the first file of the log that has that path.
+    planned: FxHashMap<Vec<u8>, Option<FileId>>,
     files: Vec<IndexedFile>,
     page_count: u32,
     /// For each page, its next access. Only the optimum needs this and the next field.
@@ -46,26 +49,31 @@ pub(crate) struct PageIndex {
 #[derive(Default)]
 struct IndexedFile {
     page_ids: FxHashMap<Pages, PageId>,
+    /// The pages that a cache may hold, in order. A punch takes its pages out, so it costs no more
+    /// than the reads that brought them in. Most files are never punched, and do without this.
+    maybe_cached: Option<BTreeMap<Pages, PageId>>,
     /// The log gives no sizes, so a file is taken to end with the last page that it mentions.
     end: Pages,
 }
 
 impl PageIndex {
-    /// Learns where files end and, if asked, when each page is used and which path a file has.
+    /// Learns where files end and, if asked, when each page is used and which files are planned.
     pub(crate) fn first_pass(
         &mut self,
         mut reader: LogReader<impl Read>,
         with_next_uses: bool,
-        with_paths: bool,
+        plan: Option<&Plan>,
     ) -> Result<()> {
+        let planned = plan.iter().flat_map(|plan| &plan.files);
+        self.planned = planned.map(|file| (file.path.as_bytes().into(), None)).collect();
         let mut accesses = Vec::new();
         while let Some(row) = reader.next_row()? {
             let file = self.file_of(&row);
             if row.op != PageOp::Punch {
                 self.extend_file(file, row.end);
             }
-            if with_paths && !self.files_by_path.contains_key(row.path) {
-                self.files_by_path.insert(row.path.into(), file);
+            if plan.is_some() {
+                self.match_with_plan(row.path, file);
             }
             if with_next_uses && row.op.is_access() {
                 for page in row.pages.iter() {
@@ -81,6 +89,17 @@ impl PageIndex {
         }
         self.link_uses(accesses);
         Ok(())
+    }
+
+    /// A space at the end of the cell is part of the name if the plan has that name. Otherwise it
+    /// is padding, which an editor has added.
+    fn match_with_plan(&mut self, cell: &[u8], file: FileId) {
+        for spelling in [cell, cell.trim_ascii_end()] {
+            if let Some(matched) = self.planned.get_mut(&*unescape_cell(spelling)) {
+                matched.get_or_insert(file);
+                return;
+            }
+        }
     }
 
     /// Goes backwards through the accesses, which leaves each page's first one in `next_uses`.
@@ -122,24 +141,33 @@ impl PageIndex {
         self.files[file as usize].page_ids.get(&page).copied()
     }
 
+    /// Every page that enters a cache gets its number here.
     pub(crate) fn find_or_add(&mut self, file: FileId, page: Pages) -> PageId {
         self.memory.count(1);
-        *self.files[file as usize].page_ids.entry(page).or_insert_with(|| {
+        let file = &mut self.files[file as usize];
+        let id = *file.page_ids.entry(page).or_insert_with(|| {
             self.page_count += 1;
             self.page_count - 1
-        })
+        });
+        if let Some(maybe_cached) = &mut file.maybe_cached {
+            maybe_cached.insert(page, id);
+        }
+        id
     }
 
-    /// Those pages of the row that have a number.
-    pub(crate) fn known_pages(&mut self, row: &LogRow) -> Vec<PageId> {
+    /// Returns those pages of the row that a cache may hold. The caller must drop them from all.
+    pub(crate) fn punch(&mut self, row: &LogRow) -> Vec<PageId> {
         let file = self.file_of(row);
-        let ids = &self.files[file as usize].page_ids;
-        // A truncation covers billions of pages, so go through whichever is fewer.
-        if row.pages.len() < Pages(ids.len() as u64) {
-            row.pages.iter().filter_map(|page| self.find(file, page)).collect()
-        } else {
-            ids.iter().filter(|(page, _)| row.pages.contains(**page)).map(|(_, id)| *id).collect()
+        let IndexedFile { page_ids, maybe_cached, .. } = &mut self.files[file as usize];
+        let maybe_cached = maybe_cached.get_or_insert_with(|| {
+            self.memory.count(page_ids.len());
+            page_ids.iter().map(|(&page, &id)| (page, id)).collect()
+        });
+        let mut punched = Vec::new();
+        while let Some((&page, _)) = maybe_cached.range(row.pages.start..row.pages.end).next() {
+            punched.extend(maybe_cached.remove(&page));
         }
+        punched
     }
 
     pub(crate) fn next_use(&self, page: PageId) -> AccessNumber {
@@ -152,8 +180,8 @@ impl PageIndex {
 
     /// A planned file that the log lacks gets a number too, since loading it costs the same.
     pub(crate) fn planned_file(&mut self, path: &[u8], end: Pages) -> FileId {
-        let entry = self.files_by_path.entry(path.into());
-        let file = *entry.or_insert_with(|| add_file(&mut self.files));
+        let matched = self.planned.get(path).copied().flatten();
+        let file = matched.unwrap_or_else(|| add_file(&mut self.files));
         self.extend_file(file, end);
         file
     }

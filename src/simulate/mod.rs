@@ -65,7 +65,7 @@ pub fn simulate(
     let mut index = PageIndex::default();
     if configs.iter().any(CacheConfig::needs_first_pass) {
         let with_next_uses = configs.iter().any(|config| config.replacement == Replacement::Opt);
-        index.first_pass(LogReader::new(&mut log)?, with_next_uses, plan.is_some())?;
+        index.first_pass(LogReader::new(&mut log)?, with_next_uses, plan)?;
         log.rewind()?;
     }
 
@@ -91,7 +91,7 @@ fn run_log(
 ) -> Result<()> {
     while let Some(row) = reader.next_row()? {
         if row.op == PageOp::Punch {
-            for id in index.known_pages(&row) {
+            for id in index.punch(&row) {
                 for simulator in &mut *simulators {
                     simulator.cache.remove(id);
                 }

@@ -45,6 +45,7 @@ pub struct LogRow<'a> {
     /// Where the row's whole range ends.
     pub end: Pages,
     pub pid: u64,
+    /// As the cell has it: escaped, and with any spaces at its end, which may belong to the name.
     pub path: &'a [u8],
 }
 
@@ -146,7 +147,7 @@ impl<R: Read> LogReader<R> {
             pages,
             end,
             pid: parse_number(self.cell(LogColumn::Pid)).unwrap_or(0),
-            path: self.cell(LogColumn::Path),
+            path: self.padded_cell(LogColumn::Path).trim_ascii_start(),
         })
     }
 
@@ -176,12 +177,16 @@ impl<R: Read> LogReader<R> {
         bail!("`{name}` is `{shown}`, but must be a whole number from 0 to {}", u64::MAX)
     }
 
-    /// Empty if the header or this row lacks the column.
     fn cell(&self, column: LogColumn) -> &[u8] {
+        self.padded_cell(column).trim_ascii()
+    }
+
+    /// Empty if the header or this row lacks the column.
+    fn padded_cell(&self, column: LogColumn) -> &[u8] {
         match self.header.positions[column as usize] {
             Some(position) if position < self.cell_count => {
                 let start = if position == 0 { 0 } else { self.cell_ends[position - 1] };
-                self.cells[start..self.cell_ends[position]].trim_ascii()
+                &self.cells[start..self.cell_ends[position]]
             }
             _ => &[],
         }

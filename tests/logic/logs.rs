@@ -2,7 +2,7 @@
 
 use crate::generate::seeded;
 use crate::simulating::{config, run};
-use bootprefetch::eventlog::format::escape_cell;
+use bootprefetch::eventlog::format::{escape_cell, unescape_cell};
 use bootprefetch::simulate::guessing::score;
 use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::ReadaheadKind;
@@ -119,6 +119,17 @@ proptest! {
         let cell = escape_cell(name.as_bytes());
         prop_assert!(!cell.starts_with(['=', '+', '-', '@', ' ']));
         prop_assert!(!cell.contains([',', ';', '"', '\t', '\r', '\n']));
+    }
+
+    #[test]
+    fn a_name_comes_back_from_its_cell_even_if_that_was_trimmed(
+        text in "[-= \t\u{a0},\"a2\\\\x]{0,8}",
+        bytes in proptest::collection::vec(any::<u8>(), 0..4),
+    ) {
+        for name in [text.as_bytes(), &[&bytes, text.as_bytes(), &bytes].concat()] {
+            let cell = escape_cell(name);
+            prop_assert_eq!(&*unescape_cell(cell.trim().as_bytes()), name);
+        }
     }
 
     #[test]

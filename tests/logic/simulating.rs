@@ -144,6 +144,31 @@ fn a_plan_turns_misses_into_hits_and_its_unused_pages_are_waste() {
 }
 
 #[test]
+fn a_planned_file_is_found_however_its_name_is_spelt_and_not_taken_for_another() {
+    let names = ["/a", "/a ", "/b,c", "/d\\x41"];
+    let files = (0..).zip(names).map(|(at, name)| traced(name, &(at..at + 1).into(), 0));
+    let plan = merge(&traces_of(&[one_phase(files.collect())]));
+    let misses = |cell: &str, page| {
+        let log = Cursor::new(format!("op,ino,page,path\nread,1,{page},{cell}\n"));
+        let configs = [config(100, Lru, ReadaheadKind::Plan)];
+        simulate(log, &configs, &Model::CARD, Some(&plan)).unwrap().counts[0].misses
+    };
+    for (cell, planned_page) in [
+        ("/a", 0),
+        ("/a ", 1),
+        ("\"/a \"", 1),
+        ("/a\\x20", 1),
+        (" /a\\x20 ", 1),
+        ("\"/b,c\"", 2),
+        (" /b\\x2Cc ", 2),
+        ("/d\\x5cx41", 3),
+    ] {
+        let hits: Vec<u64> = (0..4).filter(|&page| misses(cell, page) == 0).collect();
+        assert_eq!(hits, [planned_page], "{cell:?}");
+    }
+}
+
+#[test]
 fn a_sweep_recommends_the_least_memory_that_holds_the_loop() {
     let log = log_of((0..3000).map(|step| (1, 1, step % 300)));
     let configs = [100, 200, 400, 800].map(|pages| config(pages, Lru, ReadaheadKind::Context));
@@ -167,6 +192,29 @@ proptest! {
             prop_assert_eq!(misses(&pages, 25, policy), distinct);
         }
         prop_assert!(misses(&pages, size + 1, Lru) <= misses(&pages, size, Lru));
+    }
+
+    #[test]
+    fn in_ample_memory_a_read_misses_just_what_is_new_or_was_punched(
+        rows in vec((any::<bool>(), 0..2u64, 0..40u64, 0..30u64), 1..60),
+    ) {
+        let mut log = String::from("op,ino,page,count\nread,9,0,1\n");
+        let (mut cached, mut expected) = (std::collections::BTreeSet::new(), 1);
+        for (is_punch, file, start, count) in rows {
+            let op = if is_punch { "punch" } else { "read" };
+            writeln!(log, "{op},{file},{start},{count}").unwrap();
+            for page in start..start + count {
+                if is_punch {
+                    cached.remove(&(file, page));
+                } else {
+                    expected += u64::from(cached.insert((file, page)));
+                }
+            }
+        }
+        for policy in POLICIES {
+            let counts = run(&log, config(200, policy, ReadaheadKind::None)).unwrap();
+            prop_assert_eq!(counts.misses, expected);
+        }
     }
 
     #[test]

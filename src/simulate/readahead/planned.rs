@@ -1,6 +1,5 @@
 //! Loads a plan before the log begins. It is cut to fit the cache, as replay cuts it to its budget.
 
-use crate::eventlog::format::escape_cell;
 use crate::plan::Plan;
 use crate::plan::budget::select;
 use crate::simulate::cache::PageCache;
@@ -24,7 +23,7 @@ pub(crate) fn preload(
     files.sort_by_key(|(file, _)| Reverse(file.opened));
     for (file, pages) in files {
         let end = pages.ranges().next_back().map_or(Pages::ZERO, |last| last.end);
-        let id = index.planned_file(escape_cell(file.path.as_bytes()).as_bytes(), end);
+        let id = index.planned_file(file.path.as_bytes(), end);
         for chunk in pages.ranges().flat_map(|range| range.chunks(CHECK_INTERVAL)) {
             cache.file(index, id).read_ahead(chunk);
             index.check_limits()?;
