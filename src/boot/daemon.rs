@@ -1,8 +1,9 @@
 //! The background process that holds a boot's session and serves the control socket.
 
-use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
+use super::protocol::{self, ControlReply, ControlRequest, send_reply};
+use super::protocol::{IO_TIMEOUT, MAX_FINISH_TIME, REQUEST_TIMEOUT};
 use super::runtime::{self, RuntimeDir};
-use super::{client, guard, handover};
+use super::{client, guard, handover, latecomers};
 use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
 use crate::host::Host;
 use crate::host::alarm::Alarm;
@@ -26,10 +27,6 @@ use std::time::Duration;
 
 const EVENT_LOG: &str = "boot.csv";
 const FIRST_PHASE: &str = "root";
-/// It is short, because nothing else is served while a request is being read.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
-/// Saving may include test reads and several flushes of a slow, busy disk.
-const MAX_FINISH_TIME: Duration = Duration::from_secs(60);
 const RESCUE_CHECK_PERIOD: Duration = Duration::from_secs(2);
 
 /// Who starts the session.
@@ -195,15 +192,12 @@ impl BootDaemon {
     }
 
     fn finish(self, client: Option<UnixStream>) {
-        if let Some(logger) = self.logger {
-            match logger.finish() {
-                Ok(totals) => {
-                    log::info!("{totals}; the log is {EVENT_LOG} in the runtime directory");
-                }
-                Err(error) => log::warn!("the log is incomplete: {error:#}"),
+        let result = latecomers::answer_during(&self.runtime.listener, || {
+            if let Some(logger) = self.logger {
+                finish_log(logger);
             }
-        }
-        let result = self.session.finish();
+            self.session.finish()
+        });
         self.runtime.release();
         if let Some(client) = client {
             send_reply(&client, &ControlReply::last(result));
@@ -313,6 +307,13 @@ fn start_log(host: &Arc<Host>, runtime: &RuntimeDir) -> Option<EventLogger> {
     }
 }
 
+fn finish_log(logger: EventLogger) {
+    match logger.finish() {
+        Ok(totals) => log::info!("{totals}; the log is {EVENT_LOG} in the runtime directory"),
+        Err(error) => log::warn!("the log is incomplete: {error:#}"),
+    }
+}
+
 /// Sends the last reply once the hold is over. A thread waits, so that other clients are served.
 fn reply_after_hold(client: UnixStream, hold: Hold) {
     send_reply(&client, &ControlReply::working(hold.limit));
@@ -330,12 +331,4 @@ fn refuse(client: UnixStream, error: anyhow::Error) {
 
 fn reply_and_close(client: UnixStream, result: Result<()>) {
     send_reply(&client, &ControlReply::last(result));
-}
-
-#[expect(
-    clippy::unused_result_ok,
-    reason = "a client may be killed or give up at any time, and the session does not depend on it"
-)]
-fn send_reply(client: &UnixStream, reply: &ControlReply) {
-    protocol::send(client, reply).ok();
 }

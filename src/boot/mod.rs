@@ -4,6 +4,7 @@ pub(crate) mod client;
 mod daemon;
 mod guard;
 mod handover;
+mod latecomers;
 pub mod protocol;
 pub(crate) mod runtime;
 pub(crate) mod settle;

@@ -24,6 +24,10 @@ const MAX_LINE_LEN: usize = 1 << 20;
 const MAX_TIMEOUT: Duration = Duration::from_secs(2 * 86_400);
 /// How long either end waits for something that should come at once.
 pub(crate) const IO_TIMEOUT: Duration = Duration::from_secs(5);
+/// It is short, because nothing else is served while a request is being read.
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
+/// Saving may include test reads and several flushes of a slow, busy disk.
+pub(super) const MAX_FINISH_TIME: Duration = Duration::from_secs(60);
 /// Added to the time that work may take, so that the client does not give up first.
 const REPLY_MARGIN: Duration = Duration::from_secs(2);
 
@@ -84,6 +88,14 @@ pub(crate) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Res
     stream.write_all(&line)
 }
 
+#[expect(
+    clippy::unused_result_ok,
+    reason = "a client may be killed or give up at any time, and the session does not depend on it"
+)]
+pub(super) fn send_reply(client: &UnixStream, reply: &ControlReply) {
+    send(client, reply).ok();
+}
+
 pub(crate) fn receive<T: DeserializeOwned>(
     stream: &UnixStream,
     timeout: Duration,
@@ -139,9 +151,14 @@ impl Read for DeadlineReader<'_> {
 impl ControlReply {
     /// Tells the client to wait for another reply, since the work may take `limit`.
     pub(crate) fn working(limit: Duration) -> Self {
+        Self { log: logging::take_undelivered(), ..Self::wait_for(limit) }
+    }
+
+    /// As `working`, but it leaves the log lines for another client.
+    pub(super) fn wait_for(limit: Duration) -> Self {
         let more_within_ms =
             Some((limit + REPLY_MARGIN).as_millis().try_into().unwrap_or(u64::MAX));
-        Self { more_within_ms, ..Self::last(Ok(())) }
+        Self { more_within_ms, ..Self::default() }
     }
 
     /// It takes the undelivered log lines, so build it after all that the client should hear of.

@@ -1,7 +1,7 @@
 //! The background process: how it is switched, handed over and ended.
 
 use crate::common::residency::assert_residency_eq;
-use crate::common::{Machine, TRACES, eventually, shell, tally};
+use crate::common::{Machine, PLAN, TRACES, eventually, shell, tally};
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::FileTypeExt;
@@ -136,6 +136,26 @@ fn a_request_that_waits_behind_a_finish_hears_that_the_recording_has_ended() {
     let said = String::from_utf8(second.wait_with_output().unwrap().stderr).unwrap();
     assert!(said.contains("no recording is under way"), "{said}");
     assert_residency_eq!(machine.planned("/early"), [0..8]);
+}
+
+#[test]
+fn a_finish_that_comes_during_a_slow_save_returns_only_when_the_plan_is_stored() {
+    let mut machine = machine();
+    // The first flush takes longer than a client waits for its first reply.
+    machine
+        .trace("--seccomp-bpf -o /dev/null -e trace=fsync -e inject=fsync:delay_enter=6s:when=1");
+    machine.run(&["start"]);
+    machine.wrapper.clear();
+    machine.read("/early", 0..8);
+    assert!(ask(&machine, r#"{"protocol":1,"command":"finish"}"#).contains(r#""error":null"#));
+    let finish = || machine.command(&["finish"]).stderr(Stdio::piped()).spawn().unwrap();
+    let others = [finish(), finish()];
+    assert!(machine.run(&["phase", "gui"]).contains("no recording is under way"));
+    assert!(!machine.path(PLAN).exists(), "the phase was held until the plan was stored");
+    for other in others {
+        let said = String::from_utf8(other.wait_with_output().unwrap().stderr).unwrap();
+        assert!(machine.path(PLAN).exists() && said.contains("no recording is"), "{said}");
+    }
 }
 
 #[test]
