@@ -2,7 +2,8 @@
 //!
 //! The setting is the whole machine's. The kernel reads it at each fault, so nothing keeps the
 //! lowered value once it has been put back. A watchdog process puts it back, also if we are killed
-//! or freeze. If both are killed, a file in the runtime directory tells the next session to.
+//! or freeze, and we put it back at once if the watchdog is. If both are killed together, a file in
+//! the runtime directory tells the next session to.
 
 use crate::host::kernel::KernelDir;
 use crate::logging::OrLog;
@@ -42,14 +43,26 @@ impl FaultAroundOff {
         if usual == off.trim_end() {
             return None;
         }
-        let setting = debugfs.open(SETTING, OFlags::RDWR).or_log("open fault_around_bytes")?;
-        let restore = || restore_if_off(&setting, &off, &usual);
-        let watchdog = Watchdog::new(setting.as_fd(), Some(limit), restore);
-        let watchdog = Some(watchdog.or_log("start a watchdog")?);
+        // An open file of debugfs can be read only once, so each that may restore it has its own.
+        let open = || debugfs.open(SETTING, OFlags::RDWR).or_log("open fault_around_bytes");
+        let (setting, watchdogs, stand_ins) = (open()?, open()?, open()?);
+        let restore = || restore_if_off(&watchdogs, &off, &usual);
+        let stand_in = {
+            let usual = usual.clone();
+            move || restore_if_off(&stand_ins, &one_page(), &usual)
+        };
+        let watchdog = Watchdog::new(watchdogs.as_fd(), Some(limit), restore)
+            .and_then(|watchdog| watchdog.with_stand_in(stand_in))
+            .or_log("start a watchdog")?;
         let saved = save(runtime_dir, &usual).or_log("save fault_around_bytes")?;
-        let guard =
-            Self { watchdog, debugfs, saved_at: runtime_dir.join(SAVED_SETTING), _saved: saved };
+        let saved_at = runtime_dir.join(SAVED_SETTING);
+        let guard = Self { watchdog: Some(watchdog), debugfs, saved_at, _saved: saved };
         rustix::io::write(&setting, off.as_bytes()).or_log("turn fault-around off")?;
+        // The stand-in may have acted before that write, and so found nothing to restore.
+        if guard.watchdog.as_ref().is_some_and(Watchdog::has_ended) {
+            restore_if_off(&setting, &off, &usual);
+            return None;
+        }
         Some(guard)
     }
 

@@ -27,7 +27,20 @@ pub(crate) struct TraceInstance {
     cpu_buffers: Vec<File>,
     layout: BufferLayout,
     /// Removes the instance, even if we are killed. It must be dropped after the files above.
-    _remover: Watchdog,
+    _remover: InstanceRemover,
+}
+
+/// Its watchdog removes the instance if we die, and dropping it does so even if the watchdog has.
+struct InstanceRemover {
+    tracefs: OwnedFd,
+    path: CString,
+    _watchdog: Watchdog,
+}
+
+impl Drop for InstanceRemover {
+    fn drop(&mut self) {
+        remove_when_idle(&self.tracefs, &self.path);
+    }
 }
 
 impl TraceInstance {
@@ -37,10 +50,12 @@ impl TraceInstance {
         remove_stale_instances(&tracefs, host)?;
 
         let path = CString::new(format!("instances/{NAME_PREFIX}{}", std::process::id()))?;
-        let remover = Watchdog::new(tracefs.as_fd(), None, || remove_when_idle(&tracefs, &path))?;
-        mkdirat(&tracefs, &*path, Mode::RWXU).context("cannot make a tracefs instance")?;
+        let watchdog = Watchdog::new(tracefs.as_fd(), None, || remove_when_idle(&tracefs, &path))?;
+        let remover = InstanceRemover { tracefs, path, _watchdog: watchdog };
+        let InstanceRemover { tracefs, path, .. } = &remover;
+        mkdirat(tracefs, path, Mode::RWXU).context("cannot make a tracefs instance")?;
         let flags = OFlags::PATH | OFlags::CLOEXEC;
-        let dir = KernelDir::from(openat(&tracefs, &*path, flags, Mode::empty())?);
+        let dir = KernelDir::from(openat(tracefs, path, flags, Mode::empty())?);
         let layout = dir.text("events/header_page").as_deref().and_then(BufferLayout::parse);
         let layout = layout.context("the trace buffer's format is not understood")?;
 
@@ -100,7 +115,7 @@ fn remove_stale_instances(tracefs: &OwnedFd, host: &Host) -> Result<()> {
 }
 
 /// An instance is busy for as long as a dying process has its files open.
-/// This runs in the watchdog's forked child, so it must not allocate or log.
+/// This also runs in the watchdog's forked child, so it must not allocate or log.
 fn remove_when_idle(tracefs: &OwnedFd, path: &CStr) {
     for _ in 0..MAX_REMOVAL_ATTEMPTS {
         if unlinkat(tracefs, path, AtFlags::REMOVEDIR) != Err(Errno::BUSY) {

@@ -2,15 +2,18 @@
 
 use crate::logging::OrLog;
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use rustix::process::{Gid, Pid, Resource, Rlimit, Uid, WaitOptions, setrlimit, waitpid};
+use rustix::process::{Gid, Resource, Rlimit, Uid, setrlimit};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::os::unix::thread::JoinHandleExt;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -97,8 +100,11 @@ pub(crate) fn set_idle(thread: &JoinHandle<()>, is_idle: bool) {
 /// A process that acts if we die or freeze. Dropping this makes it act at once.
 pub(crate) struct Watchdog {
     /// The child acts when this is written to or closed.
-    pipe: Option<OwnedFd>,
-    pid: Option<Pid>,
+    pipe: OwnedFd,
+    pid: nix::unistd::Pid,
+    /// The thread that waits for the child, and acts in its place if need be.
+    stand_in: Option<JoinHandle<()>>,
+    has_ended: Arc<AtomicBool>,
 }
 
 impl Watchdog {
@@ -110,33 +116,77 @@ impl Watchdog {
         timeout: Option<Duration>,
         act: impl FnOnce(),
     ) -> io::Result<Self> {
-        let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
+        let (reader, pipe) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
         // SAFETY: the child only makes system calls, and allocates and locks nothing.
         if let ForkResult::Parent { child } = unsafe { fork() }? {
-            return Ok(Self { pipe: Some(writer), pid: Pid::from_raw(child.as_raw()) });
+            return Ok(Self { pipe, pid: child, stand_in: None, has_ended: Arc::default() });
         }
         close_all_but(0, &mut [reader.as_raw_fd(), keep.as_raw_fd()]);
         SigSet::all().thread_block().ok();
         // Out of reach of a signal to our whole process group.
         rustix::process::setsid().ok();
+        avoid_oom_kill().ok();
         let limit = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
         poll(&mut [PollFd::new(&reader, PollFlags::IN)], limit.as_ref()).ok();
         act();
         // SAFETY: leaves without running the parent's destructors or exit handlers.
         unsafe { libc::_exit(0) }
     }
+
+    /// Has a thread of this process `act` as soon as the watchdog's process has ended, in whatever
+    /// way, so that each of the two guards against the other's death.
+    pub(crate) fn with_stand_in(mut self, act: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        let (pid, has_ended) = (self.pid, self.has_ended.clone());
+        let wait = move || {
+            SigSet::all().thread_block().or_log("block signals");
+            reap_watchdog(pid);
+            has_ended.store(true, Ordering::SeqCst);
+            act();
+        };
+        self.stand_in = Some(std::thread::Builder::new().name("stand-in".into()).spawn(wait)?);
+        Ok(self)
+    }
+
+    /// False until the stand-in begins to act. Ask after making the change that is to be undone.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::SeqCst)
+    }
 }
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
         // A byte as well as the close, in case another child has inherited our end.
-        if let Some(pipe) = self.pipe.take() {
-            rustix::io::write(pipe, b"!").or_log("wake the watchdog");
-        }
-        if let Some(pid) = self.pid {
-            waitpid(Some(pid), WaitOptions::empty()).or_log("wait for the watchdog");
+        rustix::io::write(&self.pipe, b"!").or_log("wake the watchdog");
+        match self.stand_in.take() {
+            Some(thread) => drop(thread.join()),
+            None => drop(retry_on_eintr(|| waitpid(self.pid, None))),
         }
     }
+}
+
+/// A watchdog that is stopped guards nothing, so it is killed.
+fn reap_watchdog(pid: nix::unistd::Pid) {
+    let next_change = || retry_on_eintr(|| waitpid(pid, Some(WaitPidFlag::WUNTRACED)));
+    while let Ok(WaitStatus::Stopped(..)) = next_change() {
+        // SAFETY: the call takes only numbers. The units allow it, but not `kill`.
+        unsafe { libc::syscall(libc::SYS_tgkill, pid.as_raw(), pid.as_raw(), libc::SIGKILL) };
+    }
+}
+
+fn retry_on_eintr<T>(call: impl Fn() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(nix::errno::Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}
+
+/// A recorder volunteers for the OOM killer, and its watchdog inherits that. Without
+/// `CAP_SYS_RESOURCE` the kernel only lets it go back to the default.
+fn avoid_oom_kill() -> rustix::io::Result<usize> {
+    let score = rustix::fs::open(c"/proc/self/oom_score_adj", OFlags::WRONLY, Mode::empty())?;
+    rustix::io::write(&score, b"-1000").or_else(|_| rustix::io::write(&score, b"0"))
 }
 
 fn close_all_but(mut from: RawFd, keep: &mut [RawFd]) {
