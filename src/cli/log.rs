@@ -1,21 +1,26 @@
 use super::run::exit_code;
-use super::{Global, require_root};
-use crate::command::watch;
+use super::{Global, print_to_stderr, require_root};
+use crate::command::{self, HelperJob, HelperLink};
 use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
 use crate::host::Host;
+use crate::host::events::{Event, Events};
 use crate::settings::parse_size;
 use crate::units::Bytes;
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal::{self, SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use std::ffi::OsString;
 use std::fs::{File, Permissions};
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
+use std::time::Duration;
 
 const MAX_BUFFER: Bytes = Bytes::mib(1024);
+const INTERRUPTIONS: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
+const CHECK_PERIOD: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub(crate) struct LogArgs {
@@ -34,39 +39,84 @@ pub(crate) fn run(global: &Global, args: &LogArgs) -> Result<ExitCode> {
     require_root("to use the kernel's tracepoints")?;
     let buffer_size = args.buffer.unwrap_or(DEFAULT_BUFFER);
     anyhow::ensure!(buffer_size <= MAX_BUFFER, "the buffer is limited to 1G");
-    let host = Arc::new(Host::open(&global.root)?);
+    let root = &global.root;
+    // A wrong root must not cost the user an earlier log.
+    Host::open(root)?;
     let output = match &args.output {
         Some(path) => {
             create_private(path).with_context(|| format!("cannot write {}", path.display()))?
         }
         None => io::stdout().as_fd().try_clone_to_owned()?.into(),
     };
-    let events = watch::events(&host)?;
-    let logger = EventLogger::start(&host, output, buffer_size)?;
-    let status = match args.command.split_first() {
-        Some((program, arguments)) => {
-            let mut command = Command::new(program);
-            command.args(arguments);
-            if args.output.is_none() {
-                command.stdout(io::stderr());
-            }
-            Some(watch::run_to_end(command, &events))
-        }
-        None => {
-            log::info!("logging until interrupted");
-            watch::await_signal(&events, || logger.has_ended());
-            None
-        }
+    let job = LogJob { root, output, buffer_size };
+    let Some((program, arguments)) = args.command.split_first() else {
+        return job.log_until_interrupted().map(|()| ExitCode::SUCCESS);
     };
+    let mut wrapped = Command::new(program);
+    wrapped.args(arguments);
+    if args.output.is_none() {
+        wrapped.stdout(io::stderr());
+    }
+    let inherited = command::prepare(&mut wrapped);
+    let outcome = command::wrap(&mut wrapped, inherited, job)?;
+    if outcome.has_job_failed {
+        return Ok(ExitCode::FAILURE);
+    }
+    Ok(exit_code(program, outcome.status()))
+}
+
+struct LogJob<'a> {
+    root: &'a Path,
+    output: File,
+    buffer_size: Bytes,
+}
+
+impl LogJob<'_> {
+    fn log_until_interrupted(self) -> Result<()> {
+        let host = Arc::new(Host::open(self.root)?);
+        let events = Events::new(&host, &INTERRUPTIONS)?;
+        let logger = EventLogger::start(&host, self.output, self.buffer_size)?;
+        log::info!("logging until interrupted");
+        while !logger.has_ended() {
+            if let Event::Signal { .. } = events.next(None, CHECK_PERIOD) {
+                break;
+            }
+        }
+        finish(logger)
+    }
+
+    fn log_command(self, link: &HelperLink) -> Result<()> {
+        let host = Arc::new(Host::open(self.root)?);
+        let logger = EventLogger::start(&host, self.output, self.buffer_size)?;
+        link.start_command();
+        link.wait_for_command();
+        finish(logger)
+    }
+}
+
+impl HelperJob for LogJob<'_> {
+    fn patience(&self) -> Option<Duration> {
+        None
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.output.as_fd())
+    }
+
+    fn run(self, link: &HelperLink) -> bool {
+        // As any command's error, it is printed whatever the log level.
+        let print = |error: &_| print_to_stderr(format_args!("bootprefetch: {error:#}\n"));
+        self.log_command(link).inspect_err(print).is_ok()
+    }
+}
+
+fn finish(logger: EventLogger) -> Result<()> {
     match logger.finish() {
         Ok(totals) => log::info!("{totals}"),
         Err(error) if is_broken_pipe(&error) => {}
         Err(error) => return Err(error.context("the log is incomplete")),
     }
-    match status {
-        Some(status) => Ok(exit_code(&args.command[0], status)),
-        None => Ok(ExitCode::SUCCESS),
-    }
+    Ok(())
 }
 
 fn is_broken_pipe(error: &anyhow::Error) -> bool {

@@ -1,9 +1,11 @@
 use super::Global;
 use crate::command::{self, RunOptions};
+use crate::logging::OrLog;
 use crate::plan::path::printable;
 use crate::store::Workload;
-use crate::sys::process::die_by;
+use crate::sys::signals::take_default_action;
 use anyhow::Result;
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::process::ExitStatusExt;
@@ -53,7 +55,9 @@ pub(super) fn exit_code(program: &OsStr, status: io::Result<ExitStatus>) -> Exit
     };
     let code = match status.signal() {
         Some(signal) => {
-            die_by(signal);
+            // Our core dump could overwrite the command's.
+            set_dumpable_behavior(DumpableBehavior::NotDumpable).or_log("forgo a core dump");
+            take_default_action(signal);
             // If this process survives the signal, it reports it as a shell does.
             Some(128 + signal)
         }
@@ -70,5 +74,5 @@ fn run_wrapped(global: &Global, args: &RunArgs) -> Result<io::Result<ExitStatus>
     let mut wrapped = Command::new(program);
     wrapped.args(&args.command[1..]);
     let options = RunOptions { user: args.user.as_deref(), is_own_only: args.own_files };
-    command::run(|| global.setup(workload), wrapped, &options)
+    command::run(&|| global.setup(workload.clone()), wrapped, &options)
 }

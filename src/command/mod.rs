@@ -1,23 +1,41 @@
-//! A session around one command, which must run as it would without us.
+//! Runs a command beside a job of ours, in such a way that the command cannot tell.
 //!
-//! This process only starts the command and waits. A `helper` process holds the session, and where
-//! the `limits` leave no room for one, this process becomes the command.
+//! We cannot just become the command, since our caller must not see its end before the job has
+//! stored its result. So there are four processes:
+//!
+//! ```text
+//! caller ── front ── monitor ─┬─ command
+//!                             └─ helper
+//! ```
+//!
+//! The caller takes the `front` for the command, so the front stops and ends as the command does.
+//! The command stays in the caller's process group, and so has the terminal, and gets the group's
+//! signals by itself. The `monitor` passes on those that were sent to the front alone, which
+//! `audience` tells from the others. The `helper` does the job: the `session` of `run`, or the log.
 
 mod account;
+mod audience;
+mod child;
+mod front;
 mod helper;
 mod limits;
-pub(crate) mod watch;
+mod link;
+mod monitor;
+mod session;
+mod tasks;
+
+pub(crate) use front::wrap;
+pub(crate) use helper::{HelperJob, HelperLink};
 
 use crate::session::Setup;
 use crate::store::plain_name;
-use crate::sys::process::{limit_descriptors, prepare_child};
+use crate::sys::inherited::InheritedState;
+use crate::sys::process::set_credentials;
 use anyhow::{Result, ensure};
-use helper::SessionHelper;
-use limits::DescriptorLimit;
-use nix::sys::signal::SigSet;
+use session::SessionJob;
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -36,7 +54,7 @@ pub(crate) fn default_name(program: &OsStr) -> String {
 
 /// The inner error is the command's failure to start. Trouble with prefetching is only logged.
 pub(crate) fn run(
-    open: impl FnOnce() -> Result<Setup>,
+    open: &dyn Fn() -> Result<Setup>,
     mut command: Command,
     options: &RunOptions,
 ) -> Result<io::Result<ExitStatus>> {
@@ -44,37 +62,31 @@ pub(crate) fn run(
         rustix::process::geteuid().is_root(),
         "`run` needs root, to see what the command reads"
     );
-    let descriptors = DescriptorLimit::raise();
-    limit_descriptors(&mut command, descriptors.callers);
-    let identity = options.user.map(|user| account::log_in(user, &mut command)).transpose()?;
-    prepare_child(&mut command, SigSet::thread_get_mask()?, identity);
-    if !descriptors.is_enough {
+    let inherited = prepare(&mut command);
+    if let Some(user) = options.user {
+        let credentials = account::log_in(user, &mut command)?;
+        set_credentials(&mut command, credentials);
+    }
+    if limits::lacks_descriptors() {
         return Ok(Err(run_alone(command, "the limit on descriptors leaves no room")));
     }
     let setup = open()?;
     if let Some(reason) = limits::hindrance(&setup.host) {
         return Ok(Err(run_alone(command, reason)));
     }
-    // The helper inherits these blocked signals, and so outlasts a Ctrl-C.
-    let events = watch::events(&setup.host)?;
-    let helper = match SessionHelper::start(&setup, options.is_own_only) {
-        Ok(helper) => helper,
-        Err(error) => return Ok(Err(run_alone(command, format_args!("cannot fork: {error}")))),
-    };
-    match command.spawn() {
-        Ok(child) => {
-            let status = watch::wait(child, &events)?;
-            helper.finish();
-            Ok(Ok(status))
-        }
-        Err(error) => {
-            helper.abandon();
-            if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) {
-                return Ok(Err(run_alone(command, format_args!("cannot fork: {error}"))));
-            }
-            Ok(Err(error))
-        }
+    let job = SessionJob::new(setup, open, options.is_own_only);
+    match wrap(&mut command, inherited, job) {
+        Ok(outcome) => Ok(outcome.status()),
+        Err(error) => Ok(Err(run_alone(command, format_args!("{error:#}")))),
     }
+}
+
+/// Has `command` start with what our caller gave us. Call it before any of that is changed.
+pub(crate) fn prepare(command: &mut Command) -> InheritedState {
+    let inherited = InheritedState::save();
+    inherited.pass_to(command);
+    limits::raise_descriptor_limit();
+    inherited
 }
 
 /// Becomes the command. It returns only if that fails.

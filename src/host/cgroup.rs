@@ -5,7 +5,7 @@ use super::mountinfo;
 use super::systemd::Properties;
 use anyhow::{Result, ensure};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum CgroupVersion {
     V1,
     V2,

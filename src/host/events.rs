@@ -3,7 +3,7 @@
 use super::Host;
 use crate::logging::OrLog;
 use anyhow::Result;
-use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::OFlags;
@@ -12,11 +12,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 pub(crate) enum Event {
-    /// `from_process` is false for the kernel's own, such as a terminal's Ctrl-C.
-    Signal {
-        signal: Signal,
-        from_process: bool,
-    },
+    Signal { signal: Signal },
     Mounts,
     Readable,
     Timeout,
@@ -25,16 +21,14 @@ pub(crate) enum Event {
 pub(crate) struct Events {
     signals: SignalFd,
     mounts: File,
-    /// The signals that were blocked before.
-    pub earlier_mask: SigSet,
 }
 
 impl Events {
     /// Blocks `signals`. Call it before any thread starts, so that none of them takes one.
     pub(crate) fn new(host: &Host, signals: &[Signal]) -> Result<Self> {
         let set: SigSet = signals.iter().copied().collect();
+        set.thread_block()?;
         Ok(Self {
-            earlier_mask: set.thread_swap_mask(SigmaskHow::SIG_BLOCK)?,
             signals: SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
             mounts: host.kernel.own.open("mountinfo", OFlags::RDONLY)?,
         })
@@ -59,6 +53,6 @@ impl Events {
     fn take_signal(&self) -> Option<Event> {
         let info = self.signals.read_signal().ok()??;
         let signal = Signal::try_from(info.ssi_signo.cast_signed()).ok()?;
-        Some(Event::Signal { signal, from_process: info.ssi_code <= 0 })
+        Some(Event::Signal { signal })
     }
 }

@@ -14,10 +14,10 @@ pub(crate) struct Descendants {
 }
 
 impl Descendants {
-    /// Follows what `ancestor` starts from now on.
+    /// Follows `ancestor`, and what it starts from now on.
     pub(crate) fn of(kernel: &Kernel, ancestor: i32) -> io::Result<Self> {
         let streams = kernel.cpus().into_iter().map(|cpu| PerfStream::forks(ancestor, cpu));
-        Ok(Self { streams: streams.collect::<io::Result<_>>()?, pids: HashSet::new() })
+        Ok(Self { streams: streams.collect::<io::Result<_>>()?, pids: [ancestor].into() })
     }
 
     pub(crate) fn contains(&mut self, pid: i32) -> bool {

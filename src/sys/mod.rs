@@ -6,12 +6,14 @@ pub(crate) mod exchange;
 pub(crate) mod fanotify;
 pub(crate) mod fiemap;
 pub(crate) mod handle;
+pub(crate) mod inherited;
 pub(crate) mod loop_device;
 pub(crate) mod lru;
 pub mod mapping;
 pub(crate) mod perf;
 pub(crate) mod process;
 pub(crate) mod ring;
+pub(crate) mod signals;
 
 use std::io;
 

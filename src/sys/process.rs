@@ -1,12 +1,12 @@
 //! Forking, and what a child needs before it executes.
 
 use crate::logging::OrLog;
-use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::signal::SigSet;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use rustix::process::{Gid, Resource, Rlimit, Uid, setrlimit};
+use rustix::process::{Gid, Uid};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
@@ -62,17 +62,25 @@ pub(crate) fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd:
     std::process::exit(work())
 }
 
-/// Runs `work` in a child that keeps only the standard streams and `keep`.
-///
-/// Call it from a process with one thread. `work` must open again whatever else it needs.
-pub(crate) fn fork_helper(keep: BorrowedFd, work: impl FnOnce()) -> io::Result<nix::unistd::Pid> {
+/// Returns the child's pid in the parent, and None in the child. The process must have one thread.
+pub(crate) fn fork_process() -> io::Result<Option<nix::unistd::Pid>> {
     // SAFETY: the process has one thread, so the child may do whatever the parent could.
-    if let ForkResult::Parent { child } = unsafe { fork() }? {
-        return Ok(child);
+    match unsafe { fork() }? {
+        ForkResult::Parent { child } => Ok(Some(child)),
+        ForkResult::Child => Ok(None),
     }
-    close_all_but(3, &mut [keep.as_raw_fd()]);
-    work();
-    std::process::exit(0)
+}
+
+/// Closes all descriptors but standard error and `keep`. The process must never use them again.
+///
+/// A pipe or a lock is released only when its last holder closes it, and that must not be us.
+pub(crate) fn release_descriptors(keep: &[BorrowedFd]) {
+    close_all_but(3, &mut keep.iter().map(AsRawFd::as_raw_fd).collect::<Vec<_>>());
+    let null = rustix::fs::open("/dev/null", OFlags::RDWR, Mode::empty());
+    if let Some(null) = null.or_log("open /dev/null") {
+        rustix::stdio::dup2_stdin(&null).or_log("close standard input");
+        rustix::stdio::dup2_stdout(&null).or_log("close standard output");
+    }
 }
 
 /// Sets the nice value of this thread alone, which Linux allows.
@@ -193,7 +201,7 @@ fn close_all_but(mut from: RawFd, keep: &mut [RawFd]) {
     keep.sort_unstable();
     for &kept in keep.iter().chain(&[RawFd::MAX]) {
         if kept > from {
-            // SAFETY: the callers are fresh children that never again use what is closed.
+            // SAFETY: the callers never again use what is closed.
             unsafe { libc::syscall(libc::SYS_close_range, from, kept - 1, 0) };
         }
         from = from.max(kept.saturating_add(1));
@@ -206,24 +214,15 @@ pub(crate) struct Credentials {
     pub groups: Vec<Gid>,
 }
 
-/// Has `command` start with `mask` as its blocked signals, and with `credentials` if they are given.
-pub(crate) fn prepare_child(command: &mut Command, mask: SigSet, credentials: Option<Credentials>) {
-    let prepare = move || {
-        if let Some(Credentials { user, group, groups }) = &credentials {
-            rustix::thread::set_thread_groups(groups)?;
-            rustix::thread::set_thread_res_gid(*group, *group, *group)?;
-            rustix::thread::set_thread_res_uid(*user, *user, *user)?;
-        }
-        Ok(mask.thread_set_mask()?)
+pub(crate) fn set_credentials(command: &mut Command, credentials: Credentials) {
+    let Credentials { user, group, groups } = credentials;
+    let change = move || {
+        rustix::thread::set_thread_groups(&groups)?;
+        rustix::thread::set_thread_res_gid(group, group, group)?;
+        Ok(rustix::thread::set_thread_res_uid(user, user, user)?)
     };
     // SAFETY: the closure only makes system calls, and allocates and locks nothing.
-    unsafe { command.pre_exec(prepare) };
-}
-
-/// Has `command` start with this limit on its descriptors.
-pub(crate) fn limit_descriptors(command: &mut Command, limit: Rlimit) {
-    // SAFETY: the closure only makes a system call.
-    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nofile, limit)?)) };
+    unsafe { command.pre_exec(change) };
 }
 
 /// Has `command` get SIGTERM when this thread ends, also by a kill.
@@ -241,18 +240,4 @@ pub(crate) fn unshare_mounts() -> io::Result<()> {
     // SAFETY: only unsharing the table of descriptors can break another thread.
     unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNS) }?;
     Ok(mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?)
-}
-
-/// Ends this process by `number`, so that our parent sees what our child's parent saw.
-#[expect(
-    clippy::unused_result_ok,
-    reason = "if we live on, the caller exits with 128 plus the number"
-)]
-pub(crate) fn die_by(number: i32) {
-    let Ok(cause) = Signal::try_from(number) else { return };
-    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable).ok();
-    // SAFETY: the default action runs no code of ours.
-    unsafe { signal(cause, SigHandler::SigDfl) }.ok();
-    SigSet::from(cause).thread_unblock().ok();
-    nix::sys::signal::raise(cause).ok();
 }

@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-pub struct LimitedGroup(PathBuf);
+/// The group, and an empty one around it if that was made too.
+pub struct LimitedGroup(PathBuf, Option<Box<LimitedGroup>>);
 
 impl LimitedGroup {
     pub fn memory(mib: u64) -> Self {
@@ -13,8 +14,14 @@ impl LimitedGroup {
         group
     }
 
+    /// `run` moves its own processes out of a tight limit, so a group around it receives them.
     pub fn tasks(count: u32) -> Self {
-        let group = Self::new("pids");
+        let outer = Self::new("pids");
+        if outer.0.join("cgroup.subtree_control").exists() {
+            fs::write(outer.0.join("cgroup.subtree_control"), "+pids").unwrap();
+        }
+        let group = Self(outer.0.join("limited"), Some(outer.into()));
+        fs::create_dir(&group.0).unwrap();
         fs::write(group.0.join("pids.max"), count.to_string()).unwrap();
         group
     }
@@ -33,12 +40,13 @@ impl LimitedGroup {
         let parent = v1.map_or(top.into(), |(_, own)| top.join(controller).join(own));
         let dir = parent.join(format!("bootprefetch-test-{}", std::process::id()));
         fs::create_dir(&dir).expect("this test needs to make a control group");
-        Self(dir)
+        Self(dir, None)
     }
 }
 
 impl Drop for LimitedGroup {
     fn drop(&mut self) {
         super::eventually("the control group is empty", || fs::remove_dir(&self.0).is_ok());
+        drop(self.1.take());
     }
 }

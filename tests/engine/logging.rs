@@ -97,9 +97,22 @@ fn the_instance_goes_however_the_logger_ends() {
         assert_eq!(logger.wait().unwrap().success(), signal != "KILL");
         eventually("the instance is gone", || instances().is_empty());
     }
+    let mut logger = machine.command(&["log"]).stdout(Stdio::null()).spawn().unwrap();
+    eventually("it is logging", || !instances().is_empty());
+    shell("kill -KILL $(cat /proc/$1/task/$1/children); kill $1", logger.id().to_string());
+    assert!(logger.wait().unwrap().success());
+    assert_eq!(instances(), "", "after the death of its watchdog");
     assert_eq!(machine.output(&["log", "--", "sh", "-c", "exit 9"]).status.code(), Some(9));
     assert_eq!(machine.output(&["log", "--", "/no/such/program"]).status.code(), Some(127));
     assert_eq!(instances(), "");
+}
+
+#[test]
+fn the_command_does_not_run_if_the_log_cannot_start() {
+    let mut machine = Machine::new();
+    machine.wrapper = ["setpriv", "--bounding-set=-sys_admin"].map(String::from).into();
+    let said = machine.refusal(&["log", "--", "echo", "started"]);
+    assert!(said.contains("tracefs is not available") && !said.contains("started"), "{said}");
 }
 
 #[test]

@@ -26,5 +26,6 @@ mod run_limits;
 mod stacks;
 mod strategy;
 mod transfer;
+mod transparency;
 mod updates;
 mod written;

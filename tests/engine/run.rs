@@ -2,8 +2,9 @@
 
 use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, eventually, shell, tally};
+use slowdisk::DiskModel;
 use std::io::Write;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::Stdio;
 
 #[test]
@@ -55,6 +56,28 @@ fn a_signal_reaches_the_command_and_its_reads_are_still_learned() {
         machine.json(&["show", "--name", "sh"])["phases"][0]["files"][0]["path"],
         "/file"
     );
+}
+
+#[test]
+fn after_ctrl_c_during_the_load_the_command_never_starts_and_the_plan_stays() {
+    let mut machine = Machine::new();
+    machine.configure("wait = 'always'");
+    machine.create("/file", 20_000);
+    machine.run(&["run", "--name", "job", "cksum", machine.path("/file").to_str().unwrap()]);
+    let traces = machine.path("/var/lib/bootprefetch/run/job.traces");
+    let before = std::fs::read(&traces).unwrap();
+    machine.drive.model = DiskModel::Sd;
+    for target in ["-$1", "$1"] {
+        machine.power_cycle();
+        let mut run = machine.command(&["run", "--name", "job", "echo", "started"]);
+        let run = run.process_group(0).stdout(Stdio::piped()).spawn().unwrap();
+        eventually("the load is under way", || machine.drive.disk.counters().bytes > 4 << 20);
+        shell(&format!("kill -s INT -- {target}"), run.id().to_string());
+        let output = run.wait_with_output().unwrap();
+        assert_eq!((output.status.signal(), &*output.stdout), (Some(2), &b""[..]));
+        assert!(machine.drive.disk.counters().bytes < 60 << 20, "the load went on");
+        assert_eq!(std::fs::read(&traces).unwrap(), before);
+    }
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn with_few_tasks_or_descriptors_the_command_has_them_all() {
     (0..300).for_each(|file| machine.create(format!("/many/{file}"), 1));
     let reads = format!("cat {}/* >/dev/null", machine.path("/many").display());
     machine.run(&["run", "sh", "-c", &reads]);
-    for (tasks, children) in [(1, 0), (5, 4), (60, 59), (100, 80)] {
+    for (tasks, children) in [(1, 0), (5, 4), (60, 59), (100, 99)] {
         machine.power_cycle();
         let group = LimitedGroup::tasks(tasks);
         machine.wrapper = group.wrapper();
@@ -71,6 +71,32 @@ fn with_few_tasks_or_descriptors_the_command_has_them_all() {
             machine.wrapper = words.split(' ').map(String::from).collect();
             assert_ends_with_7(&machine, &format!("test $(ulimit -Hn) = {limit}; {reads}"));
         }
+    }
+}
+
+#[test]
+fn a_burst_of_forks_gets_every_task_of_the_limit_and_the_run_is_still_learned() {
+    let mut machine = Machine::new();
+    machine.create("/file", 1);
+    // The children end when their parent closes the pipe.
+    let burst = r#"open(my $file, "<", shift); <$file>; pipe(my $out, my $in); my $tasks = 1;
+        while ((my $pid = syscall(57)) >= 0) {
+            if (!$pid) { close $in; <$out>; syscall(60, 0) }
+            $tasks++;
+        }
+        close $in; 1 while wait > 0; print $tasks"#;
+    let file = machine.path("/file");
+    for limit in [100, 1500] {
+        let name = limit.to_string();
+        for wrapper in [&["run", "--name", &name][..], &["log", "-o", "/dev/null"]] {
+            let group = LimitedGroup::tasks(limit);
+            machine.wrapper = group.wrapper();
+            let mut command = machine.command(wrapper);
+            let tasks = kit::run(command.args(["--", "perl", "-e", burst]).arg(&file)).unwrap();
+            assert_eq!(tasks, name, "{wrapper:?}");
+            machine.wrapper.clear();
+        }
+        assert_residency_eq!(planned_files(&machine, &name), ["/file"]);
     }
 }
 

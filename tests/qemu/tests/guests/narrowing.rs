@@ -27,6 +27,19 @@ const RUNS: &str = r#"
     # That run stored no result, so the next is an ordinary one.
     bootprefetch run --name killed -- sh -c "cat $setting; kill -KILL \$PPID" || true
     rm /var/lib/bootprefetch/run/killed.slow
+    # The watchdog alone is killed or stopped, and the helper is killed after it.
+    for signal in KILL STOP; do
+        bootprefetch run --name killed -- sh -ec "cat $setting
+            children() { cat /proc/\$1/task/*/children; }
+            helper=\$(children \$PPID | tr ' ' '\n' | grep -vx \$\$)
+            watchdog=\$(children \$helper | tr -d ' ')
+            echo watchdog \$(cat /proc/\$watchdog/oom_score_adj)
+            kill -$signal \$watchdog
+            for _ in \$(seq 100); do grep -q 65536 $setting && break; sleep 0.1; done
+            kill -KILL \$helper" 2>/dev/null
+        cat $setting
+        rm /var/lib/bootprefetch/run/killed.slow
+    done
     bootprefetch run --name killed -- sh -c 'pids=$(pidof bootprefetch); kill -STOP $pids; kill -KILL $pids' || true
     cat $setting
     bootprefetch later
@@ -46,11 +59,14 @@ fn commands_get_exact_plans(kernel: GuestKernel) -> Result<()> {
     assert_healthy(&boot);
     let figures: Vec<u64> = boot.output.lines().filter_map(|line| line.parse().ok()).collect();
     println!("{kernel:?}: {figures:?}");
-    let [65536, first, 4096, TOUCHES, 65536, TOUCHES, 4096, 65536, 4096, 65536, 65536, locked] =
+    let [65536, first, 4096, TOUCHES, 65536, TOUCHES, 4096, 65536, ref rest @ .., locked] =
         figures[..]
     else {
         panic!("only the second run is exact, and it leaves the touched pages\n{boot}");
     };
+    // Off, and on again: the watchdog was killed, it was stopped, and all were killed at once.
+    assert_eq!(rest, [4096, 65536, 4096, 65536, 4096, 65536, 65536], "{boot}");
+    assert_eq!(boot.output.matches("watchdog -1000").count(), 2, "{boot}");
     assert!(first > 8 * TOUCHES && locked <= 2 * TOUCHES, "{boot}");
     Ok(())
 }

@@ -1,0 +1,89 @@
+//! The job of `run`: a session that lasts as long as the command.
+
+use super::helper::{HelperJob, HelperLink};
+use super::limits;
+use super::tasks::TaskLimits;
+use crate::host::events::{Event, Events};
+use crate::host::memory::Memory;
+use crate::record::descendants::Descendants;
+use crate::record::openers::Openers;
+use crate::session::{Session, Setup};
+use crate::settings::cmdline::Mode;
+use crate::store;
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Signal, set_parent_process_death_signal};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+const PHASE: &str = "run";
+/// For loading the plan, which comes before the hold.
+const START_MARGIN: Duration = Duration::from_secs(2);
+const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
+
+pub(super) struct SessionJob<'a> {
+    /// The helper opens everything again, since `/proc/self` must be its own.
+    open: &'a dyn Fn() -> Result<Setup>,
+    wait_limit: Duration,
+    is_own_only: bool,
+}
+
+impl<'a> SessionJob<'a> {
+    pub(super) fn new(
+        setup: Setup,
+        open: &'a dyn Fn() -> Result<Setup>,
+        is_own_only: bool,
+    ) -> Self {
+        Self { open, wait_limit: setup.settings.wait_limit, is_own_only }
+    }
+
+    fn hold_session(self, link: &HelperLink) -> Result<()> {
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+        let mut setup = (self.open)()?;
+        let host = setup.host.clone();
+        host.kernel.volunteer_for_oom_kill();
+        // io_uring starts up to 64 threads for each disk.
+        if TaskLimits::new(&host.kernel).are_near(&host.kernel) {
+            Arc::make_mut(&mut setup.settings).use_io_uring = false;
+        }
+        let (events, memory) = (Events::new(&host, &[])?, Memory::new(&host.kernel));
+        let descendants =
+            self.is_own_only.then(|| Descendants::of(&host.kernel, link.command.as_raw()));
+        let descendants =
+            descendants.transpose().context("cannot follow the command's children")?;
+        let openers = descendants.map_or(Openers::All, Openers::Only);
+
+        let (mut session, hold) = Session::begin_for(setup, Mode::Both, PHASE, openers)?;
+        hold.wait();
+        link.start_command();
+        // At the session's time limit, the command runs on without it.
+        while let Some(timeout) = session.tick() {
+            ensure!(
+                !limits::is_memory_short(&memory, &host.kernel),
+                "memory is short, so the command runs on alone and nothing is learned"
+            );
+            let period = if memory.is_limited() { MEMORY_CHECK_PERIOD } else { Duration::MAX };
+            match events.next(Some(link.as_fd()), timeout.min(period)) {
+                Event::Mounts => session.update_mounts(),
+                Event::Readable if link.wait_for_command() => break,
+                Event::Readable => return Ok(()),
+                Event::Signal { .. } | Event::Timeout => {}
+            }
+        }
+        ensure!(
+            !store::is_being_reordered(&host.root),
+            "`reorder` is at work, so nothing is learned"
+        );
+        session.finish()
+    }
+}
+
+impl HelperJob for SessionJob<'_> {
+    fn patience(&self) -> Option<Duration> {
+        Some(self.wait_limit + START_MARGIN)
+    }
+
+    fn run(self, link: &HelperLink) -> bool {
+        self.hold_session(link).inspect_err(|error| log::warn!("{error:#}")).is_ok()
+    }
+}
