@@ -89,6 +89,8 @@ pub(super) fn run(
     let mut kept = vec![front.link.as_fd(), front.stat.as_fd(), signals.as_fd(), command.as_fd()];
     kept.extend(helper.as_ref().map(AsFd::as_fd));
     release_descriptors(&kept);
+    // If `pkill bootprefetch` reached both the front and us, it would pass for a group's signal.
+    rustix::thread::set_name(c"command-monitor").or_log("set the process's name");
     let kernel = Kernel::open().or_log("open /proc and /sys");
     let monitor = CommandMonitor {
         front,

@@ -36,7 +36,7 @@ fn prefixes(machine: &Machine) -> [Vec<String>; 3] {
 fn command_after(setup: &str, prefix: &[String], probe: &[&str]) -> Command {
     let mut command = Command::new("sh");
     command.args(["-c", setup, "sh"]).args(prefix).args(probe).process_group(0);
-    command.env("BOOTPREFETCH_LOG", "warn");
+    command.env("BOOTPREFETCH_LOG", "error");
     command
 }
 
@@ -246,7 +246,7 @@ impl TerminalSession {
     fn new() -> Self {
         let mut script = Command::new("script");
         script.args(["-qc", "exec bash --norc --noediting +o history -i", "/dev/null"]);
-        script.env("PS1", "<$?>").stdin(Stdio::piped()).stdout(Stdio::piped());
+        script.stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut script = script.process_group(0).spawn().unwrap();
         let (mut screen, unread) = (script.stdout.take().unwrap(), Arc::<Mutex<String>>::default());
         let shown = unread.clone();
@@ -281,7 +281,7 @@ impl Drop for TerminalSession {
 fn job_control_works_in_a_shell() {
     let machine = Machine::new();
     let mut terminal = TerminalSession::new();
-    terminal.type_until("", "<0>");
+    terminal.type_until("PS1='<$?>'\n", "<0>");
     let echo = r#"perl -e '$| = 1; print uc "ready"; print uc while <STDIN>; exit 5'"#;
     for prefix in prefixes(&machine).map(|words| words.join(" ")) {
         // `timeout` makes a process group of its own.
