@@ -64,6 +64,10 @@ impl PageIndex {
         with_next_uses: bool,
         plan: Option<&Plan>,
     ) -> Result<()> {
+        ensure!(
+            plan.is_none() || reader.has_paths(),
+            "the header has no column `path`, so the plan's files cannot be found in the log"
+        );
         let planned = plan.iter().flat_map(|plan| &plan.files);
         self.planned = planned.map(|file| (file.path.as_bytes().into(), None)).collect();
         let mut accesses = Vec::new();

@@ -6,6 +6,7 @@ use crate::units::{MAX_PAGES, PageRange, Pages};
 use anyhow::{Context, Result, bail, ensure};
 use csv_core::{ReadRecordResult, ReaderBuilder};
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
+use std::cell::Cell;
 use std::io::{BufRead, BufReader, Read};
 
 const MAX_ROW_BYTES: usize = 64 << 10;
@@ -68,6 +69,7 @@ pub struct LogReader<R> {
     /// The line on which the current row begins.
     line: u64,
     last_seq: Option<u64>,
+    has_warned: [Cell<bool>; COLUMN_NAMES.len()],
     pub rows: u64,
     pub lost_events: u64,
 }
@@ -92,6 +94,7 @@ impl<R: Read> LogReader<R> {
             cell_ends: vec![0; MAX_COLUMNS],
             cell_count: 0,
             last_seq: None,
+            has_warned: Default::default(),
             rows: 0,
             lost_events: 0,
         })
@@ -110,14 +113,31 @@ impl<R: Read> LogReader<R> {
         Ok(None)
     }
 
-    /// The count is only a warning, so a `seq` that a spreadsheet has mangled is not an error.
+    pub(super) fn has_paths(&self) -> bool {
+        self.header.positions[LogColumn::Path as usize].is_some()
+    }
+
+    /// A row whose `seq` cannot be read is taken to follow the one before it.
     fn count_lost_events(&mut self) {
-        let seq = parse_number(self.cell(LogColumn::Seq));
-        if let (Some(seq), Some(last)) = (seq, self.last_seq) {
-            let gap = seq.saturating_sub(last).saturating_sub(1);
-            self.lost_events = self.lost_events.saturating_add(gap);
+        let expected = self.last_seq.map(|last| last.saturating_add(1));
+        let seq = self.optional_number(LogColumn::Seq);
+        if let (Some(seq), Some(expected)) = (seq, expected) {
+            self.lost_events = self.lost_events.saturating_add(seq.saturating_sub(expected));
         }
-        self.last_seq = seq;
+        self.last_seq = seq.or(expected);
+    }
+
+    /// For a column that a log need not have. A cell that was mangled is warned of, once.
+    fn optional_number(&self, column: LogColumn) -> Option<u64> {
+        let number = parse_number(self.cell(column));
+        if number.is_none()
+            && !self.cell(column).is_empty()
+            && !self.has_warned[column as usize].replace(true)
+            && let Err(error) = self.number(column)
+        {
+            log::warn!("line {}: {error}; such cells are taken to be empty", self.line);
+        }
+        number
     }
 
     fn parse_row(&self) -> Result<LogRow<'_>> {
@@ -146,7 +166,7 @@ impl<R: Read> LogReader<R> {
             inode,
             pages,
             end,
-            pid: parse_number(self.cell(LogColumn::Pid)).unwrap_or(0),
+            pid: self.optional_number(LogColumn::Pid).unwrap_or(0),
             path: self.padded_cell(LogColumn::Path).trim_ascii_start(),
         })
     }

@@ -94,9 +94,11 @@ fn an_error_is_named_with_its_line() {
 
 #[test]
 fn gaps_in_the_sequence_are_counted() {
-    let mut reader = LogReader::new(LOG.as_bytes()).unwrap();
-    while reader.next_row().unwrap().is_some() {}
-    assert_eq!((reader.rows, reader.lost_events), (3, 4));
+    for log in [LOG.to_owned(), LOG.replace("\n2,", "\n2E+00,")] {
+        let mut reader = LogReader::new(log.as_bytes()).unwrap();
+        while reader.next_row().unwrap().is_some() {}
+        assert_eq!((reader.rows, reader.lost_events), (3, 4));
+    }
 }
 
 #[test]

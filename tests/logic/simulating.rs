@@ -166,6 +166,10 @@ fn a_planned_file_is_found_however_its_name_is_spelt_and_not_taken_for_another()
         let hits: Vec<u64> = (0..4).filter(|&page| misses(cell, page) == 0).collect();
         assert_eq!(hits, [planned_page], "{cell:?}");
     }
+    let nameless = Cursor::new("op,ino,page\nread,1,0\n");
+    let configs = [config(100, Lru, ReadaheadKind::Plan)];
+    let refusal = simulate(nameless, &configs, &Model::CARD, Some(&plan)).err().unwrap();
+    assert!(refusal.to_string().contains("no column `path`"), "{refusal}");
 }
 
 #[test]
