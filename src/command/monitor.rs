@@ -6,16 +6,18 @@ use super::helper::{HelperJob, HelperProcess};
 use super::link::{CommandOutcome, FrontMessage, MessageLink, MonitorMessage, wait_until_readable};
 use super::tasks::TaskLimits;
 use crate::host::kernel::{Kernel, reread};
+use crate::host::systemd;
 use crate::logging::OrLog;
 use crate::sys::process::release_descriptors;
 use crate::sys::signals::SignalQueue;
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::{Pid, getpgid, getpgrp, tcgetpgrp, tcsetpgrp};
+use nix::unistd::{Pid, getpgid, getpgrp, getppid, tcgetpgrp, tcsetpgrp};
 use rustix::fs::{FileType, OFlags};
 use rustix::process::{WaitOptions, WaitStatus, waitpid};
 use std::fs::File;
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 /// Nothing tells us that the front was stopped, that a limit on tasks is near, or that the command
@@ -32,6 +34,8 @@ pub(super) struct FrontHandle {
     stat: File,
     /// Whether its output goes to a further command of its job, which may need the terminal.
     is_in_pipeline: bool,
+    /// Whether it is the main process of a systemd service.
+    is_service: bool,
 }
 
 impl FrontHandle {
@@ -39,7 +43,11 @@ impl FrontHandle {
         let stat = File::open("/proc/self/stat").context("/proc is not mounted")?;
         let output = rustix::fs::fstat(rustix::stdio::stdout());
         let is_in_pipeline = output.is_ok_and(|it| FileType::from_raw_mode(it.st_mode).is_fifo());
-        Ok(Self { pid: Pid::this(), link, stat, is_in_pipeline })
+        let pid = Pid::this();
+        // systemd sets the variable from version 248 on.
+        let is_service = std::env::var("SYSTEMD_EXEC_PID").is_ok_and(|it| it == pid.to_string())
+            || (getppid().as_raw() == 1 && Path::new(systemd::RUNNING).exists());
+        Ok(Self { pid, link, stat, is_in_pipeline, is_service })
     }
 
     /// The letter that `ps` shows.
@@ -71,6 +79,7 @@ struct CommandMonitor {
     unsorted: UnsortedSignals,
     /// None if there is nothing more to do about them.
     task_limits: Option<(TaskLimits, Kernel)>,
+    has_helper_left: bool,
 }
 
 /// Returns when the command and the helper have ended, or the front has been killed.
@@ -103,6 +112,7 @@ pub(super) fn run(
         is_job_required: patience.is_none(),
         unsorted: UnsortedSignals::default(),
         task_limits: kernel.map(|kernel| (TaskLimits::new(&kernel), kernel)),
+        has_helper_left: false,
     };
     monitor.serve(signals);
 }
@@ -283,15 +293,24 @@ impl CommandMonitor {
     }
 
     fn make_room(&mut self) {
-        let Some((limits, kernel)) = self.task_limits.take_if(|(it, kernel)| it.are_near(kernel))
-        else {
+        let Some((limits, kernel)) = &mut self.task_limits else { return };
+        // systemd stops a service by signalling its main process, and then its control group. Out
+        // of that group we would miss the twin, and the command would get the signal twice.
+        let must_all_leave =
+            if self.front.is_service { limits.are_close(kernel) } else { limits.are_near(kernel) };
+        if !must_all_leave && (self.has_helper_left || !limits.are_near(kernel)) {
             return;
-        };
-        let mut ours = vec![self.front.pid, Pid::this()];
-        ours.extend(self.helper.iter().flat_map(|helper| helper.with_children(&kernel)));
-        if limits.leave(&kernel, &ours) {
-            self.task_limits = Some((TaskLimits::new(&kernel), kernel));
-        } else if self.helper.is_some() && !self.is_job_required {
+        }
+        let mut ours: Vec<_> = self.helper.iter().flat_map(|it| it.with_children(kernel)).collect();
+        if must_all_leave {
+            ours.extend([self.front.pid, Pid::this()]);
+        }
+        if limits.leave(kernel, &ours) {
+            (*limits, self.has_helper_left) = (TaskLimits::new(kernel), true);
+            return;
+        }
+        self.task_limits = None;
+        if self.helper.is_some() && !self.is_job_required {
             log::warn!("the limit on tasks is near, so the command runs on alone");
             self.kill_helper();
         }

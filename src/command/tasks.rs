@@ -11,6 +11,8 @@ use std::fs::File;
 
 /// A limit is near when fewer tasks than this are left.
 const MARGIN: u64 = 1024;
+/// It is close when fewer than this are.
+const LAST_MARGIN: u64 = 256;
 /// A session has about ten threads, and loads the plan before it moves.
 const MIN_TASKS: u64 = 64;
 
@@ -35,6 +37,10 @@ impl TaskLimits {
 
     pub(super) fn are_near(&self, kernel: &Kernel) -> bool {
         self.outermost_with_fewer(kernel, MARGIN).is_some()
+    }
+
+    pub(super) fn are_close(&self, kernel: &Kernel) -> bool {
+        self.outermost_with_fewer(kernel, LAST_MARGIN).is_some()
     }
 
     /// Whether a session can start, and then be out of the command's way.

@@ -150,12 +150,13 @@ fn a_finish_that_comes_during_a_slow_save_returns_only_when_the_plan_is_stored()
     assert!(ask(&machine, r#"{"protocol":1,"command":"finish"}"#).contains(r#""error":null"#));
     let finish = || machine.command(&["finish"]).stderr(Stdio::piped()).spawn().unwrap();
     let others = [finish(), finish()];
-    assert!(machine.run(&["phase", "gui"]).contains("no recording is under way"));
-    assert!(!machine.path(PLAN).exists(), "the phase was held until the plan was stored");
+    let phase = machine.run(&["phase", "gui"]);
+    let was_phase_held = machine.path(PLAN).exists();
     for other in others {
         let said = String::from_utf8(other.wait_with_output().unwrap().stderr).unwrap();
         assert!(machine.path(PLAN).exists() && said.contains("no recording is"), "{said}");
     }
+    assert!(phase.contains("no recording is under way") && !was_phase_held, "{phase}");
 }
 
 #[test]
