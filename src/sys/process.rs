@@ -1,16 +1,19 @@
 //! Forking, and what a child needs before it executes.
 
 use crate::logging::OrLog;
-use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::signal::SigSet;
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use rustix::process::{Gid, Pid, Resource, Rlimit, Uid, WaitOptions, setrlimit, waitpid};
+use rustix::process::{Gid, Uid};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::os::unix::thread::JoinHandleExt;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -59,17 +62,25 @@ pub(crate) fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd:
     std::process::exit(work())
 }
 
-/// Runs `work` in a child that keeps only the standard streams and `keep`.
-///
-/// Call it from a process with one thread. `work` must open again whatever else it needs.
-pub(crate) fn fork_helper(keep: BorrowedFd, work: impl FnOnce()) -> io::Result<nix::unistd::Pid> {
+/// Returns the child's pid in the parent, and None in the child. The process must have one thread.
+pub(crate) fn fork_process() -> io::Result<Option<nix::unistd::Pid>> {
     // SAFETY: the process has one thread, so the child may do whatever the parent could.
-    if let ForkResult::Parent { child } = unsafe { fork() }? {
-        return Ok(child);
+    match unsafe { fork() }? {
+        ForkResult::Parent { child } => Ok(Some(child)),
+        ForkResult::Child => Ok(None),
     }
-    close_all_but(3, &mut [keep.as_raw_fd()]);
-    work();
-    std::process::exit(0)
+}
+
+/// Closes all descriptors but standard error and `keep`. The process must never use them again.
+///
+/// A pipe or a lock is released only when its last holder closes it, and that must not be us.
+pub(crate) fn release_descriptors(keep: &[BorrowedFd]) {
+    close_all_but(3, &mut keep.iter().map(AsRawFd::as_raw_fd).collect::<Vec<_>>());
+    let null = rustix::fs::open("/dev/null", OFlags::RDWR, Mode::empty());
+    if let Some(null) = null.or_log("open /dev/null") {
+        rustix::stdio::dup2_stdin(&null).or_log("close standard input");
+        rustix::stdio::dup2_stdout(&null).or_log("close standard output");
+    }
 }
 
 /// Sets the nice value of this thread alone, which Linux allows.
@@ -97,8 +108,11 @@ pub(crate) fn set_idle(thread: &JoinHandle<()>, is_idle: bool) {
 /// A process that acts if we die or freeze. Dropping this makes it act at once.
 pub(crate) struct Watchdog {
     /// The child acts when this is written to or closed.
-    pipe: Option<OwnedFd>,
-    pid: Option<Pid>,
+    pipe: OwnedFd,
+    pid: nix::unistd::Pid,
+    /// The thread that waits for the child, and acts in its place if need be.
+    stand_in: Option<JoinHandle<()>>,
+    has_ended: Arc<AtomicBool>,
 }
 
 impl Watchdog {
@@ -110,40 +124,84 @@ impl Watchdog {
         timeout: Option<Duration>,
         act: impl FnOnce(),
     ) -> io::Result<Self> {
-        let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
+        let (reader, pipe) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
         // SAFETY: the child only makes system calls, and allocates and locks nothing.
         if let ForkResult::Parent { child } = unsafe { fork() }? {
-            return Ok(Self { pipe: Some(writer), pid: Pid::from_raw(child.as_raw()) });
+            return Ok(Self { pipe, pid: child, stand_in: None, has_ended: Arc::default() });
         }
         close_all_but(0, &mut [reader.as_raw_fd(), keep.as_raw_fd()]);
         SigSet::all().thread_block().ok();
         // Out of reach of a signal to our whole process group.
         rustix::process::setsid().ok();
+        avoid_oom_kill().ok();
         let limit = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
         poll(&mut [PollFd::new(&reader, PollFlags::IN)], limit.as_ref()).ok();
         act();
         // SAFETY: leaves without running the parent's destructors or exit handlers.
         unsafe { libc::_exit(0) }
     }
+
+    /// Has a thread of this process `act` as soon as the watchdog's process has ended, in whatever
+    /// way, so that each of the two guards against the other's death.
+    pub(crate) fn with_stand_in(mut self, act: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        let (pid, has_ended) = (self.pid, self.has_ended.clone());
+        let wait = move || {
+            SigSet::all().thread_block().or_log("block signals");
+            reap_watchdog(pid);
+            has_ended.store(true, Ordering::SeqCst);
+            act();
+        };
+        self.stand_in = Some(std::thread::Builder::new().name("stand-in".into()).spawn(wait)?);
+        Ok(self)
+    }
+
+    /// False until the stand-in begins to act. Ask after making the change that is to be undone.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::SeqCst)
+    }
 }
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
         // A byte as well as the close, in case another child has inherited our end.
-        if let Some(pipe) = self.pipe.take() {
-            rustix::io::write(pipe, b"!").or_log("wake the watchdog");
-        }
-        if let Some(pid) = self.pid {
-            waitpid(Some(pid), WaitOptions::empty()).or_log("wait for the watchdog");
+        rustix::io::write(&self.pipe, b"!").or_log("wake the watchdog");
+        match self.stand_in.take() {
+            Some(thread) => drop(thread.join()),
+            None => drop(retry_on_eintr(|| waitpid(self.pid, None))),
         }
     }
+}
+
+/// A watchdog that is stopped guards nothing, so it is killed.
+fn reap_watchdog(pid: nix::unistd::Pid) {
+    let next_change = || retry_on_eintr(|| waitpid(pid, Some(WaitPidFlag::WUNTRACED)));
+    while let Ok(WaitStatus::Stopped(..)) = next_change() {
+        // SAFETY: the call takes only numbers. The units allow it, but not `kill`.
+        unsafe { libc::syscall(libc::SYS_tgkill, pid.as_raw(), pid.as_raw(), libc::SIGKILL) };
+    }
+}
+
+fn retry_on_eintr<T>(call: impl Fn() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(nix::errno::Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}
+
+/// A recorder volunteers for the OOM killer, and its watchdog inherits that. Without
+/// `CAP_SYS_RESOURCE` the kernel only lets it go back to the default.
+fn avoid_oom_kill() -> rustix::io::Result<usize> {
+    let score = rustix::fs::open(c"/proc/self/oom_score_adj", OFlags::WRONLY, Mode::empty())?;
+    rustix::io::write(&score, b"-1000").or_else(|_| rustix::io::write(&score, b"0"))
 }
 
 fn close_all_but(mut from: RawFd, keep: &mut [RawFd]) {
     keep.sort_unstable();
     for &kept in keep.iter().chain(&[RawFd::MAX]) {
         if kept > from {
-            // SAFETY: the callers are fresh children that never again use what is closed.
+            // SAFETY: the callers never again use what is closed.
             unsafe { libc::syscall(libc::SYS_close_range, from, kept - 1, 0) };
         }
         from = from.max(kept.saturating_add(1));
@@ -156,24 +214,15 @@ pub(crate) struct Credentials {
     pub groups: Vec<Gid>,
 }
 
-/// Has `command` start with `mask` as its blocked signals, and with `credentials` if they are given.
-pub(crate) fn prepare_child(command: &mut Command, mask: SigSet, credentials: Option<Credentials>) {
-    let prepare = move || {
-        if let Some(Credentials { user, group, groups }) = &credentials {
-            rustix::thread::set_thread_groups(groups)?;
-            rustix::thread::set_thread_res_gid(*group, *group, *group)?;
-            rustix::thread::set_thread_res_uid(*user, *user, *user)?;
-        }
-        Ok(mask.thread_set_mask()?)
+pub(crate) fn set_credentials(command: &mut Command, credentials: Credentials) {
+    let Credentials { user, group, groups } = credentials;
+    let change = move || {
+        rustix::thread::set_thread_groups(&groups)?;
+        rustix::thread::set_thread_res_gid(group, group, group)?;
+        Ok(rustix::thread::set_thread_res_uid(user, user, user)?)
     };
     // SAFETY: the closure only makes system calls, and allocates and locks nothing.
-    unsafe { command.pre_exec(prepare) };
-}
-
-/// Has `command` start with this limit on its descriptors.
-pub(crate) fn limit_descriptors(command: &mut Command, limit: Rlimit) {
-    // SAFETY: the closure only makes a system call.
-    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nofile, limit)?)) };
+    unsafe { command.pre_exec(change) };
 }
 
 /// Has `command` get SIGTERM when this thread ends, also by a kill.
@@ -191,18 +240,4 @@ pub(crate) fn unshare_mounts() -> io::Result<()> {
     // SAFETY: only unsharing the table of descriptors can break another thread.
     unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNS) }?;
     Ok(mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?)
-}
-
-/// Ends this process by `number`, so that our parent sees what our child's parent saw.
-#[expect(
-    clippy::unused_result_ok,
-    reason = "if we live on, the caller exits with 128 plus the number"
-)]
-pub(crate) fn die_by(number: i32) {
-    let Ok(cause) = Signal::try_from(number) else { return };
-    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable).ok();
-    // SAFETY: the default action runs no code of ours.
-    unsafe { signal(cause, SigHandler::SigDfl) }.ok();
-    SigSet::from(cause).thread_unblock().ok();
-    nix::sys::signal::raise(cause).ok();
 }
