@@ -1,4 +1,7 @@
 #!/bin/sh
 # dracut without systemd: sourced by /init once root and /usr are mounted, so it must not exit.
 
-/usr/bin/bootprefetch --root "${NEWROOT:-/sysroot}" start --initramfs || :
+# An initramfs that could not be rebuilt still holds this script after `bootprefetch uninstall`.
+if [ -L "${NEWROOT:-/sysroot}/etc/systemd/system/sysinit.target.wants/bootprefetch.service" ]; then
+    /usr/bin/bootprefetch --root "${NEWROOT:-/sysroot}" start --initramfs || :
+fi

@@ -29,7 +29,7 @@ const GROUPS: [HelpGroup; 4] = [
             ("import", "--root /mnt/image kiosk.plan"),
             ("run", "--name build --user alice -- make"),
             ("replay", "--name build"),
-            ("plans", "capture --name db /var/lib/postgresql"),
+            ("plans", "attach mariadb.service /var/lib/mysql"),
         ],
     },
     HelpGroup {

@@ -75,7 +75,7 @@ enum Command {
     Simulate(simulate::SimulateArgs),
     /// Load the plan, as far as the `memory` setting allows, and record nothing
     Replay(replay::ReplayArgs),
-    /// Capture the pages that are in use now, and list or delete named plans
+    /// Capture the pages in use, now or at each stop of a service; list or delete plans
     Plans(plans::PlansArgs),
     /// Write the plan to a file, for another machine or an image
     Export(export::ExportArgs),

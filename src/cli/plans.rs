@@ -2,6 +2,8 @@ use super::{Global, print, require_root};
 use crate::history::History;
 use crate::host::cgroup;
 use crate::host::root::Root;
+use crate::host::systemd::Properties;
+use crate::install::{self, AttachedService};
 use crate::plan::Plan;
 use crate::plan::path::{FilePath, printable};
 use crate::plan::trace::Traces;
@@ -12,8 +14,10 @@ use crate::store::{self, Workload, Writer};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
+use std::time::{Duration, Instant};
 
 #[derive(clap::Args)]
 pub(crate) struct PlansArgs {
@@ -42,6 +46,25 @@ enum PlansAction {
         #[arg(value_name = "PATH", group = "what")]
         paths: Vec<PathBuf>,
     },
+    /// Capture a service's pages before each stop, and load them before each start
+    Attach {
+        /// The service. Its plan has the same name, without .service
+        #[arg(value_name = "UNIT")]
+        unit: String,
+        /// Its data, beside the files that it has open or mapped
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Undo `attach`, and keep the plan
+    Detach {
+        #[arg(value_name = "UNIT")]
+        unit: String,
+    },
+    /// Called by an attached service: replay, for half of its start timeout at most
+    Preload {
+        #[arg(value_name = "UNIT")]
+        unit: String,
+    },
     /// Remove named plans, with their traces and histories
     Delete {
         #[arg(required = true, value_name = "NAME", value_parser = Workload::named)]
@@ -54,6 +77,9 @@ pub(crate) fn run(global: &Global, args: &PlansArgs) -> Result<ExitCode> {
     match &args.action {
         PlansAction::List { json } => return list(&Root::open(&global.root)?, *json),
         PlansAction::Delete { names } => delete(&Root::open(&global.root)?, names)?,
+        PlansAction::Attach { unit, paths } => install::attach(&global.root, unit, paths)?,
+        PlansAction::Detach { unit } => install::detach(&global.root, unit)?,
+        PlansAction::Preload { unit } => preload(global, &AttachedService::named(unit)?)?,
         PlansAction::Capture { name, unit, paths } => {
             let setup = global.setup(name.clone())?;
             let paths = paths.iter().map(inside).collect::<Result<Vec<_>>>()?;
@@ -68,6 +94,28 @@ pub(crate) fn run(global: &Global, args: &PlansArgs) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// systemd fails a service whose `ExecStartPre=` overruns the timeout, even with the `-` prefix.
+fn preload(global: &Global, service: &AttachedService) -> Result<()> {
+    const CHECK_PERIOD: Duration = Duration::from_millis(10);
+    const TIMEOUT: &str = "TimeoutStartUSec";
+    let (began, name) = (Instant::now(), service.plan_name());
+    if !Root::open(&global.root)?.exists(&Workload::named(name)?.plan()) {
+        return Ok(());
+    }
+    let timeout = Properties::of(Some(&service.unit()), TIMEOUT)?.duration(TIMEOUT);
+    let mut replay = Command::new("/proc/self/exe");
+    replay.arg0("bootprefetch").args(["replay", &format!("--name={name}"), "--root"]);
+    let mut replay = replay.arg(&global.root).spawn().context("cannot start the replay")?;
+    while replay.try_wait()?.is_none() {
+        if timeout.is_some_and(|timeout| began.elapsed() >= timeout / 2) {
+            log::warn!("not all is loaded, because half of the service's start timeout has passed");
+            return Ok(replay.kill()?);
+        }
+        std::thread::sleep(CHECK_PERIOD);
+    }
+    Ok(())
 }
 
 fn inside(path: &PathBuf) -> Result<FilePath> {

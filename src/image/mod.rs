@@ -18,6 +18,7 @@ use crate::session::Setup;
 use crate::session::transfer::{import, strip_homes};
 use crate::settings::Settings;
 use crate::store::{EARLY_PLAN, STATE, Workload};
+use crate::sys::deferral::DeferredSignals;
 use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Scratch, SourceImage, run};
 use std::path::Path;
@@ -58,6 +59,7 @@ pub(crate) fn install_with_plan(
     };
     let plan = learn(&image, &scratch, options.unit)
         .map_err(|error| anyhow!("{}; the image is as it was", as_image(error)))?;
+    let _deferred = DeferredSignals::new()?;
     image.with_root(&scratch, |root| put_in(root, &scratch, plan, options)).map_err(as_image)
 }
 

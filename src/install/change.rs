@@ -50,29 +50,34 @@ impl PathContent {
 
 /// A path, and what is to be there.
 pub(crate) struct FileChange {
-    pub path: &'static str,
+    pub path: PathBuf,
     content: PathContent,
 }
 
 impl FileChange {
     pub(crate) fn write(
-        path: &'static str,
+        path: impl Into<PathBuf>,
         bytes: impl Into<Cow<'static, [u8]>>,
         mode: u32,
     ) -> Self {
-        Self { path, content: PathContent::File { bytes: bytes.into(), mode } }
+        Self { path: path.into(), content: PathContent::File { bytes: bytes.into(), mode } }
     }
 
-    pub(crate) fn symlink(path: &'static str, target: &str) -> Self {
-        Self { path, content: PathContent::Symlink(target.into()) }
+    pub(crate) fn symlink(path: impl Into<PathBuf>, target: &str) -> Self {
+        Self { path: path.into(), content: PathContent::Symlink(target.into()) }
     }
 
-    pub(crate) fn remove(path: &'static str) -> Self {
-        Self { path, content: PathContent::Absent }
+    pub(crate) fn remove(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), content: PathContent::Absent }
     }
 
     pub(crate) fn is_done(&self, tree: &Tree) -> bool {
-        PathContent::read(tree, self.path.as_ref()).is_ok_and(|found| found == self.content)
+        PathContent::read(tree, &self.path).is_ok_and(|found| found == self.content)
+    }
+
+    /// For a change that is not to be undone. Its directory must exist.
+    pub(crate) fn apply(&self, tree: &Tree) -> io::Result<()> {
+        self.content.write(tree, &self.path)
     }
 
     pub(crate) fn verb(&self) -> &'static str {
@@ -94,17 +99,17 @@ pub(crate) struct UndoLog {
 impl UndoLog {
     pub(crate) fn apply(&mut self, tree: &Tree, change: &FileChange) -> Result<()> {
         self.replace(tree, change).with_context(|| {
-            format!("cannot {} {}", change.verb(), tree.outside(change.path).display())
+            format!("cannot {} {}", change.verb(), tree.outside(&change.path).display())
         })
     }
 
     fn replace(&mut self, tree: &Tree, change: &FileChange) -> io::Result<()> {
-        let path = Path::new(change.path);
+        let path = &change.path;
         let before = PathContent::read(tree, path)?;
         if let Some(dir) = path.parent() {
             tree.create_dir_all(dir, &mut self.created_dirs)?;
         }
-        let written = change.content.write(tree, path);
+        let written = change.apply(tree);
         // If only the final sync failed, the file has been replaced all the same.
         if written.is_ok() || change.is_done(tree) {
             self.replaced.push((path.into(), before));

@@ -3,6 +3,7 @@
 use super::change::FileChange;
 use super::generator::Generator;
 use super::tree::Tree;
+use std::path::Path;
 
 pub(crate) use crate::store::BINARY;
 
@@ -17,6 +18,13 @@ pub(crate) const APPS_ENABLED: &str =
     "/etc/systemd/system/multi-user.target.wants/bootprefetch-apps.service";
 /// Its name sorts before the main preset, so it overrides that one's `disable`.
 const APPS_PRESET: &str = "/etc/systemd/system-preset/49-bootprefetch-apps.preset";
+
+/// What starts us inside each kind of initramfs.
+pub(crate) const INITRD_UNIT: &str =
+    include_str!("../../systemd-units/bootprefetch-initrd.service");
+pub(crate) const TOOLS_SCRIPT: &str = include_str!("../../initramfs/init-bottom");
+pub(crate) const DRACUT_SCRIPT: &str = include_str!("../../dracut/bootprefetch.sh");
+pub(crate) const MKINITCPIO_SCRIPT: &str = include_str!("../../mkinitcpio/hook");
 
 pub(crate) struct EmbeddedFile {
     pub path: &'static str,
@@ -82,8 +90,8 @@ pub(crate) fn is_packaged(tree: &Tree) -> bool {
     tree.has(PACKAGE_MARKER)
 }
 
-pub(crate) fn belongs_to_package(tree: &Tree, path: &str) -> bool {
-    path.starts_with("/usr/") && is_packaged(tree)
+pub(crate) fn belongs_to_package(tree: &Tree, path: impl AsRef<Path>) -> bool {
+    path.as_ref().starts_with("/usr") && is_packaged(tree)
 }
 
 pub(crate) fn units() -> impl Iterator<Item = &'static str> {
@@ -130,6 +138,6 @@ pub(crate) fn to_remove(tree: &Tree) -> Vec<FileChange> {
 
 /// Drops the changes that are already made, and those to a package's files.
 fn pending(tree: &Tree, mut changes: Vec<FileChange>) -> Vec<FileChange> {
-    changes.retain(|change| !belongs_to_package(tree, change.path) && !change.is_done(tree));
+    changes.retain(|change| !belongs_to_package(tree, &change.path) && !change.is_done(tree));
     changes
 }

@@ -11,6 +11,8 @@ pub(crate) struct InstalledKernel {
     pub release: String,
     /// Arch's name for its package, which its images are named after.
     pub package: Option<String>,
+    /// The kernel itself. Modules that were built by hand or by DKMS outlast its removal.
+    pub file: Option<String>,
     pub flaw: Option<KernelFlaw>,
 }
 
@@ -60,12 +62,16 @@ pub(crate) fn installed(tree: &Tree) -> Vec<InstalledKernel> {
             None
         };
         let package = text(&dir.join("pkgbase")).map(|name| name.trim().to_owned());
-        kernels.push(InstalledKernel { release, package, flaw });
+        let in_boot = ["vmlinuz", "vmlinux", "Image", "zImage", "kernel"]
+            .map(|name| format!("/boot/{name}-{release}"));
+        let mut files = [format!("{}/vmlinuz", dir.display())].into_iter().chain(in_boot);
+        let file = files.find(|file| tree.is_file(file));
+        kernels.push(InstalledKernel { release, package, file, flaw });
     }
     kernels
 }
 
 /// These sort as the versions do.
-pub(crate) fn numbers_in(name: &str) -> Vec<u64> {
+fn numbers_in(name: &str) -> Vec<u64> {
     name.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect()
 }

@@ -1,17 +1,23 @@
 //! Puts bootprefetch into a system's boot, takes it out again, and checks it.
 
+mod attach;
+mod boot_files;
 mod change;
+mod cpio;
 mod doctor;
 mod files;
 mod generator;
 mod kernels;
 mod output;
+mod rebuild;
+mod repack;
 mod setup;
 mod teardown;
 mod transaction;
 mod tree;
 pub mod unified;
 
+pub(crate) use attach::{AttachedService, attach, detach};
 pub(crate) use change::UndoLog;
 pub(crate) use doctor::doctor;
 pub(crate) use output::say;

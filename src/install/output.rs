@@ -1,13 +1,27 @@
 //! What `install`, `uninstall` and `doctor` print as they go.
 
 use super::InstallOptions;
+use crate::plan::path::printable;
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::Path;
+use std::process::Output;
 
 /// Prints a line. Unlike `println!`, it does not panic.
 #[expect(clippy::unused_result_ok, reason = "a closed pipe must not stop the work half-way")]
 pub(crate) fn say(line: impl Display) {
     writeln!(io::stdout(), "{line}").ok();
+}
+
+/// Passes on what another program printed.
+#[expect(clippy::unused_result_ok, reason = "a closed pipe must not stop the work half-way")]
+pub(crate) fn relay(output: &Output) {
+    io::stdout().write_all(&output.stdout).ok();
+    io::stderr().write_all(&output.stderr).ok();
+}
+
+pub(crate) fn shown(path: &Path) -> String {
+    printable(path.as_os_str().as_encoded_bytes())
 }
 
 /// Prints a step that is about to be taken, or that a dry run would take.

@@ -1,14 +1,17 @@
 //! `install`: checks that the system is supported, writes the files and rebuilds the initramfs.
 
 use super::InstallOptions;
+use super::boot_files;
 use super::files::{self, BINARY};
 use super::generator::{self, Generator};
 use super::kernels::{self, KernelFlaw};
-use super::output::say;
+use super::output::{say, shown};
+use super::rebuild::Rebuild;
 use super::transaction::InstallTransaction;
 use super::tree::{MIN_KERNEL, Tree};
 use crate::host::elf::Elf;
 use crate::plan::path::printable;
+use crate::sys::deferral::DeferredSignals;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -29,12 +32,14 @@ pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> 
     }
     let rebuild_with = if options.no_rebuild { None } else { generator };
     let mut changes = files::to_install(&tree, generator, binary);
-    let mut rebuild = Vec::new();
-    if let Some(generator) = rebuild_with
-        && (!changes.is_empty() || !outdated_images(&tree, generator).is_empty())
-    {
-        rebuild = generator.rebuild_commands(&tree);
-    }
+    let rebuild = rebuild_with.map_or_else(Rebuild::default, |generator| {
+        let mut rebuild = Rebuild::plan(&tree, generator);
+        let is_left_alone = |image: &PathBuf| rebuild.why_left_alone(image).is_some();
+        if changes.is_empty() && outdated_images(&tree, generator).iter().all(is_left_alone) {
+            rebuild.cancel();
+        }
+        rebuild
+    });
     // These are added last because they are not in the initramfs, and so need no rebuild.
     if with_apps {
         changes.extend(files::to_enable_apps(&tree));
@@ -44,9 +49,10 @@ pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> 
         say("Already installed; nothing to change.");
         return Ok(());
     }
+    let _deferred = DeferredSignals::new()?;
     transaction.run(&tree, options)?;
     if !options.dry_run {
-        print_result(&tree, rebuild_with, options);
+        print_result(&tree, rebuild_with, &transaction.rebuild, options);
     }
     Ok(())
 }
@@ -67,14 +73,24 @@ fn check_kernels(tree: &Tree) -> Result<()> {
     Ok(())
 }
 
-fn print_result(tree: &Tree, rebuilt_with: Option<Generator>, options: InstallOptions) {
+fn print_result(
+    tree: &Tree,
+    rebuilt_with: Option<Generator>,
+    rebuild: &Rebuild,
+    options: InstallOptions,
+) {
     if let Some(generator) = rebuilt_with {
         for image in outdated_images(tree, generator) {
-            say(format_args!(
-                "Note: this binary was not found in {}, so prefetch may start later than it could. {}",
-                image.display(),
-                generator.advice_if_left_out(tree, &image)
-            ));
+            let name = shown(&image);
+            match rebuild.why_left_alone(&image) {
+                Some(reason) => say(format_args!(
+                    "Note: {name} is left alone, because {reason}. Prefetch works without it."
+                )),
+                None => say(format_args!(
+                    "Note: this binary was not found in {name}, so prefetch may start later than it could. {}",
+                    generator.advice_if_left_out()
+                )),
+            }
         }
     }
     if options.brings_plan {
@@ -88,7 +104,7 @@ fn print_result(tree: &Tree, rebuilt_with: Option<Generator>, options: InstallOp
 
 /// The images that are not known to hold the installed binary.
 fn outdated_images(tree: &Tree, generator: Generator) -> Vec<PathBuf> {
-    let mut images = generator::images(tree);
+    let mut images = boot_files::images(tree);
     if !images.is_empty()
         && let Ok(installed) = generator::sha256(tree, BINARY)
     {

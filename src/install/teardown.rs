@@ -1,14 +1,16 @@
 //! `uninstall`: removes the files and what was learned, and rebuilds the initramfs.
 
 use super::InstallOptions;
-use super::files;
-use super::generator::{self, Generator};
-use super::output::{announce, say};
+use super::generator::Generator;
+use super::output::{announce, relay, say, shown};
+use super::rebuild::Rebuild;
 use super::transaction::InstallTransaction;
 use super::tree::Tree;
+use super::{attach, boot_files, files};
 use crate::logging::OrLog;
 use crate::settings;
 use crate::store::{EARLY_PLAN, STATE, VENDOR_PLAN};
+use crate::sys::deferral::DeferredSignals;
 use anyhow::{Context, Result};
 use std::io::ErrorKind;
 use std::path::Path;
@@ -36,19 +38,22 @@ pub(crate) fn uninstall(
 ) -> Result<()> {
     let tree = Tree::open(root)?;
     tree.require_openat2()?;
-    let changes = files::to_remove(&tree);
+    let mut changes = files::to_remove(&tree);
     let is_installed = !changes.is_empty();
-    let mut rebuild = Vec::new();
+    let generator = Generator::detect(&tree).filter(|_| !options.no_rebuild);
     // An installed system is rebuilt in any case, since not every image can be found or listed.
-    if !options.no_rebuild
-        && let Some(generator) = Generator::detect(&tree)
-        && (is_installed || is_in_any_image(&tree, generator))
-    {
-        rebuild = generator.rebuild_commands(&tree);
-    }
+    let rebuild = match generator {
+        Some(generator) if is_installed || is_in_any_image(&tree, generator) => {
+            Rebuild::plan(&tree, generator)
+        }
+        _ => Rebuild::default(),
+    };
+    let services = attach::attached(&tree);
+    changes.extend(services.iter().flat_map(|service| service.to_remove(&tree)));
+    let is_running = !changes.is_empty() && tree.is_managed_by_systemd();
     let transaction = InstallTransaction { changes, rebuild };
 
-    let is_running = is_installed && tree.is_own() && tree.has("/run/systemd/system");
+    let _deferred = DeferredSignals::new()?;
     if is_running {
         // This comes first, or the recorder and the merge at shutdown would write the state again.
         systemctl(&tree, options, &["stop", "bootprefetch*.service"]);
@@ -59,6 +64,9 @@ pub(crate) fn uninstall(
         systemctl(&tree, options, &["daemon-reload"]);
     }
     if !options.dry_run {
+        for service in &services {
+            service.remove_drop_in_dir(&tree);
+        }
         for dir in DIRS {
             tree.remove_dir(dir.as_ref()).or_log(format_args!("remove {dir}"));
         }
@@ -68,6 +76,17 @@ pub(crate) fn uninstall(
         }
     }
 
+    for image in boot_files::images(&tree) {
+        if let (Some(generator), Some(reason)) =
+            (generator, transaction.rebuild.why_left_alone(&image))
+            && holds_binary(&tree, generator, &image)
+        {
+            say(format_args!(
+                "Note: {} keeps a copy of the binary, which no longer starts. It is left alone, because {reason}.",
+                shown(&image)
+            ));
+        }
+    }
     print_what_stays(&tree, purge);
     if transaction.is_empty() && !had_state {
         say("Not installed; nothing to change.");
@@ -78,8 +97,11 @@ pub(crate) fn uninstall(
 }
 
 fn is_in_any_image(tree: &Tree, generator: Generator) -> bool {
-    let images = generator::images(tree);
-    images.iter().any(|image| matches!(generator.sha256_in_image(tree, image), Ok(Some(_))))
+    boot_files::images(tree).iter().any(|image| holds_binary(tree, generator, image))
+}
+
+fn holds_binary(tree: &Tree, generator: Generator, image: &Path) -> bool {
+    matches!(generator.sha256_in_image(tree, image), Ok(Some(_)))
 }
 
 /// Returns whether there was anything to remove.
@@ -112,8 +134,10 @@ fn print_what_stays(tree: &Tree, purge: bool) {
 /// systemctl prints its own errors, and none of them is a reason to stay installed.
 fn systemctl(tree: &Tree, options: InstallOptions, args: &[&str]) {
     announce(options, "run", format_args!("systemctl {}", args.join(" ")));
-    if !options.dry_run {
-        tree.command("systemctl").args(args).status().or_log("run systemctl");
+    if !options.dry_run
+        && let Some(output) = tree.run("systemctl", args, &[]).or_log("run systemctl")
+    {
+        relay(&output);
     }
 }
 

@@ -1,15 +1,24 @@
 //! File changes and the initramfs rebuild that follows them, done wholly or not at all.
+//!
+//! The callers defer the signals that would end the process in the middle.
 
 use super::InstallOptions;
+use super::boot_files;
 use super::change::{FileChange, UndoLog};
-use super::generator::RebuildCommand;
-use super::output::{announce, say};
+use super::files::ENABLED;
+use super::output::{announce, say, shown};
+use super::rebuild::{Rebuild, RebuildCommand};
+use super::repack::UnpackedInitramfs;
 use super::tree::Tree;
 use anyhow::{Context, Result, anyhow, bail};
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
 pub(crate) struct InstallTransaction {
     pub changes: Vec<FileChange>,
-    pub rebuild: Vec<RebuildCommand>,
+    pub rebuild: Rebuild,
 }
 
 impl InstallTransaction {
@@ -18,50 +27,110 @@ impl InstallTransaction {
     }
 
     pub(crate) fn run(&self, tree: &Tree, options: InstallOptions) -> Result<()> {
+        let commands = &self.rebuild.commands;
+        let will_rebuild = !options.dry_run && !commands.is_empty();
+        let images = if will_rebuild { boot_files::images(tree) } else { Vec::new() };
+        let saved = images.iter().map(|image| SavedImage::of(tree, image));
+        let saved = saved.collect::<Result<Vec<_>>>()?;
+
         let mut undo_log = UndoLog::default();
-        for change in &self.changes {
-            announce(options, change.verb(), change.path);
-            if !options.dry_run
-                && let Err(error) = undo_log.apply(tree, change)
-            {
-                undo_log.undo(tree).with_context(|| format!("{error:#}; also"))?;
-                bail!("{error:#}; nothing was changed");
-            }
+        if let Err(error) = self.change_files(tree, options, &mut undo_log) {
+            undo_log.undo(tree).with_context(|| format!("{error:#}; also"))?;
+            bail!("{error:#}; nothing was changed");
         }
-        for (index, command) in self.rebuild.iter().enumerate() {
+        for (index, command) in commands.iter().enumerate() {
             announce(options, "run", command);
             if !options.dry_run
                 && let Err(error) = command.run(tree)
             {
                 let undone = undo_log.undo(tree);
-                let rebuilt = restore_images(tree, &self.rebuild[..=index], &error);
-                undone.with_context(|| {
+                let restored = restore_images(tree, &commands[..=index], saved);
+                let outcome = undone.and(restored).with_context(|| {
                     format!("{error:#}; mend that and run it again before you reboot; also")
                 })?;
-                return Err(rebuilt);
+                return Err(anyhow!("{error:#}; {outcome}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn change_files(&self, tree: &Tree, options: InstallOptions, log: &mut UndoLog) -> Result<()> {
+        for change in &self.changes {
+            announce(options, change.verb(), shown(&change.path));
+            if !options.dry_run {
+                log.apply(tree, change)?;
+            }
+        }
+        for image in &self.rebuild.to_repack {
+            announce(options, "repack", shown(image));
+            if !options.dry_run {
+                repack(tree, image, log)
+                    .with_context(|| format!("cannot repack {}", shown(image)))?;
             }
         }
         Ok(())
     }
 }
 
-/// Runs the commands again on the restored files, because they may have replaced the images of
-/// some kernels before `error`. Returns the error to report.
+fn repack(tree: &Tree, image: &Path, undo_log: &mut UndoLog) -> Result<()> {
+    // The generators' hooks go by the same link.
+    let repacked = UnpackedInitramfs::read(tree, image)?.repack(tree, tree.has(ENABLED))?;
+    let Some(bytes) = repacked else { return Ok(()) };
+    for copy in boot_files::copies(tree, image) {
+        undo_log.apply(tree, &FileChange::write(&copy, bytes.clone(), mode_of(tree, &copy)?))?;
+    }
+    Ok(())
+}
+
+fn mode_of(tree: &Tree, path: &Path) -> io::Result<u32> {
+    Ok(tree.symlink_metadata(path)?.permissions().mode() & 0o7777)
+}
+
+/// Runs the commands again on the restored files, because they may have replaced some images, and
+/// their hooks may have made other files from those. Returns the end of the error message.
 fn restore_images(
     tree: &Tree,
     commands: &[RebuildCommand],
-    error: &anyhow::Error,
-) -> anyhow::Error {
+    saved: Vec<SavedImage>,
+) -> Result<&'static str> {
     say("The rebuild failed. Putting the files back, and rebuilding as it was.");
-    let mut all_restored = true;
-    for command in commands {
-        all_restored &= command.run(tree).is_ok();
+    let failures = commands.iter().filter(|command| command.run(tree).is_err()).count();
+    if failures == 0 {
+        return Ok("every change was taken back");
     }
-    if all_restored {
-        return anyhow!("{error:#}; every change was taken back");
+    let restored: Vec<_> = saved.into_iter().map(|image| image.put_back(tree)).collect();
+    restored.into_iter().collect::<Result<()>>()?;
+    Ok("every file was put back, but the rebuild fails that way too: mend what it reports")
+}
+
+/// A nameless copy of an image. On a full partition, dracut deletes the old image, and
+/// `kernel-install` leaves half of the new one.
+struct SavedImage {
+    path: PathBuf,
+    mode: u32,
+    copy: File,
+}
+
+impl SavedImage {
+    fn of(tree: &Tree, path: &Path) -> Result<Self> {
+        let save = || {
+            let mut copy = tree.temporary_file()?;
+            io::copy(&mut tree.open_file(path)?, &mut copy)?;
+            copy.rewind()?;
+            io::Result::Ok(Self { path: path.into(), mode: mode_of(tree, path)?, copy })
+        };
+        save().with_context(|| format!("cannot keep a copy of {} in /var/tmp", shown(path)))
     }
-    anyhow!(
-        "{error:#}; every file was put back, but the rebuild fails that way too: \
-         mend what it reports, and run it again before you reboot"
-    )
+
+    fn put_back(mut self, tree: &Tree) -> Result<()> {
+        let mut bytes = Vec::new();
+        self.copy.read_to_end(&mut bytes)?;
+        let change = FileChange::write(&self.path, bytes, self.mode);
+        if change.is_done(tree) || change.apply(tree).is_ok() {
+            return Ok(());
+        }
+        // The partition may have no room for both.
+        let replaced = tree.remove_file(&self.path).and_then(|()| change.apply(tree));
+        replaced.with_context(|| format!("cannot restore {}", shown(&self.path)))
+    }
 }

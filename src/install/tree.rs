@@ -5,19 +5,25 @@
 //! was opened that way. Nothing here needs `/proc`, which a bare chroot lacks.
 
 use crate::host::root::{Root, read_whole};
+use crate::host::systemd;
+use crate::plan::path::printable;
+use crate::sys::deferral::in_own_session;
 use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{AtFlags, Dir, Mode, OFlags, mkdirat, readlinkat, unlinkat};
+use rustix::fs::{
+    AtFlags, Dir, MemfdFlags, Mode, OFlags, memfd_create, mkdirat, openat, readlinkat, unlinkat,
+};
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Seek};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, Output};
 
-/// The oldest Linux that bootprefetch runs on. It has `openat2` (5.6) and `close_range` (5.9).
 /// The largest that is read is a unified kernel image.
 const MAX_FILE_SIZE: Bytes = Bytes::mib(1024);
+/// The oldest Linux that bootprefetch runs on. It has `openat2` (5.6) and `close_range` (5.9).
 pub(crate) const MIN_KERNEL: &str = "5.9";
 
 const PROGRAM_DIRS: [&str; 4] = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];
@@ -69,6 +75,18 @@ impl Tree {
         self.path == Path::new("/")
     }
 
+    /// Whether this system has booted this machine. An image, a chroot or a container has not, even
+    /// if the builder's /run and /proc are mounted in it.
+    pub(crate) fn is_running(&self) -> bool {
+        self.is_managed_by_systemd() && !self.has("/run/systemd/container")
+    }
+
+    /// Whether the systemd that `systemctl` reaches is this system's own, perhaps in a container.
+    pub(crate) fn is_managed_by_systemd(&self) -> bool {
+        let identity = |path| std::fs::metadata(path).map(|dir| (dir.dev(), dir.ino())).ok();
+        self.is_own() && self.has(systemd::RUNNING) && identity("/proc/1/root") == identity("/")
+    }
+
     /// The path by which the caller knows a file of this system. It is for messages only.
     pub(crate) fn outside(&self, path: impl AsRef<Path>) -> PathBuf {
         let path = path.as_ref();
@@ -91,7 +109,20 @@ impl Tree {
     }
 
     pub(crate) fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
-        read_whole(&self.root.open_inside(path, OFlags::RDONLY)?, MAX_FILE_SIZE)
+        read_whole(&self.open_file(path)?, MAX_FILE_SIZE)
+    }
+
+    pub(crate) fn open_file(&self, path: impl AsRef<Path>) -> io::Result<File> {
+        self.root.open_inside(path, OFlags::RDONLY)
+    }
+
+    /// A nameless file in /var/tmp, or in memory if that cannot have one.
+    pub(crate) fn temporary_file(&self) -> io::Result<File> {
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let on_disk = self
+            .open_dir("/var/tmp".as_ref())
+            .and_then(|dir| Ok(openat(dir, ".", flags, Mode::RUSR)?));
+        on_disk.map(File::from).or_else(|_| memory_file())
     }
 
     pub(crate) fn read_link(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {
@@ -183,13 +214,42 @@ impl Tree {
         PROGRAM_DIRS.iter().any(|dir| self.is_file(format!("{dir}/{name}")))
     }
 
-    /// A command that runs one of the system's own programs inside it.
-    pub(crate) fn command(&self, program: &str) -> Command {
+    /// Runs one of the system's own programs inside it.
+    ///
+    /// The program has no terminal, and its streams are files. So neither Ctrl-C, a hang-up nor a
+    /// closed pipe ends it half-way, and a daemon that it starts cannot keep us waiting.
+    pub(crate) fn run(
+        &self,
+        program: &str,
+        args: &[impl AsRef<OsStr>],
+        input: &[u8],
+    ) -> Result<Output> {
         let mut command = if self.is_own() { Command::new(program) } else { self.chroot(program) };
         command.env("PATH", format!("/usr/local/sbin:/usr/local/bin:{}", PROGRAM_DIRS.join(":")));
-        // Its input is an empty pipe, because a bare chroot has no /dev/null.
-        command.stdin(Stdio::piped());
-        command
+        in_own_session(command.args(args));
+        let mut run = || {
+            let (stdin, stdout, stderr) = (memory_file()?, memory_file()?, memory_file()?);
+            stdin.write_all_at(input, 0)?;
+            command.stdin(stdin).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
+            let status = command.status()?;
+            let written =
+                |mut file: File| file.rewind().and_then(|()| read_whole(&file, MAX_FILE_SIZE));
+            io::Result::Ok(Output { status, stdout: written(stdout)?, stderr: written(stderr)? })
+        };
+        run().with_context(|| format!("cannot run {program}"))
+    }
+
+    /// What the program makes of `input`. Any complaint is a failure, because some decompressors
+    /// only warn of data that they have skipped.
+    pub(crate) fn filter(&self, program: &str, args: &[&str], input: &[u8]) -> Result<Vec<u8>> {
+        let Output { status, stdout, stderr } = self.run(program, args, input)?;
+        let complaint = printable(stderr.trim_ascii());
+        ensure!(
+            status.success() && stderr.is_empty(),
+            "`{program} {}` failed: {complaint}",
+            args.join(" ")
+        );
+        Ok(stdout)
     }
 
     fn chroot(&self, program: &str) -> Command {
@@ -200,6 +260,10 @@ impl Tree {
         command.env_remove("TMPDIR").env("LC_ALL", "C");
         command
     }
+}
+
+fn memory_file() -> io::Result<File> {
+    Ok(memfd_create("bootprefetch", MemfdFlags::CLOEXEC)?.into())
 }
 
 #[cfg(test)]

@@ -3,18 +3,39 @@
 use super::tree::Tree;
 use anyhow::{Context, Result};
 use object::LittleEndian;
-use object::pe::{ImageDosHeader, ImageNtHeaders64};
+use object::pe::{
+    IMAGE_DIRECTORY_ENTRY_SECURITY, ImageDosHeader, ImageNtHeaders32, ImageNtHeaders64,
+};
 use object::read::pe::ImageNtHeaders;
 use rustix::fs::{MemfdFlags, memfd_create};
 use std::fs::File;
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::io::{Read, Write};
+use std::path::Path;
 
-pub(crate) const BOOT_PARTITIONS: [&str; 3] = ["/boot", "/efi", "/boot/efi"];
+/// The headers of an EFI program take a page or two.
+const MAX_HEADERS_SIZE: u64 = 64 << 10;
 
-pub(crate) fn images(tree: &Tree) -> Vec<PathBuf> {
-    let files = BOOT_PARTITIONS.iter().flat_map(|top| tree.list(format!("{top}/EFI/Linux")));
-    files.filter(|path| is_unified(path) && !path.to_string_lossy().contains("rescue")).collect()
+pub(crate) struct EfiProgram {
+    /// It has a kernel in a section of its own.
+    pub is_unified: bool,
+    pub is_signed: bool,
+}
+
+/// `None` if the file is no EFI program.
+pub(crate) fn describe(tree: &Tree, path: &Path) -> Option<EfiProgram> {
+    let mut headers = Vec::new();
+    tree.open_file(path).ok()?.take(MAX_HEADERS_SIZE).read_to_end(&mut headers).ok()?;
+    describe_as::<ImageNtHeaders64>(&headers).or_else(|| describe_as::<ImageNtHeaders32>(&headers))
+}
+
+fn describe_as<Headers: ImageNtHeaders>(bytes: &[u8]) -> Option<EfiProgram> {
+    let mut offset = ImageDosHeader::parse(bytes).ok()?.nt_headers_offset().into();
+    let (headers, directories) = Headers::parse(bytes, &mut offset).ok()?;
+    let sections = headers.sections(bytes, offset).ok()?;
+    Some(EfiProgram {
+        is_unified: sections.iter().any(|section| section.raw_name() == b".linux"),
+        is_signed: directories.get(IMAGE_DIRECTORY_ENTRY_SECURITY).is_some(),
+    })
 }
 
 pub(crate) fn is_unified(image: &Path) -> bool {

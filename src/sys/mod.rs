@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod cachestat;
+pub(crate) mod deferral;
 pub(crate) mod exchange;
 pub(crate) mod fanotify;
 pub(crate) mod fiemap;

@@ -77,6 +77,16 @@ fn a_failed_rebuild_takes_everything_back() {
 }
 
 #[test]
+fn an_image_that_a_failing_generator_has_destroyed_is_put_back() {
+    let system = System::with_initramfs();
+    let as_on_a_full_disk = "#!/bin/sh\nrm -f /boot/initrd.img-1; : >/boot/initrd.img-2; exit 1\n";
+    system.script("/usr/sbin/update-initramfs", as_on_a_full_disk);
+    let before = system.snapshot();
+    assert_contains(&system.fails(&["install"]), "every file was put back");
+    assert_eq!(system.snapshot(), before);
+}
+
+#[test]
 fn a_failed_write_takes_everything_back() {
     let system = System::with_initramfs();
     fs::create_dir(system.path("/usr/share/initramfs-tools/hooks/bootprefetch")).unwrap();
@@ -119,7 +129,7 @@ fn the_bare_binary_installs_itself_in_a_chroot_without_proc() {
     system.copy_in(BINARY, "/tmp/bootprefetch");
     let mut chroot = std::process::Command::new("chroot");
     kit::run(chroot.arg(system.root()).args(["/tmp/bootprefetch", "install"])).unwrap();
-    assert_contains(&system.read("/boot/initrd.img-1"), "usr/bin/bootprefetch");
+    assert!(system.has(ENABLED) && system.has("/usr/share/initramfs-tools/hooks/bootprefetch"));
     system.shell("/usr/bin/bootprefetch uninstall");
     assert!(!system.has("/usr/bin/bootprefetch"));
 }

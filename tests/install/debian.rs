@@ -7,8 +7,26 @@ use std::fs;
 const LIST_ALL: &str = "for image in /boot/initrd.img-*; do lsinitramfs $image; done";
 const BREAK_BINARY: &str = "cp /usr/bin/true /usr/bin/bootprefetch";
 
-fn debian() -> System {
+pub fn debian() -> System {
     System::unpack(&qemu::debian::tar(qemu::GuestKernel::V6_1).unwrap())
+}
+
+pub fn unpack_extra(system: &System, name: &str) {
+    system.shell(&format!(
+        "for deb in /var/cache/extras/{name}/*.deb; do dpkg-deb --fsys-tarfile $deb | tar -xh -C /; done"
+    ));
+}
+
+/// With one kernel, and settings that make dracut quick.
+pub fn with_dracut() -> System {
+    let system = debian();
+    unpack_extra(&system, "dracut");
+    system.shell(
+        "rm -r /usr/sbin/mkinitramfs /usr/sbin/update-initramfs /boot/*-6.12* /lib/modules/6.12*",
+    );
+    let quick = "no_kernel=yes compress=cat do_strip=no hostonly=no\n";
+    system.write("/etc/dracut.conf.d/quick.conf", quick);
+    system
 }
 
 fn copies(listing: &str) -> usize {
@@ -28,7 +46,7 @@ fn the_deb_installs_upgrades_and_purges() {
 
     install(1);
     assert_eq!(system.shell("systemctl is-enabled bootprefetch.service"), "enabled\n");
-    assert!(copies(&system.shell(LIST_ALL)) > 0);
+    assert_eq!(copies(&system.shell(LIST_ALL)), 2);
     let order =
         "unmkinitramfs /boot/initrd.img-6.12* /tmp/image; cat /tmp/image/scripts/init-bottom/ORDER";
     let order = system.shell(order);
@@ -43,9 +61,8 @@ fn the_deb_installs_upgrades_and_purges() {
     assert!(system.has(ENABLED) && system.has("/var/lib/bootprefetch/learned"));
     assert_contains(&system.shell(LIST_ALL), &system.shell("sha256sum /tmp/newer")[..64]);
 
-    // When another binary installs from outside, the package's binary stays, and is copied into
-    // the older kernel's initramfs too.
-    system.succeeds(&["install"]);
+    // When another binary installs from outside, the package's binary stays.
+    assert_contains(&system.succeeds(&["install"]), "nothing to change");
     assert_eq!(system.shell("dpkg --verify bootprefetch | grep -v /usr/share/doc || :"), "");
     assert_eq!(copies(&system.shell(LIST_ALL)), 2);
 
@@ -86,13 +103,8 @@ fn the_dracut_module_finds_a_dynamic_binary_however_much_ldd_prints() {
 
 #[test]
 fn dracut_takes_a_unit_with_systemd_a_hook_without_and_no_dynamic_binary() {
-    let system = debian();
-    system.shell(
-        "for deb in /var/cache/extras/dracut/*.deb; do dpkg-deb --fsys-tarfile $deb | tar -xh -C /; done
-         rm /usr/sbin/mkinitramfs /usr/sbin/update-initramfs /boot/*-6.12*",
-    );
-    let quick = "no_kernel=yes compress=cat do_strip=no hostonly=no\n";
-    system.write("/etc/dracut.conf.d/quick.conf", quick);
+    let system = with_dracut().running();
+    let on_the_esp = with_systemd_boot(&system);
     let list = "lsinitrd /boot/initrd.img-*";
 
     let printed = system.succeeds(&["install"]);
@@ -104,6 +116,7 @@ fn dracut_takes_a_unit_with_systemd_a_hook_without_and_no_dynamic_binary() {
     assert_contains(&listing, "initrd.target.wants/bootprefetch-initrd.service");
     assert_eq!(copies(&listing), 1);
     assert!(!listing.contains("60-bootprefetch.sh"));
+    system.shell(&format!("cmp /boot/initrd.img-* {on_the_esp}"));
 
     let without = "omit_dracutmodules+=' systemd systemd-initrd dracut-systemd '\n";
     system.write("/etc/dracut.conf.d/plain.conf", without);
@@ -115,4 +128,49 @@ fn dracut_takes_a_unit_with_systemd_a_hook_without_and_no_dynamic_binary() {
     let printed = system.shell(&format!("{BREAK_BINARY}; {rebuild}; {list}"));
     assert_contains(&printed, "not statically linked");
     assert_eq!(copies(&printed), 0);
+}
+
+/// Returns a pattern for the boot loader's copy of the initramfs.
+fn with_systemd_boot(system: &System) -> &'static str {
+    unpack_extra(system, "systemd-boot");
+    system.write("/etc/machine-id", "0123456789abcdef0123456789abcdef\n");
+    system.write("/etc/kernel/cmdline", "root=LABEL=root\n");
+    let script = "mkdir -p /efi/EFI/systemd /efi/loader/entries /efi/$(cat /etc/machine-id)
+        cp /usr/lib/systemd/boot/efi/systemd-bootx64.efi /efi/EFI/systemd
+        for image in /boot/initrd.img-*; do /etc/initramfs/post-update.d/systemd-boot ${image#*.img-} $image; done";
+    kit::run(system.inside("sh").args(["-ec", script])).unwrap();
+    "/efi/0123*/*/initrd*"
+}
+
+#[test]
+fn initramfs_tools_reaches_the_copy_on_the_esp_and_doctor_finds_an_old_one() {
+    let system = debian().running();
+    system.shell("rm -r /boot/*-6.12* /lib/modules/6.12*");
+    let on_the_esp = with_systemd_boot(&system);
+    system.shell(&format!("cp {on_the_esp} /tmp/old"));
+    assert!(!system.succeeds(&["install"]).contains("Note:"));
+    let order = system.shell(&format!(
+        "unmkinitramfs {on_the_esp} /tmp/image; cat /tmp/image/scripts/init-bottom/ORDER"
+    ));
+    assert!(order.find("/udev").unwrap() < order.find("/bootprefetch").unwrap(), "{order}");
+
+    system.shell(&format!("cp /tmp/old {on_the_esp}"));
+    let said = String::from_utf8(system.bootprefetch(&["doctor"]).stdout).unwrap();
+    assert_contains(&said, "FAULT  /efi/0123");
+}
+
+#[test]
+#[ignore = "slow"]
+fn dracut_passes_over_the_modules_of_a_removed_kernel() {
+    let system = with_dracut().running();
+    system.shell(
+        "image=$(echo /boot/initrd.img-*); mv $image /boot/initramfs-${image#*.img-}.img
+        mkdir -p /lib/modules/6.0.1/kernel; : >/lib/modules/6.0.1/modules.dep",
+    );
+    let names = system.shell("ls /boot");
+    system.succeeds(&["install"]);
+    assert_eq!(copies(&system.shell("lsinitrd /boot/initramfs-*")), 1);
+    system.succeeds(&["uninstall"]);
+    assert_eq!(copies(&system.shell("lsinitrd /boot/initramfs-*")), 0);
+    assert_eq!(system.shell("ls /boot"), names);
 }

@@ -80,31 +80,29 @@ fn faults_of_the_settings_and_the_plan_are_named() {
 }
 
 #[test]
-fn a_package_may_leave_an_older_kernels_initramfs_behind_but_not_the_newest() {
+fn an_older_kernels_initramfs_counts_in_a_package_too() {
     let system = installed();
     system.write("/usr/lib/bootprefetch/packaged", "");
     system.write("/boot/initrd.img-1", "");
-    assert_contains(&system.succeeds(&["doctor"]), "note   /boot/initrd.img-1 does not hold");
-    system.write("/boot/initrd.img-10", "");
-    assert_contains(&one_fault(&system), "initrd.img-10 does not hold");
+    assert_contains(&one_fault(&system), "initrd.img-1 does not hold");
 }
 
 #[test]
 fn the_initramfs_in_a_unified_kernel_image_is_examined() {
     let system = installed();
-    let pack = |initramfs: &str| {
-        fs::create_dir_all(system.path("/efi/EFI/Linux")).unwrap();
-        let script = "objcopy --add-section .initrd=$0 --change-section-vma .initrd=0x3000000 \
-            --set-section-flags .initrd=data,readonly -O pei-x86-64 -j .text -j .initrd /bin/true $1";
-        let mut sh = std::process::Command::new("sh");
-        sh.args(["-c", script])
-            .args([initramfs, "/efi/EFI/Linux/linux.efi"].map(|at| system.path(at)));
-        kit::run(&mut sh).unwrap();
-    };
+    let pack =
+        |initramfs| system.efi_program("/efi/EFI/Linux/linux.efi", &[(".initrd", initramfs)]);
     pack("/boot/initrd.img-1");
     assert_contains(&system.succeeds(&["doctor"]), "linux.efi holds the installed binary");
     system.write("/tmp/other", "usr/bin/sh");
     pack("/tmp/other");
+    assert_contains(&system.succeeds(&["doctor"]), "linux.efi lacks the installed binary");
+
+    // Now a rebuild would write it.
+    system.script("/usr/bin/mkinitcpio", "");
+    system.script("/usr/bin/lsinitcpio", "#!/bin/sh\ncat \"$1\"\n");
+    system.write("/etc/mkinitcpio.d/linux.preset", "");
+    system.succeeds(&["install", "--no-rebuild"]);
     assert_contains(&one_fault(&system), "linux.efi does not hold bootprefetch");
     system.write("/efi/EFI/Linux/linux.efi", "MZ");
     assert_contains(&one_fault(&system), "no 64-bit EFI program");

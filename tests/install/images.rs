@@ -1,6 +1,7 @@
 //! `install --learn`, on a small Debian system and by the recipes of docs/images.md.
 
 use crate::system::{BINARY, ENABLED, System, assert_contains};
+use rustix::process::Signal;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -119,16 +120,34 @@ fn a_raw_image_keeps_its_addresses_and_is_the_same_to_the_byte_after_a_failure()
     assert!(diary.placement.is_some() && !plan.metadata.is_empty() && plan.disks.is_empty());
 }
 
+/// Its gzip runs `before_packing` first, which is in the last step of `install --learn`.
+fn with_initramfs(system: &System, before_packing: &str) {
+    crate::repacking::add_initramfs(system, "gzip");
+    let gzip = format!(
+        "#!/bin/sh\n[ $1 = -d ] || {{ {before_packing}; }}\nexec /usr/bin/gzip -1 \"$@\"\n"
+    );
+    system.script("/usr/local/bin/gzip", gzip);
+}
+
+#[test]
+#[ignore = "slow"]
+fn ctrl_c_in_the_last_step_leaves_a_whole_installation() {
+    let _turn = turn();
+    let system = server();
+    with_initramfs(&system, crate::signals::PAUSE);
+    crate::signals::interrupt(&system, &LEARN, Signal::INT);
+    assert_contains(&planned(&system), "/usr/bin/bootprefetch");
+    assert_contains(&system.succeeds(&["install"]), "nothing to change");
+}
+
 #[test]
 #[ignore = "slow"]
 fn a_failed_install_takes_the_plan_back_and_a_missing_partition_is_named() {
     let _turn = turn();
     let system = server();
-    system.script("/usr/sbin/update-initramfs", "#!/bin/sh\necho no room >&2; exit 1\n");
-    system.script("/usr/sbin/mkinitramfs", "");
-    system.write("/boot/initrd.img-1", "");
+    with_initramfs(&system, "echo no room >&2; exit 1");
     let before = system.snapshot();
-    assert_contains(&system.fails(&LEARN), "every file was put back");
+    assert_contains(&system.fails(&LEARN), "no room; nothing was changed");
     assert!(system.snapshot() == before && !system.has(ENABLED));
 
     fs::remove_file(system.path("/boot/initrd.img-1")).unwrap();

@@ -11,4 +11,7 @@ mod manual;
 mod mkinitcpio;
 mod packaging;
 mod recipes;
+mod repacking;
+mod services;
+mod signals;
 mod system;

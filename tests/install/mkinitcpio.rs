@@ -61,8 +61,12 @@ fn a_dynamic_binary_is_left_out() {
 fn the_runtime_hook_starts_on_the_new_root_and_outlives_a_failure() {
     let system = installed();
     system.script("/usr/bin/bootprefetch", "#!/bin/sh\necho \"$@\"\nexit 1\n");
-    let printed = system.shell(". /usr/lib/initcpio/hooks/bootprefetch; run_latehook; echo booted");
-    assert_eq!(printed, "--root /new_root start --initramfs\nbooted\n");
+    let boot = ". /usr/lib/initcpio/hooks/bootprefetch; run_latehook; echo booted";
+    assert_eq!(system.shell(boot), "booted\n", "that root has no bootprefetch");
+    assert_eq!(
+        system.shell(&format!("ln -s / /new_root; {boot}")),
+        "--root /new_root start --initramfs\nbooted\n"
+    );
 }
 
 fn build_with_the_real_one(prefix: &Path) {
@@ -76,9 +80,18 @@ fn build_with_the_real_one(prefix: &Path) {
     );
     let preset = "PRESETS=(default) ALL_kver=none default_image=/boot/initramfs-linux.img\n";
     system.write("/etc/mkinitcpio.d/linux.preset", preset);
-    let list = || system.shell("lsinitcpio /boot/initramfs-linux.img");
 
     system.write("/etc/mkinitcpio.conf", "HOOKS=(base usr) COMPRESSION=cat\n");
+    system.shell("mkinitcpio -P");
+    assert_contains(&system.succeeds(&["install"]), "repack /boot/initramfs-linux.img");
+    let unpack = "mkdir /tmp/repacked; cd /tmp/repacked; lsinitcpio -x /boot/initramfs-linux.img";
+    let hooks =
+        system.shell(&format!("{unpack}; test -x hooks/bootprefetch; . ./config; echo $LATEHOOKS"));
+    assert_eq!(hooks, "usr bootprefetch\n");
+    system.succeeds(&["uninstall"]);
+
+    let system = system.running();
+    let list = || system.shell("lsinitcpio /boot/initramfs-linux.img");
     assert!(!system.succeeds(&["install"]).contains("Note:"));
     assert_contains(&list(), "hooks/bootprefetch");
     let config = system.shell("cd /tmp; lsinitcpio -x /boot/initramfs-linux.img; cat config");

@@ -28,6 +28,11 @@ for image in /boot/initrd.img-*; do
 done
 "#;
 
+/// Enters the system at `$1` as its first process, with the binary `$2` at /run/binary.
+const ENTER: &str = r#"root=$1; mount --bind "$2" "$root/run/binary"; shift 2
+mount -t proc proc "$root/proc"; mount -t sysfs -o ro sysfs "$root/sys"
+exec chroot "$root" /bin/sh -c '"$@"; exit' sh "$@""#;
+
 pub struct System(TempDir);
 
 impl System {
@@ -50,9 +55,19 @@ impl System {
         system
     }
 
-    /// A small system with two kernels and a stub of initramfs-tools.
+    /// From now on bootprefetch runs inside it, and takes it for the system that has booted.
+    pub fn running(self) -> Self {
+        for dir in ["/run/systemd/system", "/sys", "/var/tmp"] {
+            fs::create_dir_all(self.path(dir)).unwrap();
+        }
+        self.make_null();
+        self.write("/run/binary", "");
+        self
+    }
+
+    /// A small running system with two kernels and a stub of initramfs-tools.
     pub fn with_initramfs() -> Self {
-        let system = Self::small();
+        let system = Self::small().running();
         system.script("/usr/sbin/update-initramfs", UPDATE_INITRAMFS);
         system.script("/usr/sbin/mkinitramfs", "");
         system.script("/usr/bin/lsinitramfs", "#!/bin/sh\ncat \"$1\"\n");
@@ -106,14 +121,33 @@ impl System {
         kit::run(Command::new("cp").arg("-rT").arg(source.as_ref()).arg(self.path(path))).unwrap();
     }
 
+    /// A command inside a running system, in namespaces of its own.
+    pub fn inside(&self, program: &str) -> Command {
+        let mut command = Command::new("unshare");
+        command.args(["--mount", "--pid", "--fork", "sh", "-ec", ENTER, "sh"]);
+        // bootctl then takes a plain directory for the EFI system partition.
+        command.env("SYSTEMD_ESP_PATH", "/efi").env("LC_ALL", "C").env_remove("TMPDIR");
+        command.arg(self.root()).args([BINARY, program]);
+        command
+    }
+
+    pub fn command(&self) -> Command {
+        if self.has("/run/binary") {
+            return self.inside("/run/binary");
+        }
+        let mut command = Command::new(BINARY);
+        command.arg("--root").arg(self.root());
+        command
+    }
+
     pub fn bootprefetch(&self, args: &[&str]) -> Output {
-        Command::new(BINARY).arg("--root").arg(self.root()).args(args).output().unwrap()
+        self.command().args(args).output().unwrap()
     }
 
     /// Runs bootprefetch on this system, and returns what it printed.
     #[track_caller]
     pub fn succeeds(&self, args: &[&str]) -> String {
-        kit::run(Command::new(BINARY).arg("--root").arg(self.root()).args(args)).unwrap()
+        kit::run(self.command().args(args)).unwrap()
     }
 
     /// Runs bootprefetch on this system, and returns its standard error.
@@ -130,11 +164,37 @@ impl System {
         let mut command = Command::new("unshare");
         let enter = r#"mount -t proc proc "$1/proc" && exec chroot "$1" /bin/sh -ec "$2" 2>&1"#;
         command.args(["--mount", "sh", "-c", enter, "sh"]).arg(self.root()).arg(script);
+        self.make_null();
+        kit::run(command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")).unwrap()
+    }
+
+    fn make_null(&self) {
         if !self.has("/dev/null") {
             kit::run(Command::new("mknod").arg(self.path("/dev/null")).args(["c", "1", "3"]))
                 .unwrap();
         }
-        kit::run(command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")).unwrap()
+    }
+
+    /// Writes systemd's EFI stub with these files as further sections.
+    pub fn efi_program(&self, path: &str, sections: &[(&str, &str)]) {
+        self.write(path, "");
+        let mut objcopy = Command::new("objcopy");
+        for (number, (name, file)) in sections.iter().enumerate() {
+            objcopy.arg(format!("--add-section={name}={}", self.path(file).display()));
+            objcopy.arg(format!("--change-section-vma={name}={}", (number + 1) << 28));
+            objcopy.arg(format!("--set-section-flags={name}=data,readonly"));
+        }
+        objcopy.arg("/usr/lib/systemd/boot/efi/linuxx64.efi.stub");
+        kit::run(objcopy.arg(self.path(path))).unwrap();
+    }
+
+    /// Signs an EFI program for Secure Boot, with a new key.
+    pub fn sign(&self, path: &str) {
+        let keys = Self::empty();
+        let script = r#"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -keyout key -out cert
+            sbsign --key key --cert cert --output "$0" "$0""#;
+        let mut sh = Command::new("sh");
+        kit::run(sh.args(["-ec", script]).arg(self.path(path)).current_dir(keys.root())).unwrap();
     }
 
     /// Every path, with a digest of its mode and content.

@@ -3,10 +3,12 @@
 use super::DoctorReport;
 use crate::install::files::{self, BINARY, ENABLED, EmbeddedFile};
 use crate::install::generator::{self, Generator};
-use crate::install::kernels;
+use crate::install::rebuild::Rebuild;
 use crate::install::setup::{check_support, own_binary};
 use crate::install::tree::Tree;
+use crate::install::{boot_files, kernels};
 use crate::plan::path::printable;
+use std::cell::LazyCell;
 use std::path::Path;
 
 const RUN_INSTALL: &str = "Run `bootprefetch install`.";
@@ -48,15 +50,14 @@ pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
             report.note(format_args!("the kernel {} {flaw}", printable(kernel.release.as_bytes())));
         }
     }
-    let images = generator::images(tree);
+    let images = boot_files::images(tree);
     match generator {
         Some(generator) if !images.is_empty() => {
-            let newest = images.iter().map(|image| version_of(image)).max();
+            // Planning unpacks every initramfs of an image, so it waits until one is outdated.
+            let rebuild = LazyCell::new(|| Rebuild::plan(tree, generator));
             for image in &images {
-                // An ostree commit may leave us out, and dpkg's trigger rebuilds one image only.
-                let may_lag = generator::is_ostree(tree)
-                    || (files::is_packaged(tree) && Some(version_of(image)) < newest);
-                check_image(tree, generator, image, may_lag, report);
+                let why_left_alone = || rebuild.why_left_alone(image);
+                check_image(tree, generator, image, why_left_alone, report);
             }
         }
         _ => report.note(
@@ -92,30 +93,28 @@ fn check_file(tree: &Tree, file: &EmbeddedFile, same_version: bool, report: &mut
     }
 }
 
-fn version_of(image: &Path) -> Vec<u64> {
-    kernels::numbers_in(&image.file_name().unwrap_or_default().to_string_lossy())
-}
-
-fn check_image(
+fn check_image<'a>(
     tree: &Tree,
     generator: Generator,
     image: &Path,
-    may_lag: bool,
+    why_left_alone: impl Fn() -> Option<&'a str>,
     report: &mut DoctorReport,
 ) {
     let name = printable(image.as_os_str().as_encoded_bytes());
     let sums = generator
         .sha256_in_image(tree, image)
         .and_then(|in_image| Ok((in_image, generator::sha256(tree, BINARY)?)));
-    let advice = generator.advice_if_left_out(tree, image);
+    if matches!(&sums, Ok((Some(in_image), installed)) if in_image == installed) {
+        return report.ok(format_args!("{name} holds the installed binary"));
+    }
+    if let Some(reason) = why_left_alone() {
+        return report.note(format_args!(
+            "{name} lacks the installed binary, so prefetch may start later there. \
+             It is left alone, because {reason}."
+        ));
+    }
+    let advice = generator.advice_if_left_out();
     match sums {
-        Ok((Some(in_image), installed)) if in_image == installed => {
-            report.ok(format_args!("{name} holds the installed binary"));
-        }
-        Ok(_) if may_lag => report.note(format_args!(
-            "{name} does not hold the installed binary, so prefetch may start later there. {}",
-            if generator::is_ostree(tree) { advice } else { RUN_INSTALL }
-        )),
         Ok((Some(_), _)) => report
             .fault(format_args!("{name} holds another build than the installed one"), RUN_INSTALL),
         Ok((None, _)) => report.fault(

@@ -21,6 +21,7 @@ type Extra = (&'static str, &'static str);
 
 const EXTRAS_OF_12: &[Extra] = &[
     ("dracut", "dracut"),
+    ("systemd-boot", "systemd-boot"),
     ("btrfs", "btrfs-progs"),
     ("xfs", "xfsprogs"),
     ("f2fs", "f2fs-tools"),

@@ -54,7 +54,17 @@ impl GuestSystem {
             };
             remove_images_of_other_binaries(&product.hash)?;
             image::put(disk, &product.path, "/tmp/bootprefetch")?;
-            image::chroot(disk, "/tmp/bootprefetch install && rm /tmp/bootprefetch").map(drop)
+            // In a chroot `install` would only repack the initramfs, which lacks the guest's drivers.
+            let rebuild = match self.generator {
+                GuestGenerator::InitramfsTools => "update-initramfs -u -k all",
+                GuestGenerator::DracutWithSystemd | GuestGenerator::DracutWithoutSystemd => {
+                    "for image in /boot/initrd.img-*; do dracut -qf $image ${image#*.img-}; done"
+                }
+                GuestGenerator::NoInitramfs => "",
+                _ => "mkinitcpio -P",
+            };
+            let install = "/tmp/bootprefetch install --no-rebuild; rm /tmp/bootprefetch";
+            image::chroot(disk, &format!("{install}\n{rebuild}")).map(drop)
         })
     }
 

@@ -2,7 +2,7 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, GuestKernel};
+use bootprefetch_qemu::{Guest, GuestKernel, Throttle};
 
 #[test]
 #[ignore = "slow"]
@@ -134,27 +134,68 @@ fn reordering_leaves_a_verity_file_alone() -> Result<()> {
 
 #[test]
 #[ignore = "slow"]
-fn the_documented_drop_in_reloads_a_services_pages_at_its_restart() -> Result<()> {
-    let page = std::fs::read_to_string(kit::workspace().join("docs/images.md"))?;
-    let drop_in = format!("[Service]{}", page.split_once("[Service]").unwrap().1);
+fn an_attached_service_is_captured_before_its_own_stop_and_loaded_at_its_start() -> Result<()> {
     // Only its first start reads, and it holds one of the two files open.
-    let work = "exec 3</srv/held; [ -e /run/has-read ] || cksum /srv/held /srv/data/table
-        : >/run/has-read; exec sleep infinity";
+    let work = r#"exec 3</srv/held; [ -e /run/has-read ] || cksum /srv/held /srv/*data*/table
+        : >/run/has-read; exec sleep infinity"#;
+    // Its own stop notes whether the capture has come before it, and then ends the service.
+    let stop = "find /var/lib/bootprefetch -name db.plan -newer /srv/mark | wc -l >>/srv/stops
+        kill $MAINPID; while [ -e /proc/$MAINPID ]; do sleep 0.1; done";
+    let unit =
+        "[Service]\nUser=nobody\nExecStart=+/usr/local/bin/db\nExecStop=+/usr/local/bin/stop\n";
+    let dir = r#"/srv/a "data" \of %n ${HOME} é"#;
     let guest = Guest::new(GuestKernel::V6_1)
         .file("/srv/held", data(64))
-        .file("/srv/data/table", data(128))
-        .file("/srv/data/idle", data(128))
+        .file(&format!("{dir}/table"), data(128))
+        .file(&format!("{dir}/idle"), data(128))
         .program("/usr/local/bin/db", format!("#!/bin/sh\n{work}\n"))
-        .file("/etc/systemd/system/db.service", "[Service]\nExecStart=/usr/local/bin/db\n")
-        .file("/etc/systemd/system/db.service.d/hot.conf", drop_in);
-    let script = "systemctl start db; until [ -e /run/has-read ]; do sleep 1; done
-        systemctl stop db; echo 1 >/proc/sys/vm/drop_caches; systemctl start db
-        fincore -nro PAGES /srv/held /srv/data/table /srv/data/idle; systemctl kill db";
+        .program("/usr/local/bin/stop", format!("#!/bin/sh\n{stop}\n"))
+        .unit("db.service", unit);
     let machine = guest.build()?;
-    let boot = machine
-        .expect_warnings(&["no plan yet", "the plan has", "loaded", "no page of those"])
-        .boot(script)?;
+    let expected = ["the plan has", "loaded", "no recording is under way"];
+    let pages = "fincore -nro PAGES /srv/held /srv/*data*/table /srv/*data*/idle";
+
+    let script = format!(
+        "bootprefetch plans attach db /srv/*data* >/dev/null; sleep 1
+        touch /srv/mark; systemctl stop db; echo 1 >/proc/sys/vm/drop_caches; systemctl start db
+        {pages}; cksum /srv/held >/dev/null
+        touch /srv/mark; systemctl restart db; sleep 1; cksum /srv/held >/dev/null; touch /srv/mark"
+    );
+    let boot = machine.expect_warnings(&expected).boot(&script)?;
     assert_healthy(&boot);
     assert_eq!(boot.output, "16\n32\n0", "{boot}");
+
+    let script = "ours() { systemctl list-units --all --plain --no-legend 'bootprefetch-capture*'
+            find /etc/systemd -name '*capture*' -o -name 'db.service.d'; }
+        started=$(systemctl show -p MainPID db)
+        bootprefetch plans detach db.service >/dev/null; ours
+        test $started = $(systemctl show -p MainPID db)
+        touch /srv/mark; systemctl restart db
+        bootprefetch plans attach db >/dev/null; bootprefetch uninstall --no-rebuild >/dev/null; ours
+        test ! -e /var/lib/bootprefetch; systemctl is-active db; cat /srv/stops";
+    let boot = machine.expect_warnings(&expected).boot(script)?;
+    assert_healthy(&boot);
+    // The stop, the restart and the shutdown were captured, and the restart after `detach` was not.
+    assert_eq!(boot.output, "active\n1\n1\n1\n0", "{boot}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_plan_that_loads_too_slowly_does_not_fail_its_service() -> Result<()> {
+    let unit = "[Service]\nExecStart=sleep infinity\nTimeoutStartSec=6\n";
+    let mut machine = Guest::new(GuestKernel::V6_1)
+        .file("/srv/table", data(100 << 10))
+        .file("/etc/systemd/system/db@.service", unit)
+        .prepare("bootprefetch plans attach db@main /srv/table")
+        .build()?;
+    let learn = "systemctl start db@main; cksum /srv/table";
+    assert_healthy(&machine.expect_warnings(&["the plan has"]).boot(learn)?);
+    machine.throttle(Throttle { requests_per_second: 1000, megabytes_per_second: 5 });
+    let start = "systemctl start db@main; fincore -nro PAGES /srv/table";
+    let boot = machine.expect_warnings(&["start timeout has passed"]).boot(start)?;
+    assert_healthy(&boot);
+    assert_logged(&boot, "start timeout has passed");
+    assert!((1..100 << 8).contains(&boot.output.parse::<u32>()?), "{boot}");
     Ok(())
 }

@@ -17,8 +17,9 @@ const INSTALL: &str = "dpkg --install /srv/old.deb
     mkdir -p /etc/bootprefetch
     echo 'settle_seconds = 1' >/etc/bootprefetch/config.toml";
 
-const LEFTOVERS: &str =
-    "{ find / -xdev; lsinitramfs /boot/initrd.img-*; } | grep bootprefetch || true";
+/// The drop-in for `later` is the harness's own.
+const LEFTOVERS: &str = "{ find / -xdev; lsinitramfs /boot/initrd.img-*; } | grep bootprefetch |
+    grep -v bootprefetch-later.service.d || true";
 
 fn build_deb() -> Result<Vec<u8>> {
     let dir = tempfile::tempdir()?;

@@ -1,0 +1,192 @@
+//! Decides how each initramfs is brought up to date, and which ones must be left alone.
+//!
+//! A running system rebuilds with the commands of its own kernel update. Any other is repacked.
+//! An initramfs that is left alone boots as before, and prefetch then starts from the real root.
+
+use super::boot_files;
+use super::generator::{self, Generator};
+use super::kernels::{self, InstalledKernel};
+use super::output::{relay, shown};
+use super::repack::UnpackedInitramfs;
+use super::tree::Tree;
+use super::unified;
+use crate::plan::path::printable;
+use anyhow::{Result, ensure};
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+/// Debian's boot loaders and firmware get their copies of an initramfs from the scripts here.
+const DEBIAN_HOOKS: &str = "/etc/initramfs/post-update.d";
+
+#[derive(Default)]
+pub(crate) struct Rebuild {
+    pub commands: Vec<RebuildCommand>,
+    pub to_repack: Vec<PathBuf>,
+    /// Each with the reason.
+    left_alone: Vec<(PathBuf, String)>,
+}
+
+impl Rebuild {
+    pub(crate) fn plan(tree: &Tree, generator: Generator) -> Self {
+        let (mut rebuild, images) = (Self::default(), boot_files::images(tree));
+        if generator::is_ostree(tree) {
+            let reason = "it is part of the ostree commit: build that with bootprefetch installed, \
+                          or run `rpm-ostree initramfs --enable`";
+            rebuild.leave(images, reason);
+        } else if !tree.is_running() {
+            for image in images {
+                match check_repack(tree, &image) {
+                    Ok(()) => rebuild.to_repack.push(image),
+                    Err(error) => rebuild.leave(vec![image], &format!("{error:#}")),
+                }
+            }
+        } else if let Some(signed) = boot_files::signed_file(tree) {
+            // Often it is a hook of the package manager that signs, and no command of ours runs it.
+            let signed = shown(&signed);
+            let reason = format!("{signed} is signed, so only a kernel update may replace it");
+            rebuild.leave(images, &reason);
+        } else {
+            let unknown = rebuild.add_commands(tree, generator, images);
+            rebuild.leave(unknown, "the command that made it is not known");
+        }
+        rebuild
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.commands.is_empty() && self.to_repack.is_empty()
+    }
+
+    /// For when every image is already as it should be.
+    pub(crate) fn cancel(&mut self) {
+        self.commands.clear();
+        self.to_repack.clear();
+    }
+
+    pub(crate) fn why_left_alone(&self, image: &Path) -> Option<&str> {
+        self.left_alone.iter().find(|(path, _)| path == image).map(|(_, reason)| &**reason)
+    }
+
+    fn leave(&mut self, images: Vec<PathBuf>, reason: &str) {
+        self.left_alone.extend(images.into_iter().map(|image| (image, reason.into())));
+    }
+
+    fn add(&mut self, program: &'static str, args: &[impl AsRef<OsStr>]) {
+        self.commands.push(RebuildCommand { program, args: args.iter().map(Into::into).collect() });
+    }
+
+    /// Returns those of `images` that no command is known to write.
+    fn add_commands(
+        &mut self,
+        tree: &Tree,
+        generator: Generator,
+        mut images: Vec<PathBuf>,
+    ) -> Vec<PathBuf> {
+        let (plain, kernels) = (boot_files::plain_images(tree), kernels::installed(tree));
+        let mut written = Vec::new();
+        match generator {
+            Generator::Mkinitcpio if generator::has_mkinitcpio_presets(tree) => {
+                self.add("mkinitcpio", &["-P"]);
+                written.clone_from(&images);
+            }
+            Generator::Mkinitcpio => {}
+            Generator::Dracut if !generator::is_wrapper_of_dracut(tree) => {
+                for kernel in kernels.iter().filter(|kernel| kernel.file.is_some()) {
+                    written.extend(self.add_dracut(tree, kernel, &plain));
+                }
+            }
+            _ if plain.is_empty() => {}
+            Generator::InitramfsTools | Generator::Dracut => {
+                self.add("update-initramfs", &["-u", "-k", "all"]);
+                written = plain;
+            }
+        }
+        for kernel in &kernels {
+            let entry = boot_files::images_of_kernel_install(tree, kernel);
+            let Some(file) = kernel.file.as_ref().filter(|_| !entry.is_empty()) else { continue };
+            let hook_does_it = written.contains(&debian_image(kernel).into())
+                && tree.has(format!("{DEBIAN_HOOKS}/systemd-boot"));
+            if !hook_does_it && !tree.has_program("kernel-install") {
+                continue;
+            }
+            if !hook_does_it {
+                self.add("kernel-install", &["add", &kernel.release, file]);
+            }
+            written.extend(entry);
+        }
+        images.retain(|image| !written.contains(image));
+        images
+    }
+
+    /// Returns the images that the commands write. `--regenerate-all` would choose other names,
+    /// and would fail on the module directory that a removed kernel has left behind.
+    fn add_dracut(
+        &mut self,
+        tree: &Tree,
+        kernel: &InstalledKernel,
+        plain: &[PathBuf],
+    ) -> Vec<PathBuf> {
+        let (release, debian) = (&kernel.release, debian_image(kernel));
+        let mut names = vec![
+            debian.clone(),
+            format!("/boot/initramfs-{release}.img"),
+            format!("/boot/initrd-{release}"),
+        ];
+        if let Some(package) = &kernel.package {
+            names.extend(
+                ["", "-fallback"].map(|kind| format!("/boot/initramfs-{package}{kind}.img")),
+            );
+        }
+        names.retain(|name| plain.contains(&name.into()));
+        for name in &names {
+            // With `uefi=yes` in its settings, dracut would write a unified kernel image there.
+            let is_unified = unified::describe(tree, name.as_ref()).is_some();
+            let mut args =
+                vec!["--quiet", "--force", if is_unified { "--uefi" } else { "--no-uefi" }];
+            args.extend(name.ends_with("-fallback.img").then_some("--no-hostonly"));
+            self.add("dracut", &[&args[..], &[name, release]].concat());
+            if *name == debian && !tree.list(DEBIAN_HOOKS).is_empty() {
+                self.add("run-parts", &["--arg", release, "--arg", name, DEBIAN_HOOKS]);
+            }
+        }
+        names.into_iter().map(PathBuf::from).collect()
+    }
+}
+
+fn debian_image(kernel: &InstalledKernel) -> String {
+    format!("/boot/initrd.img-{}", kernel.release)
+}
+
+fn check_repack(tree: &Tree, image: &Path) -> Result<()> {
+    ensure!(
+        !unified::is_unified(image),
+        "it is a unified kernel image of a system that is not running"
+    );
+    ensure!(!boot_files::is_checked_at_boot(tree, image), "it is signed");
+    UnpackedInitramfs::read(tree, image).map(drop)
+}
+
+pub(crate) struct RebuildCommand {
+    program: &'static str,
+    args: Vec<OsString>,
+}
+
+impl RebuildCommand {
+    pub(crate) fn run(&self, tree: &Tree) -> Result<()> {
+        let output = tree.run(self.program, &self.args, &[])?;
+        relay(&output);
+        ensure!(output.status.success(), "`{self}` failed ({})", output.status);
+        Ok(())
+    }
+}
+
+impl fmt::Display for RebuildCommand {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(self.program)?;
+        for arg in &self.args {
+            write!(out, " {}", printable(arg.as_bytes()))?;
+        }
+        Ok(())
+    }
+}
