@@ -19,6 +19,7 @@ use crate::session::privacy::remove_private_names;
 use crate::session::transfer::import;
 use crate::settings::Settings;
 use crate::store::{EARLY_PLAN, STATE, Workload};
+use crate::sys::deferral::DeferredSignals;
 use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Scratch, SourceImage, run};
 use std::collections::BTreeSet;
@@ -60,6 +61,7 @@ pub(crate) fn install_with_plan(
     };
     let plan = learn(&image, &scratch, options)
         .map_err(|error| anyhow!("{}; the image is as it was", as_image(error)))?;
+    let _deferred = DeferredSignals::new()?;
     image.with_root(&scratch, |root| put_in(root, &scratch, plan, options)).map_err(as_image)
 }
 
