@@ -1,4 +1,5 @@
 use super::{Global, print, print_to_stderr, require_root};
+use crate::host::Host;
 use crate::host::alarm::Alarm;
 use crate::reorder::{self, ReorderOptions};
 use crate::report::{reordering::ReorderReport, words::size, write_json};
@@ -18,9 +19,12 @@ pub(crate) struct ReorderArgs {
     /// Move even if the gain is small. No safety check is skipped
     #[arg(long)]
     force: bool,
-    /// Do nothing unless the settings ask for it, and keep to their time limit
+    /// Move nothing unless the settings ask for it, and keep to their time limit
     #[arg(long, conflicts_with = "force")]
     at_shutdown: bool,
+    /// Only check, and put right, the files of a run that was killed or lost power
+    #[arg(long, conflicts_with_all = ["dry_run", "force", "at_shutdown", "json"])]
+    recover: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -28,13 +32,21 @@ pub(crate) struct ReorderArgs {
 
 pub(crate) fn run(global: &Global, args: &ReorderArgs) -> Result<ExitCode> {
     require_root("to read the plans and to move files' blocks")?;
+    // A program cannot start while its file is being moved, so this process must not be suspended.
+    SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTOU]).thread_block()?;
+    let _alarm = Alarm::set();
+    // This comes before the settings are read, so that no mistake in them keeps a file damaged.
+    if !args.dry_run {
+        let host = Host::open(&global.root)?;
+        reorder::recover(&host)?;
+        if args.recover {
+            return reorder::damage::ensure_no_leftover(&host).map(|()| ExitCode::SUCCESS);
+        }
+    }
     let setup = global.setup(Workload::Boot)?;
     if args.at_shutdown && !setup.settings.reorder {
         return Ok(ExitCode::SUCCESS);
     }
-    // A program cannot start while its file is being moved, so this process must not be suspended.
-    SigSet::from_iter([Signal::SIGTSTP, Signal::SIGTTOU]).thread_block()?;
-    let _alarm = Alarm::set();
     let deadline = args.at_shutdown.then(|| Instant::now() + setup.settings.reorder_limit);
     let options = ReorderOptions { dry_run: args.dry_run, force: args.force, deadline };
     let (mut volumes, mut refusals) = (Vec::new(), Vec::new());

@@ -37,6 +37,7 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     if let Some(progress) = recording {
         report.add_recording(progress);
     }
+    report.add_damage(&root);
     if let Some(path) = &args.html {
         let html = page::render(&report, &history, &load_plan_for_map(&root, &workload))?;
         match atomic::replace_path(path, html.as_bytes()) {

@@ -64,6 +64,16 @@ pub fn limited(
     if by_use.1 <= by_address.1 { by_use.0 } else { by_address.0 }
 }
 
+/// No batch moves more: it is cut once it is full, but never within a file.
+pub(super) fn max_moved(pieces: &[Piece], proposal: &Proposal, files: usize) -> Bytes {
+    let mut by_file = vec![Bytes::ZERO; files];
+    for (index, _) in slots(pieces, &proposal.moves) {
+        by_file[pieces[index].info.file] += pieces[index].pages.bytes();
+    }
+    let largest = by_file.into_iter().max().unwrap_or_default();
+    (MAX_BATCH_SIZE + largest).min(proposal.pages.bytes())
+}
+
 /// The key is not generic, since each sort of its own adds kilobytes to the binary.
 pub(super) fn sort(moves: &mut [(usize, Pages)], key: &dyn Fn(usize, Pages) -> [u64; 4]) {
     moves.sort_by_key(|&(index, slot)| key(index, slot));

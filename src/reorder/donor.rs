@@ -1,41 +1,57 @@
-//! The file that reserves the new region, and takes the old blocks in exchange.
+//! ext4's way to move pages: a donor file reserves the new region, and takes the old blocks in
+//! exchange.
 
 use super::batches::{MoveBatch, sort};
 use super::layout::Piece;
-use crate::host::Host;
+use super::writable::Unmovable;
 use crate::host::lookup::{OpenMount, Resolver};
 use crate::host::volume::Volume;
+use crate::host::{Host, kernel};
+use crate::logging::OrLog;
 use crate::plan::pages::PageSet;
 use crate::plan::placement::{Placement, Stamp};
-use crate::sys::mapping::machine_page;
+use crate::sys::mapping::{Mapping, machine_page};
 use crate::sys::{exchange, fiemap};
 use crate::units::{Bytes, DiskAddr, PageRange, Pages};
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{FallocateFlags, Mode, OFlags, fallocate, fstatvfs, openat};
+use rustix::fs::{Advice, FallocateFlags, Mode, OFlags, fadvise, fallocate, fstatvfs, openat};
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
 /// Left free for extent trees, and for whoever else writes meanwhile.
 const MIN_FREE_SPACE: Bytes = Bytes::mib(16);
+/// These kernels cache ext4's files in large folios, but move one page at a time. The first page
+/// makes its folio dirty, and each further one then forces a journal commit to clean it.
+const KERNELS_THAT_COMMIT_FOR_EACH_PAGE: [&str; 3] = ["6.16", "6.17", "6.18"];
+/// ext4's folios hold at most 2,048 blocks, and are aligned to their size.
+const MAX_FOLIO_BLOCKS: u64 = 2048;
 
 pub(super) struct Donor {
-    /// Unless a rescue names it, its blocks are freed however we end.
+    /// It has no name, so its blocks are freed however we end.
     pub file: File,
-    /// The top of its mount, held so that a rescue need not look for it.
+    /// The top of its mount.
     pub mount: Rc<OpenMount>,
     placement: Placement,
     block_size: Bytes,
+    avoids_large_folios: bool,
 }
 
 impl Donor {
-    pub(super) fn reserve(host: &Host, volume: &Arc<Volume>, bytes: Bytes) -> Result<Self> {
+    /// `spare` is the room that a batch's spare copy needs beside it.
+    pub(super) fn reserve(
+        host: &Host,
+        volume: &Arc<Volume>,
+        bytes: Bytes,
+        spare: Bytes,
+    ) -> Result<Self> {
         let entered = Resolver::new(host).enter(volume)?;
         let (space, point) = (fstatvfs(entered.top())?, &volume.point);
         let block_size = Bytes(space.f_frsize);
-        let (free, needed) = (block_size * space.f_bavail, bytes + MIN_FREE_SPACE);
+        let (free, needed) = (block_size * space.f_bavail, bytes + spare + MIN_FREE_SPACE);
         ensure!(
             free >= needed,
             "{point} is too full: the move needs {} MiB of free space for a while, and there are {}",
@@ -51,7 +67,10 @@ impl Donor {
         };
         let (file, placement) =
             reserve().with_context(|| format!("cannot reserve space on {point}"))?;
-        Ok(Self { file, mount: entered, placement, block_size })
+        let release = kernel::release();
+        let avoids_large_folios =
+            KERNELS_THAT_COMMIT_FOR_EACH_PAGE.iter().any(|version| release.starts_with(version));
+        Ok(Self { file, mount: entered, placement, block_size, avoids_large_folios })
     }
 
     pub(super) fn address_of(&self, slot: Pages) -> DiskAddr {
@@ -84,13 +103,59 @@ impl Donor {
         Ok(())
     }
 
+    /// Call it before the pages are read for their move. Where large folios are slow to move, it
+    /// drops them from the cache, and our reads then bring small ones. Returns the pages that could
+    /// not be dropped, because a process has them mapped.
+    pub(super) fn prepare(&self, file: &File, pages: &PageSet) -> PageSet {
+        let mut still_cached = PageSet::default();
+        if !self.avoids_large_folios {
+            return still_cached;
+        }
+        // The kernel drops only the folios that lie wholly in the range.
+        let folio = self.block_size.0 * MAX_FOLIO_BLOCKS;
+        for range in pages.ranges() {
+            let start = range.start.bytes().0 / folio * folio;
+            let length = NonZeroU64::new(range.end.bytes().0.next_multiple_of(folio) - start);
+            fadvise(file, start, length, Advice::DontNeed).or_log("drop pages from the cache");
+            let resident = Mapping::new(file.as_fd(), range).and_then(|mapping| mapping.resident());
+            let resident = resident.or_log("see which pages are cached").unwrap_or_default();
+            resident.ranges().for_each(|range| still_cached.push(range));
+        }
+        still_cached
+    }
+
     /// How many of the pages have moved, and why not all. Doing it again moves them back.
     pub(super) fn exchange(
         &self,
         file: &File,
         pages: PageRange,
         slot: Pages,
-    ) -> (Pages, io::Result<()>) {
-        exchange::move_pages(file.as_fd(), pages, self.file.as_fd(), slot, self.block_size)
+        still_cached: &PageSet,
+    ) -> (Pages, io::Result<Option<Unmovable>>) {
+        // Writing each page out cleans its folio too, and costs far less than a commit.
+        let is_page_by_page = still_cached.within(pages).next().is_some();
+        let mut done = Pages::ZERO;
+        for part in pages.chunks(if is_page_by_page { machine_page() } else { pages.len() }) {
+            let (file, donor) = (file.as_fd(), self.file.as_fd());
+            let (count, result) =
+                exchange::move_pages(file, part, donor, slot + done, self.block_size);
+            done += count;
+            if let Err(error) = result {
+                return (done, refusal(error).map(Some));
+            }
+            if is_page_by_page {
+                exchange::start_writing(file, part).or_log("write a page out");
+            }
+        }
+        (done, Ok(None))
+    }
+}
+
+/// Tells the kernel's refusal to move one file from an error that must end the run.
+fn refusal(error: io::Error) -> io::Result<Unmovable> {
+    match error.raw_os_error() {
+        Some(libc::EBUSY | libc::EINVAL | libc::ENODATA | libc::ESTALE) => Ok(Unmovable::Changing),
+        Some(libc::EOPNOTSUPP | libc::EPERM | libc::ETXTBSY) => Ok(Unmovable::Unsupported),
+        _ => Err(error),
     }
 }

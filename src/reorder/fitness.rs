@@ -1,6 +1,5 @@
 //! Whether a file system is one on which a move is safe, even if the power fails.
 
-use super::rescue::KEPT_BLOCKS;
 use crate::host::Host;
 use crate::host::ext4::Superblock;
 use crate::host::lookup::Resolver;
@@ -22,12 +21,6 @@ pub(crate) fn check(host: &Host, volume: &Arc<Volume>) -> Result<()> {
     }
     let flags = fstatvfs(Resolver::new(host).enter(volume)?.top())?.f_flag;
     ensure!(!flags.contains(StatVfsMountFlags::RDONLY), "it is mounted read-only");
-    let kept = format!("{}/{KEPT_BLOCKS}", volume.point.to_text());
-    ensure!(
-        !host.root.exists(&kept),
-        "an earlier move went wrong: check the disk, restore the files that it named, and remove {}",
-        host.root.outside(&kept).display()
-    );
     let device = volume.device.as_ref().context("its device is not known")?;
     let superblock = device.open(&host.kernel, OFlags::empty()).ok();
     let superblock = superblock.as_ref().and_then(Superblock::read);

@@ -1,16 +1,20 @@
 //! Lays the plans' pages side by side, through ext4's own exchange of extents.
 //!
 //! The kernel copies each page and swaps its block in one journalled step, so a file is whole at
-//! every moment. Nothing here writes to a block device, or changes a byte of any file.
+//! every moment, unless the disk spoils the write. Against that, `mover` keeps a `spare` copy of
+//! each batch until it is checked, `rescue` restores from the copy, and `damage` tells the owner.
+//! Only `donor` and `fitness` know how ext4 moves pages. Nothing here writes to a block device.
 
 pub mod batches;
 mod checksum;
+pub(crate) mod damage;
 mod donor;
 mod fitness;
 pub mod layout;
 mod mover;
 pub mod pinned;
 mod rescue;
+pub mod spare;
 mod survey;
 mod writable;
 
@@ -27,11 +31,13 @@ use crate::replay::strategy;
 use crate::session::{Setup, publish};
 use crate::store::{self, REGIONS, Workload, Writer};
 use crate::units::Bytes;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use damage::SpoiltWrites;
 use donor::Donor;
 use layout::{Estimate, Proposal, Regions, estimate};
 use mover::Mover;
 pub(crate) use mover::OnProgress;
+use spare::SpareState;
 use std::sync::Arc;
 use std::time::Instant;
 use survey::Survey;
@@ -72,14 +78,53 @@ pub(crate) fn reorder(
     let plans = load_plans(host)?;
     let mut results = Vec::new();
     for volume in planned_volumes(&volumes, &plans) {
-        let fit = fitness::check(host, volume);
+        let fit = fitness::check(host, volume).and_then(|()| {
+            // A dry run does not recover, and a real one would.
+            damage::leftover(host, volume, !options.dry_run).map_or(Ok(()), |left| bail!("{left}"))
+        });
         let fit = fit.with_context(|| format!("{} cannot be reordered", volume.point));
         results.push(match fit {
-            Ok(()) => Ok(reorder_volume(setup, &volumes, volume, &plans, options, progress)?),
+            Ok(()) => {
+                let result = reorder_volume(setup, &volumes, volume, &plans, options, progress);
+                if let Some(spoilt) = result.as_ref().err().and_then(|error| error.downcast_ref()) {
+                    store_damage(host, spoilt);
+                }
+                Ok(result?)
+            }
             Err(refusal) => Err(refusal),
         });
     }
     Ok(results)
+}
+
+/// Finishes the check of each batch that a kill or a power cut interrupted. It fails if the disk
+/// had spoilt a file, even if that has been restored.
+pub(crate) fn recover(host: &Host) -> Result<()> {
+    let (mut spoilt, mut result) = (SpoiltWrites(Vec::new()), Ok(()));
+    for volume in Volumes::scan(host)?.iter() {
+        let mut recover = || {
+            // A copy that cannot be used is named by `doctor`, and keeps its mount from a reorder.
+            let found = damage::find_spare(host, volume).or_log("read a spare copy");
+            let Some(SpareState::Unchecked(spare)) = found else { return Ok(()) };
+            let damage = rescue::finish_check(host, &spare)?;
+            let is_whole = damage.iter().all(|file| file.outcome.is_ok());
+            spoilt.0.extend(damage);
+            if is_whole { spare.remove() } else { Ok(()) }
+        };
+        let point = &volume.point;
+        result = result.and(recover().with_context(|| format!("cannot check a move on {point}")));
+    }
+    if spoilt.0.is_empty() {
+        return result;
+    }
+    result.unwrap_or_else(|error| log::warn!("{error:#}"));
+    store_damage(host, &spoilt);
+    Err(spoilt.into())
+}
+
+fn store_damage(host: &Host, spoilt: &SpoiltWrites) {
+    let stored = Writer::lock(&host.root).and_then(|writer| Ok(spoilt.store(&host.root, &writer)?));
+    stored.unwrap_or_else(|error| log::warn!("the damage cannot be stored: {error:#}"));
 }
 
 /// The boot's first, then that of later work, then the applications', the most launched first.
@@ -147,7 +192,9 @@ fn reorder_volume(
         return Ok(result);
     }
 
-    let (pieces, donor) = (&survey.pieces, Donor::reserve(host, volume, result.bytes_to_move)?);
+    let pieces = &survey.pieces;
+    let spare_bytes = batches::max_moved(pieces, &proposal, survey.files.len());
+    let donor = Donor::reserve(host, volume, result.bytes_to_move, spare_bytes)?;
     let address_of = |slot| donor.address_of(slot);
     let proposal = proposal.placed_at(pieces, address_of, &model);
     let may_move = proposal.is_worthwhile() || options.force;
@@ -170,7 +217,7 @@ fn reorder_volume(
     }
     regions.begin(file_system, pieces, &proposal.moves, in_order);
     writer.save(REGIONS, &regions)?;
-    let mut mover = Mover::new(setup, volume, donor, options.deadline);
+    let mut mover = Mover::new(host, volume, donor, options.deadline);
     let is_finished = mover.run(&survey, batches, progress);
     result.moved_bytes = mover.moved.bytes();
     result.left.append(&mut mover.left);
@@ -178,7 +225,7 @@ fn reorder_volume(
     let relocated = plans.iter().try_for_each(|(workload, _)| {
         publish::relocate(&Setup { workload: workload.clone(), ..setup.clone() }, &writer, volumes)
     });
-    // The move's error comes first, since it may say where a file's good bytes are.
+    // The move's error comes first, since it may name a damaged file.
     if is_finished? {
         regions.finish(file_system, &new_region);
         writer.save(REGIONS, &regions)?;

@@ -1,30 +1,37 @@
 //! Moves pages into a donor's blocks, a batch of files at a time, and checks each batch.
+//!
+//! The kernel points a file at its new blocks before anyone can read them back. So each batch has a
+//! spare copy on the disk from before its first move until after its check. Writers are made to wait
+//! meanwhile, so that a file which then reads differently is known to have been spoilt.
 
 use super::batches::MoveBatch;
 use super::checksum::{self, ReadFrom};
+use super::damage::{FileDamage, SpoiltWrites};
 use super::donor::Donor;
-use super::rescue::Rescue;
+use super::rescue;
+use super::spare::{SavedFile, SpareCopy};
 use super::survey::{Survey, SurveyedFile};
 use super::writable::{self, Unmovable};
 use crate::host::Host;
 use crate::host::lookup::Resolver;
+use crate::host::status::Status;
 use crate::host::volume::Volume;
 use crate::logging::OrLog;
 use crate::plan::pages::PageSet;
 use crate::plan::path::FilePath;
-use crate::session::Setup;
 use crate::units::{Bytes, DiskAddr, PageRange, Pages};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use nix::sys::signal::{SigSet, Signal};
 use rustix::fs::syncfs;
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// File times are this coarse at most, so a write after this wait is sure to change them.
 const CLOCK_TICK: Duration = Duration::from_millis(12);
+/// How often we try to compare a file between two writes of another process.
+const MAX_COMPARISONS: usize = 10;
 const ENDING_SIGNALS: [Signal; 4] =
     [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGQUIT];
 
@@ -32,7 +39,7 @@ const ENDING_SIGNALS: [Signal; 4] =
 pub(crate) type OnProgress<'a> = &'a mut dyn FnMut(Bytes, Bytes);
 
 pub(super) struct Mover<'a> {
-    setup: &'a Setup,
+    host: &'a Host,
     volume: &'a Arc<Volume>,
     donor: Donor,
     deadline: Option<Instant>,
@@ -41,47 +48,44 @@ pub(super) struct Mover<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct RangeMove {
-    pub pages: PageRange,
+struct RangeMove {
+    pages: PageRange,
     /// Its first page in the donor.
-    pub slot: Pages,
-    pub was_at: DiskAddr,
+    slot: Pages,
+    was_at: DiskAddr,
 }
 
 /// One file's share of a batch.
-pub(super) struct FileMove<'a> {
-    pub found: &'a SurveyedFile,
+struct FileMove<'a> {
+    found: &'a SurveyedFile,
     moves: Vec<RangeMove>,
     /// The pages whose contents are compared before and after.
-    pub checked: PageSet,
-    pub is_checked_whole: bool,
+    checked: PageSet,
 }
 
 /// A file between its move and its check.
-pub(super) struct OpenMove<'a> {
-    pub task: &'a FileMove<'a>,
-    pub file: &'a File,
+struct OpenMove<'a> {
+    task: &'a FileMove<'a>,
+    file: &'a File,
+    saved: &'a SavedFile,
     /// Of the checked pages, before the move.
-    pub digest: blake3::Hash,
+    digest: blake3::Hash,
+    /// What `Donor::prepare` could not drop from the cache.
+    still_cached: PageSet,
     /// What has really been exchanged.
-    pub moved: Vec<RangeMove>,
-}
-
-impl OpenMove<'_> {
-    pub(super) fn is_intact(&self, host: &Host, source: ReadFrom) -> bool {
-        checksum::of(host, self.file, &self.task.checked, source)
-            .is_ok_and(|now| now == self.digest)
-    }
+    moved: Vec<RangeMove>,
+    /// True if another process may have got at the file while we had it open for the move.
+    has_writer: bool,
 }
 
 impl<'a> Mover<'a> {
     pub(super) fn new(
-        setup: &'a Setup,
+        host: &'a Host,
         volume: &'a Arc<Volume>,
         donor: Donor,
         deadline: Option<Instant>,
     ) -> Self {
-        Self { setup, volume, donor, deadline, moved: Pages::ZERO, left: Vec::new() }
+        Self { host, volume, donor, deadline, moved: Pages::ZERO, left: Vec::new() }
     }
 
     /// Returns whether there was time for all.
@@ -120,102 +124,232 @@ impl<'a> Mover<'a> {
     }
 
     fn move_batch(&mut self, tasks: &[FileMove]) -> Result<()> {
-        let host = &self.setup.host;
         let mut opened = Vec::new();
         for task in tasks {
-            let SurveyedFile { path, volume, status, .. } = task.found;
-            match Resolver::new(host).open(volume, path) {
-                Ok((file, now)) if now.stamp == status.stamp => {
-                    opened.push((task, changed_at(&file), file));
-                }
-                _ => self.leave(task, Unmovable::Changing),
+            match task.open(self.host) {
+                Ok(file) => opened.push((task, file)),
+                Err(reason) => self.leave(task, reason),
             }
         }
-        let files: Vec<_> = opened.iter().map(|(task, _, file)| (file, &task.checked)).collect();
-        // A write through a mapping updates the file's times only if the page was clean.
+        // The kernel refuses to move a page that is dirty.
         syncfs(&self.donor.file).context("stopped, because the file system cannot be flushed")?;
         std::thread::sleep(CLOCK_TICK);
-        let mut batch = Vec::new();
-        for (digest, (task, _, file)) in
-            checksum::of_each(host, &files, ReadFrom::Cache).into_iter().zip(&opened)
+        let prepare = |(task, file): &(&FileMove, File)| self.donor.prepare(file, &task.pages());
+        let still_cached: Vec<_> = opened.iter().map(prepare).collect();
+        let files: Vec<_> = opened.iter().map(|(task, file)| (file, &task.checked)).collect();
+        let mut digests = Vec::new();
+        for (digest, (task, _)) in
+            checksum::of_each(self.host, &files, ReadFrom::Cache).into_iter().zip(&opened)
         {
             let path = &task.found.path;
-            let digest =
-                digest.with_context(|| format!("stopped, because {path} cannot be read"))?;
-            batch.push(OpenMove { task, file, digest, moved: Vec::new() });
+            digests
+                .push(digest.with_context(|| format!("stopped, because {path} cannot be read"))?);
+        }
+        let spare = self.make_spare(&opened)?;
+        let before = spare.index.files.iter().zip(digests).zip(still_cached);
+        let mut batch = Vec::new();
+        for ((task, file), ((saved, digest), still_cached)) in opened.iter().zip(before) {
+            let (moved, has_writer) = (Vec::new(), false);
+            batch.push(OpenMove { task, file, saved, digest, still_cached, moved, has_writer });
         }
 
-        // Until the check, the donor may hold the only good copy. So nothing may end us, and no
-        // error may return. After a failure the signals stay blocked, so that it is reported.
+        // A request to end waits for the check, so that no spoilt file is in use until the next
+        // start. After a failure the signals stay blocked, so that it is reported.
         let ending = SigSet::from_iter(ENDING_SIGNALS);
         ending.thread_block().or_log("block signals");
-        let moved = batch.iter_mut().try_for_each(|file| self.move_file(file));
+        spare.give_name().context("stopped, because the spare copy cannot be named")?;
+        let moved = batch.iter_mut().try_for_each(|file| self.move_file(&spare, file));
         let flushed = syncfs(&self.donor.file);
-        let after = checksum::of_each(host, &files, ReadFrom::Disk);
-        let mut doubts = Vec::new();
-        for ((file, after), (_, changed, _)) in batch.iter().zip(after).zip(&opened) {
-            // A `chmod` changes the time too, but not what programs see.
-            let is_rewritten =
-                || changed_at(file.file) != *changed && !file.is_intact(host, ReadFrom::Cache);
+        let after = checksum::of_each(self.host, &files, ReadFrom::Disk);
+        let mut damage = Vec::new();
+        for (file, after) in batch.iter_mut().zip(after) {
             let cause = match (after, flushed) {
                 _ if file.moved.is_empty() => continue,
                 // What reads right now may be only in the disk's own cache.
                 (_, Err(error)) => format!("is in a batch that cannot be written: {error}"),
+                (Ok(after), _) if after == file.digest => continue,
+                _ if file.is_shared() && !self.is_spoilt_beside_writer(&spare, file) => continue,
                 (Err(error), _) => format!("cannot be read back: {error}"),
-                (Ok(after), _) if after == file.digest || is_rewritten() => continue,
                 _ => "reads differently from the disk after its move".into(),
             };
-            doubts.push((file, cause));
+            let outcome = self.put_right(&spare, file);
+            damage.push(FileDamage { path: file.saved.path.clone(), cause, outcome });
         }
-        if !doubts.is_empty() {
-            let rescue = Rescue {
-                host,
-                volume: self.volume,
-                donor: &self.donor,
-                runtime_dir: &self.setup.runtime_dir,
-                is_shutting_down: self.deadline.is_some(),
-            };
-            let outcomes = rescue.run(&doubts);
-            let failure = moved.err().map(|error| format!("\n  {error:#}")).unwrap_or_default();
-            bail!("stopped, because a move went wrong: check the disk{failure}{outcomes}");
+        let is_whole = damage.iter().all(|file| file.outcome.is_ok());
+        let removed = if is_whole { spare.remove() } else { Ok(()) };
+        if !damage.is_empty() {
+            moved.and(removed).unwrap_or_else(|error| log::warn!("{error:#}"));
+            return Err(SpoiltWrites(damage).into());
         }
-        moved?;
+        moved.and(removed)?;
         flushed.context("stopped, because the file system cannot be flushed")?;
         Ok(ending.thread_unblock()?)
     }
 
-    fn move_file(&mut self, file: &mut OpenMove) -> Result<()> {
-        let (task, path) = (file.task, &file.task.found.path);
-        let writable = match writable::open(&self.setup.host, file.file, path) {
-            Ok(writable) => writable,
-            Err(reason) => {
-                self.leave(task, reason);
-                return Ok(());
-            }
-        };
-        for range in &task.moves {
-            let (count, result) = self.donor.exchange(&writable.file, range.pages, range.slot);
-            self.moved += count;
-            if count > Pages::ZERO {
-                let pages = PageRange::with_len(range.pages.start, count);
-                file.moved.push(RangeMove { pages, ..*range });
-            }
-            let reason = match result.as_ref().map_err(std::io::Error::raw_os_error) {
-                Ok(()) => continue,
-                Err(Some(libc::EBUSY | libc::EINVAL | libc::ENODATA | libc::ESTALE)) => {
-                    Unmovable::Changing
-                }
-                Err(Some(libc::EOPNOTSUPP | libc::EPERM | libc::ETXTBSY)) => Unmovable::Unsupported,
-                Err(_) => {
-                    return result
-                        .with_context(|| format!("stopped, because {path} cannot be moved"));
-                }
-            };
+    fn make_spare(&self, opened: &[(&FileMove, File)]) -> Result<SpareCopy> {
+        let files = opened.iter().map(|(task, file)| (&task.found.path, file, task.pages()));
+        let moves = opened.iter().flat_map(|(task, _)| &task.moves);
+        let old: PageSet = moves.filter_map(|at| at.was_at.pages(at.pages.bytes())).collect();
+        let (top, blocks) = (self.donor.mount.top(), old.union(&self.donor.device_pages()));
+        let spare = SpareCopy::write(self.host, top, &files.collect::<Vec<_>>(), blocks);
+        spare.context("stopped, because no spare copy can be made")?.ok_or_else(|| {
+            let path = self.volume.point.clone();
+            let cause = "the spare copy of a batch was not stored as it was written".into();
+            let outcome = Ok("its files were not moved");
+            SpoiltWrites(vec![FileDamage { path, cause, outcome }]).into()
+        })
+    }
+
+    fn move_file(&mut self, spare: &SpareCopy, file: &mut OpenMove) -> Result<()> {
+        let task = file.task;
+        // A writer who is waiting would be let in by the move.
+        if writable::is_writer_waiting(file.file) {
+            self.leave(task, Unmovable::Changing);
+            return Ok(());
+        }
+        let (moved, result) = self.exchange(spare, file, &task.moves);
+        self.moved += moved.iter().map(|range| range.pages.len()).sum();
+        file.moved = moved;
+        let path = &task.found.path;
+        if let Some(reason) =
+            result.with_context(|| format!("stopped, because {path} cannot be moved"))?
+        {
             self.leave(task, reason);
-            break;
         }
         Ok(())
     }
+
+    /// Returns what has moved, and why not all. It needs the file open for writing, which no lease
+    /// allows, so this is the one moment at which a writer can get in.
+    fn exchange(
+        &self,
+        spare: &SpareCopy,
+        file: &mut OpenMove,
+        moves: &[RangeMove],
+    ) -> (Vec<RangeMove>, std::io::Result<Option<Unmovable>>) {
+        let changed_at = |file| Status::of(file).ok().map(|status| status.changed_ns);
+        let (before, mut moved) = (changed_at(file.file), Vec::new());
+        let mut exchange = || {
+            let writable = match writable::open(self.host, file.file, &file.saved.path) {
+                Ok(writable) => writable,
+                Err(reason) => return Ok(Some(reason)),
+            };
+            for range in moves {
+                let (count, result) = self.donor.exchange(
+                    &writable.file,
+                    range.pages,
+                    range.slot,
+                    &file.still_cached,
+                );
+                if count > Pages::ZERO {
+                    let pages = PageRange::with_len(range.pages.start, count);
+                    moved.push(RangeMove { pages, ..*range });
+                }
+                if let Some(reason) = result? {
+                    return Ok(Some(reason));
+                }
+            }
+            Ok(None)
+        };
+        let result = exchange();
+        if writable::hold_writers(file.file).is_err() || changed_at(file.file) != before {
+            file.has_writer = true;
+            spare.note_writer(file.saved).or_log("note that a file has a writer");
+        }
+        (moved, result)
+    }
+
+    /// Another process's write explains a difference from the old bytes, but not a difference
+    /// between the disk and the cache.
+    fn is_spoilt_beside_writer(&mut self, spare: &SpareCopy, file: &mut OpenMove) -> bool {
+        let wrong = rescue::differences(self.host, spare, file.saved, file.file);
+        if wrong.is_ok_and(|wrong| wrong.is_empty()) {
+            return false;
+        }
+        file.disk_matches_cache(self.host).map_or_else(
+            || {
+                // The move cannot be checked, so the file gets back the blocks that it had.
+                self.move_back(spare, file);
+                self.leave(file.task, Unmovable::Changing);
+                false
+            },
+            |matches| !matches,
+        )
+    }
+
+    /// The kernel writes the cache's pages to the old blocks, so this undoes nobody's write.
+    fn move_back(&mut self, spare: &SpareCopy, file: &mut OpenMove) {
+        let moves = std::mem::take(&mut file.moved);
+        let (back, result) = self.exchange(spare, file, &moves);
+        self.moved -= back.iter().map(|range| range.pages.len()).sum();
+        result.or_log(format_args!("move {} back", file.saved.path));
+    }
+
+    /// A move back leaves the file's times alone, but works only while the cache has the good pages.
+    fn put_right(&mut self, spare: &SpareCopy, file: &mut OpenMove) -> Result<&'static str> {
+        const MOVED_BACK: &str = "it was moved back, and reads right";
+        self.move_back(spare, file);
+        if !file.is_shared() {
+            // A `chmod` may have changed its time.
+            spare.note_current(file.saved, file.file)?;
+        } else if file.disk_matches_cache(self.host) == Some(true) {
+            return Ok(MOVED_BACK);
+        }
+        let has_written = rescue::restore(self.host, spare, file.saved, file.file)?;
+        if !file.is_shared() && file.read(self.host, ReadFrom::Disk) != Some(file.digest) {
+            return Err(anyhow!("it differs in pages that were not moved"));
+        }
+        Ok(if has_written { "it was restored" } else { MOVED_BACK })
+    }
+}
+
+impl FileMove<'_> {
+    fn pages(&self) -> PageSet {
+        self.moves.iter().map(|range| range.pages).collect()
+    }
+
+    /// Writers wait until the returned file is closed.
+    fn open(&self, host: &Host) -> Result<File, Unmovable> {
+        let SurveyedFile { path, volume, status, .. } = self.found;
+        let (file, _) = Resolver::new(host).open(volume, path).map_err(|_| Unmovable::Changing)?;
+        writable::hold_writers(&file)?;
+        match Status::of(&file) {
+            Ok(now) if now.stamp == status.stamp && !could_hide_a_write(&now) => Ok(file),
+            _ => Err(Unmovable::Changing),
+        }
+    }
+}
+
+impl OpenMove<'_> {
+    /// Whether another process may have written to it. The kernel ends a lease that has kept a
+    /// writer waiting for too long, which only the file's stamp shows.
+    fn is_shared(&self) -> bool {
+        self.has_writer || !Status::of(self.file).is_ok_and(|now| now.stamp == self.saved.stamp)
+    }
+
+    fn read(&self, host: &Host, source: ReadFrom) -> Option<blake3::Hash> {
+        checksum::of(host, self.file, &self.task.checked, source).ok()
+    }
+
+    /// None if it is written to so often that the two cannot be compared.
+    fn disk_matches_cache(&self, host: &Host) -> Option<bool> {
+        let stamp = || Status::of(self.file).ok().map(|status| status.stamp);
+        (0..MAX_COMPARISONS).find_map(|_| {
+            let before = stamp();
+            std::thread::sleep(CLOCK_TICK);
+            // A write through a mapping updates the file's times only if the page was clean.
+            self.file.sync_data().or_log("flush a file");
+            let (cache, disk) = (self.read(host, ReadFrom::Cache), self.read(host, ReadFrom::Disk));
+            (stamp() == before).then_some(disk.is_some() && disk == cache)
+        })
+    }
+}
+
+/// Small inodes keep their times in whole seconds, so a second write in that second would not show.
+fn could_hide_a_write(status: &Status) -> bool {
+    const SECOND_NS: i64 = 1_000_000_000;
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+    status.changed_ns % SECOND_NS == 0 && status.changed_ns / SECOND_NS == now.tv_sec
 }
 
 /// In disk order. A file is checked whole only in the first batch that has a part of it.
@@ -239,13 +373,9 @@ fn moves_by_file<'a>(
         } else {
             moves.iter().map(|range| range.pages).collect()
         };
-        FileMove { found, moves, checked, is_checked_whole }
+        FileMove { found, moves, checked }
     });
     let mut tasks: Vec<_> = tasks.collect();
     tasks.sort_by_key(|task| task.moves[0].was_at);
     tasks
-}
-
-fn changed_at(file: &File) -> Option<(i64, i64)> {
-    file.metadata().ok().map(|status| (status.ctime(), status.ctime_nsec()))
 }

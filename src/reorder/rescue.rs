@@ -1,154 +1,174 @@
-//! Puts right the files whose move is in doubt, or else keeps their good bytes.
+//! Restores files from a batch's spare copy, also after the run that made it was killed or lost power.
 //!
-//! A move writes the cache's page to the block that it gets, so a move back overwrites the old
-//! block, and with bad bytes if the page has left the cache. Hence a checked copy comes first.
-//! The kernel marks the old blocks as unwritten in the donor: only the device can still read them.
+//! A restore is an ordinary write, so it needs nothing of a particular file system. It is made only
+//! to a file that nobody can have written to since the copy was made.
 
-use super::checksum::{self, MAX_READ, ReadFrom};
-use super::donor::Donor;
-use super::mover::OpenMove;
-use super::writable;
+use super::checksum::{self, ReadFrom};
+use super::damage::FileDamage;
+use super::spare::{self, SavedFile, SpareCopy};
+use super::writable::{self, Unmovable};
 use crate::host::Host;
-use crate::host::volume::Volume;
-use crate::logging::OrLog;
+use crate::host::status::Status;
 use crate::plan::pages::PageSet;
-use crate::units::{Bytes, PageRange, to_usize};
-use anyhow::{Context, Result, anyhow, ensure};
-use rustix::fs::{AtFlags, Mode, OFlags, linkat, openat, syncfs, unlinkat};
-use std::fs::{DirBuilder, File};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{DirBuilderExt, FileExt};
-use std::path::Path;
-use std::sync::Arc;
+use crate::plan::placement::Placement;
+use crate::sys::fiemap;
+use crate::units::{PageRange, Pages, to_usize};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rustix::fs::{FallocateFlags, OFlags, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{fallocate, futimens, syncfs};
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 
-/// The donor's name at the top of its mount, while it holds blocks that may be needed.
-pub(super) const KEPT_BLOCKS: &str = "bootprefetch-rescue";
+const MAX_WRITES: usize = 3;
+const MAX_RANGES_NAMED: usize = 16;
 
-pub(super) struct Rescue<'a> {
-    pub host: &'a Host,
-    pub volume: &'a Arc<Volume>,
-    pub donor: &'a Donor,
-    /// Takes a copy if the disk does not.
-    pub runtime_dir: &'a Path,
-    /// Then nobody can fetch a copy from the runtime directory before it is gone.
-    pub is_shutting_down: bool,
-}
-
-impl Rescue<'_> {
-    /// Takes each file with the cause of the doubt. Says what became of them, a line for each.
-    pub(super) fn run(&self, doubts: &[(&OpenMove, String)]) -> String {
-        let (top, donor) = (self.donor.mount.top(), &self.donor.file);
-        let top_path = self.host.root.outside(&self.volume.point.to_text());
-        // First, so that not even a kill frees the old blocks from here on.
-        let named = linkat(donor, "", top, KEPT_BLOCKS, AtFlags::EMPTY_PATH);
-        syncfs(donor).or_log("flush the name of the old blocks");
-        let (mut said, mut all_are_right) = (String::new(), true);
-        for (file, cause) in doubts {
-            let outcome = self.restore(file, top, &top_path);
-            all_are_right &= outcome.is_ok();
-            let outcome = outcome.map_or_else(
-                |failure| format!("IT MAY BE DAMAGED, as {failure}"),
-                |()| "it was moved back, and reads right".into(),
-            );
-            said += &format!("\n  {} {cause}: {outcome}", file.task.found.path);
-        }
-        let kept = top_path.join(KEPT_BLOCKS);
-        match named {
-            Ok(()) if all_are_right => {
-                unlinkat(top, KEPT_BLOCKS, AtFlags::empty()).or_log("free the reserved space");
+/// Does the check that an interrupted run left undone, and restores what fails it.
+pub(super) fn finish_check(host: &Host, spare: &SpareCopy) -> Result<Vec<FileDamage>> {
+    // What reads right may be only in the disk's own cache until then.
+    syncfs(&spare.dir).context("the file system cannot be flushed")?;
+    let mut opened = Vec::new();
+    for saved in &spare.index.files {
+        match saved.handle.open(spare.dir.as_fd()) {
+            // The file has been deleted or replaced.
+            Err(error) if error.raw_os_error() == Some(libc::ESTALE) => {}
+            found => {
+                let file = found.and_then(|found| host.kernel.reopen(found.as_fd()));
+                opened.push((saved, file.with_context(|| format!("cannot open {}", saved.path))?));
             }
-            Ok(()) => said += &format!("\n  {} keeps the old blocks from reuse", kept.display()),
-            Err(_) if all_are_right => {}
-            Err(error) => said += &format!("\n  the old blocks cannot be kept from reuse: {error}"),
         }
-        said
     }
-
-    /// An error says why the file is not known to be right, and where its good bytes are.
-    fn restore(&self, file: &OpenMove, top: BorrowedFd, top_path: &Path) -> Result<(), String> {
-        let name = format!("{KEPT_BLOCKS}.{}", file.task.found.status.stamp.inode);
-        let runtime_dir;
-        let (mut dir, mut place, mut remark) = (top, top_path, "");
-        let mut copied = self.copy(file, top, &name, ReadFrom::Disk);
-        let is_lasting = copied.is_ok();
-        if !is_lasting {
-            let made = DirBuilder::new().recursive(true).mode(0o700).create(self.runtime_dir);
-            runtime_dir = made.and_then(|()| File::open(self.runtime_dir));
-            if let Ok(opened) = &runtime_dir {
-                (dir, place, remark) = (opened.as_fd(), self.runtime_dir, " until the next boot");
-                copied = self.copy(file, dir, &name, ReadFrom::Cache);
-            }
+    let files: Vec<_> = opened.iter().map(|(saved, file)| (file, &saved.pages)).collect();
+    let digests = checksum::of_each(host, &files, ReadFrom::Disk);
+    let mut damage = Vec::new();
+    for ((saved, file), digest) in opened.iter().zip(digests) {
+        if digest.is_ok_and(|digest| digest == saved.digest) {
+            continue;
         }
-        if let Err(error) = copied {
-            return Err(format!("no copy can be made: {error:#}; {}", old_blocks(file)));
-        }
-        let what = if file.task.is_checked_whole { "" } else { ", with only the moved pages" };
-        let copy = format!("a good copy is {}{remark}{what}", place.join(&name).display());
-        if !is_lasting && self.is_shutting_down {
-            return Err(format!("the disk holds no copy; {copy}; {}", old_blocks(file)));
-        }
-        self.move_back(file).map_err(|error| format!("{error:#}; {copy}"))?;
-        unlinkat(dir, &name, AtFlags::empty()).or_log("remove the spare copy");
-        Ok(())
-    }
-
-    /// Leaves a copy of the checked pages that reads as the file did before its move, or none.
-    fn copy(&self, file: &OpenMove, dir: BorrowedFd, name: &str, check: ReadFrom) -> Result<()> {
-        let flags = OFlags::CREATE | OFlags::EXCL | OFlags::RDWR | OFlags::CLOEXEC;
-        let copy = File::from(openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
-        let fill = || {
-            let mut from_file = file.task.checked.clone();
-            if !file.is_intact(self.host, ReadFrom::Cache) {
-                let device = self.volume.device.as_ref().context("the device is not known")?;
-                let device = device.open(&self.host.kernel, OFlags::DIRECT)?;
-                for moved in &file.moved {
-                    copy_pages(&device, moved.was_at.offset(), &copy, moved.pages)?;
-                    from_file = from_file.minus(&PageSet::from(moved.pages));
-                }
-            }
-            for pages in from_file.ranges() {
-                copy_pages(file.file, pages.start.bytes(), &copy, pages)?;
-            }
-            copy.set_len(file.task.found.status.stamp.size.0)?;
-            copy.sync_all()?;
-            let digest = checksum::of(self.host, &copy, &file.task.checked, check)?;
-            ensure!(digest == file.digest, "it differs from what the file held");
-            Ok(())
+        let outcome = match restore(host, spare, saved, file) {
+            Ok(false) => continue,
+            Ok(true) => Ok("it was restored"),
+            Err(error) => Err(error),
         };
-        fill().inspect_err(|_| _ = unlinkat(dir, name, AtFlags::empty()).or_log("remove a copy"))
+        let cause = "reads differently after a move that was interrupted".into();
+        damage.push(FileDamage { path: saved.path.clone(), cause, outcome });
     }
+    Ok(damage)
+}
 
-    fn move_back(&self, file: &OpenMove) -> Result<()> {
-        ensure!(file.is_intact(self.host, ReadFrom::Cache), "its good pages have left the cache");
-        let writable = writable::open(self.host, file.file, &file.task.found.path)
-            .map_err(|reason| anyhow!("it cannot be moved back: {}", reason.text()))?;
-        for moved in &file.moved {
-            let (_, result) = self.donor.exchange(&writable.file, moved.pages, moved.slot);
-            result.context("it cannot be moved back")?;
+/// Leaves nothing on the disk that a move has spoilt, or fails. Returns whether it had to write.
+pub(super) fn restore(
+    host: &Host,
+    spare: &SpareCopy,
+    saved: &SavedFile,
+    file: &File,
+) -> Result<bool> {
+    for writes in 0..=MAX_WRITES {
+        // The first call also reports a write that failed earlier, which the comparison will find.
+        file.sync_all().or_else(|_| file.sync_all()).context("it cannot be flushed")?;
+        let wrong = differences(host, spare, saved, file)?;
+        if wrong.is_empty() {
+            return Ok(writes > 0);
         }
-        drop(writable);
-        syncfs(&self.donor.file).context("its move back cannot be written")?;
-        ensure!(file.is_intact(self.host, ReadFrom::Disk), "it reads wrong after a move back too");
-        Ok(())
+        if !spare.is_current(saved, &Status::of(file)?) {
+            return refuse_to_undo(spare, saved, file, &wrong).map(|()| writes > 0);
+        }
+        if writes < MAX_WRITES {
+            write_back(host, spare, saved, file, &wrong, writes > 0)?;
+        }
     }
+    bail!("the disk spoils each write to it")
 }
 
-fn old_blocks(file: &OpenMove) -> String {
-    let mut text = String::from("its old bytes are on the device, as OFFSET+LENGTH@ADDRESS:");
-    for moved in &file.moved {
-        let (offset, length) = (moved.pages.start.bytes(), moved.pages.bytes());
-        text += &format!(" {}+{}@{}", offset.0, length.0, moved.was_at.0);
-    }
-    text
-}
-
-fn copy_pages(from: &File, start: Bytes, to: &File, pages: PageRange) -> std::io::Result<()> {
+/// The saved pages that the disk cannot read, or has other bytes for. What the file has lost or
+/// gained at its end does not count.
+pub(super) fn differences(
+    host: &Host,
+    spare: &SpareCopy,
+    saved: &SavedFile,
+    file: &File,
+) -> Result<PageSet> {
+    let direct = host.kernel.reopen_as(file.as_fd(), OFlags::RDONLY | OFlags::DIRECT)?;
+    let mut wrong = PageSet::default();
     checksum::with_buffer(|buffer| {
-        for part in pages.chunks(MAX_READ) {
-            let buffer = &mut buffer[..to_usize(part.bytes().0)];
-            let offset = start + (part.start - pages.start).bytes();
-            to.write_all_at(checksum::read_part(from, buffer, offset.0)?, part.start.bytes().0)?;
+        let buffer = &mut buffer[..to_usize(Pages(1).bytes().0)];
+        spare.for_each_page(saved, &mut |page, old| {
+            let is_right = match direct.read_at(buffer, page.bytes().0) {
+                Ok(read) => old.starts_with(&buffer[..read.min(old.len())]),
+                Err(_) => false,
+            };
+            if !is_right {
+                wrong.push(PageRange::single(page));
+            }
+            Ok(())
+        })
+    })?;
+    Ok(wrong)
+}
+
+/// For a file that has changed since it was saved. A page that lies in a block which we never wrote
+/// is the writer's. Any other may be the writer's or the disk's work, and nothing tells which.
+fn refuse_to_undo(
+    spare: &SpareCopy,
+    saved: &SavedFile,
+    file: &File,
+    wrong: &PageSet,
+) -> Result<()> {
+    let whole = PageRange::up_to(saved.stamp.size.pages_ceil());
+    let now = Placement { stamp: saved.stamp, extents: fiemap::extents(file.as_fd(), whole)? };
+    let is_being_restored = spare.is_being_restored(saved);
+    let doubtful = wrong.ranges().flat_map(PageRange::iter).filter(|&page| {
+        let blocks = now.address_of(page).and_then(|address| address.pages(Pages(1).bytes()));
+        is_being_restored
+            || blocks.is_some_and(|blocks| spare.index.blocks.within(blocks).next().is_some())
+    });
+    let doubtful: PageSet = doubtful.map(PageRange::single).collect();
+    let describe = |range: PageRange| {
+        let (offset, position) = (range.start.bytes(), saved.position_of(range.start));
+        format!(" {}+{}@{}", offset.0, range.bytes().min(saved.stamp.size - offset).0, position.0)
+    };
+    let named: String = doubtful.ranges().take(MAX_RANGES_NAMED).map(describe).collect();
+    let more = if doubtful.ranges().count() > MAX_RANGES_NAMED { " ..." } else { "" };
+    ensure!(
+        doubtful.is_empty(),
+        "it has also changed since, so it was left as it is. The bytes that differ, and where {} \
+         has older ones:{named}{more}",
+        spare::NAME
+    );
+    Ok(())
+}
+
+/// With `in_new_blocks` it frees the pages' blocks first. That gets past a bad sector, and past a
+/// last page that the kernel would have to read before it could write a part of it.
+fn write_back(
+    host: &Host,
+    spare: &SpareCopy,
+    saved: &SavedFile,
+    file: &File,
+    pages: &PageSet,
+    in_new_blocks: bool,
+) -> Result<()> {
+    let cannot = |reason: Unmovable| anyhow!("it cannot be written to now ({})", reason.text());
+    writable::hold_writers(file).map_err(cannot)?;
+    let writable = writable::open(host, file, &saved.path).map_err(cannot)?;
+    let (target, (tv_sec, tv_nsec)) = (&writable.file, saved.modified);
+    let times = Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec { tv_sec, tv_nsec: tv_nsec as _ },
+    };
+    spare.for_each_page(saved, &mut |page, bytes| {
+        if !pages.contains(page) || !spare.is_current(saved, &Status::of(file)?) {
+            return Ok(());
         }
-        Ok(())
+        spare.note_current(saved, file)?;
+        let offset = page.bytes().0;
+        let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        // The caller's next comparison finds a write that has failed.
+        if !in_new_blocks || fallocate(target, hole, offset, Pages(1).bytes().0).is_ok() {
+            _ = target.write_all_at(bytes, offset);
+        }
+        saved.restore_capability(target)?;
+        futimens(target, &times)?;
+        spare.note_current(saved, file)
     })
 }

@@ -7,7 +7,8 @@ use crate::apps::identity::is_loader;
 use crate::host::Host;
 use crate::host::fanotify::Group;
 use crate::plan::path::FilePath;
-use crate::sys::exchange::is_only_open;
+use crate::sys::exchange::{Lease, has_undisputed_read_lease, set_lease};
+use nix::errno::Errno;
 use rustix::fs::{IFlags, OFlags, ioctl_getflags};
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -70,23 +71,44 @@ pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
     let name = path.as_path().file_name().unwrap_or_default().to_string_lossy();
     let is_library = (name.ends_with(".so") || name.contains(".so.")) && !is_loader(path);
     // An exec that began before we held them back already has the file open.
-    if is_program(file) && !is_library && !is_only_open(file.as_fd()) {
+    if is_program(file) && !is_library && !is_only_open(file) {
         return Err(Unmovable::Running);
     }
     Ok(())
 }
 
+/// It ends what `hold_writers` began, since a lease would keep us out too.
 pub(crate) fn open(host: &Host, file: &File, path: &FilePath) -> Result<WritableFile, Unmovable> {
     let mut held_execs = None;
     if is_program(file) {
         held_execs = Some(Group::holding_execs_of(file.as_fd()).map_err(|_| Unmovable::Running)?);
     }
     check(file, path)?;
+    // This fails if there is no lease to end.
+    _ = set_lease(file.as_fd(), Lease::None);
     match host.kernel.reopen_as(file.as_fd(), OFlags::RDWR) {
         Ok(file) => Ok(WritableFile { file, _held_execs: held_execs }),
         Err(error) if error.raw_os_error() == Some(libc::ETXTBSY) => Err(Unmovable::Running),
         Err(_) => Err(Unmovable::Unsupported),
     }
+}
+
+/// Makes whoever opens the file for writing wait until `file` is closed. It fails if someone has it
+/// open so already.
+pub(super) fn hold_writers(file: &File) -> Result<(), Unmovable> {
+    set_lease(file.as_fd(), Lease::Read).map_err(|error| match error {
+        Errno::EAGAIN => Unmovable::Changing,
+        _ => Unmovable::Unsupported,
+    })
+}
+
+/// For a file that `hold_writers` was called on.
+pub(super) fn is_writer_waiting(file: &File) -> bool {
+    !has_undisputed_read_lease(file.as_fd())
+}
+
+fn is_only_open(file: &File) -> bool {
+    [Lease::Write, Lease::None].into_iter().all(|lease| set_lease(file.as_fd(), lease).is_ok())
 }
 
 pub(super) fn is_program(file: &File) -> bool {

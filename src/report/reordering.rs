@@ -1,8 +1,9 @@
-//! What `reorder` prints.
+//! What `reorder` prints, and what `report` says of the damage that it has met.
 
-use super::schema::{JsonPath, SkippedFile};
+use super::schema::{JsonPath, Report, SkippedFile};
 use super::words::{count, duration, size};
-use crate::reorder::{ReorderOptions, VolumeResult};
+use crate::host::root::Root;
+use crate::reorder::{ReorderOptions, VolumeResult, damage};
 use crate::units::{Bytes, Millis};
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -34,6 +35,17 @@ enum ReorderResult {
     Declined,
     WouldMove,
     Moved,
+}
+
+impl Report {
+    /// It goes into the opening lines, so that the text and the page have it too.
+    pub(crate) fn add_damage(&mut self, root: &Root) {
+        self.damage = damage::notices(root).iter().map(ToString::to_string).collect();
+        let named = self.damage.iter().take(MAX_FILES_NAMED).map(|line| format!("FAULT: {line}"));
+        let others = self.damage.len().saturating_sub(MAX_FILES_NAMED);
+        let rest = format!("`bootprefetch doctor` names {}.", count(others, "other fault"));
+        self.summary.details.splice(..0, named.chain((others > 0).then_some(rest)));
+    }
 }
 
 impl ReorderReport {

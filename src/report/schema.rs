@@ -40,6 +40,7 @@ pub struct Report {
     pub skipped_files: usize,
     pub skipped: Vec<SkippedFile>,
     pub notes: Vec<String>,
+    pub damage: Vec<String>,
     pub boots: Vec<BootReport>,
     #[serde(flatten)]
     pub apps: AppsReport,
@@ -171,6 +172,7 @@ impl Report {
         Self {
             schema: 1,
             summary: VerdictText::of(history, workload, &verdict, storage, next_boot),
+            damage: Vec::new(),
             is_recording: false,
             progress: None,
             verdict,

@@ -20,11 +20,13 @@ pub(crate) const OPEN_ORDER: StoredKind =
     StoredKind { tag: *b"opns", version: 1, noun: "order of opens" };
 pub(crate) const REGIONS: StoredKind =
     StoredKind { tag: *b"rgns", version: 1, noun: "list of regions" };
+pub(crate) const SPARE_INDEX: StoredKind =
+    StoredKind { tag: *b"spar", version: 1, noun: "index of a spare copy" };
 /// Only ever sent over the control socket.
 pub(crate) const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 1, noun: "snapshot" };
 
 /// Whether this release stores that kind of file, in that version or a later one.
 pub(super) fn is_known(tag: [u8; 4], version: u32) -> bool {
-    let stored = [PLAN, TRACES, HISTORY, MACHINE, CATALOGUE, OPEN_ORDER, REGIONS];
+    let stored = [PLAN, TRACES, HISTORY, MACHINE, CATALOGUE, OPEN_ORDER, REGIONS, SPARE_INDEX];
     stored.iter().any(|known| known.tag == tag && version <= known.version)
 }

@@ -1,7 +1,7 @@
-//! ext4's exchange of blocks between two files, and what must be known of a file before it.
+//! ext4's exchange of blocks between two files, and the leases that keep others away meanwhile.
 
-use crate::logging::OrLog;
 use crate::units::{Bytes, PageRange, Pages};
+use nix::errno::Errno;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 use std::io;
@@ -45,12 +45,35 @@ pub(crate) fn move_pages(
     }
 }
 
-/// Whether `file` is the only open of its file: only then does the kernel grant a write lease.
-pub(crate) fn is_only_open(file: BorrowedFd) -> bool {
-    // SAFETY: ignoring a signal runs no code of ours. An open that meets the lease sends this one.
-    unsafe { signal(Signal::SIGIO, SigHandler::SigIgn) }.or_log("ignore SIGIO");
+/// Starts the write of these pages if they are dirty. It waits for nothing, and commits nothing.
+pub(crate) fn start_writing(file: BorrowedFd, pages: PageRange) -> io::Result<()> {
+    let (offset, length) = (pages.start.bytes().0.cast_signed(), pages.bytes().0.cast_signed());
+    let flags = libc::SYNC_FILE_RANGE_WRITE;
     // SAFETY: the call takes only numbers.
-    let lease =
-        |kind: libc::c_int| unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, kind) };
-    lease(libc::F_WRLCK) == 0 && lease(libc::F_UNLCK) == 0
+    Errno::result(unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) })?;
+    Ok(())
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Lease {
+    /// It is granted only if nobody has the file open for writing. Whoever then opens it so, or
+    /// truncates it, waits until the lease ends.
+    Read = libc::F_RDLCK as isize,
+    /// It is granted only on the one open of a file.
+    Write = libc::F_WRLCK as isize,
+    None = libc::F_UNLCK as isize,
+}
+
+pub(crate) fn set_lease(file: BorrowedFd, lease: Lease) -> nix::Result<()> {
+    // SAFETY: ignoring a signal runs no code of ours. An open that meets the lease sends this one.
+    unsafe { signal(Signal::SIGIO, SigHandler::SigIgn) }?;
+    // SAFETY: the call takes only numbers.
+    Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, lease as libc::c_int) })
+        .map(drop)
+}
+
+/// Whether `file` has a read lease that nobody is waiting for.
+pub(crate) fn has_undisputed_read_lease(file: BorrowedFd) -> bool {
+    // SAFETY: the call takes only numbers.
+    unsafe { libc::fcntl(file.as_raw_fd(), libc::F_GETLEASE) == Lease::Read as libc::c_int }
 }

@@ -1,12 +1,13 @@
-//! Kills and power cuts at seeded points of a move.
+//! Kills and power cuts at seeded points of a move, on a sound disk and on one that spoils writes.
 
-use crate::common::{Machine, shell};
+use crate::common::{Machine, PAGE, shell};
 use crate::fixture::*;
 use anyhow::{Result, ensure};
 use kit::random;
+use slowdisk::WriteFault::{Corrupted, Failed, Lost, Unreadable};
 use slowdisk::{DiskModel, Image, SlowDisk, WriteLog};
 use std::io::{Read, Write};
-use std::process::{Child, Stdio};
+use std::process::{Child, Output, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -55,34 +56,44 @@ fn kills(count: usize) -> usize {
 
 /// The writes of a move, while another program forces the journal to commit again and again.
 fn logged_move(machine: &mut Machine) -> WriteLog {
+    let (log, output) = logged(machine, &["reorder"], |_| {});
+    assert!(String::from_utf8_lossy(&output.stdout).contains("moved and checked"), "{output:?}");
+    log
+}
+
+fn logged(
+    machine: &mut Machine,
+    command: &[&str],
+    spoil: impl FnOnce(&SlowDisk),
+) -> (WriteLog, Output) {
     machine.drive.unmount();
     machine.drive.disk =
         SlowDisk::attach(machine.drive.disk.image().fork(), DiskModel::None).unwrap();
     machine.drive.disk.log_writes();
+    spoil(&machine.drive.disk);
     machine.power_cycle();
     let done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
+    let output = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Relaxed) {
                 machine.write("/busy", "x");
                 std::fs::File::open(machine.path("/busy")).unwrap().sync_all().unwrap();
             }
         });
-        let output = machine.output(&["reorder"]);
+        let output = machine.output(command);
         done.store(true, Relaxed);
-        assert!(
-            String::from_utf8_lossy(&output.stdout).contains("moved and checked"),
-            "{output:?}"
-        );
+        output
     });
     machine.drive.unmount();
-    machine.drive.disk.take_writes().unwrap()
+    (machine.drive.disk.take_writes().unwrap(), output)
 }
 
 fn recovers(machine: &Machine, image: Image, before: &str) -> Result<()> {
     let disk = SlowDisk::attach(image, DiskModel::None)?;
     let mount = disk.mount(&machine.path("/"))?;
     ensure!(try_inventory(mount.path())? == before, "a file has changed");
+    ensure!(machine.output(&["reorder", "--recover"]).status.success(), "a false alarm");
+    ensure!(!machine.path(SPARE).exists(), "the spare copy is left");
     ensure!(machine.output(&["show"]).status.success(), "the plan is lost");
     mount.unmount()?;
     is_clean(disk.device()).map(drop)
@@ -97,6 +108,118 @@ fn power_cuts(count: usize) {
             recovers(&machine, log.cut(&mut random).unwrap(), &before).unwrap();
         }
     }
+}
+
+/// Spoils the moves of some pages, and often what is then written to put them right. One time in
+/// eight it spoils the spare copy or its index instead.
+fn spoil_some(disk: &SlowDisk, random: &mut impl FnMut(usize) -> usize) {
+    const FAULTS: [slowdisk::WriteFault; 5] = [Corrupted, Corrupted, Lost, Unreadable, Failed];
+    let mut fault = |one_in: usize| (random(one_in) == 0).then(|| FAULTS[random(FAULTS.len())]);
+    disk.spoil_writes_if(is_spare_index, [fault(16)]);
+    let in_the_copy = fault(16);
+    for file in (0..FILES).filter(|file| file % 5 == 0) {
+        let page = [0, 52, 99][file as usize % 3] * PAGE as usize;
+        let script = [in_the_copy, fault(2), fault(2), fault(3)];
+        disk.spoil_writes_of(&whole(file)[page..][..PAGE as usize], script);
+    }
+}
+
+/// What became of the accidents on a disk that spoils writes.
+#[derive(Debug, Default)]
+struct AccidentCounts {
+    all: usize,
+    left_a_copy: usize,
+    /// Without recovery, these would have lost data.
+    left_damage: usize,
+}
+
+impl AccidentCounts {
+    /// Recovers the mounted system as a boot does, and checks what that leaves.
+    fn recover(&mut self, machine: &Machine, before: &str) {
+        let now = || try_inventory(&machine.path("/")).ok().map(|now| without_change_times(&now));
+        let is_damaged = now().as_deref() != Some(before);
+        self.all += 1;
+        self.left_a_copy += usize::from(machine.path(SPARE).exists());
+        self.left_damage += usize::from(is_damaged);
+        let output = machine.output(&["reorder", "--recover"]);
+        drop_files_from_the_cache(machine);
+        assert!(now().as_deref() == Some(before), "harmed: {output:?}");
+        assert_eq!(
+            shell("ls -A $1 | grep -vx busy", machine.path("/")),
+            "etc\nfiles\nlost+found\nvar\n"
+        );
+        assert!(!is_damaged || machine.path(DAMAGE).exists(), "nothing says so: {output:?}");
+    }
+}
+
+fn kills_on_a_bad_disk(count: usize, seed: u64) -> AccidentCounts {
+    let mut machine = learned();
+    let before = without_change_times(&inventory(&machine.path("/")));
+    let (mut first, began) = (moving(&machine), Instant::now());
+    assert!(first.wait().unwrap().success());
+    let (mut span, mut random, mut counts) =
+        (began.elapsed(), random(seed), AccidentCounts::default());
+    while counts.all < count {
+        std::fs::remove_file(machine.path(DAMAGE)).ok();
+        machine.drive.disk.stop_spoiling();
+        spoil_some(&machine.drive.disk, &mut random);
+        let mut child = moving(&machine);
+        std::thread::sleep(span * random(1000) as u32 / 1000);
+        child.kill().unwrap();
+        let is_killed = child.wait().unwrap().code().is_none();
+        span = if is_killed { span + span / 50 } else { span - span / 12 };
+        machine.power_cycle();
+        let mut too_late = AccidentCounts::default();
+        (if is_killed { &mut counts } else { &mut too_late }).recover(&machine, &before);
+        machine.drive.unmount();
+        is_clean(machine.drive.disk.device()).unwrap();
+        machine.power_cycle();
+    }
+    counts
+}
+
+fn power_cuts_on_a_bad_disk(count: usize, cuts_per_move: usize, seed: u64) -> AccidentCounts {
+    let (mut random, mut counts) = (random(seed), AccidentCounts::default());
+    while counts.all < count {
+        let mut machine = learned();
+        let before = without_change_times(&inventory(&machine.path("/")));
+        let (log, _) = logged(&mut machine, &["reorder"], |disk| spoil_some(disk, &mut random));
+        for _ in 0..cuts_per_move.min(count - counts.all) {
+            let disk = SlowDisk::attach(log.cut(&mut random).unwrap(), DiskModel::None).unwrap();
+            spoil_some(&disk, &mut random);
+            let mount = disk.mount(&machine.path("/")).unwrap();
+            counts.recover(&machine, &before);
+            mount.unmount().unwrap();
+            is_clean(disk.device()).unwrap();
+        }
+    }
+    counts
+}
+
+#[test]
+fn a_few_kills_and_cuts_harm_nothing_on_a_disk_that_spoils_writes() {
+    let (kills, cuts) = (kills_on_a_bad_disk(5, 1), power_cuts_on_a_bad_disk(10, 10, 1));
+    assert!(
+        kills.left_a_copy + cuts.left_a_copy > 0,
+        "none came in mid-move, so this shows nothing"
+    );
+}
+
+/// `BOOTPREFETCH_CUTS` sets how many, of which half are kills, and `BOOTPREFETCH_SEED` which.
+#[test]
+#[ignore = "slow"]
+fn many_accidents_harm_nothing_on_a_disk_that_spoils_writes() {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (count, seed) = (number("BOOTPREFETCH_CUTS", 300), number("BOOTPREFETCH_SEED", 2) as u64);
+    let kills = kills_on_a_bad_disk(count / 2, seed);
+    let cuts = power_cuts_on_a_bad_disk(count - count / 2, 10, seed);
+    // Past the harness, which would hide it.
+    let said = format!("no byte lost and no stray file after kills {kills:?} and cuts {cuts:?}\n");
+    std::io::stderr().write_all(said.as_bytes()).unwrap();
+    assert!(
+        kills.left_damage > 0 && cuts.left_damage > 0,
+        "none left damage, so this shows nothing"
+    );
 }
 
 #[test]
@@ -126,6 +249,27 @@ fn many_cuts_harm_nothing() {
         began.elapsed() - killing
     );
     std::io::stderr().write_all(said.as_bytes()).unwrap();
+}
+
+#[test]
+fn a_power_cut_during_a_recovery_loses_nothing() {
+    let mut machine = learned();
+    spoil(&machine, 3, &[Some(Corrupted)]);
+    kill_before_the_check(&mut machine);
+    let spoil_twice =
+        |disk: &SlowDisk| disk.spoil_writes_of(&whole(3)[..PAGE as usize], [Some(Corrupted); 2]);
+    let (log, mut random) =
+        (logged(&mut machine, &["reorder", "--recover"], spoil_twice).0, random(4));
+    for _ in 0..8 {
+        let disk = SlowDisk::attach(log.cut(&mut random).unwrap(), DiskModel::None).unwrap();
+        let mount = disk.mount(&machine.path("/")).unwrap();
+        let output = machine.output(&["reorder", "--recover"]);
+        // A cut just after our own write leaves a file that anyone may have changed.
+        let is_kept = String::from_utf8_lossy(&output.stderr).contains("has older ones: 0+4096@");
+        assert_eq!(machine.path(SPARE).exists(), is_kept, "{output:?}");
+        assert!(is_kept || std::fs::read(machine.path(name(3))).unwrap() == whole(3), "{output:?}");
+        mount.unmount().unwrap();
+    }
 }
 
 #[test]

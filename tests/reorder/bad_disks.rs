@@ -1,19 +1,11 @@
-//! Disks that spoil what a move writes. A page is written by the move, then for the spare copy,
-//! then by the move back.
+//! Disks that spoil what a run writes, when the run lives to see it.
 
 use crate::common::{Machine, PAGE, shell};
 use crate::fixture::*;
-use slowdisk::WriteFault::{self, Corrupted, Failed, Unreadable};
+use slowdisk::WriteFault::{Corrupted, Failed, Lost, Unreadable};
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::process::Output;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-const KEPT_BLOCKS: &str = "/bootprefetch-rescue";
-
-fn spoil(machine: &Machine, file: u64, faults: &[Option<WriteFault>]) {
-    machine.drive.disk.spoil_writes_of(&contents(&name(file), PAGE), faults.to_vec());
-}
 
 fn kept(machine: &Machine) -> String {
     shell("find $1 -name 'bootprefetch-rescue*'", machine.scratch.path())
@@ -34,10 +26,11 @@ fn harmless_failure(machine: &mut Machine) -> String {
 }
 
 #[track_caller]
-fn assert_names_a_good_copy(message: &str, file: u64) {
-    let (_, rest) = message.split_once("a good copy is ").expect(message);
-    let copy = fs::read(rest.split([' ', ',', ';', '\n']).next().unwrap()).unwrap();
-    assert!(copy == contents(&name(file), PAGES * PAGE + 123), "{message}");
+fn assert_restored(machine: &mut Machine, file: u64, message: &str) {
+    assert!(message.contains("it was restored"), "{message}");
+    machine.power_cycle();
+    assert!(fs::read(machine.path(name(file))).unwrap() == whole(file), "harmed: {message}");
+    assert_eq!(kept(machine), "");
 }
 
 /// Does `meddle` to a file again and again, also between its move and its check.
@@ -73,9 +66,9 @@ fn a_chmod_is_not_taken_for_a_write_that_explains_the_difference() {
 #[test]
 fn a_file_whose_writes_are_lost_is_moved_back() {
     let mut machine = learned();
-    machine.drive.disk.lose_writes_of(&contents(&name(3), PAGE));
+    spoil(&machine, 3, &[Some(Lost); 9]);
     let message = harmless_failure(&mut machine);
-    assert!(message.contains(&format!("{} reads differently", name(3))), "{message}");
+    assert!(message.contains(&format!("{}: reads differently", name(3))), "{message}");
 }
 
 #[test]
@@ -86,7 +79,7 @@ fn every_bad_file_of_a_batch_is_moved_back_and_named() {
     }
     let message = harmless_failure(&mut machine);
     for (file, cause) in [(3, "reads differently"), (20, "cannot be read"), (41, "reads diff")] {
-        assert!(message.contains(&format!("{} {cause}", name(file))), "{message}");
+        assert!(message.contains(&format!("{}: {cause}", name(file))), "{message}");
     }
 }
 
@@ -107,54 +100,87 @@ fn a_move_that_fails_does_not_skip_the_check_of_those_before_it() {
     machine.trace(&format!("-o /dev/null -P {} -e inject=ioctl:error=EIO:when=5", last.display()));
     let message = harmless_failure(&mut machine);
     assert!(message.contains(&format!("{} cannot be moved", name(30))), "{message}");
-    assert!(message.contains(&format!("{} reads differently", name(30))), "{message}");
+    assert!(message.contains(&format!("{}: reads differently", name(30))), "{message}");
 }
 
 #[test]
-fn a_good_copy_is_kept_if_the_move_back_is_spoilt_too() {
+fn a_file_is_restored_if_the_move_back_is_spoilt_too() {
     let mut machine = learned();
-    spoil(&machine, 3, &[Some(Corrupted), None, Some(Corrupted)]);
+    spoil(&machine, 3, &[Some(Corrupted), Some(Corrupted), Some(Unreadable)]);
     let message = machine.refusal(&["reorder"]);
-    machine.power_cycle();
-    assert_names_a_good_copy(&message, 3);
-    assert!(machine.refusal(&["reorder", "--force"]).contains(KEPT_BLOCKS));
+    assert_restored(&mut machine, 3, &message);
 }
 
 #[test]
-fn a_good_copy_comes_from_the_old_blocks_if_the_cache_has_lost_the_pages() {
+fn a_file_is_restored_if_the_cache_has_lost_its_pages() {
     let mut machine = learned();
     spoil(&machine, 3, &[Some(Corrupted)]);
     let output = reorder_beside(&mut machine, 3, |file| {
         rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
     });
-    machine.power_cycle();
-    assert_names_a_good_copy(&String::from_utf8_lossy(&output.stderr), 3);
+    assert_restored(&mut machine, 3, &String::from_utf8_lossy(&output.stderr));
 }
 
 #[test]
-fn if_no_copy_on_the_disk_holds_one_is_kept_in_the_runtime_directory() {
-    let machine = learned();
-    spoil(&machine, 3, &[Some(Corrupted); 9]);
-    let message = machine.refusal(&["reorder"]);
-    assert_names_a_good_copy(&message, 3);
-    assert!(message.contains("until the next boot"), "{message}");
+fn nothing_moves_if_the_spare_copy_or_its_index_is_spoilt() {
+    let mut machine = learned();
+    let layout = |machine: &Machine| shell("filefrag -e $1/*/*", machine.path("/files"));
+    let before = layout(&machine);
+    for (round, fault) in [Lost, Corrupted, Failed, Unreadable].into_iter().enumerate() {
+        // A lost write does no harm to a block that has those bytes from an earlier round.
+        let page = contents(&name(round as u64), PAGE);
+        for is_index in [true, false] {
+            let page = page.clone();
+            let applies =
+                move |block: &[u8]| if is_index { is_spare_index(block) } else { block == page };
+            machine.drive.disk.stop_spoiling();
+            machine.drive.disk.spoil_writes_if(applies, [Some(fault)]);
+            let message = machine.refusal(&["reorder", "--force"]);
+            assert!(message.contains("its files were not moved"), "{fault:?}: {message}");
+            machine.power_cycle();
+            assert_eq!((layout(&machine), kept(&machine)), (before.clone(), String::new()));
+        }
+    }
+}
+
+/// What `doctor` and `report`, as JSON and as text, each say of `words`.
+fn mentions(machine: &Machine, words: &str) -> [bool; 3] {
+    let said = |command| String::from_utf8(machine.output(&[command]).stdout).unwrap();
+    let is_fault = |line: &str| line.starts_with("FAULT") && line.contains(words);
+    let [doctor, text] = ["doctor", "report"].map(|command| said(command).lines().any(is_fault));
+    [doctor, machine.report()["damage"].to_string().contains(words), text]
 }
 
 #[test]
-fn at_shutdown_the_only_lasting_copy_is_neither_overwritten_nor_freed() {
+fn damage_at_shutdown_is_named_by_doctor_and_report_until_it_is_dealt_with() {
     let mut machine = learned();
     machine.configure("device = 'hdd'\nreorder_at_shutdown = true");
-    spoil(&machine, 3, &[Some(Corrupted); 9]);
-    let message = machine.refusal(&["reorder", "--at-shutdown"]);
+    spoil(&machine, 3, &[Some(Corrupted); 20]);
+    machine.refusal(&["reorder", "--at-shutdown"]);
     machine.power_cycle();
-    let (_, rest) = message.split_once(" 0+12288@").expect(&message);
-    let address: u64 = rest.split([' ', ';', '\n']).next().unwrap().parse().unwrap();
-    let mut old = vec![0; 12288];
-    File::open(machine.drive.disk.device()).unwrap().read_exact_at(&mut old, address).unwrap();
-    assert!(old == contents(&name(3), 12288));
-    let owner = format!("debugfs -R 'icheck {}' $1 | awk 'END {{print $2}}'", address / PAGE);
-    let keeper = shell("stat -c %i $1", machine.path(KEPT_BLOCKS));
-    assert_eq!(shell(&owner, machine.drive.disk.device()), keeper);
+    assert!(machine.refusal(&["reorder", "--force"]).contains("spoils each write"));
+    for words in [&name(3), "IT MAY BE DAMAGED", SPARE] {
+        assert_eq!(mentions(&machine, words), [true; 3], "{words}");
+    }
+
+    machine.drive.disk.stop_spoiling();
+    let message = machine.refusal(&["reorder", "--recover"]);
+    assert_restored(&mut machine, 3, &message);
+    assert_eq!(mentions(&machine, "IT MAY BE DAMAGED"), [false; 3]);
+    assert_eq!(mentions(&machine, SPARE), [false; 3]);
+    assert_eq!(mentions(&machine, &name(3)), [true; 3]);
+    fs::remove_file(machine.path(DAMAGE)).unwrap();
+    assert_eq!(mentions(&machine, &name(3)), [false; 3]);
+}
+
+#[test]
+fn a_rescue_file_of_an_earlier_release_is_named_and_left_alone() {
+    let machine = learned();
+    machine.create(SPARE, 10);
+    for flag in ["--force", "--dry-run", "--recover"] {
+        assert!(machine.refusal(&["reorder", flag]).contains("an earlier move went wrong"));
+    }
+    assert_eq!(mentions(&machine, SPARE), [true; 3]);
 }
 
 #[test]

@@ -2,12 +2,14 @@
 
 use crate::common::{Machine, PAGE, shell};
 use serde_json::Value;
-use slowdisk::DiskModel;
+use slowdisk::{DiskModel, WriteFault};
 use std::path::Path;
 use std::process::Command;
 
 pub const FILES: u64 = 60;
 pub const PAGES: u64 = 100;
+pub const SPARE: &str = "/bootprefetch-rescue";
+pub const DAMAGE: &str = "/var/lib/bootprefetch/damage";
 
 pub fn name(number: u64) -> String {
     format!("/files/{}/{number}", number % 7)
@@ -17,6 +19,45 @@ pub fn contents(seed: &str, bytes: u64) -> Vec<u8> {
     let mut contents = vec![0; bytes as usize];
     blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut contents);
     contents
+}
+
+pub fn whole(file: u64) -> Vec<u8> {
+    contents(&name(file), PAGES * PAGE + 123)
+}
+
+/// Spoils the writes of a file's first page that follow the one for its spare copy: that of the
+/// move, that of a move back, and those of a restore.
+pub fn spoil(machine: &Machine, file: u64, faults: &[Option<WriteFault>]) {
+    machine.drive.disk.spoil_writes_of(&contents(&name(file), PAGE), [&[None], faults].concat());
+}
+
+/// Whether this block begins the index of a spare copy.
+pub fn is_spare_index(block: &[u8]) -> bool {
+    block.starts_with(b"BOOTPREF") && block.get(44..48) == Some(b"spar")
+}
+
+/// Kills a reorder after the moves of its first batch, and before their check.
+pub fn kill_before_the_check(machine: &mut Machine) {
+    machine.trace("-o /dev/null -e trace=syncfs -e inject=syncfs:signal=KILL:when=2");
+    assert!(!machine.output(&["reorder", "--force"]).status.success());
+    machine.wrapper.clear();
+    assert!(machine.path(SPARE).exists());
+}
+
+pub fn drop_files_from_the_cache(machine: &Machine) {
+    for file in 0..FILES {
+        let file = std::fs::File::open(machine.path(name(file))).unwrap();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    }
+}
+
+/// The inventory without change times, which a restore has to alter.
+pub fn without_change_times(inventory: &str) -> String {
+    let lines = inventory.lines().map(|line| {
+        let words = line.split(' ').enumerate();
+        words.filter(|(index, _)| *index != 4).map(|(_, word)| word).collect::<Vec<_>>().join(" ")
+    });
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 pub fn fill(machine: &Machine) {

@@ -79,7 +79,7 @@ fn a_file_is_checked_in_each_batch_that_has_a_part_of_it() {
     let mut machine = learned_in_two_plans();
     let before = inventory(&machine.path("/"));
     let late_page = &contents(&name(3), 41 * PAGE)[40 * PAGE as usize..];
-    machine.drive.disk.spoil_writes_of(late_page, [Some(WriteFault::Corrupted)]);
+    machine.drive.disk.spoil_writes_of(late_page, [None, Some(WriteFault::Corrupted)]);
     let message = machine.refusal(&["reorder", "--at-shutdown"]);
     assert!(message.contains("its move: it was moved back"), "{message}");
     machine.power_cycle();

@@ -9,4 +9,6 @@ mod fixture;
 mod limits;
 mod moving;
 mod pinned;
+mod recovery;
 mod refusals;
+mod writers;

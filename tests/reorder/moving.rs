@@ -1,12 +1,9 @@
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
-use kit::random;
 use serde_json::Value;
 use slowdisk::DiskModel;
-use std::io::Read;
-use std::os::unix::fs::FileExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const PLANNED_BYTES: u64 = FILES * 10 * PAGE;
@@ -174,40 +171,6 @@ fn no_program_fails_to_start_while_it_is_moved() {
         moves
     });
     assert!(moves > 0, "the program was never moved, so this shows nothing");
-}
-
-#[test]
-fn a_writer_at_work_on_a_file_loses_nothing() {
-    let mut machine = learned();
-    let (path, mut random) = (name(0), random(1));
-    let file = std::fs::File::options().write(true).open(machine.path(&path)).unwrap();
-    let mut expected = contents(&path, PAGES * PAGE + 123);
-    let mut moves = 0;
-    for _ in 0..10 {
-        std::fs::remove_file(machine.path("/var/lib/bootprefetch/regions")).ok();
-        let mut command = machine.command(&["reorder", "--force", "--json"]);
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        // A file that changes before its batch has begun is left alone, so wait for that.
-        child.stderr.as_mut().unwrap().read_exact(&mut [0]).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(8));
-        while child.try_wait().unwrap().is_none() {
-            let (at, bytes) = (random(PAGES as usize * 4000), [random(256) as u8; 700]);
-            file.write_all_at(&bytes, at as u64).unwrap();
-            expected[at..at + bytes.len()].copy_from_slice(&bytes);
-            // The kernel refuses to move a page that is dirty.
-            file.sync_data().unwrap();
-            std::thread::sleep(std::time::Duration::from_micros(random(1000) as u64));
-        }
-        let output = child.wait_with_output().unwrap();
-        assert!(output.status.success(), "{output:?}");
-        moves += usize::from(!String::from_utf8_lossy(&output.stdout).contains(&path));
-    }
-    assert!(moves > 0, "the file was never moved, so this shows nothing");
-    drop(file);
-    machine.power_cycle();
-    assert!(std::fs::read(machine.path(&path)).unwrap() == expected);
-    machine.drive.unmount();
-    is_clean(machine.drive.disk.device()).unwrap();
 }
 
 #[test]

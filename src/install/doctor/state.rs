@@ -1,7 +1,8 @@
-//! The settings and the plan.
+//! The settings, the plan, and any damage that `reorder` has met.
 
 use super::DoctorReport;
 use crate::host::root::Root;
+use crate::reorder::damage;
 use crate::settings::Settings;
 use crate::store::envelope::Refusal;
 use crate::store::{self, Workload};
@@ -14,6 +15,9 @@ const UNIT_TIMEOUT: Duration = Duration::from_secs(180);
 pub(crate) fn check_settings_and_plan(root: &Root, report: &mut DoctorReport) -> Settings {
     let settings = check_settings(root, report);
     check_plan(root, &settings, report);
+    for notice in damage::notices(root) {
+        report.fault(notice.finding, notice.remedy);
+    }
     settings
 }
 

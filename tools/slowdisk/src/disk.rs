@@ -98,7 +98,7 @@ impl SlowDisk {
         state.reset_at = Instant::now();
     }
 
-    /// From now on, keeps every write and flush for [`Self::take_writes`].
+    /// From now on, keeps every flush, and what each write stored, for [`Self::take_writes`].
     pub fn log_writes(&self) {
         let log = WriteLog::new(self.image());
         self.server.state().writes = Some(log);
@@ -119,7 +119,22 @@ impl SlowDisk {
         block: &[u8],
         faults: impl IntoIterator<Item = Option<WriteFault>, IntoIter: Send + 'static>,
     ) {
-        self.server.state().faults.scripts.push((block.into(), Box::new(faults.into_iter())));
+        let wanted = block.to_vec();
+        self.spoil_writes_if(move |block| block == wanted, faults);
+    }
+
+    /// The same for all the blocks that `applies` accepts.
+    pub fn spoil_writes_if(
+        &self,
+        applies: impl Fn(&[u8]) -> bool + Send + 'static,
+        faults: impl IntoIterator<Item = Option<WriteFault>, IntoIter: Send + 'static>,
+    ) {
+        self.server.state().faults.scripts.push((Box::new(applies), Box::new(faults.into_iter())));
+    }
+
+    /// From now on, no write is spoilt. Blocks that cannot be read stay so until they are written.
+    pub fn stop_spoiling(&self) {
+        self.server.state().faults.scripts.clear();
     }
 
     /// The current contents, which for an overlay are a snapshot. Unmount first.

@@ -1,6 +1,5 @@
 //! Writes that go wrong, chosen by their contents, since a test cannot know where they will land.
 
-use crate::Image;
 use crate::image::BLOCK;
 use std::collections::BTreeSet;
 use std::io;
@@ -19,29 +18,41 @@ pub enum WriteFault {
 
 /// What becomes of each write in turn.
 type Script = Box<dyn Iterator<Item = Option<WriteFault>> + Send>;
+/// Says from a block's contents whether a script applies to it.
+type BlockFilter = Box<dyn Fn(&[u8]) -> bool + Send>;
 
 #[derive(Default)]
 pub struct Faults {
-    /// By the contents of the block.
-    pub(crate) scripts: Vec<(Vec<u8>, Script)>,
+    pub(crate) scripts: Vec<(BlockFilter, Script)>,
     unreadable: BTreeSet<u64>,
 }
 
 impl Faults {
-    pub(crate) fn write(&mut self, image: &mut Image, offset: u64, data: &[u8]) -> io::Result<()> {
-        if self.scripts.is_empty() {
-            return image.write(offset, data);
+    /// Gives `store` what reaches the medium. A block that cannot be read is stored as garbage, so
+    /// that a copy of the image lacks its contents too.
+    pub(crate) fn write(
+        &mut self,
+        offset: u64,
+        data: &[u8],
+        mut store: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if self.scripts.is_empty() && self.unreadable.is_empty() {
+            return store(offset, data);
         }
         let mut result = Ok(());
         for (offset, block) in (offset..).step_by(BLOCK).zip(data.chunks(BLOCK)) {
-            let script = self.scripts.iter_mut().find(|(contents, _)| contents == block);
+            let script = self.scripts.iter_mut().find(|(applies, _)| applies(block));
+            let fault = script.and_then(|(_, faults)| faults.next()?);
             self.unreadable.remove(&offset);
-            match script.and_then(|(_, faults)| faults.next()?) {
-                None => image.write(offset, block)?,
+            match fault {
+                None => store(offset, block)?,
                 Some(WriteFault::Lost) => {}
-                Some(WriteFault::Corrupted) => image.write(offset, &vec![0xbd; block.len()])?,
                 Some(WriteFault::Failed) => result = Err(io::Error::other("a planned fault")),
-                Some(WriteFault::Unreadable) => _ = self.unreadable.insert(offset),
+                Some(WriteFault::Corrupted) => store(offset, &vec![0xbd; block.len()])?,
+                Some(WriteFault::Unreadable) => {
+                    self.unreadable.insert(offset);
+                    store(offset, &vec![0xbd; block.len()])?;
+                }
             }
         }
         result

@@ -74,11 +74,13 @@ impl Server {
     }
 
     pub fn write(&self, offset: u64, data: &[u8]) -> std::io::Result<()> {
-        let mut state = self.state();
-        if let Some(writes) = &mut state.writes {
-            writes.write(offset, data);
-        }
-        state.faults.write(&mut self.image(), offset, data)
+        let State { faults, writes, .. } = &mut *self.state();
+        faults.write(offset, data, |offset, stored| {
+            if let Some(writes) = writes {
+                writes.write(offset, stored);
+            }
+            self.image().write(offset, stored)
+        })
     }
 
     /// Makes `run` return once no read is waiting.
