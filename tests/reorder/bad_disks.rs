@@ -123,18 +123,15 @@ fn a_file_is_restored_if_the_cache_has_lost_its_pages() {
 
 #[test]
 fn nothing_moves_if_the_spare_copy_or_its_index_is_spoilt() {
-    let mut machine = learned();
-    let layout = |machine: &Machine| shell("filefrag -e $1/*/*", machine.path("/files"));
-    let before = layout(&machine);
-    for (round, fault) in [Lost, Corrupted, Failed, Unreadable].into_iter().enumerate() {
-        // A lost write does no harm to a block that has those bytes from an earlier round.
-        let page = contents(&name(round as u64), PAGE);
-        for is_index in [true, false] {
-            let page = page.clone();
-            let applies =
-                move |block: &[u8]| if is_index { is_spare_index(block) } else { block == page };
-            machine.drive.disk.stop_spoiling();
-            machine.drive.disk.spoil_writes_if(applies, [Some(fault)]);
+    let is_first_page: fn(&[u8]) -> bool = |block| block == contents(&name(3), PAGE);
+    for applies in [is_first_page, is_spare_index] {
+        let mut machine = learned();
+        let layout = |machine: &Machine| shell("filefrag -e $1/*/*", machine.path("/files"));
+        let before = layout(&machine);
+        // The lost write comes first: it does no harm to a block that has those bytes already.
+        let faults = [Lost, Corrupted, Failed, Unreadable];
+        machine.drive.disk.spoil_writes_if(applies, faults.map(Some));
+        for fault in faults {
             let message = machine.refusal(&["reorder", "--force"]);
             assert!(message.contains("its files were not moved"), "{fault:?}: {message}");
             machine.power_cycle();

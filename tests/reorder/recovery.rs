@@ -48,16 +48,14 @@ fn the_boots_unit_restores_privileged_and_renamed_files_whatever_the_settings() 
 
 #[test]
 fn the_next_reorder_finishes_the_check_and_goes_on_only_if_all_is_well() {
-    let mut machine = interrupted(learned());
+    let machine = interrupted(learned());
     assert_eq!(reorder(&machine, &["--dry-run"])["moved_bytes"], 0);
     assert!(machine.path(SPARE).exists());
     assert!(machine.refusal(&["reorder"]).contains("it was restored"));
     assert!(fs::read(machine.path(name(3))).unwrap() == whole(3));
 
-    machine = {
-        drop(machine);
-        learned()
-    };
+    drop(machine);
+    let mut machine = learned();
     kill_before_the_check(&mut machine);
     reorder(&machine, &[]);
     assert!(!machine.path(SPARE).exists() && !machine.path(DAMAGE).exists());
