@@ -31,7 +31,7 @@ fn the_boots_unit_restores_privileged_and_renamed_files_whatever_the_settings() 
     spoil(&machine, 4, &[Some(Corrupted)]);
     machine = interrupted(machine);
     machine.configure("nonsense");
-    fs::rename(machine.path("/files/3"), machine.path("/elsewhere")).unwrap();
+    fs::rename(machine.path("/files"), machine.path("/elsewhere")).unwrap();
 
     let capabilities = unit_lines("CapabilityBoundingSet=").join(" ").to_lowercase();
     let capabilities = capabilities.replace("cap_", ",+").replace(' ', "");
@@ -40,7 +40,7 @@ fn the_boots_unit_restores_privileged_and_renamed_files_whatever_the_settings() 
     let message = machine.refusal(&command.split(' ').collect::<Vec<_>>());
     assert_eq!(message.matches("it was restored").count(), 2, "{message}");
 
-    fs::rename(machine.path("/elsewhere"), machine.path("/files/3")).unwrap();
+    fs::rename(machine.path("/elsewhere"), machine.path("/files")).unwrap();
     machine.power_cycle();
     assert_eq!(without_change_times(&inventory(&machine.path("/"))), before);
     assert!(!machine.path(SPARE).exists());

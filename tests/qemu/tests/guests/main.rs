@@ -17,5 +17,6 @@ mod narrowing;
 mod odd_machines;
 mod package;
 mod platforms;
+mod recovery;
 mod release;
 mod stacks;
