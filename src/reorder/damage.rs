@@ -36,6 +36,11 @@ pub(crate) struct DamageNotice {
 }
 
 impl SpoiltWrites {
+    /// An indented line for each file, to follow a message.
+    pub(super) fn listing(&self) -> String {
+        self.0.iter().map(|file| format!("\n  {file}")).collect()
+    }
+
     pub(super) fn store(&self, root: &Root, writer: &Writer) -> io::Result<()> {
         let keys: Vec<_> = self.0.iter().map(|file| format!("{}: ", file.path)).collect();
         let mut lines = read_log(root).or_log("read the earlier damage").unwrap_or_default();
@@ -131,8 +136,7 @@ impl fmt::Display for FileDamage {
 
 impl fmt::Display for SpoiltWrites {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "stopped, because a move went wrong: check the disk")?;
-        self.0.iter().try_for_each(|file| write!(f, "\n  {file}"))
+        write!(f, "stopped, because a move went wrong: check the disk{}", self.listing())
     }
 }
 

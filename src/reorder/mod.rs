@@ -119,7 +119,7 @@ pub(crate) fn recover(host: &Host) -> Result<()> {
     }
     result.unwrap_or_else(|error| log::warn!("{error:#}"));
     store_damage(host, &spoilt);
-    Err(spoilt.into())
+    bail!("an earlier reorder has left files that do not pass its check:{}", spoilt.listing())
 }
 
 fn store_damage(host: &Host, spoilt: &SpoiltWrites) {

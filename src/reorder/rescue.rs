@@ -50,7 +50,7 @@ pub(super) fn finish_check(host: &Host, spare: &SpareCopy) -> Result<Vec<FileDam
             Ok(true) => Ok("it was restored"),
             Err(error) => Err(error),
         };
-        let cause = "reads differently after a move that was interrupted".into();
+        let cause = "reads differently than before its move".into();
         damage.push(FileDamage { path: saved.path.clone(), cause, outcome });
     }
     Ok(damage)

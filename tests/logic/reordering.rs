@@ -5,6 +5,8 @@ use bootprefetch::plan::cost::{Class, Model};
 use bootprefetch::plan::pages::PageSet;
 use bootprefetch::reorder::batches;
 use bootprefetch::reorder::layout::{Piece, PieceInfo, Proposal, Regions, estimate};
+use bootprefetch::reorder::spare::SpareIndex;
+use bootprefetch::store::envelope::{Format, seal, unseal};
 use bootprefetch::units::{Bytes, DiskAddr, Millis, PageRange, Pages};
 use proptest::prelude::*;
 
@@ -80,4 +82,14 @@ proptest! {
         // To move a last lone piece would only exchange one jump for another.
         prop_assert!(order[..999].is_sorted_by_key(|&index| pieces[index].info.address));
     }
+}
+
+#[test]
+fn version_1_of_a_spare_copys_index() {
+    let bytes = include_bytes!("samples/1/spare.index");
+    let index: SpareIndex = unseal(bytes).unwrap();
+    assert!(SpareIndex::VERSION != 1 || seal(&index).unwrap() == bytes, "its layout has changed");
+    let file = index.files.iter().find(|file| file.path.to_text() == "/files/3/3").unwrap();
+    assert_eq!((file.stamp.size.0, file.pages.count().0), (409_723, 10));
+    assert_eq!((index.files.len(), index.blocks.count().0), (60, 1200));
 }

@@ -1,8 +1,10 @@
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
+use bootprefetch::sys::mapping::Mapping;
 use serde_json::Value;
 use slowdisk::DiskModel;
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -171,6 +173,37 @@ fn no_program_fails_to_start_while_it_is_moved() {
         moves
     });
     assert!(moves > 0, "the program was never moved, so this shows nothing");
+}
+
+/// Other kernels show only that the way round the commits is taken, and harms nothing.
+#[test]
+fn on_linux_6_17_cached_pages_are_dropped_before_their_move() {
+    let mut machine = learned();
+    let before = inventory(&machine.path("/"));
+    // `struct utsname` has two fields of 65 bytes before the release.
+    let uname: String =
+        "\0".repeat(130).bytes().chain(*b"6.17.0\0").map(|byte| format!("{byte:02x}")).collect();
+    let log = machine.scratch.path().join("calls");
+    let calls = "trace=uname,fadvise64,sync_file_range";
+    machine.trace(&format!(
+        "-y -o {} -e {calls} -e inject=uname:poke_exit=@arg1={uname}",
+        log.display()
+    ));
+    let file = std::fs::File::open(machine.path(name(3))).unwrap();
+    // A page that is mapped cannot be dropped, so its range is written out page by page.
+    let mut mapping = Mapping::new(file.as_fd(), (50..51).into()).unwrap();
+    mapping.touch(&[0], tempfile::tempfile().unwrap().as_fd()).unwrap();
+    assert_eq!(machine.run(&["reorder"]).matches("moved and checked").count(), 1);
+    drop((mapping, file));
+    let log = std::fs::read_to_string(log).unwrap();
+    let calls_on = |file, call| {
+        let path = format!("{}>", name(file));
+        log.lines().filter(|line| line.contains(&path) && line.contains(call)).count()
+    };
+    assert!(calls_on(4, "DONTNEED") > 0 && calls_on(4, "sync_file_range") == 0, "{log}");
+    assert!(calls_on(3, "sync_file_range") >= 5, "{log}");
+    machine.power_cycle();
+    assert_eq!(inventory(&machine.path("/")), before);
 }
 
 #[test]
