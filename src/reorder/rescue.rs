@@ -92,7 +92,7 @@ pub(super) fn differences(
     let mut wrong = PageSet::default();
     checksum::with_buffer(|buffer| {
         let buffer = &mut buffer[..to_usize(Pages(1).bytes().0)];
-        spare.for_each_page(saved, &mut |page, old| {
+        spare.for_each_page(host, saved, &mut |page, old| {
             let is_right = match direct.read_at(buffer, page.bytes().0) {
                 Ok(read) => old.starts_with(&buffer[..read.min(old.len())]),
                 Err(_) => false,
@@ -156,7 +156,7 @@ fn write_back(
         last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
         last_modification: Timespec { tv_sec, tv_nsec: tv_nsec as _ },
     };
-    spare.for_each_page(saved, &mut |page, bytes| {
+    spare.for_each_page(host, saved, &mut |page, bytes| {
         if !pages.contains(page) || !spare.is_current(saved, &Status::of(file)?) {
             return Ok(());
         }

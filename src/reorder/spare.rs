@@ -15,8 +15,8 @@ use crate::store::kinds::{self, StoredKind};
 use crate::sys::handle::FileHandle;
 use crate::units::{Bytes, PageRange, Pages, to_usize};
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{Advice, fadvise, linkat, openat, unlinkat};
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, XattrFlags, fgetxattr, fsetxattr};
-use rustix::fs::{linkat, openat, unlinkat};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use std::fs::{File, TryLockError};
@@ -200,20 +200,28 @@ impl SpareCopy {
     /// only at the end, if the copy no longer holds what was saved.
     pub(super) fn for_each_page(
         &self,
+        host: &Host,
         saved: &SavedFile,
         visit: &mut dyn FnMut(Pages, &[u8]) -> io::Result<()>,
     ) -> Result<()> {
-        let mut buffer = vec![0; to_usize(Pages(1).bytes().0)];
-        let (mut digest, mut position) = (blake3::Hasher::new(), saved.position);
-        for page in saved.pages.ranges().flat_map(PageRange::iter) {
-            let left = saved.stamp.size.0.saturating_sub(page.bytes().0);
-            let bytes = &mut buffer[..to_usize(left.min(Pages(1).bytes().0))];
-            let read = self.file.read_exact_at(bytes, position.bytes().0);
-            read.context("its spare copy cannot be read")?;
-            digest.update(bytes);
-            visit(page, bytes)?;
-            position += Pages(1);
-        }
+        // A boot that is being recorded would plan the copy if we read it through the cache.
+        let copy = host.kernel.reopen_as(self.file.as_fd(), OFlags::RDONLY | OFlags::DIRECT)?;
+        let (mut digest, mut position) = (blake3::Hasher::new(), saved.position.bytes());
+        checksum::with_buffer(|buffer| {
+            for part in saved.pages.ranges().flat_map(|range| range.chunks(MAX_READ)) {
+                let buffer = &mut buffer[..to_usize(part.bytes().0)];
+                let read = copy.read_exact_at(buffer, position.0);
+                read.context("its spare copy cannot be read")?;
+                let in_the_file = saved.stamp.size.0.saturating_sub(part.start.bytes().0);
+                let bytes = &buffer[..to_usize(in_the_file.min(part.bytes().0))];
+                digest.update(bytes);
+                for (page, bytes) in part.iter().zip(bytes.chunks(to_usize(Pages(1).bytes().0))) {
+                    visit(page, bytes)?;
+                }
+                position += part.bytes();
+            }
+            anyhow::Ok(())
+        })?;
         ensure!(digest.finalize() == saved.digest, "its spare copy is damaged");
         Ok(())
     }
@@ -277,5 +285,6 @@ fn read_index(file: &File) -> Result<SpareIndex> {
     ensure!(length <= end.min(crate::store::MAX_FILE_SIZE.0), "its index is damaged");
     let mut sealed = vec![0; to_usize(length)];
     file.read_exact_at(&mut sealed, end - length)?;
+    fadvise(file, 0, None, Advice::DontNeed)?;
     Ok(unseal(&sealed)?)
 }

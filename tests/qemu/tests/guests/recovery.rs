@@ -21,7 +21,7 @@ fn the_next_boot_restores_a_file_that_the_disk_spoilt() -> Result<()> {
         test -e /bootprefetch-rescue && echo left"#,
     )?;
     assert!(interrupted.output.contains("left"), "{interrupted}");
-    let boot = machine.boot(
+    let boot = machine.expect_warnings(&["do not pass its check", "it was restored"]).boot(
         "timeout 60 sh -c 'until test -e /var/lib/bootprefetch/damage; do sleep 1; done'
         cksum /srv/owned | cmp - /srv/sum && test ! -e /bootprefetch-rescue &&
         stat -c %a:%u /srv/owned && bootprefetch report",
