@@ -131,6 +131,8 @@ struct AccidentCounts {
     left_a_copy: usize,
     /// Without recovery, these would have lost data.
     left_damage: usize,
+    /// The disk spoilt all three writes of a restore, which the next start then tried again.
+    needed_two_starts: usize,
 }
 
 impl AccidentCounts {
@@ -141,7 +143,11 @@ impl AccidentCounts {
         self.all += 1;
         self.left_a_copy += usize::from(machine.path(SPARE).exists());
         self.left_damage += usize::from(is_damaged);
-        let output = machine.output(&["reorder", "--recover"]);
+        let mut output = machine.output(&["reorder", "--recover"]);
+        if String::from_utf8_lossy(&output.stderr).contains("the disk spoils each write") {
+            self.needed_two_starts += 1;
+            output = machine.output(&["reorder", "--recover"]);
+        }
         drop_files_from_the_cache(machine);
         assert!(now().as_deref() == Some(before), "harmed: {output:?}");
         assert_eq!(
