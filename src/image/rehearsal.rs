@@ -119,10 +119,15 @@ fn turn_readahead_off(host: &Host, device: &str) -> Option<Watchdog> {
     let disk = disks.find(|disk| sys.text(&format!("{disk}/loop/backing_file")).is_some())?;
     let path = format!("{disk}/queue/read_ahead_kb");
     let (usual, setting) = (sys.text(&path)?, sys.open(&path, OFlags::WRONLY).ok()?);
+    let (stand_ins, value) = (setting.try_clone().ok()?, usual.clone());
+    let stand_in = move || {
+        rustix::io::pwrite(&stand_ins, value.as_bytes(), 0).or_log("turn readahead on");
+    };
     let restore = || {
         rustix::io::pwrite(&setting, usual.as_bytes(), 0).ok();
     };
-    let watchdog = Watchdog::new(setting.as_fd(), None, restore).or_log("start a watchdog")?;
+    let watchdog = Watchdog::new(setting.as_fd(), None, restore);
+    let watchdog = watchdog.and_then(|it| it.with_stand_in(stand_in)).or_log("start a watchdog")?;
     rustix::io::pwrite(&setting, b"0", 0).or_log("turn readahead off")?;
     Some(watchdog)
 }
