@@ -19,6 +19,7 @@ use crate::report::words::{count, size};
 use crate::settings::Settings;
 use crate::setup::Setup;
 use crate::store::{EARLY_PLAN, STATE};
+use crate::sys::deferral::DeferredSignals;
 use crate::workload::Workload;
 use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Scratch, SourceImage, run};
@@ -61,6 +62,7 @@ pub(crate) fn install_with_plan(
     };
     let plan = learn(&image, &scratch, options)
         .map_err(|error| anyhow!("{}; the image is as it was", as_image(error)))?;
+    let _deferred = DeferredSignals::new()?;
     image.with_root(&scratch, |root| put_in(root, &scratch, plan, options)).map_err(as_image)
 }
 
