@@ -1,30 +1,46 @@
-//! Links the binary statically however it is built.
+//! Links the full program statically, and builds the boot's small program for it to carry.
 //!
-//! `cargo install --git` ignores `.cargo/config.toml`, so `+crt-static` cannot be set there.
-//! Instead, linker scripts named like glibc's shared libraries send the linker to the archives.
+//! One file is then all that a user needs to copy. Cargo cannot make one program depend on another,
+//! so this script runs cargo a second time, with the `boot` profile and a directory of its own.
 
+#[path = "crates/boot/static_link.rs"]
+mod static_link;
+
+use static_link::{setting, static_link_args};
 use std::path::PathBuf;
-use std::{env, fs, io};
-
-const STAND_INS: [&str; 7] = ["c", "m", "gcc_s", "util", "rt", "pthread", "dl"];
-const ARCHIVES: &str = "GROUP(-l:libc.a -l:libm.a -l:libgcc_eh.a -l:libgcc.a)\n";
+use std::process::Command;
+use std::{fs, io};
 
 fn main() -> io::Result<()> {
     println!("cargo:rerun-if-changed=build.rs");
-    let setting = |name| env::var(name).unwrap_or_default();
-    let already_static = setting("CARGO_CFG_TARGET_FEATURE").contains("crt-static");
-    if already_static || setting("CARGO_CFG_TARGET_ENV") != "gnu" {
-        return Ok(());
+    for argument in static_link_args()? {
+        println!("cargo:rustc-link-arg-bins={argument}");
     }
-    let dir = PathBuf::from(setting("OUT_DIR"));
-    for name in STAND_INS {
-        fs::write(dir.join(format!("lib{name}.so")), ARCHIVES)?;
+    let carried = PathBuf::from(setting("OUT_DIR")).join("boot-program");
+    // That build takes a minute after each change. A debug build does without, and installs itself.
+    if setting("PROFILE") != "release" {
+        return fs::write(carried, []);
     }
-    println!("cargo:rustc-link-arg-bins=-L{}", dir.display());
-    // glibc has no start-up code for a static position-independent program on 32-bit ARM.
-    let is_arm = setting("CARGO_CFG_TARGET_ARCH") == "arm";
-    for flag in if is_arm { &["-no-pie", "-static"][..] } else { &["-static-pie"] } {
-        println!("cargo:rustc-link-arg-bins={flag}");
+    for source in ["crates", "Cargo.lock", "Cargo.toml"] {
+        println!("cargo:rerun-if-changed={source}");
     }
-    Ok(())
+    fs::copy(build_boot_program()?, carried).map(drop)
+}
+
+fn build_boot_program() -> io::Result<PathBuf> {
+    let (target, dir) = (setting("TARGET"), PathBuf::from(setting("OUT_DIR")).join("target"));
+    let mut cargo = Command::new(setting("CARGO"));
+    cargo.args(["build", "--locked", "--profile", "boot", "--package", "bootprefetch-boot"]);
+    cargo.args(["--example", "boot", "--target", &target, "--target-dir"]).arg(&dir);
+    // The compiler's flags are inherited through the environment, but the linker is not.
+    if let Some(linker) = std::env::var_os("RUSTC_LINKER") {
+        cargo.env(
+            format!("CARGO_TARGET_{}_LINKER", target.to_uppercase().replace('-', "_")),
+            linker,
+        );
+    }
+    if !cargo.status()?.success() {
+        return Err(io::Error::other("the boot's program could not be built"));
+    }
+    Ok(dir.join(target).join("boot/examples/boot"))
 }

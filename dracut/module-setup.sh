@@ -3,7 +3,7 @@
 # shellcheck disable=SC2154 # dracut sets the variables.
 
 check() {
-    local binary=$dracutsysrootdir/usr/bin/bootprefetch
+    local binary=$dracutsysrootdir/usr/libexec/bootprefetch/bootprefetch
     [[ -x $binary ]] || return 1
     # grep -q would exit at the first match, which fails the pipe under pipefail.
     if ldd "$binary" 2>/dev/null | grep '=>' >/dev/null; then
@@ -19,8 +19,8 @@ depends() {
 }
 
 install() {
-    local binary=/usr/bin/bootprefetch unit=bootprefetch-initrd.service
-    inst_simple "$binary"
+    local binary=/usr/libexec/bootprefetch/bootprefetch unit=bootprefetch-initrd.service
+    inst_simple "$binary" /usr/bin/bootprefetch
     # This name lets `bootprefetch doctor` identify the binary from the image's list of files.
     mkdir -p "$initdir/usr/lib/bootprefetch"
     : >"$initdir/usr/lib/bootprefetch/sha256-$(sha256sum "$dracutsysrootdir$binary" | cut -c-64)"

@@ -3,16 +3,16 @@
 //! cargo run --release --example large_report -- DIR
 
 use anyhow::{Context, Result};
-use bootprefetch::history::{Tally, synthetic};
-use bootprefetch::host::root::Root;
-use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::placement::{Extent, Placement};
-use bootprefetch::plan::span::{Moment, Recurrence, Span};
-use bootprefetch::plan::{FileKind, Plan, PlannedFile};
 use bootprefetch::report::{self, Report, page, text};
-use bootprefetch::store::{self, Writer};
-use bootprefetch::units::{Bytes, DiskAddr, Pages};
-use bootprefetch::workload::Workload;
+use engine::store::{self, Writer};
+use engine::workload::Workload;
+use linux::files::root::Root;
+use model::history::{Tally, synthetic};
+use model::plan::path::FilePath;
+use model::plan::placement::{Extent, Placement};
+use model::plan::span::{Moment, Recurrence, Span};
+use model::plan::{FileKind, Plan, PlannedFile};
+use model::units::{Bytes, DiskAddr, Pages};
 use std::path::PathBuf;
 use std::time::Instant;
 

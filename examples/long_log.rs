@@ -1,13 +1,13 @@
 //! Times the simulator on made-up logs: `cargo run --release --example long_log`.
 
-use bootprefetch::eventlog::format::HEADER;
-use bootprefetch::host::kernel::field;
-use bootprefetch::plan::cost::Model;
 use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
 use bootprefetch::simulate::{CacheConfig, simulate};
-use bootprefetch::units::Pages;
 use clap::ValueEnum;
+use engine::eventlog::format::HEADER;
+use linux::kernel::field;
+use model::plan::cost::Model;
+use model::units::Pages;
 use std::fs::{self, File};
 use std::io::{BufWriter, Cursor, Seek, Write};
 use std::time::Instant;

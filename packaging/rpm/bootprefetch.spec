@@ -46,6 +46,7 @@ fi
 /usr/lib/dracut/modules.d/50bootprefetch/
 /usr/lib/initcpio/
 /usr/lib/systemd/system/bootprefetch*.service
+/usr/libexec/bootprefetch/
 /usr/share/bash-completion/completions/bootprefetch
 /usr/share/doc/bootprefetch/
 /usr/share/fish/vendor_completions.d/bootprefetch.fish

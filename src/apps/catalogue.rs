@@ -1,11 +1,11 @@
 //! The applications that have a plan: which of them keep it, and which is likely to be launched next.
 
-use crate::plan::Plan;
-use crate::plan::path::FilePath;
-use crate::predict::Predictor;
-use crate::store::envelope::Format;
-use crate::store::kinds::{self, StoredKind};
-use crate::units::{Bytes, MAX_PAGES, Millis, Pages, to_usize};
+use engine::store::envelope::Format;
+use engine::store::kinds::{self, StoredKind};
+use model::plan::Plan;
+use model::plan::path::FilePath;
+use model::predict::Predictor;
+use model::units::{Bytes, MAX_PAGES, Millis, Pages, to_usize};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_APPS: usize = 64;

@@ -1,15 +1,15 @@
 //! The catalogue on disk, and the applications' files beside it.
 
 use super::catalogue::{App, Catalogue};
-use crate::calibrate::permit;
-use crate::history::History;
-use crate::host::root::Root;
-use crate::plan::Plan;
-use crate::plan::trace::Traces;
-use crate::store::envelope::Refusal;
-use crate::store::{self, APPS, CATALOGUE, OPENS, OpenOrder, Writer};
-use crate::workload::Workload;
 use anyhow::{Result, bail};
+use engine::calibrate::permit;
+use engine::store::envelope::Refusal;
+use engine::store::{self, APPS, CATALOGUE, OPENS, OpenOrder, Writer};
+use engine::workload::Workload;
+use linux::files::root::Root;
+use model::history::History;
+use model::plan::Plan;
+use model::plan::trace::Traces;
 
 pub(crate) fn load(root: &Root) -> Result<Catalogue> {
     Ok(store::load(root, CATALOGUE)?.unwrap_or_default())

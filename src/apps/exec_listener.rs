@@ -1,16 +1,15 @@
 //! Reports every exec, through fanotify. The events are notifications, so no exec ever waits for us.
 
-use crate::host::Host;
-use crate::host::fanotify::Group;
-use crate::host::lookup::Resolver;
-use crate::host::status::{FileKey, Status};
-use crate::host::volume::Volumes;
-use crate::logging::OrLog;
-use crate::plan::path::FilePath;
-use crate::record::resolve::resolve;
-use crate::sys::mapping::Mapping;
-use crate::units::Bytes;
-use crate::units::{PageRange, Pages};
+use engine::record::resolve::resolve;
+use linux::Host;
+use linux::files::lookup::Resolver;
+use linux::files::status::{FileKey, Status};
+use linux::kernel::fanotify::Group;
+use linux::logging::OrLog;
+use linux::mounts::volume::Volumes;
+use linux::sys::mapping::Mapping;
+use model::plan::path::FilePath;
+use model::units::{Bytes, PageRange, Pages};
 use nix::sys::fanotify::{FanotifyEvent, InitFlags, MarkFlags, MaskFlags};
 use std::collections::HashMap;
 use std::io;

@@ -4,12 +4,12 @@
 
 use super::exec_listener::ExecEvent;
 use super::identity::{self, AppId, InterpreterTarget};
-use crate::host::Host;
-use crate::host::process::Process;
-use crate::host::status::FileKey;
-use crate::host::volume::Volumes;
-use crate::plan::path::FilePath;
-use crate::units::Bytes;
+use linux::Host;
+use linux::files::status::FileKey;
+use linux::mounts::volume::Volumes;
+use linux::process::Process;
+use model::plan::path::FilePath;
+use model::units::Bytes;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 

@@ -1,7 +1,7 @@
 //! Works out which application an exec starts. For an interpreter or a loader, the arguments name it.
 
-use crate::plan::path::FilePath;
-use crate::workload::plain_name;
+use engine::workload::plain_name;
+use model::plan::path::FilePath;
 use std::os::unix::ffi::OsStrExt;
 
 const SHELLS: [&str; 8] = ["sh", "ash", "bash", "dash", "zsh", "ksh", "mksh", "fish"];

@@ -14,3 +14,6 @@ mod service;
 
 pub(crate) use catalogue_store::{find, forget, load};
 pub(crate) use service::serve;
+
+#[cfg(test)]
+mod tests;

@@ -1,12 +1,12 @@
 use super::{Global, print, require_root};
 use crate::apps;
-use crate::host::root::Root;
-use crate::plan::path::printable;
 use crate::report::apps::AppsReport;
 use crate::report::write_json;
-use crate::settings::Settings;
-use crate::workload::Workload;
 use anyhow::Result;
+use engine::settings::Settings;
+use engine::workload::Workload;
+use linux::files::root::Root;
+use model::plan::path::printable;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]

@@ -1,9 +1,9 @@
 use super::{Global, WorkloadArgs, print, require_root};
-use crate::calibrate::decide::explain;
-use crate::calibrate::request_control_boots;
 use crate::report::words::count;
-use crate::workload::Workload;
 use anyhow::Result;
+use engine::calibrate::decide::explain;
+use engine::calibrate::request_control_boots;
+use engine::workload::Workload;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]

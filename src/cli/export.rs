@@ -1,8 +1,8 @@
 use super::{Global, WorkloadArgs, plan_file};
-use crate::host::Host;
-use crate::planner::privacy::remove_private_names;
 use crate::report::words::{count, size};
 use anyhow::Result;
+use engine::planner::privacy::remove_private_names;
+use linux::Host;
 use std::path::PathBuf;
 use std::process::ExitCode;
 

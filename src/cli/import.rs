@@ -1,7 +1,7 @@
 use super::{Global, WorkloadArgs, plan_file, require_root};
-use crate::planner::import::import;
 use crate::report::words::{count, size};
 use anyhow::Result;
+use engine::planner::import::import;
 use std::path::PathBuf;
 use std::process::ExitCode;
 

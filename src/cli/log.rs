@@ -1,12 +1,12 @@
 use super::run::exit_code;
 use super::{Global, print_to_stderr, require_root};
 use crate::command::{self, HelperJob, HelperLink};
-use crate::eventlog::{DEFAULT_BUFFER, EventLogger};
-use crate::host::Host;
-use crate::host::events::{Event, Events};
-use crate::settings::parse_size;
-use crate::units::Bytes;
 use anyhow::{Context, Result};
+use engine::eventlog::{DEFAULT_BUFFER, EventLogger};
+use engine::settings::parse_size;
+use linux::Host;
+use linux::process::events::{Event, Events};
+use model::units::Bytes;
 use nix::sys::signal::Signal::{self, SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use std::ffi::OsString;
 use std::fs::{File, Permissions};

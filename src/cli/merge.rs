@@ -1,8 +1,8 @@
 use super::{Global, WorkloadArgs, plan_file, require_root};
-use crate::plan::fleet::merge_fleet;
-use crate::planner::merge_stored;
 use crate::report::words::{count, size};
 use anyhow::{Context, Result, ensure};
+use engine::boot::commands;
+use model::plan::fleet::merge_fleet;
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -28,13 +28,7 @@ pub(crate) fn run(global: &Global, args: &MergeArgs) -> Result<ExitCode> {
         return merge_files(&args.files, args.share, output);
     }
     require_root("since only root may change the plan")?;
-    let setup = args.workload.setup(global)?;
-    if setup.settings.frozen {
-        log::info!("the plan is frozen, so nothing is merged");
-    } else if merge_stored(&setup)?.is_none() {
-        let traces = setup.host.root.outside(&setup.workload.traces());
-        log::info!("there are no traces at {}, so nothing is merged", traces.display());
-    }
+    commands::merge(&args.workload.setup(global)?)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -1,17 +1,15 @@
 //! Arguments and exit codes. Each command has a file of its own, and a line in `help.rs`.
 
 mod apps;
+mod boot;
 mod compare;
 mod doctor;
 mod export;
-mod finish;
 mod help;
 mod import;
 mod install;
-mod later;
 mod log;
 mod merge;
-mod phase;
 mod plan_file;
 mod plans;
 mod reorder;
@@ -20,20 +18,19 @@ mod report;
 mod run;
 mod show;
 mod simulate;
-mod start;
 mod uninstall;
 
-use crate::host::Host;
-use crate::host::root::Root;
-use crate::logging;
-use crate::plan::Plan;
-use crate::settings::Settings;
-use crate::setup::Setup;
-use crate::store;
-use crate::workload::Workload;
 use ::log::LevelFilter;
 use anyhow::{Context, Result};
 use clap::{Args, FromArgMatches, Parser, Subcommand};
+use engine::boot::commands::DEFAULT_RUNTIME_DIR;
+use engine::settings::Settings;
+use engine::setup::Setup;
+use engine::store;
+use engine::workload::Workload;
+use linux::files::root::Root;
+use linux::{Host, logging};
+use model::plan::Plan;
 use std::fmt;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
@@ -83,13 +80,13 @@ enum Command {
     /// Replace what has been learned by an exported plan
     Import(import::ImportArgs),
     /// Begin a boot: replay, and record in the background
-    Start(start::StartArgs),
+    Start(boot::StartArgs),
     /// Take the recording over from the initramfs, or begin it if there was none
     Resume,
     /// End the boot's current phase and begin another
-    Phase(phase::PhaseArgs),
+    Phase(boot::PhaseArgs),
     /// End the recording, save it and merge
-    Finish(finish::FinishArgs),
+    Finish(boot::FinishArgs),
     /// After a boot, load and learn what the first minutes of work need
     Later,
     /// Write the next plan from the last three traces, or one plan for a fleet
@@ -103,7 +100,7 @@ pub(crate) struct Global {
     #[arg(long, global = true, value_name = "DIR", default_value = "/")]
     pub root: PathBuf,
     /// The directory of the control socket
-    #[arg(long, global = true, value_name = "DIR", default_value = "/run/bootprefetch")]
+    #[arg(long, global = true, value_name = "DIR", default_value = DEFAULT_RUNTIME_DIR)]
     pub runtime_dir: PathBuf,
 }
 
@@ -154,11 +151,11 @@ fn dispatch(global: &Global, command: &Command) -> Result<ExitCode> {
         Command::Plans(args) => plans::run(global, args),
         Command::Export(args) => export::run(global, args),
         Command::Import(args) => import::run(global, args),
-        Command::Start(args) => Ok(start::run(global, args)),
-        Command::Resume => Ok(start::resume(global)),
-        Command::Phase(args) => Ok(phase::run(global, args)),
-        Command::Finish(args) => Ok(finish::run(global, args)),
-        Command::Later => Ok(later::run(global)),
+        Command::Start(args) => Ok(boot::start(global, args)),
+        Command::Resume => Ok(boot::resume(global)),
+        Command::Phase(args) => Ok(boot::phase(global, args)),
+        Command::Finish(args) => Ok(boot::finish(global, args)),
+        Command::Later => Ok(boot::later(global)),
         Command::Merge(args) => merge::run(global, args),
     }
 }
@@ -203,14 +200,6 @@ impl WorkloadArgs {
         })?;
         Ok(plan)
     }
-}
-
-/// Ends a command that a hook or a unit calls. Whatever went wrong, the boot must go on.
-fn warn_and_succeed(result: Result<()>) -> ExitCode {
-    if let Err(error) = result {
-        ::log::warn!("{error:#}");
-    }
-    ExitCode::SUCCESS
 }
 
 /// Writes to standard output. It is no error if the reader closes the pipe, as `head` does.

@@ -1,11 +1,11 @@
 //! An exported plan that an argument names. `-` is standard input or output.
 
-use crate::plan::Plan;
-use crate::store::atomic::replace_path;
-use crate::store::envelope::{seal, unseal};
-use crate::store::{self, MAX_FILE_SIZE};
-use crate::units::Bytes;
 use anyhow::{Context, Result, ensure};
+use engine::store::atomic::replace_path;
+use engine::store::envelope::{seal, unseal};
+use engine::store::{self, MAX_FILE_SIZE};
+use model::plan::Plan;
+use model::units::Bytes;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 

@@ -1,18 +1,18 @@
 use super::{Global, print, require_root};
-use crate::history::History;
-use crate::host::cgroup;
-use crate::host::root::Root;
-use crate::host::systemd::Properties;
 use crate::install::{self, AttachedService};
-use crate::plan::Plan;
-use crate::plan::path::{FilePath, printable};
-use crate::plan::trace::Traces;
-use crate::planner::capture::capture;
 use crate::report::words::{count, size};
 use crate::report::write_json;
-use crate::store::{self, Writer};
-use crate::workload::Workload;
 use anyhow::{Context, Result, ensure};
+use engine::planner::capture::capture;
+use engine::store::{self, Writer};
+use engine::workload::Workload;
+use linux::files::root::Root;
+use linux::kernel::cgroup;
+use linux::process::systemd::Properties;
+use model::history::History;
+use model::plan::Plan;
+use model::plan::path::{FilePath, printable};
+use model::plan::trace::Traces;
 use serde_json::json;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
@@ -168,7 +168,7 @@ fn delete(root: &Root, workloads: &[Workload]) -> Result<()> {
         writer.remove::<Traces>(&workload.traces())?;
         writer.remove::<History>(&workload.history())?;
         writer.remove::<Plan>(&workload.plan())?;
-        crate::calibrate::permit::remove_mark(root, workload);
+        engine::calibrate::permit::remove_mark(root, workload);
     }
     Ok(())
 }

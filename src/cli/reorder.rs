@@ -1,13 +1,13 @@
 use super::{Global, print, print_to_stderr, require_root};
-use crate::host::Host;
-use crate::host::alarm::Alarm;
 use crate::reorder::{self, ReorderOptions};
 use crate::report::reordering::ReorderReport;
 use crate::report::words::size;
 use crate::report::write_json;
-use crate::units::Bytes;
-use crate::workload::Workload;
 use anyhow::Result;
+use engine::workload::Workload;
+use linux::Host;
+use linux::process::alarm::Alarm;
+use model::units::Bytes;
 use nix::sys::signal::{SigSet, Signal};
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;

@@ -1,9 +1,9 @@
 use super::{Global, WorkloadArgs, require_root};
-use crate::replay::load_now;
 use crate::report::words::{count, size, skip_reason};
-use crate::units::Bytes;
-use crate::workload::Priority;
 use anyhow::Result;
+use engine::replay::load_now;
+use engine::workload::Priority;
+use model::units::Bytes;
 use std::process::ExitCode;
 
 const MAX_SKIPS_NAMED: usize = 10;

@@ -1,10 +1,10 @@
 use super::Global;
 use crate::command::{self, RunOptions};
-use crate::logging::OrLog;
-use crate::plan::path::printable;
-use crate::sys::signals::take_default_action;
-use crate::workload::Workload;
 use anyhow::Result;
+use engine::workload::Workload;
+use linux::logging::OrLog;
+use linux::sys::signals::take_default_action;
+use model::plan::path::printable;
 use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};

@@ -1,8 +1,8 @@
 use super::{Global, WorkloadArgs, plan_file, print};
-use crate::host::root::Root;
 use crate::report::listing::{Listing, Query};
 use crate::report::write_json;
 use anyhow::{Result, ensure};
+use linux::files::root::Root;
 use std::path::PathBuf;
 use std::process::ExitCode;
 

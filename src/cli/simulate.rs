@@ -1,20 +1,20 @@
 //! `bootprefetch simulate`
 
 use super::{Global, WorkloadArgs, print};
-use crate::host::root::Root;
-use crate::plan::Plan;
-use crate::plan::cost::{Class, Model};
-use crate::predict::MAX_DEPTH;
 use crate::report::simulation::SimulationReport;
 use crate::report::write_json;
-use crate::settings::parse_size;
 use crate::simulate::policy::Replacement;
 use crate::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
 use crate::simulate::{CacheConfig, guessing, simulate};
-use crate::store;
-use crate::units::{Bytes, Pages};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
+use engine::settings::parse_size;
+use engine::store;
+use linux::files::root::Root;
+use model::plan::Plan;
+use model::plan::cost::{Class, Model};
+use model::predict::MAX_DEPTH;
+use model::units::{Bytes, Pages};
 use rustix::fs::{Mode, OFlags};
 use std::fs::File;
 use std::io::{self, Seek};

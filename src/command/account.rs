@@ -1,7 +1,7 @@
 //! Looks a user up through the system's own tools, since a static binary cannot load NSS modules.
 
-use crate::sys::process::Credentials;
 use anyhow::{Context, Result, bail};
+use linux::sys::process::Credentials;
 use rustix::process::{Gid, Uid};
 use std::process::{Command, Stdio};
 

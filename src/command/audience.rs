@@ -3,7 +3,7 @@
 //! Nobody but the command knows of the monitor. So a signal that both the front and the monitor get
 //! was sent to their whole process group or control group, and the command has got it too.
 
-use crate::sys::signals::ReceivedSignal;
+use linux::sys::signals::ReceivedSignal;
 use std::time::{Duration, Instant};
 
 /// How long a signal waits for its twin. systemd signals a unit's processes one after the other.

@@ -4,8 +4,8 @@
 //! the load does what it would have done to the command.
 
 use super::link::MessageLink;
-use crate::sys::inherited::InheritedState;
-use crate::sys::process::fork_process;
+use linux::sys::inherited::InheritedState;
+use linux::sys::process::fork_process;
 use nix::unistd::Pid;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};

@@ -1,9 +1,9 @@
 //! The process that does our job beside the command. Whatever becomes of it, the command runs on.
 
 use super::link::MessageLink;
-use crate::host::kernel::Kernel;
-use crate::logging::OrLog;
-use crate::sys::process::{fork_process, release_descriptors};
+use linux::kernel::Kernel;
+use linux::logging::OrLog;
+use linux::sys::process::{fork_process, release_descriptors};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, setpgid};
 use std::io;

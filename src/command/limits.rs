@@ -1,12 +1,12 @@
 //! Whether a session fits beside the command. Both share the caller's limits.
 
 use super::tasks::TaskLimits;
-use crate::host::Host;
-use crate::host::kernel::Kernel;
-use crate::host::memory::Memory;
-use crate::logging::OrLog;
-use crate::store;
-use crate::units::Bytes;
+use engine::store;
+use linux::Host;
+use linux::kernel::Kernel;
+use linux::kernel::memory::Memory;
+use linux::logging::OrLog;
+use model::units::Bytes;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Enough to replay from several disks.

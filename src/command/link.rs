@@ -1,7 +1,7 @@
 //! The sockets between our processes, and what the front and the monitor tell each other.
 
-use crate::logging::OrLog;
-use crate::sys::signals::ReceivedSignal;
+use linux::logging::OrLog;
+use linux::sys::signals::ReceivedSignal;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};

@@ -27,11 +27,11 @@ mod tasks;
 pub(crate) use front::wrap;
 pub(crate) use helper::{HelperJob, HelperLink};
 
-use crate::setup::Setup;
-use crate::sys::inherited::InheritedState;
-use crate::sys::process::set_credentials;
-use crate::workload::plain_name;
 use anyhow::{Result, ensure};
+use engine::setup::Setup;
+use engine::workload::plain_name;
+use linux::sys::inherited::InheritedState;
+use linux::sys::process::set_credentials;
 use session::SessionJob;
 use std::ffi::OsStr;
 use std::fmt::Display;

@@ -3,8 +3,8 @@
 //! The kernel gives no warning before it refuses a fork. So while the limit is still far enough
 //! away, our processes move to a control group above it.
 
-use crate::host::cgroup::{self, CgroupVersion};
-use crate::host::kernel::Kernel;
+use linux::kernel::Kernel;
+use linux::kernel::cgroup::{self, CgroupVersion};
 use nix::unistd::Pid;
 use rustix::fs::OFlags;
 use std::fs::File;

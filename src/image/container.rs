@@ -1,13 +1,13 @@
 //! A copy of an image under systemd-nspawn, with units that tell us how far its boot is.
 
 use super::copy::Scratch;
-use crate::host::root::read_whole;
-use crate::host::systemd::Properties;
-use crate::logging::OrLog;
-use crate::plan::path::printable;
-use crate::sys::process::end_with_us;
-use crate::units::Bytes;
 use anyhow::{Context, Result, bail, ensure};
+use linux::files::root::read_whole;
+use linux::logging::OrLog;
+use linux::process::systemd::Properties;
+use linux::sys::process::end_with_us;
+use model::plan::path::printable;
+use model::units::Bytes;
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -59,7 +59,7 @@ impl LearningBoot {
         nspawn.args(["--link-journal=no", "--resolv-conf=off", "--timezone=off"]);
         nspawn.args(["--console=read-only", "--kill-signal=SIGKILL"]);
         // Without systemd, nobody could give the container a unit of its own.
-        nspawn.args((!fs::exists(crate::host::systemd::RUNNING)?).then_some("--keep-unit"));
+        nspawn.args((!fs::exists(linux::process::systemd::RUNNING)?).then_some("--keep-unit"));
         nspawn.arg(format!("--machine=bootprefetch-{}", std::process::id()));
         nspawn.arg(format!("--bind={}:{UNITS_INSIDE}", units.display()));
         nspawn.arg("--directory").arg(&scratch.root).env("SYSTEMD_NSPAWN_LOCK", "0");

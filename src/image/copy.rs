@@ -2,9 +2,9 @@
 
 use crate::install::say;
 use crate::report::words::size;
-use crate::sys::process::unshare_mounts;
-use crate::units::Bytes;
 use anyhow::{Context, Result, bail, ensure};
+use linux::sys::process::unshare_mounts;
+use model::units::Bytes;
 use rustix::fs::{Mode, OFlags};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use std::fs::{self, File};

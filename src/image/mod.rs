@@ -7,22 +7,22 @@ mod container;
 mod copy;
 mod rehearsal;
 
-use crate::host::Host;
-use crate::host::fstab::Fstab;
-use crate::host::root::Root;
-use crate::install::{self, InstallOptions, Tree, UndoLog, say};
-use crate::plan::Plan;
-use crate::plan::fleet::merge_fleet;
-use crate::planner::import::import;
-use crate::planner::privacy::remove_private_names;
+use crate::install::{self, InstallOptions, UndoLog, say};
 use crate::report::words::{count, size};
-use crate::settings::Settings;
-use crate::setup::Setup;
-use crate::store::{EARLY_PLAN, STATE};
-use crate::sys::deferral::DeferredSignals;
-use crate::workload::Workload;
 use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Scratch, SourceImage, run};
+use engine::planner::import::import;
+use engine::planner::privacy::remove_private_names;
+use engine::settings::Settings;
+use engine::setup::Setup;
+use engine::store::{EARLY_PLAN, STATE};
+use engine::workload::Workload;
+use linux::Host;
+use linux::files::root::Root;
+use linux::mounts::fstab::Fstab;
+use linux::sys::deferral::DeferredSignals;
+use model::plan::Plan;
+use model::plan::fleet::merge_fleet;
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
@@ -67,26 +67,26 @@ pub(crate) fn install_with_plan(
 }
 
 /// Installs and imports, or leaves every file as it was.
-fn put_in(root: &Path, scratch: &Scratch, plan: Plan, options: &LearnOptions) -> Result<()> {
-    let (tree, setup) = (Tree::open(root)?, setup_for(root, scratch, |_| {})?);
+fn put_in(root_dir: &Path, scratch: &Scratch, plan: Plan, options: &LearnOptions) -> Result<()> {
+    let (root, setup) = (Root::open(root_dir)?, setup_for(root_dir, scratch, |_| {})?);
     // The names of what the boots made must not stay, not even in the traces.
     let import_what_exists = || {
         let mut plan = plan.clone();
-        plan.files.retain(|file| tree.symlink_metadata(file.path.as_path()).is_ok());
+        plan.files.retain(|file| root.symlink_metadata(file.path.as_path()).is_ok());
         import(&setup, plan)
     };
     let mut undo_log = UndoLog::default();
     for path in [&*Workload::Boot.traces(), &Workload::Boot.plan(), EARLY_PLAN] {
-        undo_log.remember(&tree, path.as_ref()).context(path.to_owned())?;
+        undo_log.remember(&root, path.as_ref()).context(path.to_owned())?;
     }
     // The plan goes first, because an install cannot be taken back once it has worked.
     let install = InstallOptions { brings_plan: true, ..options.install };
     let imported = import_what_exists().and_then(|plan| {
-        install::install(root, install, options.with_apps)?;
+        install::install(root_dir, install, options.with_apps)?;
         Ok(plan)
     });
     let imported = imported.or_else(|error| {
-        undo_log.undo(&tree).with_context(|| format!("{error:#}; also"))?;
+        undo_log.undo(&root).with_context(|| format!("{error:#}; also"))?;
         Err(error)
     })?;
     let imported = import_what_exists().unwrap_or_else(|error| {
@@ -142,8 +142,8 @@ fn learn(image: &SourceImage, scratch: &Scratch, options: &LearnOptions) -> Resu
     merge_fleet(plans.len(), 1, |index| Ok(&plans[index]))
 }
 
-fn setup_for(root: &Path, scratch: &Scratch, adjust: fn(&mut Settings)) -> Result<Setup> {
-    let host = Arc::new(Host::open(root)?);
+fn setup_for(root_dir: &Path, scratch: &Scratch, adjust: fn(&mut Settings)) -> Result<Setup> {
+    let host = Arc::new(Host::open(root_dir)?);
     let mut settings = Settings::load(&host.root)?;
     adjust(&mut settings);
     Ok(Setup::new(host, settings, Workload::Boot, &scratch.dir))

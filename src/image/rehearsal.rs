@@ -2,20 +2,20 @@
 
 use super::container::{LATER_PHASES, LearningBoot};
 use super::copy::Scratch;
-use crate::host::Host;
-use crate::host::volume::Volumes;
 use crate::install::say;
-use crate::logging::OrLog;
-use crate::plan::path::FilePath;
-use crate::plan::trace::Traces;
-use crate::plan::{FileKind, Plan};
 use crate::report::words::{count, duration, size};
-use crate::session::Session;
-use crate::settings::cmdline::Mode;
-use crate::setup::Setup;
-use crate::store::{self, Writer};
-use crate::sys::process::Watchdog;
 use anyhow::{Context, Result, ensure};
+use engine::session::Session;
+use engine::settings::cmdline::Mode;
+use engine::setup::Setup;
+use engine::store::{self, Writer};
+use linux::Host;
+use linux::logging::OrLog;
+use linux::mounts::volume::Volumes;
+use linux::sys::process::Watchdog;
+use model::plan::path::FilePath;
+use model::plan::trace::Traces;
+use model::plan::{FileKind, Plan};
 use rustix::fs::OFlags;
 use std::io;
 use std::os::fd::AsFd;
@@ -28,7 +28,7 @@ const QUIET_TIME: Duration = Duration::from_secs(3);
 
 /// A machine reads these early in its boot, and a container does not. `*` is all in a directory.
 const NOT_IN_CONTAINERS: [&str; 14] = [
-    store::BINARY,
+    store::BOOT_PROGRAM,
     "/etc/modprobe.d/*",
     "/etc/udev/rules.d/*",
     "/usr/bin/kmod",

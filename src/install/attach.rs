@@ -9,13 +9,13 @@ use super::files::BINARY;
 use super::output::{say, shown};
 use super::rebuild::Rebuild;
 use super::transaction::InstallTransaction;
-use super::tree::Tree;
-use crate::host::systemd::Properties;
-use crate::logging::OrLog;
-use crate::store::STATE;
-use crate::sys::deferral::DeferredSignals;
-use crate::workload::Workload;
 use anyhow::{Context, Result, ensure};
+use engine::store::STATE;
+use engine::workload::Workload;
+use linux::files::root::Root;
+use linux::logging::OrLog;
+use linux::process::systemd::Properties;
+use linux::sys::deferral::DeferredSignals;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -66,25 +66,25 @@ impl AttachedService {
     }
 
     /// The service under its own name, since `name` may be an alias.
-    fn resolve(tree: &Tree, name: &str) -> Result<Self> {
+    fn resolve(root: &Root, name: &str) -> Result<Self> {
         let given = Self::named(name)?;
         let unit = given.unit();
-        let own_name = if tree.is_managed_by_systemd() {
+        let own_name = if root.is_managed_by_systemd() {
             let properties = Properties::of(Some(&unit), "Id,LoadState")?;
             let is_loaded = properties.text("LoadState") == Some("loaded");
             properties.text("Id").filter(|_| is_loaded).map(str::to_owned)
         } else {
-            given.name_in_files(tree)
+            given.name_in_files(root)
         };
         Self::named(&own_name.with_context(|| format!("there is no {unit}, or it is masked"))?)
     }
 
-    fn name_in_files(&self, tree: &Tree) -> Option<String> {
+    fn name_in_files(&self, root: &Root) -> Option<String> {
         let template = self.0.split_once('@').map(|(prefix, _)| format!("{prefix}@.service"));
         let names = [Some(self.unit()), template].into_iter().flatten();
         let mut paths = names.flat_map(|name| UNIT_DIRS.map(|dir| Path::new(dir).join(&name)));
-        let path = paths.find(|path| tree.has(path)).filter(|path| tree.is_file(path))?;
-        let file = tree.read_link(&path).unwrap_or(path);
+        let path = paths.find(|path| root.exists(path)).filter(|path| root.is_file(path))?;
+        let file = root.read_link(&path).unwrap_or(path);
         let instance = self.0.split_once('@').map_or("", |(_, instance)| instance);
         Some(file.file_name()?.to_str()?.replace("@.service", &format!("@{instance}.service")))
     }
@@ -126,14 +126,14 @@ impl AttachedService {
         ]
     }
 
-    pub(super) fn to_remove(&self, tree: &Tree) -> Vec<FileChange> {
+    pub(super) fn to_remove(&self, root: &Root) -> Vec<FileChange> {
         let paths = [self.drop_in_dir().join(DROP_IN), self.capture_path()];
-        paths.into_iter().filter(|path| tree.has(path)).map(FileChange::remove).collect()
+        paths.into_iter().filter(|path| root.exists(path)).map(FileChange::remove).collect()
     }
 
     /// It stays if it holds other drop-ins.
-    pub(super) fn remove_drop_in_dir(&self, tree: &Tree) {
-        tree.remove_dir(&self.drop_in_dir()).or_log("remove a directory of drop-ins");
+    pub(super) fn remove_drop_in_dir(&self, root: &Root) {
+        root.remove_dir(&self.drop_in_dir()).or_log("remove a directory of drop-ins");
     }
 }
 
@@ -148,12 +148,13 @@ SystemCallFilter=@system-service mincore cachestat open_tree fsopen fsconfig fsm
 ";
 
 /// Every service that has either of our two files.
-pub(super) fn attached(tree: &Tree) -> Vec<AttachedService> {
+pub(super) fn attached(root: &Root) -> Vec<AttachedService> {
     let mut stems = Vec::new();
-    for path in tree.list(UNITS) {
+    for path in root.list(UNITS) {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let by_unit = name.strip_prefix(CAPTURE_PREFIX).and_then(|it| it.strip_suffix(".service"));
-        let by_drop_in = name.strip_suffix(".service.d").filter(|_| tree.has(path.join(DROP_IN)));
+        let by_drop_in =
+            name.strip_suffix(".service.d").filter(|_| root.exists(path.join(DROP_IN)));
         stems.extend(by_unit.or(by_drop_in).map(str::to_owned));
     }
     stems.sort();
@@ -161,24 +162,24 @@ pub(super) fn attached(tree: &Tree) -> Vec<AttachedService> {
     stems.into_iter().map(AttachedService).collect()
 }
 
-pub(crate) fn attach(root: &Path, name: &str, paths: &[PathBuf]) -> Result<()> {
-    let tree = Tree::open(root)?;
-    tree.require_openat2()?;
-    ensure!(tree.is_file(BINARY), "there is no {BINARY}: run `bootprefetch install` first");
-    let service = AttachedService::resolve(&tree, name)?;
-    let paths = paths.iter().map(|path| checked(&tree, path)).collect::<Result<Vec<_>>>()?;
+pub(crate) fn attach(root_dir: &Path, name: &str, paths: &[PathBuf]) -> Result<()> {
+    let root = Root::open(root_dir)?;
+    root.require_openat2()?;
+    ensure!(root.is_file(BINARY), "there is no {BINARY}: run `bootprefetch install` first");
+    let service = AttachedService::resolve(&root, name)?;
+    let paths = paths.iter().map(|path| checked(&root, path)).collect::<Result<Vec<_>>>()?;
     let mut changes = service.to_write(&paths);
-    changes.retain(|change| !change.is_done(&tree));
+    changes.retain(|change| !change.is_done(&root));
 
     let _deferred = DeferredSignals::new()?;
-    InstallTransaction { changes, rebuild: Rebuild::default() }.run(&tree, FOR_REAL)?;
-    if tree.is_managed_by_systemd() {
-        systemctl(&tree, &["daemon-reload"])?;
+    InstallTransaction { changes, rebuild: Rebuild::default() }.run(&root, FOR_REAL)?;
+    if root.is_managed_by_systemd() {
+        systemctl(&root, &["daemon-reload"])?;
         if Properties::of(Some(&service.unit()), "ActiveState")?.text("ActiveState")
             != Some("inactive")
         {
             // Otherwise the first capture would be at the stop after the next start.
-            systemctl(&tree, &["start", "--no-block", &service.capture_unit()])?;
+            systemctl(&root, &["start", "--no-block", &service.capture_unit()])?;
         }
     }
     say(format_args!(
@@ -188,53 +189,53 @@ pub(crate) fn attach(root: &Path, name: &str, paths: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn detach(root: &Path, name: &str) -> Result<()> {
-    let tree = Tree::open(root)?;
-    tree.require_openat2()?;
+pub(crate) fn detach(root_dir: &Path, name: &str) -> Result<()> {
+    let root = Root::open(root_dir)?;
+    root.require_openat2()?;
     // The service itself may have been removed since.
     let mut service = AttachedService::named(name)?;
-    if service.to_remove(&tree).is_empty() {
-        service = AttachedService::resolve(&tree, name)?;
+    if service.to_remove(&root).is_empty() {
+        service = AttachedService::resolve(&root, name)?;
     }
-    let changes = service.to_remove(&tree);
+    let changes = service.to_remove(&root);
     if changes.is_empty() {
         say(format_args!("Nothing is attached to {}; nothing to change.", service.unit()));
         return Ok(());
     }
     let _deferred = DeferredSignals::new()?;
-    InstallTransaction { changes, rebuild: Rebuild::default() }.run(&tree, FOR_REAL)?;
-    service.remove_drop_in_dir(&tree);
-    if tree.is_managed_by_systemd() {
+    InstallTransaction { changes, rebuild: Rebuild::default() }.run(&root, FOR_REAL)?;
+    service.remove_drop_in_dir(&root);
+    if root.is_managed_by_systemd() {
         // After the reload the unit has no command left, so stopping it captures nothing.
-        systemctl(&tree, &["daemon-reload"])?;
+        systemctl(&root, &["daemon-reload"])?;
         let capture = service.capture_unit();
         if Properties::of(Some(&capture), "ActiveState")?.text("ActiveState") == Some("active") {
-            systemctl(&tree, &["stop", &capture])?;
+            systemctl(&root, &["stop", &capture])?;
         }
     }
-    if tree.has(Workload::named(&service.0)?.plan()) {
+    if root.exists(Workload::named(&service.0)?.plan()) {
         say(format_args!("Its plan stays; `bootprefetch plans delete {}` removes it.", service.0));
     }
     Ok(())
 }
 
-fn systemctl(tree: &Tree, args: &[&str]) -> Result<()> {
-    let output = tree.run("systemctl", args, &[])?;
+fn systemctl(root: &Root, args: &[&str]) -> Result<()> {
+    let output = root.run("systemctl", args, &[])?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "`systemctl {}` failed: {}", args.join(" "), complaint.trim());
     Ok(())
 }
 
 /// Refuses now what every capture would refuse later, when nobody is looking.
-fn checked(tree: &Tree, path: &Path) -> Result<PathBuf> {
+fn checked(root: &Root, path: &Path) -> Result<PathBuf> {
     let path = std::path::absolute(path)?;
-    ensure!(tree.has(&path), "there is no {}", shown(&path));
-    if tree.is_own() {
+    ensure!(root.exists(&path), "there is no {}", shown(&path));
+    if root.is_own() {
         return Ok(path.canonicalize()?);
     }
     ensure!(
         path.ancestors().all(|part| part.file_name().is_some() || part == Path::new("/"))
-            && path.ancestors().all(|part| tree.read_link(part).is_err()),
+            && path.ancestors().all(|part| root.read_link(part).is_err()),
         "{} leads through a link or `..`: give the path that it stands for",
         shown(&path)
     );

@@ -1,9 +1,9 @@
 //! Changes to files that can be listed beforehand and undone afterwards.
 
-use super::tree::Tree;
-use crate::logging::OrLog;
-use crate::store::atomic::{self, NewEntry};
 use anyhow::{Context, Result};
+use engine::store::atomic::{self, NewEntry};
+use linux::files::root::Root;
+use linux::logging::OrLog;
 use rustix::fs::Mode;
 use std::borrow::Cow;
 use std::io::{self, ErrorKind};
@@ -19,31 +19,31 @@ pub(crate) enum PathContent {
 }
 
 impl PathContent {
-    fn read(tree: &Tree, path: &Path) -> io::Result<Self> {
-        let metadata = match tree.symlink_metadata(path) {
+    fn read(root: &Root, path: &Path) -> io::Result<Self> {
+        let metadata = match root.symlink_metadata(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::Absent),
             metadata => metadata?,
         };
         if metadata.is_symlink() {
-            Ok(Self::Symlink(tree.read_link(path)?))
+            Ok(Self::Symlink(root.read_link(path)?))
         } else if metadata.is_file() {
             let mode = metadata.permissions().mode() & 0o7777;
-            Ok(Self::File { bytes: tree.read(path)?.into(), mode })
+            Ok(Self::File { bytes: root.read_file(path)?.into(), mode })
         } else {
             Err(io::Error::other("something that is not a file is in the way"))
         }
     }
 
     /// Replaces by renaming: a running binary cannot be written, and no boot may see half a file.
-    fn write(&self, tree: &Tree, path: &Path) -> io::Result<()> {
+    fn write(&self, root: &Root, path: &Path) -> io::Result<()> {
         let entry = match self {
-            Self::Absent => return tree.remove_file(path),
+            Self::Absent => return root.remove_file(path),
             Self::File { bytes, mode } => {
                 NewEntry::File { bytes, mode: Some(Mode::from_raw_mode(*mode)) }
             }
             Self::Symlink(target) => NewEntry::Symlink(target),
         };
-        let (dir, name) = tree.open_parent(path)?;
+        let (dir, name) = root.open_parent(path)?;
         atomic::replace_entry(&dir, name, entry)
     }
 }
@@ -71,13 +71,13 @@ impl FileChange {
         Self { path: path.into(), content: PathContent::Absent }
     }
 
-    pub(crate) fn is_done(&self, tree: &Tree) -> bool {
-        PathContent::read(tree, &self.path).is_ok_and(|found| found == self.content)
+    pub(crate) fn is_done(&self, root: &Root) -> bool {
+        PathContent::read(root, &self.path).is_ok_and(|found| found == self.content)
     }
 
     /// For a change that is not to be undone. Its directory must exist.
-    pub(crate) fn apply(&self, tree: &Tree) -> io::Result<()> {
-        self.content.write(tree, &self.path)
+    pub(crate) fn apply(&self, root: &Root) -> io::Result<()> {
+        self.content.write(root, &self.path)
     }
 
     pub(crate) fn verb(&self) -> &'static str {
@@ -97,51 +97,51 @@ pub(crate) struct UndoLog {
 }
 
 impl UndoLog {
-    pub(crate) fn apply(&mut self, tree: &Tree, change: &FileChange) -> Result<()> {
-        self.replace(tree, change).with_context(|| {
-            format!("cannot {} {}", change.verb(), tree.outside(&change.path).display())
+    pub(crate) fn apply(&mut self, root: &Root, change: &FileChange) -> Result<()> {
+        self.replace(root, change).with_context(|| {
+            format!("cannot {} {}", change.verb(), root.outside(&change.path).display())
         })
     }
 
-    fn replace(&mut self, tree: &Tree, change: &FileChange) -> io::Result<()> {
+    fn replace(&mut self, root: &Root, change: &FileChange) -> io::Result<()> {
         let path = &change.path;
-        let before = PathContent::read(tree, path)?;
+        let before = PathContent::read(root, path)?;
         if let Some(dir) = path.parent() {
-            tree.create_dir_all(dir, &mut self.created_dirs)?;
+            root.create_dir_all(dir, &mut self.created_dirs)?;
         }
-        let written = change.apply(tree);
+        let written = change.apply(root);
         // If only the final sync failed, the file has been replaced all the same.
-        if written.is_ok() || change.is_done(tree) {
+        if written.is_ok() || change.is_done(root) {
             self.replaced.push((path.into(), before));
         }
         written
     }
 
     /// For a file that other code is about to write.
-    pub(crate) fn remember(&mut self, tree: &Tree, path: &Path) -> io::Result<()> {
+    pub(crate) fn remember(&mut self, root: &Root, path: &Path) -> io::Result<()> {
         let missing =
-            path.ancestors().skip(1).take_while(|dir| tree.symlink_metadata(dir).is_err());
+            path.ancestors().skip(1).take_while(|dir| root.symlink_metadata(dir).is_err());
         let mut missing: Vec<_> = missing.map(PathBuf::from).collect();
         missing.retain(|dir| !self.created_dirs.contains(dir));
         self.created_dirs.extend(missing.into_iter().rev());
-        self.replaced.push((path.into(), PathContent::read(tree, path)?));
+        self.replaced.push((path.into(), PathContent::read(root, path)?));
         Ok(())
     }
 
     /// Restores all that it can, and reports the first failure.
-    pub(crate) fn undo(self, tree: &Tree) -> Result<()> {
+    pub(crate) fn undo(self, root: &Root) -> Result<()> {
         let mut result = Ok(());
         for (path, before) in self.replaced.iter().rev() {
-            if PathContent::read(tree, path).is_ok_and(|now| now == *before) {
+            if PathContent::read(root, path).is_ok_and(|now| now == *before) {
                 continue;
             }
             let restored = before
-                .write(tree, path)
-                .with_context(|| format!("cannot restore {}", tree.outside(path).display()));
+                .write(root, path)
+                .with_context(|| format!("cannot restore {}", root.outside(path).display()));
             result = result.and(restored);
         }
-        for dir in self.created_dirs.iter().rev().filter(|dir| tree.symlink_metadata(dir).is_ok()) {
-            tree.remove_dir(dir).or_log(format_args!("remove {}", dir.display()));
+        for dir in self.created_dirs.iter().rev().filter(|dir| root.symlink_metadata(dir).is_ok()) {
+            root.remove_dir(dir).or_log(format_args!("remove {}", dir.display()));
         }
         result
     }

@@ -1,11 +1,12 @@
 //! What an installation consists of. The files are embedded, so the bare binary is enough.
 
+use super::boot_program;
 use super::change::FileChange;
 use super::generator::Generator;
-use super::tree::Tree;
+use linux::files::root::Root;
 use std::path::Path;
 
-pub(crate) use crate::store::BINARY;
+pub(crate) use engine::store::{BINARY, BOOT_PROGRAM};
 
 /// Packages ship this file. Where it exists, only the package manager changes files under `/usr`.
 const PACKAGE_MARKER: &str = "/usr/lib/bootprefetch/packaged";
@@ -86,12 +87,12 @@ const FILES: [EmbeddedFile; 16] = [
     file!("mkinitcpio/drop-in.conf", "/etc/mkinitcpio.conf.d/zz-bootprefetch.conf", 0o644, MKINITCPIO),
 ];
 
-pub(crate) fn is_packaged(tree: &Tree) -> bool {
-    tree.has(PACKAGE_MARKER)
+pub(crate) fn is_packaged(root: &Root) -> bool {
+    root.exists(PACKAGE_MARKER)
 }
 
-pub(crate) fn belongs_to_package(tree: &Tree, path: impl AsRef<Path>) -> bool {
-    path.as_ref().starts_with("/usr") && is_packaged(tree)
+pub(crate) fn belongs_to_package(root: &Root, path: impl AsRef<Path>) -> bool {
+    path.as_ref().starts_with("/usr") && is_packaged(root)
 }
 
 pub(crate) fn units() -> impl Iterator<Item = &'static str> {
@@ -105,39 +106,40 @@ pub(crate) fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'sta
 
 /// What is left to do to install `binary`. The unit is enabled last, when all else is in place.
 pub(crate) fn to_install(
-    tree: &Tree,
+    root: &Root,
     generator: Option<Generator>,
     binary: Vec<u8>,
 ) -> Vec<FileChange> {
-    let mut changes = vec![FileChange::write(BINARY, binary, 0o755)];
+    let boot_program = FileChange::write(BOOT_PROGRAM, boot_program::bytes(&binary), 0o755);
+    let mut changes = vec![FileChange::write(BINARY, binary, 0o755), boot_program];
     changes.extend(needed(generator).map(EmbeddedFile::to_write));
-    if !tree.has(ENABLED) {
+    if !root.exists(ENABLED) {
         changes.push(FileChange::symlink(ENABLED, MAIN_UNIT));
     }
-    pending(tree, changes)
+    pending(root, changes)
 }
 
 /// What is left to do to turn launch prefetch on.
-pub(crate) fn to_enable_apps(tree: &Tree) -> Vec<FileChange> {
+pub(crate) fn to_enable_apps(root: &Root) -> Vec<FileChange> {
     let preset = "enable bootprefetch-apps.service\n";
     let mut changes = vec![FileChange::write(APPS_PRESET, preset.as_bytes(), 0o644)];
-    if !tree.has(APPS_ENABLED) {
+    if !root.exists(APPS_ENABLED) {
         changes.push(FileChange::symlink(APPS_ENABLED, APPS_UNIT));
     }
-    pending(tree, changes)
+    pending(root, changes)
 }
 
 /// What is left to remove, whichever generator it was installed for. The units are disabled first.
-pub(crate) fn to_remove(tree: &Tree) -> Vec<FileChange> {
+pub(crate) fn to_remove(root: &Root) -> Vec<FileChange> {
     let paths = [ENABLED, APPS_ENABLED, APPS_PRESET]
         .into_iter()
         .chain(FILES.iter().map(|file| file.path))
-        .chain([BINARY]);
-    pending(tree, paths.map(FileChange::remove).collect())
+        .chain([BOOT_PROGRAM, BINARY]);
+    pending(root, paths.map(FileChange::remove).collect())
 }
 
 /// Drops the changes that are already made, and those to a package's files.
-fn pending(tree: &Tree, mut changes: Vec<FileChange>) -> Vec<FileChange> {
-    changes.retain(|change| !belongs_to_package(tree, &change.path) && !change.is_done(tree));
+fn pending(root: &Root, mut changes: Vec<FileChange>) -> Vec<FileChange> {
+    changes.retain(|change| !belongs_to_package(root, &change.path) && !change.is_done(root));
     changes
 }

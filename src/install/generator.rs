@@ -1,8 +1,8 @@
 //! The programs that build an initramfs: which one a system uses, and how to list its images.
 
-use super::tree::Tree;
 use super::unified;
 use anyhow::{Result, ensure};
+use linux::files::root::Root;
 use std::fmt;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -26,16 +26,16 @@ impl fmt::Display for Generator {
 
 impl Generator {
     /// dracut is often installed beside the generator that is in use, so it is tried late.
-    pub(crate) fn detect(tree: &Tree) -> Option<Self> {
-        let has_mkinitcpio = tree.has_program("mkinitcpio");
-        if has_mkinitcpio && has_mkinitcpio_presets(tree) {
+    pub(crate) fn detect(root: &Root) -> Option<Self> {
+        let has_mkinitcpio = root.has_program("mkinitcpio");
+        if has_mkinitcpio && has_mkinitcpio_presets(root) {
             Some(Self::Mkinitcpio)
-        } else if tree.has_program("update-initramfs")
-            && tree.has_program("mkinitramfs")
-            && !is_wrapper_of_dracut(tree)
+        } else if root.has_program("update-initramfs")
+            && root.has_program("mkinitramfs")
+            && !is_wrapper_of_dracut(root)
         {
             Some(Self::InitramfsTools)
-        } else if tree.has_program("dracut") {
+        } else if root.has_program("dracut") {
             Some(Self::Dracut)
         } else if has_mkinitcpio {
             Some(Self::Mkinitcpio)
@@ -59,52 +59,52 @@ impl Generator {
     }
 
     /// The SHA-256 of our binary in `image`, which our hook puts into a file name there.
-    pub(crate) fn sha256_in_image(self, tree: &Tree, image: &Path) -> Result<Option<String>> {
+    pub(crate) fn sha256_in_image(self, root: &Root, image: &Path) -> Result<Option<String>> {
         let lister = match self {
             Self::InitramfsTools => "lsinitramfs",
             Self::Dracut => "lsinitrd",
             Self::Mkinitcpio => "lsinitcpio",
         };
         let listing = if unified::is_unified(image) {
-            let copy = unified::initramfs_of(tree, image)?;
+            let copy = unified::initramfs_of(root, image)?;
             let path = format!("/proc/{}/fd/{}", std::process::id(), copy.as_raw_fd());
-            output(tree, lister, Path::new(&path))?
+            output(root, lister, Path::new(&path))?
         } else {
-            output(tree, lister, image)?
+            output(root, lister, image)?
         };
         let marker = listing.lines().find_map(|line| line.split_once("lib/bootprefetch/sha256-"));
         Ok(marker.map(|(_, sum)| sum.trim().to_owned()))
     }
 }
 
-pub(crate) fn sha256(tree: &Tree, file: &str) -> Result<String> {
-    Ok(output(tree, "sha256sum", Path::new(file))?.chars().take(64).collect())
+pub(crate) fn sha256(root: &Root, file: &str) -> Result<String> {
+    Ok(output(root, "sha256sum", Path::new(file))?.chars().take(64).collect())
 }
 
-fn output(tree: &Tree, program: &str, file: &Path) -> Result<String> {
-    let output = tree.run(program, &[file], &[])?;
+fn output(root: &Root, program: &str, file: &Path) -> Result<String> {
+    let output = root.run(program, &[file], &[])?;
     let stderr = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "`{program} {}` failed: {}", file.display(), stderr.trim());
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 /// There the initramfs is part of the commit, and only a new commit can change it.
-pub(crate) fn is_ostree(tree: &Tree) -> bool {
-    tree.has("/run/ostree-booted")
+pub(crate) fn is_ostree(root: &Root) -> bool {
+    root.exists("/run/ostree-booted")
 }
 
 /// Ubuntu's dracut brings an `update-initramfs` of its own, and leaves `mkinitramfs` installed.
-pub(crate) fn is_wrapper_of_dracut(tree: &Tree) -> bool {
-    let script = tree.read("/usr/sbin/update-initramfs").unwrap_or_default();
+pub(crate) fn is_wrapper_of_dracut(root: &Root) -> bool {
+    let script = root.read_file("/usr/sbin/update-initramfs").unwrap_or_default();
     let script = String::from_utf8_lossy(&script);
     let mut words = script
         .lines()
         .flat_map(|line| line.split('#').next().unwrap_or_default().split_whitespace());
-    tree.has_program("dracut") && words.any(|word| word == "dracut")
+    root.has_program("dracut") && words.any(|word| word == "dracut")
 }
 
-pub(crate) fn has_mkinitcpio_presets(tree: &Tree) -> bool {
+pub(crate) fn has_mkinitcpio_presets(root: &Root) -> bool {
     let is_preset =
         |path: &PathBuf| path.extension().is_some_and(|extension| extension == "preset");
-    tree.list("/etc/mkinitcpio.d").iter().any(is_preset)
+    root.list("/etc/mkinitcpio.d").iter().any(is_preset)
 }

@@ -1,6 +1,7 @@
 //! The kernels that are installed, and what each lacks.
 
-use super::tree::{MIN_KERNEL, Tree};
+use linux::files::editing::MIN_KERNEL;
+use linux::files::root::Root;
 use std::fmt;
 use std::path::Path;
 
@@ -39,13 +40,15 @@ impl fmt::Display for KernelFlaw {
     }
 }
 
-pub(crate) fn installed(tree: &Tree) -> Vec<InstalledKernel> {
-    let dirs = tree.list(if tree.has(MERGED_MODULES) { MERGED_MODULES } else { MODULES });
-    let text = |path: &Path| Some(String::from_utf8_lossy(&tree.read(path).ok()?).into_owned());
+pub(crate) fn installed(root: &Root) -> Vec<InstalledKernel> {
+    let dirs = root.list(if root.exists(MERGED_MODULES) { MERGED_MODULES } else { MODULES });
+    let text =
+        |path: &Path| Some(String::from_utf8_lossy(&root.read_file(path).ok()?).into_owned());
     let mut kernels = Vec::new();
     // A removed kernel often leaves its directory behind.
-    for dir in
-        dirs.iter().filter(|dir| tree.has(dir.join("kernel")) || tree.has(dir.join("vmlinuz")))
+    for dir in dirs
+        .iter()
+        .filter(|dir| root.exists(dir.join("kernel")) || root.exists(dir.join("vmlinuz")))
     {
         let release = dir.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let config = text(Path::new(&format!("/boot/config-{release}")))
@@ -65,7 +68,7 @@ pub(crate) fn installed(tree: &Tree) -> Vec<InstalledKernel> {
         let in_boot = ["vmlinuz", "vmlinux", "Image", "zImage", "kernel"]
             .map(|name| format!("/boot/{name}-{release}"));
         let mut files = [format!("{}/vmlinuz", dir.display())].into_iter().chain(in_boot);
-        let file = files.find(|file| tree.is_file(file));
+        let file = files.find(|file| root.is_file(file));
         kernels.push(InstalledKernel { release, package, file, flaw });
     }
     kernels

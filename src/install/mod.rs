@@ -2,6 +2,7 @@
 
 mod attach;
 mod boot_files;
+mod boot_program;
 mod change;
 mod cpio;
 mod doctor;
@@ -14,7 +15,6 @@ mod repack;
 mod setup;
 mod teardown;
 mod transaction;
-mod tree;
 pub mod unified;
 
 pub(crate) use attach::{AttachedService, attach, detach};
@@ -23,7 +23,6 @@ pub(crate) use doctor::doctor;
 pub(crate) use output::say;
 pub(crate) use setup::install;
 pub(crate) use teardown::uninstall;
-pub(crate) use tree::Tree;
 
 /// The flags that `install` and `uninstall` share.
 #[derive(Clone, Copy, clap::Args)]

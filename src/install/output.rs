@@ -1,7 +1,7 @@
 //! What `install`, `uninstall` and `doctor` print as they go.
 
 use super::InstallOptions;
-use crate::plan::path::printable;
+use model::plan::path::printable;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;

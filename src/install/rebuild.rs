@@ -3,15 +3,14 @@
 //! A running system rebuilds with the commands of its own kernel update. Any other is repacked.
 //! An initramfs that is left alone boots as before, and prefetch then starts from the real root.
 
-use super::boot_files;
 use super::generator::{self, Generator};
 use super::kernels::{self, InstalledKernel};
 use super::output::{relay, shown};
 use super::repack::UnpackedInitramfs;
-use super::tree::Tree;
-use super::unified;
-use crate::plan::path::printable;
+use super::{boot_files, unified};
 use anyhow::{Result, ensure};
+use linux::files::root::Root;
+use model::plan::path::printable;
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
@@ -29,26 +28,26 @@ pub(crate) struct Rebuild {
 }
 
 impl Rebuild {
-    pub(crate) fn plan(tree: &Tree, generator: Generator) -> Self {
-        let (mut rebuild, images) = (Self::default(), boot_files::images(tree));
-        if generator::is_ostree(tree) {
+    pub(crate) fn plan(root: &Root, generator: Generator) -> Self {
+        let (mut rebuild, images) = (Self::default(), boot_files::images(root));
+        if generator::is_ostree(root) {
             let reason = "it is part of the ostree commit: build that with bootprefetch installed, \
                           or run `rpm-ostree initramfs --enable`";
             rebuild.leave(images, reason);
-        } else if !tree.is_running() {
+        } else if !root.is_running() {
             for image in images {
-                match check_repack(tree, &image) {
+                match check_repack(root, &image) {
                     Ok(()) => rebuild.to_repack.push(image),
                     Err(error) => rebuild.leave(vec![image], &format!("{error:#}")),
                 }
             }
-        } else if let Some(signed) = boot_files::signed_file(tree) {
+        } else if let Some(signed) = boot_files::signed_file(root) {
             // Often it is a hook of the package manager that signs, and no command of ours runs it.
             let signed = shown(&signed);
             let reason = format!("{signed} is signed, so only a kernel update may replace it");
             rebuild.leave(images, &reason);
         } else {
-            let unknown = rebuild.add_commands(tree, generator, images);
+            let unknown = rebuild.add_commands(root, generator, images);
             rebuild.leave(unknown, "the command that made it is not known");
         }
         rebuild
@@ -79,21 +78,21 @@ impl Rebuild {
     /// Returns those of `images` that no command is known to write.
     fn add_commands(
         &mut self,
-        tree: &Tree,
+        root: &Root,
         generator: Generator,
         mut images: Vec<PathBuf>,
     ) -> Vec<PathBuf> {
-        let (plain, kernels) = (boot_files::plain_images(tree), kernels::installed(tree));
+        let (plain, kernels) = (boot_files::plain_images(root), kernels::installed(root));
         let mut written = Vec::new();
         match generator {
-            Generator::Mkinitcpio if generator::has_mkinitcpio_presets(tree) => {
+            Generator::Mkinitcpio if generator::has_mkinitcpio_presets(root) => {
                 self.add("mkinitcpio", &["-P"]);
                 written.clone_from(&images);
             }
             Generator::Mkinitcpio => {}
-            Generator::Dracut if !generator::is_wrapper_of_dracut(tree) => {
+            Generator::Dracut if !generator::is_wrapper_of_dracut(root) => {
                 for kernel in kernels.iter().filter(|kernel| kernel.file.is_some()) {
-                    written.extend(self.add_dracut(tree, kernel, &plain));
+                    written.extend(self.add_dracut(root, kernel, &plain));
                 }
             }
             _ if plain.is_empty() => {}
@@ -103,11 +102,11 @@ impl Rebuild {
             }
         }
         for kernel in &kernels {
-            let entry = boot_files::images_of_kernel_install(tree, kernel);
+            let entry = boot_files::images_of_kernel_install(root, kernel);
             let Some(file) = kernel.file.as_ref().filter(|_| !entry.is_empty()) else { continue };
             let hook_does_it = written.contains(&debian_image(kernel).into())
-                && tree.has(format!("{DEBIAN_HOOKS}/systemd-boot"));
-            if !hook_does_it && !tree.has_program("kernel-install") {
+                && root.exists(format!("{DEBIAN_HOOKS}/systemd-boot"));
+            if !hook_does_it && !root.has_program("kernel-install") {
                 continue;
             }
             if !hook_does_it {
@@ -123,7 +122,7 @@ impl Rebuild {
     /// and would fail on the module directory that a removed kernel has left behind.
     fn add_dracut(
         &mut self,
-        tree: &Tree,
+        root: &Root,
         kernel: &InstalledKernel,
         plain: &[PathBuf],
     ) -> Vec<PathBuf> {
@@ -141,12 +140,12 @@ impl Rebuild {
         names.retain(|name| plain.contains(&name.into()));
         for name in &names {
             // With `uefi=yes` in its settings, dracut would write a unified kernel image there.
-            let is_unified = unified::describe(tree, name.as_ref()).is_some();
+            let is_unified = unified::describe(root, name.as_ref()).is_some();
             let mut args =
                 vec!["--quiet", "--force", if is_unified { "--uefi" } else { "--no-uefi" }];
             args.extend(name.ends_with("-fallback.img").then_some("--no-hostonly"));
             self.add("dracut", &[&args[..], &[name, release]].concat());
-            if *name == debian && !tree.list(DEBIAN_HOOKS).is_empty() {
+            if *name == debian && !root.list(DEBIAN_HOOKS).is_empty() {
                 self.add("run-parts", &["--arg", release, "--arg", name, DEBIAN_HOOKS]);
             }
         }
@@ -158,13 +157,13 @@ fn debian_image(kernel: &InstalledKernel) -> String {
     format!("/boot/initrd.img-{}", kernel.release)
 }
 
-fn check_repack(tree: &Tree, image: &Path) -> Result<()> {
+fn check_repack(root: &Root, image: &Path) -> Result<()> {
     ensure!(
         !unified::is_unified(image),
         "it is a unified kernel image of a system that is not running"
     );
-    ensure!(!boot_files::is_checked_at_boot(tree, image), "it is signed");
-    UnpackedInitramfs::read(tree, image).map(drop)
+    ensure!(!boot_files::is_checked_at_boot(root, image), "it is signed");
+    UnpackedInitramfs::read(root, image).map(drop)
 }
 
 pub(crate) struct RebuildCommand {
@@ -173,8 +172,8 @@ pub(crate) struct RebuildCommand {
 }
 
 impl RebuildCommand {
-    pub(crate) fn run(&self, tree: &Tree) -> Result<()> {
-        let output = tree.run(self.program, &self.args, &[])?;
+    pub(crate) fn run(&self, root: &Root) -> Result<()> {
+        let output = root.run(self.program, &self.args, &[])?;
         relay(&output);
         ensure!(output.status.success(), "`{self}` failed ({})", output.status);
         Ok(())

@@ -5,10 +5,10 @@
 //! its kernel command line. The initramfs that the image has is already right for its machines.
 
 use super::cpio::{self, CpioEntry};
-use super::files::{self, BINARY};
+use super::files::{self, BINARY, BOOT_PROGRAM};
 use super::generator;
-use super::tree::Tree;
 use anyhow::{Context, Result, bail, ensure};
+use linux::files::root::Root;
 use std::path::Path;
 
 /// The formats that the kernel unpacks: the first bytes, the program, and its options to pack.
@@ -45,8 +45,8 @@ pub(crate) struct UnpackedInitramfs {
 
 impl UnpackedInitramfs {
     /// Fails with the reason if `image` cannot be repacked.
-    pub(crate) fn read(tree: &Tree, image: &Path) -> Result<Self> {
-        let bytes = tree.read(image).context("it cannot be read")?;
+    pub(crate) fn read(root: &Root, image: &Path) -> Result<Self> {
+        let bytes = root.read_file(image).context("it cannot be read")?;
         let (_, packed) = cpio::parse(&bytes)?;
         let unpacked = if packed.is_empty() {
             Self { early: Vec::new(), archive: bytes, compressor: None }
@@ -55,7 +55,7 @@ impl UnpackedInitramfs {
             let &(_, program, options) = known.context("its format is not known")?;
             Self {
                 early: bytes[..bytes.len() - packed.len()].to_vec(),
-                archive: tree.filter(program, &["-d", "-c"], packed)?,
+                archive: root.filter(program, &["-d", "-c"], packed)?,
                 compressor: Some((program, options)),
             }
         };
@@ -64,16 +64,20 @@ impl UnpackedInitramfs {
     }
 
     /// The new file, with the installed binary or without any. `None` if that is the old one.
-    pub(crate) fn repack(self, tree: &Tree, with_binary: bool) -> Result<Option<Vec<u8>>> {
+    pub(crate) fn repack(self, root: &Root, with_binary: bool) -> Result<Option<Vec<u8>>> {
         let mut archive = remove_ours(&self.archive)?;
         if with_binary {
-            archive = add_ours(&archive, &tree.read(BINARY)?, &generator::sha256(tree, BINARY)?)?;
+            archive = add_ours(
+                &archive,
+                &root.read_file(BOOT_PROGRAM)?,
+                &generator::sha256(root, BOOT_PROGRAM)?,
+            )?;
         }
         if archive == self.archive {
             return Ok(None);
         }
         if let Some((program, options)) = self.compressor {
-            archive = tree.filter(program, &[options, &["-c"]].concat(), &archive)?;
+            archive = root.filter(program, &[options, &["-c"]].concat(), &archive)?;
         }
         Ok(Some([self.early, archive].concat()))
     }

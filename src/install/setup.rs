@@ -1,48 +1,48 @@
 //! `install`: checks that the system is supported, writes the files and rebuilds the initramfs.
 
-use super::InstallOptions;
-use super::boot_files;
-use super::files::{self, BINARY};
+use super::files::{self, BINARY, BOOT_PROGRAM};
 use super::generator::{self, Generator};
 use super::kernels::{self, KernelFlaw};
 use super::output::{say, shown};
 use super::rebuild::Rebuild;
 use super::transaction::InstallTransaction;
-use super::tree::{MIN_KERNEL, Tree};
-use crate::host::elf::Elf;
-use crate::plan::path::printable;
-use crate::sys::deferral::DeferredSignals;
+use super::{InstallOptions, boot_files};
 use anyhow::{Context, Result, bail, ensure};
+use linux::files::editing::MIN_KERNEL;
+use linux::files::elf::Elf;
+use linux::files::root::Root;
+use linux::sys::deferral::DeferredSignals;
+use model::plan::path::printable;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 const SYSTEMD_PATHS: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
-pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> Result<()> {
-    let tree = Tree::open(root)?;
-    tree.require_openat2()?;
-    let binary = if files::is_packaged(&tree) { read(&tree, BINARY)? } else { own_binary()? };
-    check_support(&tree, &binary)?;
-    check_kernels(&tree)?;
+pub(crate) fn install(root_dir: &Path, options: InstallOptions, with_apps: bool) -> Result<()> {
+    let root = Root::open(root_dir)?;
+    root.require_openat2()?;
+    let binary = if files::is_packaged(&root) { read(&root, BINARY)? } else { own_binary()? };
+    check_support(&root, &binary)?;
+    check_kernels(&root)?;
 
-    let generator = Generator::detect(&tree);
+    let generator = Generator::detect(&root);
     match generator {
         Some(generator) => say(format_args!("Found systemd and {generator}.")),
         None => say("Found systemd and no initramfs generator: an early unit will start prefetch."),
     }
     let rebuild_with = if options.no_rebuild { None } else { generator };
-    let mut changes = files::to_install(&tree, generator, binary);
+    let mut changes = files::to_install(&root, generator, binary);
     let rebuild = rebuild_with.map_or_else(Rebuild::default, |generator| {
-        let mut rebuild = Rebuild::plan(&tree, generator);
+        let mut rebuild = Rebuild::plan(&root, generator);
         let is_left_alone = |image: &PathBuf| rebuild.why_left_alone(image).is_some();
-        if changes.is_empty() && outdated_images(&tree, generator).iter().all(is_left_alone) {
+        if changes.is_empty() && outdated_images(&root, generator).iter().all(is_left_alone) {
             rebuild.cancel();
         }
         rebuild
     });
     // These are added last because they are not in the initramfs, and so need no rebuild.
     if with_apps {
-        changes.extend(files::to_enable_apps(&tree));
+        changes.extend(files::to_enable_apps(&root));
     }
     let transaction = InstallTransaction { changes, rebuild };
     if transaction.is_empty() {
@@ -50,20 +50,20 @@ pub(crate) fn install(root: &Path, options: InstallOptions, with_apps: bool) -> 
         return Ok(());
     }
     let _deferred = DeferredSignals::new()?;
-    transaction.run(&tree, options)?;
+    transaction.run(&root, options)?;
     if !options.dry_run {
-        print_result(&tree, rebuild_with, &transaction.rebuild, options);
+        print_result(&root, rebuild_with, &transaction.rebuild, options);
     }
     Ok(())
 }
 
 /// Only a system with no kernel that we can run on is refused.
-fn check_kernels(tree: &Tree) -> Result<()> {
-    let kernels = kernels::installed(tree);
+fn check_kernels(root: &Root) -> Result<()> {
+    let kernels = kernels::installed(root);
     ensure!(
         kernels.is_empty() || kernels.iter().any(|kernel| kernel.flaw != Some(KernelFlaw::TooOld)),
         "every kernel at {} is older than Linux {MIN_KERNEL}, which bootprefetch needs",
-        tree.path().display()
+        root.path().display()
     );
     for kernel in kernels {
         if let Some(flaw) = kernel.flaw {
@@ -74,13 +74,13 @@ fn check_kernels(tree: &Tree) -> Result<()> {
 }
 
 fn print_result(
-    tree: &Tree,
+    root: &Root,
     rebuilt_with: Option<Generator>,
     rebuild: &Rebuild,
     options: InstallOptions,
 ) {
     if let Some(generator) = rebuilt_with {
-        for image in outdated_images(tree, generator) {
+        for image in outdated_images(root, generator) {
             let name = shown(&image);
             match rebuild.why_left_alone(&image) {
                 Some(reason) => say(format_args!(
@@ -97,26 +97,26 @@ fn print_result(
         return;
     }
     say("Installed. The next boot learns, and the ones after it are prefetched.");
-    if !tree.has(files::APPS_ENABLED) {
+    if !root.exists(files::APPS_ENABLED) {
         say("To speed up the launches of applications too, run `bootprefetch install --apps`.");
     }
 }
 
 /// The images that are not known to hold the installed binary.
-fn outdated_images(tree: &Tree, generator: Generator) -> Vec<PathBuf> {
-    let mut images = boot_files::images(tree);
+fn outdated_images(root: &Root, generator: Generator) -> Vec<PathBuf> {
+    let mut images = boot_files::images(root);
     if !images.is_empty()
-        && let Ok(installed) = generator::sha256(tree, BINARY)
+        && let Ok(installed) = generator::sha256(root, BOOT_PROGRAM)
     {
         images.retain(|image| {
-            !matches!(generator.sha256_in_image(tree, image), Ok(Some(sum)) if sum == installed)
+            !matches!(generator.sha256_in_image(root, image), Ok(Some(sum)) if sum == installed)
         });
     }
     images
 }
 
-fn read(tree: &Tree, path: &str) -> Result<Vec<u8>> {
-    tree.read(path).with_context(|| format!("cannot read {}", tree.outside(path).display()))
+fn read(root: &Root, path: &str) -> Result<Vec<u8>> {
+    root.read_file(path).with_context(|| format!("cannot read {}", root.outside(path).display()))
 }
 
 pub(crate) fn own_binary() -> Result<Vec<u8>> {
@@ -140,27 +140,27 @@ fn own_path() -> Result<PathBuf> {
 }
 
 /// Fails with the reason if `binary` cannot prefetch the boot of this system.
-pub(crate) fn check_support(tree: &Tree, binary: &[u8]) -> Result<()> {
-    let root = tree.path().display();
+pub(crate) fn check_support(root: &Root, binary: &[u8]) -> Result<()> {
+    let place = root.path().display();
     ensure!(
-        !tree.has("/etc/NIXOS"),
-        "{root} is a NixOS system, whose boot only its own configuration can change"
+        !root.exists("/etc/NIXOS"),
+        "{place} is a NixOS system, whose boot only its own configuration can change"
     );
     ensure!(
-        !generator::is_ostree(tree) || files::is_packaged(tree),
-        "{root} is an ostree system, whose /usr is read-only: layer the RPM package instead"
+        !generator::is_ostree(root) || files::is_packaged(root),
+        "{place} is an ostree system, whose /usr is read-only: layer the RPM package instead"
     );
-    let Some(systemd) = SYSTEMD_PATHS.into_iter().find(|path| tree.is_file(path)) else {
-        bail!("the system at {root} has no systemd, which bootprefetch needs to follow a boot");
+    let Some(systemd) = SYSTEMD_PATHS.into_iter().find(|path| root.is_file(path)) else {
+        bail!("the system at {place} has no systemd, which bootprefetch needs to follow a boot");
     };
     let ours = match Elf::parse(binary) {
         Some(elf) if elf.is_static() == Some(true) => elf,
         _ => bail!("the binary is not statically linked, so it cannot outlive an initramfs"),
     };
-    let systemd = read(tree, systemd)?;
+    let systemd = read(root, systemd)?;
     ensure!(
         Elf::parse(&systemd).is_none_or(|theirs| theirs.machine() == ours.machine()),
-        "the system at {root} is for another kind of processor: install with a bootprefetch built for it"
+        "the system at {place} is for another kind of processor: install with a bootprefetch built for it"
     );
     Ok(())
 }

@@ -1,11 +1,10 @@
 //! Unified kernel images: EFI programs that hold a kernel and its initramfs.
 
-use super::tree::Tree;
 use anyhow::{Context, Result};
+use linux::files::root::Root;
 use object::LittleEndian;
-use object::pe::{
-    IMAGE_DIRECTORY_ENTRY_SECURITY, ImageDosHeader, ImageNtHeaders32, ImageNtHeaders64,
-};
+use object::pe::ImageNtHeaders64;
+use object::pe::{IMAGE_DIRECTORY_ENTRY_SECURITY, ImageDosHeader, ImageNtHeaders32};
 use object::read::pe::ImageNtHeaders;
 use rustix::fs::{MemfdFlags, memfd_create};
 use std::fs::File;
@@ -22,9 +21,9 @@ pub(crate) struct EfiProgram {
 }
 
 /// `None` if the file is no EFI program.
-pub(crate) fn describe(tree: &Tree, path: &Path) -> Option<EfiProgram> {
+pub(crate) fn describe(root: &Root, path: &Path) -> Option<EfiProgram> {
     let mut headers = Vec::new();
-    tree.open_file(path).ok()?.take(MAX_HEADERS_SIZE).read_to_end(&mut headers).ok()?;
+    root.open_file(path).ok()?.take(MAX_HEADERS_SIZE).read_to_end(&mut headers).ok()?;
     describe_as::<ImageNtHeaders64>(&headers).or_else(|| describe_as::<ImageNtHeaders32>(&headers))
 }
 
@@ -43,9 +42,9 @@ pub(crate) fn is_unified(image: &Path) -> bool {
 }
 
 /// A copy of the image's initramfs, in a nameless file.
-pub(crate) fn initramfs_of(tree: &Tree, image: &Path) -> Result<File> {
+pub(crate) fn initramfs_of(root: &Root, image: &Path) -> Result<File> {
     let mut copy = File::from(memfd_create("initrd", MemfdFlags::CLOEXEC)?);
-    copy.write_all(initramfs_in(&tree.read(image)?)?)?;
+    copy.write_all(initramfs_in(&root.read_file(image)?)?)?;
     Ok(copy)
 }
 

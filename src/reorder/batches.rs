@@ -1,8 +1,9 @@
 //! Cuts a proposal into batches, so that a run with a time limit can end early and still gain.
 
+use super::layout::Placed;
 use super::layout::{Piece, Proposal, estimate, slots};
-use crate::plan::cost::Model;
-use crate::units::{Bytes, DiskAddr, Pages};
+use model::plan::cost::Model;
+use model::units::{Bytes, DiskAddr, Pages};
 
 const MAX_BATCH_FILES: usize = 192;
 const MAX_BATCH_SIZE: Bytes = Bytes::mib(96);

@@ -1,15 +1,15 @@
 //! BLAKE3 of files' contents, many at once, so that the disk can choose its order.
 
-use crate::host::Host;
-use crate::plan::pages::PageSet;
-use crate::units::{Pages, to_usize};
+use linux::Host;
+use model::plan::pages::PageSet;
+use model::units::{Pages, to_usize};
 use rustix::fs::{OFlags, SeekFrom};
 use std::fs::File;
-use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::thread;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{io, thread};
 
 const THREADS: usize = 16;
 pub(super) const MAX_READ: Pages = Pages(1024);

@@ -2,14 +2,14 @@
 //! nobody reads the messages of a run at shutdown or at boot.
 
 use super::spare::{self, SpareCopy, SpareState};
-use crate::host::Host;
-use crate::host::lookup::Resolver;
-use crate::host::root::Root;
-use crate::host::volume::{Volume, Volumes};
-use crate::logging::OrLog;
-use crate::plan::path::FilePath;
-use crate::store::{MAX_FILE_SIZE, STATE, Writer, atomic};
 use anyhow::{Result, bail};
+use engine::store::{MAX_FILE_SIZE, STATE, Writer, atomic};
+use linux::Host;
+use linux::files::lookup::Resolver;
+use linux::files::root::Root;
+use linux::logging::OrLog;
+use linux::mounts::volume::{Volume, Volumes};
+use model::plan::path::FilePath;
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -80,7 +80,7 @@ pub(crate) fn ensure_no_leftover(host: &Host) -> Result<()> {
 /// Looks for a spare copy at the top of a mount, if it is of a kind that is reordered.
 pub(super) fn find_spare(host: &Host, volume: &Arc<Volume>) -> Result<SpareState> {
     // A mount that has gone, or is out of reach, cannot be reordered either.
-    match (volume.kind == "ext4").then(|| Resolver::new(host).enter(volume)) {
+    match volume.file_system().mover().is_ok().then(|| Resolver::new(host).enter(volume)) {
         Some(Ok(mount)) => SpareCopy::find(host, mount.top()),
         _ => Ok(SpareState::Absent),
     }

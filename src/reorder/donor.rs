@@ -2,18 +2,20 @@
 //! exchange.
 
 use super::batches::{MoveBatch, sort};
+use super::fitness;
 use super::layout::Piece;
 use super::writable::Unmovable;
-use crate::host::lookup::{OpenMount, Resolver};
-use crate::host::volume::Volume;
-use crate::host::{Host, kernel};
-use crate::logging::OrLog;
-use crate::plan::pages::PageSet;
-use crate::plan::placement::{Placement, Stamp};
-use crate::sys::mapping::{Mapping, machine_page};
-use crate::sys::{exchange, fiemap};
-use crate::units::{Bytes, DiskAddr, PageRange, Pages};
 use anyhow::{Context, Result, ensure};
+use linux::files::lookup::{OpenMount, Resolver};
+use linux::fs::PageMover;
+use linux::logging::OrLog;
+use linux::mounts::volume::Volume;
+use linux::sys::mapping::{Mapping, machine_page};
+use linux::sys::{exchange, fiemap};
+use linux::{Host, kernel};
+use model::plan::pages::PageSet;
+use model::plan::placement::{Placement, Stamp};
+use model::units::{Bytes, DiskAddr, PageRange, Pages};
 use rustix::fs::{Advice, FallocateFlags, Mode, OFlags, fadvise, fallocate, fstatvfs, openat};
 use std::fs::File;
 use std::io;
@@ -35,6 +37,7 @@ pub(super) struct Donor {
     pub file: File,
     /// The top of its mount.
     pub mount: Rc<OpenMount>,
+    mover: &'static dyn PageMover,
     placement: Placement,
     block_size: Bytes,
     avoids_large_folios: bool,
@@ -70,7 +73,14 @@ impl Donor {
         let release = kernel::release();
         let avoids_large_folios =
             KERNELS_THAT_COMMIT_FOR_EACH_PAGE.iter().any(|version| release.starts_with(version));
-        Ok(Self { file, mount: entered, placement, block_size, avoids_large_folios })
+        Ok(Self {
+            file,
+            mount: entered,
+            mover: fitness::mover_of(volume)?,
+            placement,
+            block_size,
+            avoids_large_folios,
+        })
     }
 
     pub(super) fn address_of(&self, slot: Pages) -> DiskAddr {
@@ -138,7 +148,7 @@ impl Donor {
         for part in pages.chunks(if is_page_by_page { machine_page() } else { pages.len() }) {
             let (file, donor) = (file.as_fd(), self.file.as_fd());
             let (count, result) =
-                exchange::move_pages(file, part, donor, slot + done, self.block_size);
+                self.mover.move_pages(file, part, donor, slot + done, self.block_size);
             done += count;
             if let Err(error) = result {
                 return (done, refusal(error).map(Some));

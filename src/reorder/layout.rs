@@ -1,11 +1,11 @@
 //! Which pages to lay side by side, in what order, and what that is worth. No system calls.
 
-use crate::plan::cost::{MAX_MERGED, Model};
-use crate::plan::pages::PageSet;
-use crate::plan::span::Span;
-use crate::store::envelope::Format;
-use crate::store::kinds::{self, StoredKind};
-use crate::units::{DiskAddr, Millis, PageRange, Pages};
+use engine::store::envelope::Format;
+use engine::store::kinds::{self, StoredKind};
+use model::plan::cost::{MAX_MERGED, Model};
+use model::plan::pages::PageSet;
+use model::plan::span::Span;
+use model::units::{DiskAddr, Millis, PageRange, Pages};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -68,12 +68,18 @@ impl Regions {
     }
 }
 
-impl Piece {
-    pub fn device_pages(&self) -> PageRange {
+/// Where a piece lies, and where it belongs.
+pub trait Placed {
+    fn device_pages(&self) -> PageRange;
+    fn use_order(&self) -> [u64; 4];
+}
+
+impl Placed for Piece {
+    fn device_pages(&self) -> PageRange {
         PageRange::with_len(self.info.address.offset().pages_floor(), self.pages.len())
     }
 
-    pub(super) fn use_order(&self) -> [u64; 4] {
+    fn use_order(&self) -> [u64; 4] {
         [self.info.plan as u64, self.time.0.into(), self.info.file as u64, self.pages.start.0]
     }
 }

@@ -18,25 +18,25 @@ pub mod spare;
 mod survey;
 mod writable;
 
-use crate::boot::runtime::is_recording;
-use crate::host::Host;
-use crate::host::fanotify::Group;
-use crate::host::lookup::Resolver;
-use crate::host::volume::{Volume, Volumes};
-use crate::logging::OrLog;
-use crate::plan::Plan;
-use crate::plan::pages::PageSet;
-use crate::plan::path::FilePath;
-use crate::planner;
-use crate::replay::strategy;
-use crate::setup::Setup;
-use crate::store::{self, REGIONS, Writer};
-use crate::units::Bytes;
-use crate::workload::Workload;
 use anyhow::{Context, Result, bail, ensure};
 use damage::SpoiltWrites;
 use donor::Donor;
+use engine::boot::runtime::is_recording;
+use engine::planner;
+use engine::replay::strategy;
+use engine::setup::Setup;
+use engine::store::{self, REGIONS, Writer};
+use engine::workload::Workload;
 use layout::{Estimate, Proposal, Regions, estimate};
+use linux::Host;
+use linux::files::lookup::Resolver;
+use linux::kernel::fanotify::Group;
+use linux::logging::OrLog;
+use linux::mounts::volume::{Volume, Volumes};
+use model::plan::Plan;
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::units::Bytes;
 use mover::Mover;
 pub(crate) use mover::OnProgress;
 use spare::SpareState;
@@ -237,3 +237,6 @@ fn reorder_volume(
         estimate(Survey::of(setup, volumes, volume, plans, can_hold_execs).pieces, &model);
     Ok(result)
 }
+
+#[cfg(test)]
+mod tests;

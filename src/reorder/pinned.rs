@@ -1,10 +1,10 @@
 //! Files that something finds by their blocks' addresses, and would lose if they moved.
 
-use crate::host::Host;
-use crate::host::status::{FileKey, Status};
-use crate::host::volume::Volume;
-use crate::plan::path::FilePath;
-use crate::units::Bytes;
+use linux::Host;
+use linux::files::status::{FileKey, Status};
+use linux::mounts::volume::Volume;
+use model::plan::path::FilePath;
+use model::units::Bytes;
 use rustix::fs::{Advice, FileType, OFlags, fadvise};
 use std::fs::File;
 use std::os::unix::fs::FileExt;

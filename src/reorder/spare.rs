@@ -5,18 +5,18 @@
 //! holds the pages, then a sealed [`SpareIndex`], then the length of that index in eight bytes.
 
 use super::checksum::{self, MAX_READ, ReadFrom};
-use crate::host::Host;
-use crate::host::status::Status;
-use crate::plan::pages::PageSet;
-use crate::plan::path::FilePath;
-use crate::plan::placement::Stamp;
-use crate::store::envelope::{Format, seal, unseal};
-use crate::store::kinds::{self, StoredKind};
-use crate::sys::handle::FileHandle;
-use crate::units::{Bytes, PageRange, Pages, to_usize};
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{Advice, fadvise, linkat, openat, unlinkat};
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, XattrFlags, fgetxattr, fsetxattr};
+use engine::store::envelope::{Format, seal, unseal};
+use engine::store::kinds::{self, StoredKind};
+use linux::Host;
+use linux::files::status::Status;
+use linux::sys::handle::FileHandle;
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::plan::placement::Stamp;
+use model::units::{Bytes, PageRange, Pages, to_usize};
+use rustix::fs::{Advice, AtFlags, FileType, Mode, OFlags, XattrFlags, fadvise, fgetxattr};
+use rustix::fs::{fsetxattr, linkat, openat, unlinkat};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use std::fs::{File, TryLockError};
@@ -25,7 +25,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 /// The copy's name at the top of its mount.
-pub(super) const NAME: &str = "bootprefetch-rescue";
+pub(super) const NAME: &str = engine::store::SPARE_COPY;
 /// Only root can set this attribute, so a user who may write to the directory cannot plant a copy.
 const MARK: &str = "trusted.bootprefetch";
 /// A change time that no file has.
@@ -282,7 +282,7 @@ fn read_index(file: &File) -> Result<SpareIndex> {
     let end = file.metadata()?.len().checked_sub(8).context("it is cut short")?;
     file.read_exact_at(&mut length, end)?;
     let length = u64::from_le_bytes(length);
-    ensure!(length <= end.min(crate::store::MAX_FILE_SIZE.0), "its index is damaged");
+    ensure!(length <= end.min(engine::store::MAX_FILE_SIZE.0), "its index is damaged");
     let mut sealed = vec![0; to_usize(length)];
     file.read_exact_at(&mut sealed, end - length)?;
     fadvise(file, 0, None, Advice::DontNeed)?;

@@ -4,10 +4,10 @@
 //! to wait, for the few milliseconds of its move, and one that is running is left alone.
 
 use crate::apps::identity::is_loader;
-use crate::host::Host;
-use crate::host::fanotify::Group;
-use crate::plan::path::FilePath;
-use crate::sys::exchange::{Lease, has_undisputed_read_lease, set_lease};
+use linux::Host;
+use linux::kernel::fanotify::Group;
+use linux::sys::exchange::{Lease, has_undisputed_read_lease, set_lease};
+use model::plan::path::FilePath;
 use nix::errno::Errno;
 use rustix::fs::{IFlags, OFlags, ioctl_getflags};
 use std::fs::File;

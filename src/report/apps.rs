@@ -4,12 +4,12 @@ use super::path_as_text;
 use super::verdict::{Verdict, VerdictKind};
 use super::words::{duration, percent, size};
 use crate::apps::catalogue::Catalogue;
-use crate::history::History;
-use crate::host::root::Root;
-use crate::plan::path::{FilePath, printable};
-use crate::store;
-use crate::units::Bytes;
-use crate::workload::Workload;
+use engine::store;
+use engine::workload::Workload;
+use linux::files::root::Root;
+use model::history::History;
+use model::plan::path::{FilePath, printable};
+use model::units::Bytes;
 use serde::Serialize;
 use std::cmp::Reverse;
 

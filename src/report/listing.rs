@@ -1,11 +1,11 @@
 //! The plan, as `show` lists it.
 
 use super::words::{count, size};
-use crate::plan::pages::PageSet;
-use crate::plan::path::FilePath;
-use crate::plan::{Plan, PlannedFile};
-use crate::units::{Bytes, Millis};
 use glob::Pattern;
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::plan::{Plan, PlannedFile};
+use model::units::{Bytes, Millis};
 use serde::Serialize;
 use std::cmp::Reverse;
 use std::collections::HashSet;

@@ -1,9 +1,9 @@
 //! Where the plan lies on each file system.
 
-use crate::plan::Plan;
-use crate::plan::path::FilePath;
-use crate::plan::span::{Span, overlapping};
-use crate::units::{DiskAddr, to_usize};
+use model::plan::Plan;
+use model::plan::path::FilePath;
+use model::plan::span::{Span, overlapping};
+use model::units::{DiskAddr, to_usize};
 use serde::Serialize;
 use std::collections::BTreeMap;
 

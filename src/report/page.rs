@@ -2,9 +2,9 @@
 
 use super::map::{self, FileSystemMap};
 use super::{Report, escaped_json};
-use crate::history::{History, Tick};
-use crate::plan::Plan;
-use crate::units::Bytes;
+use model::history::{History, Tick};
+use model::plan::Plan;
+use model::units::Bytes;
 use serde::Serialize;
 use std::io;
 

@@ -3,8 +3,8 @@
 use super::summary::VerdictText;
 use super::verdict::VerdictKind;
 use super::words::size;
-use crate::session::Progress;
-use crate::units::Millis;
+use engine::session::Progress;
+use model::units::Millis;
 
 impl VerdictText {
     /// Puts the boot that is under way first. `progress` is None if its recorder does not tell.

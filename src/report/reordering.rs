@@ -2,9 +2,9 @@
 
 use super::schema::{JsonPath, Report, SkippedFile};
 use super::words::{count, duration, size};
-use crate::host::root::Root;
 use crate::reorder::{ReorderOptions, VolumeResult, damage};
-use crate::units::{Bytes, Millis};
+use linux::files::root::Root;
+use model::units::{Bytes, Millis};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io::{self, Write};

@@ -4,7 +4,7 @@ use super::words::size;
 use crate::simulate::policy::Replacement;
 use crate::simulate::readahead::ReadaheadKind;
 use crate::simulate::{CacheConfig, CacheCounts, SimulationResult, sweep};
-use crate::units::{Bytes, Pages};
+use model::units::{Bytes, Pages};
 use serde::Serialize;
 use std::fmt::Display;
 use std::io::{self, Write};

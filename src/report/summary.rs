@@ -2,12 +2,12 @@
 
 use super::verdict::{StorageVerdict, Verdict, VerdictKind, have_one_end};
 use super::words::{count, duration, percent, with_s};
-use crate::calibrate::decide::{STAND_DOWN_BOOTS, explain};
-use crate::history::evidence::median;
-use crate::history::{EndRule, Ending, History, Outcome};
-use crate::plan::ReplayMode;
-use crate::units::Millis;
-use crate::workload::Workload;
+use engine::calibrate::decide::{STAND_DOWN_BOOTS, explain};
+use engine::workload::Workload;
+use model::history::evidence::median;
+use model::history::{EndRule, Ending, History, Outcome};
+use model::plan::ReplayMode;
+use model::units::Millis;
 use serde::Serialize;
 
 /// Services that go on loading for less than this after a boot are not worth a line.

@@ -3,9 +3,8 @@
 use super::schema::{BootReport, ByteTotals, DiskReport, MountReport, Report};
 use super::verdict::VerdictKind;
 use super::words::{count, duration, size};
-use crate::plan::path::printable;
-use crate::units::to_usize;
-use crate::units::{Bytes, Millis};
+use model::plan::path::printable;
+use model::units::{Bytes, Millis, to_usize};
 use std::io::{self, Write};
 
 const MAX_FILES_NAMED: usize = 3;

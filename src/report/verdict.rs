@@ -1,8 +1,8 @@
 //! What the history shows: how much prefetch gains, and whether storage slows the boot at all.
 
-use crate::history::evidence::{Contrast, Figure, median, min_difference};
-use crate::history::{History, Outcome};
-use crate::units::Millis;
+use model::history::evidence::{Contrast, Figure, median, min_difference};
+use model::history::{History, Outcome};
+use model::units::Millis;
 use serde::Serialize;
 
 /// Storage is a cause of a slow boot if it takes at least this share of the whole time.
@@ -120,8 +120,8 @@ impl StorageVerdict {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::history::synthetic::{boot, history};
-    use crate::history::{Detail, EndRule, Ending, Role};
+    use model::history::synthetic::{boot, history};
+    use model::history::{Detail, EndRule, Ending, Role};
 
     fn claim(history: &History) -> (VerdictKind, u32) {
         let verdict = Verdict::of(history);

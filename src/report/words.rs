@@ -1,7 +1,7 @@
 //! Figures and reasons as people read them.
 
-use crate::plan::Skip;
-use crate::units::{Bytes, Millis};
+use model::plan::Skip;
+use model::units::{Bytes, Millis};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

@@ -2,8 +2,8 @@
 
 use super::index::{FileId, PageId, PageIndex};
 use super::policy::ReplacementPolicy;
-use crate::plan::cost::Model;
-use crate::units::{Bytes, PAGE_SIZE, PageRange, Pages};
+use model::plan::cost::Model;
+use model::units::{Bytes, PAGE_SIZE, PageRange, Pages};
 use serde::Serialize;
 
 /// The block layer splits a longer read.

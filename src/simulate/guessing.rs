@@ -2,9 +2,9 @@
 
 use super::memory::MemoryGuard;
 use super::reader::decode;
-use crate::plan::digest;
-use crate::predict::Predictor;
 use anyhow::{Result, ensure};
+use model::plan::digest;
+use model::predict::Predictor;
 use serde::Serialize;
 use std::io::{BufRead, Read};
 

@@ -2,10 +2,10 @@
 
 use super::memory::MemoryGuard;
 use super::reader::{LogReader, LogRow};
-use crate::eventlog::format::{PageOp, unescape_cell};
-use crate::plan::Plan;
-use crate::units::{PageRange, Pages};
 use anyhow::{Result, ensure};
+use engine::eventlog::format::{PageOp, unescape_cell};
+use model::plan::Plan;
+use model::units::{PageRange, Pages};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::io::Read;

@@ -1,8 +1,8 @@
 //! Ends a simulation with an error before the process's memory limit would abort it.
 
-use crate::host::kernel::field;
-use crate::units::Bytes;
 use anyhow::{Result, ensure};
+use linux::kernel::field;
+use model::units::Bytes;
 use rustix::process::{Resource, getrlimit};
 
 /// A table that grows needs twice its size beside the old one, and all may grow at once.

@@ -14,13 +14,13 @@ pub mod sweep;
 
 pub use cache::CacheCounts;
 
-use crate::eventlog::format::PageOp;
-use crate::plan::Plan;
-use crate::plan::cost::Model;
-use crate::units::{PageRange, Pages};
 use anyhow::{Result, ensure};
 use cache::{PageCache, PageState};
+use engine::eventlog::format::PageOp;
 use index::{FileAccess, PageId, PageIndex};
+use model::plan::Plan;
+use model::plan::cost::Model;
+use model::units::{PageRange, Pages};
 use policy::Replacement;
 use readahead::{ReadaheadKind, ReadaheadPolicy, ReadaheadTuning};
 use reader::LogReader;
@@ -145,3 +145,6 @@ impl Simulator {
         self.readahead.on_access(&mut file, access, page, found);
     }
 }
+
+#[cfg(test)]
+pub(crate) mod tests;

@@ -1,11 +1,11 @@
 //! Reads the CSV log, also after a spreadsheet or an editor has saved it.
 
-use crate::eventlog::format::PageOp;
-use crate::plan::path::printable;
-use crate::units::{MAX_PAGES, PageRange, Pages};
 use anyhow::{Context, Result, bail, ensure};
 use csv_core::{ReadRecordResult, ReaderBuilder};
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
+use engine::eventlog::format::PageOp;
+use model::plan::path::printable;
+use model::units::{MAX_PAGES, PageRange, Pages};
 use std::cell::Cell;
 use std::io::{BufRead, BufReader, Read};
 
@@ -339,3 +339,6 @@ fn parse_number(text: &[u8]) -> Option<u64> {
 fn excerpt(text: &[u8]) -> String {
     printable(&text[..text.len().min(MAX_EXCERPT_BYTES)])
 }
+
+#[cfg(test)]
+mod tests;

@@ -3,7 +3,6 @@
 
 pub mod cgroup;
 mod drive;
-pub mod forge;
 mod reclaim;
 pub mod residency;
 pub mod service;
@@ -115,7 +114,7 @@ impl Machine {
         let file = File::open(self.path(path)).unwrap();
         let pages = 0..file.metadata().unwrap().len().div_ceil(PAGE);
         let mapping =
-            bootprefetch::sys::mapping::Mapping::new(file.as_fd(), pages.clone().into()).unwrap();
+            linux::sys::mapping::Mapping::new(file.as_fd(), pages.clone().into()).unwrap();
         let count = mapping.resident().unwrap().count().0;
         self.reclaim.check(file.as_fd(), &pages);
         count

@@ -1,12 +1,13 @@
 //! Tells whether the host took pages from the cache, which spoils a test that counts them.
 
-use bootprefetch::sys::cachestat::evicted_pages;
+use linux::sys::cachestat::evicted_pages;
 use rustix::fs::{Mode, OFlags};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub struct Reclaim {
     counted_before: u64,

@@ -28,7 +28,7 @@ impl Service {
     /// A number from its `/proc/PID/status`.
     pub fn status(&self, key: &str) -> u64 {
         let table = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
-        bootprefetch::host::kernel::field(&table, key).unwrap()
+        linux::kernel::field(&table, key).unwrap()
     }
 
     pub fn has_jobs(&self) -> bool {

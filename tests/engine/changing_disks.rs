@@ -3,8 +3,8 @@
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, TRACES, shell, tally};
 use crate::replaying::scattered;
-use bootprefetch::plan::trace::Traces;
-use bootprefetch::store::load_path;
+use engine::store::load_path;
+use model::plan::trace::Traces;
 use serde_json::Value;
 use slowdisk::DiskModel;
 use std::fs;

@@ -1,8 +1,8 @@
 //! Whatever is missing or damaged, the boot goes on, one line says why, and learning starts again.
 
-use crate::common::forge::with_valid_checksum;
 use crate::common::residency::assert_residency_eq;
 use crate::common::{Machine, PLAN, shell, tally};
+use model::testing::with_valid_checksum;
 use std::fs;
 
 fn learned() -> Machine {

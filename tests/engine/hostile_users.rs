@@ -1,9 +1,9 @@
 //! What an ordinary user, or the author of an imported plan, cannot make us do.
 
-use crate::common::forge::plan_of;
 use crate::common::residency::assert_residency_eq;
 use crate::common::{Drive, Machine, TRACES, shell, tally};
-use bootprefetch::store::envelope::seal;
+use engine::store::envelope::seal;
+use model::testing::plan_of;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use slowdisk::DiskModel;
 use std::ffi::CString;

@@ -1,14 +1,14 @@
 //! Fleets, pipes and directories at ten times their usual size and past their limits, under caps.
 
-use crate::common::forge::plan_of;
 use crate::common::residency::assert_residency;
 use crate::common::{Machine, PLAN, shell};
 use crate::limits::{capped, capped_on};
-use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::span::Span;
-use bootprefetch::plan::{Plan, PlannedFile};
-use bootprefetch::store::envelope::seal;
-use bootprefetch::store::load_path;
+use engine::store::envelope::seal;
+use engine::store::load_path;
+use model::plan::path::FilePath;
+use model::plan::span::Span;
+use model::plan::{Plan, PlannedFile};
+use model::testing::plan_of;
 use std::fs::{self, File};
 use std::path::Path;
 

@@ -228,7 +228,7 @@ fn one_boots_flood_of_reads_is_not_replayed() {
 
 #[test]
 fn the_pages_that_journald_looks_up_are_loaded_but_not_listed() {
-    use bootprefetch::sys::mapping::Mapping;
+    use linux::sys::mapping::Mapping;
     use std::os::fd::AsFd;
     let mut machine = Machine::new();
     machine.configure("wait = 'always'");

@@ -1,9 +1,9 @@
 //! At the limits all works, and past them the refusal names the limit and takes little memory.
 
-use crate::common::forge::{plan_of, with_valid_checksum};
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, PLAN, shell};
-use bootprefetch::store::envelope::seal;
+use engine::store::envelope::seal;
+use model::testing::{plan_of, with_valid_checksum};
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;

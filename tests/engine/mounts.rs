@@ -203,8 +203,8 @@ fn the_compressed_extents_of_btrfs_have_addresses() {
     machine.create("/file", 256);
     machine.boot(|machine| machine.read("/file", 0..256));
     assert!(shell("filefrag -v $1", machine.path("/file")).contains("encoded"));
-    let plan: bootprefetch::plan::Plan =
-        bootprefetch::store::load_path(&machine.path(crate::common::PLAN)).unwrap();
+    let plan: model::plan::Plan =
+        engine::store::load_path(&machine.path(crate::common::PLAN)).unwrap();
     let file = plan.files.iter().find(|file| file.path.to_text() == "/file").unwrap();
     let extents = &file.placement.as_ref().unwrap().extents;
     assert_residency_eq!(extents.iter().map(|extent| extent.pages.len().0).sum::<u64>(), 256);

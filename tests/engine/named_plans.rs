@@ -1,9 +1,9 @@
 //! Plans that are captured, listed, piped, merged for a fleet and deleted.
 
-use crate::common::forge::plan_of;
 use crate::common::residency::{assert_residency, assert_residency_eq, eventually_resident};
 use crate::common::{BINARY, Machine, PAGE, shell};
-use bootprefetch::store::envelope::seal;
+use engine::store::envelope::seal;
+use model::testing::plan_of;
 use rustix::fs::Advice;
 use serde_json::Value;
 use std::fs;

@@ -2,8 +2,8 @@
 
 use crate::common::residency::assert_residency;
 use crate::common::{Machine, PAGE, shell, tally};
-use bootprefetch::plan::trace::Traces;
-use bootprefetch::store::load_path;
+use engine::store::load_path;
+use model::plan::trace::Traces;
 use serde_json::Value;
 use slowdisk::DiskModel;
 

@@ -2,8 +2,9 @@
 
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, PAGE, PLAN, shell, tally};
-use bootprefetch::plan::Plan;
-use bootprefetch::store::{envelope::seal, load_path};
+use engine::store::envelope::seal;
+use engine::store::load_path;
+use model::plan::Plan;
 use slowdisk::DiskModel;
 use std::collections::HashSet;
 use std::os::unix::fs::symlink;

@@ -3,9 +3,9 @@
 use crate::common::residency::assert_residency;
 use crate::common::{Drive, Machine, PAGE, PLAN, shell};
 use crate::replaying::scattered;
-use bootprefetch::plan::Plan;
-use bootprefetch::plan::cost::Class;
-use bootprefetch::store::load_path;
+use engine::store::load_path;
+use model::plan::Plan;
+use model::plan::cost::Class;
 use slowdisk::DiskModel;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;

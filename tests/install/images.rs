@@ -115,7 +115,7 @@ fn a_raw_image_keeps_its_addresses_and_is_the_same_to_the_byte_after_a_failure()
         "bootprefetch --root image install --learn app.service --with-home; e2fsck -fn image",
     );
     shell(&dir, "debugfs -R 'dump /var/lib/bootprefetch/boot.plan plan' image");
-    let plan: bootprefetch::plan::Plan = bootprefetch::store::load_path(&dir.path("plan")).unwrap();
+    let plan: model::plan::Plan = engine::store::load_path(&dir.path("plan")).unwrap();
     let diary = plan.files.iter().find(|file| file.path.to_text() == "/home/ann/diary").unwrap();
     assert!(diary.placement.is_some() && !plan.metadata.is_empty() && plan.disks.is_empty());
 }

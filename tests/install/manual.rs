@@ -2,9 +2,9 @@
 
 use crate::system::System;
 use bootprefetch::cli::Cli;
-use bootprefetch::host::root::Root;
-use bootprefetch::settings::{self, Settings};
 use clap::CommandFactory;
+use engine::settings::{self, Settings};
+use linux::files::root::Root;
 
 const COMMANDS: &str = include_str!("../../packaging/man/bootprefetch.8");
 const SETTINGS: &str = include_str!("../../packaging/man/bootprefetch-config.5");

@@ -1,12 +1,13 @@
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
-use bootprefetch::sys::mapping::Mapping;
+use linux::sys::mapping::Mapping;
 use serde_json::Value;
 use slowdisk::DiskModel;
 use std::os::fd::AsFd;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 const PLANNED_BYTES: u64 = FILES * 10 * PAGE;
 

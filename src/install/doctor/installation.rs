@@ -1,23 +1,23 @@
 //! The binary, the units, the hooks and the binary's copy in each initramfs.
 
 use super::DoctorReport;
-use crate::install::files::{self, BINARY, ENABLED, EmbeddedFile};
+use crate::install::files::{self, BINARY, BOOT_PROGRAM, ENABLED, EmbeddedFile};
 use crate::install::generator::{self, Generator};
 use crate::install::rebuild::Rebuild;
 use crate::install::setup::{check_support, own_binary};
-use crate::install::tree::Tree;
-use crate::install::{boot_files, kernels};
-use crate::plan::path::printable;
+use crate::install::{boot_files, boot_program, kernels};
+use linux::files::root::Root;
+use model::plan::path::printable;
 use std::cell::LazyCell;
 use std::path::Path;
 
 const RUN_INSTALL: &str = "Run `bootprefetch install`.";
 
-pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
-    let Ok(installed) = tree.read(BINARY) else {
+pub(crate) fn check(root: &Root, report: &mut DoctorReport) {
+    let Ok(installed) = root.read_file(BINARY) else {
         return report.fault(format_args!("not installed: there is no {BINARY}"), RUN_INSTALL);
     };
-    if let Err(error) = check_support(tree, &installed) {
+    if let Err(error) = check_support(root, &installed) {
         return report
             .fault(error, "Run `bootprefetch install` to replace the binary, if it is the cause.");
     }
@@ -29,12 +29,16 @@ pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
         report.note(format_args!("{BINARY} is another build than this one"));
     }
 
-    let generator = Generator::detect(tree);
+    let generator = Generator::detect(root);
     let faults_before = report.faults;
     for file in files::needed(generator) {
-        check_file(tree, file, same_version, report);
+        check_file(root, file, same_version, report);
     }
-    if !tree.has(ENABLED) {
+    match root.read_file(BOOT_PROGRAM) {
+        Ok(found) if !same_version || found == boot_program::bytes(&installed) => {}
+        _ => report.fault(format_args!("{BOOT_PROGRAM} is missing or out of date"), RUN_INSTALL),
+    }
+    if !root.exists(ENABLED) {
         report.fault("bootprefetch.service is not enabled", RUN_INSTALL);
     }
     if report.faults == faults_before {
@@ -45,19 +49,19 @@ pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
         }
     }
 
-    for kernel in kernels::installed(tree) {
+    for kernel in kernels::installed(root) {
         if let Some(flaw) = kernel.flaw {
             report.note(format_args!("the kernel {} {flaw}", printable(kernel.release.as_bytes())));
         }
     }
-    let images = boot_files::images(tree);
+    let images = boot_files::images(root);
     match generator {
         Some(generator) if !images.is_empty() => {
             // Planning unpacks every initramfs of an image, so it waits until one is outdated.
-            let rebuild = LazyCell::new(|| Rebuild::plan(tree, generator));
+            let rebuild = LazyCell::new(|| Rebuild::plan(root, generator));
             for image in &images {
                 let why_left_alone = || rebuild.why_left_alone(image);
-                check_image(tree, generator, image, why_left_alone, report);
+                check_image(root, generator, image, why_left_alone, report);
             }
         }
         _ => report.note(
@@ -67,23 +71,23 @@ pub(crate) fn check(tree: &Tree, report: &mut DoctorReport) {
     }
 }
 
-fn check_file(tree: &Tree, file: &EmbeddedFile, same_version: bool, report: &mut DoctorReport) {
+fn check_file(root: &Root, file: &EmbeddedFile, same_version: bool, report: &mut DoctorReport) {
     let path = file.path;
-    let remedy = if files::belongs_to_package(tree, path) {
+    let remedy = if files::belongs_to_package(root, path) {
         "Install the package again."
     } else {
         RUN_INSTALL
     };
-    if !tree.has(path) {
+    if !root.exists(path) {
         // A preset matters only on an image's first boot, and `systemctl enable` does without it.
         if !path.ends_with(".preset") {
             report.fault(format_args!("{path} is missing"), remedy);
         }
-    } else if same_version && !file.to_write().is_done(tree) {
+    } else if same_version && !file.to_write().is_done(root) {
         report.fault(format_args!("{path} has been changed"), remedy);
     }
     if let Some(unit) = path.strip_prefix("/usr/lib/systemd/system/") {
-        let link = tree.read_link(format!("/etc/systemd/system/{unit}"));
+        let link = root.read_link(format!("/etc/systemd/system/{unit}"));
         if link.is_ok_and(|target| target == Path::new("/dev/null")) {
             report.fault(
                 format_args!("{unit} is masked"),
@@ -94,7 +98,7 @@ fn check_file(tree: &Tree, file: &EmbeddedFile, same_version: bool, report: &mut
 }
 
 fn check_image<'a>(
-    tree: &Tree,
+    root: &Root,
     generator: Generator,
     image: &Path,
     why_left_alone: impl Fn() -> Option<&'a str>,
@@ -102,8 +106,8 @@ fn check_image<'a>(
 ) {
     let name = printable(image.as_os_str().as_encoded_bytes());
     let sums = generator
-        .sha256_in_image(tree, image)
-        .and_then(|in_image| Ok((in_image, generator::sha256(tree, BINARY)?)));
+        .sha256_in_image(root, image)
+        .and_then(|in_image| Ok((in_image, generator::sha256(root, BOOT_PROGRAM)?)));
     if matches!(&sums, Ok((Some(in_image), installed)) if in_image == installed) {
         return report.ok(format_args!("{name} holds the installed binary"));
     }

@@ -1,15 +1,15 @@
 //! The running kernel's features, each tried as a boot would use it.
 
 use super::DoctorReport;
-use crate::host::kernel::Kernel;
-use crate::host::root::Root;
-use crate::record::opens::Opens;
-use crate::record::probe::Probe;
-use crate::record::self_test::{self, ProbeQuality};
-use crate::settings::cmdline::Cmdline;
-use crate::store::STATE;
-use crate::sys::ring::Ring;
 use anyhow::Result;
+use engine::record::opens::Opens;
+use engine::record::probe::Probe;
+use engine::record::self_test::{self, ProbeQuality};
+use engine::settings::cmdline::Cmdline;
+use engine::store::STATE;
+use linux::files::root::Root;
+use linux::kernel::Kernel;
+use linux::sys::ring::Ring;
 use rustix::fs::OFlags;
 
 pub(crate) fn check_features(root: &Root, report: &mut DoctorReport) {

@@ -7,9 +7,9 @@ mod state;
 mod units;
 
 use super::output::say;
-use super::tree::{MIN_KERNEL, Tree};
-use crate::host::root::Root;
 use anyhow::Result;
+use linux::files::editing::MIN_KERNEL;
+use linux::files::root::Root;
 use std::fmt::Display;
 use std::path::Path;
 
@@ -37,18 +37,17 @@ impl DoctorReport {
 
 /// Returns whether it found no fault. It changes nothing.
 pub(crate) fn doctor(path: &Path) -> Result<bool> {
-    let tree = Tree::open(path)?;
     let root = Root::open(path)?;
     let mut report = DoctorReport::default();
     kernel::check_features(&root, &mut report);
-    if tree.is_own() {
+    if root.is_own() {
         kernel::check_command_line(&mut report);
     }
-    match tree.try_openat2() {
+    match root.try_openat2() {
         Ok(()) => {
-            installation::check(&tree, &mut report);
+            installation::check(&root, &mut report);
             let settings = state::check_settings_and_plan(&root, &mut report);
-            units::check(&tree, &settings, &mut report);
+            units::check(&root, &settings, &mut report);
             mounts::check(path, &settings, &mut report);
         }
         Err(error) => report.fault(

@@ -1,16 +1,16 @@
 //! The mounts that cannot be prefetched, and the settings that name no mount.
 
 use super::DoctorReport;
-use crate::history::UnservedMount;
-use crate::host::Host;
-use crate::host::encryption::NameGuard;
-use crate::host::fstab::Fstab;
-use crate::host::volume::Volumes;
-use crate::host::walk::Walker;
-use crate::plan::path::{FilePath, printable};
-use crate::settings::Settings;
-use crate::store::STATE;
 use anyhow::Result;
+use engine::settings::Settings;
+use engine::store::STATE;
+use linux::Host;
+use linux::files::walk::Walker;
+use linux::mounts::encryption::NameGuard;
+use linux::mounts::fstab::Fstab;
+use linux::mounts::volume::Volumes;
+use model::history::UnservedMount;
+use model::plan::path::{FilePath, printable};
 use std::path::Path;
 
 pub(crate) fn check(root: &Path, settings: &Settings, report: &mut DoctorReport) {

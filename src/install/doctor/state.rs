@@ -1,12 +1,12 @@
 //! The settings, the plan, and any damage that `reorder` has met.
 
 use super::DoctorReport;
-use crate::host::root::Root;
 use crate::reorder::damage;
-use crate::settings::Settings;
-use crate::store;
-use crate::store::envelope::Refusal;
-use crate::workload::Workload;
+use engine::settings::Settings;
+use engine::store;
+use engine::store::envelope::Refusal;
+use engine::workload::Workload;
+use linux::files::root::Root;
 use std::time::Duration;
 
 /// `TimeoutStartSec` of the units that the boot waits for.

@@ -1,17 +1,17 @@
 //! What the running systemd says of our units, and of the `end_unit`.
 
 use super::DoctorReport;
-use crate::host::systemd::{self, Properties};
 use crate::install::files;
-use crate::install::tree::Tree;
-use crate::settings::Settings;
+use engine::settings::Settings;
+use linux::files::root::Root;
+use linux::process::systemd::{self, Properties};
 use nix::sys::signal::Signal;
 
 /// systemd's `ExecMainCode` for a process that ended by itself.
 const EXITED: i32 = 1;
 
-pub(crate) fn check(tree: &Tree, settings: &Settings, report: &mut DoctorReport) {
-    if !tree.is_own() || !tree.has(systemd::RUNNING) {
+pub(crate) fn check(root: &Root, settings: &Settings, report: &mut DoctorReport) {
+    if !root.is_own() || !root.exists(systemd::RUNNING) {
         return;
     }
     // A command's failure never fails its unit, so only its status shows it.

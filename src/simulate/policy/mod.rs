@@ -7,7 +7,7 @@ mod queue;
 mod two_queues;
 
 use super::index::{AccessNumber, PageId};
-use crate::units::{Pages, to_usize};
+use model::units::{Pages, to_usize};
 use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]

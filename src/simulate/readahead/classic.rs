@@ -4,10 +4,10 @@
 //! clock, so a read completes at once.
 
 use super::{ReadaheadPolicy, ReadaheadTuning, read_around};
-use crate::eventlog::format::PageOp;
 use crate::simulate::cache::{CachedFile, PageState};
 use crate::simulate::index::{FileAccess, FileId};
-use crate::units::{PageRange, Pages};
+use engine::eventlog::format::PageOp;
+use model::units::{PageRange, Pages};
 use rustc_hash::FxHashMap;
 
 const MAX_WINDOWS: usize = 1 << 16;

@@ -5,10 +5,10 @@
 //! are read further ahead would be evicted before their use.
 
 use super::{ReadaheadPolicy, ReadaheadTuning, read_around};
-use crate::eventlog::format::PageOp;
 use crate::simulate::cache::{CachedFile, PageState};
 use crate::simulate::index::FileAccess;
-use crate::units::{PageRange, Pages};
+use engine::eventlog::format::PageOp;
+use model::units::{PageRange, Pages};
 
 /// The next read starts when an eighth of the pages that were read ahead is still unused.
 const LOOKAHEAD_DIVISOR: u64 = 8;

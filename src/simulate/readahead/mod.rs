@@ -7,7 +7,7 @@ mod predicted;
 
 use super::cache::{CachedFile, PageState};
 use super::index::FileAccess;
-use crate::units::{PageRange, Pages};
+use model::units::{PageRange, Pages};
 use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]

@@ -1,11 +1,11 @@
 //! Loads a plan before the log begins. It is cut to fit the cache, as replay cuts it to its budget.
 
-use crate::plan::Plan;
-use crate::plan::budget::select;
 use crate::simulate::cache::PageCache;
 use crate::simulate::index::PageIndex;
-use crate::units::Pages;
 use anyhow::Result;
+use model::plan::Plan;
+use model::plan::budget::select;
+use model::units::Pages;
 use std::cmp::Reverse;
 
 /// The index's limits are checked this often, so that a huge plan cannot use up all memory.

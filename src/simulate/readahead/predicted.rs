@@ -1,10 +1,10 @@
 //! Divides files into chunks, and reads those that have followed the latest ones before.
 
 use super::{ReadaheadPolicy, ReadaheadTuning};
-use crate::predict::Predictor;
 use crate::simulate::cache::{CachedFile, PageState};
 use crate::simulate::index::{FileAccess, FileId};
-use crate::units::{PageRange, Pages, to_usize};
+use model::predict::Predictor;
+use model::units::{PageRange, Pages, to_usize};
 
 const CHUNK: Pages = Pages(4);
 const MAX_CONTEXTS: u32 = 1 << 18;

@@ -1,13 +1,13 @@
 //! Programs' headers, ext4's structures, files' signatures and the kernel's buffers of events.
 
-use bootprefetch::calibrate::fault_records::FaultTracker;
-use bootprefetch::eventlog::buffer::{BufferEntry, BufferLayout, entries};
-use bootprefetch::host::elf::Elf;
-use bootprefetch::host::ext4::Superblock;
 use bootprefetch::install::unified::initramfs_in;
-use bootprefetch::plan::pages::PageSet;
 use bootprefetch::reorder::pinned::{has_signature, paths_in};
-use bootprefetch::units::{PageRange, Pages};
+use engine::calibrate::fault_records::FaultTracker;
+use engine::eventlog::buffer::{BufferEntry, BufferLayout, entries};
+use linux::files::elf::Elf;
+use linux::fs::ext4::Superblock;
+use model::plan::pages::PageSet;
+use model::units::{PageRange, Pages};
 use std::cell::Cell;
 use std::io;
 use std::os::unix::fs::FileExt;

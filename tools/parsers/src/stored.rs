@@ -1,24 +1,24 @@
 //! Stored files. Each input gets a valid checksum, and what opens is then put to use.
 
 use bootprefetch::apps::catalogue::Catalogue;
-use bootprefetch::calibrate::{decide, judge, narrow};
-use bootprefetch::history::History;
-use bootprefetch::plan::budget::select;
-use bootprefetch::plan::cost::{Class, Model};
-use bootprefetch::plan::merge::{merge, merge_common};
-use bootprefetch::plan::pages::PageSet;
-use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::schedule::{Splitter, head_start, order_by_use};
-use bootprefetch::plan::trace::{Recording, Traces};
-use bootprefetch::plan::{NextRun, Plan};
 use bootprefetch::reorder::layout::Regions;
 use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
-use bootprefetch::session::Snapshot;
-use bootprefetch::store::envelope::{Format, Refusal, newer, seal, unseal};
-use bootprefetch::store::{MachineFacts, OpenOrder};
-use bootprefetch::units::{Bytes, DiskAddr, Millis, Pages};
-use bootprefetch::workload::Workload;
+use engine::calibrate::{decide, judge, narrow};
+use engine::session::Snapshot;
+use engine::store::envelope::{Format, Refusal, newer, seal, unseal};
+use engine::store::{MachineFacts, OpenOrder};
+use engine::workload::Workload;
+use model::history::History;
+use model::plan::budget::select;
+use model::plan::cost::{Class, Model};
+use model::plan::merge::{merge, merge_common};
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::plan::schedule::{Splitter, head_start, order_by_use};
+use model::plan::trace::{Recording, Traces};
+use model::plan::{NextRun, Plan};
+use model::units::{Bytes, DiskAddr, Millis, Pages};
 use std::io::sink;
 use std::path::{Component, Path};
 
@@ -133,8 +133,8 @@ pub fn state_seeds() -> Vec<Vec<u8>> {
         paths.sort();
         paths
     };
-    let versions = list(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/logic/samples"));
-    let samples = versions.iter().flat_map(|version| list(version));
+    let versions = list(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/samples"));
+    let samples = versions.iter().filter(|path| path.is_dir()).flat_map(|version| list(version));
     samples.map(|sample| std::fs::read(sample).unwrap().split_off(SEAL_BYTES)).collect()
 }
 

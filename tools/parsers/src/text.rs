@@ -3,21 +3,20 @@
 //! Each returns whether its input was accepted, and panics if a parser breaks its promises.
 
 use bootprefetch::apps::identity::{self, InterpreterTarget};
-use bootprefetch::boot::protocol::{ControlReply, ControlRequest, read_message};
-use bootprefetch::host::fstab::Fstab;
-use bootprefetch::host::mountinfo;
-use bootprefetch::host::systemd::Properties;
-use bootprefetch::plan::cost::Model;
-use bootprefetch::plan::path::FilePath;
-use bootprefetch::plan::versions::{Standing, stem, successors};
-use bootprefetch::settings::cmdline::Cmdline;
-use bootprefetch::settings::{self, Settings};
 use bootprefetch::simulate::policy::Replacement;
 use bootprefetch::simulate::readahead::{ReadaheadKind, ReadaheadTuning};
 use bootprefetch::simulate::reader::LogReader;
 use bootprefetch::simulate::{CacheConfig, guessing, simulate};
-use bootprefetch::units::Bytes;
-use bootprefetch::units::{MAX_PAGES, Pages};
+use engine::boot::protocol::{ControlReply, ControlRequest, read_message};
+use engine::settings::cmdline::Cmdline;
+use engine::settings::{self, Settings};
+use linux::mounts::fstab::Fstab;
+use linux::mounts::mountinfo;
+use linux::process::systemd::Properties;
+use model::plan::cost::Model;
+use model::plan::path::FilePath;
+use model::plan::versions::{Standing, stem, successors};
+use model::units::{Bytes, MAX_PAGES, Pages};
 use std::io::Cursor;
 
 /// A longer log is read but not simulated, to keep each input quick.

@@ -1,0 +1,168 @@
+//! Tells the pages that a run needed from those that were only mapped beside them.
+
+use super::fault_records::FaultedPages;
+use super::narrow::around;
+use crate::record::file::RecordedFile;
+use crate::replay::stats::{FileStats, ReplayStats};
+use linux::mounts::volume::Volumes;
+use model::history::Needs;
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::plan::span::FileRole;
+use model::plan::trace::{Findings, Traces};
+use model::plan::{FileKind, Plan};
+use model::units::{Bytes, PageRange};
+use std::collections::BTreeMap;
+
+/// What a run knows of its faults, beyond which pages were mapped.
+#[derive(Default)]
+pub(crate) enum Evidence {
+    #[default]
+    None,
+    Faults(FaultedPages),
+    /// Fault-around was off, so every mapped page was touched.
+    Exact,
+    /// The run ended early. What it would have gone on to touch seems needless, and its trials
+    /// seem to have passed, so it proves nothing.
+    CutShort,
+}
+
+/// What one run has shown about one file.
+#[derive(Default)]
+pub struct Observation {
+    pub size: Bytes,
+    /// All that looks used.
+    pub used: PageSet,
+    /// The part of that which certainly was. None if the run gathered no evidence on the file.
+    pub touched: Option<PageSet>,
+    /// Withheld from its replay, for a trial.
+    pub on_trial: PageSet,
+    /// Otherwise the kernel read around each fault, and most of `used` says nothing.
+    pub was_replayed: bool,
+}
+
+impl Evidence {
+    fn touched(&self, file: &RecordedFile, was_mapped: bool, volumes: &Volumes) -> Option<PageSet> {
+        match self {
+            Self::Exact if was_mapped || file.kind == FileKind::Mapped => Some(file.used()),
+            Self::Exact | Self::CutShort | Self::None => None,
+            // On btrfs a file's own device number is not its superblock's.
+            Self::Faults(faulted) => {
+                let key = (volumes.holding(&file.path)?.number, file.stamp.inode);
+                Some(faulted.get(&key)?.intersection(&file.used()))
+            }
+        }
+    }
+}
+
+/// Takes from each mapped file's uses the gaps that replay only read across. Returns what the run
+/// needed, and what `note` is to be told.
+pub(crate) fn review(
+    files: &mut [RecordedFile],
+    stats: &ReplayStats,
+    evidence: &Evidence,
+    volumes: &Volumes,
+) -> (Needs, Vec<(FilePath, Observation)>) {
+    let is_exact = matches!(evidence, Evidence::Exact);
+    let is_cut_short = matches!(evidence, Evidence::CutShort);
+    let bridged = stats.listed().map(|(_, file)| file.bridged.bytes()).sum();
+    let mut needs = Needs { is_exact, bridged, ..Needs::default() };
+    let (mut observations, not_replayed) = (Vec::new(), FileStats::default());
+    for file in files.iter_mut().filter(|file| file.is_listed()) {
+        let replayed = stats.files.get(&file.path).unwrap_or(&not_replayed);
+        let touched = evidence.touched(file, replayed.is_mapped, volumes);
+        // The sampler misses a mapping that is soon gone.
+        if touched.is_some() {
+            file.kind = FileKind::Mapped;
+        }
+        if file.kind == FileKind::Mapped {
+            let certain = replayed.proven.union(touched.as_ref().unwrap_or(&PageSet::default()));
+            let beside = file.used().intersection(&replayed.bridged).minus(&certain);
+            file.remove_uses(&beside);
+            needs.beside += beside.bytes();
+            needs.needed += file.used().intersection(&certain).bytes();
+            needs.unsure += file.used().minus(&certain).bytes();
+        } else {
+            needs.needed += file.used().bytes();
+        }
+        let observation = Observation {
+            // A written file that has grown is still the same.
+            size: if file.role == FileRole::Written { Bytes::ZERO } else { file.stamp.size },
+            used: file.used(),
+            touched,
+            on_trial: if is_cut_short { PageSet::default() } else { replayed.withheld.clone() },
+            was_replayed: !stats.phases.is_empty(),
+        };
+        observations.push((file.path.clone(), observation));
+    }
+    (needs, observations)
+}
+
+/// Adds what one run has shown to the findings on a file.
+pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
+    if seen.touched.is_none() && seen.on_trial.is_empty() && !traces.findings.contains_key(path) {
+        return;
+    }
+    let findings = traces.findings.entry(path.clone()).or_default();
+    // Another size means that the file has been replaced. An imported plan gives no sizes.
+    if findings.size != seen.size && findings.size != Bytes::ZERO {
+        *findings = Findings::default();
+    }
+    findings.size = seen.size;
+    let mut needless = findings.needless.union(&seen.on_trial);
+    if let Some(touched) = &seen.touched {
+        findings.proven = findings.proven.union(touched);
+        // Such a page can have entered a trace through fault-around. Any other is left to age out.
+        needless = needless.union(&around(&seen.used).minus(&seen.used));
+        for pages in seen.on_trial.ranges() {
+            let has_passed = seen.used.within(pages).next().is_none();
+            let count =
+                if has_passed { &mut findings.trials_passed } else { &mut findings.trials_failed };
+            *count = count.saturating_add(1);
+        }
+    }
+    if seen.was_replayed {
+        needless = needless.minus(&seen.used);
+    }
+    findings.needless = needless.minus(&findings.proven);
+}
+
+/// Keeps those of `files` that no trace has yet out of the plan, until a second run uses them too.
+pub(crate) fn hold_back_new<'a>(
+    traces: &mut Traces,
+    files: impl Iterator<Item = &'a RecordedFile>,
+) {
+    let mut new: BTreeMap<_, _> = files.map(|file| (&file.path, file)).collect();
+    for file in traces.iter().flat_map(|trace| &trace.files) {
+        new.remove(&file.path);
+    }
+    for (path, file) in new {
+        let findings = Findings { needless: file.used(), ..Findings::default() };
+        traces.findings.insert(path.clone(), findings);
+    }
+}
+
+/// Forgets the findings on pages that no trace comes near any more.
+pub fn forget_untraced(traces: &mut Traces) {
+    let mut traced: BTreeMap<FilePath, Vec<PageRange>> = BTreeMap::new();
+    for file in traces.iter().flat_map(|trace| &trace.files) {
+        if traces.findings.contains_key(&file.path) {
+            traced.entry(file.path.clone()).or_default().extend(file.uses.iter().map(|u| u.pages));
+        }
+    }
+    for (path, findings) in &mut traces.findings {
+        let traced: PageSet = traced.remove(path).unwrap_or_default().into_iter().collect();
+        findings.needless = findings.needless.intersection(&around(&traced));
+        findings.proven = findings.proven.intersection(&traced);
+    }
+}
+
+/// Takes what has been found needless out of a newly merged plan, and marks what is proven.
+pub fn apply(traces: &Traces, plan: &mut Plan) {
+    for file in &mut plan.files {
+        if let Some(findings) = traces.findings.get(&file.path) {
+            file.keep_only(&file.pages().minus(&findings.needless));
+            file.proven = findings.proven.intersection(&file.pages());
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! Engine.
+#![forbid(unsafe_code)]
+// A cast that can lose a value, or an error that is dropped, must give its reason.
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
+#![warn(clippy::let_underscore_must_use, clippy::unused_result_ok)]
+#![cfg_attr(test, allow(clippy::single_range_in_vec_init, clippy::cast_possible_truncation))]
+
+pub mod boot;
+pub mod calibrate;
+pub mod clock;
+pub mod eventlog;
+pub mod later;
+pub mod planner;
+pub mod record;
+pub mod replay;
+pub mod session;
+pub mod settings;
+pub mod setup;
+pub mod store;
+pub mod workload;

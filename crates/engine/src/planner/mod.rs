@@ -1,0 +1,235 @@
+//! Makes the next plan out of the traces, and stores it where the next run will look.
+//!
+//! The planner works between runs, and has no part in a live one. It is called when a recording
+//! ends, at shutdown, and by `import` and `plans capture`. Each time it takes the same steps:
+//!
+//! 1. Merge the traces, and drop the pages that calibration has found needless.
+//! 2. Add the `successors` of files that an update has replaced under new names.
+//! 3. `locate` the files: drop those that are gone, and find the others' addresses on the disk.
+//! 4. Add the models of the `disks`, and what calibration wants of the next run.
+
+pub mod capture;
+pub mod disks;
+pub mod import;
+mod locate;
+pub mod privacy;
+mod successors;
+
+use crate::calibrate;
+use crate::replay::strategy;
+use crate::setup::Setup;
+use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, STATE, Writer, load_or_restart};
+use crate::workload::{Merging, Workload};
+use anyhow::Result;
+use linux::files::lookup::Resolver;
+use linux::files::status::Status;
+use linux::mounts::encryption::NameGuard;
+use linux::mounts::volume::{Volume, Volumes};
+use locate::locate;
+use model::history::History;
+use model::plan::merge::{add_lookups, merge, merge_common};
+use model::plan::path::FilePath;
+use model::plan::trace::Traces;
+use model::plan::{Narrowing, Plan};
+use std::collections::BTreeSet;
+
+/// Merges the stored traces. Returns None if there are none, and then leaves any plan alone.
+pub fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
+    let Setup { host, workload, .. } = setup;
+    let load = || store::load::<Traces>(&host.root, &workload.traces());
+    let Some(traces) = load()? else { return Ok(None) };
+    let volumes = Volumes::scan(host)?;
+    // The search for successors reads directories, and nobody should have to wait for that.
+    let draft = draft_plan(setup, &volumes, &traces);
+    let writer = Writer::lock(&host.root)?;
+    if load()?.as_ref() != Some(&traces) {
+        // Whoever has changed the traces meanwhile has also made a plan of them.
+        return store::load(&host.root, &workload.plan());
+    }
+    let plan = complete(setup, &volumes, &traces, draft);
+    save(setup, &writer, &volumes, None, &plan)?;
+    Ok(Some(plan))
+}
+
+/// Stores `traces` together with their plan. If that fails, nothing has changed.
+fn replace_traces(setup: &Setup, traces: &Traces) -> Result<Plan> {
+    let volumes = Volumes::scan(&setup.host)?;
+    let draft = draft_plan(setup, &volumes, traces);
+    let writer = Writer::lock(&setup.host.root)?;
+    let plan = complete(setup, &volumes, traces, draft);
+    save(setup, &writer, &volumes, Some(traces), &plan)?;
+    Ok(plan)
+}
+
+/// Adds the addresses, the stored models of the disks, and what follows from those.
+fn complete(setup: &Setup, volumes: &Volumes, traces: &Traces, draft: DraftPlan) -> Plan {
+    let root = &setup.host.root;
+    let history = load_or_restart(root, &setup.workload.history()).unwrap_or_default();
+    let machine: MachineFacts = load_or_restart(root, MACHINE).unwrap_or_default();
+    let mut plan = Plan { disks: machine.disks, ..draft.located(setup, volumes) };
+    add_calibration(setup, volumes, traces, &history, &mut plan);
+    plan
+}
+
+/// The same at the end of a recording, which is also when disks are measured.
+pub(crate) fn after_recording(
+    setup: &Setup,
+    writer: &Writer,
+    volumes: &Volumes,
+    traces: &Traces,
+    mut history: History,
+    mut machine: MachineFacts,
+) -> Result<()> {
+    let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
+    if setup.settings.measures_disks {
+        let boot = history.boots.last().filter(|_| setup.workload.policy().is_boot);
+        disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, boot);
+    }
+    if let Some(last) = history.boots.last_mut() {
+        last.root_model = disks::model_of_root(&machine.disks, volumes);
+    }
+    writer.save(&setup.workload.history(), &history)?;
+    plan.disks.clone_from(&machine.disks);
+    add_calibration(setup, volumes, traces, &history, &mut plan);
+    save(setup, writer, volumes, None, &plan)?;
+    writer.save(MACHINE, &machine)
+}
+
+/// The same for a capture, whose disks no recording may ever have measured.
+fn after_capture(
+    setup: &Setup,
+    writer: &Writer,
+    volumes: &Volumes,
+    traces: &Traces,
+) -> Result<Plan> {
+    let mut machine: MachineFacts = load_or_restart(&setup.host.root, MACHINE)?;
+    let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
+    disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, None);
+    plan.disks.clone_from(&machine.disks);
+    save(setup, writer, volumes, Some(traces), &plan)?;
+    writer.save(MACHINE, &machine)?;
+    Ok(plan)
+}
+
+/// Brings a stored plan's addresses up to date. Its pages stay, so a frozen plan can take this too.
+pub fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()> {
+    let Setup { host, workload, .. } = setup;
+    let Some(previous) = store::load::<Plan>(&host.root, &workload.plan())? else { return Ok(()) };
+    let traces: Traces = store::load_or_default(&host.root, &workload.traces());
+    let mut plan = previous.clone();
+    locate(&mut plan, host, volumes, &traces.mount_points, &previous);
+    writer.save(&workload.plan(), &plan)?;
+    save_early_plan(setup, writer, volumes, &plan)
+}
+
+/// A plan that has its pages, but no addresses yet.
+struct DraftPlan {
+    plan: Plan,
+    /// Where its files' file systems are mounted, or will be.
+    mount_points: BTreeSet<FilePath>,
+}
+
+impl DraftPlan {
+    /// The plan still lacks the disks' models, and what follows from them.
+    fn located(mut self, Setup { host, workload, .. }: &Setup, volumes: &Volumes) -> Plan {
+        let previous = store::load_or_default(&host.root, &workload.plan());
+        locate(&mut self.plan, host, volumes, &self.mount_points, &previous);
+        self.plan
+    }
+}
+
+fn draft_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> DraftPlan {
+    let mut plan = match setup.workload.policy().merging {
+        Merging::Union => merge(traces),
+        Merging::Common => merge_common(traces),
+        Merging::CommonBeyondBoot => beyond_the_boot(setup, volumes, merge_common(traces)),
+    };
+    calibrate::judge::apply(traces, &mut plan);
+    add_lookups(&mut plan, traces);
+    let mut mount_points = successors::add(&mut plan, &setup.host, volumes, traces);
+    mount_points.extend(traces.mount_points.iter().cloned());
+    let guard = NameGuard::for_storing_in(STATE, &setup.host, volumes, &[]);
+    plan.files.retain(|file| !setup.settings.excludes(&file.path) && guard.allows_path(&file.path));
+    DraftPlan { plan, mount_points }
+}
+
+/// What the boot has loaded still shows its marks of use when later work opens the same files.
+fn beyond_the_boot(setup: &Setup, volumes: &Volumes, mut plan: Plan) -> Plan {
+    let boot: Plan = store::load_or_default(&setup.host.root, &Workload::Boot.plan());
+    plan.files.retain_mut(|file| {
+        let (Some(booted), Some(volume)) = (boot.file(&file.path), volumes.holding(&file.path))
+        else {
+            return true;
+        };
+        let max_gap = strategy::choose(volume, &setup.settings, &boot).model.max_gap();
+        file.keep_only(&file.pages().minus(&booted.pages_with_gaps(max_gap)));
+        !file.spans.is_empty()
+    });
+    plan
+}
+
+/// Chooses the next run's mode and trials. Call it once the plan has the disks' models.
+fn add_calibration(
+    Setup { settings, workload, .. }: &Setup,
+    volumes: &Volumes,
+    traces: &Traces,
+    history: &History,
+    plan: &mut Plan,
+) {
+    plan.next_run = calibrate::decide::next_run(history, workload.policy());
+    if settings.frozen {
+        return;
+    }
+    if plan.next_run.narrowing == Narrowing::Rotation {
+        calibrate::narrow::add_rotation(plan, history.next_number());
+    } else if settings.narrow {
+        let known = Plan { disks: plan.disks.clone(), ..Plan::default() };
+        let disk_of = |path: &FilePath| {
+            let volume = volumes.holding(path)?;
+            Some((strategy::choose(volume, settings, &known).model, volume.readaround()))
+        };
+        calibrate::narrow::add_trials(plan, traces, disk_of);
+    }
+}
+
+/// Everything is written before anything is replaced, so a full disk or a lack of memory leaves the
+/// old traces with the old plan.
+fn save(
+    setup: &Setup,
+    writer: &Writer,
+    volumes: &Volumes,
+    new_traces: Option<&Traces>,
+    plan: &Plan,
+) -> Result<()> {
+    let stage = |traces| writer.stage(&setup.workload.traces(), traces);
+    let new_traces = new_traces.map(stage).transpose()?;
+    let new_plan = writer.stage(&setup.workload.plan(), plan)?;
+    if let Err(error) = save_early_plan(setup, writer, volumes, plan) {
+        log::warn!("{error:#}");
+    }
+    new_traces.map_or(Ok(()), |traces| traces.commit())?;
+    new_plan.commit()
+}
+
+/// A separate `/var` is not mounted in the initramfs, so the root file system gets its own part
+/// of the boot's plan.
+fn save_early_plan(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Plan) -> Result<()> {
+    if !setup.workload.policy().is_boot {
+        return Ok(());
+    }
+    if Status::of(&writer.dir)?.mount_id == Status::of(&setup.host.root)?.mount_id {
+        return writer.remove::<Plan>(EARLY_PLAN);
+    }
+    let guard = NameGuard::for_storing_in(EARLY_PLAN, &setup.host, volumes, &[]);
+    // The initramfs mounts a separate /usr too.
+    let is_early = |volume: &Volume| volume.point.is_root() || volume.point.as_bytes() == b"/usr";
+    let mut early = plan.clone();
+    let mut resolver = Resolver::new(&setup.host);
+    // A name under a mount that has gone falls to the root, and must be found there.
+    early.files.retain(|file| {
+        let volume = volumes.holding(&file.path).filter(|volume| is_early(volume));
+        let found = volume.map(|volume| resolver.find(volume, &file.path, file.kind));
+        matches!(found, Some(Ok(found)) if guard.allows(&file.path, found.status.encrypted))
+    });
+    writer.save(EARLY_PLAN, &early)
+}

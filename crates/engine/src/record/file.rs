@@ -1,0 +1,125 @@
+//! One opened file, and the pages of it that have been seen in use.
+
+use linux::files::status::{FileKey, Status};
+use model::plan::opener::Opener;
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::plan::placement::Stamp;
+use model::plan::span::{self, Access, FileRole, Use};
+use model::plan::{FileKind, logs};
+use model::units::{Millis, PageRange, Pages};
+use rustix::fs::FileType;
+use serde::{Deserialize, Serialize};
+
+/// A file this small is one request, so the times of its pages do not matter.
+const MAX_SMALL_FILE: Pages = Pages(64);
+const FIRST_INTERVAL: Millis = Millis(30);
+const FIRST_INTERVAL_IF_SMALL: Millis = Millis(2000);
+const MAX_INTERVAL: Millis = Millis(30_000);
+
+/// Its times are wall time from the start of the boot.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct RecordedFile {
+    pub path: FilePath,
+    pub kind: FileKind,
+    pub key: FileKey,
+    pub stamp: Stamp,
+    pub encrypted: bool,
+    /// It was removed, replaced or wholly rewritten after it was opened.
+    pub changed: bool,
+    pub opened: Millis,
+    /// When it was last sampled. Pages that the next sample finds are dated to this.
+    pub sampled: Millis,
+    pub uses: Vec<Use>,
+    /// The work time until its next sample.
+    pub(super) interval: Millis,
+    pub opener: Opener,
+    pub role: FileRole,
+    /// Its planned pages, if reclaim has taken some before we could see whether they were used.
+    pub in_doubt: PageSet,
+}
+
+impl RecordedFile {
+    pub fn new(
+        path: FilePath,
+        status: &Status,
+        encrypted: bool,
+        opener: Opener,
+        now: Millis,
+    ) -> Self {
+        let is_directory = status.kind == FileType::Directory;
+        let mut file = Self {
+            path,
+            kind: if is_directory { FileKind::Directory } else { FileKind::Read },
+            key: status.key(),
+            stamp: status.stamp,
+            encrypted,
+            changed: false,
+            opened: now,
+            sampled: now,
+            uses: Vec::new(),
+            interval: FIRST_INTERVAL,
+            opener,
+            role: FileRole::Plain,
+            in_doubt: PageSet::default(),
+        };
+        if file.is_small() {
+            file.interval = FIRST_INTERVAL_IF_SMALL;
+        }
+        file
+    }
+
+    pub fn size(&self) -> Pages {
+        if self.kind == FileKind::Directory { Pages::ZERO } else { self.stamp.size.pages_ceil() }
+    }
+
+    pub fn used(&self) -> PageSet {
+        self.uses.iter().collect()
+    }
+
+    pub(crate) fn is_fully_used(&self) -> bool {
+        self.uses.iter().map(|used| used.pages.len()).sum::<Pages>() >= self.size()
+    }
+
+    /// Notes those of `pages` that are new as first used at `time`.
+    pub(crate) fn add_uses(&mut self, pages: &PageSet, time: Millis, access: Access) {
+        if pages.is_empty() {
+            return;
+        }
+        let new = pages.minus(&self.used()).intersection(&PageRange::up_to(self.size()).into());
+        self.uses.reserve_exact(new.ranges().count());
+        self.uses.extend(new.ranges().map(|pages| Use { pages, time, info: access }));
+        if access == Access::Mapped {
+            self.kind = FileKind::Mapped;
+        }
+    }
+
+    pub(crate) fn remove_uses(&mut self, pages: &PageSet) {
+        self.uses = span::within(&self.uses, &self.used().minus(pages));
+    }
+
+    /// Samples a large file that is in use a little more rarely, and any other much more so.
+    pub(super) fn back_off(&mut self, found_more: bool) {
+        let growth = if found_more && !self.is_small() { 1.25 } else { 4.0 };
+        self.interval = self.interval.mul_f64(growth).min(MAX_INTERVAL);
+    }
+
+    pub fn is_listed(&self) -> bool {
+        self.role.is_listed(&self.path)
+    }
+
+    /// Of a file that was written, keeps only what the next boot will have to read from the disk.
+    pub(super) fn keep_what_is_read_back(&mut self) {
+        if logs::is_log(&self.path) {
+            let end = self.opened + logs::LOOKUPS_END;
+            self.uses.retain(|used| self.kind == FileKind::Mapped && used.time < end);
+            // Only mapped files are narrowed, and this one's use differs too much from boot to boot.
+            self.kind = FileKind::Read;
+        }
+        self.changed |= self.uses.is_empty() && self.in_doubt.is_empty();
+    }
+
+    pub(super) fn is_small(&self) -> bool {
+        self.size() <= MAX_SMALL_FILE
+    }
+}

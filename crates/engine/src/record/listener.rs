@@ -1,0 +1,163 @@
+//! Enters each opened file into the table, under its path and its opener.
+
+use super::RecorderState;
+use super::file::RecordedFile;
+use super::opens::Open;
+use super::resolve::resolve;
+use linux::files::lookup::Resolver;
+use linux::files::status::{FileKey, Status};
+use linux::logging::OrLog;
+use linux::mounts::volume::Volumes;
+use linux::process::Process;
+use linux::sync::lock;
+use linux::sys::process::set_thread_niceness;
+use model::plan::opener::Opener;
+use model::plan::path::FilePath;
+use model::units::{Bytes, Pages};
+use rustix::event::{PollFd, PollFlags, poll};
+use std::collections::HashMap;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const BATCH_DELAY: Duration = Duration::from_millis(8);
+/// Even an unread event makes `umount` fail, so a busy CPU must not keep us from reading it.
+const NICENESS: i32 = -15;
+
+/// Handles one burst of events. It holds mounts, and caches the users of processes, which can
+/// change, so drop it after the burst.
+pub(super) struct OpenHandler<'a> {
+    state: &'a RecorderState,
+    resolver: Resolver<'a>,
+    /// By pid. None for a process that had ended.
+    openers: HashMap<i32, Option<Opener>>,
+}
+
+pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
+    set_thread_niceness(NICENESS);
+    loop {
+        let mut sources = [stop.as_fd(), state.opens.as_fd()]
+            .map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN));
+        poll(&mut sources, None).or_log("poll");
+        if !sources[0].revents().is_empty() {
+            return;
+        }
+        drain(state);
+        // Waking for each open costs more than the open. Events may wait only while they cannot
+        // fail an `umount`, and no boot unmounts its root.
+        if state.volumes().iter().all(|volume| volume.point.is_root()) {
+            std::thread::sleep(BATCH_DELAY);
+        }
+    }
+}
+
+pub(super) fn drain(state: &RecorderState) {
+    let _only_one = lock(&state.draining);
+    let mut handler = OpenHandler::new(state);
+    state.opens.read(|open| handler.handle(&open));
+}
+
+impl<'a> OpenHandler<'a> {
+    pub(super) fn new(state: &'a RecorderState) -> Self {
+        Self { state, resolver: Resolver::new(&state.host), openers: HashMap::new() }
+    }
+
+    pub(super) fn handle(&mut self, open: &Open) {
+        let RecorderState { opens, table, limits, .. } = self.state;
+        let Ok(status) = Status::of(open.file) else { return };
+        let (opener, key) = (self.opener(open.pid, &status), status.key());
+        // A system file that a user opened stays unmuted. Otherwise the user could keep it from
+        // counting as the system's, by opening it first.
+        let is_settled = opener == Opener::System || lock(limits).opener.is_some();
+        if open.is_write || is_settled || Opener::of_id(status.owner) == Opener::User {
+            opens.ignore(open);
+        }
+        let is_new = lock(table).is_new(&key);
+        if is_new && lock(limits).is_used_up(opener) {
+            self.refuse(opener);
+            return;
+        }
+        if !is_new {
+            lock(table).opened_again(&key, opener);
+        } else if open.is_write && self.state.is_made_meanwhile(&status) {
+            lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
+            lock(table).pass_over(key);
+        } else if !open.is_open {
+            // Someone had it open before. It counts only if it is opened again.
+            lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
+        } else if status.links > 0 {
+            self.add(open, &status, opener);
+        }
+        if open.is_write {
+            lock(table).note_write(key);
+        }
+    }
+
+    /// A loop device holds its file open, perhaps since before the recording.
+    fn add_image(&mut self, volumes: &Volumes, (path, key): &(FilePath, FileKey), pid: i32) {
+        if lock(&self.state.table).is_new(key)
+            && let Some(volume) = volumes.holding(path)
+            && let Ok((_, status)) = self.resolver.open(volume, path)
+            && status.key() == *key
+        {
+            let encrypted = status.encrypted || volume.is_encrypted();
+            let (opener, now) = (self.opener(pid, &status), self.state.clock.now());
+            self.insert(RecordedFile::new(path.clone(), &status, encrypted, opener, now));
+        }
+    }
+
+    fn add(&mut self, open: &Open, status: &Status, opener: Opener) {
+        let RecorderState { host, settings, clock, opens, .. } = self.state;
+        let volumes = self.state.volumes();
+        let found = resolve(host, &volumes, &mut self.resolver, open.file, status);
+        let Some((path, volume)) = found else { return };
+        if settings.excludes(&path) {
+            // A file with more links may be wanted under another of its names.
+            if status.links == 1 {
+                opens.ignore(open);
+            }
+            return;
+        }
+        let encrypted = status.encrypted || volume.is_encrypted();
+        self.insert(RecordedFile::new(path, status, encrypted, opener, clock.now()));
+        if let Some(image) = volume.image.as_ref().filter(|(path, _)| !settings.excludes(path)) {
+            self.add_image(&volumes, image, open.pid);
+        }
+    }
+
+    fn insert(&self, file: RecordedFile) {
+        let RecorderState { clock, table, limits, .. } = self.state;
+        let name_size = Bytes(file.path.as_bytes().len() as u64);
+        if lock(limits).take_file(file.opener, name_size, file.size()) {
+            let work_time = clock.work_time();
+            lock(table).add(file, work_time);
+        } else {
+            self.refuse(file.opener);
+        }
+    }
+
+    fn refuse(&self, opener: Opener) {
+        if opener != Opener::System && lock(&self.state.limits).opener.is_none() {
+            log::warn!("users opened too many files, so not all of theirs are recorded");
+            return;
+        }
+        if lock(&self.state.limits).is_used_up(opener) {
+            self.state.opens.stop_watching();
+        }
+        log::warn!("too many files were opened, so later ones are not recorded");
+    }
+
+    fn opener(&mut self, pid: i32, status: &Status) -> Opener {
+        let RecorderState { host, limits, has_users, .. } = self.state;
+        if let Some(opener) = lock(limits).opener {
+            return opener;
+        }
+        let of_process = || Process { host, pid }.user().map(Opener::of_id);
+        let known = match Opener::of_id(status.owner) {
+            Opener::User => Some(Opener::User),
+            _ => *self.openers.entry(pid).or_insert_with(of_process),
+        };
+        let had_users = has_users.fetch_or(known == Some(Opener::User), Relaxed);
+        known.unwrap_or(if had_users { Opener::Unknown } else { Opener::System })
+    }
+}

@@ -1,0 +1,52 @@
+//! Names an opened file by its path under our root, whichever namespace it was opened in.
+
+use linux::Host;
+use linux::files::lookup::Resolver;
+use linux::files::status::Status;
+use linux::mounts::volume::{Volume, Volumes};
+use linux::sys::handle;
+use model::plan::path::FilePath;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+/// None for a file outside the root, or on a mount that does not count.
+pub fn resolve<'a>(
+    host: &Host,
+    volumes: &'a Volumes,
+    resolver: &mut Resolver,
+    file: BorrowedFd,
+    status: &Status,
+) -> Option<(FilePath, &'a Arc<Volume>)> {
+    let link = host.kernel.path_of(file)?;
+    // Asked each time, because a switch of root changes it.
+    let root = host.kernel.path_of(host.root.as_fd())?;
+    let confirm = |resolver: &mut Resolver, path: FilePath| {
+        let volume = volumes.holding(&path)?;
+        let found = resolver.enter(volume).ok()?.look_up(&path).ok()?;
+        (Status::of(found).ok()?.key() == status.key()).then_some((path, volume))
+    };
+    if let Some(own) = volumes.iter().find(|volume| volume.mount_id == status.mount_id) {
+        let path = link.rerooted(&root)?;
+        // Another mount may cover it by now.
+        return Arc::ptr_eq(volumes.holding(&path)?, own).then_some((path, own));
+    }
+    // Another namespace names the file from its own root, which is usually ours.
+    if !root.is_root()
+        && let Some(path) = link.rerooted(&root)
+        && let Some(found) = confirm(resolver, path)
+    {
+        return Some(found);
+    }
+    if let Some(found) = confirm(resolver, link) {
+        return Some(found);
+    }
+    // It has bound the file somewhere else, so ask for the same file through our own mount.
+    let mut candidates = volumes.iter().filter(|v| v.number == status.number || v.kind == "btrfs");
+    candidates.find_map(|volume| {
+        let top = host.kernel.reopen(resolver.enter(volume).ok()?.top()).ok()?;
+        let ours = handle::through_mount(file, top.as_fd()).ok()?;
+        let path = host.kernel.path_of(ours.as_fd())?.rerooted(&root)?;
+        // An overlay opens the file in its layer too, through a mount of its own.
+        if volumes.is_in_a_layer(&path) { None } else { confirm(resolver, path) }
+    })
+}

@@ -1,0 +1,201 @@
+//! Probes the opened files again and again, to find their used pages and when they were used.
+
+use super::RecorderState;
+use super::file::RecordedFile;
+use super::stalls::StallMeter;
+use linux::files::elf::Elf;
+use linux::files::lookup::Resolver;
+use linux::files::status::Status;
+use linux::kernel::memory::ReclaimWatch;
+use linux::mounts::volume::Volumes;
+use linux::sync::lock;
+use linux::sys::process::set_thread_niceness;
+use model::plan::pages::PageSet;
+use model::plan::path::FilePath;
+use model::plan::span::{Access, FileRole};
+use model::plan::{FileKind, Plan, Skip, logs};
+use model::units::{Millis, PAGE_SIZE, PageRange, Pages, to_usize};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Advice, fadvise};
+use rustix::time::{ClockId, clock_gettime};
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+const BUSY_PERIOD: Duration = Duration::from_millis(20);
+/// While the boot only waits for the disk, there is little to see.
+const WAITING_PERIOD: Duration = Duration::from_millis(60);
+const QUIET_PERIOD: Duration = Duration::from_millis(250);
+const FILES_PER_ROUND: usize = 48;
+/// After each round the sampler sleeps this many times the CPU time that the round took.
+const SLEEP_RATIO: u32 = 8;
+/// In all, sampling takes no more CPU time than the boot's work time divided by this.
+const WORK_RATIO: u32 = 16;
+const NICENESS: i32 = 5;
+
+pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
+    set_thread_niceness(NICENESS);
+    let mut stalls = StallMeter::new(&state.host, &state.clock);
+    let (mut period, mut files_before) = (BUSY_PERIOD, 0);
+    let mut spent = Duration::ZERO;
+    let mut reclaim = ReclaimWatch::new(&state.host.kernel);
+    loop {
+        let round_began = cpu_time();
+        let volumes = state.volumes();
+        let disk_was_busy = stalls.tick(&volumes);
+        lock(&state.opens.openers).catch_up();
+        let has_reclaimed = reclaim.has_happened();
+        let work_time = state.clock.work_time();
+        let quota = if spent * WORK_RATIO <= work_time.into() { FILES_PER_ROUND } else { 0 };
+        let (due, files) = {
+            let mut table = lock(&state.table);
+            // A busy boot needs the CPU, and marks of use last until memory is reclaimed.
+            let may_wait = table.files.len() != files_before && !has_reclaimed;
+            (table.take_due(work_time, quota, may_wait), table.files.len())
+        };
+        let sampling_began = cpu_time();
+        sample_all(state, &due, Millis::ZERO);
+        spent += cpu_time() - sampling_began;
+        period = if files != files_before || !due.is_empty() {
+            BUSY_PERIOD
+        } else {
+            (period * 3 / 2).min(if disk_was_busy { WAITING_PERIOD } else { QUIET_PERIOD })
+        };
+        files_before = files;
+        let sleep = Timespec::try_from(period.max((cpu_time() - round_began) * SLEEP_RATIO)).ok();
+        if poll(&mut [PollFd::new(stop, PollFlags::IN)], sleep.as_ref()) == Ok(1) {
+            stalls.tick(&volumes);
+            return;
+        }
+    }
+}
+
+/// Samples these files of the table. What later samples find is dated no earlier than `not_before`.
+pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: Millis) {
+    let volumes = state.volumes();
+    let mut resolver = Resolver::detached(&state.host);
+    for &index in indices {
+        // A copy, so that the listener is not kept from the table while we probe.
+        let mut recorded = lock(&state.table).files[index].clone();
+        let now = state.clock.now().max(not_before);
+        if let Some(file) = open(state, &volumes, &mut resolver, &mut recorded) {
+            sample(state, &file, &mut recorded);
+            recorded.sampled = now;
+        }
+        let work_time = state.clock.work_time();
+        lock(&state.table).put_back(index, recorded, work_time);
+    }
+}
+
+/// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
+pub(super) fn last_pass(
+    state: &RecorderState,
+    was_loaded: impl Fn(&FilePath) -> bool,
+    planned: Option<&Plan>,
+) {
+    let volumes = state.volumes();
+    let mut resolver = Resolver::detached(&state.host);
+    let table = &mut *lock(&state.table);
+    for recorded in &mut table.files {
+        if lock(&state.images).contains(&recorded.key) {
+            recorded.role = FileRole::Image;
+        } else if table.written.contains(&recorded.key) || logs::is_open_journal(&recorded.path) {
+            recorded.role = FileRole::Written;
+        }
+        let file = open(state, &volumes, &mut resolver, recorded);
+        let unmarked = file.as_ref().map(|file| sample(state, file, recorded)).unwrap_or_default();
+        if let Some(planned) = planned.and_then(|plan| plan.file(&recorded.path))
+            && !planned.loaded_pages().minus(&recorded.used()).minus(&unmarked).is_empty()
+        {
+            // Reclaim also clears the marks of the pages that it spares.
+            recorded.in_doubt = planned.pages();
+        }
+        if recorded.role == FileRole::Written {
+            recorded.keep_what_is_read_back();
+            continue;
+        }
+        let Some(file) = file else { continue };
+        if recorded.used().contains(Pages::ZERO) {
+            // The loader copies a program's writable segments, which leaves no mark on them.
+            if let Some(writable) = writable_segments(&file) {
+                recorded.kind = FileKind::Mapped;
+                let copied = writable.intersection(&unmarked);
+                recorded.add_uses(&copied, recorded.opened, Access::Mapped);
+            }
+        } else if recorded.uses.is_empty() && !was_loaded(&recorded.path) {
+            // It was not us who brought these in, so something copied or streamed them.
+            let is_mapped = recorded.kind == FileKind::Mapped;
+            let access = if is_mapped { Access::Mapped } else { Access::Referenced };
+            recorded.add_uses(&unmarked, recorded.opened, access);
+        }
+    }
+}
+
+/// None if there is nothing to sample. A file that is no longer the same is marked as changed.
+fn open(
+    state: &RecorderState,
+    volumes: &Volumes,
+    resolver: &mut Resolver,
+    recorded: &mut RecordedFile,
+) -> Option<File> {
+    if recorded.changed || recorded.kind == FileKind::Directory {
+        return None;
+    }
+    let volume = volumes.holding(&recorded.path)?;
+    match resolver.open(volume, &recorded.path) {
+        Ok((file, status)) if status.stamp == recorded.stamp => Some(file),
+        // A new file may have been given the old one's inode number.
+        Ok((file, status)) if status.key() == recorded.key && !state.is_made_meanwhile(&status) => {
+            recorded.role = recorded.role.max(FileRole::Written);
+            Some(file)
+        }
+        // If its file system has gone, what was seen of the file still holds.
+        Err(Skip::Unreadable) => None,
+        _ => {
+            // The same goes if its path now leads to another file system.
+            let (device, _) = recorded.key;
+            recorded.changed = volume.number == device || volume.file_system().has_many_numbers();
+            None
+        }
+    }
+}
+
+/// Notes newly used pages, and returns those that are in memory with no mark of use.
+fn sample(state: &RecorderState, file: &File, recorded: &mut RecordedFile) -> PageSet {
+    let unknown = PageSet::from(PageRange::up_to(recorded.size())).minus(&recorded.used());
+    let sample = lock(&state.probe).sample(file, &unknown).unwrap_or_default();
+    if recorded.role == FileRole::Written && is_rewritten(state, file, recorded) {
+        recorded.changed = true;
+    }
+    recorded.add_uses(&sample.mapped, recorded.sampled, Access::Mapped);
+    recorded.add_uses(&sample.referenced, recorded.sampled, Access::Referenced);
+    sample.unused
+}
+
+/// Whether all of it has been written, so that whatever is read of it comes from memory.
+fn is_rewritten(state: &RecorderState, file: &File, recorded: &RecordedFile) -> bool {
+    let volume = state.volumes().holding(&recorded.path).cloned();
+    let keeps_buffers = volume.is_some_and(|volume| volume.file_system().keeps_buffers());
+    let is_written = |pages: PageRange| {
+        let sample = lock(&state.probe).sample(file, &pages.into()).unwrap_or_default();
+        (if keeps_buffers { sample.buffered } else { sample.dirty }).count() >= pages.len()
+    };
+    let Ok(status) = Status::of(file) else { return false };
+    let all = PageRange::up_to(recorded.size().min(status.stamp.size.pages_ceil()));
+    // The first test spares most files the second.
+    state.is_made_meanwhile(&status)
+        || (is_written(all.intersection(PageRange::up_to(Pages::ONE))) && is_written(all))
+}
+
+/// None if it is no ELF file. Reading its first page marks that, so it must be used anyway.
+fn writable_segments(file: &File) -> Option<PageSet> {
+    fadvise(file, 0, None, Advice::Random).ok()?;
+    let mut head = vec![0; to_usize(PAGE_SIZE.0)];
+    let length = file.read_at(&mut head, 0).ok()?;
+    Elf::parse(&head[..length]).map(|elf| elf.writable_pages())
+}
+
+fn cpu_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
+}

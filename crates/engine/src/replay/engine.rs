@@ -1,0 +1,77 @@
+//! Makes look-ups and starts reads, through io_uring or, where that is refused, by plain calls.
+
+use linux::files::lookup::{LOOKUP_FLAGS, LOOKUP_RESOLVE, OpenMount};
+use linux::files::root::will_need;
+use linux::sys::mapping::{Mapping, MappingGroup};
+use linux::sys::ring::Ring;
+use model::history::EngineKind;
+use model::plan::path::FilePath;
+use model::units::PageRange;
+use std::io;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+pub(crate) struct Engine {
+    /// None once it has failed.
+    ring: Option<Ring>,
+}
+
+impl Engine {
+    pub fn new(use_io_uring: bool) -> Self {
+        let ring = if use_io_uring { Ring::new().inspect_err(warn_of_fallback).ok() } else { None };
+        Self { ring }
+    }
+
+    pub fn kind(&self) -> EngineKind {
+        if self.ring.is_some() { EngineKind::IoUring } else { EngineKind::Fadvise }
+    }
+
+    /// Returns when the reads are queued, in this order, which is long before they are done.
+    pub(crate) fn start_reads(&mut self, reads: &[(BorrowedFd, PageRange)]) {
+        if self.try_ring(|ring| ring.will_need(reads)).is_none() {
+            for &(file, pages) in reads {
+                will_need(file, pages);
+            }
+        }
+    }
+
+    /// The same, and returns a mapping of each read, in which `mincore` shows its arrival.
+    /// There are none if the files cannot be mapped.
+    pub(crate) fn start_mapped_reads(&mut self, reads: &[(BorrowedFd, PageRange)]) -> Vec<Mapping> {
+        let Ok(group) = MappingGroup::new(reads) else {
+            self.start_reads(reads);
+            return Vec::new();
+        };
+        if self.try_ring(|ring| ring.will_need_group(&group)).is_none() {
+            self.start_reads(reads);
+        }
+        group.into_parts()
+    }
+
+    /// With io_uring, all of them at once.
+    pub(crate) fn look_up(
+        &mut self,
+        paths: &[(&OpenMount, &FilePath)],
+    ) -> Vec<io::Result<OwnedFd>> {
+        let names: Vec<_> = paths.iter().map(|(mount, path)| mount.relative(path)).collect();
+        let relative: Vec<_> =
+            paths.iter().zip(&names).map(|((mount, _), name)| (mount.top(), &**name)).collect();
+        self.try_ring(|ring| ring.open_all(&relative, LOOKUP_FLAGS, LOOKUP_RESOLVE))
+            .unwrap_or_else(|| paths.iter().map(|(mount, path)| mount.look_up(path)).collect())
+    }
+
+    /// None if the caller has to make the plain calls.
+    fn try_ring<T>(&mut self, call: impl FnOnce(&mut Ring) -> io::Result<T>) -> Option<T> {
+        match call(self.ring.as_mut()?) {
+            Ok(result) => Some(result),
+            Err(error) => {
+                warn_of_fallback(&error);
+                self.ring = None;
+                None
+            }
+        }
+    }
+}
+
+fn warn_of_fallback(error: &io::Error) {
+    log::warn!("io_uring is not available, so replay uses plain fadvise: {error}");
+}

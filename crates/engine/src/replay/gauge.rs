@@ -1,0 +1,86 @@
+//! Judges a disk by replay's own first reads: a lone one, many small ones, and some large ones.
+//!
+//! The boot needs all of them anyway, so this costs it only three waits for an empty queue.
+
+use linux::storage::disk::Meter;
+use model::plan::cost::{Class, Model, Timings};
+use model::plan::schedule::{Read, order_by_address};
+use model::units::Bytes;
+use std::time::Instant;
+
+/// A shorter replay is over before a better model could pay for the waits.
+pub(super) const MIN_RANGES: usize = 256;
+pub(super) const MIN_COLD_READS: usize = LONE_TRIES + 2 * LARGE_READS;
+/// The model while reads are timed. It makes replay look for their arrival as often as it can.
+pub(super) const PROMPT: Model =
+    Model { class: Class::Flash, bytes_per_s: 1e11, request_s: 1e-6, latency_s: 1e-6 };
+
+const LONE_TRIES: usize = 4;
+const SMALL_READS: usize = 64;
+const LARGE_READS: usize = 16;
+/// Fewer requests than this reached the disk only if the cache is warm.
+const MIN_REQUESTS: u64 = 8;
+/// Less than this says nothing of the bandwidth.
+const MIN_LARGE_BYTES: Bytes = Bytes::kib(512);
+
+/// What the disk did for one batch.
+#[derive(Debug)]
+struct Timed {
+    seconds: f64,
+    requests: u64,
+    bytes: Bytes,
+}
+
+/// `load` starts some of the `reads` at once, and waits for them. There are `MIN_COLD_READS` or
+/// more, and none is in memory. None if they show nothing new.
+pub(super) fn judge<E>(
+    mut reads: Vec<Read>,
+    meter: &Meter,
+    assumed: &Model,
+    mut load: impl FnMut(&[Read]) -> Result<(), E>,
+) -> Result<Option<Model>, E> {
+    let counters = || meter.read().unwrap_or_default();
+    let mut time = |reads: &[Read]| {
+        let (before, began) = (counters(), Instant::now());
+        load(reads)?;
+        let (seconds, after) = (began.elapsed().as_secs_f64(), counters());
+        let requests = after.requests.saturating_sub(before.requests);
+        Ok(Timed { seconds, requests, bytes: after.bytes - before.bytes })
+    };
+    reads.sort_by_key(|read| read.pages.len());
+    let (tries, rest) = reads.split_at_mut(LONE_TRIES);
+    // A hole takes no request, and nor does a file that has been emptied, as a machine id is.
+    let mut tries = tries.chunks(1).map(&mut time);
+    let lone = tries.find(|timed| !matches!(timed, Ok(Timed { requests: 0, .. }))).transpose()?;
+    // Scattered reads would cost such a disk dearly, and only confirm what the kernel says.
+    let Some(lone) = lone.filter(|lone| !assumed.seeks() || lone.seconds <= 2e-3) else {
+        return Ok(None);
+    };
+    let (small, large) = rest.split_at_mut(rest.len().saturating_sub(LARGE_READS));
+    let mut small: Vec<_> = small.iter().take(SMALL_READS).copied().collect();
+    order_by_address(&mut small);
+    order_by_address(large);
+    // Small files often lie side by side, and would merge into a few requests.
+    small.dedup_by(|read, previous| read.info.address == previous.end());
+    let (small, large) = (time(&small)?, time(large)?);
+    log::debug!("first reads: {lone:?} {small:?} {large:?}");
+    if small.requests < MIN_REQUESTS || large.bytes < MIN_LARGE_BYTES {
+        return Ok(None);
+    }
+    // The first answer's delay is paid once in each batch.
+    let busy_s =
+        |batch: &Timed, least: f64| (batch.seconds - lone.seconds).max(batch.seconds * least);
+    let request_s = busy_s(&small, 0.75) / small.requests as f64;
+    // A drive's own cache has answered the lone read.
+    if assumed.seeks() && request_s > 1e-3 {
+        return Ok(None);
+    }
+    Ok(Some(Model::from_timings(&Timings {
+        rested: lone.seconds,
+        scattered: lone.seconds,
+        consecutive: lone.seconds,
+        scattered_in_parallel: request_s,
+        nearby_in_parallel: request_s,
+        per_byte: busy_s(&large, 0.25) / large.bytes.as_f64(),
+    })))
+}

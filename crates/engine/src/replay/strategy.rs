@@ -1,0 +1,26 @@
+//! What is taken to be true of a volume's disk: a setting, else a measurement, else a guess.
+
+use crate::settings::Settings;
+use linux::mounts::volume::Volume;
+use linux::storage::disk::Disks;
+use model::plan::cost::{Basis, Class, Model, Strategy, Wait};
+use model::plan::{Plan, ReplayMode};
+
+pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
+    let disks = volume.disks();
+    let identity = disks.map(Disks::identity);
+    let known = plan.disks.iter().find(|known| Some(&known.identity) == identity.as_ref());
+    let (model, basis) = match (settings.device(&volume.point), known.map(|known| known.model)) {
+        (Some(class), Some(measured)) if measured.class == class => (measured, Basis::Setting),
+        (Some(class), _) => (Model::typical(class), Basis::Setting),
+        (None, Some(measured)) => (measured, Basis::Measured),
+        (None, None) => {
+            (Model::typical(disks.map_or(Class::Flash, Disks::assumed_class)), Basis::Assumed)
+        }
+    };
+    let wait = match settings.wait(&volume.point) {
+        Wait::Auto if plan.next_run.mode == ReplayMode::NoWait => Wait::Never,
+        set => set,
+    };
+    Strategy { model, basis, wait }
+}

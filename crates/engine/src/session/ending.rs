@@ -1,0 +1,81 @@
+//! Where in its recording a boot ended, and what it had done by then.
+//!
+//! The recording goes on for a minute more, in which a user may do anything.
+
+use crate::clock::Timeline;
+use crate::record::file::RecordedFile;
+use model::history::{EndRule, Ending, Timing, score};
+use model::plan::FileKind;
+use model::plan::span::FileRole;
+use model::units::{Bytes, Millis, Pages};
+
+pub(super) struct BootEnd {
+    pub timing: Timing,
+    pub ending: Option<Ending>,
+    pub files_opened: u32,
+    pub files_recorded: u32,
+    pub bytes_used: Bytes,
+    /// A file that was first opened after this may be one that a user asked for.
+    pub rested_at: Millis,
+}
+
+/// When each file was opened, and when each range of pages was first used.
+struct Activity {
+    opens: Vec<Millis>,
+    uses: Vec<(Millis, Pages)>,
+}
+
+impl BootEnd {
+    pub(super) fn of(files: &[RecordedFile], timeline: &Timeline) -> Self {
+        let Timeline { ticks, booted, desktop, .. } = timeline;
+        let mut activity = Activity::of(files);
+        let files_recorded = activity.files();
+        let timing_to = |seen: &Activity, end| score::timing(&seen.opens, &seen.uses, ticks, end);
+        let (mut end, mut ending, mut rested_at) = (*booted, None, Millis::MAX);
+        if let Some((finished, systemd_ms)) = timeline.startup_times() {
+            let earliest = finished.max(desktop.max(booted).unwrap_or_default());
+            let times = activity.opens.iter().chain(activity.uses.iter().map(|(time, _)| time));
+            rested_at = score::first_rest(times.copied(), ticks, earliest);
+            activity.cut_at(rested_at);
+            let settled = timing_to(&activity, None).total_ms.max(finished);
+            let (rule, time) = match (booted, desktop) {
+                (Some(booted), _) => (EndRule::EndUnit, *booted),
+                (None, Some(_)) => (EndRule::Desktop, settled),
+                (None, None) => (EndRule::Startup, finished),
+            };
+            let settled_ms = timing_to(&activity, booted.or(Some(settled))).active_ms();
+            (end, ending) = (Some(time), Some(Ending { systemd_ms, settled_ms, rule }));
+        }
+        let timing = timing_to(&activity, end);
+        activity.cut_at(end.unwrap_or(Millis::MAX));
+        Self {
+            timing,
+            ending,
+            files_opened: activity.files(),
+            files_recorded,
+            bytes_used: activity.uses.iter().map(|(_, pages)| pages.bytes()).sum(),
+            rested_at,
+        }
+    }
+}
+
+impl Activity {
+    fn of(files: &[RecordedFile]) -> Self {
+        let regular = files.iter().filter(|file| file.kind != FileKind::Directory);
+        let counted = files.iter().filter(|file| file.role != FileRole::Image);
+        let uses = counted.flat_map(|file| &file.uses);
+        Self {
+            opens: regular.map(|file| file.opened).collect(),
+            uses: uses.map(|used| (used.time, used.pages.len())).collect(),
+        }
+    }
+
+    fn files(&self) -> u32 {
+        self.opens.len().try_into().unwrap_or(u32::MAX)
+    }
+
+    fn cut_at(&mut self, end: Millis) {
+        self.opens.retain(|&time| time <= end);
+        self.uses.retain(|&(time, _)| time <= end);
+    }
+}

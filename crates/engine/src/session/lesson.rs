@@ -1,0 +1,152 @@
+//! What a finished run has taught us, and how it is stored: a line of history, and a trace.
+
+use super::ending::BootEnd;
+use super::learn::Replayed;
+use super::outcome;
+use crate::calibrate::judge::{self, Observation};
+use crate::clock::Timeline;
+use crate::planner::disks::model_of_root;
+use crate::record::file::RecordedFile;
+use crate::settings;
+use crate::setup::Setup;
+use crate::store::envelope::seal;
+use crate::store::{self, MachineFacts, atomic};
+use anyhow::Result;
+use linux::kernel;
+use linux::logging::{self, OrLog};
+use linux::mounts::encryption::NameGuard;
+use linux::mounts::volume::Volumes;
+use model::history::{Detail, DiskOutcome, History, Needs, Outcome, ProbeKind, SystemId};
+use model::plan::path::FilePath;
+use model::plan::span::Access;
+use model::plan::trace::{Lookups, Recording, Traces};
+use model::plan::{MetadataBlocks, ReplayMode, digest};
+use model::units::{Bytes, Millis};
+use std::collections::{BTreeSet, HashSet};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+const MAX_UNSERVED_MOUNTS: usize = 200;
+
+/// All that was recorded of a run, less the names that may not be stored.
+pub(super) struct Lesson {
+    /// Each has its uses in order of page.
+    pub files: Vec<RecordedFile>,
+    pub metadata: Vec<MetadataBlocks>,
+    pub mount_points: BTreeSet<FilePath>,
+    pub disks: Vec<DiskOutcome>,
+    pub timeline: Timeline,
+    pub began_ns: i64,
+    pub probe: ProbeKind,
+    /// Opens have gone unseen, so the absence of a file says nothing.
+    pub was_overrun: bool,
+    pub needs: Needs,
+    pub observations: Vec<(FilePath, Observation)>,
+    /// The warnings of the process that this one took over from.
+    pub notes: Vec<String>,
+}
+
+impl Lesson {
+    /// Adds the run's figures to `history`. Returns when the boot's own reading had come to rest.
+    pub(super) fn add_to_history(
+        &self,
+        history: &mut History,
+        (setup, volumes, guard): (&Setup, &Volumes, &NameGuard),
+        machine: &MachineFacts,
+        replayed: &Replayed,
+    ) -> Millis {
+        let (phases, detail) = outcome::score(&self.files, &self.timeline, &replayed.stats);
+        let end = BootEnd::of(&self.files, &self.timeline);
+        let mode = replayed.plan.as_ref().map(|plan| plan.next_run.mode);
+        let outcome = Outcome {
+            number: history.next_number(),
+            unix_time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+            kernel: kernel::release(),
+            system: system_id(setup, volumes),
+            role: replayed.role,
+            unheld: mode == Some(ReplayMode::NoWait),
+            files_opened: end.files_opened,
+            engine: replayed.stats.engine,
+            probe: self.probe,
+            timing: end.timing,
+            phases,
+            disks: self.disks.clone(),
+            bytes_used: end.bytes_used,
+            root_model: model_of_root(&machine.disks, volumes),
+            ending: end.ending,
+            files_recorded: end.files_recorded,
+            was_exact: replayed.was_exact,
+        };
+        if outcome.tally().used() == Bytes::ZERO && setup.workload.policy().is_timed {
+            let root = setup.host.root.outside("");
+            log::warn!("no file under {} was read, so there is nothing to learn", root.display());
+        }
+        let unserved = volumes.unserved().filter(|mount| guard.allows_mount_point(&mount.point));
+        let detail = Detail {
+            timeline: outcome::chart(&self.timeline, &end.timing),
+            notes: [self.notes.clone(), logging::warnings()].concat(),
+            needs: Some(self.needs),
+            unserved: unserved.take(MAX_UNSERVED_MOUNTS).collect(),
+            ..detail
+        };
+        history.add(outcome, detail);
+        end.rested_at
+    }
+
+    /// Adds the run's trace to `traces`, with what it has shown about doubtful pages.
+    pub(super) fn add_to_traces(
+        mut self,
+        traces: &mut Traces,
+        lookups: Option<Lookups>,
+        rested_at: Millis,
+    ) {
+        let in_doubt = keep_pages_in_doubt(&mut self.files);
+        for (path, seen) in self.observations.iter().filter(|(path, _)| !in_doubt.contains(path)) {
+            judge::note(traces, path, seen);
+        }
+        // A user may have asked for these, and may never do so again.
+        let late = self.files.iter().filter(|file| file.is_listed() && file.opened > rested_at);
+        judge::hold_back_new(traces, late);
+        traces.add(Recording {
+            phases: outcome::traces(&self.files, &self.timeline),
+            metadata: self.metadata,
+            mount_points: self.mount_points,
+            lookups,
+            began_ns: Some(self.began_ns),
+        });
+        judge::forget_untraced(traces);
+    }
+}
+
+/// Keeps the history in the runtime directory, so that `report` can show this boot all the same.
+pub(super) fn keep_until_shutdown(history: &History, runtime_dir: &Path) -> Result<()> {
+    let path = volatile_history(runtime_dir);
+    atomic::replace_path(&path, &seal(history)?).or_log("keep this boot's history");
+    Ok(())
+}
+
+/// Where the history goes when the state cannot be written, as on a read-only system.
+pub fn volatile_history(runtime_dir: &Path) -> PathBuf {
+    runtime_dir.join("boot.history")
+}
+
+/// Counts as used what reclaim may have hidden the use of. Returns the files that this concerns.
+fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
+    let mut paths = HashSet::new();
+    for file in files.iter_mut().filter(|file| !file.in_doubt.is_empty()) {
+        let pages = std::mem::take(&mut file.in_doubt);
+        file.add_uses(&pages, file.opened, Access::Referenced);
+        file.uses.sort_by_key(|used| used.pages.start);
+        paths.insert(file.path.clone());
+    }
+    paths
+}
+
+fn system_id(setup: &Setup, volumes: &Volumes) -> SystemId {
+    let disks = volumes.holding(&FilePath::root()).and_then(|volume| volume.disks());
+    let settings = setup.host.root.read(settings::PATH, store::MAX_FILE_SIZE).ok().flatten();
+    SystemId {
+        root_disk: disks.map_or(0, |disks| digest(disks.identity().as_bytes())),
+        settings: digest(&settings.unwrap_or_default()),
+    }
+}

@@ -1,0 +1,90 @@
+//! File systems that come and go during a session.
+
+use crate::store::STATE;
+use anyhow::{Result, ensure};
+use linux::Host;
+use linux::logging::OrLog;
+use linux::mounts::encryption::NameGuard;
+use linux::mounts::volume::{Volume, Volumes};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// An unread fanotify event makes `umount` fail. So a boot's scripts get this long to mount
+/// something, read it and unmount it, before we begin to record it.
+const GRACE_PERIOD: Duration = Duration::from_secs(1);
+
+pub struct Mounts {
+    volumes: Arc<Volumes>,
+    /// Mounted and not recorded yet, the oldest first, each with the end of its grace period.
+    unrecorded: Vec<(Arc<Volume>, Instant)>,
+    /// Those that have been unmounted, one for each mount point and kind of storage.
+    gone: Vec<Arc<Volume>>,
+}
+
+#[derive(Default)]
+pub(crate) struct MountChange {
+    pub gained: bool,
+    pub lost: bool,
+}
+
+impl Mounts {
+    pub fn scan(host: &Host) -> Result<Self> {
+        let volumes = Volumes::scan(host)?;
+        ensure!(
+            volumes.iter().next().is_some(),
+            "no file system at or under {} is on a local disk",
+            host.root.outside("").display()
+        );
+        Ok(Self { volumes: Arc::new(volumes), unrecorded: Vec::new(), gone: Vec::new() })
+    }
+
+    pub fn volumes(&self) -> &Arc<Volumes> {
+        &self.volumes
+    }
+
+    /// Says which of this session's names may be stored.
+    pub(crate) fn name_guard(&self, host: &Host) -> NameGuard {
+        NameGuard::for_storing_in(STATE, host, &self.volumes, &self.gone)
+    }
+
+    pub fn rescan(&mut self, host: &Host) -> MountChange {
+        let Some(now) = self.volumes.rescan(host).or_log("list the mounts") else {
+            return MountChange::default();
+        };
+        let new: Vec<_> = now.iter().filter(|v| !self.volumes.contains(v)).cloned().collect();
+        let change = MountChange {
+            gained: !new.is_empty(),
+            lost: self.volumes.iter().any(|old| !now.contains(old)),
+        };
+        for old in self.volumes.iter().filter(|old| !now.contains(old)) {
+            let is_alike =
+                |gone: &Arc<Volume>| gone.point == old.point && gone.secrecy == old.secrecy;
+            if !self.gone.iter().any(is_alike) {
+                self.gone.push(old.clone());
+            }
+        }
+        let grace_ends = Instant::now() + GRACE_PERIOD;
+        self.unrecorded.retain(|(volume, _)| now.contains(volume));
+        self.unrecorded.extend(new.into_iter().map(|volume| (volume, grace_ends)));
+        self.volumes = Arc::new(now);
+        change
+    }
+
+    /// Takes those of the unrecorded volumes that are wanted, for the caller to record.
+    pub(crate) fn take_if(&mut self, is_wanted: impl Fn(&Volume) -> bool) -> Vec<Arc<Volume>> {
+        let taken = self.unrecorded.extract_if(.., |(volume, _)| is_wanted(volume));
+        taken.map(|(volume, _)| volume).collect()
+    }
+
+    /// Takes those that have outlasted their grace period.
+    pub(crate) fn take_lasting(&mut self) -> Vec<Arc<Volume>> {
+        let now = Instant::now();
+        let taken = self.unrecorded.extract_if(.., |(_, grace_ends)| *grace_ends <= now);
+        taken.map(|(volume, _)| volume).collect()
+    }
+
+    /// How long until `take_lasting` has another.
+    pub(crate) fn next_lasting(&self) -> Option<Duration> {
+        self.unrecorded.first().map(|(_, grace_ends)| *grace_ends - Instant::now())
+    }
+}

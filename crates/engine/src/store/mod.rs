@@ -1,0 +1,123 @@
+//! The files that we keep: where they lie, and how they are read.
+
+pub mod atomic;
+pub mod envelope;
+mod formats;
+pub mod kinds;
+mod metered;
+mod older;
+mod writer;
+
+pub use older::OpenOrder;
+pub use writer::Writer;
+pub use writer::is_being_reordered;
+
+use crate::workload::Workload;
+use anyhow::{Context, Result};
+use envelope::{Format, Refusal, unseal};
+use linux::files::root::{Root, open_regular, read_whole};
+use linux::logging::OrLog;
+use model::plan::Plan;
+use model::plan::cost::KnownDisk;
+use model::units::Bytes;
+use rustix::fs::{Mode, OFlags};
+use serde::{Deserialize, Serialize};
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+pub const BINARY: &str = "/usr/bin/bootprefetch";
+/// The small program that the units run, and that the hooks copy into the initramfs.
+pub const BOOT_PROGRAM: &str = "/usr/libexec/bootprefetch/bootprefetch";
+/// At the top of a mount, while `reorder` has moved pages that it has yet to check.
+pub const SPARE_COPY: &str = "bootprefetch-rescue";
+pub const STATE: &str = "/var/lib/bootprefetch";
+/// The root file system's part of the plan, for when the state's is mounted later.
+pub const EARLY_PLAN: &str = "/etc/bootprefetch/early.plan";
+pub const VENDOR_PLAN: &str = "/usr/lib/bootprefetch/boot.plan";
+pub(crate) const MACHINE: &str = "/var/lib/bootprefetch/machine";
+pub const REGIONS: &str = "/var/lib/bootprefetch/regions";
+pub const COMMANDS: &str = "/var/lib/bootprefetch/run";
+pub const APPS: &str = "/var/lib/bootprefetch/apps";
+pub const CATALOGUE: &str = "/var/lib/bootprefetch/apps.catalogue";
+pub const OPENS: &str = "/var/lib/bootprefetch/apps.opens";
+pub const MAX_FILE_SIZE: Bytes = Bytes::mib(128);
+
+/// What has been found out about this machine, for every workload alike.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct MachineFacts {
+    pub disks: Vec<KnownDisk>,
+    /// The kernel on which the use probe was tested, and whether it passed.
+    pub probe_test: Option<(String, bool)>,
+}
+
+/// None if there is no such file. An error names the file, and carries a [`Refusal`].
+pub fn load<T: Format>(root: &Root, path: &str) -> Result<Option<T>> {
+    let file = root.open_regular(path).map_err(Refusal::Unreadable);
+    let value = file.and_then(|file| file.map(read).transpose());
+    value.with_context(|| root.outside(path).display().to_string())
+}
+
+/// For a file that only gives hints: any trouble counts as its absence.
+pub(crate) fn load_or_default<T: Format + Default>(root: &Root, path: &str) -> T {
+    load(root, path).or_log("load a hint").flatten().unwrap_or_default()
+}
+
+/// As `load`, for a path of the caller's, which must exist.
+pub fn load_path<T: Format>(path: &Path) -> Result<T> {
+    let open = |flags| Ok(rustix::fs::open(path, flags | OFlags::CLOEXEC, Mode::empty())?.into());
+    let value = open_regular(open).map_err(Refusal::Unreadable).and_then(read);
+    value.with_context(|| path.display().to_string())
+}
+
+/// A damaged file is named in the log and begun anew. One that may be sound is an error.
+pub fn load_or_restart<T: Format + Default>(root: &Root, path: &str) -> Result<T> {
+    match load(root, path) {
+        Err(error) if !error.downcast_ref().is_some_and(Refusal::may_be_sound) => {
+            log::warn!("{error:#}; it is begun anew");
+            Ok(T::default())
+        }
+        loaded => Ok(loaded?.unwrap_or_default()),
+    }
+}
+
+/// Fails if the file is a later release's, and so not ours to replace or remove.
+pub(crate) fn refuse_newer<T: Format>(root: &Root, path: &str) -> Result<()> {
+    if let Ok(Some(file)) = root.open_regular(path)
+        && let Some(refusal) = envelope::newer::<T>(file)
+    {
+        return Err(refusal).context(root.outside(path).display().to_string());
+    }
+    Ok(())
+}
+
+fn read<T: Format>(file: File) -> Result<T, Refusal> {
+    match read_whole(&file, MAX_FILE_SIZE) {
+        Ok(bytes) => unseal(&bytes),
+        Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+            Err(envelope::newer::<T>(file).unwrap_or(Refusal::Unreadable(error)))
+        }
+        Err(error) => Err(Refusal::Unreadable(error)),
+    }
+}
+
+/// The names of the plans that `run` and captures have made.
+pub fn named_plans(root: &Root) -> Vec<String> {
+    let files = root.names(COMMANDS).into_iter();
+    files.filter_map(|file| Some(file.strip_suffix(".plan")?.to_owned())).collect()
+}
+
+/// The plan that a replay would use, and the file that it is from.
+pub fn load_plan(root: &Root, workload: &Workload) -> Result<Option<(Plan, String)>> {
+    let own = workload.plan();
+    let fallbacks = if workload.policy().is_boot { &[EARLY_PLAN, VENDOR_PLAN][..] } else { &[] };
+    for path in std::iter::once(own.as_str()).chain(fallbacks.iter().copied()) {
+        if let Some(plan) = load(root, path)? {
+            return Ok(Some((plan, path.to_owned())));
+        }
+    }
+    Ok(None)
+}
+
+#[cfg(test)]
+mod tests;

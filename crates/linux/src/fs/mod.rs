@@ -1,0 +1,165 @@
+//! What differs from one kind of file system to another.
+//!
+//! The rest of bootprefetch asks through the [`FileSystem`] trait, and never by a file system's name.
+//! The trait's defaults describe an ordinary file system of which we know nothing special: replay
+//! finds its metadata by looking paths up, FIEMAP gives its addresses, and its pages cannot be
+//! moved. A file system that can do better, or that has a quirk, has a module here that overrides
+//! those defaults, and a line in [`of`].
+
+mod bcachefs;
+mod btrfs;
+pub mod ext4;
+mod overlay;
+mod xfs;
+
+use crate::kernel::Kernel;
+use crate::storage::disk::Device;
+use crate::sys::fiemap;
+use model::history::Obstacle;
+use model::plan::pages::PageSet;
+use model::plan::placement::Extent;
+use model::units::{Bytes, PageRange, Pages};
+use std::fmt::Debug;
+use std::fs::File;
+use std::io;
+use std::os::fd::BorrowedFd;
+
+pub trait FileSystem: Debug + Sync {
+    /// How its metadata can be loaded as blocks of the device. None if only look-ups can load it.
+    fn device_metadata(&self) -> Option<&'static dyn DeviceMetadata> {
+        None
+    }
+
+    /// Where these pages of a file lie on the device.
+    fn extents(&self, file: BorrowedFd, pages: PageRange) -> io::Result<Vec<Extent>> {
+        fiemap::extents(file, pages)
+    }
+
+    /// How its pages are moved. The error says why they cannot be, and follows the type's name.
+    fn mover(&self) -> Result<&'static dyn PageMover, &'static str> {
+        Err("is not supported, only ext4")
+    }
+
+    /// What it reads around a missed page, if it has a setting of its own for that.
+    fn own_readaround(&self, _kernel: &Kernel, _device: &Device) -> Option<Pages> {
+        None
+    }
+
+    /// The names of all block devices that it spans, if it has others beside `device`.
+    fn members(&self, _kernel: &Kernel, _device: &Device) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Whether its files' device numbers can differ from the mount's, and so name no block device.
+    fn has_many_numbers(&self) -> bool {
+        false
+    }
+
+    /// Whether a page still has buffer heads after it has been written back, which shows the write.
+    fn keeps_buffers(&self) -> bool {
+        false
+    }
+
+    /// Whether it may encrypt all of its files without the mount table or `statx` saying so.
+    fn may_encrypt(&self) -> bool {
+        false
+    }
+}
+
+/// For a file system that reads its metadata through the block device's page cache. Loading the
+/// device's pages then prefetches the metadata.
+pub trait DeviceMetadata: Debug + Sync {
+    /// The file system's `f_fsid`. An overlay on it has another.
+    fn id(&self, device: &File) -> Option<u64>;
+
+    /// The device's pages that hold these inodes and their extent trees.
+    fn inode_pages(&self, device: &File, inodes: &[u64]) -> Option<PageSet>;
+
+    /// The device's pages that are cached because they are written, and are never worth reading.
+    fn journal_pages(&self, device: &File) -> Option<PageSet>;
+}
+
+/// For a file system that lets us choose the blocks that a file's pages are stored in.
+pub trait PageMover: Sync {
+    /// Fails with the reason unless a move on this device is safe, even if the power fails.
+    fn check(&self, kernel: &Kernel, device: &Device) -> anyhow::Result<()>;
+
+    /// Gives `pages` of `file` the blocks of `donor` from its page `slot` on. Their contents stay.
+    /// It also returns how many pages have moved, since a failure can come after some have.
+    fn move_pages(
+        &self,
+        file: BorrowedFd,
+        pages: PageRange,
+        donor: BorrowedFd,
+        slot: Pages,
+        block_size: Bytes,
+    ) -> (Pages, io::Result<()>);
+}
+
+#[derive(Debug)]
+struct Ordinary;
+
+impl FileSystem for Ordinary {}
+
+/// `kind` is the type in the mount table.
+pub fn of(kind: &str) -> &'static dyn FileSystem {
+    match kind {
+        "bcachefs" => &bcachefs::Bcachefs,
+        "btrfs" => &btrfs::Btrfs,
+        "ext2" | "ext3" => &ext4::Ext2,
+        "ext4" => &ext4::Ext4,
+        "overlay" => &overlay::Overlay,
+        "xfs" => &xfs::Xfs,
+        _ => &Ordinary,
+    }
+}
+
+/// Those that keep their files in the page cache and on a local disk.
+const DISK_BACKED: [&str; 16] = [
+    "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "bcachefs", "erofs", "squashfs", "jfs",
+    "nilfs2", "reiserfs", "vfat", "exfat", "ntfs3", "overlay",
+];
+/// Others that a look-up may cross without waiting for a server or a user's program.
+const SAFE_TO_CROSS: [&str; 5] = ["tmpfs", "ramfs", "rootfs", "autofs", "zfs"];
+
+/// Those with nothing to prefetch: their files are in memory, or made up when they are read.
+const VIRTUAL: &str = "autofs binder binfmt_misc bpf cgroup cgroup2 configfs cpuset debugfs devpts \
+    devtmpfs efivarfs functionfs fuse.gvfsd-fuse fuse.lxcfs fuse.portal fusectl hugetlbfs mqueue \
+    nfsd nsfs proc pstore ramfs resctrl rootfs rpc_pipefs securityfs selinuxfs smackfs sysfs tmpfs \
+    tracefs xenfs";
+const REMOTE: [&str; 9] =
+    ["9p", "afs", "ceph", "cifs", "lustre", "nfs", "nfs4", "smb3", "virtiofs"];
+
+pub(crate) fn is_virtual(kind: &str) -> bool {
+    VIRTUAL.split(' ').any(|name| name == kind)
+}
+
+/// For a kind that is neither virtual nor disk-backed.
+pub fn obstacle(kind: &str) -> Obstacle {
+    match kind {
+        "zfs" => Obstacle::OwnCache,
+        _ if kind.starts_with("fuse") => Obstacle::Fuse,
+        _ if REMOTE.contains(&kind) => Obstacle::Remote,
+        _ => Obstacle::UnknownType,
+    }
+}
+
+pub fn is_in_memory(kind: &str) -> bool {
+    matches!(kind, "tmpfs" | "ramfs" | "rootfs")
+}
+
+pub(crate) fn is_disk_backed(kind: &str) -> bool {
+    DISK_BACKED.contains(&kind)
+}
+
+pub(crate) fn is_safe_to_cross(kind: &str) -> bool {
+    is_disk_backed(kind) || SAFE_TO_CROSS.contains(&kind)
+}
+
+/// The magic numbers of ramfs and tmpfs.
+pub const IN_MEMORY: [u32; 2] = [0x8584_58f6, 0x0102_1994];
+
+pub fn is_one_of(file_system: &rustix::fs::StatFs, magics: &[u32]) -> bool {
+    // Only the low half counts, since a 32-bit kernel gives a signed number.
+    magics.iter().any(|&magic| i128::from(file_system.f_type) & 0xffff_ffff == magic.into())
+}

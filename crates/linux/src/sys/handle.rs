@@ -1,0 +1,53 @@
+//! Finds an open file again through another mount of its file system.
+
+use super::checked;
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+const MAX_HANDLE_BYTES: u32 = 128;
+
+/// The kernel's `struct file_handle`. It names a file for as long as that exists, whatever its path.
+#[derive(Debug, Serialize, Deserialize)]
+#[repr(C)]
+pub struct FileHandle {
+    length: u32,
+    kind: i32,
+    bytes: [u32; MAX_HANDLE_BYTES as usize / 4],
+}
+
+/// An `O_PATH` descriptor for `file` as seen through the mount that `dir` is on.
+pub fn through_mount(file: BorrowedFd, dir: BorrowedFd) -> io::Result<OwnedFd> {
+    FileHandle::of(file)?.open(dir)
+}
+
+impl FileHandle {
+    pub fn of(file: BorrowedFd) -> io::Result<Self> {
+        let mut handle = Self { length: MAX_HANDLE_BYTES, kind: 0, bytes: Default::default() };
+        let mut mount_id = 0i32;
+        // SAFETY: `FileHandle` is `struct file_handle` with the room that its `length` states.
+        checked(unsafe {
+            libc::syscall(
+                libc::SYS_name_to_handle_at,
+                file.as_raw_fd(),
+                c"".as_ptr(),
+                &raw mut handle,
+                &raw mut mount_id,
+                libc::AT_EMPTY_PATH,
+            )
+        })?;
+        Ok(handle)
+    }
+
+    /// An `O_PATH` descriptor for the file, through the mount that `dir` is on.
+    pub fn open(&self, dir: BorrowedFd) -> io::Result<OwnedFd> {
+        let flags = libc::O_PATH | libc::O_CLOEXEC;
+        // SAFETY: the kernel refuses a `length` above the room that `bytes` has, and the new
+        // descriptor is ours alone.
+        unsafe {
+            let call = libc::SYS_open_by_handle_at;
+            let fd = checked(libc::syscall(call, dir.as_raw_fd(), &raw const *self, flags))?;
+            Ok(OwnedFd::from_raw_fd(RawFd::try_from(fd).map_err(io::Error::other)?))
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Safe wrappers for what the system call crates lack. The only `unsafe` in the product.
+#![allow(unsafe_code)]
+
+pub mod cachestat;
+pub mod deferral;
+pub(crate) mod device_mapper;
+pub mod exchange;
+pub mod fanotify;
+pub mod fiemap;
+pub mod handle;
+pub mod inherited;
+pub(crate) mod loop_device;
+pub mod lru;
+pub mod mapping;
+pub mod perf;
+pub mod process;
+pub mod ring;
+pub mod signals;
+
+use std::io;
+
+/// A raw system call's result, or the error that it left in `errno`.
+fn checked<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
+}

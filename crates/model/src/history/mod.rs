@@ -1,0 +1,298 @@
+//! How past boots went: what `report` shows, and what `calibrate` decides by.
+//! Nothing here makes a system call.
+
+pub mod evidence;
+pub mod score;
+pub mod synthetic;
+
+use crate::plan::Skip;
+use crate::plan::cost::{Model, Strategy};
+use crate::plan::path::FilePath;
+use crate::units::{Bytes, Millis};
+use serde::{Deserialize, Serialize};
+use std::ops::AddAssign;
+
+const BOOTS_KEPT: usize = 40;
+/// Boots without prefetch are rare, so this many outlive the others.
+const BASELINES_KEPT: usize = 5;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct History {
+    /// Oldest first.
+    pub boots: Vec<Outcome>,
+    /// More about the last boot.
+    pub detail: Detail,
+    /// Control boots that `compare` asked for, and that have not happened yet.
+    pub controls_wanted: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Outcome {
+    /// Counts from 1.
+    pub number: u64,
+    /// By the machine's clock, which may be wrong: for display only.
+    pub unix_time: u64,
+    pub kernel: String,
+    pub system: SystemId,
+    pub role: Role,
+    /// It ran in `ReplayMode::NoWait`.
+    pub unheld: bool,
+    pub files_opened: u32,
+    pub engine: EngineKind,
+    pub probe: ProbeKind,
+    pub timing: Timing,
+    pub phases: Vec<PhaseOutcome>,
+    pub disks: Vec<DiskOutcome>,
+    /// Like `files_opened`, it counts up to the boot's end.
+    pub bytes_used: Bytes,
+    /// The root disk as it was known afterwards. Disks of one identity can differ in speed.
+    pub root_model: Option<Model>,
+    /// None if systemd did not say when its start-up ended.
+    pub ending: Option<Ending>,
+    /// All that were opened during the recording, as an earlier release counted them.
+    pub files_recorded: u32,
+    /// Fault-around was off, whether or not anything came of it.
+    pub was_exact: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ending {
+    /// What `systemd-analyze` gives for the boot.
+    pub systemd_ms: Millis,
+    /// The active time until the reading that follows systemd's start-up had come to rest.
+    pub settled_ms: Millis,
+    pub rule: EndRule,
+}
+
+/// What a boot's time runs to.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum EndRule {
+    Startup,
+    Desktop,
+    EndUnit,
+}
+
+/// Digests of what a boot's time depends on, beside its kernel and its files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SystemId {
+    pub root_disk: u64,
+    pub settings: u64,
+}
+
+/// What bootprefetch did in a boot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// There was no plan yet.
+    Learning,
+    /// It was asked to replay nothing.
+    Control,
+    Replay,
+    /// An earlier release turned readahead down to narrow the plan, and gave up part of its gain.
+    Trial,
+    /// It replayed nothing, because replay had been making boots slower.
+    StoodDown,
+    /// Its plan turned up when the boot was under way.
+    LatePlan,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EngineKind {
+    #[default]
+    None,
+    IoUring,
+    Fadvise,
+}
+
+/// How used pages were told from those that were only in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ProbeKind {
+    PageFlags,
+    Mincore,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Timing {
+    /// From the start until the boot's end.
+    pub total_ms: Millis,
+    /// Of that, long stretches with nothing read: prompts, and waits for a network or a device.
+    pub idle_ms: Millis,
+    /// Of that, time held by us or with the CPUs idle and waiting for a recorded disk.
+    pub stalled_ms: Millis,
+    /// Of that, time in which some task waited for I/O, where the kernel reports pressure.
+    pub pressure_ms: Option<Millis>,
+    /// Of that, time in which a recorded disk was at work.
+    pub disk_busy_ms: Millis,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PhaseOutcome {
+    pub name: String,
+    pub start_ms: Millis,
+    pub waited_ms: Millis,
+    pub tally: Tally,
+}
+
+/// What was prefetched is `hit + wasted`, and `late` is part of `hit`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub hit: Bytes,
+    pub late: Bytes,
+    pub wasted: Bytes,
+    pub missed: Bytes,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DiskOutcome {
+    pub name: String,
+    pub mount_points: Vec<FilePath>,
+    pub rotational: bool,
+    pub strategy: Strategy,
+    /// The kernel's counters over the recording, ours and everyone else's reads together.
+    pub requests: u64,
+    pub bytes: Bytes,
+    pub busy_ms: Millis,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Detail {
+    /// Every file that was prefetched or used.
+    pub files: Vec<(FilePath, Tally)>,
+    pub skipped: Vec<(FilePath, Skip)>,
+    pub timeline: Vec<Tick>,
+    /// Why the boot did less than it might have.
+    pub notes: Vec<String>,
+    /// None if an earlier release recorded the boot.
+    pub needs: Option<Needs>,
+    pub unserved: Vec<UnservedMount>,
+}
+
+/// A mount whose files are neither recorded nor replayed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UnservedMount {
+    pub point: FilePath,
+    /// The file system's type.
+    pub kind: String,
+    pub obstacle: Obstacle,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Obstacle {
+    Remote,
+    Fuse,
+    OwnCache,
+    UnknownType,
+    Removable,
+    ContainerRoot,
+    Unreachable,
+}
+
+/// How much of what a boot seemed to use it really needed. What it used is `needed + unsure`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Needs {
+    /// Fault-around was off, so nothing is unsure.
+    pub is_exact: bool,
+    /// Read, or known to be touched through a mapping.
+    pub needed: Bytes,
+    /// Mapped, but perhaps only because a neighbour was touched.
+    pub unsure: Bytes,
+    /// Mapped with a neighbour, though the plan knows it to be needless. It is part of `bridged`.
+    pub beside: Bytes,
+    /// Gaps that replay read across.
+    pub bridged: Bytes,
+}
+
+/// Running totals at one point of a recording.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tick {
+    pub ms: Millis,
+    pub stalled_ms: Millis,
+    pub pressure_ms: Option<Millis>,
+    pub disk_busy_ms: Millis,
+    pub read_bytes: Bytes,
+}
+
+impl History {
+    pub fn next_number(&self) -> u64 {
+        self.boots.last().map_or(1, |last| last.number.saturating_add(1))
+    }
+
+    pub fn add(&mut self, outcome: Outcome, detail: Detail) {
+        if outcome.role == Role::Control {
+            self.controls_wanted = self.controls_wanted.saturating_sub(1);
+        }
+        self.boots.push(outcome);
+        self.detail = detail;
+        if self.boots.len() > BOOTS_KEPT {
+            let baselines = self.boots.iter().filter(|boot| boot.role.is_baseline()).count();
+            let may_go = |boot: &Outcome| !boot.role.is_baseline() || baselines > BASELINES_KEPT;
+            self.boots.remove(self.boots.iter().position(may_go).unwrap_or(0));
+        }
+    }
+}
+
+impl Outcome {
+    pub fn tally(&self) -> Tally {
+        let mut total = Tally::default();
+        for phase in &self.phases {
+            total += phase.tally;
+        }
+        total
+    }
+
+    pub fn active_ms(&self) -> Millis {
+        self.timing.active_ms()
+    }
+
+    /// The active time with what services go on loading once systemd has started them. Every boot
+    /// has it, also one of an earlier release.
+    pub fn settled_ms(&self) -> Millis {
+        self.ending.map_or(self.active_ms(), |ending| ending.settled_ms)
+    }
+}
+
+impl Obstacle {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Remote => "its files come from a server",
+            Self::Fuse => "a program serves it; only the local files that this one opens can gain",
+            Self::OwnCache => "it keeps a cache of its own",
+            Self::UnknownType => "this type of file system is not supported",
+            Self::Removable => "it is on a removable medium",
+            Self::ContainerRoot => "it is taken for a container's root; only its layers can gain",
+            Self::Unreachable => "it lies under a mount that could keep a look-up waiting",
+        }
+    }
+}
+
+impl Role {
+    /// Whether it replayed nothing, so that the gain can be measured against it.
+    pub fn is_baseline(self) -> bool {
+        matches!(self, Self::Learning | Self::Control | Self::StoodDown)
+    }
+}
+
+impl Timing {
+    /// The figure by which boots are compared.
+    pub fn active_ms(&self) -> Millis {
+        self.total_ms - self.idle_ms
+    }
+}
+
+impl Tally {
+    pub fn prefetched(&self) -> Bytes {
+        self.hit + self.wasted
+    }
+
+    pub fn used(&self) -> Bytes {
+        self.hit + self.missed
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.hit += other.hit;
+        self.late += other.late;
+        self.wasted += other.wasted;
+        self.missed += other.missed;
+    }
+}

@@ -1,0 +1,213 @@
+//! Makes a plan of the kept traces: their union, less what only a one-off scan read.
+
+use super::opener::Opener;
+use super::pages::PageSet;
+use super::path::FilePath;
+use super::span::{self, Access, FileRole, Moment, PlannedSpan, Recurrence, Use};
+use super::trace::Traces;
+use super::{FileKind, MetadataBlocks, Plan, PlannedFile, digest};
+use crate::units::{Bytes, Millis, PageRange, Pages};
+use std::collections::{BTreeMap, HashMap};
+
+/// A boot that reads less than this beyond the others has changed, and has not run a scan.
+const MIN_SCAN: Pages = Bytes::mib(256).pages_floor();
+/// Each directory's look-ups are left out once in this many runs.
+const LOOKUP_TURNS: u64 = 16;
+const MIN_METADATA_SCAN: Pages = Bytes::mib(8).pages_floor();
+
+/// One file, as all traces saw it.
+struct MergedFile<'a> {
+    kind: FileKind,
+    opener: Opener,
+    role: FileRole,
+    opened: Moment,
+    /// Each with its boot and its phase.
+    uses: Vec<(u64, u8, &'a Use)>,
+    /// The boot that opened it, if only one did.
+    only_boot: Option<u64>,
+}
+
+/// A span within which no trace has an edge.
+#[derive(Clone)]
+struct Segment {
+    span: PlannedSpan,
+    last_boot: u64,
+    is_mapped: bool,
+}
+
+/// The plan, still without addresses. Each page goes to the earliest phase that used it.
+pub fn merge(traces: &Traces) -> Plan {
+    let mut by_path = group_by_path(traces);
+    let segments: Vec<_> = by_path.iter_mut().map(|(_, file)| file.segments()).collect();
+    let scans = boots_with_a_scan(&segments);
+    let mut files = Vec::new();
+    for ((path, file), mut segments) in by_path.into_iter().zip(segments) {
+        // Even with no pages, a scan's many files would cost look-ups and a larger plan to read.
+        let is_mapped = file.uses.iter().any(|(.., used)| used.info == Access::Mapped);
+        if !is_mapped && file.only_boot.is_some_and(|boot| scans.contains(&boot)) {
+            continue;
+        }
+        segments.retain(|part| !(part.is_one_off() && scans.contains(&part.last_boot)));
+        files.push(PlannedFile {
+            opener: file.opener,
+            role: file.role,
+            spans: coalesce(segments),
+            ..PlannedFile::new(path.clone(), file.kind, file.opened)
+        });
+    }
+    Plan {
+        phases: traces.phases.iter().map(|phase| phase.name.clone()).collect(),
+        files,
+        metadata: merge_metadata(&traces.metadata),
+        ..Plan::default()
+    }
+}
+
+/// The same for an application: only what two launches have in common, once there are two.
+///
+/// That leaves out each launch's own document, and whatever else the machine did meanwhile.
+pub fn merge_common(traces: &Traces) -> Plan {
+    let quorum = traces.iter().count().min(2);
+    let mut launches: BTreeMap<&FilePath, usize> = BTreeMap::new();
+    for file in traces.iter().flat_map(|trace| &trace.files) {
+        *launches.entry(&file.path).or_default() += 1;
+    }
+    let mut plan = merge(traces);
+    plan.files.retain(|file| launches[&file.path] >= quorum);
+    for file in &mut plan.files {
+        file.spans.retain(|span| quorum < 2 || span.info == Recurrence::Several);
+    }
+    plan
+}
+
+/// Adds the names that were only looked up, as files with no pages.
+///
+/// Replay's own look-up makes such a name seem used. So some directories are left out each time,
+/// and only the workload can bring their names back.
+pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
+    let Some(last_phase) = plan.phases.len().checked_sub(1) else { return };
+    let opened = Moment { phase: last_phase.try_into().unwrap_or(0), ms: Millis::ZERO };
+    let has_turn =
+        |dir: FilePath| digest(dir.as_bytes()) % LOOKUP_TURNS == traces.boots % LOOKUP_TURNS;
+    let mut added = Vec::new();
+    for (path, &kind) in &traces.lookups {
+        if plan.file(path).is_none() && !path.parent().is_some_and(has_turn) {
+            added.push(PlannedFile::new(path.clone(), kind, opened));
+        }
+    }
+    plan.files.append(&mut added);
+    plan.files.sort_by(|a, b| a.path.cmp(&b.path));
+}
+
+/// In order of path.
+fn group_by_path(traces: &Traces) -> Vec<(&FilePath, MergedFile<'_>)> {
+    let mut by_path = HashMap::new();
+    for (phase, kept) in (0..).zip(&traces.phases) {
+        for trace in &kept.traces {
+            for file in &trace.files {
+                let opened = Moment { phase, ms: file.opened };
+                let merged = by_path.entry(&file.path).or_insert(MergedFile {
+                    kind: file.kind,
+                    opener: file.opener,
+                    role: file.role,
+                    opened,
+                    uses: Vec::new(),
+                    only_boot: Some(trace.boot),
+                });
+                merged.kind = merged.kind.max(file.kind);
+                merged.opener = merged.opener.min(file.opener);
+                merged.role = merged.role.max(file.role);
+                merged.opened = merged.opened.min(opened);
+                if merged.only_boot != Some(trace.boot) {
+                    merged.only_boot = None;
+                }
+                merged.uses.extend(file.uses.iter().map(|used| (trace.boot, phase, used)));
+            }
+        }
+    }
+    let mut sorted: Vec<_> = by_path.into_iter().collect();
+    sorted.sort_unstable_by_key(|(path, _)| *path);
+    sorted
+}
+
+impl MergedFile<'_> {
+    /// Cuts the uses at each other's edges, and counts the boots that used each part.
+    fn segments(&mut self) -> Vec<Segment> {
+        self.uses.sort_by_key(|(boot, ..)| *boot);
+        let mut edges: Vec<Pages> =
+            self.uses.iter().flat_map(|(.., used)| [used.pages.start, used.pages.end]).collect();
+        edges.sort_unstable();
+        edges.dedup();
+        let index_of = |page| edges.partition_point(|&edge| edge < page);
+        let mut segments: Vec<Option<Segment>> = vec![None; edges.len()];
+        for &(boot, phase, used) in &self.uses {
+            let time = Moment { phase, ms: used.time };
+            for index in index_of(used.pages.start)..index_of(used.pages.end) {
+                let pages = PageRange::new(edges[index], edges[index + 1]);
+                let segment = segments[index].get_or_insert(Segment {
+                    span: PlannedSpan { pages, time, info: Recurrence::Once },
+                    last_boot: boot,
+                    is_mapped: false,
+                });
+                segment.span.time = segment.span.time.min(time);
+                segment.is_mapped |= used.info == Access::Mapped;
+                if segment.last_boot != boot {
+                    segment.last_boot = boot;
+                    segment.span.info = Recurrence::Several;
+                }
+            }
+        }
+        segments.into_iter().flatten().collect()
+    }
+}
+
+impl Segment {
+    /// Whether a scan could be all that read it.
+    fn is_one_off(&self) -> bool {
+        self.span.info == Recurrence::Once && !self.is_mapped
+    }
+}
+
+/// Boots in which something like a backup read far more than boots have in common.
+fn boots_with_a_scan(files: &[Vec<Segment>]) -> Vec<u64> {
+    // With nothing in common, as after the first boot, there is nothing to compare with.
+    if files.iter().flatten().all(|segment| segment.span.info == Recurrence::Once) {
+        return Vec::new();
+    }
+    let mut common = Pages::ZERO;
+    let mut one_off: BTreeMap<u64, Pages> = BTreeMap::new();
+    for segment in files.iter().flatten() {
+        if segment.is_one_off() {
+            *one_off.entry(segment.last_boot).or_default() += segment.span.pages.len();
+        } else {
+            common += segment.span.pages.len();
+        }
+    }
+    one_off.retain(|_, pages| *pages > MIN_SCAN.max(common));
+    one_off.into_keys().collect()
+}
+
+fn coalesce(segments: Vec<Segment>) -> Vec<PlannedSpan> {
+    let mut spans: Vec<PlannedSpan> = Vec::new();
+    for Segment { span, .. } in segments {
+        span::push_joined(&mut spans, span);
+    }
+    spans
+}
+
+/// The union for each file system, without the boots that read far more of it than the others.
+fn merge_metadata(boots: &[Vec<MetadataBlocks>]) -> Vec<MetadataBlocks> {
+    let mut by_file_system: BTreeMap<u64, Vec<&PageSet>> = BTreeMap::new();
+    for blocks in boots.iter().flatten() {
+        by_file_system.entry(blocks.file_system).or_default().push(&blocks.pages);
+    }
+    let merged = by_file_system.into_iter().map(|(file_system, sets)| {
+        let smallest = sets.iter().map(|set| set.count()).min().unwrap_or_default();
+        let usual = sets.iter().filter(|set| set.count() <= smallest * 2 + MIN_METADATA_SCAN);
+        MetadataBlocks { file_system, pages: usual.flat_map(|set| set.ranges()).collect() }
+    });
+    merged.collect()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,293 @@
+//! The plan: which pages the next boot loads, and when. Nothing here makes a system call.
+//!
+//! `trace` keeps what boots used, `merge` makes a plan of that, `budget` cuts it to the memory, and
+//! `schedule` turns it into reads by the `cost` of each on the disk.
+
+pub mod budget;
+pub mod cost;
+pub mod fleet;
+pub mod logs;
+pub mod merge;
+pub mod opener;
+pub mod pages;
+pub mod path;
+pub mod placement;
+pub mod schedule;
+pub mod span;
+pub mod trace;
+pub mod versions;
+
+use crate::units::{Bytes, Millis, PageRange, Pages};
+use cost::KnownDisk;
+use opener::Opener;
+use pages::PageSet;
+use path::FilePath;
+use placement::{Extent, Placement};
+use serde::{Deserialize, Serialize};
+use span::{FileRole, Moment, PlannedSpan};
+
+pub const MAX_PHASES: usize = 32;
+const MAX_PHASE_NAME_LEN: usize = 64;
+
+/// All that the next boot needs, in one file, since each file costs it a seek.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    pub phases: Vec<String>,
+    /// In order of path.
+    pub files: Vec<PlannedFile>,
+    pub metadata: Vec<MetadataBlocks>,
+    pub disks: Vec<KnownDisk>,
+    pub next_run: NextRun,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PlannedFile {
+    pub path: FilePath,
+    pub kind: FileKind,
+    pub opener: Opener,
+    pub role: FileRole,
+    pub opened: Moment,
+    /// The union of the traces, ascending.
+    pub spans: Vec<PlannedSpan>,
+    /// The part of the spans that is on trial: the next run does not load it, in order to find out
+    /// whether it is missed.
+    pub withheld: PageSet,
+    /// The pages of a mapped file that are known to have been touched, and not only mapped.
+    pub proven: PageSet,
+    pub placement: Option<Placement>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum FileKind {
+    Directory,
+    /// Only ever seen being read, which the probe shows exactly.
+    Read,
+    /// A program or another mapped file, whose use shows in fault-around windows of 16 pages.
+    Mapped,
+}
+
+/// Pages of a block device that hold a file system's own structures.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MetadataBlocks {
+    /// Its `f_fsid`.
+    pub file_system: u64,
+    pub pages: PageSet,
+}
+
+/// The stored state of calibration: what the next run is to do. It follows from the history alone,
+/// but the plan carries it, because the history may not be mounted yet in the initramfs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NextRun {
+    pub mode: ReplayMode,
+    pub narrowing: Narrowing,
+}
+
+/// The best way in which a run may find out which of its pages are really needed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Narrowing {
+    /// It may turn fault-around off.
+    #[default]
+    Exact,
+    /// It may only sample page faults, because exact runs have been tried and came to nothing.
+    Sampled,
+    /// The use probe does not work on this kernel, so whole files are withheld in turn.
+    Rotation,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplayMode {
+    #[default]
+    Replay,
+    /// Replay, but never hold the boot: holding it made it slower.
+    NoWait,
+    /// Only record: replay made the boot slower.
+    StandDown,
+    /// Only record, to measure the gain against.
+    Control,
+}
+
+/// Why a planned file was not loaded, or not all of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Skip {
+    Gone,
+    Symlink,
+    NotRegular,
+    Shorter,
+    Unreadable,
+}
+
+/// When each phase begins, in work time from the start of the boot.
+pub struct PhaseStarts(pub Vec<Millis>);
+
+impl Plan {
+    pub fn bytes(&self) -> Bytes {
+        self.files.iter().map(|file| file.pages().bytes()).sum()
+    }
+
+    /// The others are directories, or were only opened.
+    pub fn files_with_pages(&self) -> usize {
+        self.files.iter().filter(|file| !file.spans.is_empty()).count()
+    }
+
+    pub fn file(&self, path: &FilePath) -> Option<&PlannedFile> {
+        let index = self.files.binary_search_by(|file| file.path.cmp(path)).ok()?;
+        Some(&self.files[index])
+    }
+
+    pub fn phase_index(&self, name: &str) -> Option<usize> {
+        self.phases.iter().position(|phase| phase == name)
+    }
+
+    pub fn metadata_of(&self, file_system: u64) -> Option<&PageSet> {
+        let blocks = self.metadata.iter().find(|blocks| blocks.file_system == file_system)?;
+        Some(&blocks.pages)
+    }
+
+    pub fn phase_starts(&self) -> PhaseStarts {
+        let mut lengths = vec![Millis::ZERO; self.phases.len()];
+        for moment in self.files.iter().flat_map(PlannedFile::moments) {
+            let length = &mut lengths[usize::from(moment.phase)];
+            *length = moment.ms.max(*length);
+        }
+        let (mut starts, mut next) = (Vec::new(), Millis::ZERO);
+        for length in lengths {
+            starts.push(next);
+            next += length + Millis(1);
+        }
+        PhaseStarts(starts)
+    }
+
+    /// When the last page is first used, in work time from the start of the boot.
+    pub fn duration(&self) -> Millis {
+        let starts = self.phase_starts();
+        let moments = self.files.iter().flat_map(PlannedFile::moments);
+        moments.map(|moment| starts.since_boot(moment)).max().unwrap_or_default()
+    }
+
+    /// The plan without what belongs to this machine. Addresses stay, for its file systems' clones.
+    pub fn portable(mut self) -> Self {
+        self.files.retain(|file| !logs::is_open_journal(&file.path));
+        self.cancel_trials();
+        Self { disks: Vec::new(), next_run: NextRun::default(), ..self }
+    }
+
+    pub fn has_trials(&self) -> bool {
+        self.files.iter().any(|file| !file.withheld.is_empty())
+    }
+
+    pub fn cancel_trials(&mut self) {
+        self.files.iter_mut().for_each(|file| file.withheld = PageSet::default());
+    }
+
+    /// Checks what the rest of the code relies on, since a plan may come from anywhere.
+    pub fn check(&self) -> Result<(), &'static str> {
+        check_phases(self.phases.iter())?;
+        if !self.files.is_sorted_by(|a, b| a.path < b.path) {
+            return Err("its files are out of order");
+        }
+        span::check_total(self.files.iter().flat_map(|file| &file.spans).map(|span| span.pages))?;
+        for file in &self.files {
+            if file.moments().any(|moment| usize::from(moment.phase) >= self.phases.len()) {
+                return Err("a file names a phase that does not exist");
+            }
+            span::check_ascending(file.spans.iter().map(|span| span.pages))?;
+            if let Some(placement) = &file.placement {
+                span::check_ascending(placement.extents.iter().map(|extent| extent.pages))?;
+            }
+        }
+        self.disks.iter().try_for_each(|disk| disk.model.check())
+    }
+}
+
+impl PlannedFile {
+    /// A file that has no planned pages yet, and of whose opener nothing is known.
+    pub fn new(path: FilePath, kind: FileKind, opened: Moment) -> Self {
+        let (spans, withheld, proven, role) = Default::default();
+        let opener = Opener::Unknown;
+        Self { path, kind, opener, role, opened, spans, withheld, proven, placement: None }
+    }
+
+    /// The pages that the next run loads.
+    pub fn loaded_pages(&self) -> PageSet {
+        self.pages().minus(&self.withheld)
+    }
+
+    pub fn pages(&self) -> PageSet {
+        self.spans.iter().collect()
+    }
+
+    /// Its pages, and the gaps that replay reads across. No read leaves its extent.
+    pub fn pages_with_gaps(&self, max_gap: Pages) -> PageSet {
+        let pages = self.pages();
+        let extents = self.placement.iter().flat_map(|placement| &placement.extents);
+        let within =
+            |extent: &Extent| pages.within(extent.pages).collect::<PageSet>().bridged(max_gap);
+        let bridged: Vec<PageSet> = extents.map(within).collect();
+        bridged.iter().flat_map(PageSet::ranges).chain(pages.ranges()).collect()
+    }
+
+    /// Cuts its spans down to `kept`.
+    pub fn keep_only(&mut self, kept: &PageSet) {
+        self.spans = span::within(&self.spans, kept);
+        self.withheld = self.withheld.intersection(kept);
+    }
+
+    /// From its first planned page to its last. None if it has none.
+    pub fn bounds(&self) -> Option<PageRange> {
+        Some(PageRange::new(self.spans.first()?.pages.start, self.spans.last()?.pages.end))
+    }
+
+    /// When any of `pages` is first used, or when the file is opened if none of them is planned.
+    pub fn first_use(&self, pages: PageRange) -> Moment {
+        let times = span::overlapping(&self.spans, pages).iter().map(|span| span.time);
+        times.min().unwrap_or(self.opened)
+    }
+
+    /// Whether it is shown and counted. Otherwise it is only loaded, like metadata.
+    pub fn is_listed(&self) -> bool {
+        self.role.is_listed(&self.path)
+    }
+
+    pub fn moments(&self) -> impl Iterator<Item = Moment> + '_ {
+        self.spans.iter().map(|span| span.time).chain([self.opened])
+    }
+}
+
+impl FileRole {
+    pub fn is_listed(self, path: &FilePath) -> bool {
+        self != Self::Image && !logs::is_open_journal(path)
+    }
+}
+
+impl PhaseStarts {
+    pub fn get(&self, phase: usize) -> Option<Millis> {
+        self.0.get(phase).copied()
+    }
+
+    /// Turns a time within a phase into one from the start of the boot.
+    pub fn since_boot(&self, moment: Moment) -> Millis {
+        self.0[usize::from(moment.phase)] + moment.ms
+    }
+}
+
+pub fn is_phase_name(name: &str) -> bool {
+    (1..=MAX_PHASE_NAME_LEN).contains(&name.len()) && !name.chars().any(char::is_control)
+}
+
+fn check_phases<'a>(
+    mut names: impl ExactSizeIterator<Item = &'a String>,
+) -> Result<(), &'static str> {
+    if names.len() > MAX_PHASES || !names.all(|name| is_phase_name(name)) {
+        return Err("its phases are too many or badly named");
+    }
+    Ok(())
+}
+
+/// A short hash that is the same in every release, so it may be stored.
+pub fn digest(bytes: &[u8]) -> u64 {
+    blake3::hash(bytes).as_bytes().first_chunk().map_or(0, |head| u64::from_le_bytes(*head))
+}
+
+#[cfg(test)]
+mod tests;

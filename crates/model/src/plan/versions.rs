@@ -1,0 +1,120 @@
+//! Tells, from the names in one directory, which is the next version of which.
+//!
+//! A name is a *stem*, which an update keeps, and the numbers and hashes that it changes.
+
+use std::collections::BTreeMap;
+
+/// With more different numbers than this in one place, they count things and are no versions.
+const MAX_ALTERNATIVES: usize = 4;
+const MIN_HEX_HASH_LEN: usize = 7;
+/// Nix's hashes have other letters too.
+const MIN_HASH_LEN: usize = 32;
+/// Stands for a version or a hash in a stem. No name can hold it.
+const MARK: u8 = b'/';
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    /// It needs a successor.
+    Planned,
+    /// It was there before, and was not used.
+    Old,
+    /// It has come since, at this time.
+    New(i64),
+}
+
+struct Version<'a> {
+    name: &'a [u8],
+    numbers: Vec<&'a [u8]>,
+    standing: Standing,
+}
+
+/// None if the name has no number or hash.
+pub fn stem(name: &[u8]) -> Option<Vec<u8>> {
+    Some(split(name).0).filter(|stem| stem.contains(&MARK))
+}
+
+/// Pairs planned names with new ones. All must have the same stem.
+pub fn successors<'a>(family: &[(&'a [u8], Standing)]) -> Vec<(&'a [u8], &'a [u8])> {
+    let version = |&(name, standing)| Version { name, numbers: split(name).1, standing };
+    let versions: Vec<_> = family.iter().map(version).collect();
+    let mut pairs = Vec::new();
+    pair(versions.iter().collect(), 0, &mut pairs);
+    pairs
+}
+
+/// The stem and the numbers.
+fn split(name: &[u8]) -> (Vec<u8>, Vec<&[u8]>) {
+    let (mut stem, mut numbers) = (Vec::new(), Vec::new());
+    for word in name.chunk_by(|a, b| a.is_ascii_alphanumeric() && b.is_ascii_alphanumeric()) {
+        if is_hash(word) {
+            push_mark(&mut stem);
+            continue;
+        }
+        for part in word.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
+            if part[0].is_ascii_digit() {
+                push_mark(&mut stem);
+                numbers.push(part);
+            } else {
+                stem.extend(part);
+            }
+        }
+    }
+    (stem, numbers)
+}
+
+fn is_hash(word: &[u8]) -> bool {
+    let is_hex = word.iter().all(u8::is_ascii_hexdigit) && word.iter().any(u8::is_ascii_digit);
+    word.len() >= MIN_HASH_LEN || (is_hex && word.len() >= MIN_HEX_HASH_LEN && !is_number(word))
+}
+
+fn is_number(word: &[u8]) -> bool {
+    word.iter().all(u8::is_ascii_digit)
+}
+
+/// `1.6` and `1.6.1` leave one mark each.
+fn push_mark(stem: &mut Vec<u8>) {
+    if let [.., MARK, b'.' | b'-' | b'_' | b'+'] = stem[..] {
+        stem.pop();
+    } else {
+        stem.push(MARK);
+    }
+}
+
+/// The `versions` agree in their first `depth` numbers. Those that agree longest are paired first.
+/// Returns the planned ones that are left.
+fn pair<'a, 'v>(
+    versions: Vec<&'v Version<'a>>,
+    depth: usize,
+    pairs: &mut Vec<(&'a [u8], &'a [u8])>,
+) -> Vec<&'v Version<'a>> {
+    let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for version in versions {
+        groups.entry(version.numbers.get(depth)).or_default().push(version);
+    }
+    let is_new = |version: &&Version| matches!(version.standing, Standing::New(_));
+    let (mut planned, mut new, mut alternatives) = (Vec::new(), Vec::new(), 0);
+    for (number, group) in groups {
+        alternatives += usize::from(group.iter().any(|version| version.standing != Standing::Old));
+        if group.iter().all(is_new) {
+            new.extend(group);
+        } else if number.is_some() {
+            planned.extend(pair(group, depth + 1, pairs));
+        } else {
+            // They differ in their hashes at most.
+            let unpaired = group.iter().copied().filter(|v| v.standing == Standing::Planned);
+            match group.iter().copied().filter(is_new).max_by_key(|version| version.standing) {
+                Some(newest) => pairs.extend(unpaired.map(|old| (old.name, newest.name))),
+                None => planned.extend(unpaired),
+            }
+        }
+    }
+    if alternatives <= MAX_ALTERNATIVES
+        && let Some(newest) = new.iter().max_by_key(|version| version.standing)
+    {
+        pairs.extend(planned.drain(..).map(|old| (old.name, newest.name)));
+    }
+    planned
+}
+
+#[cfg(test)]
+mod tests;
