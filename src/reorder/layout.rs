@@ -1,24 +1,16 @@
 //! Which pages to lay side by side, in what order, and what that is worth. No system calls.
 
-use engine::store::envelope::Format;
-use engine::store::kinds::{self, StoredKind};
+use engine::store::Regions;
 use model::plan::cost::{MAX_MERGED, Model};
 use model::plan::pages::PageSet;
 use model::plan::span::Span;
 use model::units::{DiskAddr, Millis, PageRange, Pages};
-use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 
 /// Less than this is not worth rewriting files for.
 const MIN_GAIN_S: f64 = 0.1;
 const MIN_GAIN_SHARE: f64 = 0.12;
 /// Moving again what has been moved before must gain more.
 const MIN_REDO_SHARE: f64 = 0.25;
-
-/// The device pages that have been filled in order of use, by file system. Only a hint.
-/// An empty entry under the complement of a file system's number says that a run there is unfinished.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Regions(pub BTreeMap<u64, PageSet>);
 
 /// Planned pages of one file that lie together on the disk, and their first use since the start.
 pub type Piece = Span<Millis, PieceInfo>;
@@ -50,22 +42,26 @@ pub struct Proposal {
     resumes: bool,
 }
 
-impl Regions {
-    /// Notes that a run begins. `new` has the blocks that will be in order wherever it ends.
-    pub fn begin(&mut self, file_system: u64, pieces: &[Piece], moves: &[usize], new: &PageSet) {
-        // Blocks of an earlier region that hold no planned page may belong to any file by now.
-        let planned: PageSet = pieces.iter().map(Piece::device_pages).collect();
-        let moving = moves.iter().map(|&index| pieces[index].device_pages()).collect();
-        let region = self.0.entry(file_system).or_default();
-        *region = region.intersection(&planned).minus(&moving).union(new);
-        self.0.insert(!file_system, PageSet::default());
-    }
+/// Notes that a run begins. `new` has the blocks that will be in order wherever it ends.
+pub fn begin_run(
+    regions: &mut Regions,
+    file_system: u64,
+    pieces: &[Piece],
+    moves: &[usize],
+    new: &PageSet,
+) {
+    // Blocks of an earlier region that hold no planned page may belong to any file by now.
+    let planned: PageSet = pieces.iter().map(Piece::device_pages).collect();
+    let moving = moves.iter().map(|&index| pieces[index].device_pages()).collect();
+    let region = regions.pages.entry(file_system).or_default();
+    *region = region.intersection(&planned).minus(&moving).union(new);
+    regions.unfinished.insert(file_system);
+}
 
-    pub fn finish(&mut self, file_system: u64, new: &PageSet) {
-        let region = self.0.entry(file_system).or_default();
-        *region = region.union(new);
-        self.0.remove(&!file_system);
-    }
+pub fn finish_run(regions: &mut Regions, file_system: u64, new: &PageSet) {
+    let region = regions.pages.entry(file_system).or_default();
+    *region = region.union(new);
+    regions.unfinished.remove(&file_system);
 }
 
 /// Where a piece lies, and where it belongs.
@@ -87,11 +83,11 @@ impl Placed for Piece {
 impl Proposal {
     /// Moves what is not in a region yet. If that gains too little, tries moving all.
     pub fn new(pieces: &[Piece], regions: &Regions, file_system: u64, model: &Model) -> Self {
-        let region = regions.0.get(&file_system);
+        let region = regions.pages.get(&file_system);
         let is_outside = |piece: &Piece| {
             region.is_none_or(|region| region.gaps(piece.device_pages()).next().is_some())
         };
-        let resumes = regions.0.contains_key(&!file_system);
+        let resumes = regions.unfinished.contains(&file_system);
         let rest = Self { resumes, ..Self::moving(pieces, is_outside, model) };
         let all = Self::moving(pieces, |_| true, model);
         if !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
@@ -180,8 +176,4 @@ fn read_by_replay(pieces: &[Piece], max_gap: Pages) -> PageSet {
         PageRange::new(read[0].device_pages().start, read[read.len() - 1].device_pages().end)
     };
     pieces.chunk_by(is_one_read).map(whole).collect()
-}
-
-impl Format for Regions {
-    const KIND: StoredKind = kinds::REGIONS;
 }

@@ -25,9 +25,9 @@ use engine::boot::runtime::is_recording;
 use engine::planner;
 use engine::replay::strategy;
 use engine::setup::Setup;
-use engine::store::{self, REGIONS, Writer};
+use engine::store::{self, REGIONS, Regions, Writer};
 use engine::workload::Workload;
-use layout::{Estimate, Proposal, Regions, estimate};
+use layout::{Estimate, Proposal, estimate};
 use linux::Host;
 use linux::files::lookup::Resolver;
 use linux::kernel::fanotify::Group;
@@ -213,11 +213,11 @@ fn reorder_volume(
         None => (batches::unlimited(pieces, &proposal, &whole), &PageSet::default()),
     };
     if batches.is_empty() || !may_move {
-        regions.finish(file_system, &PageSet::default());
+        layout::finish_run(&mut regions, file_system, &PageSet::default());
         writer.save(REGIONS, &regions)?;
         return Ok(VolumeResult { is_worthwhile: false, after: proposal.after, ..result });
     }
-    regions.begin(file_system, pieces, &proposal.moves, in_order);
+    layout::begin_run(&mut regions, file_system, pieces, &proposal.moves, in_order);
     writer.save(REGIONS, &regions)?;
     let mut mover = Mover::new(host, volume, donor, options.deadline);
     let is_finished = mover.run(&survey, batches, progress);
@@ -229,7 +229,7 @@ fn reorder_volume(
     });
     // The move's error comes first, since it may name a damaged file.
     if is_finished? {
-        regions.finish(file_system, &new_region);
+        layout::finish_run(&mut regions, file_system, &new_region);
         writer.save(REGIONS, &regions)?;
     }
     relocated?;

@@ -1,9 +1,9 @@
 //! Runs of `reorder` that end at their time limit, on a disk that is only numbers.
 
-use crate::reorder::batches;
-use crate::reorder::layout::Placed;
-use crate::reorder::layout::{Piece, PieceInfo, Proposal, Regions, estimate};
+use crate::reorder::layout::{Piece, PieceInfo, Placed, Proposal, estimate};
 use crate::reorder::spare::SpareIndex;
+use crate::reorder::{batches, layout};
+use engine::store::Regions;
 use engine::store::envelope::{Format, seal, unseal};
 use model::plan::cost::{Class, Model};
 use model::plan::pages::PageSet;
@@ -42,13 +42,13 @@ fn run(pieces: &mut [Piece], regions: &mut Regions, model: &Model, time: usize) 
         return false;
     }
     let region = PageSet::from(PageRange::with_len(start, proposal.pages));
-    regions.begin(FILE_SYSTEM, pieces, &proposal.moves, &region);
+    layout::begin_run(regions, FILE_SYSTEM, pieces, &proposal.moves, &region);
     let done = (time..batches.len()).find(|&at| batches[at].may_wait).unwrap_or(batches.len());
     for &(index, slot) in batches[..done].iter().flat_map(|batch| &batch.moves) {
         pieces[index].info.address = address_of(slot);
     }
     if done == batches.len() {
-        regions.finish(FILE_SYSTEM, &region);
+        layout::finish_run(regions, FILE_SYSTEM, &region);
     }
     true
 }

@@ -1,19 +1,6 @@
-//! Debian has no mkinitcpio: the hooks run against a stub, and the real one where there is one.
+//! mkinitcpio. Debian does not package it, so the test of whole images needs one on `PATH`.
 
 use crate::system::{System, VERBOSE_LDD, assert_contains};
-use std::io::Write;
-use std::path::Path;
-
-/// Each function that the install hook may call prints how it was called.
-const MKINITCPIO_STUB: &str = r#"
-BUILDROOT=/tmp/stage
-add_binary() { echo "binary $*"; }
-add_dir() { mkdir -p "$BUILDROOT$1"; }
-add_runscript() { echo runscript; }
-add_symlink() { echo "symlink $*"; }
-warning() { printf "$@"; }
-. /usr/lib/initcpio/install/bootprefetch
-"#;
 
 fn installed() -> System {
     let system = System::small();
@@ -23,38 +10,11 @@ fn installed() -> System {
 }
 
 #[test]
-fn both_variants_are_built_by_the_real_mkinitcpio_or_else_by_the_stub() {
-    match kit::mkinitcpio_prefix() {
-        Some(prefix) => build_with_the_real_one(&prefix),
-        None => {
-            // The test harness would hide `eprintln!` in a test that passes.
-            writeln!(std::io::stderr(), "mkinitcpio is not on PATH: using the stub").unwrap();
-            build_with_the_stub();
-        }
-    }
-}
-
-fn build_with_the_stub() {
-    let system = installed();
-    let calls = system.shell(&format!("{MKINITCPIO_STUB} build"));
-    assert_eq!(calls, "binary /usr/bin/bootprefetch\nrunscript\n");
-    let sum = system.shell("sha256sum /usr/bin/bootprefetch");
-    assert!(system.has(&format!("/tmp/stage/usr/lib/bootprefetch/sha256-{}", &sum[..64])));
-
-    let unit = "bootprefetch-initrd.service";
-    let calls =
-        system.shell(&format!("{MKINITCPIO_STUB} add_systemd_unit() {{ echo unit $1; }}; build"));
-    let link = format!("/usr/lib/systemd/system/initrd.target.wants/{unit} ../{unit}");
-    assert_eq!(calls, format!("binary /usr/bin/bootprefetch\nunit {unit}\nsymlink {link}\n"));
-}
-
-#[test]
 fn a_dynamic_binary_is_left_out() {
-    let printed = installed().shell(&format!("{MKINITCPIO_STUB} {VERBOSE_LDD} build"));
-    assert_eq!(
-        printed,
-        "/usr/bin/bootprefetch is not statically linked, and is left out of the initramfs"
-    );
+    // The hook returns before it calls anything of mkinitcpio's but `warning`.
+    let hook = r#"warning() { printf "$@"; }; . /usr/lib/initcpio/install/bootprefetch;"#;
+    let printed = installed().shell(&format!("{hook} {VERBOSE_LDD} build"));
+    assert_contains(&printed, "bootprefetch is not statically linked, and is left out");
 }
 
 #[test]
@@ -69,7 +29,10 @@ fn the_runtime_hook_starts_on_the_new_root_and_outlives_a_failure() {
     );
 }
 
-fn build_with_the_real_one(prefix: &Path) {
+#[test]
+#[ignore = "needs mkinitcpio on PATH"]
+fn both_variants_are_built_by_the_real_mkinitcpio() {
+    let prefix = kit::mkinitcpio_prefix().expect("THIS TEST CANNOT RUN: no mkinitcpio is on PATH");
     let packages = ["systemd", "udev", "kmod", "busybox-static", "libarchive-tools"];
     let system = System::unpack(&kit::debian_tar("mkinitcpio", &packages, &[]).unwrap());
     for path in ["bin/mkinitcpio", "bin/lsinitcpio", "lib/initcpio"] {

@@ -2,10 +2,9 @@
 #![allow(clippy::single_range_in_vec_init)]
 
 use bootprefetch::apps::catalogue::Catalogue;
-use bootprefetch::reorder::layout::Regions;
 use engine::calibrate::judge;
 use engine::store::envelope::{Format, seal, unseal};
-use engine::store::{MachineFacts, OpenOrder};
+use engine::store::{MachineFacts, OpenOrder, Regions};
 use model::history::{EndRule, History, Role};
 use model::plan::cost::Class;
 use model::plan::merge::merge;
@@ -51,7 +50,7 @@ fn version_1_of_a_boots_files() {
     );
     assert_eq!(history.boots[1].tally().hit.0, 1006 * 4096);
     assert_eq!(open::<MachineFacts>(1, "machine").disks[0].model.class, Class::Hdd);
-    assert!(open::<Regions>(1, "regions").0.values().all(|region| region.count().0 > 1006));
+    assert!(open::<Regions>(1, "regions").pages.values().all(|region| region.count().0 > 1006));
 }
 
 #[test]
@@ -82,6 +81,16 @@ fn version_1_of_the_traces_becomes_the_same_plan_as_its_release_made() {
     let mut stored = stored.portable();
     stored.files.iter_mut().for_each(|file| file.placement = None);
     assert_eq!((merged.phases, merged.files), (stored.phases, stored.files));
+}
+
+#[test]
+fn both_versions_of_the_regions_tell_an_unfinished_run() {
+    let regions: Regions = open(2, "regions");
+    assert_eq!((ranges(&regions.pages[&7]), &regions.unfinished), (vec![3..9], &[7].into()));
+    // Version 1 had an empty entry under the complement of the file system's number.
+    let entries = [&[2, 7, 1, 3, 9, 0xf8][..], &[0xff; 8], &[1, 0]].concat();
+    let bytes = [b"BOOTPREF".as_slice(), &[0; 32], &[1, 0, 0, 0], b"rgns", &entries].concat();
+    assert_eq!(unseal::<Regions>(&with_valid_checksum(bytes)).unwrap(), regions);
 }
 
 #[test]

@@ -13,6 +13,8 @@ use std::time::Duration;
 pub const PAGE_SIZE: Bytes = Bytes(4096);
 /// No page lies beyond this, so sums of byte counts stay far from overflow.
 pub const MAX_PAGES: Pages = Pages(1 << 36);
+/// A fault maps every cached page in a window of this size. The kernel calls that fault-around.
+pub const FAULT_WINDOW: Pages = Pages(16);
 
 macro_rules! quantity {
     ($(#[$doc:meta])* $name:ident($number:ty)) => {

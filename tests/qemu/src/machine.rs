@@ -80,6 +80,14 @@ impl VirtualMachine {
         Ok(())
     }
 
+    /// In later boots, GRUB reads the kernel and the initramfs from the root disk, through the BIOS.
+    /// The disk must be plain ext4, and this machine needs Debian's `grub-pc-bin`.
+    pub fn boot_through_grub(&mut self) -> Result<()> {
+        self.chroot("cd /boot; ln -sf vmlinuz-* kernel; ln -sf initrd.img-* initramfs")?;
+        self.hardware.has_grub = true;
+        Ok(())
+    }
+
     /// Slows the root disk down in later boots.
     pub fn throttle(&mut self, throttle: Throttle) {
         self.hardware.throttle = Some(throttle);

@@ -37,6 +37,7 @@ pub struct Hardware {
     /// Reads of the root disk fail if they touch one of these.
     pub bad_sectors: Vec<u64>,
     pub has_time: bool,
+    pub has_grub: bool,
 }
 
 impl Throttle {
@@ -60,6 +61,7 @@ impl Default for Hardware {
             root_device: None,
             bad_sectors: Vec::new(),
             has_time: true,
+            has_grub: false,
         }
     }
 }
@@ -73,6 +75,9 @@ impl Hardware {
     /// Runs the machine whose files are in `dir`, until it powers off or `pull_power` says so.
     pub fn run(&self, dir: &Path, arguments: &str, pull_power: impl Fn() -> bool) -> Result<()> {
         let messages = dir.join("qemu.log");
+        if self.has_grub {
+            make_grub(dir, arguments)?;
+        }
         let mut command = self.command(dir, arguments);
         command.stdin(Stdio::null()).stderr(File::create(&messages)?);
         let mut qemu = Running(command.spawn().context("cannot start QEMU")?);
@@ -109,9 +114,13 @@ impl Hardware {
             }
             "ttyAMA0"
         };
-        qemu.args(["-kernel", "vmlinuz", "-append", &format!("console={console} {arguments}")]);
-        if dir.join("initrd.img").exists() {
-            qemu.args(["-initrd", "initrd.img"]);
+        if self.has_grub {
+            qemu.args(["-kernel", "grub"]);
+        } else {
+            qemu.args(["-kernel", "vmlinuz", "-append", &format!("console={console} {arguments}")]);
+            if dir.join("initrd.img").exists() {
+                qemu.args(["-initrd", "initrd.img"]);
+            }
         }
         let limits = self.throttle.map(Throttle::options).unwrap_or_default();
         let controller = if self.nvme { "nvme" } else { VIRTIO };
@@ -157,6 +166,18 @@ impl Hardware {
             }
         }
     }
+}
+
+/// Makes a GRUB that QEMU can start as if it were a kernel, with its configuration built in.
+fn make_grub(dir: &Path, arguments: &str) -> Result<()> {
+    let config = format!(
+        "search.file /boot/kernel root\nlinux /boot/kernel console=ttyS0 {arguments}\n\
+         initrd /boot/initramfs\nboot\n"
+    );
+    fs::write(dir.join("grub.cfg"), config)?;
+    let script = "grub-mkimage -O i386-pc -p /boot -c grub.cfg -o core biosdisk ext2 linux boot \
+        search_fs_file; cat /usr/lib/grub/i386-pc/lnxboot.img core >grub";
+    kit::run(Command::new("sh").args(["-ec", script]).current_dir(dir)).map(drop)
 }
 
 const VIRTIO: &str = "virtio-blk-pci";

@@ -1,13 +1,12 @@
 //! Stored files. Each input gets a valid checksum, and what opens is then put to use.
 
 use bootprefetch::apps::catalogue::Catalogue;
-use bootprefetch::reorder::layout::Regions;
 use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
 use engine::calibrate::{decide, judge, narrow};
 use engine::session::Snapshot;
 use engine::store::envelope::{Format, Refusal, newer, seal, unseal};
-use engine::store::{MachineFacts, OpenOrder};
+use engine::store::{MachineFacts, OpenOrder, Regions};
 use engine::workload::Workload;
 use model::history::History;
 use model::plan::budget::select;

@@ -5,10 +5,8 @@ use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::plan::trace::{Findings, Traces};
 use model::plan::{FileKind, Plan, PlannedFile};
-use model::units::{MAX_PAGES, PageRange, Pages};
+use model::units::{FAULT_WINDOW, MAX_PAGES, PageRange, Pages};
 
-/// The pages that one fault maps.
-const FAULT_WINDOW: Pages = Pages(16);
 /// From this rate on, a run is seldom kept waiting by the size of its plan.
 const FAST_BYTES_PER_S: f64 = 300e6;
 /// A plan whose bytes take less time than this is left as it is.

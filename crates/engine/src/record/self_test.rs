@@ -4,7 +4,7 @@ use super::probe::Probe;
 use linux::sys::lru::drain_all_processors;
 use linux::sys::mapping::{Mapping, machine_page};
 use model::plan::pages::PageSet;
-use model::units::{Bytes, PageRange, Pages, to_usize};
+use model::units::{Bytes, FAULT_WINDOW, PageRange, Pages, to_usize};
 use rustix::fs::{Advice, Mode, OFlags, fadvise, openat};
 use std::fs::File;
 use std::io::{self, Write};
@@ -13,8 +13,6 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 const FILE_SIZE: Pages = Bytes::mib(1).pages_floor();
-/// All that one fault maps lies within this of its page.
-const FAULT_REACH: Pages = Pages(16);
 const MAX_TRIES: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,7 +34,7 @@ pub fn run(probe: &Probe, dir: &File) -> io::Result<ProbeQuality> {
     }
     let page = FILE_SIZE / 2;
     let used = used_after_a_fault(probe, &file, page)?;
-    let nearby = PageRange::new(page - FAULT_REACH, page + FAULT_REACH);
+    let nearby = PageRange::new(page - FAULT_WINDOW, page + FAULT_WINDOW);
     Ok(if !used.contains(page) {
         ProbeQuality::Broken
     } else if used.minus(&nearby.into()).is_empty() {
@@ -68,6 +66,7 @@ fn sees_reads(probe: &Probe, file: &File) -> io::Result<bool> {
 fn used_after_a_fault(probe: &Probe, file: &File, page: Pages) -> io::Result<PageSet> {
     let all = PageRange::up_to(FILE_SIZE);
     evict(file)?;
+    fadvise(file, 0, None, Advice::Normal)?;
     let sink = rustix::fs::memfd_create("fault", rustix::fs::MemfdFlags::CLOEXEC)?;
     Mapping::new(file.as_fd(), all)?.fault(&[to_usize(page.0 / machine_page().0)], sink.as_fd())?;
     drain_all_processors();
@@ -83,7 +82,7 @@ fn load_as_replay_does(file: &File, pages: PageRange) -> io::Result<()> {
     for _ in 0..MAX_TRIES {
         mapping.will_need(std::iter::once(pages));
         if mapping.resident()?.count() == pages.len() {
-            return Ok(fadvise(file, 0, None, Advice::Normal)?);
+            return Ok(());
         }
         std::thread::sleep(Duration::from_millis(2));
     }

@@ -1,10 +1,10 @@
 //! How the files of a session are checked and migrated. Other features do that for their own.
 
-use super::MachineFacts;
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};
 use super::metered::{DecodeError, decode};
-use super::older::{HistoryV1, HistoryV2, OpenOrder, PlanV1, TracesV1, TracesV2};
+use super::older::{HistoryV1, HistoryV2, OpenOrder, PlanV1, RegionsV1, TracesV1, TracesV2};
+use super::{MachineFacts, Regions};
 use model::history::History;
 use model::plan::Plan;
 use model::plan::trace::Traces;
@@ -62,4 +62,15 @@ impl Format for MachineFacts {
 
 impl Format for OpenOrder {
     const KIND: StoredKind = kinds::OPEN_ORDER;
+}
+
+impl Format for Regions {
+    const KIND: StoredKind = kinds::REGIONS;
+
+    fn migrate(version: u32, contents: &[u8]) -> Result<Self, DecodeError> {
+        match version {
+            1 => decode::<RegionsV1>(contents).map(Self::from),
+            _ => Err(DecodeError::Invalid),
+        }
+    }
 }

@@ -17,7 +17,7 @@ pub const CATALOGUE: StoredKind =
     StoredKind { tag: *b"apps", version: 1, noun: "catalogue of applications" };
 pub(crate) const OPEN_ORDER: StoredKind =
     StoredKind { tag: *b"opns", version: 1, noun: "order of opens" };
-pub const REGIONS: StoredKind = StoredKind { tag: *b"rgns", version: 1, noun: "list of regions" };
+pub const REGIONS: StoredKind = StoredKind { tag: *b"rgns", version: 2, noun: "list of regions" };
 pub const SPARE_INDEX: StoredKind =
     StoredKind { tag: *b"spar", version: 1, noun: "index of a spare copy" };
 /// Only ever sent over the control socket.

@@ -19,9 +19,11 @@ use linux::files::root::{Root, open_regular, read_whole};
 use linux::logging::OrLog;
 use model::plan::Plan;
 use model::plan::cost::KnownDisk;
+use model::plan::pages::PageSet;
 use model::units::Bytes;
 use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
 use std::path::Path;
@@ -49,6 +51,15 @@ pub struct MachineFacts {
     pub disks: Vec<KnownDisk>,
     /// The kernel on which the use probe was tested, and whether it passed.
     pub probe_test: Option<(String, bool)>,
+}
+
+/// Where `reorder` has laid pages out, by file system. It is only a hint.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Regions {
+    /// The pages of the device that have been filled in order of use.
+    pub pages: BTreeMap<u64, PageSet>,
+    /// The file systems on which a run has begun and not finished.
+    pub unfinished: BTreeSet<u64>,
 }
 
 /// None if there is no such file. An error names the file, and carries a [`Refusal`].

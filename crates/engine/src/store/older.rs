@@ -1,5 +1,6 @@
 //! The formats that earlier releases wrote, and how each becomes today's.
 
+use super::Regions;
 use super::metered::DecodeError;
 use model::history::{Detail, DiskOutcome, EngineKind, History, Outcome, PhaseOutcome, ProbeKind};
 use model::history::{Role, SystemId, Tally, Tick, Timing};
@@ -116,6 +117,19 @@ struct OutcomeV2 {
     timing: Timing,
     phases: Vec<PhaseOutcome>,
     disks: Vec<DiskOutcome>,
+}
+
+/// An empty entry under the complement of a file system's number marks an unfinished run.
+#[derive(Deserialize)]
+pub(crate) struct RegionsV1(BTreeMap<u64, PageSet>);
+
+impl From<RegionsV1> for Regions {
+    fn from(RegionsV1(entries): RegionsV1) -> Self {
+        // If the region is empty too, both keys are taken for marks. The wrong one names no file system.
+        let is_mark = |key: &u64| entries[key].is_empty() && entries.contains_key(&!key);
+        let unfinished = entries.keys().filter(|key| is_mark(key)).map(|key| !key).collect();
+        Self { pages: entries.into_iter().filter(|(_, set)| !set.is_empty()).collect(), unfinished }
+    }
 }
 
 impl TryFrom<PlanV1> for Plan {

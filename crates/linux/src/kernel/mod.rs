@@ -4,10 +4,11 @@ pub mod cgroup;
 pub mod fanotify;
 pub mod memory;
 
+use crate::files::lookup::list;
 use crate::logging::OrLog;
 use anyhow::{Context, Result};
 use model::plan::path::FilePath;
-use rustix::fs::{Dir, Mode, OFlags, openat, readlinkat};
+use rustix::fs::{Mode, OFlags, openat, readlinkat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -115,8 +116,7 @@ pub fn mount_detached(kind: &str) -> io::Result<OwnedFd> {
 
 /// In order, and without hidden ones.
 pub(crate) fn names_in(dir: File) -> Vec<String> {
-    let entries = Dir::new(dir).into_iter().flatten().flatten();
-    let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
+    let names = list(&dir).map(|(name, _)| String::from_utf8_lossy(&name).into_owned());
     let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();
     names.sort();
     names

@@ -189,8 +189,7 @@ impl Stack<'_> {
 
     /// The mount that holds `path`, other than the one that is made from it.
     fn holder(&self, path: &FilePath, user: &Mount) -> Option<&Mount> {
-        let above = self.mounts.iter().filter(|m| m.id != user.id && path.starts_with(&m.point));
-        above.max_by_key(|mount| mount.point.as_bytes().len())
+        deepest_above(self.mounts.iter().filter(|mount| mount.id != user.id), path)
     }
 
     fn named(&self, name: &str, depth: usize) -> Option<Device> {
@@ -263,8 +262,7 @@ impl Stack<'_> {
     }
 
     pub(super) fn deepest_mount_above(&self, path: &FilePath) -> Option<&Mount> {
-        let above = self.mounts.iter().filter(|mount| path.starts_with(&mount.point));
-        above.max_by_key(|mount| mount.point.as_bytes().len())
+        deepest_above(self.mounts.iter(), path)
     }
 
     /// None if `dir` is no loop device's, or its file is on no disk. It then counts as a disk itself.
@@ -293,6 +291,14 @@ impl Stack<'_> {
         let is_partition = self.kernel.sys.number(&format!("{dir}/partition")).is_some();
         if is_partition { format!("{dir}/..") } else { dir.to_owned() }
     }
+}
+
+fn deepest_above<'a>(
+    mounts: impl Iterator<Item = &'a Mount>,
+    path: &FilePath,
+) -> Option<&'a Mount> {
+    let above = mounts.filter(|mount| path.starts_with(&mount.point));
+    above.max_by_key(|mount| mount.point.as_bytes().len())
 }
 
 /// `device`, with the disks of the `others` too.

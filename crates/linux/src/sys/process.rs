@@ -30,8 +30,7 @@ pub enum ForkSide {
     reason = "an initramfs may lack any of this, and there is no log yet"
 )]
 pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<ForkSide> {
-    // SAFETY: the process has one thread, so the child may do whatever the parent could.
-    if let ForkResult::Parent { .. } = unsafe { fork() }? {
+    if fork_process()?.is_some() {
         return Ok(ForkSide::Caller);
     }
     rustix::process::setsid().ok();
@@ -52,8 +51,7 @@ pub fn fork_background(keep: &[BorrowedFd]) -> io::Result<ForkSide> {
 ///
 /// Call it from a process with one thread. `work` must open again whatever it needs.
 pub fn fork_worker(work: impl FnOnce() -> i32) -> io::Result<nix::unistd::Pid> {
-    // SAFETY: the process has one thread, so the child may do whatever the parent could.
-    if let ForkResult::Parent { child } = unsafe { fork() }? {
+    if let Some(child) = fork_process()? {
         return Ok(child);
     }
     rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM))
