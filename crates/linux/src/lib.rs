@@ -1,4 +1,21 @@
-//! Linux.
+//! What bootprefetch asks of Linux. It is the only crate with unsafe code, all of it in [`sys`].
+//!
+//! Two facts shape this crate. First, we start in the initramfs and live on after the switch to the
+//! real root, when `/proc`, `/sys` and `/` have all moved. So a [`Host`] opens those directories
+//! once, and everything is then reached through their descriptors and never by an absolute path.
+//!
+//! Second, we run as root on files that users control, while the whole boot may be waiting for us.
+//! So a look-up follows no link unless that is its purpose, opens nothing but a regular file, and
+//! never enters a mount whose server or FUSE program could keep it waiting.
+//!
+//! | Module | Subject |
+//! |---|---|
+//! | [`files`] | The root directory, safe look-ups, and `statx` |
+//! | [`mounts`] | The mount table, and which mounts are prefetched |
+//! | [`storage`] | The block devices under a mount, down to the disks, and how fast those are |
+//! | [`fs`] | What differs between kinds of file system |
+//! | [`kernel`] | `/proc` and `/sys`, memory, control groups and fanotify |
+//! | [`process`] | Other processes, signals and systemd |
 // A cast that can lose a value, or an error that is dropped, must give its reason.
 #![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 #![warn(clippy::let_underscore_must_use, clippy::unused_result_ok)]

@@ -1,5 +1,5 @@
 //! Debian guests under software emulation: describe a [`Guest`], build it into a [`VirtualMachine`],
-//! and look at each [`Boot`]. docs/testing.md shows a scenario.
+//! and look at each [`Boot`]. docs/dev/testing.md shows a scenario.
 
 mod boot;
 pub mod debian;

@@ -1,4 +1,4 @@
-//! Times boots on modelled disks, with and without prefetchers. See docs/benchmark.md.
+//! Times boots on modelled disks, with and without prefetchers. See docs/dev/benchmark.md.
 
 mod args;
 mod boot;

@@ -1,4 +1,4 @@
-//! What passes over the control socket: one line of JSON each way. docs/formats.md describes it.
+//! What passes over the control socket: one line of JSON each way. docs/dev/formats.md describes it.
 //!
 //! The two ends are often different releases, so unknown fields are ignored and none is removed.
 

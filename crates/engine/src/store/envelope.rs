@@ -1,4 +1,4 @@
-//! The one permanent wrapping of every stored file. docs/formats.md describes it.
+//! The one permanent wrapping of every stored file. docs/dev/formats.md describes it.
 
 use super::kinds::{self, StoredKind};
 use super::metered::{DecodeError, MAX_DECODED_SIZE, decode};

@@ -1,4 +1,4 @@
-//! Every kind of stored file, with its current version. docs/formats.md describes them.
+//! Every kind of stored file, with its current version. docs/dev/formats.md describes them.
 
 pub struct StoredKind {
     /// Its name in the envelope.

@@ -4,7 +4,7 @@ use crate::testing::{each_page, page_set, path, ranges, seeded};
 use crate::units::{PageRange, Pages};
 use proptest::prelude::*;
 
-/// The reversal that docs/formats.md gives.
+/// The reversal that docs/dev/formats.md gives.
 fn unescape(text: &str) -> Vec<u8> {
     let mut parts = text.split("\\x");
     let mut bytes = parts.next().unwrap().as_bytes().to_vec();
