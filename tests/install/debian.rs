@@ -5,7 +5,7 @@ use crate::system::{BINARY, ENABLED, System, VERBOSE_LDD, assert_contains};
 use std::fs;
 
 const LIST_ALL: &str = "for image in /boot/initrd.img-*; do lsinitramfs $image; done";
-const BREAK_BINARY: &str = "cp /usr/bin/true /usr/bin/bootprefetch";
+const BREAK_BINARY: &str = "cp /usr/bin/true /usr/libexec/bootprefetch/bootprefetch";
 
 pub fn debian() -> System {
     System::unpack(&qemu::debian::tar(qemu::GuestKernel::V6_1).unwrap())

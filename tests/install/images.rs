@@ -1,6 +1,7 @@
 //! `install --learn`, on a small Debian system and by the recipes of docs/images.md.
 
 use crate::system::{BINARY, ENABLED, System, assert_contains};
+use engine::store::BOOT_PROGRAM;
 use rustix::process::Signal;
 use std::fs;
 use std::path::Path;
@@ -74,7 +75,7 @@ fn a_directory_gains_the_installation_and_a_plan_and_nothing_else() {
     assert!(learned == installed, "the boots have left something");
 
     let plan = planned(&system);
-    for path in ["/srv/table", "/usr/lib/systemd/systemd-journald", "/usr/bin/bootprefetch"] {
+    for path in ["/srv/table", "/usr/lib/systemd/systemd-journald", BOOT_PROGRAM] {
         assert_contains(&plan, path);
     }
     for file in &state[1..] {
@@ -136,7 +137,7 @@ fn ctrl_c_in_the_last_step_leaves_a_whole_installation() {
     let system = server();
     with_initramfs(&system, crate::signals::PAUSE);
     crate::signals::interrupt(&system, &LEARN, Signal::INT);
-    assert_contains(&planned(&system), "/usr/bin/bootprefetch");
+    assert_contains(&planned(&system), BOOT_PROGRAM);
     assert_contains(&system.succeeds(&["install"]), "nothing to change");
 }
 

@@ -54,7 +54,7 @@ fn an_image_with_modules_dep_keeps_its_drivers_its_microcode_and_its_copies() {
     system.copy_in(BINARY, "/tmp/binary");
     assert!(!system.shell("mkdir -p /run/systemd/system; /tmp/binary install").contains("Note:"));
     assert_eq!(contents(&system, unpack), before);
-    system.shell("cmp /tmp/image/main/usr/bin/bootprefetch /tmp/binary");
+    system.shell("cmp /tmp/image/main/usr/bin/bootprefetch /usr/libexec/bootprefetch/bootprefetch");
     let ours = "/scripts/init-bottom/bootprefetch \"$@\"\n";
     assert_eq!(system.read("/tmp/image/main/scripts/init-bottom/ORDER"), order.clone() + ours);
     assert_contains(&system.succeeds(&["doctor"]), "holds the installed binary");

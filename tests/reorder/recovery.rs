@@ -36,7 +36,7 @@ fn the_boots_unit_restores_privileged_and_renamed_files_whatever_the_settings() 
     let capabilities = unit_lines("CapabilityBoundingSet=").join(" ").to_lowercase();
     let capabilities = capabilities.replace("cap_", ",+").replace(' ', "");
     machine.wrapper = vec!["setpriv".into(), format!("--bounding-set=-all{capabilities}")];
-    let command = unit_lines("ExecStart=-/usr/bin/bootprefetch ").remove(0);
+    let command = unit_lines("ExecStart=-/usr/libexec/bootprefetch/bootprefetch ").remove(0);
     let message = machine.refusal(&command.split(' ').collect::<Vec<_>>());
     assert_eq!(message.matches("it was restored").count(), 2, "{message}");
 

@@ -72,7 +72,7 @@ pub fn checking_the_hand_over(guest: Guest) -> Guest {
         ConditionKernelCommandLine=!bootprefetch.enable=0";
     let script = "recorders=$(pidof bootprefetch)
         for pid in $recorders; do
-            test /proc/$pid/exe -ef /usr/bin/bootprefetch
+            test /proc/$pid/exe -ef /usr/libexec/bootprefetch/bootprefetch
             grep /system.slice/bootprefetch.service /proc/$pid/cgroup
             grep 'CapBnd:.0*a0000c$' /proc/$pid/status
             grep 'Seccomp:.2' /proc/$pid/status

@@ -8,7 +8,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-const RELEASE: &str = "b71d7e2";
+const RELEASE: &str = "3f4bbc8";
 
 /// Read in the first boot only. Later ones have it in memory, or planned, only from the old state.
 const PLANNED: &str = "/srv/planned";
@@ -20,14 +20,13 @@ const EARLY: &str = "/srv/read-early";
 /// What is worked out anew, and so need only have the same fields.
 const RECOMPUTED: [&str; 3] = ["reorder", "simulate", ".summary"];
 
-const NEWER_FILES: &str = "/srv/state/boot.traces /srv/state/boot.history \
-    /srv/state/run/job.traces /srv/state/run/job.history";
+const NEWER_FILES: &str = "/srv/state/boot.plan /srv/state/run/job.plan /srv/state/regions";
 
 fn guest_with_the_release() -> Result<VirtualMachine> {
     let settings = "settle_seconds = 1\npredict_files = true
         app_threshold_seconds = 0\napp_window_seconds = 3\n";
     let generator = format!("#!/bin/sh\n[ ! -e {EARLY} ] || cksum {EARLY} >/dev/null\n");
-    checking_the_hand_over(Guest::new(GuestKernel::V6_12).without_product().fault_points())
+    Guest::new(GuestKernel::V6_12).without_product().fault_points()
         .program("/srv/old", fs::read(kit::binary_of_commit(RELEASE)?)?)
         .program("/srv/new", fs::read(kit::release_binary()?)?)
         .program("/usr/local/bin/app", "#!/bin/sh\nexec 3</srv/data; cksum <&3; sleep 2\n")
@@ -122,10 +121,14 @@ fn roll_back(machine: &VirtualMachine) -> Result<()> {
     let before = machine.chroot(&sums)?;
     machine.chroot("/srv/old install --apps; cmp /srv/old /usr/bin/bootprefetch")?;
     machine.expect_warnings(&["newer"]);
-    let script = format!("is_loaded {PLANNED}; is_loaded {UPGRADED}; run_job /srv/job-old");
-    assert_logged(&boot(machine, "", &script)?, "newer");
+    assert_logged(&boot(machine, "", "run_job /srv/job-old")?, "newer");
     assert_eq!(machine.chroot(&sums)?, before);
-    Ok(())
+
+    // These are the steps that CHANGELOG.md gives.
+    let steps = "cd /var/lib/bootprefetch; rm regions /etc/bootprefetch/early.plan
+        find . -name '*.plan' -delete; bootprefetch merge";
+    boot(machine, "", steps)?;
+    boot(machine, "", &format!("is_loaded {PLANNED}; is_loaded {UPGRADED}")).map(drop)
 }
 
 #[test]
