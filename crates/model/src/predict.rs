@@ -24,7 +24,7 @@ pub struct Predictor<E: Ord> {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct ContextStats<E> {
-    /// Each with its weight, heaviest first.
+    /// The events that have followed this context, each with its weight, heaviest first.
     followers: Vec<(E, f32)>,
     /// The predictor's `event_count` when this context last occurred.
     last_seen: u64,
@@ -97,7 +97,8 @@ impl<E: Ord + Clone> Predictor<E> {
             .max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
-    /// Goes down to three quarters of the limit, so that this is seldom needed.
+    /// Forgets the oldest contexts until a quarter of the table is free, so that this seldom has to
+    /// run.
     fn forget_oldest(&mut self) {
         let mut times: Vec<u64> = self.contexts.values().map(|stats| stats.last_seen).collect();
         let excess = times.len() - self.max_contexts as usize * 3 / 4;

@@ -215,7 +215,7 @@ impl PageRange {
         Self::new(start, start + len)
     }
 
-    /// From the first page on.
+    /// The range from page 0 up to `end`.
     pub const fn up_to(end: Pages) -> Self {
         Self::new(Pages::ZERO, end)
     }
@@ -236,7 +236,7 @@ impl PageRange {
         self.end <= self.start
     }
 
-    /// Whether a stored file may hold it.
+    /// Returns true if a stored file may hold this range.
     pub fn is_valid(self) -> bool {
         !self.is_empty() && self.end <= MAX_PAGES
     }
@@ -245,7 +245,7 @@ impl PageRange {
         self.start <= page && page < self.end
     }
 
-    /// Empty if they share no page.
+    /// The result is empty if the two ranges share no page.
     pub fn intersection(self, other: Self) -> Self {
         Self::new(self.start.max(other.start), self.end.min(other.end))
     }
@@ -280,7 +280,7 @@ pub fn whole(value: f64) -> u64 {
     value as u64
 }
 
-/// Saturates on a 32-bit machine, where no list can be that long.
+/// Saturates on a 32-bit machine, where no list can be that long anyway.
 pub fn to_usize(count: u64) -> usize {
     count.try_into().unwrap_or(usize::MAX)
 }

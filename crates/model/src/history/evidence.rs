@@ -1,4 +1,8 @@
-//! Which boots may be compared, and whether they differ by more than noise.
+//! Decides which boots may be compared, and whether their times differ by more than noise.
+//!
+//! Boot times vary, and a machine's work changes over the months. So only boots that resemble the
+//! last one count, each side is summed up by its median, and a difference must exceed the spread of
+//! the boots before it is called a gain or a loss.
 
 use super::{History, Outcome, Role, Timing};
 use crate::units::Millis;
@@ -8,26 +12,28 @@ const MIN_DIFFERENCE: Millis = Millis(250);
 const MIN_SHARE: f64 = 0.05;
 const MAX_BOOTS_A_SIDE: usize = 5;
 const MAX_FILES_RATIO: f64 = 1.25;
-/// Wide, because the kernel's own readahead makes a boot without prefetch seem to use more.
+/// This ratio is generous, because the kernel's own readahead makes a boot without prefetch seem to
+/// use more.
 const MAX_BYTES_RATIO: f64 = 3.0;
 
-/// One of a boot's times.
+/// Picks the time by which boots are to be compared.
 pub type Figure = fn(&Outcome) -> Millis;
 
-/// Boots without and with replay, as medians.
+/// The median times of the boots without replay and of those with it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Contrast {
     pub without_ms: Millis,
     pub with_ms: Millis,
-    /// A smaller difference means nothing.
+    /// A difference between the two medians that is smaller than this may be chance.
     pub noise_ms: Millis,
 }
 
 impl Outcome {
-    /// Whether it did about the same work, from the same disk.
+    /// Returns true if both boots did about the same work, from the same disk.
     pub(crate) fn resembles(&self, other: &Self) -> bool {
         let is_near = |a: f64, b: f64, ratio| a.max(b) <= a.min(b) * ratio;
-        // A boot whose end is not known has counted all of its recording.
+        // A boot whose end is unknown has counts only for its whole recording. If just one of the
+        // two is like that, both are compared by their whole recordings.
         let have_one_end = self.ending.is_some() == other.ending.is_some();
         let [(files, bytes), (other_files, other_bytes)] = [self, other].map(|boot| {
             if have_one_end {
@@ -51,18 +57,19 @@ impl Outcome {
     pub fn storage_ms(&self) -> Millis {
         let Timing { stalled_ms, pressure_ms, disk_busy_ms, total_ms, .. } = self.timing;
         let waited = if self.role.is_baseline() {
-            // Without replay, the disk reads only what something is waiting for.
+            // Without replay, the disk reads only what a task is waiting for.
             disk_busy_ms
         } else {
-            // Pressure covers every disk of the machine, so our disks' busy time caps it.
+            // The pressure figure covers every disk of the machine, so it is capped by the time for
+            // which our disks were busy.
             pressure_ms.unwrap_or_default().min(disk_busy_ms)
         };
-        // Stalls alone miss the waits beside a busy CPU.
+        // The stalled time alone would miss the waits during which another task kept a CPU busy.
         stalled_ms.max(waited).min(total_ms)
     }
 }
 
-/// Each of these lists boots newest first.
+/// These methods return boots with the newest first.
 impl History {
     /// The boots that resemble the last one.
     pub fn peers(&self) -> Vec<&Outcome> {
@@ -74,7 +81,8 @@ impl History {
         self.comparable(|boot| boot.role.is_baseline())
     }
 
-    /// The replays that were held as the latest one was, and that no trial separates from it.
+    /// The replaying boots that can stand for the latest one. They held the boot in the same way,
+    /// and no boot in the role `Trial` has changed the plan since.
     pub fn replays(&self) -> Vec<&Outcome> {
         let peers = self.peers();
         let mut from_latest = peers.iter().skip_while(|boot| boot.role != Role::Replay);
@@ -87,7 +95,8 @@ impl History {
         })
     }
 
-    /// Boots with another kernel or other settings serve only while there are no better ones.
+    /// The peers for which `is_wanted` holds. Boots with another kernel or other settings are used
+    /// only if there are no others.
     fn comparable(&self, is_wanted: impl Fn(&Outcome) -> bool) -> Vec<&Outcome> {
         let Some(last) = self.boots.last() else { return Vec::new() };
         let mut boots = self.peers();
@@ -101,7 +110,7 @@ impl History {
 }
 
 impl Contrast {
-    /// None unless both sides have a boot.
+    /// Returns None unless there is at least one boot on each side.
     pub fn between(baselines: &[&Outcome], replays: &[&Outcome], figure: Figure) -> Option<Self> {
         let replays = &replays[..replays.len().min(MAX_BOOTS_A_SIDE)];
         let (without_ms, without_spread) = median_and_spread(baselines, figure)?;
@@ -132,7 +141,8 @@ pub fn median(boots: &[&Outcome], figure: impl Fn(&Outcome) -> Millis) -> Option
     Some(Millis(values.get(values.len() / 2)?.midpoint(values[(values.len() - 1) / 2])))
 }
 
-/// The spread is a standard deviation in ms that one odd boot does not move.
+/// The spread estimates the standard deviation, in milliseconds. It is derived from the median
+/// absolute deviation, so that one odd boot does not move it.
 fn median_and_spread(boots: &[&Outcome], figure: Figure) -> Option<(Millis, f64)> {
     const DEVIATIONS_PER_MAD: f64 = 1.48;
     let centre = median(boots, figure)?;

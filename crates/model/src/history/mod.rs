@@ -1,5 +1,12 @@
-//! How past boots went: what `report` shows, and what `calibrate` decides by.
-//! Nothing here makes a system call.
+//! The history records how each of the last boots went.
+//!
+//! After a boot, `score` compares what replay loaded with what the boot used, and works out how
+//! long the boot took. The result is an `Outcome`. Some boots replay nothing, such as the very
+//! first one, and these are the *baselines*. `evidence` compares them with the boots that did
+//! replay.
+//!
+//! `bootprefetch report` shows that comparison. The engine also acts on it: if replay has made
+//! boots slower, it stops holding the boot, and then stops replaying.
 
 pub mod evidence;
 pub mod score;
@@ -13,14 +20,14 @@ use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 
 const BOOTS_KEPT: usize = 40;
-/// Boots without prefetch are rare, so this many outlive the others.
+/// Boots without prefetch are rare, so this many of them are kept even when they are the oldest.
 const BASELINES_KEPT: usize = 5;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct History {
     /// Oldest first.
     pub boots: Vec<Outcome>,
-    /// More about the last boot.
+    /// Further figures, which are kept for the last boot only.
     pub detail: Detail,
     /// Control boots that `compare` asked for, and that have not happened yet.
     pub controls_wanted: u8,
@@ -28,14 +35,14 @@ pub struct History {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Outcome {
-    /// Counts from 1.
+    /// The boot's position among all recorded boots, counting from 1.
     pub number: u64,
-    /// By the machine's clock, which may be wrong: for display only.
+    /// When the boot happened. The machine's clock may be wrong, so this is only for display.
     pub unix_time: u64,
     pub kernel: String,
     pub system: SystemId,
     pub role: Role,
-    /// It ran in `ReplayMode::NoWait`.
+    /// True if replay was not allowed to hold the boot (`ReplayMode::NoWait`).
     pub unheld: bool,
     pub files_opened: u32,
     pub engine: EngineKind,
@@ -43,15 +50,17 @@ pub struct Outcome {
     pub timing: Timing,
     pub phases: Vec<PhaseOutcome>,
     pub disks: Vec<DiskOutcome>,
-    /// Like `files_opened`, it counts up to the boot's end.
+    /// The bytes used up to the end of the boot. `files_opened` stops counting there too.
     pub bytes_used: Bytes,
-    /// The root disk as it was known afterwards. Disks of one identity can differ in speed.
+    /// The model of the root disk after this boot. It is kept because one disk can change its
+    /// speed, as a cloud volume does.
     pub root_model: Option<Model>,
     /// None if systemd did not say when its start-up ended.
     pub ending: Option<Ending>,
-    /// All that were opened during the recording, as an earlier release counted them.
+    /// The files opened during the whole recording, which goes on after the boot's end.
     pub files_recorded: u32,
-    /// Fault-around was off, whether or not anything came of it.
+    /// True if the kernel's fault-around was off in this boot, even if that did not improve the
+    /// plan.
     pub was_exact: bool,
 }
 
@@ -59,12 +68,12 @@ pub struct Outcome {
 pub struct Ending {
     /// What `systemd-analyze` gives for the boot.
     pub systemd_ms: Millis,
-    /// The active time until the reading that follows systemd's start-up had come to rest.
+    /// The boot's active time, extended until the reads that follow systemd's start-up have ceased.
     pub settled_ms: Millis,
     pub rule: EndRule,
 }
 
-/// What a boot's time runs to.
+/// The event that marks the end of a boot.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum EndRule {
     Startup,
@@ -87,11 +96,12 @@ pub enum Role {
     /// It was asked to replay nothing.
     Control,
     Replay,
-    /// An earlier release turned readahead down to narrow the plan, and gave up part of its gain.
+    /// The kernel's readahead was lowered, which cost part of the gain. Only histories of earlier
+    /// releases have such boots.
     Trial,
     /// It replayed nothing, because replay had been making boots slower.
     StoodDown,
-    /// Its plan turned up when the boot was under way.
+    /// The plan was on a file system that was mounted only when the boot was under way.
     LatePlan,
 }
 
@@ -103,7 +113,7 @@ pub enum EngineKind {
     Fadvise,
 }
 
-/// How used pages were told from those that were only in memory.
+/// The method by which pages that were used were told from pages that were merely in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ProbeKind {
     PageFlags,
@@ -114,13 +124,16 @@ pub enum ProbeKind {
 pub struct Timing {
     /// From the start until the boot's end.
     pub total_ms: Millis,
-    /// Of that, long stretches with nothing read: prompts, and waits for a network or a device.
+    /// The part of the total in which nothing was read for a long time: prompts, and waits for a
+    /// network or a device.
     pub idle_ms: Millis,
-    /// Of that, time held by us or with the CPUs idle and waiting for a recorded disk.
+    /// The part of the total in which we held the boot, or the CPUs were idle and waiting for a
+    /// recorded disk.
     pub stalled_ms: Millis,
-    /// Of that, time in which some task waited for I/O, where the kernel reports pressure.
+    /// The part of the total in which some task waited for I/O. None if the kernel does not report
+    /// pressure.
     pub pressure_ms: Option<Millis>,
-    /// Of that, time in which a recorded disk was at work.
+    /// The part of the total in which a recorded disk was busy.
     pub disk_busy_ms: Millis,
 }
 
@@ -132,7 +145,9 @@ pub struct PhaseOutcome {
     pub tally: Tally,
 }
 
-/// What was prefetched is `hit + wasted`, and `late` is part of `hit`.
+/// Compares what was loaded with what was used. `hit` was loaded and used, `wasted` was loaded and
+/// not used, and `missed` was used but not loaded. `late` is the part of `hit` that arrived after
+/// its first use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     pub hit: Bytes,
@@ -159,7 +174,7 @@ pub struct Detail {
     pub files: Vec<(FilePath, Tally)>,
     pub skipped: Vec<(FilePath, Skip)>,
     pub timeline: Vec<Tick>,
-    /// Why the boot did less than it might have.
+    /// Messages for the user that say why bootprefetch did less than usual in this boot.
     pub notes: Vec<String>,
     /// None if an earlier release recorded the boot.
     pub needs: Option<Needs>,
@@ -186,7 +201,8 @@ pub enum Obstacle {
     Unreachable,
 }
 
-/// How much of what a boot seemed to use it really needed. What it used is `needed + unsure`.
+/// Divides what a boot seemed to use into `needed` and `unsure`. A page fault maps the cached
+/// neighbours of a page too, so a mapped page was not necessarily needed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Needs {
     /// Fault-around was off, so nothing is unsure.
@@ -195,9 +211,10 @@ pub struct Needs {
     pub needed: Bytes,
     /// Mapped, but perhaps only because a neighbour was touched.
     pub unsure: Bytes,
-    /// Mapped with a neighbour, though the plan knows it to be needless. It is part of `bridged`.
+    /// Mapped along with a neighbour, though the plan knows that it is not needed. These bytes also
+    /// count in `bridged`.
     pub beside: Bytes,
-    /// Gaps that replay read across.
+    /// The gaps between planned pages that replay read in order to save a request.
     pub bridged: Bytes,
 }
 
@@ -243,8 +260,7 @@ impl Outcome {
         self.timing.active_ms()
     }
 
-    /// The active time with what services go on loading once systemd has started them. Every boot
-    /// has it, also one of an earlier release.
+    /// The active time, including what services go on loading after systemd has started them.
     pub fn settled_ms(&self) -> Millis {
         self.ending.map_or(self.active_ms(), |ending| ending.settled_ms)
     }
@@ -265,7 +281,7 @@ impl Obstacle {
 }
 
 impl Role {
-    /// Whether it replayed nothing, so that the gain can be measured against it.
+    /// Returns true if such a boot replays nothing, so that the gain can be measured against it.
     pub fn is_baseline(self) -> bool {
         matches!(self, Self::Learning | Self::Control | Self::StoodDown)
     }

@@ -1,4 +1,4 @@
-//! Sets what was loaded against what was used, and works out how long a boot took.
+//! Compares what was loaded with what was used, and works out how long a boot took.
 
 use super::{Tally, Tick, Timing};
 use crate::plan::pages::PageSet;
@@ -81,7 +81,8 @@ pub fn timing(
     Timing { total_ms, idle_ms, stalled_ms, pressure_ms, disk_busy_ms }
 }
 
-/// When the first idle stretch from `earliest` on begins. What comes after it is not the boot's.
+/// Returns the start of the first idle stretch after `earliest`. Later activity does not belong to
+/// the boot.
 pub fn first_rest(
     activity: impl Iterator<Item = Millis>,
     ticks: &[Tick],
@@ -99,12 +100,12 @@ pub fn first_rest(
     last
 }
 
-/// Waiting for the disk is no pause.
+/// The time between two events, less the time that was spent waiting for the disk.
 fn pause_between(from: Millis, to: Millis, ticks: &[Tick]) -> Millis {
     to - from - (tick_at(ticks, to).stalled_ms - tick_at(ticks, from).stalled_ms)
 }
 
-/// The time by which `DONE_SHARE` of the weights had come.
+/// The time by which the events add up to `DONE_SHARE` of their total weight.
 fn nearly_done(weighted: &[(Millis, f64)]) -> Millis {
     let mut weighted = weighted.to_vec();
     weighted.sort_unstable_by_key(|(ms, _)| *ms);

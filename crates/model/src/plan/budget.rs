@@ -5,13 +5,14 @@ use super::pages::PageSet;
 use crate::units::{Bytes, Pages};
 
 pub struct Selection {
-    /// For each file of the plan, the pages to load.
+    /// The pages to load, with one entry for each file of the plan.
     pub pages: Vec<PageSet>,
-    /// What did not fit.
+    /// The planned bytes that did not fit.
     pub cut: Bytes,
 }
 
-/// Gives up users' pages before the system's: first those that only one boot used, then the latest.
+/// Selects the pages that fit into `budget`. Users' pages are dropped before the system's. Within
+/// each group, pages that only one boot used go first, and then those that are used latest.
 pub fn select(plan: &Plan, budget: Bytes, with_withheld: bool) -> Selection {
     let nothing = PageSet::default();
     let mut wanted = Vec::new();

@@ -1,4 +1,9 @@
-//! What a read costs on a device. Every choice of strategy is derived from this.
+//! The cost model says how long a read takes on a given disk.
+//!
+//! Three numbers describe a disk: its bandwidth, the cost of one more request in a full queue, and
+//! the latency of a lone request. Its class says whether distance matters too. Replay derives its
+//! choices from these, such as which gaps to read across, how to order reads and how long to hold
+//! the boot, so nothing is tuned to a particular device.
 
 use crate::units::{Bytes, PAGE_SIZE, Pages};
 use serde::{Deserialize, Serialize};
@@ -7,9 +12,9 @@ use serde::{Deserialize, Serialize};
 const MAX_GAP: Pages = Pages(32);
 /// The block layer merges neighbours into requests of up to this size.
 pub const MAX_MERGED: Pages = Pages(128);
-/// What the kernel reads for a program that misses a page.
+/// The size of the kernel's readahead for a program that misses a page.
 pub const TYPICAL_READ: Pages = Pages(32);
-/// Disks that all make such a read within this time are not told apart.
+/// All disks that serve a `TYPICAL_READ` within this time count as equally fast.
 const QUICK_READ_S: f64 = 1e-3;
 /// One disk's timings differ by less than this factor from one measurement to the next.
 const MAX_SPREAD: f64 = 2.0;
@@ -18,11 +23,11 @@ pub(crate) const TYPICAL_SEEK: Bytes = Bytes::mib(1024);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Class {
-    /// Distance costs time.
+    /// A spinning disk, on which the distance between reads costs time.
     Hdd,
-    /// Bytes and requests cost time.
+    /// An SSD or a memory card, on which each byte and each request costs time.
     Flash,
-    /// Answers are slow to come, but many can be under way.
+    /// A network volume, which answers slowly but serves many requests at once.
     Network,
 }
 
@@ -30,13 +35,13 @@ pub enum Class {
 pub struct Model {
     pub class: Class,
     pub bytes_per_s: f64,
-    /// What one more scattered request adds when the queue is full.
+    /// The time that one more scattered request adds when the queue is full.
     pub request_s: f64,
     /// How long a lone, small, scattered read takes.
     pub latency_s: f64,
 }
 
-/// A measured disk, known by what stays the same when names and numbers change.
+/// A disk that has been measured. Its identity stays the same when its device name changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct KnownDisk {
     pub identity: String,
@@ -55,12 +60,12 @@ pub struct Strategy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Basis {
     Measured,
-    /// From what the kernel says of the disk, which is often wrong.
+    /// Guessed from what the kernel says about the disk, which is often wrong.
     Assumed,
     Setting,
 }
 
-/// Whether a phase is held for its reads.
+/// Whether a phase of the boot is held until its first reads have arrived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Wait {
     #[default]
@@ -69,14 +74,14 @@ pub enum Wait {
     Never,
 }
 
-/// Seconds that test reads took, each.
+/// The seconds that one test read of each kind took.
 pub struct Timings {
-    /// After a rest, so that a volume's quota has room for it.
+    /// A lone read after a pause, so that a cloud volume's quota does not delay it.
     pub rested: f64,
     pub scattered: f64,
     pub consecutive: f64,
     pub scattered_in_parallel: f64,
-    /// Close together, but too far apart to merge.
+    /// Parallel reads that are close together, but too far apart to merge.
     pub nearby_in_parallel: f64,
     pub per_byte: f64,
 }
@@ -108,7 +113,7 @@ impl Model {
     pub const CARD: Self =
         Self { class: Class::Flash, bytes_per_s: 23e6, request_s: 0.5e-3, latency_s: 0.7e-3 };
 
-    /// For a disk that has not been measured.
+    /// The model to assume for a disk that has not been measured.
     pub fn typical(class: Class) -> Self {
         let (bytes_per_s, request_s, latency_s) = match class {
             Class::Hdd => (100e6, 3e-3, 8e-3),
@@ -123,7 +128,8 @@ impl Model {
         let Timings { scattered_in_parallel, nearby_in_parallel, .. } = *timings;
         // Only a quota makes a read in a full queue cost more than a lone one.
         let has_quota = scattered_in_parallel > 3.0 * rested;
-        // The comparison of parallel reads holds even while other readers pull the head away.
+        // The second test compares parallel reads, and so it works even while other readers move
+        // the head.
         let distance_counts =
             consecutive < scattered / 4.0 || nearby_in_parallel < scattered_in_parallel / 3.0;
         // A volume that fetches whole blocks favours nearby reads too, but gains far more from a
@@ -155,7 +161,7 @@ impl Model {
         !self.is_slower_than(read_s) && !self.is_faster_than(read_s)
     }
 
-    /// Than a disk that takes `read_s` for a `TYPICAL_READ`, and by more than noise.
+    /// Returns true if this disk needs clearly more than `read_s` for a `TYPICAL_READ`.
     pub fn is_slower_than(&self, read_s: f64) -> bool {
         self.demand_s(TYPICAL_READ) > MAX_SPREAD * read_s.max(QUICK_READ_S)
     }
@@ -164,7 +170,8 @@ impl Model {
         read_s > MAX_SPREAD * self.demand_s(TYPICAL_READ).max(QUICK_READ_S)
     }
 
-    /// Whether a few reads can be far quicker than it says.
+    /// Returns true if the disk has a quota, so that a short burst of reads can be far quicker than
+    /// this model predicts.
     pub fn allows_bursts(&self) -> bool {
         self.latency_s <= self.request_s
     }
@@ -182,7 +189,7 @@ impl Model {
         self.latency_s + self.transfer_s(pages - Pages::ONE)
     }
 
-    /// The time that these take if each waits for the last.
+    /// The time that these requests take if each one waits for the one before it.
     pub fn one_by_one_s(&self, requests: u64, bytes: Bytes) -> f64 {
         self.transfer_s(bytes.pages_floor()) + requests as f64 * self.latency_s
     }
@@ -196,14 +203,16 @@ impl Model {
         Pages::from_f64((self.request_s / self.transfer_s(Pages::ONE)).round()).min(MAX_GAP)
     }
 
-    /// Device time for a read that begins `gap` after the last one ended, if that is known.
+    /// The time for which a read occupies the disk. `gap` is its distance from the end of the
+    /// previous read, if that is known.
     pub fn read_s(&self, gap: Option<Bytes>, pages: Pages) -> f64 {
         let transfer = self.transfer_s(pages);
         match (self.class, gap) {
             // Neighbours merge into one request.
             (_, Some(Bytes::ZERO)) => transfer,
             (Class::Hdd, Some(gap)) => {
-                // The head waits for a short gap to pass, and jumps a long one.
+                // The head either waits for the gap to pass under it or seeks across it, whichever
+                // is quicker.
                 let distance = (gap.as_f64() / TYPICAL_SEEK.as_f64()).min(4.0).sqrt();
                 let jump = self.request_s + (self.latency_s - self.request_s).max(0.0) * distance;
                 transfer + jump.min(gap.as_f64() / self.bytes_per_s)

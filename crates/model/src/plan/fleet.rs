@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 
 /// The table may take this much memory, as `Election::size` estimates it.
 const MAX_TABLE_BYTES: usize = 256 << 20;
-/// What a file and a range take in the table, with the spare room of their trees.
+/// The memory that a file and a range take in the table, including the slack in their B-trees.
 const FILE_BYTES: usize = 1200;
 const RANGE_BYTES: usize = 96;
 
@@ -62,7 +62,7 @@ pub fn merge_within<P: Borrow<Plan>>(
 struct Election {
     phases: Vec<String>,
     files: BTreeMap<FilePath, FileVotes>,
-    /// By file system. Clones of one image have theirs in common.
+    /// The votes for metadata blocks, by file system id. Clones of one image share that id.
     metadata: BTreeMap<u64, PageVotes>,
     size: usize,
 }
@@ -74,7 +74,8 @@ struct FileVotes {
     pages: PageVotes,
 }
 
-/// Each entry holds from its page up to the next entry's. The last one has no votes.
+/// Each entry's votes apply from its page up to the next entry's page. The last entry only marks
+/// the end.
 #[derive(Default)]
 struct PageVotes(BTreeMap<Pages, Votes>);
 
@@ -134,8 +135,8 @@ impl Election {
         Ok(())
     }
 
-    /// Returns the index of each of `names`. A phase that only some machines have follows the one
-    /// that comes before it there.
+    /// Adds any new phases, and returns the index of each of `names`. A new phase is inserted after
+    /// the phase that precedes it in `names`.
     fn add_phases(&mut self, names: &[String]) -> Result<Vec<u8>> {
         let mut next = 0;
         for name in names {

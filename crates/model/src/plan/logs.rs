@@ -10,7 +10,8 @@ use crate::units::Millis;
 /// Mapped pages that are first used later than this after the open are new entries.
 pub const LOOKUPS_END: Millis = Millis(2000);
 
-/// By its name, since a database that only grows is written in the same way.
+/// Judges by the name alone, because the pattern of writes cannot tell a log from a database that
+/// only grows.
 pub fn is_log(path: &FilePath) -> bool {
     let mut names = path.as_bytes().rsplit(|&byte| byte == b'/');
     let mut extensions = names.next().unwrap_or_default().split(|&byte| byte == b'.').skip(1);

@@ -1,4 +1,9 @@
-//! Makes a plan of the kept traces: their union, less what only a one-off scan read.
+//! Merges the kept traces into a plan.
+//!
+//! The plan is the union of the traces, so a page stays planned until three boots in a row have not
+//! used it. There is one exception. If a single boot has read far more than the boots have in
+//! common, we take that for a scan, such as a backup or an indexer, and leave out what only that
+//! boot read.
 
 use super::opener::Opener;
 use super::pages::PageSet;
@@ -9,7 +14,8 @@ use super::{FileKind, MetadataBlocks, Plan, PlannedFile, digest};
 use crate::units::{Bytes, Millis, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap};
 
-/// A boot that reads less than this beyond the others has changed, and has not run a scan.
+/// A boot counts as a scan only if it alone read at least this much. Less is taken for a change in
+/// the system.
 const MIN_SCAN: Pages = Bytes::mib(256).pages_floor();
 /// Each directory's look-ups are left out once in this many runs.
 const LOOKUP_TURNS: u64 = 16;
@@ -21,13 +27,13 @@ struct MergedFile<'a> {
     opener: Opener,
     role: FileRole,
     opened: Moment,
-    /// Each with its boot and its phase.
+    /// Every use of the file, with the boot and the phase in which it happened.
     uses: Vec<(u64, u8, &'a Use)>,
     /// The boot that opened it, if only one did.
     only_boot: Option<u64>,
 }
 
-/// A span within which no trace has an edge.
+/// A run of pages that each trace has either used as a whole or not at all.
 #[derive(Clone)]
 struct Segment {
     span: PlannedSpan,
@@ -35,14 +41,16 @@ struct Segment {
     is_mapped: bool,
 }
 
-/// The plan, still without addresses. Each page goes to the earliest phase that used it.
+/// Returns the plan, still without disk addresses. Each page goes to the earliest phase that used
+/// it.
 pub fn merge(traces: &Traces) -> Plan {
     let mut by_path = group_by_path(traces);
     let segments: Vec<_> = by_path.iter_mut().map(|(_, file)| file.segments()).collect();
     let scans = boots_with_a_scan(&segments);
     let mut files = Vec::new();
     for ((path, file), mut segments) in by_path.into_iter().zip(segments) {
-        // Even with no pages, a scan's many files would cost look-ups and a larger plan to read.
+        // A scan's files are dropped altogether. Even with no pages, each would cost a look-up and
+        // make the plan larger.
         let is_mapped = file.uses.iter().any(|(.., used)| used.info == Access::Mapped);
         if !is_mapped && file.only_boot.is_some_and(|boot| scans.contains(&boot)) {
             continue;
@@ -63,7 +71,8 @@ pub fn merge(traces: &Traces) -> Plan {
     }
 }
 
-/// The same for an application: only what two launches have in common, once there are two.
+/// Like `merge`, but for an application: once there are two launches, only what two of them have in
+/// common is kept.
 ///
 /// That leaves out each launch's own document, and whatever else the machine did meanwhile.
 pub fn merge_common(traces: &Traces) -> Plan {
@@ -80,10 +89,11 @@ pub fn merge_common(traces: &Traces) -> Plan {
     plan
 }
 
-/// Adds the names that were only looked up, as files with no pages.
+/// Adds the names that were looked up but never opened, as files with no pages.
 ///
-/// Replay's own look-up makes such a name seem used. So some directories are left out each time,
-/// and only the workload can bring their names back.
+/// Replay's own look-up makes such a name seem used, so it would stay in the plan for ever. Each
+/// replay therefore skips a different sixteenth of the directories, to find out whether the
+/// workload still uses their names.
 pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
     let Some(last_phase) = plan.phases.len().checked_sub(1) else { return };
     let opened = Moment { phase: last_phase.try_into().unwrap_or(0), ms: Millis::ZERO };
@@ -99,7 +109,7 @@ pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
     plan.files.sort_by(|a, b| a.path.cmp(&b.path));
 }
 
-/// In order of path.
+/// Collects each file's uses from all traces. The result is sorted by path.
 fn group_by_path(traces: &Traces) -> Vec<(&FilePath, MergedFile<'_>)> {
     let mut by_path = HashMap::new();
     for (phase, kept) in (0..).zip(&traces.phases) {
@@ -162,7 +172,8 @@ impl MergedFile<'_> {
 }
 
 impl Segment {
-    /// Whether a scan could be all that read it.
+    /// Returns true if only one boot read these pages and none mapped them, so that they may belong
+    /// to a scan.
     fn is_one_off(&self) -> bool {
         self.span.info == Recurrence::Once && !self.is_mapped
     }
@@ -195,7 +206,8 @@ fn coalesce(segments: Vec<Segment>) -> Vec<PlannedSpan> {
     spans
 }
 
-/// The union for each file system, without the boots that read far more of it than the others.
+/// Returns the union of the metadata blocks for each file system. A boot that read far more blocks
+/// than the others ran a scan, and is left out.
 fn merge_metadata(boots: &[Vec<MetadataBlocks>]) -> Vec<MetadataBlocks> {
     let mut by_file_system: BTreeMap<u64, Vec<&PageSet>> = BTreeMap::new();
     for blocks in boots.iter().flatten() {

@@ -1,7 +1,12 @@
-//! The plan: which pages the next boot loads, and when. Nothing here makes a system call.
+//! The plan says which pages the next boot loads, and when.
 //!
-//! `trace` keeps what boots used, `merge` makes a plan of that, `budget` cuts it to the memory, and
-//! `schedule` turns it into reads by the `cost` of each on the disk.
+//! A boot is divided into named *phases*, such as `root` and `gui`. Each planned page belongs to
+//! the earliest phase that used it, and has the time of that use. Those times are *work time*: they
+//! leave out the waits for the disk, so they stay valid when prefetch makes the boot faster.
+//!
+//! The modules follow the data. `trace` keeps what the last boots used, and `merge` makes a plan of
+//! that. `budget` cuts the plan down to the memory that it may fill. `schedule` turns it into an
+//! ordered list of reads, using `cost` to estimate how long each takes on this disk.
 
 pub mod budget;
 pub mod cost;
@@ -29,11 +34,12 @@ use span::{FileRole, Moment, PlannedSpan};
 pub const MAX_PHASES: usize = 32;
 const MAX_PHASE_NAME_LEN: usize = 64;
 
-/// All that the next boot needs, in one file, since each file costs it a seek.
+/// Everything that the next boot needs. It is stored as one file, because each further file would
+/// cost the boot a seek.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub phases: Vec<String>,
-    /// In order of path.
+    /// Sorted by path.
     pub files: Vec<PlannedFile>,
     pub metadata: Vec<MetadataBlocks>,
     pub disks: Vec<KnownDisk>,
@@ -47,7 +53,7 @@ pub struct PlannedFile {
     pub opener: Opener,
     pub role: FileRole,
     pub opened: Moment,
-    /// The union of the traces, ascending.
+    /// The pages that any trace has used, in ascending order.
     pub spans: Vec<PlannedSpan>,
     /// The part of the spans that is on trial: the next run does not load it, in order to find out
     /// whether it is missed.
@@ -60,16 +66,17 @@ pub struct PlannedFile {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum FileKind {
     Directory,
-    /// Only ever seen being read, which the probe shows exactly.
+    /// A file that was only ever read, never mapped. The probe shows exactly which pages were read.
     Read,
-    /// A program or another mapped file, whose use shows in fault-around windows of 16 pages.
+    /// A program or another mapped file. A fault maps up to 16 pages at once, so its use is known
+    /// less exactly.
     Mapped,
 }
 
 /// Pages of a block device that hold a file system's own structures.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MetadataBlocks {
-    /// Its `f_fsid`.
+    /// The file system's `f_fsid`, as `statfs` reports it.
     pub file_system: u64,
     pub pages: PageSet,
 }
@@ -101,9 +108,9 @@ pub enum ReplayMode {
     Replay,
     /// Replay, but never hold the boot: holding it made it slower.
     NoWait,
-    /// Only record: replay made the boot slower.
+    /// Record without replaying, because replay made the boot slower.
     StandDown,
-    /// Only record, to measure the gain against.
+    /// Record without replaying, to get a boot that the gain can be measured against.
     Control,
 }
 
@@ -125,7 +132,8 @@ impl Plan {
         self.files.iter().map(|file| file.pages().bytes()).sum()
     }
 
-    /// The others are directories, or were only opened.
+    /// Counts the files that have planned pages. The other entries are directories, or files that
+    /// were only opened.
     pub fn files_with_pages(&self) -> usize {
         self.files.iter().filter(|file| !file.spans.is_empty()).count()
     }
@@ -165,7 +173,8 @@ impl Plan {
         moments.map(|moment| starts.since_boot(moment)).max().unwrap_or_default()
     }
 
-    /// The plan without what belongs to this machine. Addresses stay, for its file systems' clones.
+    /// Removes what belongs to this machine alone. Disk addresses stay, because they are valid on
+    /// clones of its file systems.
     pub fn portable(mut self) -> Self {
         self.files.retain(|file| !logs::is_open_journal(&file.path));
         self.cancel_trials();
@@ -217,7 +226,8 @@ impl PlannedFile {
         self.spans.iter().collect()
     }
 
-    /// Its pages, and the gaps that replay reads across. No read leaves its extent.
+    /// The file's planned pages, together with the gaps that replay reads across. A gap between two
+    /// extents is never bridged.
     pub fn pages_with_gaps(&self, max_gap: Pages) -> PageSet {
         let pages = self.pages();
         let extents = self.placement.iter().flat_map(|placement| &placement.extents);
@@ -227,13 +237,13 @@ impl PlannedFile {
         bridged.iter().flat_map(PageSet::ranges).chain(pages.ranges()).collect()
     }
 
-    /// Cuts its spans down to `kept`.
+    /// Drops the planned pages that are not in `kept`.
     pub fn keep_only(&mut self, kept: &PageSet) {
         self.spans = span::within(&self.spans, kept);
         self.withheld = self.withheld.intersection(kept);
     }
 
-    /// From its first planned page to its last. None if it has none.
+    /// The range from the first planned page to the last, or None if no page is planned.
     pub fn bounds(&self) -> Option<PageRange> {
         Some(PageRange::new(self.spans.first()?.pages.start, self.spans.last()?.pages.end))
     }
@@ -244,7 +254,8 @@ impl PlannedFile {
         times.min().unwrap_or(self.opened)
     }
 
-    /// Whether it is shown and counted. Otherwise it is only loaded, like metadata.
+    /// Returns true if reports show and count this file. An unlisted file is still loaded, as
+    /// metadata is.
     pub fn is_listed(&self) -> bool {
         self.role.is_listed(&self.path)
     }

@@ -8,14 +8,15 @@ const FIRST_USER: u32 = 1000;
 const DYNAMIC_SERVICES: RangeInclusive<u32> = 61_184..=65_519;
 const NOBODY: u32 = 65_534;
 
-/// Of several openers of one file, the one that is listed first here counts.
+/// If a file has had several openers, the variant that comes first here counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Opener {
     #[default]
     System,
-    /// A process that had ended before we could ask, at a time when users were at work.
+    /// The process had ended before we could ask for its user id, and users were logged in at the
+    /// time.
     Unknown,
-    /// A user's process. A file that a user owns counts as theirs, whoever opens it.
+    /// A user's process. A file that a user owns also counts as `User`, whoever opens it.
     User,
 }
 

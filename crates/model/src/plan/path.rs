@@ -1,4 +1,4 @@
-//! File names: bytes inside, text wherever they are printed.
+//! A file name is kept as bytes, and escaped into text wherever it is printed.
 
 use serde::{Deserialize, Serialize};
 use std::ffi::OsStr;
@@ -42,7 +42,8 @@ impl FilePath {
         (!self.is_root()).then(|| Self(self.0[..slash.max(1)].into()))
     }
 
-    /// `path` from this directory. It is resolved as text, so nothing is looked up.
+    /// Appends `path` to this directory. `.` and `..` are resolved as text, without looking at the
+    /// file system.
     pub fn join(&self, path: &[u8]) -> Option<Self> {
         let mut parts = Vec::new();
         for part in self.0.split(|&byte| byte == b'/').chain(path.split(|&byte| byte == b'/')) {
@@ -76,7 +77,8 @@ impl FilePath {
         self.below(dir.as_bytes()).is_some()
     }
 
-    /// For JSON, which has escapes of its own for control characters.
+    /// The path as text for JSON. Control characters are left alone, because JSON has its own
+    /// escapes for them.
     pub fn to_text(&self) -> String {
         escape(&self.0, |_| false)
     }

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Placement {
     pub stamp: Stamp,
-    /// Ascending. Empty on a file system that gives no addresses.
+    /// The extents in ascending order. There are none if the file system does not report addresses.
     pub extents: Vec<Extent>,
 }
 
-/// Differs once a file has been replaced or rewritten.
+/// Identifies one version of a file. It changes when the file is replaced or rewritten.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub inode: u64,
@@ -21,7 +21,7 @@ pub struct Stamp {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Extent {
     pub pages: PageRange,
-    /// From the start of the file system.
+    /// The address of the first page, counted from the start of the file system.
     pub address: DiskAddr,
 }
 

@@ -1,4 +1,9 @@
-//! Turns wanted pages into reads, orders them, and works out when the boot may go on.
+//! Turns the wanted pages into reads, puts them in order, and works out when the boot may go on.
+//!
+//! The disk is fastest if all reads go in one pass, by address. But the boot can then do nothing
+//! until the end of that pass. So the reads are sorted by the time at which the boot needs them and
+//! cut into *sweeps*, and each sweep is sorted by address. The boot works on one sweep while the
+//! next one loads.
 
 use super::cost::{MAX_MERGED, Model, TYPICAL_SEEK};
 use super::pages::PageSet;
@@ -7,13 +12,16 @@ use super::span::{Moment, Span};
 use super::{PhaseStarts, PlannedFile};
 use crate::units::{Bytes, DiskAddr, Millis, PageRange, Pages};
 
-/// Candidate cuts between sweeps of a spinning disk. The search is quadratic in this.
+/// How many places are tried as boundaries between the sweeps on a spinning disk. The search takes
+/// time quadratic in this number.
 const CUTS: usize = 16;
-/// Sampled times of use are early, so a boot is taken to be slower than its traces by this factor.
+/// Sampling dates a use too early, so the boot is assumed to be slower than its traces by this
+/// factor.
 const PACE: f64 = 1.2;
-/// Catching up with a head that only streams costs little, so such a boot may go on sooner.
+/// If the disk reads almost sequentially, a boot that catches up with replay loses little. This
+/// larger factor lets it go on sooner.
 const STREAMING_PACE: f64 = 2.0;
-/// A replay streams if no more than one read in this many begins with a jump.
+/// A replay counts as sequential if at most one read in this many begins with a seek.
 const READS_PER_JUMP: usize = 8;
 /// Times of use differ from boot to boot by about this much.
 const JITTER: Millis = Millis(250);
@@ -36,7 +44,7 @@ impl Read {
     }
 }
 
-/// Cuts the pages of files on one device into reads.
+/// Cuts the wanted pages of the files on one device into reads.
 pub struct Splitter<'a> {
     /// A gap up to this size is cheaper to read than to skip.
     pub max_gap: Pages,
@@ -48,7 +56,8 @@ pub struct Splitter<'a> {
 }
 
 impl Splitter<'_> {
-    /// Reads for `wanted`, across short gaps but never over `forbidden` or an extent's end.
+    /// Returns reads that cover `wanted`. A read may span a short gap, but it never includes a page
+    /// of `forbidden` and never crosses the end of an extent.
     pub fn reads(
         &self,
         (index, file): (usize, &PlannedFile),
@@ -65,7 +74,8 @@ impl Splitter<'_> {
                 let (address, extent_end) = located.unwrap_or((guess(start), Pages::MAX));
                 let limit = rest.end.min(extent_end).min(start + self.max_request);
                 rest.start = limit;
-                // A gap at the end bridges nothing.
+                // The read ends at its last wanted page, because a gap after that would save no
+                // request.
                 let last = wanted.within(PageRange::new(start, limit)).last();
                 let pages = PageRange::new(start, last.map_or(limit, |last| last.end));
                 let first_use = file.first_use(pages);
@@ -83,12 +93,14 @@ impl Splitter<'_> {
     }
 }
 
-/// One pass over the disk, for when nothing runs beside the replay.
+/// Orders the reads as one pass over the disk. This is best when no workload runs beside the
+/// replay.
 pub fn order_by_address(reads: &mut [Read]) {
     reads.sort_by_key(|read| read.info.address);
 }
 
-/// Sweeps by time of first use, each in disk order. Returns how many there are.
+/// Orders the reads into sweeps by time of first use, with each sweep in disk order. Returns the
+/// number of sweeps.
 pub fn order_by_use(reads: &mut [Read], model: &Model) -> usize {
     sort_by_due_time(reads);
     let ends = if model.seeks() { best_sweeps(reads, model) } else { short_sweeps(reads, model) };
@@ -100,7 +112,8 @@ pub fn order_by_use(reads: &mut [Read], model: &Model) -> usize {
     ends.len()
 }
 
-/// Neighbours on the disk that are due at about the same time stay together, to be one request.
+/// Sorts the reads by the time of first use. Neighbours on the disk that are needed at about the
+/// same time stay together, so that the kernel can merge them into one request.
 fn sort_by_due_time(reads: &mut [Read]) {
     order_by_address(reads);
     let mut groups = Vec::new();
@@ -122,7 +135,8 @@ fn sort_by_due_time(reads: &mut [Read]) {
     reads.copy_from_slice(&sorted);
 }
 
-/// Where distance is free, sorting only lets neighbours merge. Returns where each sweep ends.
+/// Returns where each sweep ends, for a disk that does not seek. Sweeps are short here, since their
+/// only purpose is to let neighbours merge.
 fn short_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     let sweep_s = (2.0 * model.latency_s).max(32.0 * model.request_s).max(5e-3);
     let mut ends = Vec::new();
@@ -138,7 +152,8 @@ fn short_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     ends
 }
 
-/// More sweeps cost more seeks, but let the boot work on one while the next loads.
+/// Returns where each sweep ends, for a spinning disk. More sweeps cost more seeks but let the boot
+/// start sooner, and dynamic programming finds the best trade.
 fn best_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     let mut cuts: Vec<usize> = (0..=CUTS).map(|cut| cut * reads.len() / CUTS).collect();
     cuts.extend((1..reads.len()).filter(|&i| reads[i].time.phase != reads[i - 1].time.phase));
@@ -147,7 +162,8 @@ fn best_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     let mut by_address: Vec<usize> = (0..reads.len()).collect();
     by_address.sort_by_key(|&index| reads[index].info.address);
 
-    // From each cut on: the longest that the boot must lag behind the disk, and the next cut.
+    // For each cut, `best` holds the smallest delay that the reads from there on impose on the
+    // boot, and the next cut that achieves it.
     let mut best = vec![(f64::NEG_INFINITY, cuts.len()); cuts.len()];
     for from in (0..cuts.len() - 1).rev() {
         let due_s = reads[cuts[from]].time.ms.as_secs_f64();
@@ -162,7 +178,7 @@ fn best_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     path.filter_map(|cut| cuts.get(cut).copied()).collect()
 }
 
-/// When each read is expected to be in, in seconds from the first one's start.
+/// When each read is expected to arrive, in seconds from the start of the first one.
 pub fn finish_times<'a>(
     reads: impl Iterator<Item = &'a Read>,
     model: &Model,
@@ -176,9 +192,11 @@ pub fn finish_times<'a>(
     })
 }
 
-/// How many reads must be in before `phase` may begin, so that it never catches up with the rest.
+/// How many reads must have arrived before `phase` may begin, so that the boot never overtakes the
+/// remaining ones.
 ///
-/// A boot that catches up gains nothing, and its own reads then seek and read around in vain.
+/// A boot that overtakes replay gains nothing by it. It then makes its own reads, which cause seeks
+/// and needless readahead.
 pub fn head_start(reads: &[Read], model: &Model, phase: usize, phase_start: Millis) -> usize {
     let jumps = reads.windows(2).filter(|pair| pair[0].end() != pair[1].info.address).count();
     let is_streaming = model.seeks() && jumps * READS_PER_JUMP <= reads.len();

@@ -1,10 +1,10 @@
-//! "These pages, at this time": the one type behind traces, plans, reads and moves.
+//! A span is a range of pages with a time. Traces, plans, reads and moves are all made of spans.
 
 use super::pages::PageSet;
 use crate::units::{MAX_PAGES, Millis, PageRange, Pages};
 use serde::{Deserialize, Serialize};
 
-/// Each alias of it says what happened to the pages, and what its time counts from.
+/// Each alias of this type says what happened to the pages, and what the time counts from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Span<Time, Info = ()> {
     pub pages: PageRange,
@@ -16,7 +16,8 @@ pub struct Span<Time, Info = ()> {
 /// trace in work time from the start of the phase.
 pub type Use = Span<Millis, Access>;
 
-/// Pages that all merged traces agree about, and their earliest use, in work time into the phase.
+/// A run of planned pages, with their earliest use in any trace. The time is work time from the
+/// start of the phase.
 pub(crate) type PlannedSpan = Span<Moment, Recurrence>;
 
 /// A time, and the phase that it belongs to.
@@ -31,7 +32,8 @@ pub struct Moment {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Access {
     Referenced,
-    /// A process had it mapped, which no backup or indexer does.
+    /// A process had the page mapped. Backups and indexers only read, so this page is not from a
+    /// scan.
     Mapped,
 }
 
@@ -42,14 +44,16 @@ pub enum Recurrence {
     Once,
 }
 
-/// Of several roles that a file has had, the one that is listed last here counts.
+/// If a file has had several roles, the variant that comes last here counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum FileRole {
     #[default]
     Plain,
-    /// It is written too, as a database is. `reorder` leaves it alone.
+    /// The workload also writes the file, as it does a database. `reorder` leaves such a file
+    /// alone.
     Written,
-    /// A file system is mounted from it. Its bytes are counted as those of the files inside.
+    /// A file system is mounted from the file. Reports count the files inside it, and not the image
+    /// itself.
     Image,
 }
 
@@ -59,7 +63,7 @@ impl<'a, Time, Info> FromIterator<&'a Span<Time, Info>> for PageSet {
     }
 }
 
-/// Those of the ascending `spans` that share a page with `pages`.
+/// Returns the spans that share a page with `pages`. `spans` must be in ascending order.
 pub fn overlapping<Time, Info>(
     spans: &[Span<Time, Info>],
     pages: PageRange,
@@ -103,7 +107,7 @@ pub(super) fn check_ascending(ranges: impl Iterator<Item = PageRange>) -> Result
     Ok(())
 }
 
-/// Keeps every sum of bytes far from overflow.
+/// Refuses an absurd number of pages, so that no later sum of bytes can overflow.
 pub(super) fn check_total(ranges: impl Iterator<Item = PageRange>) -> Result<(), &'static str> {
     if ranges.map(PageRange::len).sum::<Pages>() > MAX_PAGES {
         return Err("its pages are past the limit of 256 TiB");

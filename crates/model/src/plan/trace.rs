@@ -1,4 +1,5 @@
-//! What boots used, and how the last three of each phase are kept.
+//! A trace is what one phase of one boot used. This module keeps the last three traces of each
+//! phase.
 
 use super::opener::Opener;
 use super::pages::PageSet;
@@ -18,18 +19,20 @@ pub struct Traces {
     /// How many boots have been added.
     pub boots: u64,
     pub phases: Vec<PhaseTraces>,
-    /// For each of the last boots, oldest first.
+    /// The metadata blocks that each of the last boots read, oldest first.
     pub metadata: Vec<Vec<MetadataBlocks>>,
-    /// Tells a file that is gone from one whose file system is not mounted just now.
+    /// The mount points of the traced files. They tell a file that is gone from one whose file
+    /// system is not mounted just now.
     pub mount_points: BTreeSet<FilePath>,
-    /// Written and read by `calibrate`.
+    /// What calibration has found out about each file.
     pub findings: BTreeMap<FilePath, Findings>,
     pub lookups: Lookups,
-    /// When the last recording began, by the clock that dates files. None if it was made elsewhere.
+    /// When the last recording began, by the clock that dates files. None if the traces were
+    /// imported from another machine.
     pub began_ns: Option<i64>,
 }
 
-/// What was looked up and never opened.
+/// The names that were looked up but never opened.
 pub type Lookups = BTreeMap<FilePath, FileKind>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,7 +63,7 @@ pub struct TracedFile {
 /// What `calibrate` has found out about a file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Findings {
-    /// The size of the file that they apply to, or zero if that is not known.
+    /// The size that the file had when these findings were made, or zero if it is not known.
     pub size: Bytes,
     pub needless: PageSet,
     pub proven: PageSet,
@@ -75,7 +78,8 @@ pub struct Recording {
     pub phases: Vec<(String, Vec<TracedFile>)>,
     pub metadata: Vec<MetadataBlocks>,
     pub mount_points: BTreeSet<FilePath>,
-    /// None if they are not known, and the earlier ones then stay.
+    /// None if this recording could not find out the look-ups. Those of the previous recording are
+    /// then kept.
     pub lookups: Option<Lookups>,
     pub began_ns: Option<i64>,
 }
@@ -106,7 +110,8 @@ impl Traces {
         self.forget_untraced();
     }
 
-    /// A plan from elsewhere as if it were one boot here, so that it ages like any other.
+    /// Turns a plan from another machine into the trace of one boot, so that three local boots
+    /// replace it.
     pub fn from_plan(plan: &Plan) -> Self {
         let mut traces = Self::default();
         for file in &plan.files {
@@ -148,7 +153,7 @@ impl Traces {
 }
 
 impl TracedFile {
-    /// None if the plan neither opens nor uses the file in this phase.
+    /// Returns None if the plan neither opens nor uses the file in this phase.
     fn from_planned(file: &PlannedFile, phase: u8) -> Option<Self> {
         let uses: Vec<_> = (file.spans.iter().filter(|span| span.time.phase == phase))
             .map(|span| Use { pages: span.pages, time: span.time.ms, info: Access::Referenced })

@@ -1,24 +1,27 @@
-//! Tells, from the names in one directory, which is the next version of which.
+//! Finds, among the names in one directory, the new version of a file that an update has replaced.
 //!
-//! A name is a *stem*, which an update keeps, and the numbers and hashes that it changes.
+//! A name consists of a *stem*, which an update keeps, and of numbers and hashes, which it changes.
+//! `libfoo.so.1.2` and `libfoo.so.1.3` have the same stem, so the plan for the first can move to
+//! the second.
 
 use std::collections::BTreeMap;
 
-/// With more different numbers than this in one place, they count things and are no versions.
+/// If names have more different numbers than this in one position, the numbers count things and are
+/// not versions.
 const MAX_ALTERNATIVES: usize = 4;
 const MIN_HEX_HASH_LEN: usize = 7;
-/// Nix's hashes have other letters too.
+/// A word of this length is a hash even if it is not hexadecimal, as in Nix's store.
 const MIN_HASH_LEN: usize = 32;
 /// Stands for a version or a hash in a stem. No name can hold it.
 const MARK: u8 = b'/';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
-    /// It needs a successor.
+    /// The name is in the plan, and needs a successor.
     Planned,
-    /// It was there before, and was not used.
+    /// The name existed during the last recording, and was not used.
     Old,
-    /// It has come since, at this time.
+    /// The name has appeared since the last recording, at this time.
     New(i64),
 }
 
@@ -28,7 +31,7 @@ struct Version<'a> {
     standing: Standing,
 }
 
-/// None if the name has no number or hash.
+/// Returns None if the name has no number or hash.
 pub fn stem(name: &[u8]) -> Option<Vec<u8>> {
     Some(split(name).0).filter(|stem| stem.contains(&MARK))
 }
@@ -42,7 +45,7 @@ pub fn successors<'a>(family: &[(&'a [u8], Standing)]) -> Vec<(&'a [u8], &'a [u8
     pairs
 }
 
-/// The stem and the numbers.
+/// Splits a name into its stem and its numbers.
 fn split(name: &[u8]) -> (Vec<u8>, Vec<&[u8]>) {
     let (mut stem, mut numbers) = (Vec::new(), Vec::new());
     for word in name.chunk_by(|a, b| a.is_ascii_alphanumeric() && b.is_ascii_alphanumeric()) {
@@ -71,7 +74,8 @@ fn is_number(word: &[u8]) -> bool {
     word.iter().all(u8::is_ascii_digit)
 }
 
-/// `1.6` and `1.6.1` leave one mark each.
+/// Numbers that are joined by punctuation become a single mark, so that `1.6` and `1.6.1` give the
+/// same stem.
 fn push_mark(stem: &mut Vec<u8>) {
     if let [.., MARK, b'.' | b'-' | b'_' | b'+'] = stem[..] {
         stem.pop();
@@ -80,8 +84,9 @@ fn push_mark(stem: &mut Vec<u8>) {
     }
 }
 
-/// The `versions` agree in their first `depth` numbers. Those that agree longest are paired first.
-/// Returns the planned ones that are left.
+/// Pairs planned names with new ones, beginning with those that share the most leading numbers. All
+/// of `versions` share their first `depth` numbers. Returns the planned names that are still
+/// unpaired.
 fn pair<'a, 'v>(
     versions: Vec<&'v Version<'a>>,
     depth: usize,
@@ -100,7 +105,7 @@ fn pair<'a, 'v>(
         } else if number.is_some() {
             planned.extend(pair(group, depth + 1, pairs));
         } else {
-            // They differ in their hashes at most.
+            // These names have the same numbers, so they can differ only in their hashes.
             let unpaired = group.iter().copied().filter(|v| v.standing == Standing::Planned);
             match group.iter().copied().filter(is_new).max_by_key(|version| version.standing) {
                 Some(newest) => pairs.extend(unpaired.map(|old| (old.name, newest.name))),
