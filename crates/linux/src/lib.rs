@@ -36,14 +36,16 @@ use files::root::Root;
 use kernel::Kernel;
 use std::path::Path;
 
-/// Everything is reached through descriptors, which outlive a switch of root.
+/// The machine that we run on, and the root that we work on. Both are reached through descriptors,
+/// which stay valid across a switch of root.
 pub struct Host {
     pub kernel: Kernel,
     pub root: Root,
 }
 
 impl Host {
-    /// Call it after any fork: it holds this process's own directory in `/proc`.
+    /// Call this after any fork, because the result holds the calling process's own directory in
+    /// `/proc`.
     pub fn open(root: &Path) -> Result<Self> {
         Ok(Self { root: Root::open(root)?, kernel: Kernel::open()? })
     }

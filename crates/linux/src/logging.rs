@@ -21,7 +21,7 @@ struct LogState {
 static STATE: Mutex<LogState> =
     Mutex::new(LogState { kernel_log: None, undelivered: None, warnings: Vec::new() });
 
-/// env_logger decides what is logged, and this decides where it goes.
+/// Sends each record that env_logger's filter accepts to the current destination.
 struct LogRouter(env_logger::Logger);
 
 /// `BOOTPREFETCH_LOG` overrides `level`.
@@ -66,7 +66,7 @@ pub fn emit(line: &str) {
     written.ok();
 }
 
-/// For a call whose failure changes nothing that follows.
+/// Logs and discards the error of a call whose failure does not affect what follows.
 pub trait OrLog<T> {
     /// Logs "cannot WHAT: ERROR" at debug level.
     fn or_log(self, what: impl Display) -> Option<T>;

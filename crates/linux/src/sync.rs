@@ -1,4 +1,5 @@
-//! Locks and joins without a case for panics, since a panic ends the whole release build.
+//! Locks and joins that do not return an error for a panic in another thread. In a release build,
+//! any panic ends the whole process.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;

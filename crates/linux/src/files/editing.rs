@@ -15,7 +15,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-/// The largest that is read is a unified kernel image.
+/// The largest file that we read whole is a unified kernel image, which this limit allows for.
 pub(super) const MAX_FILE_SIZE: Bytes = Bytes::mib(1024);
 /// The oldest Linux that bootprefetch runs on. It has `openat2` (5.6) and `close_range` (5.9).
 pub const MIN_KERNEL: &str = "5.9";
@@ -54,7 +54,7 @@ impl Root {
         self.open_inside(path, OFlags::RDONLY)
     }
 
-    /// A nameless file in /var/tmp, or in memory if that cannot have one.
+    /// Creates a nameless file in /var/tmp, or in memory if /var/tmp does not support that.
     pub fn temporary_file(&self) -> io::Result<File> {
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
         let on_disk = self

@@ -8,10 +8,11 @@ use elf::segment::{ProgramHeader, SegmentTable};
 use model::plan::pages::PageSet;
 use model::units::{Bytes, PageRange};
 
-/// It is built on the crate's header parsers, because `elf::ElfBytes` needs the whole file.
+/// A view of an ELF file's headers. It uses the `elf` crate's header parsers directly, because
+/// `elf::ElfBytes` needs the whole file.
 pub struct Elf<'a> {
     bytes: &'a [u8],
-    /// None if the bytes end within it.
+    /// None if the bytes end before the header does.
     header: Option<FileHeader<AnyEndian>>,
 }
 
@@ -43,7 +44,8 @@ impl<'a> Elf<'a> {
         Some(segments.iter().all(|segment| segment.p_type != PT_INTERP))
     }
 
-    /// The pages that the loader writes to. It copies them, so the use probe never sees them.
+    /// The pages that the loader writes to. A write makes a private copy, so the use probe would
+    /// never see the file's own pages as used.
     pub fn writable_pages(&self) -> PageSet {
         let Some(segments) = self.segments() else { return PageSet::default() };
         segments

@@ -1,4 +1,8 @@
-//! Finds files that users control, without following a link or opening anything but a plain file.
+//! Looks up files in a tree that users control.
+//!
+//! A user can replace a planned file with a symlink, a FIFO or a device at any time. So each path
+//! is first opened with `O_PATH`, which follows no link here and has no side effect. Only when
+//! `statx` shows a regular file is that same descriptor reopened for reading.
 
 use super::status::Status;
 use crate::Host;
@@ -19,7 +23,7 @@ const MAX_OPEN_MOUNTS: usize = 32;
 
 /// A look-up that opens nothing, so it cannot wake a device or wait for a FIFO.
 pub const LOOKUP_FLAGS: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-/// It follows no link and stays on its mount.
+/// A look-up follows no link and does not leave the mount on which it starts.
 pub const LOOKUP_RESOLVE: ResolveFlags =
     ResolveFlags::NO_SYMLINKS.union(ResolveFlags::NO_XDEV).union(ResolveFlags::BENEATH);
 
@@ -47,8 +51,9 @@ impl<'a> Resolver<'a> {
         Self { host, mounts: Vec::new(), clones_mounts: false }
     }
 
-    /// For work beside a boot. It enters a detached clone of each mount, so that the files that we
-    /// hold cannot make `umount` fail. The kernel lets go of the device when we have closed them.
+    /// Makes a resolver for use while a boot is running. It enters a detached clone of each mount,
+    /// so that the files that we hold open cannot make `umount` fail. The kernel releases the
+    /// device when we have closed them.
     pub fn detached(host: &'a Host) -> Self {
         Self { clones_mounts: true, ..Self::new(host) }
     }
@@ -78,7 +83,7 @@ impl<'a> Resolver<'a> {
         PathFd::check(mount.look_up(path), kind)
     }
 
-    /// A regular file on `volume`, open for reading.
+    /// Opens a regular file on `volume` for reading.
     pub fn open(&mut self, volume: &Arc<Volume>, path: &FilePath) -> Result<(File, Status), Skip> {
         let found = self.find(volume, path, FileKind::Read)?;
         Ok((found.open(&self.host.kernel)?, found.status))
@@ -95,7 +100,8 @@ impl<'a> Resolver<'a> {
         Ok(rustix::fs::fstatvfs(self.enter(volume)?.top())?.f_fsid)
     }
 
-    /// A step at a time, so that a FUSE mount that has covered the way is never asked for a name.
+    /// Opens the volume's mount point one name at a time. If a FUSE mount has since covered part of
+    /// the path, we notice that before we ask it for a name.
     fn walk_to(&self, volume: &Volume) -> io::Result<OwnedFd> {
         let (mut reached, mut mount_id) = (self.host.root.as_fd().try_clone_to_owned()?, None);
         for name in volume.point.as_path().iter().skip(1) {
@@ -118,7 +124,7 @@ impl OpenMount {
         self.top.as_fd()
     }
 
-    /// `path` from the top of the mount.
+    /// Returns `path` relative to the top of the mount.
     pub fn relative(&self, path: &FilePath) -> CString {
         let below = path.below(self.volume.point.as_bytes()).filter(|rest| !rest.is_empty());
         CString::new(below.unwrap_or(b".")).unwrap_or_default()
@@ -146,7 +152,8 @@ impl PathFd {
         }
     }
 
-    /// The same directory through a copy of its mount, in which nothing is mounted.
+    /// Reopens the directory through a clone of its mount, in which no other mounts hide its
+    /// contents.
     pub fn without_mounts(self) -> io::Result<Self> {
         Ok(Self { fd: clone_mount(&self.fd)?, ..self })
     }

@@ -40,7 +40,8 @@ impl Root {
         &self.given
     }
 
-    /// From now on, messages name its files as their reader will see them: from `/`.
+    /// Makes messages name this root's files from `/`, because that is where the user will find
+    /// them after the switch from the initramfs.
     pub fn will_become_the_root(&mut self) {
         self.given = "/".into();
     }
@@ -95,7 +96,8 @@ impl AsFd for Root {
     }
 }
 
-/// Looks before it opens, since the mere opening of a device can set it off.
+/// Checks the file's type with `O_PATH` before it opens the file, because merely opening a device
+/// can have side effects.
 pub fn open_regular(open: impl Fn(OFlags) -> io::Result<File>) -> io::Result<File> {
     let regular = |file: File| {
         if !file.metadata()?.is_file() {
@@ -121,7 +123,8 @@ pub fn read_whole(file: &File, limit: Bytes) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Asks for the start of a file all at once, instead of by a ramp of readaheads.
+/// Asks for the first `length` bytes of a file all at once. The kernel's readahead would need
+/// several round trips to ramp up.
 pub fn start_reading(file: &File, length: Bytes) {
     for pages in PageRange::up_to(length.pages_ceil()).chunks(DEFAULT_REQUEST) {
         will_need(file.as_fd(), pages);

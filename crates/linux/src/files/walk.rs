@@ -25,7 +25,8 @@ pub struct Walker<'a> {
 
 /// Where a path leads.
 pub struct Destination {
-    /// It has no link in it, as far as it could be followed. The rest is as it was written.
+    /// The path with its links resolved. If the walk had to stop, the rest of the path is as it was
+    /// written.
     pub path: FilePath,
     /// None if it does not exist, or cannot be reached just now.
     pub status: Option<Status>,
@@ -33,7 +34,7 @@ pub struct Destination {
 }
 
 impl<'a> Walker<'a> {
-    /// For paths under the root.
+    /// Makes a walker for paths under the host's root.
     pub fn new(host: &'a Host) -> Self {
         let mounts = mountinfo::parse(&host.kernel.own.bytes("mountinfo").unwrap_or_default());
         Self::starting_at(host.root.as_fd(), host, &mounts)
@@ -43,15 +44,16 @@ impl<'a> Walker<'a> {
         let is_safe = |kind: &str| fs::is_safe_to_cross(kind) && kind != "autofs";
         let unsafe_mounts = mounts.iter().filter(|mount| !is_safe(&mount.kind)).map(|m| m.id);
         let mut unsafe_mounts: HashSet<_> = unsafe_mounts.collect();
-        // The caller has chosen the top, whatever it lies on.
+        // The mount that we start on is allowed whatever its type, because the caller chose it.
         if let Ok(top) = Status::of(top) {
             unsafe_mounts.remove(&top.mount_id);
         }
         Self { host, top, unsafe_mounts }
     }
 
-    /// None if the links go round in a circle, or if a user's link leads to something that is not
-    /// theirs. Users could otherwise make a setting on their own files hold for the system's.
+    /// Returns None if the links form a loop, or if a user's link leads to something that the user
+    /// does not own. Otherwise a user could make a setting for their own files apply to the
+    /// system's.
     pub fn follow(&self, path: &FilePath) -> Option<Destination> {
         let (mut path, mut users) = (path.clone(), Vec::new());
         for _ in 0..MAX_LINKS {
@@ -70,7 +72,8 @@ impl<'a> Walker<'a> {
         None
     }
 
-    /// `dir`, and each link in it to a directory, together with where they lead.
+    /// Follows `dir`, and also each link inside it that leads to a directory. Returns each path
+    /// with its destination.
     pub fn follow_with_links_inside(&self, dir: &FilePath) -> Vec<(FilePath, Destination)> {
         let Some(end) = self.follow(dir) else { return Vec::new() };
         let is_dir = |end: &Destination| end.status.is_none_or(|status| status.kind.is_dir());

@@ -35,12 +35,14 @@ pub trait FileSystem: Debug + Sync {
         fiemap::extents(file, pages)
     }
 
-    /// How its pages are moved. The error says why they cannot be, and follows the type's name.
+    /// Returns the way to move this file system's pages. The error says why there is none, in words
+    /// that follow the file system's name.
     fn mover(&self) -> Result<&'static dyn PageMover, &'static str> {
         Err("is not supported, only ext4")
     }
 
-    /// What it reads around a missed page, if it has a setting of its own for that.
+    /// How much the file system reads around a missed page, if it has a setting of its own for
+    /// that.
     fn own_readaround(&self, _kernel: &Kernel, _device: &Device) -> Option<Pages> {
         None
     }
@@ -55,7 +57,8 @@ pub trait FileSystem: Debug + Sync {
         false
     }
 
-    /// Whether a page still has buffer heads after it has been written back, which shows the write.
+    /// Whether a page keeps its buffer heads after it has been written back. If so, they show that
+    /// the workload wrote the page.
     fn keeps_buffers(&self) -> bool {
         false
     }
@@ -114,15 +117,17 @@ pub fn of(kind: &str) -> &'static dyn FileSystem {
     }
 }
 
-/// Those that keep their files in the page cache and on a local disk.
+/// The types of file system that keep their files on a local disk and read them through the page
+/// cache.
 const DISK_BACKED: [&str; 16] = [
     "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "bcachefs", "erofs", "squashfs", "jfs",
     "nilfs2", "reiserfs", "vfat", "exfat", "ntfs3", "overlay",
 ];
-/// Others that a look-up may cross without waiting for a server or a user's program.
+/// Further types that a look-up may cross without waiting for a server or a user's program.
 const SAFE_TO_CROSS: [&str; 5] = ["tmpfs", "ramfs", "rootfs", "autofs", "zfs"];
 
-/// Those with nothing to prefetch: their files are in memory, or made up when they are read.
+/// The types that have nothing to prefetch, because their files are in memory or are generated when
+/// read.
 const VIRTUAL: &str = "autofs binder binfmt_misc bpf cgroup cgroup2 configfs cpuset debugfs devpts \
     devtmpfs efivarfs functionfs fuse.gvfsd-fuse fuse.lxcfs fuse.portal fusectl hugetlbfs mqueue \
     nfsd nsfs proc pstore ramfs resctrl rootfs rpc_pipefs securityfs selinuxfs smackfs sysfs tmpfs \
@@ -134,7 +139,7 @@ pub(crate) fn is_virtual(kind: &str) -> bool {
     VIRTUAL.split(' ').any(|name| name == kind)
 }
 
-/// For a kind that is neither virtual nor disk-backed.
+/// Says why we cannot serve a type that is neither virtual nor disk-backed.
 pub fn obstacle(kind: &str) -> Obstacle {
     match kind {
         "zfs" => Obstacle::OwnCache,

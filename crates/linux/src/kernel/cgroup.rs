@@ -1,4 +1,4 @@
-//! Control groups: those whose limits hold for this process, and a unit's.
+//! Finds the control groups whose limits apply to this process, and the processes of a unit.
 
 use super::Kernel;
 use crate::mounts::mountinfo;
@@ -11,7 +11,8 @@ pub enum CgroupVersion {
     V2,
 }
 
-/// Their directories under `/sys`, in each hierarchy that may have this controller.
+/// The directories of our own cgroup and its ancestors, relative to `/sys`, in each hierarchy that
+/// may have this controller.
 pub fn own_and_above(kernel: &Kernel, controller: &str) -> Vec<(String, CgroupVersion)> {
     let mounts = mountinfo::parse(&kernel.own.bytes("mountinfo").unwrap_or_default());
     let unified = mounts.iter().find(|mount| mount.kind == "cgroup2");
@@ -31,7 +32,7 @@ pub fn own_and_above(kernel: &Kernel, controller: &str) -> Vec<(String, CgroupVe
     dirs
 }
 
-/// All in its group and below, but for this one.
+/// The processes in the unit's cgroup and in those below it, except for this process.
 pub fn processes_of_unit(kernel: &Kernel, unit: &str) -> Result<Vec<i32>> {
     let properties = Properties::of(Some(unit), "ControlGroup")?;
     let group = properties.text("ControlGroup").unwrap_or_default();

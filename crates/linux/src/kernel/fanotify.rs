@@ -1,4 +1,5 @@
-//! Every fanotify group that we use.
+//! A fanotify group. The recorder uses one to be told of every open, and the gate uses one to hold
+//! an exec.
 
 use crate::Host;
 use crate::files::lookup::Resolver;
@@ -13,7 +14,8 @@ use std::sync::Arc;
 pub struct Group(Fanotify);
 
 impl Group {
-    /// Without a class among the `flags`, it is only told of events, and nobody ever waits for it.
+    /// If `flags` name no class, the group only receives notifications, and no process ever waits
+    /// for it.
     pub fn new(flags: InitFlags) -> io::Result<Self> {
         let flags = flags | InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK;
         let harmless = EventFFlags::O_NOATIME | EventFFlags::O_NONBLOCK | EventFFlags::O_CLOEXEC;
@@ -25,12 +27,14 @@ impl Group {
         Self(crate::sys::fanotify::adopt(group))
     }
 
-    /// A Raspberry Pi's kernel cannot. It makes the group, and refuses only the mark.
-    /// Debian's kernel counts itself as tainted from this question on, as from any such mark.
+    /// Returns true if the kernel has permission events. A Raspberry Pi's kernel lacks them: it
+    /// creates the group, and refuses only the mark. Debian's kernel marks itself as tainted when
+    /// asked, as it does for any such mark.
     pub fn can_hold_execs() -> bool {
         let mark = || {
             let group = Self::new(InitFlags::FAN_CLASS_CONTENT)?;
-            // Removing a mark that is not there checks the events, and holds nothing up.
+            // Removing a mark that does not exist makes the kernel validate the event mask, without
+            // holding up any process.
             let (remove, execs) = (MarkFlags::FAN_MARK_REMOVE, MaskFlags::FAN_OPEN_EXEC_PERM);
             io::Result::Ok(group.0.mark(remove, execs, rustix::fs::CWD, Some("/"))?)
         };
@@ -49,7 +53,8 @@ impl Group {
         let mount = Resolver::new(host).enter(volume)?;
         let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_FILESYSTEM;
         match self.0.mark(flags, events, mount.top(), Some(".")) {
-            // A single file that is bound into place.
+            // The mount is a single file that has been bind-mounted, so there is no file system of
+            // its own to watch.
             Err(Errno::ENOTDIR) => Ok(()),
             result => Ok(result?),
         }
@@ -59,7 +64,8 @@ impl Group {
         self.flush(MarkFlags::FAN_MARK_FILESYSTEM);
     }
 
-    /// Mutes these events on `file`, until it is written unless `flags` say otherwise.
+    /// Stops these events for `file`. The kernel lifts that when the file is written, unless
+    /// `flags` say otherwise.
     pub fn ignore(&self, file: BorrowedFd, events: MaskFlags, flags: MarkFlags) -> nix::Result<()> {
         let flags = flags | MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_IGNORED_MASK;
         self.0.mark(flags, events, file, None::<&str>)
@@ -69,7 +75,7 @@ impl Group {
         self.flush(MarkFlags::empty());
     }
 
-    /// One batch, or `EAGAIN` if there is none.
+    /// Reads one batch of events. Fails with `EAGAIN` if none is waiting.
     pub fn read(&self) -> nix::Result<Vec<FanotifyEvent>> {
         self.0.read_events()
     }

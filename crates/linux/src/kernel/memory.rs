@@ -11,7 +11,7 @@ const UNLIMITED: u64 = 1 << 60;
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
     pub total: Bytes,
-    /// Free, or held by caches that could give way.
+    /// Memory that is free, or holds caches that the kernel could reclaim.
     pub available: Bytes,
 }
 
@@ -34,14 +34,14 @@ const V2: CgroupFiles = CgroupFiles {
 };
 
 struct Cgroup {
-    /// Under `/sys`.
+    /// The cgroup's directory, relative to `/sys`.
     dir: String,
     limit: Bytes,
     files: &'static CgroupFiles,
 }
 
 pub struct Memory {
-    /// Of our cgroup and those above it, the ones that have a limit.
+    /// Those of our cgroup and its ancestors that have a memory limit.
     limited: Vec<Cgroup>,
 }
 
@@ -81,13 +81,15 @@ impl Memory {
     }
 }
 
-/// How long every task has waited for memory. Zero where the kernel reports no pressure.
+/// The total time for which all tasks were stalled on memory. It is zero if the kernel reports no
+/// pressure.
 pub fn stalled(kernel: &Kernel) -> Duration {
     let table = kernel.proc.text("pressure/memory").unwrap_or_default();
     pressure(&table, "full").unwrap_or_default()
 }
 
-/// How many of the machine's pages reclaim has taken so far, also for a cgroup.
+/// How many pages the kernel has reclaimed so far. This includes reclaim that a cgroup's limit has
+/// caused.
 pub fn reclaimed_pages(kernel: &Kernel) -> u64 {
     let table = kernel.proc.text("vmstat").unwrap_or_default();
     ["pgsteal_file", "pgsteal_anon"].iter().filter_map(|key| field(&table, key)).sum()

@@ -1,4 +1,5 @@
-//! `/proc`, `/sys` and `/dev`, held open because an initramfs moves them away.
+//! Access to `/proc`, `/sys` and `/dev`. We hold them open, because the initramfs moves them when
+//! it switches to the real root.
 
 pub mod cgroup;
 pub mod fanotify;
@@ -57,7 +58,7 @@ impl Kernel {
         Ok(openat(&self.descriptors, file.as_raw_fd().to_string(), flags, Mode::empty())?.into())
     }
 
-    /// The numbers of those that are online.
+    /// The numbers of the CPUs that are online.
     pub fn cpus(&self) -> Vec<usize> {
         let names = self.sys.names("devices/system/cpu");
         let all = names.iter().filter_map(|name| name.strip_prefix("cpu")?.parse().ok());
@@ -65,7 +66,8 @@ impl Kernel {
             .collect()
     }
 
-    /// If memory runs out, the kernel is to end this process before any that the machine needs.
+    /// Asks the kernel to kill this process first if memory runs out, since the machine can do
+    /// without it.
     pub fn volunteer_for_oom_kill(&self) {
         let file = self.own.open("oom_score_adj", OFlags::WRONLY);
         file.and_then(|mut file| file.write(b"1000")).or_log("set oom_score_adj");
@@ -79,7 +81,8 @@ impl From<OwnedFd> for KernelDir {
 }
 
 impl KernelDir {
-    /// A new mount that has no mount point, so it works whether or not the system has one.
+    /// Mounts a file system of this type without a mount point. That works whether or not the
+    /// system has mounted one itself.
     pub fn mount(kind: &str) -> io::Result<Self> {
         mount_detached(kind).map(Self::from)
     }
@@ -114,7 +117,7 @@ pub fn mount_detached(kind: &str) -> io::Result<OwnedFd> {
     Ok(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
 }
 
-/// In order, and without hidden ones.
+/// The names in a directory, sorted, and without those that begin with a dot.
 pub(crate) fn names_in(dir: File) -> Vec<String> {
     let names = list(&dir).map(|(name, _)| String::from_utf8_lossy(&name).into_owned());
     let mut names: Vec<_> = names.filter(|name| !name.starts_with('.')).collect();

@@ -18,12 +18,12 @@ const PLAIN_TARGETS: &str = "cache clone delay dust ebs era error flakey integri
     log-writes mirror multipath raid snapshot snapshot-merge snapshot-origin striped switch thin \
     thin-pool unstriped vdo verity writecache zero zoned";
 
-/// The layers under a device that encrypt, or that might, by kind.
+/// The kinds of storage layer under a device that encrypt, or that might.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Secrecy {
-    /// Some of its data passes through each of these.
+    /// The layers that at least some of the device's data passes through.
     in_part: BTreeSet<String>,
-    /// All of its data does.
+    /// The layers that all of the device's data passes through.
     wholly: BTreeSet<String>,
 }
 
@@ -46,14 +46,14 @@ impl Secrecy {
         }
     }
 
-    /// For data that passes through both.
+    /// Combines two stacked layers, so that all data passes through both.
     pub fn above(mut self, below: Self) -> Self {
         self.in_part.extend(below.in_part);
         self.wholly.extend(below.wholly);
         self
     }
 
-    /// For data that is spread over the `parts`.
+    /// Combines devices that lie side by side, so that each holds a part of the data.
     pub(crate) fn spread_over(parts: impl IntoIterator<Item = Self>) -> Self {
         let beside = |one: Self, other: Self| Self {
             in_part: &one.in_part | &other.in_part,
@@ -71,7 +71,7 @@ impl Secrecy {
     }
 }
 
-/// Says which names may be written to one place.
+/// Decides which file names may be written to a given place, such as the state directory.
 pub struct NameGuard {
     is_place_encrypted: bool,
     /// Mount points, deepest first, and whether names from each may be written.
@@ -92,14 +92,14 @@ impl NameGuard {
         let walker = Walker::new(host);
         let place = FilePath::new(place.as_bytes()).and_then(|place| walker.follow(&place));
         let place = match place {
-            // What is written there never reaches a disk.
+            // Memory is as safe as encryption, because what is written there never reaches a disk.
             Some(end) if volumes.is_in_memory(&end.path) => Secrecy::encrypted(),
             Some(end) => secrecy_of(&end.path, &walker, volumes),
             None => Secrecy::default(),
         };
         let is_secret_dir = |dir: FilePath| !place.protects(&secrecy_of(&dir, &walker, volumes));
-        // The path of a mount point is made of names from the file systems above it. One at the
-        // top, such as /usr or /home, is no secret.
+        // The path of a mount point consists of names from the file systems above it. A mount point
+        // directly under the root, such as /usr or /home, is no secret.
         let is_secret_point = |point: &FilePath| {
             let dirs = std::iter::successors(point.parent(), FilePath::parent);
             dirs.filter(|dir| !dir.is_root()).any(is_secret_dir)
@@ -112,7 +112,8 @@ impl NameGuard {
             place.protects(&volume.secrecy) && !secret_points.contains(&volume.point)
         };
         let mut mounts: Vec<_> = all().map(|at| (at.point.clone(), is_allowed(at))).collect();
-        // Of two volumes that have been on one point, the one that forbids comes first.
+        // If two volumes have been mounted on one point, the one that forbids its names must be
+        // found first.
         mounts.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(&b.1)));
         Self { is_place_encrypted: place.protects(&Secrecy::encrypted()), mounts, secret_points }
     }
@@ -127,7 +128,7 @@ impl NameGuard {
         holder.is_none_or(|(_, is_allowed)| *is_allowed)
     }
 
-    /// For a single name, whose file has not been looked at yet.
+    /// Decides about a single file that the caller has not examined yet.
     pub fn allows_file(place: &str, host: &Host, path: &FilePath) -> anyhow::Result<bool> {
         let volumes = Volumes::scan(host)?;
         let is_encrypted = secrecy_of(path, &Walker::new(host), &volumes).is_encrypted();
@@ -143,7 +144,8 @@ impl NameGuard {
     }
 }
 
-/// Of a path without links, or of the nearest directory above it that exists.
+/// The encrypting layers under `path`, which must contain no links. If it does not exist, its
+/// nearest existing ancestor counts.
 fn secrecy_of(path: &FilePath, walker: &Walker, volumes: &Volumes) -> Secrecy {
     let mut ancestors = std::iter::successors(Some(path.clone()), FilePath::parent);
     let status = ancestors.find_map(|path| walker.follow(&path)?.status);

@@ -4,7 +4,7 @@ use crate::files::root::Root;
 use model::plan::path::FilePath;
 use model::units::Bytes;
 
-/// A larger one counts as empty.
+/// A larger fstab is treated as empty.
 const MAX_SIZE: Bytes = Bytes::mib(1);
 
 pub struct Fstab(pub Vec<FstabEntry>);

@@ -54,7 +54,7 @@ fn layers(options: &[u8]) -> Vec<Vec<u8>> {
     layers
 }
 
-/// Colons part the directories, and a backslash keeps the next byte from doing so.
+/// Splits a list of directories at its colons. A backslash escapes the byte that follows it.
 fn split_list(list: &[u8]) -> Vec<Vec<u8>> {
     let (mut dirs, mut dir, mut bytes) = (Vec::new(), Vec::new(), list.iter().chain(b":"));
     while let Some(&byte) = bytes.next() {

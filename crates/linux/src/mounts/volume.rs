@@ -22,7 +22,7 @@ const MAX_MOUNT_DEPTH: usize = 64;
 #[derive(Debug)]
 pub struct Volume {
     pub mount_id: u64,
-    /// The mounts that the way to it leads through.
+    /// The ids of the mounts that the path to this one leads through.
     pub mounts_above: Vec<u64>,
     pub point: FilePath,
     /// The file system's type.
@@ -30,11 +30,12 @@ pub struct Volume {
     pub number: DeviceNumber,
     pub device: Option<Device>,
     pub secrecy: Secrecy,
-    /// Of the file system on the device.
+    /// How to find the metadata of the file system on the device, if we know its format.
     pub metadata_format: Option<&'static dyn DeviceMetadata>,
-    /// Those of an overlay's layers that lie under the root.
+    /// If this is an overlay, the directories of its layers that lie under the root.
     pub layers: Vec<FilePath>,
-    /// The file under the root that it is an image in, if loading that serves its reads.
+    /// The image file that this volume is mounted from, if the volume's reads go through that
+    /// file's page cache.
     pub image: Option<(FilePath, FileKey)>,
 }
 
@@ -56,7 +57,8 @@ impl Volumes {
         Self::default().rescan(host).context("cannot list the mounts")
     }
 
-    /// Reads the mount table. A mount that `self` has keeps its `Arc`, by which callers know it.
+    /// Reads the mount table again. A volume that was already known keeps its `Arc`, because
+    /// callers compare volumes by that pointer.
     pub fn rescan(&self, host: &Host) -> io::Result<Self> {
         let mounts = mountinfo::parse(&host.kernel.own.bytes("mountinfo")?);
         let root_id = Status::of(&host.root)?.mount_id;
@@ -65,7 +67,7 @@ impl Volumes {
         let stack = Stack { host, kernel: &host.kernel, mounts: &mounts };
         let mut found = Vec::new();
         for mount in &mounts {
-            // This mount and those above it, up to but without the root's.
+            // The chain from this mount up to the root's mount, which is not included.
             let chain = std::iter::successors(Some(mount), |m| by_id.get(&m.parent).copied());
             let chain: Vec<_> =
                 chain.take(MAX_MOUNT_DEPTH).take_while(|m| m.id != root_id).collect();
@@ -107,7 +109,7 @@ impl Volumes {
         self.0.iter().rev().filter_map(|(_, mounted)| mounted.volume())
     }
 
-    /// None if `path` is on a mount that is no volume.
+    /// The volume that `path` lies on, or None if we do not serve that mount.
     pub fn holding(&self, path: &FilePath) -> Option<&Arc<Volume>> {
         self.mounted_at(path)?.volume()
     }
@@ -137,7 +139,7 @@ impl Volumes {
         })
     }
 
-    /// Each of them once.
+    /// The disks under all volumes, each listed once.
     pub fn physical_disks(&self) -> Vec<&Disk> {
         let mut disks: Vec<_> =
             self.iter().filter_map(|volume| volume.disks()).flat_map(Disks::iter).collect();
@@ -193,8 +195,8 @@ impl Volume {
         if point.is_under("/media") || point.is_under("/run/media") {
             return Err(Obstacle::Removable);
         }
-        // At the top, an overlay or a removable disk holds the system itself. Deeper down, they are
-        // containers' roots and users' sticks, which come and go.
+        // Directly under the root, an overlay or a removable disk holds the system itself. Deeper
+        // down, such mounts are containers' roots and users' USB sticks, which come and go.
         let is_top_level = point.parent().is_none_or(|parent| parent.is_root());
         if !is_top_level && mount.kind == "overlay" {
             return Err(Obstacle::ContainerRoot);
@@ -244,7 +246,7 @@ impl Volume {
         })
     }
 
-    /// Under an overlay, that of the lowest layer.
+    /// The number of the volume's block device. For an overlay, it is that of the lowest layer.
     pub fn device_number(&self) -> Option<DeviceNumber> {
         self.device.as_ref().map(|device| device.number)
     }

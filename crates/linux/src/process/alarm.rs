@@ -1,6 +1,7 @@
-//! Has the kernel send this process SIGCONT if it is stopped, for as long as others depend on it.
+//! Keeps this process from being stopped for long while a boot or a command depends on it.
 //!
-//! A thread keeps re-arming some timers. A stop freezes that thread too, so the timers then fire.
+//! A thread keeps re-arming timers that would send us SIGCONT. A stop freezes that thread too, so a
+//! timer then fires and the kernel continues us.
 
 use crate::logging::OrLog;
 use nix::sys::signal::{SigEvent, SigSet, SigevNotify, SigmaskHow, Signal};
@@ -10,18 +11,20 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
 
-/// The first timer ends a stop. The others end a further one that comes before we can re-arm it.
+/// The first timer ends a stop. The later ones are for the case that we are stopped again before we
+/// can re-arm it.
 const DELAYS: [Duration; 3] =
     [Duration::from_secs(1), Duration::from_secs(5), Duration::from_secs(30)];
 const REARM_PERIOD: Duration = Duration::from_millis(500);
 
-/// Dropping it lets a stop last again.
+/// The protection lasts until this value is dropped.
 pub struct Alarm {
     _keep_alive: Sender<()>,
 }
 
 impl Alarm {
-    /// It starts a thread. Without a thread or a timer to be had, it does nothing.
+    /// Starts the thread. If no thread or timer can be created, there is no protection, and that is
+    /// not an error.
     #[expect(clippy::unused_result_ok, reason = "the receive ends when the sender is dropped")]
     pub fn set() -> Self {
         let (keep_alive, dropped) = mpsc::channel();

@@ -41,7 +41,8 @@ impl Events {
         ];
         sources.extend(own.map(|own| PollFd::from_borrowed_fd(own, PollFlags::IN)));
         poll(&mut sources, Timespec::try_from(timeout).ok().as_ref()).or_log("poll");
-        // Mounts first: polling is what clears that event, so it would not come again.
+        // A change of mounts is returned first. The poll has already cleared that event, so it
+        // would not be reported again.
         match sources.iter().position(|source| !source.revents().is_empty()) {
             Some(0) => Event::Mounts,
             Some(1) => self.take_signal().unwrap_or(Event::Timeout),

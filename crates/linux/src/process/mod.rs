@@ -1,4 +1,8 @@
-//! What `/proc` says of another process, which may end at any moment.
+//! Deals with other processes. This module reads what `/proc` says about one, and allows for it to
+//! end at any moment.
+//!
+//! `events` is the main loop's wait for signals and mount changes. `alarm` keeps this process from
+//! being stopped, and `systemd` asks the service manager for properties.
 
 pub mod alarm;
 pub mod events;
@@ -36,13 +40,13 @@ impl Process<'_> {
         Some(self.parent_and_flags()?.0)
     }
 
-    /// Itself, its parent, and so on.
+    /// The ids of this process, its parent, and so on upwards.
     pub fn lineage(self) -> Vec<i32> {
         let parent = |&pid: &i32| Self { pid, ..self }.parent();
         std::iter::successors(Some(self.pid), parent).take(MAX_ANCESTORS).collect()
     }
 
-    /// What it, and the children that it has waited for, made the disks read.
+    /// The bytes that this process, and the children that it has waited for, have read from disks.
     pub fn read_bytes(self) -> Bytes {
         Bytes(self.table("io", "read_bytes:").unwrap_or(0))
     }
@@ -51,7 +55,7 @@ impl Process<'_> {
         self.table("status", "Uid:")?.try_into().ok()
     }
 
-    /// Itself and the processes below it.
+    /// This process and its descendants.
     pub fn family(self) -> Vec<Self> {
         let mut family = vec![self];
         let mut next = 0;
@@ -65,7 +69,7 @@ impl Process<'_> {
         family
     }
 
-    /// What it has mapped or open, as `O_PATH` descriptors.
+    /// The regular files that the process has mapped or open, as `O_PATH` descriptors.
     pub fn files(self) -> impl Iterator<Item = File> {
         let links = ["map_files", "fd"].into_iter().flat_map(move |dir| {
             let names = self.host.kernel.proc.names(&format!("{}/{dir}", self.pid));
@@ -75,7 +79,8 @@ impl Process<'_> {
         links.filter_map(move |link| self.open(&link, OFlags::PATH)).filter(is_plain)
     }
 
-    /// Its arguments. None until its exec of `program` has come far enough to show them.
+    /// The process's arguments. Returns None until its exec of `program` has gone far enough for
+    /// `/proc` to show them.
     pub fn command_line(self, program: FileKey) -> Option<Vec<u8>> {
         let runs = Status::of(self.open("exe", OFlags::PATH)?).ok()?.key();
         if runs != program || self.parent_and_flags()?.1 & FORKED_ONLY != 0 {
@@ -86,7 +91,7 @@ impl Process<'_> {
         Some(line).filter(|line| !line.is_empty())
     }
 
-    /// Where its link `name`, such as `cwd`, leads.
+    /// Where the link `name` in the process's `/proc` directory leads, such as `cwd`.
     pub fn dir(self, name: &str) -> Option<FilePath> {
         self.host.kernel.path_of(self.open(name, OFlags::PATH)?.as_fd())
     }

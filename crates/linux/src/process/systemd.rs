@@ -4,9 +4,10 @@ use anyhow::{Context, Result, ensure};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-/// It exists if systemd is the init system.
+/// This directory exists if systemd is the init system.
 pub const RUNNING: &str = "/run/systemd/system";
-/// In seconds. A boot or a shutdown may be waiting for us.
+/// How many seconds `systemctl` may wait for an answer. It is short because a boot or a shutdown
+/// may be waiting for us.
 const TIMEOUT: &str = "3";
 
 const TIME_UNITS: [(&str, f64); 9] = [
@@ -26,7 +27,8 @@ const TIME_UNITS: [(&str, f64); 9] = [
 pub struct Properties(pub String);
 
 impl Properties {
-    /// Of a unit, or of the manager itself. `keys` are separated by commas.
+    /// Asks for the properties of a unit, or of the manager itself if `unit` is None. `keys` are
+    /// separated by commas.
     pub fn of(unit: Option<&str>, keys: &str) -> Result<Self> {
         let mut systemctl = Command::new("systemctl");
         systemctl.args(["show", "--property", keys, "--"]).args(unit);
@@ -52,7 +54,8 @@ impl Properties {
         Duration::try_from_secs_f64(seconds).ok()
     }
 
-    /// Zero if it is missing, as systemd itself has it for what has not happened.
+    /// A missing number reads as zero, which is also what systemd prints for an event that has not
+    /// happened.
     pub fn number<T: std::str::FromStr + Default>(&self, key: &str) -> T {
         self.text(key).and_then(|text| text.parse().ok()).unwrap_or_default()
     }

@@ -13,7 +13,8 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 pub(crate) const SECTOR: Bytes = Bytes(512);
-/// What one request for readahead is sure to cover on a device that we know nothing of.
+/// The number of pages that one `WILLNEED` is sure to read, even on a device that we know nothing
+/// about.
 pub const DEFAULT_REQUEST: Pages = Pages(32);
 
 /// The device that a file system is on: a disk, a partition, or a mapping over others.
@@ -23,7 +24,7 @@ pub struct Device {
     /// Its name under `/dev`.
     pub node: String,
     pub size: Bytes,
-    /// Where it starts on its disks.
+    /// The offset at which the device starts on its disks.
     pub start: DiskAddr,
     /// The kernel reads no more than this for one `WILLNEED`.
     pub max_request: Pages,
@@ -31,14 +32,14 @@ pub struct Device {
     pub readaround: Pages,
     pub secrecy: Secrecy,
     pub disks: Disks,
-    /// Set if it is a loop device, or lies on one, whose file is on a disk.
+    /// The image file behind the device, if it is a loop device or lies on one.
     pub backing: Option<Box<BackingFile>>,
 }
 
 /// The file behind a loop device.
 #[derive(Clone, Debug, PartialEq)]
 pub struct BackingFile {
-    /// From this process's own root.
+    /// The path as this process sees it, which may lie outside the root that we work on.
     pub path: FilePath,
     pub key: FileKey,
     /// The loop device reads it through the page cache.
@@ -46,15 +47,15 @@ pub struct BackingFile {
     pub device: Device,
 }
 
-/// The physical disks under a device, in order of name and never none. They are measured as one,
-/// and devices on the same ones share a sweep.
+/// The physical disks under a device, sorted by name. There is at least one. They are measured
+/// together, and all devices on the same disks share one sweep.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Disks(Vec<Disk>);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Disk {
     pub name: String,
-    /// Stays the same when its name and number change.
+    /// A description of the disk that stays the same when its name and number change.
     identity: String,
     pub rotational: bool,
     removable: bool,
@@ -82,7 +83,8 @@ impl Device {
         kernel.dev.open(&self.node, flags | OFlags::RDONLY | OFlags::NOATIME)
     }
 
-    /// Itself, or the first device below it that no file's cache stands in front of.
+    /// The first device at or below this one that is not a loop device. Test reads go there, since
+    /// a loop device would answer from the page cache.
     pub fn below_loops(&self) -> &Self {
         self.backing.as_ref().map_or(self, |file| file.device.below_loops())
     }
@@ -103,7 +105,7 @@ impl Disks {
         self.iter().map(|disk| &*disk.name).collect::<Vec<_>>().join("+")
     }
 
-    /// Stays the same when their names and numbers change.
+    /// A description of the disks that stays the same when their names and numbers change.
     pub fn identity(&self) -> String {
         let mut parts: Vec<_> = self.iter().map(|disk| &*disk.identity).collect();
         parts.sort_unstable();
@@ -114,7 +116,7 @@ impl Disks {
         self.iter().all(|disk| disk.removable)
     }
 
-    /// A guess that serves until they have been measured.
+    /// Guesses the class from sysfs. The guess is used until the disks have been measured.
     pub fn assumed_class(&self) -> Class {
         if self.iter().any(Disk::is_virtual) {
             Class::Network
@@ -130,8 +132,8 @@ impl Disks {
         Some(Meter(each.into_iter().flat_map(|Meter(stats)| stats).collect()))
     }
 
-    /// For telling whether any read is under way. One can spend long above the disks, as in
-    /// decryption, so the mapped ones among these `devices` count too.
+    /// Makes a meter that shows whether any read is under way. A read can spend a long time above
+    /// the disks, as in decryption, so the device mapper's devices among `devices` are counted too.
     pub fn meter_with(&self, kernel: &Kernel, devices: &[&Device]) -> Option<Meter> {
         let Meter(mut stats) = self.meter(kernel)?;
         for device in devices.iter().filter(|device| device.node.starts_with("dm-")) {
@@ -168,7 +170,7 @@ impl Disk {
         dirs.into_iter().map(open).collect::<Option<_>>().map(Meter)
     }
 
-    /// Such a disk claims to spin whatever is behind it.
+    /// A virtual disk claims to be rotational, whatever is really behind it.
     fn is_virtual(&self) -> bool {
         ["vd", "xvd", "nbd", "rbd"].iter().any(|kind| self.name.starts_with(kind))
             || self.identity.contains("Elastic Block Store")

@@ -17,7 +17,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 pub(super) const OUT_OF_SIGHT: &str = "unknown";
 
 impl Stack<'_> {
-    /// Of a device that lies on others. md and bcache store what they are given.
+    /// The secrecy that a device adds to those that it lies on. Only the device mapper can add any:
+    /// md and bcache store what they are given.
     pub(super) fn secrecy_of_mapping(&self, dir: &str) -> Secrecy {
         if self.kernel.sys.text(&format!("{dir}/dm/name")).is_none() {
             return Secrecy::default();
@@ -32,8 +33,9 @@ impl Stack<'_> {
         })
     }
 
-    /// Of a device with nothing that we can see below it. Unless it is hardware, a program serves
-    /// it, and that may be decrypting: qemu-nbd, ZFS, or gocryptfs under a loop device.
+    /// The secrecy of a device under which we can see nothing. Unless it is hardware, a program
+    /// serves it, and that program may be decrypting. Examples are qemu-nbd, ZFS, and gocryptfs
+    /// under a loop device.
     pub(super) fn secrecy_of_disk(&self, dir: &str) -> Secrecy {
         let sys = &self.kernel.sys;
         if sys.open(&format!("{dir}/device"), OFlags::PATH).is_ok() {
@@ -49,7 +51,8 @@ impl Stack<'_> {
         }
     }
 
-    /// Of an image file on `device`, which fscrypt may encrypt by itself.
+    /// The secrecy of an image file on `device`. fscrypt may encrypt that one file even if the
+    /// device is plain.
     pub(super) fn secrecy_of_image(
         &self,
         path: &FilePath,

@@ -1,4 +1,5 @@
-//! Times a few reads to learn what kind of disk this is, since `rotational` often lies.
+//! Times some test reads to find out what kind of disk this is, because the `rotational` flag in
+//! sysfs is often wrong.
 
 use super::disk::Meter;
 use crate::sync::lock;
@@ -16,12 +17,13 @@ const SMALL: Bytes = PAGE_SIZE;
 const LARGE: Bytes = Bytes::mib(1);
 const MIN_SERIAL_READS: usize = 3;
 const MAX_SERIAL_READS: usize = 15;
-/// This many reads fit into nearly any volume's burst.
+/// The first few reads are not yet slowed by a cloud volume's quota. This many fit into nearly any
+/// volume's burst.
 const RESTED_READS: usize = 5;
 const SERIAL_TIME_LIMIT: Duration = Duration::from_millis(100);
 const NEARBY: Batch = Batch { threads: 48, size: SMALL, reads: 48 };
-/// A batch is as large as the plan, within these bounds, so that a burst counts for no more in it
-/// than in a boot.
+/// The least and the most reads in a batch. Within these bounds a batch is as large as the plan, so
+/// that a volume's burst allowance affects the test as much as it affects a boot.
 const SCATTERED_READS: (u64, u64) = (192, 2000);
 const STREAMING_READS: (u64, u64) = (16, 128);
 /// A batch starts no more reads after this long.
@@ -31,11 +33,11 @@ const MAX_QUIET_TRIES: usize = 50;
 
 /// Where to make test reads.
 pub struct TestArea {
-    /// Open with `O_DIRECT`.
+    /// The block device, opened with `O_DIRECT`.
     pub device: File,
     pub size: Bytes,
-    /// Ascending, and not empty. They are known to hold data: a thin volume answers for its holes
-    /// at once.
+    /// The addresses to read near, in ascending order. There is at least one. They must hold data,
+    /// because a thin volume answers at once for its holes.
     pub addresses: Vec<DiskAddr>,
     /// How much a boot reads from the disk.
     pub planned: Bytes,
@@ -48,7 +50,8 @@ struct Batch {
     reads: u64,
 }
 
-/// Waits a little for others' reads to end, since they would spoil the times. False if they go on.
+/// Waits a little for other processes' reads to end, since they would spoil the timings. Returns
+/// false if they do not end.
 pub fn wait_until_quiet(meter: &Meter) -> bool {
     let state = || meter.read().map(|now| (now.requests, now.in_flight));
     (0..MAX_QUIET_TRIES).any(|_| {
@@ -78,7 +81,8 @@ impl TestArea {
             self.with_room_for(addresses[addresses.len() / 4].offset(), LARGE * large_reads);
         let times = self.serial_s(SMALL, SERIAL_TIME_LIMIT, |index| self.scattered(index + 3))?;
         let latency_s = median(&times);
-        // The quickest, since any other read in between moves the head away.
+        // Only the quickest of these will count, since any other read in between moves the head
+        // away.
         let consecutive = self.serial_s(SMALL, 4 * SERIAL_TIME_LIMIT, |i| start + SMALL * i)?;
         let scattered = Batch { threads: 64, size: SMALL, reads: small_reads };
         let scattered_in_parallel =
@@ -86,7 +90,7 @@ impl TestArea {
         let nearby = |round: u64| {
             NEARBY.each_s(device, latency_s, |i| start + SMALL * 2 * (round * NEARBY.reads + i))
         };
-        // Only a disk this slow can be one that seeks.
+        // The test for seeks is skipped on a disk that is too quick to be a spinning one.
         let nearby_in_parallel =
             if latency_s > 2e-3 { nearby(0)?.min(nearby(1)?) } else { scattered_in_parallel };
         let streaming = Batch { threads: 8, size: LARGE, reads: large_reads };
@@ -179,9 +183,10 @@ impl Batch {
 /// The time that each read adds, given when each one ended.
 fn sustained_s(ends_s: &[f64], latency_s: f64) -> Option<f64> {
     let (elapsed_s, count) = (ends_s.last()?, ends_s.len());
-    // The first answer's delay is paid once, however many reads follow.
+    // The latency of the first answer is paid only once, however many reads follow.
     let overall_s = (elapsed_s - latency_s).max(elapsed_s * 0.75) / count as f64;
-    // A burst is spent on the first reads.
+    // A volume's burst allowance speeds up the first reads, so the second half shows the sustained
+    // rate.
     let late_s = (elapsed_s - ends_s[count / 2]) / (count - count / 2) as f64;
     Some(overall_s.max(late_s))
 }

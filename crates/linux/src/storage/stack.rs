@@ -22,23 +22,24 @@ use std::os::fd::AsFd;
 const MAX_DEPTH: usize = 12;
 /// Larger requests save nothing, and keep a demand read waiting longer.
 const MAX_REQUEST: Pages = Pages(128);
-/// Where an image lies on its disk is not known. So that each is read in one go, it gets a range
-/// of addresses of this size to itself, behind those of any disk.
+/// We do not know where an image lies on its disk. Each image gets a private range of addresses of
+/// this size, beyond those of any disk, so that its reads sort together.
 const IMAGE_STRIDE: Bytes = Bytes::mib(1 << 24);
 const FIRST_IMAGE_SLOT: u64 = 1 << 10;
-/// These list their devices under `/sys/fs`, also those that no mount of ours shows.
+/// These file systems list their devices under `/sys/fs`, including devices that our mount table
+/// does not show.
 const LISTED_IN_SYSFS: [&str; 4] = ["erofs", "ext4", "f2fs", "xfs"];
 
 pub(crate) struct Stack<'a> {
     pub host: &'a Host,
     pub kernel: &'a Kernel,
-    /// All of this process's, in the table's order.
+    /// Every mount that this process can see, in the order of the mount table.
     pub mounts: &'a [Mount],
 }
 
 /// What a mount's files are read from.
 pub(crate) struct Footing {
-    /// For an overlay, that of its lowest layer, with the disks of all layers.
+    /// For an overlay, this is the device of the lowest layer, extended by the disks of all layers.
     pub device: Device,
     /// The type of the file system on it.
     pub kind: String,
@@ -53,7 +54,7 @@ struct Descent {
 }
 
 impl Stack<'_> {
-    /// None if it is on no disk.
+    /// Returns None if the mount is not on a disk.
     pub(crate) fn footing(&self, mount: &Mount) -> Option<Footing> {
         self.footing_within(mount, MAX_DEPTH)
     }
@@ -81,8 +82,9 @@ impl Stack<'_> {
     fn layers(&self, overlay: &Mount) -> Vec<(FilePath, &Mount)> {
         let find = |given: &Vec<u8>| {
             let below = |dir: FilePath| dir.join(given);
-            // They are named as at the time of mounting. Since then the mount that holds them may
-            // have moved into the overlay, as ostree's does, and the working directory is a guess.
+            // The mount options give each directory as it was named when the overlay was mounted.
+            // Since then the mount that holds it may have moved into the overlay, as ostree's does.
+            // For a relative path, we can only guess the working directory.
             let guesses = match given.first()? {
                 b'/' => [below(overlay.point.clone()), below(FilePath::root())],
                 _ => [overlay.point.parent().and_then(below), None],
@@ -187,7 +189,8 @@ impl Stack<'_> {
         found
     }
 
-    /// The mount that holds `path`, other than the one that is made from it.
+    /// The mount that holds `path`. `user` is the mount that was made from that path, and is
+    /// skipped.
     fn holder(&self, path: &FilePath, user: &Mount) -> Option<&Mount> {
         deepest_above(self.mounts.iter().filter(|mount| mount.id != user.id), path)
     }
@@ -232,7 +235,7 @@ impl Stack<'_> {
     fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) -> Secrecy {
         let sys = &self.kernel.sys;
         let Some(depth) = depth.checked_sub(1) else { return Secrecy::unknown(OUT_OF_SIGHT) };
-        // Of several members, the first stands for all.
+        // If a device has several members, the offset of the first one is used for all.
         if descent.disks.is_empty() {
             descent.start =
                 descent.start + SECTOR * sys.number(&format!("{dir}/start")).unwrap_or(0);
@@ -265,18 +268,21 @@ impl Stack<'_> {
         deepest_above(self.mounts.iter(), path)
     }
 
-    /// None if `dir` is no loop device's, or its file is on no disk. It then counts as a disk itself.
+    /// Returns None if `dir` is not a loop device, or if its file is not on a disk. The device then
+    /// counts as a disk itself.
     fn backing_file(&self, dir: &str, depth: usize) -> Option<BackingFile> {
         let Kernel { sys, dev, .. } = self.kernel;
         let path = self.path_behind_loop(dir)?;
         let by_path = self.deepest_mount_above(&path);
-        // The kernel asks the file's own file system, which could keep us waiting.
+        // To answer the ioctl below, the kernel asks the file's own file system, which could keep
+        // us waiting.
         if by_path.is_some_and(|mount| !fs::is_safe_to_cross(&mount.kind)) {
             return None;
         }
         let node = dev.open(&node_name(self.kernel, dir)?, OFlags::RDONLY).ok()?;
         let key = loop_device::backing_file(&node).ok()?;
-        // The number holds in every namespace, but on btrfs or an overlay it names no device.
+        // The device number is valid in every mount namespace. On btrfs or an overlay it names no
+        // block device, so the mount has to be found instead.
         let device = self.device_within(key.0, depth).or_else(|| {
             let by_number = self.mounts.iter().find(|mount| mount.device == key.0);
             let is_anonymous = |mount: &&Mount| fs::of(&mount.kind).has_many_numbers();
@@ -301,7 +307,7 @@ fn deepest_above<'a>(
     above.max_by_key(|mount| mount.point.as_bytes().len())
 }
 
-/// `device`, with the disks of the `others` too.
+/// Returns `device` with the disks of the `others` added to its own.
 fn joined(mut device: Device, others: &[Device]) -> Option<Device> {
     let disks = others.iter().chain([&device]).flat_map(|device| device.disks.iter());
     device.disks = Disks::new(disks.cloned().collect())?;

@@ -19,7 +19,8 @@ pub fn cached_pages(file: BorrowedFd, pages: PageRange) -> io::Result<Pages> {
     count(file, pages, CACHED)
 }
 
-/// Those that the kernel took back to free memory, and not those that someone asked it to drop.
+/// Counts the pages that the kernel has evicted to free memory. Pages that a process asked it to
+/// drop do not count.
 pub fn evicted_pages(file: BorrowedFd, pages: PageRange) -> io::Result<Pages> {
     count(file, pages, EVICTED)
 }

@@ -5,10 +5,10 @@ use std::fs::File;
 use std::io;
 
 const DM_TABLE_STATUS: Opcode = opcode::read_write::<DmHeader>(0xfd, 12);
-/// Otherwise a thin pool commits its metadata before it answers.
+/// Without this flag, a thin pool commits its metadata before it answers.
 const DM_NOFLUSH_FLAG: u32 = 1 << 11;
 const DM_BUFFER_FULL_FLAG: u32 = 1 << 8;
-/// Where the offset of the next one, and the type's name, lie in a `struct dm_target_spec`.
+/// Where `struct dm_target_spec` keeps the offset of the next target, and the name of its type.
 const NEXT: std::ops::Range<usize> = 20..24;
 const TYPE: std::ops::Range<usize> = 24..40;
 /// Enough for some thousand targets.

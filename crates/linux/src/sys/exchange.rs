@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 const EXT4_IOC_MOVE_EXT: Opcode = opcode::read_write::<MoveExtent>(b'f', 15);
 
-/// In blocks of the file system.
+/// The kernel's `struct move_extent`. Its numbers count blocks of the file system.
 #[repr(C)]
 struct MoveExtent {
     reserved: u32,
@@ -56,10 +56,10 @@ pub fn start_writing(file: BorrowedFd, pages: PageRange) -> io::Result<()> {
 
 #[derive(Clone, Copy)]
 pub enum Lease {
-    /// It is granted only if nobody has the file open for writing. Whoever then opens it so, or
-    /// truncates it, waits until the lease ends.
+    /// A read lease is granted only if nobody has the file open for writing. A process that then
+    /// opens it for writing, or truncates it, waits until the lease ends.
     Read = libc::F_RDLCK as isize,
-    /// It is granted only on the one open of a file.
+    /// A write lease is granted only if nobody else has the file open.
     Write = libc::F_WRLCK as isize,
     None = libc::F_UNLCK as isize,
 }

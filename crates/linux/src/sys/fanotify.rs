@@ -1,4 +1,4 @@
-//! A fanotify group that another process made.
+//! Takes over a fanotify group that another process has created.
 
 use nix::sys::fanotify::Fanotify;
 use std::os::fd::OwnedFd;

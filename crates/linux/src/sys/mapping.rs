@@ -18,10 +18,11 @@ pub fn machine_page() -> Pages {
     Bytes(page_size() as u64).pages_floor().max(Pages::ONE)
 }
 
-/// Its memory is never read from user space, so a file cut short cannot raise SIGBUS.
+/// A mapping of part of a file. We never read its memory from user space, so a file that is
+/// truncated cannot raise SIGBUS.
 pub struct Mapping {
     address: *mut c_void,
-    /// In the machine's pages, as are all indices here.
+    /// The length in the machine's own pages. All indices in this module count those too.
     length: usize,
     first_page: u64,
     touched: bool,
@@ -130,7 +131,8 @@ impl Mapping {
         self.fault(indices, sink)
     }
 
-    /// The same as any program does it: the kernel reads around the pages, and marks them as used.
+    /// Faults pages in as an ordinary program would, so that the kernel reads around them and marks
+    /// them as used.
     pub fn fault(&self, indices: &[usize], sink: BorrowedFd) -> io::Result<()> {
         for batch in indices.chunks(IOV_MAX) {
             let byte_of = |&index: &usize| libc::iovec {

@@ -1,4 +1,5 @@
-//! Safe wrappers for what the system call crates lack. The only `unsafe` in the product.
+//! Safe wrappers for the system calls that rustix and nix lack. This is the only `unsafe` code in
+//! the product.
 #![allow(unsafe_code)]
 
 pub mod cachestat;

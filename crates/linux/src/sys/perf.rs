@@ -17,7 +17,7 @@ const TYPE_SOFTWARE: u32 = 1;
 const ALL_FAULTS: u64 = 2;
 const MAJOR_FAULTS: u64 = 6;
 const NO_SAMPLES: u64 = 9;
-/// The pid, the time and the address.
+/// Each sample has the pid, the time and the address.
 const SAMPLE_FIELDS: u64 = 1 << 1 | 1 << 2 | 1 << 3;
 /// `mmap`, `comm`, `task`, `watermark`, `mmap_data`, `sample_id_all`, `mmap2` and `use_clockid`.
 const FLAGS: u64 = 1 << 8 | 1 << 9 | 1 << 13 | 1 << 14 | 1 << 17 | 1 << 18 | 1 << 23 | 1 << 25;
@@ -48,7 +48,8 @@ struct PerfAttributes {
     clock: i32,
 }
 
-/// It polls as readable when its buffer is a quarter full.
+/// One perf event and its ring buffer. Its descriptor polls as readable when the buffer is a
+/// quarter full.
 pub struct PerfStream {
     event: OwnedFd,
     /// A page of control data, and then the ring.
@@ -56,7 +57,7 @@ pub struct PerfStream {
 }
 
 impl PerfStream {
-    /// Those of every process.
+    /// Opens a stream of every process's page faults on this CPU.
     pub fn faults(cpu: usize, is_major_only: bool) -> io::Result<Self> {
         let attributes = PerfAttributes {
             kind: TYPE_SOFTWARE,
@@ -72,7 +73,7 @@ impl PerfStream {
         Self::open(&attributes, -1, cpu)
     }
 
-    /// Those of this process, and of all that it starts from now on.
+    /// Opens a stream of the forks of `pid`, and of all processes that it starts from now on.
     pub fn forks(pid: i32, cpu: usize) -> io::Result<Self> {
         let attributes = PerfAttributes {
             kind: TYPE_SOFTWARE,

@@ -114,8 +114,9 @@ pub struct Watchdog {
 }
 
 impl Watchdog {
-    /// It keeps only `keep` open, and waits `timeout` at most. As it may be forked from a process
-    /// with threads, `act` must only make system calls.
+    /// Forks the watchdog. It keeps only `keep` open, and calls `act` after `timeout` at the
+    /// latest. It may be forked from a process with threads, so `act` must do nothing but make
+    /// system calls.
     #[expect(clippy::unused_result_ok, reason = "the child may not allocate, so it cannot log")]
     pub fn new(
         keep: BorrowedFd,
@@ -129,7 +130,7 @@ impl Watchdog {
         }
         close_all_but(0, &mut [reader.as_raw_fd(), keep.as_raw_fd()]);
         SigSet::all().thread_block().ok();
-        // Out of reach of a signal to our whole process group.
+        // A session of its own keeps the watchdog safe from a signal to our whole process group.
         rustix::process::setsid().ok();
         avoid_oom_kill().ok();
         let limit = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
@@ -161,7 +162,8 @@ impl Watchdog {
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
-        // A byte as well as the close, in case another child has inherited our end.
+        // We write a byte and do not rely on closing the pipe, because another child may have
+        // inherited our end.
         rustix::io::write(&self.pipe, b"!").or_log("wake the watchdog");
         match self.stand_in.take() {
             Some(thread) => drop(thread.join()),

@@ -1,4 +1,5 @@
-//! The one owner of an io_uring. Each call returns only once all its entries have completed.
+//! A small wrapper around io_uring. Each call returns only when all of its entries have completed,
+//! so no request can outlive the memory that it points to.
 
 use super::mapping::MappingGroup;
 use crate::logging::OrLog;
@@ -104,7 +105,8 @@ impl Ring {
     }
 }
 
-/// If every entry failed, it is the ring that is refused and not one file.
+/// Fails only if every entry failed. That means that io_uring itself is refused, and not just one
+/// file.
 fn any_succeeded(results: &[i32]) -> io::Result<()> {
     match results.iter().max() {
         Some(&best) if best < 0 => Err(io::Error::from_raw_os_error(-best)),

@@ -23,7 +23,7 @@ use std::os::fd::BorrowedFd;
 #[derive(Debug)]
 pub(super) struct Ext4;
 
-/// ext3 too. Neither has the extents that a move needs.
+/// ext2 and ext3. Neither has the extents that a move needs.
 #[derive(Debug)]
 pub(super) struct Ext2;
 

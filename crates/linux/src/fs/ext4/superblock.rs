@@ -33,7 +33,8 @@ pub struct Superblock {
     inode_bytes: u64,
     inodes_per_group: u64,
     descriptor_bytes: u64,
-    /// Groups from here on keep their descriptors elsewhere, and are left to the look-ups.
+    /// The first block group whose descriptor is not in the main table (`meta_bg`). The inodes of
+    /// such groups are loaded by ordinary look-ups.
     first_scattered_group: u64,
     /// The superblock's copy of the journal's block map, which is an inode's `i_block`.
     journal_map: Vec<u8>,
@@ -203,7 +204,7 @@ fn entries_of(node: &[u8]) -> (u64, impl Iterator<Item = &[u8]>) {
     (depth, entries.take(to_usize(count)))
 }
 
-/// None if the numbers from the disk are past our limit.
+/// Returns None if the numbers, which come from the disk, are past our limit.
 fn pages_of(address: u64, length: u64) -> Option<PageRange> {
     DiskAddr(address).pages(Bytes(length))
 }
