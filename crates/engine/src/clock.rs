@@ -15,12 +15,13 @@ use std::ops::RangeInclusive;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-/// Its times are wall time.
+/// What has happened in the session so far. All times in it are wall time.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Timeline {
-    /// On the monotonic clock, which is the same for the process that takes over.
+    /// The start of the session on the monotonic clock, which a process that takes over shares with
+    /// us.
     began_us: u64,
-    /// Never empty. A name may come more than once.
+    /// The phases so far. There is at least one, and a name may occur more than once.
     pub phases: Vec<PhaseMark>,
     pub ticks: Vec<Tick>,
     /// When the `end_unit` came up, if one is set.
@@ -43,7 +44,7 @@ pub struct Startup {
 pub struct PhaseMark {
     pub name: String,
     pub start: Millis,
-    /// None while the boot is held.
+    /// When the boot was allowed to go on, or None while it is still held.
     pub released: Option<Millis>,
 }
 
@@ -67,7 +68,8 @@ impl Clock {
         Duration::from_micros(monotonic_us().saturating_sub(self.began_us)).into()
     }
 
-    /// From the start until now, by the clock that dates files. That may have been set meanwhile.
+    /// The dates, by the clock that dates files, from the start of the session until now. They are
+    /// counted back from now, because that clock may have been set meanwhile.
     pub(crate) fn dates_ns(&self) -> RangeInclusive<i64> {
         let date = clock_gettime(ClockId::Realtime);
         let now_ns = nanoseconds(date.tv_sec, date.tv_nsec);
@@ -83,21 +85,22 @@ impl Clock {
         self.timeline().phases.iter().any(|phase| phase.released.is_none())
     }
 
-    /// Locked. Every thread of the session needs it, so let go of it at once.
+    /// Locks the timeline. Every thread of the session needs it, so release it quickly.
     pub fn timeline(&self) -> MutexGuard<'_, Timeline> {
         lock(&self.timeline)
     }
 }
 
 impl Timeline {
-    /// Whether the rest of the code can rely on it, when it comes from another process.
+    /// Checks a timeline that came from another process for what the rest of the code relies on.
     pub fn is_valid(&self) -> bool {
         (1..=MAX_PHASES).contains(&self.phases.len())
             && self.phases.iter().all(|phase| is_phase_name(&phase.name))
             && self.ticks.is_sorted_by(|a, b| a.ms <= b.ms && a.stalled_ms <= b.stalled_ms)
     }
 
-    /// When systemd finished, and its own figure for the boot. None if that was before our start.
+    /// Returns when systemd finished, and systemd's own figure for the boot. Returns None if it
+    /// finished before the session began.
     pub(crate) fn startup_times(&self) -> Option<(Millis, Millis)> {
         let Startup { finished_us, firmware_us } = self.startup?;
         let millis = |us| Duration::from_micros(us).into();

@@ -1,6 +1,6 @@
-//! The second tier: a session for the first minutes of work after a boot.
+//! Runs a second session, for the first minutes of work after a boot.
 //!
-//! Its plan is what that work usually needs beyond the boot's own plan, and it is loaded at idle
+//! Its plan holds what that work usually needs beyond the boot's own plan. It is loaded at idle
 //! priority while the user is still reading the screen.
 
 use crate::boot::runtime;
@@ -25,7 +25,8 @@ const CHECK_PERIOD: Duration = Duration::from_millis(500);
 /// Waits for the boot's recording to end. Returns after `later_seconds` more, or at a signal.
 pub fn run(setup: &Setup) -> Result<()> {
     let Setup { host, settings, runtime_dir, .. } = setup;
-    // A boot that was not recorded is no ordinary one, and neither is the work after it.
+    // If the boot was not recorded, it was not an ordinary one, and the work after it will not be
+    // either.
     if !runtime::has_started(runtime_dir) {
         return Ok(());
     }
@@ -35,7 +36,8 @@ pub fn run(setup: &Setup) -> Result<()> {
             return Ok(());
         }
     }
-    // The recorder may have been killed, and this is the next process with the right to do it.
+    // If the recorder was killed, fault-around may still be off. This is the next process that has
+    // the right to restore it.
     calibrate::restore_fault_around(runtime_dir);
     let asked = Cmdline::read(false).mode;
     let mode = match (asked.replays(), asked.records() && !settings.frozen) {
@@ -60,7 +62,8 @@ pub fn run(setup: &Setup) -> Result<()> {
     session.finish()
 }
 
-/// The programs that are running will use more of their libraries, without opening them again.
+/// Records the boot's mapped files too. Running programs will use more of their libraries without
+/// opening them again, so no event would tell us.
 fn include_mapped_files(Setup { host, .. }: &Setup, session: &Session) -> Result<()> {
     let boot: Plan = store::load_or_default(&host.root, &Workload::Boot.plan());
     let (volumes, mut resolver) = (Volumes::scan(host)?, Resolver::new(host));

@@ -19,7 +19,8 @@ pub fn ask(runtime_dir: &Path, request: &ControlRequest) -> Result<()> {
     exchange(runtime_dir, request)?.into_result()
 }
 
-/// Whether a boot of this system is being recorded, and how far it is if its recorder says so.
+/// Returns None if no boot of this system is being recorded. Otherwise returns the recording's
+/// progress, if the recorder reports it.
 pub fn recording_of(root: &Root, runtime_dir: &Path) -> Option<Option<Progress>> {
     if !runtime::is_recording(runtime_dir) {
         return None;
@@ -27,7 +28,8 @@ pub fn recording_of(root: &Root, runtime_dir: &Path) -> Option<Option<Progress>>
     let reply = exchange(runtime_dir, &ControlRequest::Progress).or_log("ask the recorder");
     match reply.and_then(|reply| reply.progress) {
         Some((key, progress)) => (Status::of(root).ok()?.key() == key).then_some(Some(progress)),
-        // It is an older release's, or is saving its result.
+        // The recorder gave no progress, because it is busy saving its result or belongs to an
+        // older release.
         None => (root.is_own() && runtime::is_recording(runtime_dir)).then_some(None),
     }
 }
@@ -37,7 +39,8 @@ fn exchange(runtime_dir: &Path, request: &ControlRequest) -> Result<ControlReply
     let _alarm = Alarm::set();
     let dir = runtime_dir.display();
     send_and_wait(runtime_dir, request).map_err(|error| match error.kind() {
-        // The last two: it has ended while we waited to be accepted.
+        // A reset or a broken pipe means that the recorder ended while we were waiting to be
+        // accepted.
         NotFound | ConnectionRefused | ConnectionReset | BrokenPipe => {
             anyhow!("no recording is under way in {dir}")
         }

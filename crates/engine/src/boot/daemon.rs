@@ -93,7 +93,8 @@ struct BootDaemon {
     runtime: RuntimeDir,
     events: Events,
     origin: Origin,
-    /// A systemd initrd sends every process SIGTERM as it switches root.
+    /// True until we have ignored the SIGTERM that a systemd initrd sends to every process when it
+    /// switches root.
     expects_sigterm: bool,
     logger: Option<EventLogger>,
 }
@@ -235,7 +236,8 @@ impl BootDaemon {
             ControlRequest::Progress => {
                 let root = Status::of(&self.session.host().root).ok();
                 let progress = root.map(|root| (root.key(), self.session.progress()));
-                // The log lines stay for a unit, which puts them in the journal.
+                // The log lines are not sent with this reply. They wait for a unit's client, which
+                // puts them in the journal.
                 send_reply(&client, &ControlReply { progress, ..ControlReply::default() });
             }
             ControlRequest::Finish { startup } => {

@@ -24,7 +24,7 @@ pub(crate) fn fell_into_rescue(host: &Host) -> bool {
     ["emergency.service", "rescue.service"].iter().any(|unit| is_running(host, unit))
 }
 
-/// systemd keeps a link for each service that has been started and not stopped.
+/// systemd keeps a link in /run for each service that has been started and not yet stopped.
 pub fn is_running(host: &Host, service: &str) -> bool {
     host.root.exists(&format!("/run/systemd/units/invocation:{service}"))
 }

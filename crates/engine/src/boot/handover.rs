@@ -1,7 +1,7 @@
-//! Passes a session from the initramfs's process to one in the real root.
+//! Passes a session from the initramfs's process to a new process in the real root.
 //!
-//! The old process pins the initramfs's memory and lies outside every unit. It stays in charge
-//! until the new one confirms, so a failure on either side loses nothing.
+//! The old process keeps the initramfs in memory and belongs to no unit, so it should not live
+//! long. It stays in charge until the new one confirms, so a failure on either side loses nothing.
 
 use super::client::await_reply;
 use super::protocol::{self, ControlReply, ControlRequest, IO_TIMEOUT};
@@ -23,7 +23,7 @@ use std::os::unix::net::UnixStream;
 /// Room for three descriptors: the runtime directory, the listening socket and the fanotify group.
 const ANCILLARY_LEN: usize = rustix::cmsg_space!(ScmRights(3));
 
-/// The old process's side. After an error the session carries on here.
+/// Sends the session to the new process. After an error, the session carries on in this one.
 pub(super) fn give(
     session: &mut Session,
     runtime: &RuntimeDir,
@@ -65,7 +65,7 @@ fn send_session(
     Ok(protocol::send(stream, &ControlReply::default())?)
 }
 
-/// The new process's side.
+/// Receives the session from the old process.
 pub(super) fn take(setup: Setup, mut stream: &UnixStream) -> Result<(Session, RuntimeDir)> {
     ensure!(protocol::is_root(stream), "whoever listens in the runtime directory is not root");
     protocol::send(stream, &ControlRequest::TakeOver { snapshot: Snapshot::VERSION })?;

@@ -12,7 +12,8 @@ use std::io::{self, PipeReader};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 
-/// Runs `save`. Each client hears that the recording has ended, but a `finish` only after `save`.
+/// Runs `save`, and meanwhile tells each new client that the recording has ended. A `finish` client
+/// gets that answer only when `save` has returned.
 pub(super) fn answer_during<T>(listener: &UnixListener, save: impl FnOnce() -> T) -> T {
     let Some((until_saved, saving)) = io::pipe().or_log("make a pipe") else { return save() };
     thread::scope(|scope| {
@@ -35,7 +36,8 @@ fn serve(listener: &UnixListener, until_saved: &PipeReader) {
         match listener.accept() {
             Ok((client, _)) if protocol::is_root(&client) => finishers.extend(answer(client)),
             Ok(_) => {}
-            // The others stay in the socket's queue, and are let go when this process exits.
+            // We cannot accept any more clients. They stay in the socket's queue, and are released
+            // when this process exits.
             Err(_) => drop(io::copy(&mut { until_saved }, &mut io::sink())),
         }
     }

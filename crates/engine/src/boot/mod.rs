@@ -1,4 +1,13 @@
-//! A session that spans a boot: the background process, its socket and its hand-over.
+//! Runs a session for the length of a boot.
+//!
+//! The initramfs's hook starts the `daemon`, a background process that holds the session. It must
+//! outlive the switch to the real root. There, a unit starts a second process, and the first one
+//! passes the session to it in a `handover`.
+//!
+//! As the boot goes on, further units act as `client`s of a control socket in the `runtime`
+//! directory. They announce each new phase, and wait there if replay needs a head start. The last
+//! unit waits for the boot to `settle`, and then tells the daemon to save what it has learned.
+//! `guard` keeps all of this away from rescue boots and offline updates.
 
 pub mod client;
 pub mod commands;

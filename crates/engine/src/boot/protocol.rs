@@ -1,6 +1,7 @@
-//! What passes over the control socket: one line of JSON each way. docs/dev/formats.md describes it.
+//! The messages on the control socket. Each is one line of JSON, and docs/dev/formats.md describes
+//! them.
 //!
-//! The two ends are often different releases, so unknown fields are ignored and none is removed.
+//! The two ends can belong to different releases, so unknown fields are ignored.
 
 use crate::clock::Startup;
 use crate::session::Progress;
@@ -21,11 +22,12 @@ use std::time::{Duration, Instant};
 
 const VERSION: u32 = 1;
 const MAX_LINE_LEN: usize = 1 << 20;
-/// Caps a timeout that the other end names. It is more than any setting can ask for.
+/// The longest timeout that we accept from the other end. No setting can ask for more.
 const MAX_TIMEOUT: Duration = Duration::from_secs(2 * 86_400);
 /// How long either end waits for something that should come at once.
 pub(crate) const IO_TIMEOUT: Duration = Duration::from_secs(5);
-/// It is short, because nothing else is served while a request is being read.
+/// How long the daemon waits for a request. It is short, because no other client is served
+/// meanwhile.
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
 /// Saving may include test reads and several flushes of a slow, busy disk.
 pub(super) const MAX_FINISH_TIME: Duration = Duration::from_secs(60);
@@ -157,7 +159,8 @@ impl ControlReply {
         Self { more_within_ms, ..Self::default() }
     }
 
-    /// It takes the undelivered log lines, so build it after all that the client should hear of.
+    /// Builds the final reply. It takes the undelivered log lines, so call it after everything that
+    /// the client should hear about has been logged.
     pub fn last(result: anyhow::Result<()>) -> Self {
         let error = result.err().map(|error| format!("{error:#}"));
         Self { log: logging::take_undelivered(), error, ..Self::default() }

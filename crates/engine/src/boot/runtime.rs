@@ -1,4 +1,5 @@
-//! The runtime directory, which identifies an instance: its locks, its socket and its small files.
+//! The runtime directory, normally /run/bootprefetch. It holds the recorder's lock, its socket and
+//! a few small files.
 
 use anyhow::{Context, Result, bail, ensure};
 use linux::logging::OrLog;
@@ -13,7 +14,8 @@ use std::time::Duration;
 
 const SOCKET: &str = "control";
 const PID: &str = "pid";
-/// It stays until the kernel restarts, so that a soft reboot begins no second session.
+/// This file stays until the kernel restarts, so that a soft reboot does not begin a second
+/// session.
 const STARTED: &str = "started";
 const APPS_LOCK: &str = "apps.lock";
 const MAX_SOCKET_PATH_LEN: usize = 100;
@@ -22,7 +24,7 @@ const LOCK_RETRY: Duration = Duration::from_millis(5);
 
 /// A recorder's claim on the directory. It lasts as long as the session, across a hand-over.
 pub(super) struct RuntimeDir {
-    /// It holds an exclusive `flock`.
+    /// The open directory, on which we hold an exclusive `flock`.
     pub dir: File,
     pub listener: UnixListener,
 }
@@ -57,9 +59,10 @@ impl RuntimeDir {
     }
 }
 
-/// Whether a recorder is alive.
+/// Returns true if a recorder is alive.
 ///
-/// Unlike a pid file, its lock shows in every namespace, and goes when it is killed.
+/// It tests the recorder's lock. Unlike a pid file, a lock works across namespaces, and goes away
+/// when its holder is killed.
 pub fn is_recording(path: &Path) -> bool {
     File::open(path).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
@@ -80,7 +83,8 @@ pub fn lock_apps_service(path: &Path) -> Result<File> {
     Ok(lock)
 }
 
-/// It tries several times, because `is_recording` in another process holds the lock for a moment.
+/// Takes the lock. It needs several tries, because `is_recording` in another process can hold the
+/// lock for a moment.
 fn lock_for_recording(path: &Path, dir: &File) -> Result<()> {
     for _ in 0..MAX_LOCK_TRIES {
         match dir.try_lock() {

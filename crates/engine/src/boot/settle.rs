@@ -36,7 +36,7 @@ pub fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
         announce(false, Some(settings.settle));
     } else {
         announce(false, Some(settings.settle));
-        // This gives a display manager time to start.
+        // A display manager may not have started yet, so we wait for it up to the settling time.
         wait_until(&|| {
             awaits_login(host) || has_user_session(host) || began.elapsed() >= settings.settle
         });
@@ -50,7 +50,8 @@ pub fn wait(host: &Host, settings: &Settings, runtime_dir: &Path) {
     wait_until(&|| booted_at.elapsed() >= settings.settle);
 }
 
-/// None unless `root` is running under a systemd that has finished starting it.
+/// When systemd finished starting up. Returns None if it has not, or if `root` is not the running
+/// system.
 pub fn startup(root: &Path) -> Option<Startup> {
     if root != Path::new("/") || !Path::new(systemd::RUNNING).exists() {
         return None;

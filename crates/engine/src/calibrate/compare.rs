@@ -18,13 +18,14 @@ pub fn request_control_boots(root: &Root, workload: &Workload, boots: u8) -> Res
     let writer = Writer::lock(root)?;
     let mut history: History = store::load_or_restart(root, &workload.history())?;
     history.controls_wanted = boots;
-    // The plan first: if it cannot be written, no request is left behind.
+    // The plan is written first, so that no request is left behind if that fails.
     update_stored_plans(root, workload, &writer, &history)?;
     writer.save(&workload.history(), &history)?;
     Ok(decide::next_mode(&history))
 }
 
-/// Brings the stored plan's mode up to date. Its pages stay, so a frozen plan can take this too.
+/// Updates the mode in the stored plans. Their pages do not change, so this is also allowed for a
+/// frozen plan.
 pub fn update_stored_plans(
     root: &Root,
     workload: &Workload,

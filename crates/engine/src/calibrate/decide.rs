@@ -1,4 +1,8 @@
 //! Decides what the next boot does, given how the last ones went.
+//!
+//! Normally it replays the plan. If three replays in a row were clearly slower than the boots
+//! without one, the next boots replay without being held. If those lose too, we stand down and only
+//! record, and try again twenty boots later.
 
 use crate::workload::Policy;
 use model::history::evidence::{Contrast, min_difference};
@@ -8,7 +12,8 @@ use model::plan::{Narrowing, NextRun, ReplayMode};
 const LOSSES_NEEDED: usize = 3;
 /// After standing down for this many boots, replay gets another chance.
 pub const STAND_DOWN_BOOTS: usize = 20;
-/// Exact runs that came to nothing, as where memory is short, are not repeated in every boot.
+/// An exact run can come to nothing, for example when memory is short. So there are at most this
+/// many among the last `MAX_EXACT_RUNS_AMONG` runs.
 const MAX_EXACT_RUNS: usize = 2;
 const MAX_EXACT_RUNS_AMONG: usize = 16;
 
@@ -40,7 +45,7 @@ pub fn next_mode(history: &History) -> ReplayMode {
     if mode == ReplayMode::StandDown { ReplayMode::Replay } else { mode }
 }
 
-/// The rest of a sentence that begins like "the next boot".
+/// Describes a mode, in words that can follow "the next boot" or "this run".
 pub fn explain(mode: ReplayMode) -> &'static str {
     match mode {
         ReplayMode::Replay => "replays the plan",
@@ -52,7 +57,7 @@ pub fn explain(mode: ReplayMode) -> &'static str {
     }
 }
 
-/// Judges the latest attempt: this system's replays since it last stood down.
+/// Chooses the mode from this system's replays since the last time that it stood down.
 fn mode_by_results(history: &History) -> ReplayMode {
     let Some(last) = history.boots.last() else { return ReplayMode::Replay };
     let mut peers = history.peers();
@@ -73,7 +78,8 @@ fn mode_by_results(history: &History) -> ReplayMode {
     }
 }
 
-/// Whether the median is clearly slower, and so is each of the latest boots.
+/// Returns true if the replays' median is clearly slower than the baselines', and each of the
+/// latest replays is slower too.
 fn loses(baselines: &[&Outcome], replays: &[&Outcome]) -> bool {
     let Some(latest) = replays.first_chunk::<LOSSES_NEEDED>() else { return false };
     let Some(contrast) = Contrast::between(baselines, replays, Outcome::settled_ms) else {

@@ -1,9 +1,9 @@
 //! Turns the kernel's fault-around off, so that a fault maps only the page that it needs.
 //!
-//! The setting is the whole machine's. The kernel reads it at each fault, so nothing keeps the
-//! lowered value once it has been put back. A watchdog process puts it back, also if we are killed
-//! or freeze, and we put it back at once if the watchdog is. If both are killed together, a file in
-//! the runtime directory tells the next session to.
+//! The setting applies to the whole machine, so it must be restored whatever happens to us. A
+//! watchdog process restores it, even if we are killed or frozen. If the watchdog is killed, we
+//! restore it at once. If both are killed together, the next session finds the saved value in the
+//! runtime directory and restores it.
 
 use linux::kernel::KernelDir;
 use linux::logging::OrLog;
@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const SETTING: &str = "fault_around_bytes";
-/// Holds the usual value. It is locked for as long as its writer lives.
+/// The file that holds the usual value. The process that wrote it keeps it locked.
 const SAVED_SETTING: &str = "fault-around-to-restore";
 
 /// Dropping it restores the setting.
@@ -30,7 +30,7 @@ pub(super) struct FaultAroundOff {
 }
 
 impl FaultAroundOff {
-    /// It lasts for `limit` at most. None where the kernel does not allow it.
+    /// Turns fault-around off for `limit` at most. Returns None if the kernel does not allow that.
     pub(super) fn new(runtime_dir: &Path, limit: Duration) -> Option<Self> {
         // Under lockdown, the mere attempt would leave a complaint in the kernel's log.
         let lockdown = KernelDir::mount("securityfs").ok().and_then(|dir| dir.text("lockdown"));
@@ -43,7 +43,8 @@ impl FaultAroundOff {
         if usual == off.trim_end() {
             return None;
         }
-        // An open file of debugfs can be read only once, so each that may restore it has its own.
+        // An open debugfs file can be read only once, so we, the watchdog and our stand-in thread
+        // each open our own.
         let open = || debugfs.open(SETTING, OFlags::RDWR).or_log("open fault_around_bytes");
         let (setting, watchdogs, stand_ins) = (open()?, open()?, open()?);
         let restore = || restore_if_off(&watchdogs, &off, &usual);
@@ -106,7 +107,8 @@ fn one_page() -> String {
     format!("{}\n", machine_page().bytes())
 }
 
-/// Any other value has been set by someone else since, and stays.
+/// Restores the setting only if it is still off. Any other value was set by someone else, and is
+/// left alone.
 #[expect(clippy::unused_result_ok, reason = "the watchdog may not allocate, so it cannot log")]
 fn restore_if_off(setting: &File, off: &str, usual: &str) {
     let mut now = [0; 32];

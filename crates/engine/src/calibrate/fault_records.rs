@@ -1,8 +1,8 @@
-//! Turns perf's records into the pages of files that were faulted on. No system calls.
+//! Turns perf's records into the file pages that were faulted on. It makes no system call.
 //!
-//! A fault gives only an address. To name the page, each process's mappings are followed through
-//! `mmap`, `fork` and `exec`. No record tells of `munmap`, but a stale mapping is replaced before
-//! its addresses can fault again.
+//! A fault record gives only an address. To find the page, we follow each process's mappings
+//! through `mmap`, `fork` and `exec`. perf does not report `munmap`, but that does no harm: a stale
+//! mapping is replaced before its addresses can fault again.
 
 use linux::files::status::FileKey;
 use linux::sys::perf::{self, FORK, PerfRecord};
@@ -17,7 +17,7 @@ const SAMPLE: u32 = 9;
 const MMAP2: u32 = 10;
 /// Set in the header of a `COMM` record that an `exec` caused.
 const IS_EXEC: u16 = 1 << 13;
-/// Any user can make mappings and faults, so all that is kept of them together has a limit.
+/// Any user can create mappings and faults, so the total number that we keep is limited.
 const MAX_ENTRIES: usize = 500_000;
 
 /// For each file that was mapped, the pages that were faulted on. The device is the superblock's.
@@ -27,11 +27,12 @@ pub type FaultedPages = HashMap<FileKey, PageSet>;
 struct MappedRange {
     end: u64,
     file: FileKey,
-    /// In the file, of the range's first address.
+    /// The offset in the file at which the range starts.
     offset: u64,
 }
 
-/// By start address. A child shares its parent's until either changes it.
+/// A process's mappings, by start address. A child shares its parent's map until one of them
+/// changes it.
 type AddressSpace = Rc<BTreeMap<u64, MappedRange>>;
 
 pub struct FaultTracker {
@@ -47,7 +48,8 @@ impl FaultTracker {
         Self { own_pid, processes: HashMap::new(), faulted: HashMap::new(), entries: 0 }
     }
 
-    /// Takes in whole records, in any order, that are all later than those of the last call.
+    /// Processes a batch of whole records. They may be in any order, but must all be later than
+    /// those of the previous batch.
     pub fn add(&mut self, bytes: &[u8]) {
         let mut records: Vec<_> = perf::records(bytes).collect();
         records.sort_by_cached_key(|record| time_of(*record));
@@ -82,7 +84,8 @@ impl FaultTracker {
                 let end = start.checked_add(record.u64(24)?)?;
                 self.map(pid, start, MappedRange { end, file, offset: record.u64(32)? });
             }
-            // A new thread has its parent's pid.
+            // A new thread has the same pid as its parent and shares its mappings, so only a new
+            // process needs an entry.
             FORK if pid != record.u32(12)? => {
                 let inherited = self.processes.get(&record.u32(12)?).cloned().unwrap_or_default();
                 self.processes.insert(pid, inherited);
@@ -141,7 +144,7 @@ impl FaultTracker {
     }
 }
 
-/// Every record but a sample ends in it.
+/// A sample has its time at a fixed offset. Every other record ends with it.
 fn time_of(record: PerfRecord) -> Option<u64> {
     record.u64(if record.u32(0)? == SAMPLE { 16 } else { record.0.len() - 8 })
 }

@@ -13,7 +13,8 @@ use std::sync::mpsc::{self, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-/// Each takes half a MiB. A larger machine's other CPUs go unsampled.
+/// Each sampled CPU costs a buffer of half a MiB. On a larger machine, the remaining CPUs are not
+/// sampled.
 const MAX_CPUS: usize = 64;
 /// The workload waits for sampling to begin, so that its `mmap`s are seen, but no longer than this.
 const MAX_START_DELAY: Duration = Duration::from_millis(200);
@@ -40,7 +41,7 @@ impl FaultSampler {
         Some(Self { stop, thread })
     }
 
-    /// None if the kernel refused to sample.
+    /// Stops sampling and returns the faults, or None if the kernel refused to sample.
     pub(super) fn finish(&mut self) -> Option<FaultedPages> {
         let thread = self.thread.take()?;
         rustix::io::write(&self.stop, &1u64.to_ne_bytes()).or_log("stop sampling faults");

@@ -14,7 +14,7 @@ use model::plan::{FileKind, Plan};
 use model::units::{Bytes, PageRange};
 use std::collections::BTreeMap;
 
-/// What a run knows of its faults, beyond which pages were mapped.
+/// What a run has learned about which mapped pages were really touched.
 #[derive(Default)]
 pub(crate) enum Evidence {
     #[default]
@@ -22,8 +22,8 @@ pub(crate) enum Evidence {
     Faults(FaultedPages),
     /// Fault-around was off, so every mapped page was touched.
     Exact,
-    /// The run ended early. What it would have gone on to touch seems needless, and its trials
-    /// seem to have passed, so it proves nothing.
+    /// The run ended early, so it proves nothing. The pages that it would have touched later seem
+    /// needless, and its trials seem to have passed.
     CutShort,
 }
 
@@ -31,13 +31,15 @@ pub(crate) enum Evidence {
 #[derive(Default)]
 pub struct Observation {
     pub size: Bytes,
-    /// All that looks used.
+    /// Every page that appears to have been used.
     pub used: PageSet,
-    /// The part of that which certainly was. None if the run gathered no evidence on the file.
+    /// The pages of `used` that were certainly touched. None if the run gathered no evidence about
+    /// this file.
     pub touched: Option<PageSet>,
-    /// Withheld from its replay, for a trial.
+    /// The pages that replay withheld for a trial.
     pub on_trial: PageSet,
-    /// Otherwise the kernel read around each fault, and most of `used` says nothing.
+    /// True if the run had a replay. Without one, the kernel read around each fault, so most of
+    /// `used` means little.
     pub was_replayed: bool,
 }
 
@@ -55,8 +57,8 @@ impl Evidence {
     }
 }
 
-/// Takes from each mapped file's uses the gaps that replay only read across. Returns what the run
-/// needed, and what `note` is to be told.
+/// Removes from each mapped file's uses the pages that were only in memory because replay read
+/// across a gap. Returns what the run needed, and an observation of each file to pass to `note`.
 pub(crate) fn review(
     files: &mut [RecordedFile],
     stats: &ReplayStats,
@@ -71,7 +73,8 @@ pub(crate) fn review(
     for file in files.iter_mut().filter(|file| file.is_listed()) {
         let replayed = stats.files.get(&file.path).unwrap_or(&not_replayed);
         let touched = evidence.touched(file, replayed.is_mapped, volumes);
-        // The sampler misses a mapping that is soon gone.
+        // The sampler can miss a mapping that lasts only briefly, but a fault proves that there was
+        // one.
         if touched.is_some() {
             file.kind = FileKind::Mapped;
         }
@@ -86,7 +89,7 @@ pub(crate) fn review(
             needs.needed += file.used().bytes();
         }
         let observation = Observation {
-            // A written file that has grown is still the same.
+            // A written file changes its size without being replaced, so its size is not recorded.
             size: if file.role == FileRole::Written { Bytes::ZERO } else { file.stamp.size },
             used: file.used(),
             touched,
@@ -112,7 +115,8 @@ pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
     let mut needless = findings.needless.union(&seen.on_trial);
     if let Some(touched) = &seen.touched {
         findings.proven = findings.proven.union(touched);
-        // Such a page can have entered a trace through fault-around. Any other is left to age out.
+        // An unused page near a used one may have entered an earlier trace through fault-around, so
+        // it is marked as needless. Any other unused page leaves the plan when the old traces do.
         needless = needless.union(&around(&seen.used).minus(&seen.used));
         for pages in seen.on_trial.ranges() {
             let has_passed = seen.used.within(pages).next().is_none();
@@ -127,7 +131,7 @@ pub fn note(traces: &mut Traces, path: &FilePath, seen: &Observation) {
     findings.needless = needless.minus(&findings.proven);
 }
 
-/// Keeps those of `files` that no trace has yet out of the plan, until a second run uses them too.
+/// Keeps the files that are not in any trace yet out of the plan, until a second run uses them too.
 pub(crate) fn hold_back_new<'a>(
     traces: &mut Traces,
     files: impl Iterator<Item = &'a RecordedFile>,
@@ -142,7 +146,7 @@ pub(crate) fn hold_back_new<'a>(
     }
 }
 
-/// Forgets the findings on pages that no trace comes near any more.
+/// Forgets the findings about pages that are no longer in or near any trace.
 pub fn forget_untraced(traces: &mut Traces) {
     let mut traced: BTreeMap<FilePath, Vec<PageRange>> = BTreeMap::new();
     for file in traces.iter().flat_map(|trace| &trace.files) {

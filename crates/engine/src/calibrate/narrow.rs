@@ -7,14 +7,16 @@ use model::plan::trace::{Findings, Traces};
 use model::plan::{FileKind, Plan, PlannedFile};
 use model::units::{FAULT_WINDOW, MAX_PAGES, PageRange, Pages};
 
-/// From this rate on, a run is seldom kept waiting by the size of its plan.
+/// On a disk with at least this bandwidth, the size of the plan seldom delays a run.
 const FAST_BYTES_PER_S: f64 = 300e6;
-/// A plan whose bytes take less time than this is left as it is.
+/// A plan that takes less time than this to transfer is not worth narrowing.
 const MIN_TRANSFER_S: f64 = 0.05;
 const MIN_TRANSFER_S_IF_FAST: f64 = 1.0;
-/// An exact run makes many more minor faults, so a smaller doubtful share is put up with.
+/// An exact run causes many more minor faults, so it is made only if at least this share of the
+/// plan is in doubt.
 const MIN_DOUBTFUL_SHARE: f64 = 0.1;
-/// The same goes for sampling every fault.
+/// Sampling every fault is costly too, so it is done only if at least this share of the plan has no
+/// proven page nearby.
 const MIN_UNEXPLAINED_SHARE: f64 = 0.02;
 
 /// Without the use probe, each file is withheld once in this many runs.
@@ -25,15 +27,17 @@ const PAYBACK_RUNS: f64 = 5.0;
 const MAX_LOSS_SHARE: f64 = 0.15;
 /// A file is tried only if that could save this share of replay's time.
 const MIN_SAVING_SHARE: f64 = 0.15;
-/// Below this, a file is touched densely, as a library is, and its trials stop.
+/// If a file passes fewer of its trials than this, it is touched densely, as a library is, and its
+/// trials stop.
 const MIN_PASS_RATE: f64 = 0.7;
-/// Of a file that nothing is known of yet, no more ranges than this are tried.
+/// The most ranges that are tried in a file that has had no trial yet.
 const MAX_FIRST_TRIALS: usize = 32;
 
 /// How much of a plan is not known to be needed.
 #[derive(Default)]
 pub struct Doubt {
-    /// The time that the plan's bytes take, in multiples of the least that matters on their disks.
+    /// The time that the plan takes to transfer, as a multiple of the least time that is worth
+    /// saving.
     weight: f64,
     planned: Pages,
     doubtful: Pages,
@@ -76,7 +80,8 @@ impl Doubt {
         self.doubtful > self.planned.mul_f64(MIN_DOUBTFUL_SHARE)
     }
 
-    /// Whether many windows have no proven page. Sampling minor faults too gives each of them one.
+    /// Returns true if many fault-around windows have no proven page. Sampling minor faults as well
+    /// as major ones then proves a page in each.
     pub fn lacks_proof(&self) -> bool {
         self.unexplained > self.planned.mul_f64(MIN_UNEXPLAINED_SHARE)
     }
@@ -130,10 +135,11 @@ fn candidates(file: &PlannedFile, model: &Model, readaround: Pages) -> Vec<Candi
     let size = file.placement.as_ref().map_or(MAX_PAGES, |at| at.stamp.size.pages_ceil());
     for read in loaded.ranges() {
         for pages in file.proven.gaps(read) {
-            // A longer range has no proven page in some window, so it is sure to hold a needed one.
+            // Only short gaps are tried. A longer one contains a whole window without a proven
+            // page, so one of its pages is sure to be needed.
             let (max_len, saved) = match (pages.start == read.start, pages.end == read.end) {
                 (true, true) => continue,
-                // Leaving these out cuts a request in two.
+                // Leaving out pages in the middle of a read costs a second request.
                 (false, false) => (FAULT_WINDOW * 2, pages.len() - model.max_gap()),
                 _ => (FAULT_WINDOW, pages.len()),
             };
@@ -152,7 +158,8 @@ fn candidates(file: &PlannedFile, model: &Model, readaround: Pages) -> Vec<Candi
 
 fn choose(candidates: &[Candidate], findings: &Findings, budget_s: &mut f64) -> PageSet {
     let (passed, failed) = (f64::from(findings.trials_passed), f64::from(findings.trials_failed));
-    // With few results, the first gives a file a chance, and the second keeps the risk small.
+    // With few results the pass rate is uncertain. The optimistic estimate gives a new file a
+    // chance, and the pessimistic one limits the risk.
     let hoped_rate = (passed + 3.0) / (passed + failed + 4.0);
     let feared_rate = passed / (passed + failed + 1.0);
     if hoped_rate < MIN_PASS_RATE {
@@ -162,7 +169,7 @@ fn choose(candidates: &[Candidate], findings: &Findings, budget_s: &mut f64) -> 
     let mut worthwhile: Vec<_> = candidates.iter().collect();
     worthwhile
         .retain(|one| hoped_rate * one.saving_s * PAYBACK_RUNS > (1.0 - hoped_rate) * one.miss_s);
-    // In a scattered order, so that a few results speak for the whole file.
+    // The candidates are shuffled, so that a few results are a fair sample of the whole file.
     worthwhile.sort_by_key(|one| one.pages.start.0.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     worthwhile.truncate(count);
     worthwhile.retain(|one| {
@@ -176,7 +183,7 @@ fn choose(candidates: &[Candidate], findings: &Findings, budget_s: &mut f64) -> 
     worthwhile.into_iter().map(|one| one.pages).collect()
 }
 
-/// All that a fault on one of `pages` can map.
+/// All pages that a fault on one of `pages` can map.
 pub(super) fn around(pages: &PageSet) -> PageSet {
     let reach = FAULT_WINDOW - Pages::ONE;
     let widened =

@@ -1,8 +1,9 @@
-//! Keeps a run that is slower on purpose from being repeated for ever.
+//! Keeps a run that is slow on purpose from being repeated for ever.
 //!
-//! Control boots, exact runs and trials end only when their result is stored. So each first leaves
-//! a mark in the state, which storing the result removes. While a mark is there, or none can be
-//! made, runs are ordinary ones.
+//! Control boots, exact runs and trials are asked for until their result has been stored. On a full
+//! or read-only disk that never happens. So such a run must first create a mark file in the state
+//! directory, and storing its result removes the mark. If a mark is already there, or none can be
+//! created, the run is an ordinary one.
 
 use crate::store::STATE;
 use crate::workload::Workload;
@@ -41,13 +42,14 @@ pub fn request(root: &Root, workload: &Workload, is_early: bool) -> Result<Permi
         remove_mark(root, workload);
         bail!("what is written to {STATE} is lost at shutdown");
     }
-    // It must outlast a power cut, and the run must not wait for that.
+    // The mark must survive a power cut, but the run must not wait for the sync.
     let sync = move || mark.sync_all().or_log("write the mark of a slow run");
     std::thread::Builder::new().spawn(sync).or_log("start a thread");
     Ok(Permit::Granted)
 }
 
-/// Whether the boot is about to mount the state, or to make it writable.
+/// Returns true if the error is likely to go away, because the boot is about to mount the state
+/// directory or to make it writable.
 fn may_pass(root: &Root, error: &io::Error) -> bool {
     let is_usual = match error.kind() {
         ErrorKind::NotFound => true,
@@ -69,7 +71,7 @@ pub fn remove_mark(root: &Root, workload: &Workload) {
     }
 }
 
-/// It is empty, so a full disk takes it too.
+/// The mark is an empty file, so it can be created even on a full disk.
 fn create_mark(root: &Root, workload: &Workload) -> io::Result<File> {
     let (dir, name) = place(root, workload)?;
     let flags = OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
@@ -82,7 +84,8 @@ fn place(root: &Root, workload: &Workload) -> io::Result<(File, String)> {
     Ok((root.open_inside(dir, OFlags::PATH | OFlags::DIRECTORY)?, name.into()))
 }
 
-/// Whether it is on a tmpfs, or on an overlay whose upper layer is one, and so has no addresses.
+/// Returns true if the file is on a tmpfs, or on an overlay whose upper layer is a tmpfs. In the
+/// second case, FIEMAP fails.
 fn is_in_memory(file: &File) -> bool {
     const OVERLAY_MAGIC: u32 = 0x794c_7630;
     fstatfs(file).is_ok_and(|status| {

@@ -38,7 +38,7 @@ pub(crate) struct RunState {
 pub(crate) struct Calibration {
     setup: Setup,
     clock: Arc<Clock>,
-    /// Only a recording can end a series of slow runs, so a run without one is never slow.
+    /// A run that is not recorded is never slow on purpose, because it could not store a result.
     is_recorded: bool,
     state: RunState,
     witness: Witness,
@@ -80,8 +80,8 @@ impl Calibration {
         replayed
     }
 
-    /// The same for a plan that is loaded when the run is under way: after a hand-over, or because
-    /// its file system has just been mounted.
+    /// Like `begin`, for a plan that is loaded while the run is under way: after a hand-over, or
+    /// because its file system has just been mounted.
     pub(crate) fn carry_on(&mut self, plan: Plan) -> Option<Plan> {
         if self.state.role.is_baseline() {
             self.admit(plan, Role::LatePlan)
@@ -90,8 +90,8 @@ impl Calibration {
         }
     }
 
-    /// Call it once the local file systems are mounted. True if the run may not be slow after all,
-    /// and must `carry_on` with its plan.
+    /// Call this once the local file systems are mounted. Returns true if the run may not be slow
+    /// after all, and must `carry_on` with its plan.
     pub(crate) fn is_permit_withdrawn(&mut self) -> bool {
         if self.state.permit != Permit::Provisional {
             return false;
@@ -116,7 +116,8 @@ impl Calibration {
         }
         self.witness = match replay {
             Some(replay) => self.witness_for(replay, volumes),
-            // A first boot has no gain to offset the cost, and its disk may be a fast one.
+            // A first boot is not sampled. It has no gain to offset the cost, and its disk may be a
+            // fast one.
             None if policy.is_boot => Witness::None,
             None => FaultSampler::start(host, false).map_or(Witness::None, Witness::Sampler),
         };
@@ -160,14 +161,15 @@ impl Calibration {
     fn witness_for(&mut self, replay: &Replay, volumes: &Volumes) -> Witness {
         let plan = replay.plan();
         let mut doubt = Doubt::default();
-        // A disk that is new to us may be a clone's, whose first boot is often its only one.
+        // Disks that have not been measured are left out. Such a disk may belong to a clone, whose
+        // first boot is often its only one and must be fast.
         for job in replay.jobs(volumes).iter().filter(|job| job.strategy.basis != Basis::Assumed) {
             doubt.add(job.files.iter().map(|file| &plan.files[file.index]), &job.strategy.model);
         }
         if plan.next_run.narrowing == Narrowing::Rotation || !doubt.bytes_cost_time() {
             return Witness::None;
         }
-        // The setting is this machine's, so work on another root leaves it alone.
+        // Fault-around is a setting of this machine, so a session on another root leaves it alone.
         if plan.next_run.narrowing == Narrowing::Exact
             && self.state.may_be_exact
             && doubt.is_worth_an_exact_run()
@@ -183,7 +185,7 @@ impl Calibration {
         sampler.map_or(Witness::None, Witness::Sampler)
     }
 
-    /// A refusal is logged at `level`.
+    /// Returns true if this run may be slow on purpose. A refusal is logged at `level`.
     fn may_be_slow(&mut self, level: Level) -> bool {
         if self.state.permit == Permit::Unasked && self.is_recorded {
             let is_in_first_phase = self.clock.timeline().phases.len() == 1;

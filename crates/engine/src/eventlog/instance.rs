@@ -30,7 +30,7 @@ pub(crate) struct TraceInstance {
     _remover: InstanceRemover,
 }
 
-/// Its watchdog removes the instance if we die, and dropping it does so even if the watchdog has.
+/// Removes the instance when it is dropped. If we die first, its watchdog does so.
 struct InstanceRemover {
     tracefs: OwnedFd,
     path: CString,

@@ -100,7 +100,7 @@ impl RowWriter {
 
     /// Extends the pending row if the event continues it, and returns whether it did.
     fn merge_into_pending(&mut self, pid: i32, event: &PageEvent) -> bool {
-        // The kernel reports these one page or one folio at a time.
+        // The kernel reports these operations one page or one folio at a time.
         if !matches!(event.op, PageOp::Readahead | PageOp::Evict | PageOp::Write) {
             return false;
         }

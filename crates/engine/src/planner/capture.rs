@@ -120,7 +120,7 @@ impl Capture<'_> {
         let size = status.stamp.size.pages_ceil();
         let sample = self.probe.sample(&file, &PageRange::up_to(size).into()).unwrap_or_default();
         let used = sample.referenced.union(&sample.mapped);
-        // These are no scan's pages, however few captures have them.
+        // The pages are marked as mapped, so that the merge never takes them for a one-off scan.
         let uses: Vec<_> = used
             .ranges()
             .map(|pages| Use { pages, time: Millis::ZERO, info: Access::Mapped })
@@ -135,7 +135,8 @@ impl Capture<'_> {
             log::warn!("too much is in use, so not all of it is captured");
             return;
         }
-        // Nothing says which of them are written, and a service's data mostly is.
+        // We cannot tell which files are written. A service's data usually is, so all of them count
+        // as written.
         let role = FileRole::Written;
         self.files.push(TracedFile {
             path,

@@ -1,4 +1,4 @@
-//! When a disk is measured, and where its test reads are made.
+//! Decides when a disk is measured, and where its test reads are made.
 
 use linux::Host;
 use linux::logging::OrLog;
@@ -56,7 +56,8 @@ fn model_of(known: &[KnownDisk], disks: &Disks) -> Option<Model> {
     known.iter().find(|known| known.identity == disks.identity()).map(|known| known.model)
 }
 
-/// None if the `old` model, with the boot that has just gone by it, still holds.
+/// Measures the disks, unless the `old` model fits the boot that has just used it. Returns None if
+/// the old model is to stay.
 fn new_model(
     host: &Host,
     disks: &Disks,
@@ -78,12 +79,14 @@ fn new_model(
     }
     let is_quiet = disks.meter(&host.kernel).is_none_or(|meter| wait_until_quiet(&meter));
     let new = area.measure().or_log("measure a disk")?;
-    // Beside other readers any disk seems slow, so then the boot itself must have shown it.
+    // Any disk seems slow while others are reading from it. A slower result from a busy disk counts
+    // only if the boot itself was slow too.
     let is_faster = |(old, _): (Model, _)| old.is_slower_than(new.demand_s(TYPICAL_READ));
     (is_quiet || has_fallen_short || old.is_none_or(is_faster)).then_some(new)
 }
 
-/// An array's members work side by side, and its model is of them all.
+/// Adds up the counters of an array's members. They work in parallel, so the busy time is that of
+/// the busiest.
 fn together<'a>(members: impl Iterator<Item = &'a DiskOutcome>) -> Counters {
     let members: BTreeMap<_, _> = members.map(|member| (&member.name, member)).collect();
     Counters {
@@ -94,14 +97,15 @@ fn together<'a>(members: impl Iterator<Item = &'a DiskOutcome>) -> Counters {
     }
 }
 
-/// Than if every read had been a lone one.
+/// Returns true if the disk was busy far longer than the model predicts even for one read at a
+/// time.
 fn was_far_slower(disk: &Counters, model: &Model) -> bool {
     disk.busy.as_secs_f64() > 2.0 * model.one_by_one_s(disk.requests, disk.bytes) + 0.5
 }
 
-/// Than if the queue had always been full.
+/// Returns true if the disk was busy far less than the model predicts even for a full queue.
 fn was_far_faster(disk: &Counters, model: &Model) -> bool {
-    // On a disk that seeks, a request costs what its distance does.
+    // On a spinning disk, a short seek costs almost nothing, so requests give no lower bound.
     let requests_s = if model.seeks() { 0.0 } else { disk.requests as f64 * model.request_s };
     let fastest_s = model.transfer_s(disk.bytes.pages_floor()).max(requests_s);
     disk.busy.as_secs_f64() < fastest_s / 2.0 - 0.1

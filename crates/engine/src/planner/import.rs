@@ -42,7 +42,8 @@ pub fn import(setup: &Setup, mut plan: Plan) -> Result<Plan> {
     check_size(&plan)?;
     let (volumes, mut resolver) = (Volumes::scan(&setup.host)?, Resolver::new(&setup.host));
     let mut may_fit = false;
-    // By file system, how many more of the files are at their planned inodes than are not.
+    // For each file system, the number of files that are at their planned inodes, less the number
+    // that are not.
     let mut votes: HashMap<Option<DeviceNumber>, i64> = HashMap::new();
     for file in plan.files.iter().filter(|file| !file.spans.is_empty()) {
         let Some(volume) = volumes.holding(&file.path) else {
@@ -61,7 +62,8 @@ pub fn import(setup: &Setup, mut plan: Plan) -> Result<Plan> {
         "the plan is empty or for another system: none of its files are at {}",
         setup.host.root.outside("").display()
     );
-    // Reproducible builds give different file systems the same UUID, so that alone shows no clone.
+    // The plan's metadata blocks are valid only on a clone of its file system. An equal UUID does
+    // not prove that, because reproducible builds reuse one, so most inodes must match too.
     let mut clones = volumes.with_metadata();
     clones.retain(|(volume, _)| votes.get(&volume.device_number()).is_some_and(|&lead| lead > 0));
     let clones: Vec<_> = clones.iter().flat_map(|(clone, _)| resolver.file_system(clone)).collect();

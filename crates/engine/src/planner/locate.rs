@@ -16,16 +16,19 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-/// A larger directory is indexed, so a look-up reads only a few of its blocks.
+/// Directories are planned up to this size. A larger one is indexed, so a look-up reads only a few
+/// of its blocks.
 const MAX_DIR_SIZE: Pages = Pages(64);
-/// Where the blocks in use have been recorded, guessing at whole directories only adds waste.
+/// The limit is lower if the recorder has seen which blocks were used, because guessing then only
+/// adds waste.
 const MAX_DIR_SIZE_IF_RECORDED: Pages = Pages(2);
-/// Other directories are left to the look-ups. A user can nest thousands at little cost.
+/// Directories past these limits are left to ordinary look-ups. A user can nest thousands at little
+/// cost.
 const MAX_DIR_DEPTH: usize = 32;
 const MAX_DIRS: usize = 100_000;
 
-/// Files on those of the traces' `mount_points` that are not mounted just now keep what the
-/// `previous` plan says of them.
+/// Gives each file its current addresses. Files under one of the `mount_points` that is not mounted
+/// just now keep their addresses from the `previous` plan.
 pub(crate) fn locate(
     plan: &mut Plan,
     host: &Host,

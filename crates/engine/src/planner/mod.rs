@@ -71,7 +71,7 @@ fn complete(setup: &Setup, volumes: &Volumes, traces: &Traces, draft: DraftPlan)
     plan
 }
 
-/// The same at the end of a recording, which is also when disks are measured.
+/// Makes and stores the plan at the end of a recording, which is also when disks are measured.
 pub(crate) fn after_recording(
     setup: &Setup,
     writer: &Writer,
@@ -95,7 +95,8 @@ pub(crate) fn after_recording(
     writer.save(MACHINE, &machine)
 }
 
-/// The same for a capture, whose disks no recording may ever have measured.
+/// Makes and stores the plan after a capture. It measures any disk that no recording has measured
+/// yet.
 fn after_capture(
     setup: &Setup,
     writer: &Writer,
@@ -111,7 +112,8 @@ fn after_capture(
     Ok(plan)
 }
 
-/// Brings a stored plan's addresses up to date. Its pages stay, so a frozen plan can take this too.
+/// Updates the addresses in a stored plan. Its pages do not change, so this is also allowed for a
+/// frozen plan.
 pub fn relocate(setup: &Setup, writer: &Writer, volumes: &Volumes) -> Result<()> {
     let Setup { host, workload, .. } = setup;
     let Some(previous) = store::load::<Plan>(&host.root, &workload.plan())? else { return Ok(()) };
@@ -130,7 +132,7 @@ struct DraftPlan {
 }
 
 impl DraftPlan {
-    /// The plan still lacks the disks' models, and what follows from them.
+    /// Adds the addresses. The result still lacks the disks' models and the state of calibration.
     fn located(mut self, Setup { host, workload, .. }: &Setup, volumes: &Volumes) -> Plan {
         let previous = store::load_or_default(&host.root, &workload.plan());
         locate(&mut self.plan, host, volumes, &self.mount_points, &previous);
@@ -153,7 +155,8 @@ fn draft_plan(setup: &Setup, volumes: &Volumes, traces: &Traces) -> DraftPlan {
     DraftPlan { plan, mount_points }
 }
 
-/// What the boot has loaded still shows its marks of use when later work opens the same files.
+/// Removes the pages that the boot's plan has. They are still marked as used from the boot, so
+/// later work would seem to need them too.
 fn beyond_the_boot(setup: &Setup, volumes: &Volumes, mut plan: Plan) -> Plan {
     let boot: Plan = store::load_or_default(&setup.host.root, &Workload::Boot.plan());
     plan.files.retain_mut(|file| {
@@ -225,7 +228,8 @@ fn save_early_plan(setup: &Setup, writer: &Writer, volumes: &Volumes, plan: &Pla
     let is_early = |volume: &Volume| volume.point.is_root() || volume.point.as_bytes() == b"/usr";
     let mut early = plan.clone();
     let mut resolver = Resolver::new(&setup.host);
-    // A name under a mount that has gone falls to the root, and must be found there.
+    // If a file's mount has gone, its path seems to lie on the root file system. So each file must
+    // really be found there.
     early.files.retain(|file| {
         let volume = volumes.holding(&file.path).filter(|volume| is_early(volume));
         let found = volume.map(|volume| resolver.find(volume, &file.path, file.kind));

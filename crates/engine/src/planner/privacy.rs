@@ -53,7 +53,8 @@ struct PrivacyJudge<'a> {
     walker: Walker<'a>,
     homes: HashSet<FilePath>,
     home_keys: HashSet<FileKey>,
-    /// In a tree that was unpacked without privileges, this user stands for root.
+    /// The owner of the root directory. In a tree that was unpacked without privileges, this user
+    /// stands for root.
     owner_of_root: u32,
     is_users_dir: HashMap<FilePath, bool>,
 }
@@ -62,7 +63,8 @@ impl<'a> PrivacyJudge<'a> {
     fn new(host: &'a Host) -> Result<Self> {
         let walker = Walker::new(host);
         let usual = USUAL_HOMES.iter().filter_map(|home| FilePath::new(home.as_bytes()));
-        // What /home links to is a home. What a home links to need not be.
+        // A link directly in /home leads to a home directory. A link inside a home directory may
+        // lead anywhere, and is not followed.
         let in_home = FilePath::new(b"/home").map(|dir| walker.follow_with_links_inside(&dir));
         let mut found: Vec<_> = in_home.into_iter().flatten().map(|(_, end)| end).collect();
         let mut homes: HashSet<_> = usual.chain(homes_in_passwd(host)?).collect();
@@ -81,7 +83,7 @@ impl<'a> PrivacyJudge<'a> {
     fn is_private(&mut self, file: &PlannedFile, workload: &Workload) -> bool {
         let is_opened_by_system = workload.policy().opener.unwrap_or(file.opener) == Opener::System;
         let status = self.status(&file.path);
-        // The owner of a file that has gone cannot be asked.
+        // A file that has gone does not count as software, because we cannot check who owned it.
         let is_software = status.is_some()
             && (file.path.is_root() || SOFTWARE.iter().any(|dir| file.path.is_under(dir)));
         !(is_opened_by_system || is_software)
@@ -107,7 +109,8 @@ impl<'a> PrivacyJudge<'a> {
     }
 }
 
-/// Those of root and of the users. Services' homes hold their data, which is what a plan is for.
+/// The home directories of root and of the users. Services' homes are not private: they hold the
+/// data that a plan is meant to load.
 fn homes_in_passwd(host: &Host) -> Result<Vec<FilePath>> {
     const PASSWD: &str = "/etc/passwd";
     let accounts = host.root.read(PASSWD, Bytes::mib(16));

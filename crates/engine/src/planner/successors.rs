@@ -1,7 +1,9 @@
-//! Carries a plan over an update: adds the files that have taken its files' place under new names.
+//! Carries a plan over an update, by adding the files that have replaced planned ones under new
+//! names.
 //!
-//! A guess is made only of what has come since the last recording began, and only one for each
-//! planned file. The next recording then shows what is really used.
+//! Only files that have appeared since the last recording began are considered, and each planned
+//! file gets at most one successor. A wrong guess is short-lived, since the next recording shows
+//! what is really used.
 
 use linux::Host;
 use linux::files::lookup::{Resolver, list};
@@ -21,11 +23,12 @@ use std::time::{Duration, Instant};
 
 /// A user can nest thousands of directories at little cost.
 const MAX_DEPTH: usize = 32;
-/// In all directories together.
+/// The most names that one search reads, in all directories together.
 const MAX_NAMES_READ: usize = 500_000;
 /// A shutdown waits for the search, and listing a directory can take a seek.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
-/// A file that was planned from its start, and is now at most this much longer, is taken whole.
+/// If a file was planned from its first page on, and its successor is at most this much longer, the
+/// successor is planned whole.
 const MAX_GROWTH: f64 = 1.25;
 
 type Name = Vec<u8>;
@@ -42,10 +45,12 @@ struct SuccessorSearch<'a> {
     mount_points: BTreeSet<FilePath>,
 }
 
-/// A planned file on the way down: its index, and the rest of its path.
+/// A planned file during the walk down the tree: its index in the plan, and the part of its path
+/// that is still ahead.
 type PathRest<'a> = (usize, &'a [u8]);
 
-/// Returns the directories that the successors of mounted images will be mounted on.
+/// Adds the successors to `plan`. Returns the directories on which the successors of mounted images
+/// will be mounted.
 pub(super) fn add(
     plan: &mut Plan,
     host: &Host,
@@ -62,7 +67,8 @@ pub(super) fn add(
         found: Vec::new(),
         mount_points: BTreeSet::new(),
     };
-    // In a packed image, the same offsets hold something else after any change.
+    // Images get no successors, because after any change the same offsets in a packed image hold
+    // something else.
     let files = plan.files.iter().enumerate().filter(|(_, file)| file.role != FileRole::Image);
     search.run(files.map(|(index, file)| (index, &file.path.as_bytes()[1..])).collect());
     let mut added = BTreeMap::new();
@@ -136,7 +142,8 @@ impl SuccessorSearch<'_> {
         for (stem, name) in planned.filter_map(|name| Some((stem(name)?, name))) {
             families.entry(stem).or_default().insert(name);
         }
-        // In a renamed directory, all is new. So it is for a plan from elsewhere.
+        // There is no date to compare with in a renamed directory, or for an imported plan. Every
+        // name there counts as new.
         let since = self.traces.began_ns.filter(|_| !is_renamed);
         let mut renames = HashMap::new();
         let opened = if families.is_empty() { None } else { self.open_if_changed(dir, since) };
@@ -157,7 +164,8 @@ impl SuccessorSearch<'_> {
             let has_lost_one = planned.iter().any(|name| !present.contains(*name));
             let mut family = Vec::new();
             for &name in planned {
-                // With no time to go by, only what is gone has been replaced.
+                // Without a date to compare with, a planned name needs a successor only if it is
+                // gone.
                 let is_kept = since.is_none() && present.contains(name);
                 family.push((name, if is_kept { Standing::Old } else { Standing::Planned }));
             }
@@ -171,7 +179,8 @@ impl SuccessorSearch<'_> {
                 if status.kind == FileType::Symlink {
                     continue;
                 }
-                // A rename leaves the time of birth as it was.
+                // A rename does not change a file's birth time. So if a planned name is gone, we go
+                // by the change time.
                 let came = status.born_ns.filter(|_| !has_lost_one).unwrap_or(status.changed_ns);
                 let is_new = since.is_none_or(|since| came >= since);
                 family.push((name, if is_new { Standing::New(came) } else { Standing::Old }));
@@ -182,7 +191,8 @@ impl SuccessorSearch<'_> {
         renames
     }
 
-    /// It shows the directories under any mount points in it, and so asks no other file system.
+    /// Opens `dir` if it has changed since the given date. It is opened without the mounts inside
+    /// it, so that listing it asks no other file system.
     fn open_if_changed(&mut self, dir: &FilePath, since: Option<i64>) -> Option<File> {
         let volume = self.volumes.holding(dir).filter(|_| self.has_time())?;
         let found = self.resolver.find(volume, dir, FileKind::Directory).ok()?;

@@ -1,7 +1,7 @@
-//! Tells one process and all that it starts from the rest of the machine.
+//! Tells one process and its descendants from the rest of the machine.
 //!
-//! `/proc` cannot, since a process has often ended before we hear of its opens. perf reports each
-//! fork before the child runs.
+//! `/proc` cannot do that, because a process has often ended before we hear of its opens. perf
+//! reports each fork before the child runs.
 
 use linux::kernel::Kernel;
 use linux::sys::perf::{FORK, PerfStream, records};
@@ -27,7 +27,8 @@ impl Descendants {
         self.pids.contains(&pid)
     }
 
-    /// Call it now and then, since the kernel keeps only some thousand forks.
+    /// Reads the pending forks. Call it now and then, because the kernel's buffer holds only a few
+    /// thousand.
     pub(crate) fn catch_up(&mut self) {
         let mut bytes = Vec::new();
         for stream in &mut self.streams {

@@ -11,13 +11,14 @@ use model::units::{Millis, PageRange, Pages};
 use rustix::fs::FileType;
 use serde::{Deserialize, Serialize};
 
-/// A file this small is one request, so the times of its pages do not matter.
+/// A file of this size or less is read in one request, so the times of its single pages do not
+/// matter.
 const MAX_SMALL_FILE: Pages = Pages(64);
 const FIRST_INTERVAL: Millis = Millis(30);
 const FIRST_INTERVAL_IF_SMALL: Millis = Millis(2000);
 const MAX_INTERVAL: Millis = Millis(30_000);
 
-/// Its times are wall time from the start of the boot.
+/// What we know about one opened file. Its times are wall time from the start of the boot.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct RecordedFile {
     pub path: FilePath,
@@ -25,7 +26,7 @@ pub(crate) struct RecordedFile {
     pub key: FileKey,
     pub stamp: Stamp,
     pub encrypted: bool,
-    /// It was removed, replaced or wholly rewritten after it was opened.
+    /// True if the file was removed, replaced or wholly rewritten after it was opened.
     pub changed: bool,
     pub opened: Millis,
     /// When it was last sampled. Pages that the next sample finds are dated to this.
@@ -35,7 +36,8 @@ pub(crate) struct RecordedFile {
     pub(super) interval: Millis,
     pub opener: Opener,
     pub role: FileRole,
-    /// Its planned pages, if reclaim has taken some before we could see whether they were used.
+    /// The file's planned pages, if reclaim took some of them before we could see whether they were
+    /// used.
     pub in_doubt: PageSet,
 }
 
@@ -98,7 +100,8 @@ impl RecordedFile {
         self.uses = span::within(&self.uses, &self.used().minus(pages));
     }
 
-    /// Samples a large file that is in use a little more rarely, and any other much more so.
+    /// Lengthens the time until the next sample: a little for a large file that is still being
+    /// used, and a lot for any other.
     pub(super) fn back_off(&mut self, found_more: bool) {
         let growth = if found_more && !self.is_small() { 1.25 } else { 4.0 };
         self.interval = self.interval.mul_f64(growth).min(MAX_INTERVAL);
@@ -108,12 +111,14 @@ impl RecordedFile {
         self.role.is_listed(&self.path)
     }
 
-    /// Of a file that was written, keeps only what the next boot will have to read from the disk.
+    /// For a file that was written, keeps only the uses that the next boot will have to read from
+    /// the disk.
     pub(super) fn keep_what_is_read_back(&mut self) {
         if logs::is_log(&self.path) {
             let end = self.opened + logs::LOOKUPS_END;
             self.uses.retain(|used| self.kind == FileKind::Mapped && used.time < end);
-            // Only mapped files are narrowed, and this one's use differs too much from boot to boot.
+            // Marking a log as read exempts it from narrowing. Its use differs too much from boot
+            // to boot for that to work.
             self.kind = FileKind::Read;
         }
         self.changed |= self.uses.is_empty() && self.in_doubt.is_empty();

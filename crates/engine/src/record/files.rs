@@ -1,4 +1,5 @@
-//! Every file that has been opened so far, and which one is due to be sampled next.
+//! The table of all files that have been opened so far, and the queue of those that are due to be
+//! sampled.
 
 use super::file::RecordedFile;
 use linux::files::status::FileKey;
@@ -19,7 +20,8 @@ pub(crate) struct FileTable {
     pub written: HashSet<FileKey>,
     pub mount_points: BTreeSet<FilePath>,
     known: HashSet<FileKey>,
-    /// Indices into `files`, by work time, so that nothing is sampled while the boot stands still.
+    /// Indices into `files`, with the work time at which each is due. Work time does not pass while
+    /// the boot waits, so nothing is sampled in vain.
     due: BinaryHeap<Reverse<(Millis, usize)>>,
     /// The indices of the files that only users have opened so far.
     opened_by_users: HashMap<FileKey, usize>,
@@ -35,7 +37,7 @@ impl FileTable {
         self.known.insert(key);
     }
 
-    /// Whether the rest of the code can rely on it, when it comes from another process.
+    /// Checks a table that came from another process for what the rest of the code relies on.
     pub fn is_valid(&self) -> bool {
         let due = self.due.iter().map(|Reverse((_, index))| index);
         due.chain(self.opened_by_users.values()).all(|&index| index < self.files.len())
@@ -54,10 +56,12 @@ impl FileTable {
         self.files.push(file);
     }
 
-    /// Makes a file that is in the table due at once, while its pages are still dirty.
+    /// Notes that a file was written, and makes it due at once, so that it is sampled while the
+    /// written pages are still dirty.
     pub(crate) fn note_write(&mut self, key: FileKey) {
         if self.written.insert(key) {
-            // A file is mostly written just after it has been opened.
+            // A file is usually written just after it was opened, so only the latest entries are
+            // searched.
             let mut latest = self.files.iter().enumerate().rev().take(MAX_LOOKBACK);
             if let Some((index, _)) = latest.find(|(_, file)| file.key == key) {
                 self.files[index].role = FileRole::Written;
@@ -72,11 +76,12 @@ impl FileTable {
         }
     }
 
-    /// Stores the copy of a file that has been sampled, and makes it due again if it can show more.
+    /// Stores the sampled copy of a file. Unless all of its pages are used already, it is queued
+    /// for another sample.
     pub fn put_back(&mut self, index: usize, sampled: RecordedFile, work_time: Millis) {
         let file = &mut self.files[index];
         let found_more = sampled.uses.len() > file.uses.len();
-        // The system may have opened or written it meanwhile.
+        // The listener may have changed the opener or the role while the copy was being sampled.
         *file = RecordedFile { opener: file.opener, role: file.role.max(sampled.role), ..sampled };
         if !file.is_fully_used() && !file.changed {
             file.back_off(found_more);
@@ -84,7 +89,8 @@ impl FileTable {
         }
     }
 
-    /// With `postpones_small`, small files are put off. The times of their pages do not matter.
+    /// Takes up to `max` files that are due. With `postpones_small`, small files are put off
+    /// instead, since the times of their pages do not matter.
     pub(crate) fn take_due(
         &mut self,
         work_time: Millis,

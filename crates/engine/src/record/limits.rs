@@ -9,7 +9,8 @@ use model::units::{Bytes, Pages};
 struct Quota {
     files: usize,
     names: Bytes,
-    /// The files' sizes together. The sampler looks at all of a file, however sparse it is.
+    /// The total size of the files. It is limited because the sampler looks at the whole of a file,
+    /// however sparse it is.
     sizes: Pages,
     ranges: usize,
 }
@@ -22,14 +23,16 @@ const USERS: Quota = Quota {
     sizes: Bytes::mib(256 << 10).pages_floor(),
     ranges: 250_000,
 };
-/// Any user can cause a launch to be recorded.
+/// The quota of an application launch. It is small because any user can cause a launch to be
+/// recorded.
 const LAUNCH: Quota = Quota { files: 10_000, names: Bytes::mib(2), ranges: 50_000, ..USERS };
 
 #[derive(Clone, Debug)]
 pub(crate) struct RecordingLimits {
     /// What is left, by opener.
     quotas: [Quota; 3],
-    /// Who all files count as opened by. None if each opening process is asked.
+    /// If this is set, every file counts as opened by this opener. Otherwise we ask each opening
+    /// process for its user.
     pub opener: Option<Opener>,
 }
 
@@ -42,7 +45,7 @@ impl RecordingLimits {
         self.quotas[opener as usize].files == 0
     }
 
-    /// False, with nothing taken, if it does not fit.
+    /// Charges a file to the opener's quota. If it does not fit, returns false and charges nothing.
     pub(crate) fn take_file(&mut self, opener: Opener, name: Bytes, size: Pages) -> bool {
         let quota = &mut self.quotas[opener as usize];
         if quota.files == 0 || name > quota.names || size > quota.sizes {
@@ -54,7 +57,7 @@ impl RecordingLimits {
         true
     }
 
-    /// False, with nothing taken, if they do not fit.
+    /// Charges ranges to the opener's quota. If they do not fit, returns false and charges nothing.
     pub(crate) fn take_ranges(&mut self, opener: Opener, ranges: usize) -> bool {
         let quota = &mut self.quotas[opener as usize];
         if ranges > quota.ranges {

@@ -1,4 +1,4 @@
-//! Enters each opened file into the table, under its path and its opener.
+//! The listener thread. It reads fanotify's events, and enters each opened file into the table.
 
 use super::RecorderState;
 use super::file::RecordedFile;
@@ -21,15 +21,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 const BATCH_DELAY: Duration = Duration::from_millis(8);
-/// Even an unread event makes `umount` fail, so a busy CPU must not keep us from reading it.
+/// The listener has a high priority. An unread event holds its mount and makes `umount` fail, so a
+/// busy CPU must not delay us.
 const NICENESS: i32 = -15;
 
-/// Handles one burst of events. It holds mounts, and caches the users of processes, which can
-/// change, so drop it after the burst.
+/// Handles one burst of events. Drop it afterwards, because it holds mounts open and caches each
+/// process's user, which can change.
 pub(super) struct OpenHandler<'a> {
     state: &'a RecorderState,
     resolver: Resolver<'a>,
-    /// By pid. None for a process that had ended.
+    /// The opener for each pid, or None if the process had already ended.
     openers: HashMap<i32, Option<Opener>>,
 }
 
@@ -43,8 +44,9 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
             return;
         }
         drain(state);
-        // Waking for each open costs more than the open. Events may wait only while they cannot
-        // fail an `umount`, and no boot unmounts its root.
+        // Waking up for each open would cost more than the open itself, so we let events collect.
+        // That is safe only while the root is the sole watched mount, because no boot unmounts its
+        // root.
         if state.volumes().iter().all(|volume| volume.point.is_root()) {
             std::thread::sleep(BATCH_DELAY);
         }
@@ -66,8 +68,8 @@ impl<'a> OpenHandler<'a> {
         let RecorderState { opens, table, limits, .. } = self.state;
         let Ok(status) = Status::of(open.file) else { return };
         let (opener, key) = (self.opener(open.pid, &status), status.key());
-        // A system file that a user opened stays unmuted. Otherwise the user could keep it from
-        // counting as the system's, by opening it first.
+        // We keep listening for a system file that only a user has opened. Otherwise a user could
+        // keep it from counting as the system's, by opening it first.
         let is_settled = opener == Opener::System || lock(limits).opener.is_some();
         if open.is_write || is_settled || Opener::of_id(status.owner) == Opener::User {
             opens.ignore(open);
@@ -83,7 +85,8 @@ impl<'a> OpenHandler<'a> {
             lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
             lock(table).pass_over(key);
         } else if !open.is_open {
-            // Someone had it open before. It counts only if it is opened again.
+            // This is a write through a descriptor from before the recording. The file counts only
+            // if it is opened again.
             lock(limits).take_file(opener, Bytes::ZERO, Pages::ZERO);
         } else if status.links > 0 {
             self.add(open, &status, opener);
@@ -93,7 +96,8 @@ impl<'a> OpenHandler<'a> {
         }
     }
 
-    /// A loop device holds its file open, perhaps since before the recording.
+    /// Adds the image file that a volume is mounted from. No event reports it, because the loop
+    /// device may have opened it before the recording began.
     fn add_image(&mut self, volumes: &Volumes, (path, key): &(FilePath, FileKey), pid: i32) {
         if lock(&self.state.table).is_new(key)
             && let Some(volume) = volumes.holding(path)
@@ -112,7 +116,8 @@ impl<'a> OpenHandler<'a> {
         let found = resolve(host, &volumes, &mut self.resolver, open.file, status);
         let Some((path, volume)) = found else { return };
         if settings.excludes(&path) {
-            // A file with more links may be wanted under another of its names.
+            // A file with several links is not muted, because another of its names may not be
+            // excluded.
             if status.links == 1 {
                 opens.ignore(open);
             }

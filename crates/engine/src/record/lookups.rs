@@ -1,7 +1,9 @@
-//! Finds the names that were only looked up, as by `stat`. No event tells of those.
+//! Finds the names that were looked up but never opened, as by `stat`. fanotify does not report
+//! those.
 //!
-//! They stay in the kernel's cache of names, and `RESOLVE_CACHED` (Linux 5.12) says whether a name
-//! is in it. Where `metadata` can record the blocks themselves, this is not needed.
+//! Such names stay in the kernel's dentry cache, and `RESOLVE_CACHED` (Linux 5.12) tells whether a
+//! name is there. So we walk the tree at the end of the recording and ask about each name. That is
+//! not needed on a file system whose used blocks `metadata` can record.
 
 use super::file::RecordedFile;
 use super::metadata;
@@ -21,9 +23,9 @@ use rustix::fs::{FileType, Mode, ResolveFlags, openat2};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// Fewer new names than this are not worth a search.
+/// If the dentry cache has grown by fewer names than this, a search is not worth its time.
 const MIN_GAINED: u64 = 1000;
-/// More than this is the work of an indexer.
+/// If more names than this are cached, an indexer has been at work, and the search is given up.
 const MAX_FOUND: usize = 50_000;
 const MAX_PATH_BYTES: usize = 4 << 20;
 const MAX_NAMES_READ: usize = 400_000;
@@ -36,7 +38,7 @@ pub(crate) struct LookupSearch<'a> {
     pub settings: &'a Settings,
     pub guard: &'a NameGuard,
     pub scope: LookupScope,
-    /// What `cached_names` has grown by.
+    /// How much `cached_names` has grown during the recording.
     pub gained: u64,
 }
 
@@ -47,8 +49,9 @@ pub(crate) fn cached_names(kernel: &Kernel) -> u64 {
 }
 
 impl LookupSearch<'_> {
-    /// If far more is cached than the workload can have added, most of it is none of its doing.
-    /// Then only the directories among its `opened` files count. None if those hold too much too.
+    /// Searches the whole tree. If far more names are cached than the workload can have added, most
+    /// were cached by others, and only the directories among the `opened` files are searched.
+    /// Returns None if those hold too many as well.
     pub fn run(&self, opened: &[RecordedFile]) -> Option<Lookups> {
         if self.scope == LookupScope::Nowhere || self.gained < MIN_GAINED {
             return None;
@@ -62,7 +65,8 @@ impl LookupSearch<'_> {
         let everywhere =
             (self.scope != LookupScope::OpenedDirs).then(|| self.walk(tops.clone(), true));
         let mut found = everywhere.flatten().or_else(|| self.walk(dirs.collect(), false))?;
-        // Replay loads the recorded blocks only of a file system that the plan has a name on.
+        // Replay loads a file system's recorded blocks only if the plan has a name on it, so its
+        // mount point is added.
         let recorded = self.volumes.iter().filter(|volume| metadata::can_record(self.host, volume));
         found.extend(recorded.map(|volume| (volume.point.clone(), FileKind::Directory)));
         found.retain(|path, _| self.guard.allows_path(path));
@@ -73,7 +77,8 @@ impl LookupSearch<'_> {
     }
 
     fn is_needed_on(&self, volume: &Arc<Volume>) -> bool {
-        // The pages of an image are recorded, whatever they hold.
+        // An image needs no search, because its own pages are recorded, including those that hold
+        // its metadata.
         volume.image.is_none()
             && !metadata::can_record(self.host, volume)
             && self.guard.allows_path(&volume.point)
@@ -86,7 +91,8 @@ impl LookupSearch<'_> {
         let mut resolver = Resolver::detached(self.host);
         let cached_only = LOOKUP_RESOLVE | ResolveFlags::CACHED;
         while let Some(dir) = dirs.pop() {
-            // A copy of the mount also shows what other mounts cover.
+            // The resolver uses a clone of the mount, so it also finds directories that other
+            // mounts cover.
             let Some(volume) = self.volumes.holding(&dir) else { continue };
             let Ok(entry) = resolver.find(volume, &dir, FileKind::Directory) else { continue };
             let is_users = Opener::of_id(entry.status.owner) == Opener::User;

@@ -1,7 +1,8 @@
-//! Finds the blocks of a file system's own structures that this boot used.
+//! Finds the file system metadata blocks that this boot used, by looking at the block device's page
+//! cache.
 //!
 //! This catches what no open shows: directories that were only searched, inodes that were only
-//! stat'ed, extent trees and the bitmaps that writes need.
+//! passed to `stat`, extent trees, and the bitmaps that writes need.
 
 use super::probe::Probe;
 use linux::Host;
@@ -19,18 +20,21 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-/// More than this is the work of a backup or an indexer, not of a boot.
+/// If more metadata than this was used, a backup or an indexer was at work, and nothing is
+/// recorded.
 pub(crate) const MAX_USED: Pages = Bytes::mib(64).pages_floor();
-/// With more than this in the cache, the search would take too long.
+/// If more of the device than this is cached, the search would take too long.
 const MAX_CACHED: Pages = Bytes::mib(256).pages_floor();
 
-/// What is cached of each file system's structures. Empty before Linux 6.5, which cannot say.
+/// The cached metadata blocks of each file system. The result is empty before Linux 6.5, which
+/// lacks `cachestat`.
 pub(crate) fn cached_blocks(host: &Host, volumes: &Volumes) -> Vec<MetadataBlocks> {
     let devices = volumes.with_metadata().into_iter();
     devices.filter_map(|(volume, _)| Some(cached_on(host, volume)?.1)).collect()
 }
 
-/// The part of that which was used, less what was cached `before` for other reasons.
+/// The cached metadata blocks that were used, without those that were already cached `before` the
+/// recording.
 pub(crate) fn used_blocks(
     host: &Host,
     volumes: &Volumes,
@@ -74,7 +78,8 @@ fn cached_on(host: &Host, volume: &Arc<Volume>) -> Option<(File, MetadataBlocks)
     Some((file, MetadataBlocks { file_system, pages }))
 }
 
-/// `cachestat` only counts, so ranges are halved until they are wholly cached or not at all.
+/// `cachestat` only gives a count, so a range is halved until each part is either wholly cached or
+/// not cached at all.
 fn bisect(device: &File, pages: PageRange, cached: &mut PageSet) -> io::Result<()> {
     let count = cached_pages(device.as_fd(), pages)?;
     if count == Pages::ZERO {

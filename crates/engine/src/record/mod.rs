@@ -1,7 +1,13 @@
 //! Learns which pages of which files a boot uses, and when it first does.
 //!
-//! Two threads share a table of files. The `listener` adds each file that fanotify reports, and
-//! the `sampler` asks the `probe` again and again which of its pages have been used.
+//! The kernel has no cheap event for "this page was used", so the recorder works in two steps.
+//! fanotify reports each file that is opened, and the `listener` thread adds it to a table. The
+//! `sampler` thread then asks the `probe`, again and again, which pages of those files carry the
+//! kernel's marks of use. A page that we prefetched and nobody read has no such mark.
+//!
+//! Opens do not show everything. At the end of a recording, `metadata` and `lookups` find the
+//! directories and inodes that the boot needed without opening them. `stalls` measures how long the
+//! boot waited for the disk, and `self_test` checks that the probe works on this kernel.
 
 pub mod descendants;
 pub mod file;
@@ -43,7 +49,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
-/// At a change of phase the boot waits for this many files to be sampled; the rest follow.
+/// When the phase changes, the boot waits while this many files are sampled. The others are sampled
+/// in the background.
 const SAMPLED_AT_ONCE: usize = 24;
 
 /// What the listener, the sampler and their owner share.
@@ -53,15 +60,16 @@ struct RecorderState {
     clock: Arc<Clock>,
     opens: Opens,
     limits: Mutex<RecordingLimits>,
-    /// A user's process or file has been seen.
+    /// True once a user's process or file has been seen.
     has_users: AtomicBool,
-    /// Held while events are handled, so that a drain that returns has left none half done.
+    /// This lock is held while events are handled, so that no event is half handled when `drain`
+    /// returns.
     draining: Mutex<()>,
     volumes: Mutex<Arc<Volumes>>,
     /// The files that the watched volumes are mounted from.
     images: Mutex<HashSet<FileKey>>,
     table: Mutex<FileTable>,
-    /// One at a time: two probes would take each other's mappings for use.
+    /// Only one thread probes at a time, because two would mistake each other's mappings for use.
     probe: Mutex<Probe>,
 }
 
@@ -85,7 +93,8 @@ impl RecorderState {
 }
 
 impl Recorder {
-    /// Events queue up in the kernel from the first `watch`, and are read once `run` is called.
+    /// Creates the recorder without its threads. From the first `watch` on, the kernel queues the
+    /// events until `run` is called.
     pub fn new(
         host: &Arc<Host>,
         settings: &Arc<Settings>,
@@ -127,8 +136,8 @@ impl Recorder {
         }
     }
 
-    /// Starts the threads. Without a replay the sampler runs only on an idle CPU. Beside one it
-    /// must not be starved, since it may hold the `mmap` lock that replay needs.
+    /// Starts the threads. Without a replay, the sampler runs only on an idle CPU. Beside a replay
+    /// it must not be starved, because it may hold the `mmap` lock that replay needs.
     pub fn run(&mut self, is_beside_replay: bool) -> io::Result<()> {
         self.stop = Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?);
         self.listener = Some(self.spawn("listener", listener::run)?);
@@ -146,8 +155,8 @@ impl Recorder {
         }
     }
 
-    /// Calls `begin`, which marks the new phase and returns its start, in such a way that all
-    /// earlier use falls in the old phase.
+    /// Calls `begin`, which marks the new phase and returns its start. Pending opens and samples
+    /// are handled around that call, so that earlier use is counted in the old phase.
     pub(crate) fn between_phases(&self, begin: impl FnOnce() -> Millis) {
         // The sampler may hold a lock that the boot now waits for.
         self.let_sampler_idle(false);
@@ -180,7 +189,7 @@ impl Recorder {
         (lock(&self.state.table).clone(), self.state.opens.as_fd())
     }
 
-    /// Whether it hears of some processes' opens only.
+    /// Returns true if only the opens of certain processes are recorded.
     pub(crate) fn is_restricted(&self) -> bool {
         matches!(*lock(&self.state.opens.openers), Openers::Only(_))
     }
@@ -189,14 +198,14 @@ impl Recorder {
         lock(&self.state.probe).has_page_flags()
     }
 
-    /// Whether opens have gone unseen, so that a file's absence says nothing.
+    /// Returns true if events were lost, so that a file may have been used without being recorded.
     pub(crate) fn was_overrun(&self) -> bool {
         self.state.opens.was_overrun()
     }
 
-    /// Samples every file a last time, and drops those that changed.
-    /// `was_loaded` says whether replay read any of a file. `planned` is given if memory has been
-    /// reclaimed meanwhile.
+    /// Samples every file a last time, and drops those that changed. `was_loaded` says whether
+    /// replay read any part of a file. `planned` is given only if the kernel has reclaimed memory
+    /// during the run.
     pub fn finish(
         mut self,
         trust_flags: bool,

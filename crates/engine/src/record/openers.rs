@@ -1,4 +1,4 @@
-//! Whose opens a recording counts.
+//! Decides which processes' opens count for a recording.
 
 use super::descendants::Descendants;
 use linux::Host;
@@ -9,17 +9,19 @@ use std::sync::Arc;
 pub enum Openers {
     All,
     Only(Descendants),
-    /// All but the launch service and its jobs, which open other launches' files.
+    /// Every process except the launch service and its jobs, which open the files of other
+    /// launches.
     AllButService {
         host: Arc<Host>,
         service: i32,
-        /// By process, since asking `/proc` at each open would be slow.
+        /// The answers so far, by pid. Asking `/proc` at each open would be slow.
         is_ours: HashMap<i32, bool>,
     },
 }
 
 impl Openers {
-    /// `jobs` are those that run now. They may be gone from `/proc` when we hear of their opens.
+    /// `jobs` are the service's jobs that are running now. They are listed because they may have
+    /// left `/proc` by the time we hear of their opens.
     pub fn all_but_service(host: &Arc<Host>, service: i32, jobs: &[i32]) -> Self {
         let is_ours = jobs.iter().chain([&service]).map(|&pid| (pid, true)).collect();
         Self::AllButService { host: host.clone(), service, is_ours }
