@@ -22,16 +22,19 @@ pub enum Workload {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
-    /// It begins with the kernel: no cache holds anything, file systems are still being mounted,
-    /// and the state may not be writable yet. Its plan must be within reach of the initramfs.
+    /// True if the run begins with the kernel. The caches are then empty, file systems are still
+    /// being mounted, and the state may not be writable yet. The plan must be readable from the
+    /// initramfs.
     pub is_boot: bool,
-    /// Its duration says how well replay works. If not, it is never slowed to learn something, and
-    /// it is no fault if it reads nothing.
+    /// True if the run's duration shows how well replay works. Other runs are never slowed down to
+    /// learn something, and may well read nothing.
     pub is_timed: bool,
     pub priority: Priority,
-    /// Who all of its files count as opened by. None if that is asked of each opening process.
+    /// If this is set, every file counts as opened by this opener. Otherwise each opening process
+    /// is asked for its user.
     pub opener: Option<Opener>,
-    /// Any user can cause it to be recorded, so a recording has little room.
+    /// True if any user can cause such a run to be recorded, so that its recording must be kept
+    /// small.
     pub is_small: bool,
     pub lookups: LookupScope,
     pub merging: Merging,
@@ -40,12 +43,13 @@ pub struct Policy {
 /// How a replay shares the disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Priority {
-    /// It takes the whole disk while nothing runs beside it.
+    /// Replay takes the whole disk while nothing runs beside it, and otherwise leaves room for the
+    /// workload's reads.
     Normal,
     /// A launch cannot be held. So on a disk that seeks we keep the queue full, and the launch's
     /// own reads seldom pull the head away.
     High,
-    /// It loads on a guess, and always gives way.
+    /// Replay loads pages on a guess, so it always gives way to other reads.
     Idle,
 }
 
@@ -64,7 +68,7 @@ pub enum LookupScope {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Merging {
     Union,
-    /// Those that two of them have, which leaves out each run's own documents.
+    /// The pages that at least two traces have, which leaves out each run's own documents.
     Common,
     /// The same, less what the boot has loaded already.
     CommonBeyondBoot,
@@ -133,7 +137,8 @@ impl Workload {
         self.file("history")
     }
 
-    /// It exists from the start of a run that is slower on purpose until its result is stored.
+    /// The path of a file that exists from the start of a deliberately slow run until its result is
+    /// stored.
     pub fn slow_mark(&self) -> String {
         self.file("slow")
     }

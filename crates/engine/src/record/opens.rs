@@ -16,14 +16,15 @@ use std::sync::{Arc, Mutex};
 
 /// A drain ends after this many reads even in a storm, so that its caller can go on.
 const MAX_READS_PER_DRAIN: usize = 2000;
-/// Events wait in the kernel's memory, which nothing can reclaim.
+/// The most events that may be queued. They wait in kernel memory, which cannot be reclaimed.
 const MAX_BACKLOG: u64 = 250_000;
 /// The kernel walks the whole queue to count it, so that is done only once in this many reads.
 const READS_PER_COUNT: usize = 64;
 
 pub struct Opens {
     group: Group,
-    /// This process and the one that it took over from. Their opens are not the boot's.
+    /// The ids of this process and of the one that it took over from. Their opens are not part of
+    /// the boot.
     own_pids: [i32; 2],
     pub(super) openers: Mutex<Openers>,
     was_overrun: AtomicBool,
@@ -32,7 +33,7 @@ pub struct Opens {
 pub struct Open<'a> {
     pub file: BorrowedFd<'a>,
     pub pid: i32,
-    /// One event can stand for both.
+    /// The kernel merges events, so `is_open` and `is_write` can both be true.
     pub is_open: bool,
     pub is_write: bool,
 }
@@ -70,12 +71,13 @@ impl Opens {
         self.group.stop_watching();
     }
 
-    /// Opens came faster than they could be read, or there was no room to read them.
+    /// Returns true if opens were lost, because they came faster than we could read them or we ran
+    /// out of memory or descriptors.
     pub(super) fn was_overrun(&self) -> bool {
         self.was_overrun.load(Relaxed)
     }
 
-    /// Gives `take` what others have opened or written since the last call.
+    /// Calls `take` for each file that other processes have opened or written since the last call.
     pub fn read(&self, mut take: impl FnMut(Open)) {
         for reads in 1..=MAX_READS_PER_DRAIN {
             match self.group.read() {
@@ -117,7 +119,7 @@ impl Opens {
             .or_log("mute a file");
     }
 
-    /// Spares the boot the cost of an event each time that it does the same to this file again.
+    /// Mutes further events of this kind on this file, which spares the boot their cost.
     pub(super) fn ignore(&self, open: &Open) {
         let writes = if open.is_write { MaskFlags::FAN_MODIFY } else { MaskFlags::empty() };
         let opens = if open.is_open { MaskFlags::FAN_OPEN } else { MaskFlags::empty() };

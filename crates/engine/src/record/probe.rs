@@ -1,7 +1,9 @@
-//! Tells the pages that something used from those that are merely in memory.
+//! Tells the pages that a process has used from those that are merely in memory.
 //!
-//! A used page is flagged as referenced, or is mapped by another process. The probe maps the
-//! resident pages to find their frames, which reads nothing from the disk and sets no flag.
+//! The kernel flags a page as referenced when it is read, and a page that is mapped by another
+//! process is in use too. Both show in `/proc/kpageflags` and `/proc/self/pagemap`, but only for
+//! pages that we have mapped ourselves. So the probe maps the resident pages of a file in a way
+//! that reads nothing from the disk and sets no flag.
 
 use linux::kernel::Kernel;
 use linux::sys::cachestat::cached_pages;
@@ -23,41 +25,44 @@ const FLAG_ACTIVE: u64 = 1 << 6;
 const FLAG_WRITEBACK: u64 = 1 << 8;
 const FLAG_BUFFERS: u64 = 1 << 35;
 const FLAG_TAIL: u64 = 1 << 16;
-/// Mapped at once. What is mapped counts as our own memory for that moment.
+/// How much of a file is mapped at once. It counts as our own memory for that moment.
 const WINDOW: Pages = Pages(1 << 10);
 /// A huge file is skipped in steps of this size where nothing of it is cached.
 const STRIDE: Pages = Pages(1 << 15);
 
 pub struct Probe {
-    /// None where the kernel hides page frames. Every resident page then counts as used.
+    /// None if the kernel hides page frames from us. Every resident page then counts as used.
     flags: Option<PageFlags>,
 }
 
 struct PageFlags {
     pagemap: File,
     kpageflags: File,
-    /// Where the kernel copies a byte of each page to, which faults the page in.
+    /// A scratch file. We have the kernel copy one byte of each page into it, which maps the page
+    /// without our touching it.
     sink: OwnedFd,
     /// The flags that mean that a page was used.
     used: u64,
 }
 
-/// Pages that are in memory and were not known to be used before.
+/// The result of probing some pages. Each one that is in memory is `mapped`, `referenced` or
+/// `unused`.
 #[derive(Debug, Default)]
 pub struct Sample {
     pub mapped: PageSet,
     pub referenced: PageSet,
     pub unused: PageSet,
-    /// Those of the last two that wait to be written to the disk.
+    /// The referenced or unused pages that are waiting to be written to the disk.
     pub dirty: PageSet,
-    /// Those with buffer heads, which ext4 attaches for a write and keeps afterwards.
+    /// The pages that have buffer heads, which ext4 attaches for a write and keeps afterwards.
     pub buffered: PageSet,
 }
 
 impl Probe {
     pub fn new(kernel: &Kernel) -> io::Result<Self> {
         let sink = memfd_create("probe", MemfdFlags::CLOEXEC)?;
-        // The multi-gen LRU shows unused pages as active.
+        // With the multi-gen LRU, unused pages can be flagged as active, so that flag proves
+        // nothing.
         let has_mglru =
             kernel.sys.text("kernel/mm/lru_gen/enabled").is_some_and(|on| on != "0x0000");
         let used = FLAG_REFERENCED | if has_mglru { 0 } else { FLAG_ACTIVE };
@@ -80,8 +85,8 @@ impl Probe {
         self.flags = None;
     }
 
-    /// Classifies those of the pages `unknown` that are in memory. A file that is cut short
-    /// meanwhile gives an error.
+    /// Classifies those pages of `unknown` that are in memory. Fails if the file is truncated
+    /// meanwhile.
     pub fn sample(&self, file: &File, unknown: &PageSet) -> io::Result<Sample> {
         let mut sample = Sample::default();
         let may_be_cached = |pages: &PageRange| {
@@ -112,7 +117,8 @@ impl Probe {
 }
 
 impl PageFlags {
-    /// Without `CAP_SYS_ADMIN`, every frame reads as zero.
+    /// Returns true if the pagemap shows page frames. Without `CAP_SYS_ADMIN`, every frame reads as
+    /// zero.
     fn shows_frames(&self) -> bool {
         let on_stack =
             std::hint::black_box(&0u64) as *const u64 as usize / rustix::param::page_size();
@@ -173,7 +179,8 @@ impl PageFlags {
         Ok(())
     }
 
-    /// A folio is aligned to its size, so its head is its tail's frame with low bits cleared.
+    /// Returns the flags of the head of a large folio. A folio is aligned to its size, so we find
+    /// the head by clearing the low bits of a tail's frame number.
     fn head_of(&self, mut frame: u64) -> io::Result<u64> {
         loop {
             frame &= frame.wrapping_sub(1);

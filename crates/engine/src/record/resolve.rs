@@ -9,7 +9,7 @@ use model::plan::path::FilePath;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-/// None for a file outside the root, or on a mount that does not count.
+/// Returns None for a file that is outside the root, or on a mount that we do not serve.
 pub fn resolve<'a>(
     host: &Host,
     volumes: &'a Volumes,
@@ -18,7 +18,7 @@ pub fn resolve<'a>(
     status: &Status,
 ) -> Option<(FilePath, &'a Arc<Volume>)> {
     let link = host.kernel.path_of(file)?;
-    // Asked each time, because a switch of root changes it.
+    // The root's path is looked up each time, because a switch of root changes it.
     let root = host.kernel.path_of(host.root.as_fd())?;
     let confirm = |resolver: &mut Resolver, path: FilePath| {
         let volume = volumes.holding(&path)?;
@@ -27,10 +27,11 @@ pub fn resolve<'a>(
     };
     if let Some(own) = volumes.iter().find(|volume| volume.mount_id == status.mount_id) {
         let path = link.rerooted(&root)?;
-        // Another mount may cover it by now.
+        // Another mount may have covered the file since it was opened.
         return Arc::ptr_eq(volumes.holding(&path)?, own).then_some((path, own));
     }
-    // Another namespace names the file from its own root, which is usually ours.
+    // The file was opened in another mount namespace, which names it from its own root. That root
+    // is usually the same as ours.
     if !root.is_root()
         && let Some(path) = link.rerooted(&root)
         && let Some(found) = confirm(resolver, path)
@@ -40,13 +41,15 @@ pub fn resolve<'a>(
     if let Some(found) = confirm(resolver, link) {
         return Some(found);
     }
-    // It has bound the file somewhere else, so ask for the same file through our own mount.
+    // That namespace has bind-mounted the file somewhere else, so we reopen it by handle through
+    // our own mount.
     let mut candidates = volumes.iter().filter(|v| v.number == status.number || v.kind == "btrfs");
     candidates.find_map(|volume| {
         let top = host.kernel.reopen(resolver.enter(volume).ok()?.top()).ok()?;
         let ours = handle::through_mount(file, top.as_fd()).ok()?;
         let path = host.kernel.path_of(ours.as_fd())?.rerooted(&root)?;
-        // An overlay opens the file in its layer too, through a mount of its own.
+        // An overlay also opens the underlying file in its layer. That open is left out, since the
+        // file is recorded under the overlay's name.
         if volumes.is_in_a_layer(&path) { None } else { confirm(resolver, path) }
     })
 }

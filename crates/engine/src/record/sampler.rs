@@ -24,7 +24,7 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 const BUSY_PERIOD: Duration = Duration::from_millis(20);
-/// While the boot only waits for the disk, there is little to see.
+/// The period while the boot only waits for the disk, when there is little new to see.
 const WAITING_PERIOD: Duration = Duration::from_millis(60);
 const QUIET_PERIOD: Duration = Duration::from_millis(250);
 const FILES_PER_ROUND: usize = 48;
@@ -50,7 +50,8 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
         let quota = if spent * WORK_RATIO <= work_time.into() { FILES_PER_ROUND } else { 0 };
         let (due, files) = {
             let mut table = lock(&state.table);
-            // A busy boot needs the CPU, and marks of use last until memory is reclaimed.
+            // Small files can wait while the boot is busy opening more. It needs the CPU, and the
+            // marks of use last until memory is reclaimed.
             let may_wait = table.files.len() != files_before && !has_reclaimed;
             (table.take_due(work_time, quota, may_wait), table.files.len())
         };
@@ -76,7 +77,7 @@ pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: M
     let volumes = state.volumes();
     let mut resolver = Resolver::detached(&state.host);
     for &index in indices {
-        // A copy, so that the listener is not kept from the table while we probe.
+        // We probe a copy, so that the table is not locked against the listener meanwhile.
         let mut recorded = lock(&state.table).files[index].clone();
         let now = state.clock.now().max(not_before);
         if let Some(file) = open(state, &volumes, &mut resolver, &mut recorded) {
@@ -88,7 +89,8 @@ pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: M
     }
 }
 
-/// Samples every file once more, adds the pages that the probe is blind to, and spots changes.
+/// Samples every file once more. It also adds the used pages that the probe cannot see, and notices
+/// files that have changed.
 pub(super) fn last_pass(
     state: &RecorderState,
     was_loaded: impl Fn(&FilePath) -> bool,
@@ -108,7 +110,8 @@ pub(super) fn last_pass(
         if let Some(planned) = planned.and_then(|plan| plan.file(&recorded.path))
             && !planned.loaded_pages().minus(&recorded.used()).minus(&unmarked).is_empty()
         {
-            // Reclaim also clears the marks of the pages that it spares.
+            // Some planned pages have been reclaimed. Reclaim also clears the marks of the pages
+            // that it spares, so all of the file's pages are in doubt.
             recorded.in_doubt = planned.pages();
         }
         if recorded.role == FileRole::Written {
@@ -124,7 +127,8 @@ pub(super) fn last_pass(
                 recorded.add_uses(&copied, recorded.opened, Access::Mapped);
             }
         } else if recorded.uses.is_empty() && !was_loaded(&recorded.path) {
-            // It was not us who brought these in, so something copied or streamed them.
+            // These pages are in memory without a mark, and replay did not load them. So something
+            // read them in a way that leaves none, such as a copy or a stream.
             let is_mapped = recorded.kind == FileKind::Mapped;
             let access = if is_mapped { Access::Mapped } else { Access::Referenced };
             recorded.add_uses(&unmarked, recorded.opened, access);
@@ -132,7 +136,8 @@ pub(super) fn last_pass(
     }
 }
 
-/// None if there is nothing to sample. A file that is no longer the same is marked as changed.
+/// Opens the file for sampling, or returns None if there is nothing to sample. A file that has been
+/// replaced is marked as changed.
 fn open(
     state: &RecorderState,
     volumes: &Volumes,
@@ -145,7 +150,8 @@ fn open(
     let volume = volumes.holding(&recorded.path)?;
     match resolver.open(volume, &recorded.path) {
         Ok((file, status)) if status.stamp == recorded.stamp => Some(file),
-        // A new file may have been given the old one's inode number.
+        // The same inode has been written. Its birth time is checked because a new file may have
+        // been given the old one's number.
         Ok((file, status)) if status.key() == recorded.key && !state.is_made_meanwhile(&status) => {
             recorded.role = recorded.role.max(FileRole::Written);
             Some(file)
@@ -153,7 +159,7 @@ fn open(
         // If its file system has gone, what was seen of the file still holds.
         Err(Skip::Unreadable) => None,
         _ => {
-            // The same goes if its path now leads to another file system.
+            // The file counts as changed unless its path now leads to another file system.
             let (device, _) = recorded.key;
             recorded.changed = volume.number == device || volume.file_system().has_many_numbers();
             None
@@ -173,7 +179,8 @@ fn sample(state: &RecorderState, file: &File, recorded: &mut RecordedFile) -> Pa
     sample.unused
 }
 
-/// Whether all of it has been written, so that whatever is read of it comes from memory.
+/// Returns true if the whole file has been written during the run, so that the next run will not
+/// read it from the disk.
 fn is_rewritten(state: &RecorderState, file: &File, recorded: &RecordedFile) -> bool {
     let volume = state.volumes().holding(&recorded.path).cloned();
     let keeps_buffers = volume.is_some_and(|volume| volume.file_system().keeps_buffers());
@@ -183,12 +190,13 @@ fn is_rewritten(state: &RecorderState, file: &File, recorded: &RecordedFile) -> 
     };
     let Ok(status) = Status::of(file) else { return false };
     let all = PageRange::up_to(recorded.size().min(status.stamp.size.pages_ceil()));
-    // The first test spares most files the second.
+    // Testing the first page alone rules out most files cheaply.
     state.is_made_meanwhile(&status)
         || (is_written(all.intersection(PageRange::up_to(Pages::ONE))) && is_written(all))
 }
 
-/// None if it is no ELF file. Reading its first page marks that, so it must be used anyway.
+/// Returns None if the file is not ELF. Reading the header marks the first page as used, so call
+/// this only if it is used already.
 fn writable_segments(file: &File) -> Option<PageSet> {
     fadvise(file, 0, None, Advice::Random).ok()?;
     let mut head = vec![0; to_usize(PAGE_SIZE.0)];

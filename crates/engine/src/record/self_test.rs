@@ -1,4 +1,4 @@
-//! Tries the probe on a nameless file, since kernels differ in which pages they flag.
+//! Tests the probe on a temporary file, because kernels differ in which pages they flag as used.
 
 use super::probe::Probe;
 use linux::sys::lru::drain_all_processors;
@@ -18,7 +18,8 @@ const MAX_TRIES: usize = 1000;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ProbeQuality {
     Exact,
-    /// What the kernel reads around a fault looks used. Replay loads it unmarked, so it ages out.
+    /// The pages that the kernel reads around a fault look used too. That does little harm: replay
+    /// loads them without a mark, so they leave the plan later.
     CountsReadaround,
     Broken,
 }
@@ -44,7 +45,8 @@ pub fn run(probe: &Probe, dir: &File) -> io::Result<ProbeQuality> {
     })
 }
 
-/// A second read moves a page to another list, or changes its flags.
+/// Returns true if the probe finds exactly the pages that were read. Some are read twice, because a
+/// second read changes a page's flags.
 fn sees_reads(probe: &Probe, file: &File) -> io::Result<bool> {
     let all = PageRange::up_to(machine_page() * 16);
     load_as_replay_does(file, all)?;
@@ -62,7 +64,8 @@ fn sees_reads(probe: &Probe, file: &File) -> io::Result<bool> {
     Ok(samples.iter().all(|sample| sample.referenced == read && sample.mapped.is_empty()))
 }
 
-/// As a program leaves a file that it has mapped, touched once and let go of.
+/// Returns what the probe sees after a program has mapped the file, touched one page and unmapped
+/// it.
 fn used_after_a_fault(probe: &Probe, file: &File, page: Pages) -> io::Result<PageSet> {
     let all = PageRange::up_to(FILE_SIZE);
     evict(file)?;
@@ -76,7 +79,7 @@ fn used_after_a_fault(probe: &Probe, file: &File, page: Pages) -> io::Result<Pag
 
 fn load_as_replay_does(file: &File, pages: PageRange) -> io::Result<()> {
     evict(file)?;
-    // The test's own reads must bring in no more.
+    // Readahead is turned off, so that the test's own reads bring in no further pages.
     fadvise(file, 0, None, Advice::Random)?;
     let mapping = Mapping::new(file.as_fd(), pages)?;
     for _ in 0..MAX_TRIES {

@@ -12,7 +12,8 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::time::Duration;
 
-/// Past this, every other tick is dropped. They hold totals, so only detail is lost.
+/// When there are this many ticks, every second one is dropped. Ticks hold running totals, so only
+/// detail is lost.
 const MAX_TICKS: usize = 8192;
 
 pub(crate) struct StallMeter<'a> {
@@ -20,7 +21,7 @@ pub(crate) struct StallMeter<'a> {
     clock: &'a Clock,
     proc_stat: Option<File>,
     io_pressure: Option<File>,
-    /// By name, each with its counters at the last tick.
+    /// Each disk's meter and its counters at the last tick, by name.
     disks: HashMap<String, (Meter, Counters)>,
     last: CpuTimes,
 }
@@ -38,7 +39,7 @@ struct CpuTimes {
 #[derive(Default)]
 struct DiskActivity {
     read: Bytes,
-    /// Of the busiest one.
+    /// The busy time of the busiest disk.
     busy: Millis,
     has_requests: bool,
 }
@@ -54,7 +55,7 @@ impl<'a> StallMeter<'a> {
             disks: HashMap::new(),
             last: CpuTimes::default(),
         };
-        // The time until now went on loading the plan, so the first tick covers it too.
+        // The time until now was spent loading the plan, and the first tick must cover it too.
         let read_at = clock.timeline().ticks.last().map_or(Millis::ZERO, |tick| tick.ms);
         meter.last = CpuTimes { read_at, ..meter.cpu_times() };
         meter
@@ -67,7 +68,8 @@ impl<'a> StallMeter<'a> {
         let disks = self.disk_activity(volumes);
         let since = |now: Duration, last: Duration| Millis::from(now.saturating_sub(last));
         let elapsed = now.read_at - last.read_at;
-        // While one CPU's worth of work was done, the boot was not standing still.
+        // Time in which any CPU was working does not count as a stall, since the boot was making
+        // progress.
         let idle = elapsed - since(now.busy, last.busy);
         let stalled = if self.clock.is_held() {
             idle
@@ -102,7 +104,7 @@ impl<'a> StallMeter<'a> {
                 self.disks.insert(disk.name.clone(), (meter, first));
             }
         }
-        // With no disk to ask, any I/O wait may be ours.
+        // If there is no disk to ask, we assume that any I/O wait is for one of ours.
         let mut activity =
             DiskActivity { has_requests: self.disks.is_empty(), ..DiskActivity::default() };
         for (meter, last) in self.disks.values_mut() {
@@ -124,7 +126,8 @@ impl<'a> StallMeter<'a> {
         let [user, nice, system, _idle, iowait, irq, softirq] =
             times.try_into().unwrap_or_default();
         let table = self.io_pressure.as_ref().and_then(reread);
-        // Cut to whole milliseconds here, so that the rests do not get lost at each tick.
+        // The total is rounded here. Rounding each difference instead would lose a fraction at
+        // every tick.
         let in_whole_ms =
             |time: Duration| Duration::new(time.as_secs(), time.subsec_millis() * 1_000_000);
         CpuTimes {

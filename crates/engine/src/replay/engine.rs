@@ -11,7 +11,7 @@ use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 pub(crate) struct Engine {
-    /// None once it has failed.
+    /// None if io_uring is not wanted, or has failed.
     ring: Option<Ring>,
 }
 
@@ -34,8 +34,8 @@ impl Engine {
         }
     }
 
-    /// The same, and returns a mapping of each read, in which `mincore` shows its arrival.
-    /// There are none if the files cannot be mapped.
+    /// Like `start_reads`, but it also returns a mapping for each read, in which `mincore` shows
+    /// when the pages arrive. The list is empty if the files cannot be mapped.
     pub(crate) fn start_mapped_reads(&mut self, reads: &[(BorrowedFd, PageRange)]) -> Vec<Mapping> {
         let Ok(group) = MappingGroup::new(reads) else {
             self.start_reads(reads);
@@ -47,7 +47,7 @@ impl Engine {
         group.into_parts()
     }
 
-    /// With io_uring, all of them at once.
+    /// Looks the paths up. With io_uring, the look-ups run in parallel.
     pub(crate) fn look_up(
         &mut self,
         paths: &[(&OpenMount, &FilePath)],
@@ -59,7 +59,7 @@ impl Engine {
             .unwrap_or_else(|| paths.iter().map(|(mount, path)| mount.look_up(path)).collect())
     }
 
-    /// None if the caller has to make the plain calls.
+    /// Returns None if io_uring cannot be used, and the caller must make the plain calls.
     fn try_ring<T>(&mut self, call: impl FnOnce(&mut Ring) -> io::Result<T>) -> Option<T> {
         match call(self.ring.as_mut()?) {
             Ok(result) => Some(result),

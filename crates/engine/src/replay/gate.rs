@@ -1,11 +1,13 @@
-//! Holds the boot until every disk is far enough ahead, or until the deadline.
+//! The gate holds a phase of the boot until replay is far enough ahead on every disk, or until a
+//! deadline has passed.
 
 use linux::storage::disk::Meter;
 use linux::sync::lock;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-/// A disk that has brought nothing for this long is not waited for: the boot may not even need it.
+/// We stop waiting for a disk that has delivered nothing for this long. The boot may not even need
+/// it.
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 const METER_PERIOD: Duration = Duration::from_secs(1);
 
@@ -23,7 +25,8 @@ struct WorkerProgress {
     /// How many of the plan's phases may begin.
     phases: usize,
     heartbeat: Instant,
-    /// A worker that waits behind a long queue reports nothing, but the disk's count still rises.
+    /// A worker that waits behind a long queue sends no heartbeat, so the disk's request counter is
+    /// watched as well.
     meter: Option<Meter>,
     requests: Option<u64>,
 }
@@ -35,7 +38,7 @@ pub(crate) enum WaitResult {
 }
 
 impl Gate {
-    /// Adds a worker that holds every phase so far.
+    /// Adds a worker. It holds all phases until it calls `open`.
     pub(super) fn register(&self, meter: Option<Meter>) -> Slot {
         let mut workers = lock(&self.workers);
         workers.push(WorkerProgress {
@@ -52,7 +55,7 @@ impl Gate {
         lock(&self.workers)[worker].heartbeat = Instant::now();
     }
 
-    /// As far as this worker goes, the first `phases` may begin.
+    /// Lets the first `phases` begin, as far as this worker is concerned.
     pub(super) fn open(&self, Slot(worker): Slot, phases: usize) {
         let mut workers = lock(&self.workers);
         if phases > workers[worker].phases {

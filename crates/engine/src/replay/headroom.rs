@@ -23,7 +23,8 @@ pub(crate) struct Headroom<'a> {
     state: &'a ReplayState,
     memory: Memory,
     pressure: Pressure,
-    /// The reads that the boot has yet to reach: when each is due, and its size.
+    /// The reads that the boot has not reached yet, each with the time at which it is due and its
+    /// size.
     ahead: VecDeque<(Millis, Bytes)>,
     ahead_total: Bytes,
     unchecked: Bytes,
@@ -65,7 +66,8 @@ impl<'a> Headroom<'a> {
                 self.ahead_total -= size;
                 self.ahead.pop_front();
             }
-            // Unused pages stay on the inactive list, which is about half of the cache.
+            // Pages that are not used yet stay on the inactive list. That is about half of the
+            // cache, so any more would push the earlier ones out.
             if self.ahead_total > room.available / 2 {
                 return Some(Shortage::TooFarAhead);
             }

@@ -1,5 +1,7 @@
-//! The reads under way on one disk. A completed request only means "queued": `mincore` tells when
-//! the pages have arrived.
+//! Tracks the reads that are under way on one disk.
+//!
+//! A `WILLNEED` request completes as soon as the read is queued. So each read's range is mapped,
+//! and `mincore` tells us when its pages have really arrived.
 
 use super::window::{Contention, Window};
 use linux::storage::disk::Meter;
@@ -14,7 +16,8 @@ use std::time::{Duration, Instant};
 const MAX_READS_IN_FLIGHT: usize = 512;
 const MAX_BYTES_IN_FLIGHT: Bytes = Bytes::mib(16);
 const REFILL_BELOW: f64 = 0.75;
-/// Pages that have not come by now, with the disk idle, are not coming.
+/// If the disk is idle and pages have still not arrived after this long, they must be asked for
+/// again.
 const RETRY_AFTER_IF_IDLE: Duration = Duration::from_millis(25);
 const RETRY_AFTER_IF_BUSY: Duration = Duration::from_secs(3);
 const MAX_RETRIES: u8 = 3;
@@ -71,7 +74,8 @@ impl InFlightReads {
         self.is_empty() || self.fullness() < 1.0
     }
 
-    /// Only reads that start together can merge, so it pays to wait for this.
+    /// Returns true if a good part of the window is free. Reads can only merge if they start
+    /// together, so it pays to wait for that.
     pub(crate) fn has_room_for_many(&self) -> bool {
         self.is_empty() || self.fullness() < REFILL_BELOW
     }
@@ -94,7 +98,8 @@ impl InFlightReads {
         }
     }
 
-    /// Takes the oldest reads that are over, in order, each with the pages that it brought in.
+    /// Removes the oldest reads that have finished, and returns each with the pages that it brought
+    /// in.
     pub(crate) fn reap(&mut self, contention: Contention) -> Vec<(Read, PageSet)> {
         let mut done = Vec::new();
         while let Some(oldest) = self.pending.front() {
@@ -122,7 +127,8 @@ impl InFlightReads {
         std::thread::sleep(Duration::from_secs_f64(share_s.clamp(200e-6, 3e-3)));
     }
 
-    /// Gives up waiting, and counts the reads as whole: the kernel finishes them by itself.
+    /// Stops waiting, and counts the remaining reads as complete, since the kernel finishes them
+    /// without us.
     pub(crate) fn abandon(&mut self) -> Vec<(Read, PageSet)> {
         (self.cost_s, self.bytes) = (0.0, Bytes::ZERO);
         self.pending.drain(..).map(|pending| (pending.read, pending.read.pages.into())).collect()
@@ -138,7 +144,8 @@ impl InFlightReads {
         self.meter.as_ref().and_then(Meter::read).is_some_and(|now| now.in_flight == 0)
     }
 
-    /// The kernel may have read less than we asked for, or dropped pages again at once.
+    /// Asks again for the missing pages. The kernel may have read less than we asked for, or
+    /// evicted pages at once.
     fn retry(&mut self) {
         for pending in &mut self.pending {
             if let Some(mapping) = &pending.mapping {

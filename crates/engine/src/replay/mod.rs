@@ -1,4 +1,13 @@
-//! Loads a plan's pages into the page cache, with one `worker` thread for each disk.
+//! Loads a plan's pages into the page cache, while the boot runs beside it.
+//!
+//! Each disk gets one `worker` thread. It first loads the file system's metadata, so that looking
+//! up the files is cheap (`prepare`). Then it orders the reads and starts them through io_uring
+//! (`engine`), with only a limited amount under way at once (`in_flight`), so that the boot's own
+//! reads do not queue behind ours for long.
+//!
+//! Replay never copies data, and never touches a page: it only asks the kernel to read ahead. It
+//! pauses if memory runs short (`headroom`). The `gate` lets the boot wait at the start of a phase,
+//! when a short head start makes the whole boot faster.
 
 mod demand;
 pub mod engine;
@@ -45,7 +54,8 @@ struct ReplayState {
     priority: Priority,
     host: Arc<Host>,
     settings: Arc<Settings>,
-    /// None when nothing runs beside the replay, which then loads everything in one sweep.
+    /// The session's clock. It is None if no workload runs beside the replay, which then loads
+    /// everything in one sweep.
     clock: Option<Arc<Clock>>,
     plan: Plan,
     phase_starts: PhaseStarts,
@@ -53,15 +63,15 @@ struct ReplayState {
     wanted: Vec<PageSet>,
     stats: Mutex<ReplayStats>,
     gate: Arc<Gate>,
-    /// The jobs that are not over, other than second passes.
+    /// The jobs that are still running, other than second passes.
     first_passes: Mutex<Vec<Arc<Job>>>,
 }
 
 /// One worker's share of the plan.
 pub struct Job {
     disk: String,
-    /// Its files are in images whose own pages the disk's other job loads. So it only has to
-    /// unpack them, and does so once that job is done.
+    /// True if the job's files lie in images whose own pages are loaded by another job on the same
+    /// disk. This job waits for that one, and then only has to unpack them.
     is_second_pass: bool,
     pub strategy: Strategy,
     /// In the plan's order.
@@ -81,7 +91,8 @@ struct WorkerThread {
 }
 
 impl Replay {
-    /// Loads nothing until `cover` is called. What `stats` lists as loaded is not loaded again.
+    /// Creates a replay, which loads nothing until `cover` is called. Pages that `stats` lists as
+    /// loaded are not loaded again.
     pub fn new(
         host: &Arc<Host>,
         settings: &Arc<Settings>,
@@ -117,7 +128,7 @@ impl Replay {
         &self.state.plan
     }
 
-    /// How much of the plan is in so far, and how much is to be loaded in all.
+    /// How much of the plan has been loaded so far, and how much is to be loaded in all.
     pub(crate) fn loaded_and_planned(&self) -> (Bytes, Bytes) {
         let stats = lock(&self.state.stats);
         let (mut loaded, mut planned) = (Bytes::ZERO, Bytes::ZERO);
@@ -138,7 +149,7 @@ impl Replay {
         self.state.gate.clone()
     }
 
-    /// The plan's files on these volumes, by disk and strategy.
+    /// Groups the plan's files on these volumes into one job for each disk and strategy.
     pub fn jobs(&self, volumes: &Volumes) -> Vec<Job> {
         let ReplayState { plan, settings, .. } = &*self.state;
         let mut jobs: Vec<Job> = Vec::new();
@@ -164,8 +175,8 @@ impl Replay {
         jobs
     }
 
-    /// Makes the workers match these volumes. A disk that has gained files or lost a mount gets a
-    /// new worker, which waits for the old one to stop.
+    /// Starts and stops workers so that exactly these volumes are replayed. A disk that has gained
+    /// files or lost a mount gets a new worker, which waits for the old one to stop.
     pub(crate) fn cover(&mut self, volumes: &Volumes) {
         let mut jobs = self.jobs(volumes);
         jobs.sort_by_key(|job| job.is_second_pass);
@@ -186,7 +197,8 @@ impl Replay {
         }
     }
 
-    /// Ends the workers for now. A later `cover`, here or in another process, carries on.
+    /// Stops the workers for now. A later `cover`, in this process or another, carries on where
+    /// they stopped.
     pub fn pause(&mut self) -> ReplayStats {
         self.workers.iter().for_each(WorkerThread::request_stop);
         self.join();
@@ -247,7 +259,8 @@ impl Replay {
             move || {
                 if let Some(previous) = previous {
                     previous.request_stop();
-                    // Whatever it left undone is this worker's now.
+                    // The old worker's result does not matter, since this one loads whatever it
+                    // left undone.
                     let (Ok(()) | Err(_)) = join(previous.thread);
                 }
                 let result = worker::run(&state, &job, slot, &stop);
@@ -302,8 +315,9 @@ impl Job {
 }
 
 impl WorkerThread {
-    /// Whether it can carry on for `job`. It may have more files than that: until another disk is
-    /// mounted over a directory, the files planned there fall to this one.
+    /// Returns true if this worker can go on and serve `job`. It may have more files than the job
+    /// has, because it was also given those under a directory on which another disk has since been
+    /// mounted.
     fn serves(&self, job: &Job, volumes: &Volumes) -> bool {
         let has = |file: &JobFile| {
             self.job.file(file.index).is_some_and(|own| Arc::ptr_eq(&own.volume, &file.volume))

@@ -1,4 +1,5 @@
-//! Gets a job's files ready to be read: their metadata, their look-ups and their addresses.
+//! Prepares a job's files for reading: it loads their metadata, looks them up and finds their
+//! addresses.
 
 use super::engine::Engine;
 use super::{Job, JobFile, ReplayState};
@@ -17,7 +18,8 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-/// For one disk. Several disks must fit under a limit of 1,024 descriptors.
+/// The most files that one worker keeps open. Several workers must fit under a limit of 1,024
+/// descriptors.
 pub(crate) const MAX_OPEN_FILES: usize = 96;
 const ABSENT_NAME: &[u8] = b".bootprefetch-absent";
 
@@ -35,7 +37,8 @@ pub(crate) struct Preparer<'a> {
 }
 
 impl<'a> Preparer<'a> {
-    /// Starts reading the blocks that the look-ups will need. True if every volume has some.
+    /// Starts reading the metadata blocks that the look-ups will need. Returns true if the plan has
+    /// such blocks for every volume.
     pub(crate) fn load_metadata(&mut self) -> bool {
         let mut volumes: Vec<_> = self.job.files.iter().map(|file| &file.volume).collect();
         // Neighbouring files mostly share a volume, so this leaves little to sort.
@@ -54,8 +57,8 @@ impl<'a> Preparer<'a> {
         self.reads(file, self.planned(file).placement.as_ref())
     }
 
-    /// Loads the blocks of the directories that these files are, or are in. io_uring cannot list
-    /// one, but the search for an absent name reads it too.
+    /// Loads the blocks of the directories that hold these files. io_uring cannot list a directory,
+    /// but looking up a name that is not there reads it too.
     pub(crate) fn read_directories(&mut self, files: &[&JobFile]) {
         let (mut resolver, mut absent) = (Resolver::detached(&self.state.host), BTreeMap::new());
         for file in files {
@@ -92,7 +95,7 @@ impl<'a> Preparer<'a> {
         reads
     }
 
-    /// Opens those that can be opened of the plan's files at these indices.
+    /// Opens the plan's files at these indices. Those that cannot be opened are left out.
     pub fn open(&mut self, indices: impl Iterator<Item = usize>) -> HashMap<usize, OpenFile> {
         let files: Vec<_> = indices.filter_map(|index| self.job.file(index)).collect();
         let mut opened = HashMap::new();
@@ -109,7 +112,7 @@ impl<'a> Preparer<'a> {
         opened
     }
 
-    /// None if the plan has no blocks for the volume, or they cannot be read.
+    /// Returns None if the plan has no blocks for the volume, or if they cannot be read.
     fn load_blocks(&mut self, volume: &Arc<Volume>) -> Option<()> {
         let ReplayState { host, plan, .. } = self.state;
         let (device, _) = volume.device.as_ref().zip(volume.metadata_format)?;
@@ -123,7 +126,8 @@ impl<'a> Preparer<'a> {
         Some(())
     }
 
-    /// Looks all of these up at once. Those that are not what the plan says are noted as skipped.
+    /// Looks all of these files up at once. A file that is missing or has changed its type is noted
+    /// as skipped.
     fn look_up(&mut self, files: &[&JobFile]) -> Vec<Option<PathFd>> {
         let mut resolver = Resolver::detached(&self.state.host);
         let mounts: Vec<_> = files.iter().map(|file| resolver.enter(&file.volume).ok()).collect();

@@ -1,10 +1,10 @@
 //! Tells whether the kernel is reclaiming memory so hard that replay would add to the trouble.
 //!
-//! A memory stall alone does not show that. Under Linux 6.12's multi-gen LRU, the second
-//! access to a folio flags it as working set, even while it is still being read in. Waiting for
-//! such a folio counts as a memory stall, and our parallel look-ups do just that on the metadata
-//! blocks that they share. Reclaim alone does not show it either: a full cache gives up idle pages
-//! at no cost. So it takes both.
+//! That takes two signs together. Reclaim alone is harmless, because a full cache gives up idle
+//! pages at no cost. A memory stall alone is misleading. Under Linux 6.12's multi-gen LRU, the
+//! second access to a folio flags it as part of the working set, even while it is still being read.
+//! Waiting for that folio then counts as a memory stall, and our parallel look-ups cause exactly
+//! that on the metadata blocks that they share.
 
 use linux::kernel::memory::Room;
 use model::units::Bytes;
@@ -42,7 +42,8 @@ impl Pressure {
         if now.reclaimed_pages > start.reclaimed_pages && (is_low || is_stalling) {
             *self = Self { period_start: now, is_high: true };
         } else if elapsed >= PERIOD {
-            // With so little available, the next read would set reclaim off again.
+            // A pause goes on while memory is low, because the next read would set reclaim off
+            // again.
             *self = Self { period_start: now, is_high: self.is_high && is_low };
         }
         self.is_high

@@ -29,8 +29,8 @@ pub(crate) type GaugedDisks = BTreeMap<String, Option<Model>>;
 pub struct FileStats {
     pub loads: Vec<Load>,
     pub skip: Option<Skip>,
-    /// Loaded only because that was cheaper than skipping them. This and the fields below are
-    /// filled in from the plan when replay ends.
+    /// The pages that were loaded only because reading them was cheaper than skipping them. This
+    /// field and those below are filled in from the plan when replay ends.
     #[serde(skip)]
     pub bridged: PageSet,
     #[serde(skip)]
@@ -48,7 +48,7 @@ impl ReplayStats {
         self.files.entry(path.clone()).or_default()
     }
 
-    /// Whether the rest of the code can rely on it, when it comes from another process.
+    /// Checks figures that came from another process for what the rest of the code relies on.
     pub fn is_valid(&self) -> bool {
         let mut loads = self.files.values().flat_map(|file| &file.loads);
         self.phases.len() <= MAX_PHASES
@@ -80,7 +80,7 @@ impl ReplayStats {
         skipped
     }
 
-    /// The pages of a file that are in already.
+    /// The pages of a file that have been loaded already.
     pub(super) fn loaded(&self, path: &FilePath) -> PageSet {
         self.files.get(path).map(FileStats::loaded).unwrap_or_default()
     }

@@ -1,4 +1,5 @@
-//! What is taken to be true of a volume's disk: a setting, else a measurement, else a guess.
+//! Chooses how to replay a volume's disk. A setting counts first, then a measurement, and then a
+//! guess from sysfs.
 
 use crate::settings::Settings;
 use linux::mounts::volume::Volume;

@@ -11,7 +11,7 @@ use model::plan::Plan;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// By name, each disk's counters when it was first seen.
+/// Each disk's counters from when the session first saw it, by name.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct DiskCounters(BTreeMap<String, Counters>);
 

@@ -1,6 +1,6 @@
-//! Where in its recording a boot ended, and what it had done by then.
+//! Works out at which point of its recording a boot ended, and what it had done by then.
 //!
-//! The recording goes on for a minute more, in which a user may do anything.
+//! The recording goes on for a minute after that, in which a user may do anything.
 
 use crate::clock::Timeline;
 use crate::record::file::RecordedFile;
@@ -15,7 +15,8 @@ pub(super) struct BootEnd {
     pub files_opened: u32,
     pub files_recorded: u32,
     pub bytes_used: Bytes,
-    /// A file that was first opened after this may be one that a user asked for.
+    /// When the boot's own reads had ceased. A file that was first opened later may be one that a
+    /// user asked for.
     pub rested_at: Millis,
 }
 

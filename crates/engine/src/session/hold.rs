@@ -1,4 +1,4 @@
-//! The wait before a phase.
+//! Makes the boot wait at the start of a phase, until replay has its head start.
 
 use crate::clock::{Clock, PhaseMark};
 use crate::replay::gate::{Gate, WaitResult};
@@ -10,7 +10,7 @@ pub struct Hold {
     clock: Arc<Clock>,
     /// The phase's index in the timeline.
     mark: usize,
-    /// With the phase's index in the plan. None if replay has nothing for it.
+    /// The gate, and the phase's index in the plan. None if replay has nothing for this phase.
     gate: Option<(Arc<Gate>, usize)>,
     pub limit: Duration,
 }
@@ -25,7 +25,8 @@ impl Hold {
         Self { clock, mark, gate, limit }
     }
 
-    /// For what has begun already, and cannot be held.
+    /// Releases the phase without waiting. This is for a workload that is already running and
+    /// cannot be held.
     pub fn skip(self) {
         Self { gate: None, ..self }.wait();
     }
@@ -44,7 +45,8 @@ impl Hold {
                 }
             }
         }
-        // A phase starts with the next millisecond. An earlier open would count for the old one.
+        // A phase starts with the next whole millisecond. We wait for that, because an earlier open
+        // would count for the old phase.
         while self.clock.now() < start {
             std::thread::sleep(Duration::from_micros(200));
         }

@@ -43,14 +43,14 @@ pub(crate) struct LearnerState {
     notes: Vec<String>,
 }
 
-/// What the replaying half of the session has to say of the run.
+/// What the replaying half of the session reports about the run.
 pub(crate) struct Replayed {
     pub role: Role,
     /// The plan, without its files. None if nothing was replayed.
     pub plan: Option<Plan>,
     pub stats: ReplayStats,
     pub evidence: Evidence,
-    /// Fault-around was off, whether or not anything came of it.
+    /// True if fault-around was off in this run, even if that gave no evidence.
     pub was_exact: bool,
 }
 
@@ -59,7 +59,7 @@ pub(crate) struct Learner {
     clock: Arc<Clock>,
     recorder: Recorder,
     disks: DiskCounters,
-    /// Finds the metadata that was cached before the session began.
+    /// The thread that finds the metadata that was already cached when the session began.
     cached_before: Option<JoinHandle<Vec<MetadataBlocks>>>,
     /// Warnings of the process that this one took over from.
     notes: Vec<String>,
@@ -69,7 +69,7 @@ pub(crate) struct Learner {
 }
 
 impl Learner {
-    /// Marks the file systems at once, and reads their events from `run` on.
+    /// Starts watching the file systems at once. Their events are read when `run` is called.
     pub fn new(
         setup: &Setup,
         clock: &Arc<Clock>,
@@ -125,7 +125,8 @@ impl Learner {
         self.disks.add(&self.setup.host, volumes);
     }
 
-    /// On a running system, the metadata that is cached already is none of the workload's doing.
+    /// Notes which metadata is cached already. On a running system, others have read that, and it
+    /// must not be counted for the workload.
     pub(crate) fn discount_cached_metadata(&mut self, volumes: &Arc<Volumes>) {
         let (host, volumes) = (self.setup.host.clone(), volumes.clone());
         let find = move || metadata::cached_blocks(&host, &volumes);
@@ -150,11 +151,12 @@ impl Learner {
         let mut history: History = load_or_restart(&host.root, &workload.history())?;
         let rested_at =
             lesson.add_to_history(&mut history, (setup, volumes, guard), &machine, &replayed);
-        // Merging needs the memory.
+        // The merge that follows needs a lot of memory, so this is freed first.
         drop(replayed);
 
         let saved = writer.and_then(|writer| {
-            // After an overrun, the files that went unseen would age out of the plan.
+            // After an overrun, the trace is not stored. It lacks files that were used, and they
+            // would drop out of the plan.
             if settings.frozen || (lesson.was_overrun && host.root.exists(&workload.plan())) {
                 writer.save(&workload.history(), &history)?;
                 return calibrate::update_stored_plans(&host.root, workload, &writer, &history);
@@ -172,7 +174,8 @@ impl Learner {
         } else if workload.policy().is_boot {
             keep_until_shutdown(&history, runtime_dir)?;
         }
-        // A frozen plan is what a read-only system is meant to have.
+        // A read-only system is meant to have a frozen plan, so a failure to save is no error
+        // there.
         if settings.frozen { Ok(()) } else { saved }
     }
 
@@ -247,13 +250,14 @@ impl Learner {
 
 /// What the kernel has counted since the recording began.
 struct KernelCounts {
-    /// How many more names it has cached.
+    /// How many names the dentry cache has gained.
     names_gained: u64,
     has_reclaimed: bool,
     disks: Vec<DiskOutcome>,
 }
 
-/// Replay may have loaded its blocks before the cache was searched, so they do not count as cached.
+/// Removes the planned blocks from those that were cached before the run. Replay may have loaded
+/// them before the cache was searched.
 fn without_planned(mut cached: Vec<MetadataBlocks>, replayed: &Replayed) -> Vec<MetadataBlocks> {
     for blocks in &mut cached {
         if let Some(planned) =
@@ -290,8 +294,8 @@ fn probe_kind(
     ProbeKind::PageFlags
 }
 
-/// Drops the names that are encrypted on their own disk but would not be in the state, and puts
-/// each file's uses in order of page.
+/// Drops the names of encrypted files unless the state is encrypted too, and sorts each file's uses
+/// by page.
 fn keep_storable(mut files: Vec<RecordedFile>, guard: &NameGuard) -> Vec<RecordedFile> {
     let recorded = files.len();
     files.retain(|file| guard.allows(&file.path, file.encrypted));

@@ -1,4 +1,4 @@
-//! What a finished run has taught us, and how it is stored: a line of history, and a trace.
+//! Stores what a finished run has shown, as an entry in the history and as a trace.
 
 use super::ending::BootEnd;
 use super::learn::Replayed;
@@ -30,7 +30,7 @@ const MAX_UNSERVED_MOUNTS: usize = 200;
 
 /// All that was recorded of a run, less the names that may not be stored.
 pub(super) struct Lesson {
-    /// Each has its uses in order of page.
+    /// The recorded files, each with its uses sorted by page.
     pub files: Vec<RecordedFile>,
     pub metadata: Vec<MetadataBlocks>,
     pub mount_points: BTreeSet<FilePath>,
@@ -38,7 +38,7 @@ pub(super) struct Lesson {
     pub timeline: Timeline,
     pub began_ns: i64,
     pub probe: ProbeKind,
-    /// Opens have gone unseen, so the absence of a file says nothing.
+    /// True if opens were lost, so that a file may have been used without being recorded.
     pub was_overrun: bool,
     pub needs: Needs,
     pub observations: Vec<(FilePath, Observation)>,
@@ -47,7 +47,8 @@ pub(super) struct Lesson {
 }
 
 impl Lesson {
-    /// Adds the run's figures to `history`. Returns when the boot's own reading had come to rest.
+    /// Adds the run's figures to `history`. Returns the time at which the boot's own reads had
+    /// ceased.
     pub(super) fn add_to_history(
         &self,
         history: &mut History,
@@ -104,7 +105,8 @@ impl Lesson {
         for (path, seen) in self.observations.iter().filter(|(path, _)| !in_doubt.contains(path)) {
             judge::note(traces, path, seen);
         }
-        // A user may have asked for these, and may never do so again.
+        // Files that were opened after the boot may be a user's one-off choice, so they are planned
+        // only when a second run uses them.
         let late = self.files.iter().filter(|file| file.is_listed() && file.opened > rested_at);
         judge::hold_back_new(traces, late);
         traces.add(Recording {
@@ -130,7 +132,8 @@ pub fn volatile_history(runtime_dir: &Path) -> PathBuf {
     runtime_dir.join("boot.history")
 }
 
-/// Counts as used what reclaim may have hidden the use of. Returns the files that this concerns.
+/// Where reclaim may have erased the marks of use, counts the planned pages as used. Returns the
+/// paths of those files.
 fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
     let mut paths = HashSet::new();
     for file in files.iter_mut().filter(|file| !file.in_doubt.is_empty()) {

@@ -58,11 +58,11 @@ pub struct Session {
     prefetcher: Prefetcher,
     /// None if nothing is recorded.
     learner: Option<Learner>,
-    /// When its caller means to finish it.
+    /// When the caller expects to finish the session.
     expected_end: Option<Millis>,
 }
 
-/// How far a session is.
+/// How far a session has got.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Progress {
     pub loaded_bytes: Bytes,
@@ -73,12 +73,13 @@ pub struct Progress {
 }
 
 impl Session {
-    /// Does as much as it can, and logs why if that is less than everything.
+    /// Begins a session. If recording or replay is not possible, it logs why and goes on with the
+    /// other.
     pub fn begin(setup: Setup, mode: Mode, phase: &str) -> Result<(Self, Hold)> {
         Self::begin_for(setup, mode, phase, Openers::All)
     }
 
-    /// Records what `openers` open.
+    /// Like `begin`, but only the opens of `openers` are recorded.
     pub fn begin_for(
         setup: Setup,
         mode: Mode,
@@ -131,7 +132,7 @@ impl Session {
     /// Takes over from another process's `suspend`. Call `start_threads` next.
     pub(crate) fn adopt(setup: Setup, snapshot: Snapshot, group: Option<OwnedFd>) -> Result<Self> {
         let Snapshot { pid, mode, mut timeline, stats, calibration, learned } = snapshot;
-        // Whoever was held by the old process goes on when that one ends.
+        // A client that the old process was holding is released when that process ends.
         for phase in &mut timeline.phases {
             phase.released.get_or_insert(phase.start);
         }
@@ -149,7 +150,7 @@ impl Session {
         Ok(Self { setup, mode, clock, mounts, prefetcher, learner, expected_end: None })
     }
 
-    /// At first, or after `suspend` or `adopt`.
+    /// Starts the threads of a new session, or restarts them after `suspend` or `adopt`.
     pub(crate) fn start_threads(&mut self) -> Result<()> {
         self.prefetcher.cover(self.mounts.volumes());
         self.prefetcher.start_narrowing(self.mounts.volumes());
@@ -175,7 +176,8 @@ impl Session {
                 learner.add_disks(self.mounts.volumes());
             }
             self.prefetcher.look_for_late_plan();
-            // A mount that the plan has files on has lasted before, so it needs no grace period.
+            // If the plan has files on a mount, the mount stayed in earlier boots, so it needs no
+            // grace period.
             let is_boot = self.setup.workload.policy().is_boot;
             let expected = self.mounts.take_if(|v| !is_boot || self.prefetcher.has_files_on(v));
             self.record(&expected);
@@ -259,7 +261,8 @@ impl Session {
         &self.setup.host
     }
 
-    /// With no plan, our own units would fault the binary in piece by piece, while the boot waits.
+    /// Prefetches the boot's program if there is no plan. Our own units would otherwise fault it in
+    /// piece by piece, while the boot waits.
     pub(crate) fn load_own_binary(&self) {
         if !self.prefetcher.is_replaying()
             && let Ok(Some(binary)) = self.host().root.open_regular(BOOT_PROGRAM)

@@ -1,4 +1,4 @@
-//! File systems that come and go during a session.
+//! Follows the file systems that are mounted and unmounted during a session.
 
 use crate::store::STATE;
 use anyhow::{Result, ensure};
@@ -15,9 +15,10 @@ const GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Mounts {
     volumes: Arc<Volumes>,
-    /// Mounted and not recorded yet, the oldest first, each with the end of its grace period.
+    /// The volumes that are mounted but not recorded yet, oldest first, each with the end of its
+    /// grace period.
     unrecorded: Vec<(Arc<Volume>, Instant)>,
-    /// Those that have been unmounted, one for each mount point and kind of storage.
+    /// The volumes that have been unmounted. One is kept for each mount point and kind of storage.
     gone: Vec<Arc<Volume>>,
 }
 
@@ -83,7 +84,7 @@ impl Mounts {
         taken.map(|(volume, _)| volume).collect()
     }
 
-    /// How long until `take_lasting` has another.
+    /// The time until the next volume's grace period ends.
     pub(crate) fn next_lasting(&self) -> Option<Duration> {
         self.unrecorded.first().map(|(_, grace_ends)| *grace_ends - Instant::now())
     }

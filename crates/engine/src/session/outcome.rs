@@ -15,7 +15,7 @@ const TICKS_KEPT: usize = 400;
 struct PhaseNames<'a> {
     timeline: &'a Timeline,
     names: Vec<String>,
-    /// For each mark of the timeline.
+    /// The index in `names` for each mark of the timeline.
     indices: Vec<u8>,
 }
 
@@ -26,7 +26,8 @@ impl<'a> PhaseNames<'a> {
         phases
     }
 
-    /// Returns the name's index. A boot and its plan have too few phases to outgrow that.
+    /// Returns the name's index. It fits in a byte, because the boot and its plan each have at most
+    /// `MAX_PHASES` phases.
     fn add(&mut self, name: &str) -> u8 {
         let index = self.names.iter().position(|known| known == name).unwrap_or(self.names.len());
         if index == self.names.len() {

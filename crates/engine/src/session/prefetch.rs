@@ -24,12 +24,14 @@ pub(crate) struct Prefetcher {
     clock: Arc<Clock>,
     calibration: Calibration,
     replay: Option<Replay>,
-    /// The workload's own plan was not found. It may lie on a file system that is mounted later.
+    /// True if the workload's own plan was not found. It may lie on a file system that is mounted
+    /// later.
     awaits_plan: bool,
 }
 
 impl Prefetcher {
-    /// It replays nothing until `begin` or `resume`, and then `cover`.
+    /// Nothing is replayed until `begin` or `resume` has loaded the plan and `cover` has been
+    /// called.
     pub fn new(setup: &Setup, clock: &Arc<Clock>, is_recorded: bool, state: RunState) -> Self {
         let calibration = Calibration::new(setup, clock, is_recorded, state);
         let (setup, clock) = (setup.clone(), clock.clone());
@@ -60,7 +62,7 @@ impl Prefetcher {
 
     /// Loads the plan again, and carries on with what `stats` does not list as loaded.
     pub fn resume(&mut self, stats: ReplayStats) {
-        // If the plan is damaged, the first attempt to load it has said so.
+        // An error is not logged here, because the first attempt to load the plan has done that.
         if let Ok(Some(plan)) = self.load_plan() {
             self.carry_on(plan, stats);
         }
@@ -70,8 +72,8 @@ impl Prefetcher {
         self.calibration.start_narrowing(self.replay.as_ref(), volumes);
     }
 
-    /// Call it once the local file systems are mounted. True if the run has become an ordinary one,
-    /// whose replay has yet to `cover` them.
+    /// Call this once the local file systems are mounted. Returns true if a slow run has become an
+    /// ordinary one, and `cover` must be called again.
     pub(crate) fn confirm_permit(&mut self) -> bool {
         let is_withdrawn = self.calibration.is_permit_withdrawn();
         if is_withdrawn {
@@ -129,7 +131,8 @@ impl Prefetcher {
         self.replay.is_some()
     }
 
-    /// Whether it replays, or a plan may yet turn up with a separate `/var`.
+    /// Returns true if we are replaying, or if a plan may still turn up when a separate `/var` is
+    /// mounted.
     pub(crate) fn may_replay(&self) -> bool {
         self.is_replaying() || (self.awaits_plan && !self.setup.host.root.exists("/var/lib"))
     }

@@ -10,8 +10,9 @@ use model::plan::path::FilePath;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
-/// Pairs of a real directory and the name that the settings have for it. Copies share them, since
-/// a link can come into sight in the middle of a boot, when its file system is mounted.
+/// Pairs of a real directory and the name that the settings use for it. All copies of the settings
+/// share one set, because a link can appear in the middle of a boot, when its file system is
+/// mounted.
 #[derive(Clone, Debug, Default)]
 pub struct Aliases(Arc<Mutex<BTreeSet<(FilePath, FilePath)>>>);
 
@@ -24,7 +25,8 @@ impl Aliases {
         let walker = Walker::new(host);
         let found = paths.iter().flat_map(|path| walker.follow_with_links_inside(path));
         let links = found.map(|(written, end)| (end.path, written));
-        // A link back up, such as /usr/bin/X11, would give the directory's neighbours its name.
+        // A link that leads back up, such as /usr/bin/X11, is ignored. It would give its name to
+        // all of the directory's other entries.
         let links: Vec<_> = links.filter(|(real, written)| !written.starts_with(real)).collect();
         lock(&self.0).extend(links);
     }
@@ -43,7 +45,8 @@ impl Aliases {
     }
 }
 
-/// They are facts of the system, and so do not make two settings differ.
+/// Aliases describe the system and not the settings, so they are ignored when settings are
+/// compared.
 impl PartialEq for Aliases {
     fn eq(&self, _: &Self) -> bool {
         true

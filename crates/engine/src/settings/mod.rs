@@ -28,9 +28,11 @@ use toml::de::DeValue;
 
 pub const PATH: &str = "/etc/bootprefetch/config.toml";
 const MAX_FILE_SIZE: Bytes = Bytes::mib(1);
-/// Logs and our own state are never worth loading.
+/// Logs and our own state are never worth loading. The journal that journald has open is the one
+/// exception.
 const ALWAYS_EXCLUDED: [&str; 3] = ["/var/log", "/var/lib/bootprefetch", "/etc/bootprefetch"];
-/// The boot loader has read these. Only tools such as `doctor` open them again.
+/// The boot loader has already read the initramfs. Only tools such as `doctor` open it again, so it
+/// is never planned.
 const INITRAMFS_PREFIXES: [&str; 2] = ["/boot/initrd", "/boot/initramfs"];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,11 +55,12 @@ pub struct Settings {
     pub limit: Duration,
     /// The boot is not over before this unit is active.
     pub end_unit: Option<String>,
-    /// How long the work after a boot is recorded. Zero turns the second tier off.
+    /// How long the work after a boot is recorded. Zero turns that off.
     pub later: Duration,
     /// Find out which mapped pages are really needed.
     pub narrow: bool,
-    /// No key sets this. It is off for a copy of an image, whose disk is not the one that counts.
+    /// Whether to make test reads. No key sets this. It is off when we learn in a copy of an image,
+    /// because the builder's disk says nothing about the clones'.
     pub measures_disks: bool,
     pub apps: AppSettings,
     /// Reorder at shutdown, when that is worth it.
@@ -110,7 +113,8 @@ const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
     ("app_threshold_seconds", |s, v| set(&mut s.apps.threshold, value::seconds(v)?)),
     ("predict_apps", |s, v| set(&mut s.apps.predict, value::flag(v)?)),
     ("predict_memory", |s, v| set(&mut s.apps.predict_memory, value::budget(v)?)),
-    // It has no effect. Without this row, a file that has it would make most commands refuse to run.
+    // This key has no effect. It is accepted because an unknown key makes most commands refuse to
+    // run.
     ("predict_files", |_, v| value::flag(v).map(drop)),
     ("reorder_at_shutdown", |s, v| set(&mut s.reorder, value::flag(v)?)),
     ("reorder_limit_seconds", |s, v| set(&mut s.reorder_limit, value::seconds(v)?)),
@@ -158,7 +162,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// For a command run by hand: any fault is an error that names the file and the line.
+    /// Loads the settings for a command that a user runs. Any fault is an error that names the file
+    /// and the line.
     pub fn load(root: &Root) -> Result<Self> {
         match Self::load_what_is_valid(root) {
             (_, Some(fault)) => bail!(fault),
@@ -166,7 +171,8 @@ impl Settings {
         }
     }
 
-    /// For a boot: a faulty setting keeps its default, and the others still hold.
+    /// Loads the settings for a boot, which must go on. A faulty setting keeps its default, and the
+    /// others still hold.
     pub fn load_what_is_valid(root: &Root) -> (Self, Option<String>) {
         let (settings, faults) = match root.read(PATH, MAX_FILE_SIZE) {
             Ok(Some(bytes)) => parse(&bytes),
@@ -195,7 +201,7 @@ impl Settings {
         }
     }
 
-    /// None if the disk is to be measured.
+    /// The class of disk that the settings give for `path`, or None if the disk is to be measured.
     pub fn device(&self, path: &FilePath) -> Option<Class> {
         self.lookup(path, |mount| mount.device).flatten()
     }

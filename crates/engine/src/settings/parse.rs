@@ -36,7 +36,8 @@ pub fn parse(bytes: &[u8]) -> (Settings, Vec<String>) {
     };
     match DeTable::parse(&text) {
         Ok(table) => parser.read_top_level(table.get_ref()),
-        // An error that is left spans several lines, so no part of the file can be trusted.
+        // An error that survived the repairs spans several lines, so no part of the file can be
+        // trusted.
         Err(_) => {
             if let Some(first) = parser.faults.iter_mut().min() {
                 first.message.insert_str(0, "no setting at all is read, because of this: ");

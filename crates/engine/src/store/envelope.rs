@@ -11,7 +11,7 @@ const MAGIC: &[u8; 8] = b"BOOTPREF";
 /// The magic, the checksum, the version and the kind.
 const HEAD_BYTES: usize = 48;
 
-/// Something that is stored.
+/// A type that is stored in a file of its own.
 pub trait Format: Serialize + DeserializeOwned {
     const KIND: StoredKind;
     const VERSION: u32 = Self::KIND.version;
@@ -36,7 +36,8 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// The file is a later release's, or we lack the memory or the descriptors to read it.
+    /// Returns true if the file itself may be fine: it is from a later release, or we lack the
+    /// memory or the descriptors to read it.
     pub(super) fn may_be_sound(&self) -> bool {
         match self {
             Self::Newer { .. } => true,
@@ -69,9 +70,9 @@ pub fn unseal<T: Format>(bytes: &[u8]) -> Result<T, Refusal> {
     }
 }
 
-/// The refusal, if a file is whole and in a format that this binary does not know yet.
+/// Returns a refusal if the file is intact but in a format that this binary does not know yet.
 ///
-/// It may be of any size, since a later release may have other limits.
+/// The file may be of any size, since a later release may have other limits.
 pub fn newer<T: Format>(mut file: impl Read) -> Option<Refusal> {
     let mut head = [0; HEAD_BYTES];
     file.read_exact(&mut head).ok()?;
@@ -95,7 +96,7 @@ fn contents<T: Format>(bytes: &[u8]) -> Result<(u32, &[u8]), Refusal> {
         return Err(damaged("it does not begin as bootprefetch's files do"));
     }
     let (checksum, covered) = rest.split_first_chunk().ok_or_else(cut_short)?;
-    // First, so that a damaged version number is not taken for a newer one.
+    // The checksum is tested first, so that a damaged version number is not taken for a newer one.
     if blake3::hash(covered) != blake3::Hash::from_bytes(*checksum) {
         return Err(damaged("its checksum does not match, so it was cut short or altered"));
     }
@@ -105,7 +106,8 @@ fn contents<T: Format>(bytes: &[u8]) -> Result<(u32, &[u8]), Refusal> {
 fn version<T: Format>(covered: &[u8]) -> Result<u32, Refusal> {
     let (version, rest) = covered.split_first_chunk().ok_or_else(cut_short)?;
     let (found, kind) = (u32::from_le_bytes(*version), rest.first_chunk().ok_or_else(cut_short)?);
-    // Kinds have versions of their own, so another kind's says nothing of ours.
+    // Each kind has its own version numbers, so a file of another known kind is a mistake and not a
+    // newer format.
     if *kind != T::KIND.tag && (found <= T::VERSION || kinds::is_known(*kind, found)) {
         return Err(damaged(&format!("it holds no {}", T::KIND.noun)));
     }

@@ -1,4 +1,4 @@
-//! How the files of a session are checked and migrated. Other features do that for their own.
+//! Says how each stored type of the engine is checked and migrated.
 
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};

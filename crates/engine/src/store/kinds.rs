@@ -20,7 +20,7 @@ pub(crate) const OPEN_ORDER: StoredKind =
 pub const REGIONS: StoredKind = StoredKind { tag: *b"rgns", version: 2, noun: "list of regions" };
 pub const SPARE_INDEX: StoredKind =
     StoredKind { tag: *b"spar", version: 1, noun: "index of a spare copy" };
-/// Only ever sent over the control socket.
+/// A snapshot is never stored. It is only sent over the control socket.
 pub(crate) const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 2, noun: "snapshot" };
 
 /// Whether this release stores that kind of file, in that version or a later one.

@@ -30,9 +30,10 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
 /// Wraps each of serde's traits in turn, so that the meter reaches nested values.
 struct Metered<'a, T> {
     inner: T,
-    /// None once it has run out.
+    /// The bytes that are left of the limit, or None once it has been exceeded.
     room: &'a Cell<Option<usize>>,
-    /// A list or a map that has not been charged for yet. A record's fields lie inside it.
+    /// True for a list or a map that has not been charged yet. A struct needs no charge, because
+    /// its fields are part of its own size.
     is_list: bool,
 }
 
@@ -41,7 +42,8 @@ impl<'a, T> Metered<'a, T> {
         Metered { inner, room: self.room, is_list }
     }
 
-    /// postcard gives no `length` if it is more than the bytes that are left.
+    /// Charges for `length` elements. postcard gives no length if that is more than the bytes that
+    /// are left.
     fn charge<E: Error>(&self, length: Option<usize>, each: usize) -> Result<(), E> {
         let length = length.ok_or_else(|| E::custom("cut short"))?;
         self.room.set(self.room.get().and_then(|room| room.checked_sub(length.checked_mul(each)?)));
@@ -74,7 +76,8 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Metered<'_, D> {
         deserialize_tuple_struct(name: SerdeName, length: usize)
         deserialize_struct(name: SerdeName, fields: &'static [SerdeName])
     }
-    // These are no larger than their encoding: no stored enum holds a list.
+    // These values are no larger than their encoding, so they need no charge. That includes enums,
+    // since no stored enum holds a list.
     pass_on! {
         deserialize_bool() deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64()
         deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_f32()

@@ -1,4 +1,9 @@
-//! The files that we keep: where they lie, and how they are read.
+//! Reads and writes the files that bootprefetch keeps: plans, traces and the history.
+//!
+//! A boot reads these files as root, perhaps after a power cut, an upgrade or a rollback. So each
+//! has an `envelope` with a checksum and a version, is decoded within a memory limit (`metered`),
+//! and is replaced atomically by a `writer` that holds a lock. A damaged file is started afresh. A
+//! file from a newer release is never overwritten, and `older` converts those of earlier releases.
 
 pub mod atomic;
 pub mod envelope;
@@ -31,10 +36,12 @@ use std::path::Path;
 pub const BINARY: &str = "/usr/bin/bootprefetch";
 /// The small program that the units run, and that the hooks copy into the initramfs.
 pub const BOOT_PROGRAM: &str = "/usr/libexec/bootprefetch/bootprefetch";
-/// At the top of a mount, while `reorder` has moved pages that it has yet to check.
+/// The name of the file, at the top of a mount, that holds a copy of the pages that `reorder` has
+/// moved but not yet checked.
 pub const SPARE_COPY: &str = "bootprefetch-rescue";
 pub const STATE: &str = "/var/lib/bootprefetch";
-/// The root file system's part of the plan, for when the state's is mounted later.
+/// The root file system's part of the plan. It is used when the state directory is on a file system
+/// that is mounted later.
 pub const EARLY_PLAN: &str = "/etc/bootprefetch/early.plan";
 pub const VENDOR_PLAN: &str = "/usr/lib/bootprefetch/boot.plan";
 pub(crate) const MACHINE: &str = "/var/lib/bootprefetch/machine";
@@ -69,7 +76,7 @@ pub fn load<T: Format>(root: &Root, path: &str) -> Result<Option<T>> {
     value.with_context(|| root.outside(path).display().to_string())
 }
 
-/// For a file that only gives hints: any trouble counts as its absence.
+/// Loads a file that only gives hints. Any error is treated as if the file were absent.
 pub(crate) fn load_or_default<T: Format + Default>(root: &Root, path: &str) -> T {
     load(root, path).or_log("load a hint").flatten().unwrap_or_default()
 }
@@ -81,7 +88,8 @@ pub fn load_path<T: Format>(path: &Path) -> Result<T> {
     value.with_context(|| path.display().to_string())
 }
 
-/// A damaged file is named in the log and begun anew. One that may be sound is an error.
+/// Loads a file, or logs that it is damaged and returns the default. A file that may be intact but
+/// cannot be read is an error.
 pub fn load_or_restart<T: Format + Default>(root: &Root, path: &str) -> Result<T> {
     match load(root, path) {
         Err(error) if !error.downcast_ref().is_some_and(Refusal::may_be_sound) => {

@@ -26,7 +26,8 @@ pub struct OpenOrder {
     pub paths: BTreeMap<u64, FilePath>,
 }
 
-/// It keeps a file's opener and role in each of its spans, and withholds what a scan read.
+/// Version 1 of the plan. It keeps a file's opener and role in each span, and also withholds the
+/// pages that a scan read.
 #[derive(Deserialize)]
 pub(crate) struct PlanV1 {
     phases: Vec<String>,
@@ -49,7 +50,8 @@ struct PlannedFileV1 {
     placement: Option<Placement>,
 }
 
-/// It does not say who opened a file, so all are the system's until three boots have replaced them.
+/// Version 1 of the traces. It does not say who opened a file, so all count as the system's until
+/// three boots have replaced them.
 #[derive(Deserialize)]
 pub(crate) struct TracesV1 {
     boots: u64,
@@ -65,7 +67,8 @@ struct TraceV1 {
     files: Vec<(FilePath, FileKind, Millis, Vec<Use>)>,
 }
 
-/// It has no roles, look-ups or time, and its findings count no trials.
+/// Version 2 of the traces. It has no roles, look-ups or start time, and its findings count no
+/// trials.
 #[derive(Deserialize)]
 pub(crate) struct TracesV2 {
     boots: u64,
@@ -84,7 +87,7 @@ struct TraceV2 {
 /// For each file its size, its needless pages and its proven ones.
 type FindingsV2 = BTreeMap<FilePath, (Bytes, PageSet, PageSet)>;
 
-/// It does not say what the last boot needed.
+/// Version 1 of the history. It does not say what the last boot needed.
 #[derive(Deserialize)]
 pub(crate) struct HistoryV1 {
     boots: Vec<OutcomeV2>,
@@ -102,7 +105,8 @@ pub(crate) struct HistoryV2 {
     controls_wanted: u8,
 }
 
-/// It does not say when systemd finished, or how fast the disk was found to be afterwards.
+/// A boot in version 2 of the history. It does not say when systemd finished, or how fast the disk
+/// was found to be afterwards.
 #[derive(Deserialize)]
 struct OutcomeV2 {
     number: u64,
@@ -119,7 +123,8 @@ struct OutcomeV2 {
     disks: Vec<DiskOutcome>,
 }
 
-/// An empty entry under the complement of a file system's number marks an unfinished run.
+/// Version 1 of the regions. An empty entry under the complement of a file system's id marks an
+/// unfinished run.
 #[derive(Deserialize)]
 pub(crate) struct RegionsV1(BTreeMap<u64, PageSet>);
 
@@ -186,7 +191,8 @@ impl From<HistoryV1> for History {
 impl From<HistoryV2> for History {
     fn from(HistoryV2 { boots, detail, controls_wanted }: HistoryV2) -> Self {
         let mut boots: Vec<_> = boots.into_iter().map(Outcome::from).collect();
-        // A first boot went by a guess, and the next one by what was measured after it.
+        // A first boot ran with a guessed model. It gets the one that was measured after it, which
+        // the next boot used.
         for index in (1..boots.len()).rev() {
             let next = boots[index].root_model;
             boots[index - 1].root_model = boots[index - 1].root_model.or(next);

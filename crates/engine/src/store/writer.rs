@@ -1,4 +1,4 @@
-//! The one way in which the state is changed.
+//! Every change to the state goes through a `Writer`, which holds the lock on the state directory.
 
 use super::atomic::{NewEntry, Replacement};
 use super::envelope::{Format, seal};
@@ -47,7 +47,8 @@ impl<'a> Writer<'a> {
         Ok(Self { root, dir })
     }
 
-    /// Tells others, for as long as this lives, that waiting for it is of no use.
+    /// Tells other processes that a reorder holds the lock, so that they do not wait for it. The
+    /// notice lasts as long as this writer.
     pub fn announce_reorder(&self) -> io::Result<()> {
         fcntl(&self.dir, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK)))?;
         Ok(())

@@ -1,4 +1,5 @@
-//! One disk's replay: metadata, then look-ups, then data, and the gate opened as it goes.
+//! The thread that replays one disk. It loads metadata, looks the files up, reads their pages, and
+//! opens the gate for each phase as it gets far enough ahead.
 
 mod gauging;
 
@@ -51,7 +52,8 @@ struct Worker<'a> {
     demand: DemandWatch,
     /// How many reads of the schedule have been started or skipped.
     position: usize,
-    /// For each phase still held, how many reads must be over before it may begin.
+    /// For each phase that is still held, the number of reads that must have finished before it may
+    /// begin.
     holds: VecDeque<(usize, usize)>,
 }
 
@@ -77,7 +79,8 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
         }
         std::thread::sleep(FIRST_PASS_CHECK_PERIOD);
     }
-    // A refusal of io_uring holds for the whole boot, and is logged once.
+    // Once io_uring has been refused, later workers do not try it, so the warning is logged only
+    // once.
     let was_refused = lock(&state.stats).engine == EngineKind::Fadvise;
     let engine = Engine::new(state.settings.use_io_uring && !was_refused);
     let model = job.strategy.with_gauged(lock(&state.stats).gauged.get(&job.disk)).model;
@@ -133,7 +136,8 @@ impl Worker<'_> {
         Ok(())
     }
 
-    /// Nothing says when a name that was only looked up is needed, so no boot waits for it.
+    /// Returns true for a name that was only looked up. We do not know when it is needed, so it is
+    /// looked up last and no boot waits for it.
     fn is_postponed(&self, file: &JobFile) -> bool {
         let planned = &self.state.plan.files[file.index];
         let Moment { phase, ms } = planned.opened;
@@ -160,8 +164,9 @@ impl Worker<'_> {
         has_metadata: bool,
     ) -> Result<Vec<Read>, Stopped> {
         let seeks = self.files.model.seeks();
-        // A sweep needs true addresses, and where no metadata blocks are known, only the
-        // look-ups can load them. Otherwise each file is looked up just before it is read.
+        // On a spinning disk, a sweep needs today's addresses, so all files are looked up first.
+        // The same goes where no metadata blocks are planned, since only look-ups can load them.
+        // Otherwise each file is looked up just before it is read.
         let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
         let phase_of = |file: &JobFile| self.state.plan.files[file.index].opened.phase.into();
         let files: Vec<_> = self
@@ -171,7 +176,8 @@ impl Worker<'_> {
             .filter(|f| phases.contains(&phase_of(f)) && !self.is_postponed(f))
             .collect();
         if !has_metadata && !seeks {
-            // Look-ups in one directory all wait for the same block, which leaves the queue empty.
+            // Look-ups in one directory all wait for the same block, which would leave the disk's
+            // queue nearly empty. So all directories are read in parallel first.
             for batch in files.chunks(FILES_PER_DIRECTORY_BATCH) {
                 self.reap()?;
                 self.files.read_directories(batch);
@@ -278,11 +284,12 @@ impl Worker<'_> {
     fn wait_for_memory(&mut self) -> Result<(), Stopped> {
         let began = Instant::now();
         while let Some(shortage) = self.headroom.shortage() {
-            // Only the boot can make room, so it must not wait for us.
+            // Only the boot's progress can make room, so the boot must not wait for us.
             self.state.gate.open_all(self.slot);
             std::thread::sleep(MEMORY_CHECK_PERIOD);
             let reaped = self.reap();
-            // A session ends its replay when it ends. Without one, nothing else would.
+            // A session stops its replay when it ends. Without a session, we need a time limit of
+            // our own.
             let is_out_of_time =
                 self.state.clock.is_none() && began.elapsed() > self.state.settings.wait_limit;
             if shortage == Shortage::Pressure && (reaped.is_err() || is_out_of_time) {
@@ -302,7 +309,8 @@ impl Worker<'_> {
         Ok(())
     }
 
-    /// Notes the reads that have arrived, and lets the phases begin that waited for them.
+    /// Notes the reads that have arrived, and opens the gate for the phases that were waiting for
+    /// them.
     fn reap(&mut self) -> Result<(), Stopped> {
         let contention = self.contention();
         let done = self.in_flight.reap(contention);
