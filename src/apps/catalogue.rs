@@ -1,4 +1,5 @@
-//! The applications that have a plan: which of them keep it, and which is likely to be launched next.
+//! The catalogue lists the applications that have a plan. It decides which of them keep their plan,
+//! and predicts which is launched next.
 
 use engine::store::envelope::Format;
 use engine::store::kinds::{self, StoredKind};
@@ -9,7 +10,8 @@ use model::units::{Bytes, MAX_PAGES, Millis, Pages, to_usize};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_APPS: usize = 64;
-/// An application that was in memory anyway at its first launch in this many boots needs no plan.
+/// If an application was already in memory at its first launch in this many boots, it needs no plan
+/// and is forgotten.
 const MAX_WARM_BOOTS: u8 = 3;
 const MAX_SENTINELS: u64 = 8;
 const DEPTH: u8 = 3;
@@ -19,7 +21,7 @@ const MAX_ANTICIPATED: usize = 2;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Catalogue {
-    /// The one launched last comes last.
+    /// Sorted by the time of the last launch, with the most recent at the end.
     pub apps: Vec<App>,
     predictor: Predictor<String>,
     /// Launches that the predictor had a confident guess for, and those that it got right.
@@ -29,7 +31,7 @@ pub struct Catalogue {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct App {
-    /// Its file name and a hash of its path.
+    /// The program's file name, followed by a hash of its path.
     pub name: String,
     pub program: FilePath,
     /// The user whose launch first gave it a plan.
@@ -38,11 +40,13 @@ pub struct App {
     pub planned_bytes: Bytes,
     /// How long a launch goes on reading.
     pub usual_length: Millis,
-    /// Pages spread over the plan. If all are in memory, the rest probably is too.
+    /// A few pages spread over the plan. If all of them are in memory, the rest probably is too.
     pub sentinels: Vec<(FilePath, Pages)>,
-    /// In how many boots its first launch was warm, since it was last launched cold.
+    /// The number of boots in which its first launch was warm, counted since it was last launched
+    /// cold.
     warm_boots: u8,
-    /// It was loaded on a guess, so its next warm launch does not count in `warm_boots`.
+    /// True if we loaded it on a guess. Its next launch is then warm because of us, and does not
+    /// count in `warm_boots`.
     anticipated: bool,
 }
 
@@ -153,7 +157,7 @@ impl Format for Catalogue {
 
     fn check(&self) -> Result<(), &'static str> {
         for app in &self.apps {
-            // The name becomes part of a path.
+            // The name becomes part of a path, so it must not contain a slash.
             if app.name.contains('/') || app.sentinels.iter().any(|(_, page)| *page >= MAX_PAGES) {
                 return Err("an application's entry is impossible");
             }

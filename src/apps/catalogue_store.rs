@@ -1,4 +1,4 @@
-//! The catalogue on disk, and the applications' files beside it.
+//! Stores the catalogue, and removes the files of the applications that it no longer lists.
 
 use super::catalogue::{App, Catalogue};
 use anyhow::{Result, bail};
@@ -19,13 +19,14 @@ pub(super) fn load_or_restart(root: &Root) -> Result<Catalogue> {
     store::load_or_restart(root, CATALOGUE)
 }
 
-/// Whose files an update removes.
+/// Which applications' files an update of the catalogue removes.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cleanup {
-    /// Those of the applications that it drops. Other unlisted files may be a new application's,
-    /// whose job saves the plan before it lists it.
+    /// Only those of the applications that this update drops. Other unlisted files may belong to a
+    /// new application, whose job saves its plan before listing it.
     Dropped,
-    /// All that are not listed. A job that records may do so, since only one records at a time.
+    /// Those of all unlisted applications. This is safe for the job that records, since only one
+    /// job records at a time.
     Unlisted,
 }
 
@@ -103,12 +104,13 @@ pub(crate) fn find<'a>(catalogue: &'a Catalogue, word: &str) -> Result<Vec<&'a A
 /// Forgets the applications that match `words`, or all if there is no word. Returns their names.
 pub(crate) fn forget(root: &Root, words: &[String]) -> Result<Vec<String>> {
     let names = if words.is_empty() { forget_all(root)? } else { forget_matching(root, words)? };
-    // The order of opens has the paths of all applications mixed together, so all of it goes.
+    // Earlier releases stored the order of opens. It mixes the paths of all applications, so the
+    // whole file is removed.
     Writer::lock(root)?.remove::<OpenOrder>(OPENS)?;
     Ok(names)
 }
 
-/// This is also the way out of a damaged catalogue.
+/// Forgets every application. This works even if the catalogue is damaged.
 fn forget_all(root: &Root) -> Result<Vec<String>> {
     let names = load_or_restart(root)?.apps.into_iter().map(|app| app.name).collect();
     update(root, Cleanup::Unlisted, |catalogue| *catalogue = Catalogue::default())?;

@@ -29,7 +29,7 @@ pub(crate) struct ExecEvent {
     pub program: FilePath,
     pub key: FileKey,
     pub is_script: bool,
-    /// It is a script or a large binary, and its first page was not in memory.
+    /// True if the program is a script or a large binary, and its first page was not in memory.
     pub is_cold: bool,
 }
 
@@ -69,7 +69,7 @@ impl ExecListener {
         events.iter().filter_map(|event| self.examine(host, volumes, event)).collect()
     }
 
-    /// Has the ignored programs reported again, if their time is up.
+    /// Lets the kernel report the ignored programs again, if their time is up.
     pub(crate) fn expire_ignores(&mut self) {
         if self.ignoring_until.is_some_and(|until| until <= Instant::now()) {
             self.ignoring_until = None;
@@ -91,7 +91,7 @@ impl ExecListener {
             self.ignore(file);
             return None;
         }
-        // This comes first, because the exec is already reading that page.
+        // We look at the first page before anything else, because the exec is already reading it.
         let resident = Mapping::new(file, PageRange::up_to(Pages::ONE))
             .and_then(|first_page| first_page.resident());
         let (program, _) = resolve(host, volumes, &mut Resolver::new(host), file, &status)?;

@@ -26,16 +26,17 @@ const MAX_WARM_READ: Bytes = Bytes::kib(256);
 const MAX_WARM_SYSTEM_READ: Bytes = Bytes::mib(1);
 const MIN_AGE_FOR_SYSTEM_READ: Duration = Duration::from_millis(100);
 
-/// One launch is reported twice at most: when it has a name, and when it turns out to be cold.
+/// A launch of an application. It is reported at most twice: when we know its name, and when it
+/// turns out to be cold.
 pub(crate) struct AppLaunch {
     pub app: AppId,
     pub pid: i32,
-    /// It has been seen to read from a disk.
+    /// True if the launch has been seen to read from a disk.
     pub is_cold: bool,
 }
 
 enum ExecKind {
-    /// Its arguments, which name the application, have not been read yet.
+    /// An interpreter whose arguments, which name the application, have not been read yet.
     Interpreter(FilePath, FileKey),
     /// Processes that a script starts are attributed to the script.
     App { app: AppId, is_script: bool },
@@ -138,8 +139,8 @@ impl ExecTracker {
         launches
     }
 
-    /// The launch that `process` belongs to: the outermost script above it, or else its own.
-    /// The execs from the one down to the other are tracked no further.
+    /// Returns the launch that `process` belongs to: that of the outermost script above it, or else
+    /// its own. The execs between the two are no longer tracked.
     fn take_cold_launch(&mut self, process: Process) -> Option<AppLaunch> {
         let mut lineage = process.lineage();
         let owner = self.execs.iter().find(|exec| {
@@ -172,7 +173,7 @@ fn interpreted_app(process: Process, interpreter: &FilePath, command_line: &[u8]
     match identity::target(interpreter, &arguments) {
         InterpreterTarget::File(path) => {
             let base = process.dir(if path.starts_with(b"/") { "root" } else { "cwd" })?;
-            // A user chose the path, so root must not look it up.
+            // A user chose this path, so we only join it as text and never look it up as root.
             let path = base.join(path)?;
             let root = process.host.kernel.path_of(process.host.root.as_fd())?;
             Some(AppId::of(path.rerooted(&root).unwrap_or(path)))

@@ -36,7 +36,7 @@ const OPTIONS_WITH_VALUE: [(&str, &[&str]); 6] = [
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct AppId {
-    /// Its file name and a hash of its path.
+    /// The program's file name, followed by a hash of its path.
     pub name: String,
     pub program: FilePath,
 }

@@ -38,7 +38,7 @@ const QUIET_TIME: Duration = Duration::from_secs(3);
 const MAX_QUIET_READ: Bytes = Bytes::kib(128);
 const BUSY_CHECK_PERIOD: Duration = Duration::from_millis(250);
 const EARLIER_JOBS_CHECK_PERIOD: Duration = Duration::from_millis(2);
-/// Where others keep the disks busy, only this ends it.
+/// The longest recording of a launch. It matters when other processes keep the disks busy.
 pub(super) const MAX_WINDOW: Duration = Duration::from_secs(120);
 /// A warm launch has the processors to itself for this long before the next application is loaded.
 const DELAY_AFTER_WARM_LAUNCH: Duration = Duration::from_secs(1);
@@ -98,7 +98,8 @@ impl LaunchJob {
     }
 }
 
-/// One recording is saved at a time, since saving clears away the plans that are not listed yet.
+/// Waits for earlier jobs to end. Only one recording may be saved at a time, because saving removes
+/// the plans that are not listed yet.
 fn await_jobs(host: &Host, jobs: &[i32]) {
     while jobs.iter().any(|&pid| Process { host, pid }.is_alive()) {
         std::thread::sleep(EARLIER_JOBS_CHECK_PERIOD);
@@ -113,7 +114,8 @@ fn record_and_learn(
     earlier: &[i32],
 ) -> Result<i32> {
     let app = &launch.app;
-    // The catalogue, and the names of the application's files, would give the program's name away.
+    // An encrypted program is not learned, because the catalogue and the names of its state files
+    // would give its name away.
     if !NameGuard::allows_file(store::STATE, &setup.host, &app.program)? {
         NameGuard::warn_of_refusal(store::STATE);
         return Ok(EXIT_DECLINED);
@@ -123,7 +125,7 @@ fn record_and_learn(
     else {
         return Ok(EXIT_DONE);
     };
-    // The first recording begins late, so only later ones can show that a plan is too small.
+    // The first recording begins only after the launch has, so its plan is too small to judge by.
     let is_established = catalogue_store::load(&setup.host.root)
         .is_ok_and(|catalogue| catalogue.get(&app.name).is_some_and(|known| known.launches > 1));
     if is_established && fault_in_time(setup, &plan)? < setup.settings.apps.threshold {

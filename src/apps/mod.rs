@@ -1,8 +1,13 @@
-//! Launch prefetch: a service that sees each exec, and gives slow applications a session of their own.
+//! Speeds up the launches of applications. A service watches every exec, and gives each slow
+//! application a session and a plan of its own.
 //!
 //! `exec_listener` reports each exec, and `exec_tracker` works out which application it starts and
-//! whether that reads from a disk. `service` then chooses a `launch_job`, which runs in a child
-//! process and updates the `catalogue`.
+//! whether that waits for a disk. `service` then chooses a `launch_job`, which runs in a child
+//! process. The first slow launch is only recorded, and later ones are replayed too.
+//!
+//! Unlike a boot, a launch is never held, so replay has to race it. To get ahead, the `catalogue`
+//! predicts the next application from the last few launches, and its plan is loaded at idle
+//! priority.
 
 pub mod catalogue;
 mod catalogue_store;

@@ -249,9 +249,11 @@ impl LaunchService {
 /// Whether a new job ends one that is running.
 fn supersedes(new: LaunchJob, running: LaunchJob) -> bool {
     match new {
-        // Only one launch is recorded at a time, and it should have the disk to itself.
+        // A new recording ends all other jobs. Only one launch is recorded at a time, and it should
+        // have the disk to itself.
         LaunchJob::Record => true,
-        // What the other job is loading may only be a guess, which this launch replaces.
+        // The running job may be loading an application on a guess, which this launch has made
+        // outdated.
         LaunchJob::CountWarm { .. } => running != LaunchJob::Record,
         LaunchJob::Replay => false,
     }

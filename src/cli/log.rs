@@ -40,7 +40,7 @@ pub(crate) fn run(global: &Global, args: &LogArgs) -> Result<ExitCode> {
     let buffer_size = args.buffer.unwrap_or(DEFAULT_BUFFER);
     anyhow::ensure!(buffer_size <= MAX_BUFFER, "the buffer is limited to 1G");
     let root = &global.root;
-    // A wrong root must not cost the user an earlier log.
+    // The root is checked first, so that a wrong one does not truncate an earlier log.
     Host::open(root)?;
     let output = match &args.output {
         Some(path) => {
@@ -104,7 +104,8 @@ impl HelperJob for LogJob<'_> {
     }
 
     fn run(self, link: &HelperLink) -> bool {
-        // As any command's error, it is printed whatever the log level.
+        // This error is printed whatever the log level is, as the error of any other command would
+        // be.
         let print = |error: &_| print_to_stderr(format_args!("bootprefetch: {error:#}\n"));
         self.log_command(link).inspect_err(print).is_ok()
     }

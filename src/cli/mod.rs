@@ -1,4 +1,7 @@
-//! Arguments and exit codes. Each command has a file of its own, and a line in `help.rs`.
+//! The command line: it parses arguments, calls the code that does the work, and chooses the exit
+//! status.
+//!
+//! Each command has a file of its own here, and a line in `help.rs`.
 
 mod apps;
 mod boot;

@@ -153,7 +153,7 @@ fn list(root: &Root, as_json: bool) -> Result<ExitCode> {
     })
 }
 
-/// A wrong name among them deletes nothing.
+/// Deletes the plans. If any of the names is wrong, none is deleted.
 fn delete(root: &Root, workloads: &[Workload]) -> Result<()> {
     for workload in workloads {
         let path = workload.plan();

@@ -43,7 +43,8 @@ pub(crate) fn run(global: &Global, args: &RunArgs) -> ExitCode {
     }
 }
 
-/// Passes a wrapped command's end on. If a signal killed it, this process dies by that signal too.
+/// Turns the wrapped command's status into ours. If a signal killed the command, this process dies
+/// by that signal too.
 pub(super) fn exit_code(program: &OsStr, status: io::Result<ExitStatus>) -> ExitCode {
     let status = match status {
         Ok(status) => status,

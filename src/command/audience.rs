@@ -1,7 +1,8 @@
 //! Finds out for whom a signal was meant, which the kernel does not tell its receiver.
 //!
-//! Nobody but the command knows of the monitor. So a signal that both the front and the monitor get
-//! was sent to their whole process group or control group, and the command has got it too.
+//! Only the command knows the monitor's pid. So if the front and the monitor get the same signal,
+//! which we call *twins*, it was sent to their whole process group or control group. The command
+//! has then received it too, and we must not pass it on.
 
 use linux::sys::signals::ReceivedSignal;
 use std::time::{Duration, Instant};
@@ -31,7 +32,8 @@ impl UnsortedSignals {
     /// `receiver` is the front or the monitor.
     pub(super) fn add(&mut self, signal: ReceivedSignal, receiver: Audience, now: Instant) {
         if signal.number == libc::SIGCONT {
-            // The kernel discards pending stop signals then, so their twins may never come.
+            // SIGCONT makes the kernel discard pending stop signals, so their twins may never
+            // arrive.
             self.0.retain(|earlier| !STOP_SIGNALS.contains(&earlier.signal.number));
         }
         // Standard signals merge while they are pending, so one may stand for several twins.
@@ -53,8 +55,9 @@ impl UnsortedSignals {
         }
     }
 
-    /// Takes those that no twin can change any more. While the front is stopped or busy it may
-    /// still hold twins, so those that the monitor has seen wait until `is_front_idle`.
+    /// Takes the signals whose audience can no longer change. While the front is stopped or busy,
+    /// it may still hold unreported twins, so signals that the monitor has seen wait until
+    /// `is_front_idle`.
     pub(super) fn take_sorted(
         &mut self,
         now: Instant,

@@ -17,12 +17,12 @@ const PID_VARIABLES: [&str; 3] = ["LISTEN_PID", "WATCHDOG_PID", "SYSTEMD_EXEC_PI
 
 pub(super) struct WaitingCommand {
     pub pid: Pid,
-    /// Any message lets it go. It answers with the `errno` if the exec fails.
+    /// Any message on this link lets the command go. It answers with the `errno` if the exec fails.
     link: MessageLink,
 }
 
 impl WaitingCommand {
-    /// Call it in the monitor.
+    /// Forks the command's process. Call this in the monitor.
     pub(super) fn fork(command: &mut Command, inherited: InheritedState) -> io::Result<Self> {
         let front = nix::unistd::getppid().to_string();
         let (link, childs_link) = MessageLink::pair()?;
@@ -46,7 +46,7 @@ impl WaitingCommand {
         self.link.send(&true);
     }
 
-    /// Ask once the process has ended.
+    /// The `errno` of a failed exec. Call this once the process has ended.
     pub(super) fn exec_error(&self) -> Option<i32> {
         self.link.receive().ok()?
     }

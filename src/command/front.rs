@@ -1,4 +1,5 @@
-//! The process that our caller started, and takes for the command.
+//! The front is the process that our caller started. The caller treats it as if it were the
+//! command.
 
 use super::child::WaitingCommand;
 use super::helper::HelperJob;

@@ -11,8 +11,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 pub(crate) trait HelperJob {
-    /// How long the command waits for `HelperLink::start_command`. None means that the command
-    /// must not run without the job, which is therefore never cut short either.
+    /// How long the command waits for `HelperLink::start_command`. None means that the command must
+    /// not run without the job, and that the job is never cut short.
     fn patience(&self) -> Option<Duration>;
 
     /// The one descriptor that stays open for the job, besides standard error.
@@ -24,7 +24,8 @@ pub(crate) trait HelperJob {
     fn run(self, link: &HelperLink) -> bool;
 }
 
-/// The helper's side. It polls as readable once the command has ended, or the monitor has died.
+/// The helper's end of its link to the monitor. It polls as readable once the command has ended or
+/// the monitor has died.
 pub(crate) struct HelperLink {
     link: MessageLink,
     pub command: Pid,
@@ -47,7 +48,7 @@ impl AsFd for HelperLink {
     }
 }
 
-/// The monitor's side.
+/// The helper, as the monitor sees it.
 pub(super) struct HelperProcess {
     pub pid: Pid,
     link: MessageLink,
@@ -72,7 +73,7 @@ impl HelperProcess {
         Ok(self.link.receive::<bool>()?.is_some())
     }
 
-    /// Its pid, and its watchdog's if it has one.
+    /// The helper's pid, and that of its watchdog if it has one.
     pub(super) fn with_children(&self, kernel: &Kernel) -> Vec<Pid> {
         // If `/proc` belongs to another pid namespace, its numbers mean other processes here.
         let is_our_proc = kernel.own.names("task") == [Pid::this().to_string()];
@@ -82,7 +83,7 @@ impl HelperProcess {
         [self.pid].into_iter().chain(children).collect()
     }
 
-    /// Tells it that the command has ended.
+    /// Tells the helper that the command has ended.
     pub(super) fn finish(&self) {
         self.link.send(&true);
         kill(self.pid, Signal::SIGCONT).or_log("continue the helper");

@@ -1,4 +1,5 @@
-//! Whether a session fits beside the command. Both share the caller's limits.
+//! Checks whether there is room for a session beside the command, since both share the caller's
+//! limits.
 
 use super::tasks::TaskLimits;
 use engine::store;

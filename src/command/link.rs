@@ -18,17 +18,17 @@ const MAX_MESSAGE_LEN: usize = 64;
 #[derive(Serialize, Deserialize)]
 pub(super) enum FrontMessage {
     Received(ReceivedSignal),
-    /// Answers `Stop`, once the front runs again.
+    /// Answers `Stop`, once the front is running again.
     Resumed,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum MonitorMessage {
-    /// The command has a process, so the front need no longer be able to become it.
+    /// The command now has a process, so the front no longer needs to be ready to exec it.
     Forked,
     /// The command was stopped by this signal.
     Stop(i32),
-    /// The command has sent this to its parent.
+    /// The command sent this signal to its parent, and so meant it for our caller.
     ForCaller(ReceivedSignal),
     Ended(CommandOutcome),
 }
@@ -78,7 +78,8 @@ impl MessageLink {
         let mut bytes = [0; MAX_MESSAGE_LEN];
         match rustix::net::recv(&self.0, &mut bytes, RecvFlags::DONTWAIT) {
             Err(Errno::AGAIN) => Ok(None),
-            // The other end has left messages unread. The kernel says so once, ahead of its own.
+            // The other end closed with messages unread. The kernel reports that once, before the
+            // messages that the other end sent.
             Err(Errno::CONNRESET) => self.receive(),
             Err(error) => Err(error.into()),
             Ok((0, _)) => Err(io::ErrorKind::UnexpectedEof.into()),

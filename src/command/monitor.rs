@@ -26,7 +26,7 @@ const CHECK_PERIOD: Duration = Duration::from_millis(50);
 /// How often we look while a signal waits for its twin.
 const SORTING_PERIOD: Duration = Duration::from_millis(2);
 
-/// What the monitor has of the front.
+/// The front, as the monitor sees it.
 pub(super) struct FrontHandle {
     pid: Pid,
     link: MessageLink,
@@ -58,10 +58,10 @@ impl FrontHandle {
 
 #[derive(Clone, Copy, PartialEq)]
 enum CommandStage {
-    /// It waits for the helper, until this time at the latest.
+    /// The command waits for the helper, until this time at the latest.
     Held(Option<Instant>),
     LetGo,
-    /// Its pid may be another process's now.
+    /// The command has ended, and its pid may now belong to another process.
     Ended(Result<i32, i32>),
 }
 
@@ -77,7 +77,7 @@ struct CommandMonitor {
     is_job_required: bool,
     has_job_failed: bool,
     unsorted: UnsortedSignals,
-    /// None if there is nothing more to do about them.
+    /// None once nothing more can be done about the limits.
     task_limits: Option<(TaskLimits, Kernel)>,
     has_helper_left: bool,
 }
@@ -89,7 +89,8 @@ pub(super) fn run(
     command: WaitingCommand,
     job: impl HelperJob,
 ) {
-    // The command did not exist when these were sent, so the front's copies must be passed on.
+    // The command did not exist when these signals were sent. They are dropped, so that the front's
+    // copies have no twins and are passed on.
     signals.take();
     front.link.send(&MonitorMessage::Forked);
     let patience = job.patience();
@@ -98,7 +99,8 @@ pub(super) fn run(
     let mut kept = vec![front.link.as_fd(), front.stat.as_fd(), signals.as_fd(), command.as_fd()];
     kept.extend(helper.as_ref().map(AsFd::as_fd));
     release_descriptors(&kept);
-    // If `pkill bootprefetch` reached both the front and us, it would pass for a group's signal.
+    // The monitor takes another name. If `pkill bootprefetch` reached both it and the front, that
+    // would look like a signal to the group.
     rustix::thread::set_name(c"command-monitor").or_log("set the process's name");
     let kernel = Kernel::open().or_log("open /proc and /sys");
     let monitor = CommandMonitor {
@@ -167,7 +169,7 @@ impl CommandMonitor {
 
     /// It fails if the front has died.
     fn pass_signals_on(&mut self, signals: &SignalQueue) -> std::io::Result<()> {
-        // A signal wakes the front, so one that sleeps has reported all that it has got so far.
+        // A signal wakes the front. So if the front is asleep, it has reported every signal so far.
         let (now, mut is_front_idle) = (Instant::now(), self.front.state() == Some('S'));
         while let Some(message) = self.front.link.receive()? {
             is_front_idle = false;
@@ -196,8 +198,9 @@ impl CommandMonitor {
         Ok(())
     }
 
-    /// Whether the command has made a process group of its own, as `timeout` does, although the
-    /// front leads one. In the front's place it would have stayed in the caller's job by that.
+    /// Returns true if the command has made a process group of its own, as `timeout` does, while
+    /// the front leads the caller's job. Run directly, the command would have been that leader, and
+    /// so would have stayed in the job.
     fn has_split_off(&self) -> bool {
         let command = self.command.pid;
         !self.has_command_ended()

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const PHASE: &str = "run";
-/// For loading the plan, which comes before the hold.
+/// Extra time for loading the plan, which happens before the hold.
 const START_MARGIN: Duration = Duration::from_secs(2);
 const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
 

@@ -1,4 +1,4 @@
-//! A copy of an image under systemd-nspawn, with units that tell us how far its boot is.
+//! Boots a copy of an image under systemd-nspawn, with units that tell us how far the boot has got.
 
 use super::copy::Scratch;
 use anyhow::{Context, Result, bail, ensure};
@@ -13,10 +13,11 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-/// In their order. Each has a unit of its name.
+/// The phases after the first, in order. Each has a unit with its name.
 pub(super) const LATER_PHASES: [&str; 2] = ["mounts", "gui"];
 const UNITS_INSIDE: &str = "/run/systemd/system";
-/// With a dash, drop-ins for all of our units would apply to it too.
+/// This name has an underscore. With a dash, the drop-ins for all of our units would apply to it
+/// too.
 const WAITING_UNIT: &str = "bootprefetch_learn.service";
 const UNIT_PROPERTIES: &str =
     "LoadState,ActiveState,ConditionResult,InactiveExitTimestampMonotonic";
@@ -91,13 +92,13 @@ impl LearningBoot {
         match (events.text("LoadState"), events.text("ActiveState")) {
             (Some("not-found" | "masked"), _) => bail!("there is no unit {unit}, or it is masked"),
             (_, Some("active" | "reloading")) => Ok(true),
-            // It has done its work, and ended.
+            // A oneshot unit has done its work and ended.
             (_, Some("inactive")) if has_run => Ok(true),
             _ => bail!("{unit} failed, or does not start in a container{}", self.last_words()),
         }
     }
 
-    /// The end of a sentence about a failure.
+    /// The last lines of the console, worded as the end of an error message.
     pub(super) fn last_words(&self) -> String {
         let console = fs::read(&self.console).unwrap_or_default();
         let lines = console.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);

@@ -14,13 +14,13 @@ use std::process::{Command, Stdio};
 
 /// What a builder may have left mounted in a chroot.
 const KERNEL_DIRS: [&str; 4] = ["dev", "proc", "run", "sys"];
-/// For what a boot writes.
+/// The room that a copy gets for what a boot writes.
 const SPARE_ROOM: Bytes = Bytes::mib(512);
 
 pub(super) struct SourceImage {
     path: PathBuf,
     is_directory: bool,
-    /// A copy lasts as long as this.
+    /// A copy has no name, and exists only while this descriptor is open.
     _nameless: Option<File>,
 }
 
@@ -89,7 +89,7 @@ impl SourceImage {
         Ok(())
     }
 
-    /// A raw image with the same files. That of a raw image has the same blocks too.
+    /// Makes a raw image with the same files. The copy of a raw image also has the same blocks.
     pub(super) fn copy(&self) -> Result<Self> {
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
         let file = rustix::fs::open(temp_dir(), flags, Mode::RUSR | Mode::WUSR)
@@ -101,7 +101,8 @@ impl SourceImage {
                 let (Ok(()) | Err(_)) =
                     unmount(self.path.join(name), UnmountFlags::DETACH | UnmountFlags::NOFOLLOW);
             }
-            // It is sparse, and this leaves an inode for every page.
+            // The file is sparse, so a large size costs nothing. This one gives mke2fs room for an
+            // inode for every page.
             file.set_len((self.disk_usage()? * 4 + SPARE_ROOM * 4).0)?;
             run(Command::new("mke2fs")
                 .args(["-q", "-t", "ext4", "-d"])

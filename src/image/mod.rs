@@ -28,7 +28,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
-/// Boots differ a little, and a plan is the union of as many.
+/// Boots differ a little, so the plan is the union of this many.
 const REHEARSALS: usize = 3;
 
 pub(crate) struct LearnOptions<'a> {
@@ -55,7 +55,7 @@ pub(crate) fn install_with_plan(
         return Ok(());
     }
     let scratch = Scratch::new(runtime_dir)?;
-    // Whoever reads an error knows nothing of where the copy was mounted.
+    // Errors name the image, because the user does not know where the copy was mounted.
     let as_image = |error: anyhow::Error| {
         let (copy, image) = (scratch.root.to_string_lossy(), path.to_string_lossy());
         anyhow!(format!("{error:#}").replace(&*copy, &image))
@@ -115,7 +115,8 @@ fn check_partitions(root: &Root) -> Result<()> {
 fn learn(image: &SourceImage, scratch: &Scratch, options: &LearnOptions) -> Result<Plan> {
     say("Copying the image.");
     let master = image.copy()?;
-    // A real boot loads our units too. Whatever `install` objects to, it does so here first.
+    // A real boot loads our own units too, so they are installed in the copy. That also shows any
+    // error of `install` before the image is touched.
     master.with_root(scratch, |root| {
         check_partitions(&Root::open(root)?)?;
         run(Command::new("/proc/self/exe").args(["install", "--no-rebuild", "--root"]).arg(root))

@@ -98,7 +98,8 @@ pub(super) fn run(setup: &Setup, scratch: &Scratch, unit: &str) -> Result<Plan> 
     let plan = store::load::<Plan>(&host.root, &workload.plan())?;
     let mut plan = plan.context("nothing was recorded")?.portable();
     if readahead_off.is_some() {
-        // A fault could map no page but those that something had asked for.
+        // With readahead off, a fault could only map pages that something had asked for, so all of
+        // them are proven.
         for file in plan.files.iter_mut().filter(|file| file.kind == FileKind::Mapped) {
             file.proven = file.pages();
         }
@@ -111,8 +112,8 @@ pub(super) fn run(setup: &Setup, scratch: &Scratch, unit: &str) -> Result<Plan> 
     Ok(plan)
 }
 
-/// On the copy's own loop device. That keeps the setting for its next user, so a watchdog puts it
-/// back, also if we are killed.
+/// Turns readahead off on the copy's own loop device. The device would keep that setting for its
+/// next user, so a watchdog restores it, even if we are killed.
 #[expect(clippy::unused_result_ok, reason = "the watchdog may not allocate, so it cannot log")]
 fn turn_readahead_off(host: &Host, device: &str) -> Option<Watchdog> {
     let sys = &host.kernel.sys;

@@ -131,7 +131,7 @@ impl AttachedService {
         paths.into_iter().filter(|path| root.exists(path)).map(FileChange::remove).collect()
     }
 
-    /// It stays if it holds other drop-ins.
+    /// The directory stays if it holds other drop-ins.
     pub(super) fn remove_drop_in_dir(&self, root: &Root) {
         root.remove_dir(&self.drop_in_dir()).or_log("remove a directory of drop-ins");
     }

@@ -75,7 +75,7 @@ impl FileChange {
         PathContent::read(root, &self.path).is_ok_and(|found| found == self.content)
     }
 
-    /// For a change that is not to be undone. Its directory must exist.
+    /// Applies the change with no way to undo it. The file's directory must exist.
     pub(crate) fn apply(&self, root: &Root) -> io::Result<()> {
         self.content.write(root, &self.path)
     }
@@ -117,7 +117,7 @@ impl UndoLog {
         written
     }
 
-    /// For a file that other code is about to write.
+    /// Saves the present state of a file that other code is about to write.
     pub(crate) fn remember(&mut self, root: &Root, path: &Path) -> io::Result<()> {
         let missing =
             path.ancestors().skip(1).take_while(|dir| root.symlink_metadata(dir).is_err());
