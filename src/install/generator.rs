@@ -88,7 +88,7 @@ fn output(root: &Root, program: &str, file: &Path) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-/// There the initramfs is part of the commit, and only a new commit can change it.
+/// On an ostree system the initramfs is part of the commit, and only a new commit can change it.
 pub(crate) fn is_ostree(root: &Root) -> bool {
     root.exists("/run/ostree-booted")
 }

@@ -12,7 +12,8 @@ pub(crate) struct InstalledKernel {
     pub release: String,
     /// Arch's name for its package, which its images are named after.
     pub package: Option<String>,
-    /// The kernel itself. Modules that were built by hand or by DKMS outlast its removal.
+    /// The kernel's own file, if it is still there. Modules that were built by hand or by DKMS can
+    /// outlast it.
     pub file: Option<String>,
     pub flaw: Option<KernelFlaw>,
 }
@@ -74,7 +75,7 @@ pub(crate) fn installed(root: &Root) -> Vec<InstalledKernel> {
     kernels
 }
 
-/// These sort as the versions do.
+/// The numbers in a version string. Such lists compare as the versions do.
 fn numbers_in(name: &str) -> Vec<u64> {
     name.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect()
 }

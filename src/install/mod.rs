@@ -1,4 +1,13 @@
 //! Puts bootprefetch into a system's boot, takes it out again, and checks it.
+//!
+//! An installation is a set of `files`: our two programs, the units, and a hook for the system's
+//! initramfs `generator`. `setup` writes them and `teardown` removes them. Either must then update
+//! every initramfs, and that is the dangerous part, because a bad one leaves the machine
+//! unbootable. So `rebuild` first decides what is safe for each image, and a `transaction` undoes
+//! everything if any step fails.
+//!
+//! `doctor` checks an installation without changing it. `attach` adds capture and replay to one
+//! service.
 
 mod attach;
 mod boot_files;

@@ -23,7 +23,7 @@ const DEBIAN_HOOKS: &str = "/etc/initramfs/post-update.d";
 pub(crate) struct Rebuild {
     pub commands: Vec<RebuildCommand>,
     pub to_repack: Vec<PathBuf>,
-    /// Each with the reason.
+    /// The images that must not be touched, each with the reason.
     left_alone: Vec<(PathBuf, String)>,
 }
 
@@ -42,7 +42,8 @@ impl Rebuild {
                 }
             }
         } else if let Some(signed) = boot_files::signed_file(root) {
-            // Often it is a hook of the package manager that signs, and no command of ours runs it.
+            // Signing is often done by a hook of the package manager, which none of our commands
+            // would run.
             let signed = shown(&signed);
             let reason = format!("{signed} is signed, so only a kernel update may replace it");
             rebuild.leave(images, &reason);
@@ -57,7 +58,7 @@ impl Rebuild {
         self.commands.is_empty() && self.to_repack.is_empty()
     }
 
-    /// For when every image is already as it should be.
+    /// Drops the work, for when every image is already as it should be.
     pub(crate) fn cancel(&mut self) {
         self.commands.clear();
         self.to_repack.clear();

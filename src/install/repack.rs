@@ -63,7 +63,8 @@ impl UnpackedInitramfs {
         Ok(unpacked)
     }
 
-    /// The new file, with the installed binary or without any. `None` if that is the old one.
+    /// Returns the new initramfs, either with the installed boot program or without any. Returns
+    /// None if nothing would change.
     pub(crate) fn repack(self, root: &Root, with_binary: bool) -> Result<Option<Vec<u8>>> {
         let mut archive = remove_ours(&self.archive)?;
         if with_binary {

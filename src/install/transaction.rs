@@ -72,7 +72,7 @@ impl InstallTransaction {
 }
 
 fn repack(root: &Root, image: &Path, undo_log: &mut UndoLog) -> Result<()> {
-    // The generators' hooks go by the same link.
+    // The generators' hooks also add us only if this link exists.
     let repacked = UnpackedInitramfs::read(root, image)?.repack(root, root.exists(ENABLED))?;
     let Some(bytes) = repacked else { return Ok(()) };
     for copy in boot_files::copies(root, image) {
@@ -102,8 +102,8 @@ fn restore_images(
     Ok("every file was put back, but the rebuild fails that way too: mend what it reports")
 }
 
-/// A nameless copy of an image. On a full partition, dracut deletes the old image, and
-/// `kernel-install` leaves half of the new one.
+/// A nameless copy of an image, kept in case the rebuild fails. On a full partition, dracut deletes
+/// the old image, and `kernel-install` leaves half of the new one.
 struct SavedImage {
     path: PathBuf,
     mode: u32,
@@ -128,7 +128,7 @@ impl SavedImage {
         if change.is_done(root) || change.apply(root).is_ok() {
             return Ok(());
         }
-        // The partition may have no room for both.
+        // The partition may have no room for the broken file and the saved one together.
         let replaced = root.remove_file(&self.path).and_then(|()| change.apply(root));
         replaced.with_context(|| format!("cannot restore {}", shown(&self.path)))
     }

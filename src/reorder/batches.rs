@@ -8,7 +8,7 @@ use model::units::{Bytes, DiskAddr, Pages};
 const MAX_BATCH_FILES: usize = 192;
 const MAX_BATCH_SIZE: Bytes = Bytes::mib(96);
 
-/// What is moved, and then checked, in one go.
+/// The pieces that are moved, and then checked, in one go.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MoveBatch {
     /// Indices of pieces, each with its first page in the new region.
@@ -17,20 +17,22 @@ pub struct MoveBatch {
     pub may_wait: bool,
 }
 
-/// For a run that goes to the end: whole files in disk order, so that each batch is read in a sweep.
-/// `whole` has, by file, how much of it is read when it is first checked.
+/// Makes the batches for a run without a time limit. It takes whole files in disk order, so that
+/// each batch is read in one sweep. `whole` says, for each file, how much of it is read when it is
+/// first checked.
 pub fn unlimited(pieces: &[Piece], proposal: &Proposal, whole: &[Bytes]) -> Vec<MoveBatch> {
     let mut moves = slots(pieces, &proposal.moves);
     let mut addresses = vec![DiskAddr::default(); whole.len()];
     for &(index, _) in moves.iter().rev() {
         addresses[pieces[index].info.file] = pieces[index].info.address;
     }
-    sort(&mut moves, &|index, _| [addresses[pieces[index].info.file].0, 0, 0, 0]);
+    moves.sort_by_key(|&(index, _)| addresses[pieces[index].info.file]);
     cut(pieces, moves, whole)
 }
 
-/// Fills the region from its start, so that it has no holes wherever the run ends, and lets the run
-/// end only where the estimate is better than before it. Empty if there is no such place.
+/// Makes the batches for a run with a time limit. They fill the region from its start, so that it
+/// has no holes wherever the run ends. The run may end only where the estimated read time is better
+/// than before the run. The list is empty if there is no such place.
 pub fn limited(
     pieces: &[Piece],
     proposal: &Proposal,
@@ -44,7 +46,7 @@ pub fn limited(
         let (mut gains, mut kept, mut losses) = (true, 0, 0);
         for (number, batch) in batches.iter_mut().enumerate() {
             batch.may_wait = gains;
-            sort(&mut batch.moves, &|index, _| pieces[index].use_order());
+            batch.moves.sort_by_key(|&(index, _)| pieces[index].use_order());
             for (index, slot) in &mut batch.moves {
                 (*slot, moved[*index].info.address) = (next, address_of(next));
                 next += pieces[*index].pages.len();
@@ -56,16 +58,17 @@ pub fn limited(
         batches.truncate(kept);
         (batches, losses)
     };
-    // The order of use gives a whole run's layout, but on the way it can riddle rows of files with
-    // holes. Disk order takes such rows whole, and keeps the order of use only within each batch.
+    // Two orders are tried. The order of use gives the best final layout, but on the way it can
+    // punch holes into files that lay side by side. Disk order takes such files together, and keeps
+    // the order of use only within each batch.
     let by_use = slots(pieces, &proposal.moves);
     let mut by_address = by_use.clone();
-    sort(&mut by_address, &|at, _| [pieces[at].info.plan as u64, pieces[at].info.address.0, 0, 0]);
+    by_address.sort_by_key(|&(index, _)| (pieces[index].info.plan, pieces[index].info.address));
     let (by_use, by_address) = (judged(by_use), judged(by_address));
     if by_use.1 <= by_address.1 { by_use.0 } else { by_address.0 }
 }
 
-/// No batch moves more: it is cut once it is full, but never within a file.
+/// The most bytes that one batch can move. A batch is cut once it is full, but never within a file.
 pub(super) fn max_moved(pieces: &[Piece], proposal: &Proposal, files: usize) -> Bytes {
     let mut by_file = vec![Bytes::ZERO; files];
     for (index, _) in slots(pieces, &proposal.moves) {
@@ -75,12 +78,8 @@ pub(super) fn max_moved(pieces: &[Piece], proposal: &Proposal, files: usize) -> 
     (MAX_BATCH_SIZE + largest).min(proposal.pages.bytes())
 }
 
-/// The key is not generic, since each sort of its own adds kilobytes to the binary.
-pub(super) fn sort(moves: &mut [(usize, Pages)], key: &dyn Fn(usize, Pages) -> [u64; 4]) {
-    moves.sort_by_key(|&(index, slot)| key(index, slot));
-}
-
-/// Neighbours of the same file stay together, however large it is.
+/// Cuts the moves into batches. Consecutive moves of one file stay together, however large they
+/// are.
 fn cut(pieces: &[Piece], moves: Vec<(usize, Pages)>, whole: &[Bytes]) -> Vec<MoveBatch> {
     let mut batches: Vec<MoveBatch> = Vec::new();
     let mut last_batch_of = vec![None; whole.len()];

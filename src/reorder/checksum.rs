@@ -20,7 +20,8 @@ const ALIGNMENT: usize = 64 << 10;
 pub(crate) enum ReadFrom {
     /// What programs see.
     Cache,
-    /// Past the cache, which cannot be emptied of pages that are mapped.
+    /// What is on the disk. This takes direct I/O, because pages that are mapped cannot be dropped
+    /// from the cache.
     Disk,
 }
 
@@ -42,7 +43,8 @@ pub(crate) fn of_each(
         })
     };
     let mut digests: Vec<_> = thread::scope(|scope| {
-        // This thread does the work of any that cannot start. We must not end in a move's check.
+        // If a thread cannot start, this one does its work, because a move's check must never be
+        // given up.
         let spawn = |_| thread::Builder::new().spawn_scoped(scope, work);
         let helpers: Vec<_> = (1..THREADS.min(files.len())).flat_map(spawn).collect();
         let own = work();
@@ -65,7 +67,7 @@ pub(super) fn of(
     with_buffer(|buffer| digest(host, (file, pages), source, buffer))
 }
 
-/// Lends room for `MAX_READ`, fit for direct I/O.
+/// Calls `work` with a buffer that holds `MAX_READ` and is aligned for direct I/O.
 pub(super) fn with_buffer<T>(work: impl FnOnce(&mut [u8]) -> T) -> T {
     let mut buffer = vec![0; to_usize(MAX_READ.bytes().0) + ALIGNMENT];
     let aligned = buffer.as_ptr().align_offset(ALIGNMENT);
@@ -80,7 +82,7 @@ fn digest(
 ) -> io::Result<blake3::Hash> {
     let direct = if source == ReadFrom::Disk { OFlags::DIRECT } else { OFlags::empty() };
     let file = host.kernel.reopen_as(file.as_fd(), OFlags::RDONLY | direct)?;
-    // One large read then becomes a full queue of requests, not one readahead after another.
+    // Without readahead, one large read fills the disk's queue at once.
     rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
     let mut hasher = blake3::Hasher::new();
     for part in pages.ranges().flat_map(|range| range.chunks(MAX_READ)) {
@@ -96,7 +98,7 @@ pub(super) fn read_part<'a>(
     buffer: &'a mut [u8],
     offset: u64,
 ) -> io::Result<&'a [u8]> {
-    // Unlike its status, this also gives a device's size.
+    // A seek gives the size of a block device too, which `stat` does not.
     let (size, mut done) = (rustix::fs::seek(file, SeekFrom::End(0))?, 0);
     while done < buffer.len() && offset + (done as u64) < size {
         match file.read_at(&mut buffer[done..], offset + done as u64)? {

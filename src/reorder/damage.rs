@@ -14,7 +14,8 @@ use std::fmt;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-/// A text file in the state directory, with the latest line for each path. Its owner removes it.
+/// A text file in the state directory, with the latest line for each path. The administrator
+/// removes it after dealing with the damage.
 const LOG: &str = "damage";
 
 #[derive(Debug)]
@@ -29,7 +30,7 @@ pub(super) struct FileDamage {
 #[derive(Debug)]
 pub(super) struct SpoiltWrites(pub Vec<FileDamage>);
 
-/// Something that needs its owner's attention.
+/// A problem that the administrator has to deal with.
 pub(crate) struct DamageNotice {
     pub finding: String,
     pub remedy: String,
@@ -55,7 +56,7 @@ pub(crate) fn notices(root: &Root) -> Vec<DamageNotice> {
     let log = root.outside(&format!("{STATE}/{LOG}"));
     let lines = match read_log(root) {
         Ok(lines) => lines,
-        // Whoever is not root is told so when the plan or the history is read.
+        // A user who is not root gets a clear error later, when the plan or the history is read.
         Err(error) if error.kind() == ErrorKind::PermissionDenied => return Vec::new(),
         Err(error) => vec![format!("{} cannot be read: {error}", log.display())],
     };
@@ -86,7 +87,8 @@ pub(super) fn find_spare(host: &Host, volume: &Arc<Volume>) -> Result<SpareState
     }
 }
 
-/// What an earlier run has left on this mount. A copy that is sound counts only `with_sound`.
+/// Reports what an earlier run has left on this mount. An intact spare copy is reported only if
+/// `with_sound` is true.
 pub(super) fn leftover(
     host: &Host,
     volume: &Arc<Volume>,

@@ -1,7 +1,7 @@
-//! ext4's way to move pages: a donor file reserves the new region, and takes the old blocks in
-//! exchange.
+//! The donor file, which is how ext4 moves pages. It reserves the new region, and then exchanges
+//! its blocks for those of the files.
 
-use super::batches::{MoveBatch, sort};
+use super::batches::MoveBatch;
 use super::fitness;
 use super::layout::Piece;
 use super::writable::Unmovable;
@@ -24,7 +24,7 @@ use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// Left free for extent trees, and for whoever else writes meanwhile.
+/// The space that is left free for extent trees, and for other processes that write meanwhile.
 const MIN_FREE_SPACE: Bytes = Bytes::mib(16);
 /// These kernels cache ext4's files in large folios, but move one page at a time. The first page
 /// makes its folio dirty, and each further one then forces a journal commit to clean it.
@@ -33,7 +33,7 @@ const KERNELS_THAT_COMMIT_FOR_EACH_PAGE: [&str; 3] = ["6.16", "6.17", "6.18"];
 const MAX_FOLIO_BLOCKS: u64 = 2048;
 
 pub(super) struct Donor {
-    /// It has no name, so its blocks are freed however we end.
+    /// The donor has no name, so its blocks are freed however the run ends.
     pub file: File,
     /// The top of its mount.
     pub mount: Rc<OpenMount>,
@@ -44,7 +44,7 @@ pub(super) struct Donor {
 }
 
 impl Donor {
-    /// `spare` is the room that a batch's spare copy needs beside it.
+    /// Reserves a region of `bytes`. `spare` is the room that a batch's spare copy needs beside it.
     pub(super) fn reserve(
         host: &Host,
         volume: &Arc<Volume>,
@@ -92,11 +92,12 @@ impl Donor {
         extents.filter_map(|extent| extent.address.pages(extent.pages.bytes())).collect()
     }
 
-    /// The kernel moves a range only to the same offset within one of the machine's pages. Where
-    /// those are larger than ours, holes in the donor see to that, and its blocks stay side by side.
+    /// The kernel can move a range only to the same offset within a page of the machine. Where the
+    /// machine's pages are larger than ours, we insert holes into the donor to make the offsets
+    /// match. Its blocks stay side by side.
     pub(super) fn align(&self, pieces: &[Piece], batches: &mut [MoveBatch]) -> io::Result<()> {
         let mut slots: Vec<_> = batches.iter().flat_map(|batch| &batch.moves).copied().collect();
-        sort(&mut slots, &|_, slot| [slot.0, 0, 0, 0]);
+        slots.sort_by_key(|&(_, slot)| slot);
         let (mut shift, mut aligned) = (Pages::ZERO, vec![Pages::ZERO; pieces.len()]);
         for (index, slot) in slots {
             let at = slot + shift;
@@ -134,7 +135,8 @@ impl Donor {
         still_cached
     }
 
-    /// How many of the pages have moved, and why not all. Doing it again moves them back.
+    /// Moves the pages, and returns how many have moved and why not all. A second call moves them
+    /// back.
     pub(super) fn exchange(
         &self,
         file: &File,

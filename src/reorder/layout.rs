@@ -1,4 +1,5 @@
-//! Which pages to lay side by side, in what order, and what that is worth. No system calls.
+//! Decides which pages to lay side by side and in what order, and estimates the gain. It makes no
+//! system call.
 
 use engine::store::Regions;
 use model::plan::cost::{MAX_MERGED, Model};
@@ -19,7 +20,7 @@ pub type Piece = Span<Millis, PieceInfo>;
 pub struct PieceInfo {
     pub file: usize,
     pub address: DiskAddr,
-    /// The boot's plan is 0, and the applications' follow.
+    /// The index of the plan that wants the piece. The boot's is 0, and the applications' follow.
     pub plan: usize,
     pub is_movable: bool,
 }
@@ -38,7 +39,7 @@ pub struct Proposal {
     pub pages: Pages,
     pub now: Estimate,
     pub after: Estimate,
-    /// It goes on with an unfinished run, so any gain will do.
+    /// True if this continues an unfinished run, so that any gain is enough.
     resumes: bool,
 }
 
@@ -81,7 +82,8 @@ impl Placed for Piece {
 }
 
 impl Proposal {
-    /// Moves what is not in a region yet. If that gains too little, tries moving all.
+    /// Proposes to move the pieces that are not in a region yet. If that gains too little, it
+    /// considers moving all of them.
     pub fn new(pieces: &[Piece], regions: &Regions, file_system: u64, model: &Model) -> Self {
         let region = regions.pages.get(&file_system);
         let is_outside = |piece: &Piece| {
@@ -146,7 +148,7 @@ pub(super) fn slots(pieces: &[Piece], order: &[usize]) -> Vec<(usize, Pages)> {
     slots
 }
 
-/// One sweep over each plan's pieces.
+/// Estimates the cost of reading each plan's pieces in one sweep.
 pub fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
     pieces.sort_by_key(|piece| (piece.info.plan, piece.info.address));
     let mut total = Estimate::default();

@@ -1,9 +1,13 @@
-//! Lays the plans' pages side by side, through ext4's own exchange of extents.
+//! Lays the plans' pages side by side on the disk, so that replay reads them almost sequentially.
 //!
-//! The kernel copies each page and swaps its block in one journalled step, so a file is whole at
-//! every moment, unless the disk spoils the write. Against that, `mover` keeps a `spare` copy of
-//! each batch until it is checked, `rescue` restores from the copy, and `damage` tells the owner.
-//! Only `donor` and `fitness` know how ext4 moves pages. Nothing here writes to a block device.
+//! `survey` finds where the pages lie today, and `layout` proposes a new order. A `donor` file
+//! reserves one free region, and ext4 then exchanges the donor's blocks with those of the planned
+//! pages. The kernel copies each page and swaps its block in one journalled step, so a file is
+//! whole at every moment. Nothing here writes to a block device.
+//!
+//! The remaining risk is a disk that spoils a write. So `mover` keeps a `spare` copy of each batch
+//! until the batch has been read back and checked. `rescue` restores files from that copy, also
+//! after a kill or a power cut, and `damage` tells the administrator.
 
 pub mod batches;
 mod checksum;
@@ -49,7 +53,7 @@ pub(crate) use writable::Unmovable;
 pub(crate) struct ReorderOptions {
     pub dry_run: bool,
     pub force: bool,
-    /// After this, the run ends at the first batch before which it has gained.
+    /// After this time, the run ends at the next point where what it has moved so far is a gain.
     pub deadline: Option<Instant>,
 }
 
@@ -57,7 +61,8 @@ pub(crate) struct ReorderOptions {
 pub(crate) struct VolumeResult {
     pub mount_point: FilePath,
     pub now: Estimate,
-    /// What a move would give, or what it gave.
+    /// The estimate for the layout after the move: the proposed one in a dry run, and otherwise the
+    /// real one.
     pub after: Estimate,
     pub bytes_to_move: Bytes,
     pub is_worthwhile: bool,
@@ -81,7 +86,8 @@ pub(crate) fn reorder(
     let mut results = Vec::new();
     for volume in planned_volumes(&volumes, &plans) {
         let fit = fitness::check(host, volume).and_then(|()| {
-            // A dry run does not recover, and a real one would.
+            // A dry run does not object to an intact spare copy, because a real run would recover
+            // it first.
             damage::leftover(host, volume, !options.dry_run).map_or(Ok(()), |left| bail!("{left}"))
         });
         let fit = fit.with_context(|| format!("{} cannot be reordered", volume.point));
@@ -150,7 +156,7 @@ fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
     Ok(plans)
 }
 
-/// One mount of each file system.
+/// One mount of each file system that has planned pages.
 fn planned_volumes<'a>(volumes: &'a Volumes, plans: &[(Workload, Plan)]) -> Vec<&'a Arc<Volume>> {
     let files =
         plans.iter().flat_map(|(_, plan)| &plan.files).filter(|file| !file.spans.is_empty());
@@ -207,7 +213,8 @@ fn reorder_volume(
     );
     let whole: Vec<_> = survey.files.iter().map(|file| file.checked_whole().bytes()).collect();
     let new_region = donor.device_pages();
-    // A run without a limit leaves holes if it is killed, so the next one must move it all again.
+    // A run without a time limit leaves holes if it is killed. Its region is therefore recorded
+    // only at the end, and after a kill everything is moved again.
     let (batches, in_order) = match options.deadline {
         Some(_) => (batches::limited(pieces, &proposal, &whole, &address_of, &model), &new_region),
         None => (batches::unlimited(pieces, &proposal, &whole), &PageSet::default()),

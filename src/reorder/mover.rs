@@ -35,7 +35,7 @@ const MAX_COMPARISONS: usize = 10;
 const ENDING_SIGNALS: [Signal; 4] =
     [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGQUIT];
 
-/// Is told the bytes moved so far, and those to move in all.
+/// A callback that is told the bytes moved so far, and the bytes to move in all.
 pub(crate) type OnProgress<'a> = &'a mut dyn FnMut(Bytes, Bytes);
 
 pub(super) struct Mover<'a> {
@@ -165,7 +165,8 @@ impl<'a> Mover<'a> {
         for (file, after) in batch.iter_mut().zip(after) {
             let cause = match (after, flushed) {
                 _ if file.moved.is_empty() => continue,
-                // What reads right now may be only in the disk's own cache.
+                // The flush failed, so data that reads back correctly may be only in the disk's own
+                // cache.
                 (_, Err(error)) => format!("is in a batch that cannot be written: {error}"),
                 (Ok(after), _) if after == file.digest => continue,
                 _ if file.is_shared() && !self.is_spoilt_beside_writer(&spare, file) => continue,
@@ -285,12 +286,13 @@ impl<'a> Mover<'a> {
         result.or_log(format_args!("move {} back", file.saved.path));
     }
 
-    /// A move back leaves the file's times alone, but works only while the cache has the good pages.
+    /// Repairs a spoilt file. A move back is tried first, because it leaves the file's times alone,
+    /// but it works only while the cache has the good pages.
     fn put_right(&mut self, spare: &SpareCopy, file: &mut OpenMove) -> Result<&'static str> {
         const MOVED_BACK: &str = "it was moved back, and reads right";
         self.move_back(spare, file);
         if !file.is_shared() {
-            // A `chmod` may have changed its time.
+            // A `chmod` may have updated the file's change time without changing its bytes.
             spare.note_current(file.saved, file.file)?;
         } else if file.disk_matches_cache(self.host) == Some(true) {
             return Ok(MOVED_BACK);

@@ -1,4 +1,5 @@
-//! Files that something finds by their blocks' addresses, and would lose if they moved.
+//! Recognises files that a boot loader or the kernel finds by their block addresses, and that must
+//! therefore never move.
 
 use linux::Host;
 use linux::files::status::{FileKey, Status};
@@ -18,12 +19,14 @@ const KERNEL_LINKS: [&str; 2] = ["vmlinu", "initrd"];
 /// GRUB's environment, an md bitmap, and a TuxOnIce image.
 const FIRST_BYTES: [&[u8]; 3] =
     [b"# GRUB Environment Block", b"bitm", b"\xed\xc3\x02\xe9\x98\x56\xe5\x0c"];
-/// One ends the first page of a swap file. Hibernation replaces the first with one of the others.
+/// The first page of a swap file ends in the first of these. Hibernation replaces it with one of
+/// the others.
 const SWAP_SIGNATURES: [&[u8]; 5] =
     [b"SWAPSPACE2", b"S1SUSPEND", b"S2SUSPEND", b"ULSUSPEND", b"LINHIB0001"];
 const MAX_DEPTH: u32 = 8;
 
-/// By inode, so that a hard link or a bind mount does not hide one.
+/// The files that a boot loader may use. They are listed by inode, so that a hard link or a bind
+/// mount does not hide one.
 #[derive(Default)]
 pub(super) struct BootFiles(Vec<FileKey>);
 
@@ -32,7 +35,7 @@ impl BootFiles {
         let mut files = Self::default();
         files.add(host, volume, "/boot", MAX_DEPTH);
         if !volume.point.is_root() {
-            // It may be another system's root.
+            // The volume may be another system's root, with a /boot of its own.
             files.add(host, volume, &format!("{}/boot", volume.point.to_text()), MAX_DEPTH);
         }
         for name in host.root.names("/") {
@@ -57,7 +60,7 @@ impl BootFiles {
         };
         let Some(target) = status(OFlags::empty()) else { return };
         self.0.push(target.key());
-        // Below the top, a link to a directory may lead anywhere.
+        // A link to a directory is followed only at the top, because deeper ones may lead anywhere.
         let is_directory = |status: Status| status.kind == FileType::Directory;
         if depth == MAX_DEPTH || depth > 0 && status(OFlags::NOFOLLOW).is_some_and(is_directory) {
             for name in host.root.names(path) {
@@ -74,7 +77,7 @@ impl BootFiles {
     }
 }
 
-/// In a loader's settings.
+/// The absolute paths in a boot loader's settings.
 pub fn paths_in(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|byte| b"=,\"' \t\r\n".contains(byte)).filter(|word| word.starts_with(b"/"))
 }
@@ -90,7 +93,8 @@ pub fn has_signature(file: &impl FileExt) -> bool {
         file.read_exact_at(&mut end, (1 << shift) - 10).is_ok()
             && SWAP_SIGNATURES.iter().any(|signature| end.starts_with(signature))
     };
-    // Swap's version, in either byte order, spares other files the further reads.
+    // The version field of a swap header is tested first, which spares other files the further
+    // reads.
     let may_be_swap = matches!(head[1024..], [1, 0, 0, 0] | [0, 0, 0, 1]);
     FIRST_BYTES.iter().any(|start| head.starts_with(start))
         || may_be_swap && (12..=18).any(ends_a_page)

@@ -25,7 +25,7 @@ const MAX_RANGES_NAMED: usize = 16;
 
 /// Does the check that an interrupted run left undone, and restores what fails it.
 pub(super) fn finish_check(host: &Host, spare: &SpareCopy) -> Result<Vec<FileDamage>> {
-    // What reads right may be only in the disk's own cache until then.
+    // Until this flush, data that reads back correctly may be only in the disk's own cache.
     syncfs(&spare.dir).context("the file system cannot be flushed")?;
     let mut opened = Vec::new();
     for saved in &spare.index.files {
@@ -56,7 +56,7 @@ pub(super) fn finish_check(host: &Host, spare: &SpareCopy) -> Result<Vec<FileDam
     Ok(damage)
 }
 
-/// Leaves nothing on the disk that a move has spoilt, or fails. Returns whether it had to write.
+/// Rewrites each page that a move has spoilt, or fails. Returns whether it had to write.
 pub(super) fn restore(
     host: &Host,
     spare: &SpareCopy,
@@ -106,8 +106,9 @@ pub(super) fn differences(
     Ok(wrong)
 }
 
-/// For a file that has changed since it was saved. A page that lies in a block which we never wrote
-/// is the writer's. Any other may be the writer's or the disk's work, and nothing tells which.
+/// Deals with a file that has changed since it was saved, which must not be overwritten. A
+/// differing page in a block that we never wrote is the writer's work. Any other may be the
+/// writer's or the disk's, and is reported as an error, since we cannot tell.
 fn refuse_to_undo(
     spare: &SpareCopy,
     saved: &SavedFile,

@@ -28,7 +28,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 pub(super) const NAME: &str = engine::store::SPARE_COPY;
 /// Only root can set this attribute, so a user who may write to the directory cannot plant a copy.
 const MARK: &str = "trusted.bootprefetch";
-/// A change time that no file has.
+/// A change time that no file has. It is noted for a file that another process may have written.
 const HAS_WRITER: i64 = i64::MIN;
 const CAPABILITY: &str = "security.capability";
 
@@ -58,7 +58,7 @@ pub struct SavedFile {
 }
 
 pub(super) struct SpareCopy {
-    /// It is locked, which tells others that a process is at work on the batch.
+    /// The copy is locked, which tells other processes that its batch is still being worked on.
     file: File,
     pub dir: File,
     pub index: SpareIndex,
@@ -68,7 +68,8 @@ pub(super) struct SpareCopy {
 pub(super) enum SpareState {
     Absent,
     InUse,
-    /// It is not ours. Earlier releases kept a file's old blocks under the same name.
+    /// A file that is not a spare copy of ours. Earlier releases kept a file's old blocks under the
+    /// same name.
     Foreign,
     Unchecked(SpareCopy),
 }

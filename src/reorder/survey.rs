@@ -30,7 +30,8 @@ pub(crate) struct Survey {
     pub files: Vec<SurveyedFile>,
     pub pieces: Vec<Piece>,
     pub left: Vec<(FilePath, Unmovable)>,
-    /// Hard links and other plans lead to the same file.
+    /// The index in `files` for each inode, since hard links and other plans can lead to the same
+    /// file.
     indices: HashMap<FileKey, usize>,
     can_hold_execs: bool,
     boot_files: BootFiles,

@@ -34,8 +34,8 @@ pub(crate) enum Unmovable {
 }
 
 pub(crate) struct WritableFile {
-    /// It is closed before the group, also when we are killed, so that no exec goes on while it
-    /// would still fail.
+    /// The file is closed before the group, also when we are killed. Otherwise a held exec could go
+    /// on while it would still fail.
     pub file: File,
     _held_execs: Option<Group>,
 }
@@ -77,7 +77,8 @@ pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
     Ok(())
 }
 
-/// It ends what `hold_writers` began, since a lease would keep us out too.
+/// Opens the file for writing. This ends the lease that `hold_writers` took, since that would keep
+/// us out too.
 pub(crate) fn open(host: &Host, file: &File, path: &FilePath) -> Result<WritableFile, Unmovable> {
     let mut held_execs = None;
     if is_program(file) {
@@ -102,7 +103,7 @@ pub(super) fn hold_writers(file: &File) -> Result<(), Unmovable> {
     })
 }
 
-/// For a file that `hold_writers` was called on.
+/// Returns true if a process is waiting to write to a file that `hold_writers` holds.
 pub(super) fn is_writer_waiting(file: &File) -> bool {
     !has_undisputed_read_lease(file.as_fd())
 }

@@ -1,4 +1,9 @@
-//! What `report`, `show`, `apps list`, `reorder` and `simulate` print.
+//! Turns the history and the plan into what people read.
+//!
+//! `verdict` decides from the history whether prefetch helps, and claims no more than the evidence
+//! supports. `schema` collects that and the last boot's figures in one `Report`, which is printed
+//! as JSON, as `text` or as a web `page`. The output of `show`, `apps list`, `reorder` and
+//! `simulate` is here too.
 
 pub(crate) mod apps;
 pub mod listing;

@@ -12,7 +12,8 @@ impl VerdictText {
         let earlier =
             std::mem::replace(&mut self.headline, "This boot is still being recorded.".into());
         let mut lines = progress.map_or(vec!["Try again in a minute.".into()], describe);
-        // Until there is a result, the rest only asks for the boot that is under way.
+        // Until there is a result, the other lines would only ask for the boot that is already
+        // under way.
         if !matches!(kind, VerdictKind::NoData | VerdictKind::TooEarly) {
             lines.push(format!("Up to the last boot: {earlier}"));
             lines.extend(self.details.drain(..self.details_on_the_past));

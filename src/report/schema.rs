@@ -136,7 +136,8 @@ pub struct BootReport {
 }
 
 impl Report {
-    /// Unless it `may_be_slow`, the next boot replays whatever the history asks for.
+    /// `may_be_slow` is false if the next boot could not store a result. It then replays, whatever
+    /// the history asks for.
     pub fn of(history: &History, workload: &Workload, may_be_slow: bool) -> Self {
         let last = history.boots.last();
         let engine = match last.map(|boot| boot.engine).unwrap_or_default() {

@@ -126,7 +126,8 @@ fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> Stri
     }
 }
 
-/// Lets the reader check our times. It says nothing unless systemd timed the last boot.
+/// Sets systemd's times beside ours, so that the reader can check them. It returns nothing unless
+/// systemd timed the last boot.
 fn beside_systemd(history: &History) -> Vec<String> {
     let Some(last) = history.boots.last().and_then(|last| last.ending) else { return Vec::new() };
     let sides = [history.replays(), history.baselines()].map(|mut boots| {

@@ -32,7 +32,7 @@ pub struct Verdict {
     pub noise_ms: Option<Millis>,
     pub baseline_boots: usize,
     pub replay_boots: usize,
-    /// One side has a single boot, or is from another kernel or other settings.
+    /// True if one side has only a single boot, or is from another kernel or other settings.
     pub weak: bool,
 }
 
@@ -51,7 +51,8 @@ pub(super) fn have_one_end(history: &History) -> bool {
     compared.iter().all(|boot| rule(boot) == rule(compared[0]))
 }
 
-/// Times that run to different ends cannot be compared, but every boot settles.
+/// Chooses the time to compare. Boots that ended by different rules are compared by their settled
+/// time, which every boot has.
 pub(super) fn compared_time(history: &History) -> Figure {
     if have_one_end(history) { Outcome::active_ms } else { Outcome::settled_ms }
 }

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::io::Read;
 
-/// This is 128 GiB.
+/// At 4 KiB each, this many pages are 128 GiB.
 const MAX_DISTINCT_PAGES: u32 = 1 << 25;
 const MAX_FILES: usize = 1 << 22;
 /// The optimum needs four bytes of memory for each access.

@@ -5,7 +5,7 @@ use linux::kernel::field;
 use model::units::Bytes;
 use rustix::process::{Resource, getrlimit};
 
-/// A table that grows needs twice its size beside the old one, and all may grow at once.
+/// A table that grows needs twice its size beside the old one, and all tables may grow at once.
 const GROWTH: u64 = 3;
 /// A step allocates 128 KiB at the very most, and usually a few bytes.
 const STEPS_PER_CHECK: usize = 2048;

@@ -13,7 +13,8 @@ const MAX_ROW_BYTES: usize = 64 << 10;
 const MAX_COLUMNS: usize = 1024;
 /// A title may come before the header.
 const MAX_HEADER_LINE: u64 = 20;
-/// This is 64 GiB. Only accesses are limited, since only they are simulated page by page.
+/// The longest access, 64 GiB. Other rows need no limit, since only accesses are simulated page by
+/// page.
 const MAX_ACCESS: Pages = Pages(1 << 24);
 /// How much of a bad cell an error message quotes.
 const MAX_EXCERPT_BYTES: usize = 40;
@@ -38,10 +39,11 @@ enum LogColumn {
 
 pub struct LogRow<'a> {
     pub op: PageOp,
-    /// It is only compared with other rows' devices, so any spelling will do.
+    /// The device is only compared with those of other rows, so any spelling will do.
     pub device: &'a [u8],
     pub inode: u64,
-    /// Of a fault-around window, only the page that is taken to have faulted.
+    /// The pages that were accessed. For a fault-around window, this is only the page that is taken
+    /// to have faulted.
     pub pages: PageRange,
     /// Where the row's whole range ends.
     pub end: Pages,
