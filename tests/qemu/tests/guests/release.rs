@@ -26,7 +26,9 @@ fn guest_with_the_release() -> Result<VirtualMachine> {
     let settings = "settle_seconds = 1\npredict_files = true
         app_threshold_seconds = 0\napp_window_seconds = 3\n";
     let generator = format!("#!/bin/sh\n[ ! -e {EARLY} ] || cksum {EARLY} >/dev/null\n");
-    Guest::new(GuestKernel::V6_12).without_product().fault_points()
+    Guest::new(GuestKernel::V6_12)
+        .without_product()
+        .fault_points()
         .program("/srv/old", fs::read(kit::binary_of_commit(RELEASE)?)?)
         .program("/srv/new", fs::read(kit::release_binary()?)?)
         .program("/usr/local/bin/app", "#!/bin/sh\nexec 3</srv/data; cksum <&3; sleep 2\n")
