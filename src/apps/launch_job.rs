@@ -159,7 +159,7 @@ fn record(
     for file in family.into_iter().flat_map(Process::files) {
         session.include(file.as_fd());
     }
-    let has_plan = host.root.exists(&workload.plan());
+    let has_plan = host.root.exists(workload.plan());
     let was_interrupted = loop {
         let mut timeout = settings.apps.window.saturating_sub(began.elapsed());
         if timeout.is_zero() {

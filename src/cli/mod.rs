@@ -198,7 +198,7 @@ impl WorkloadArgs {
         let (plan, _) = store::load_plan(root, &workload)?.with_context(|| {
             format!(
                 "there is no plan yet at {}: {source} makes one",
-                root.outside(&workload.plan()).display()
+                root.outside(workload.plan()).display()
             )
         })?;
         Ok(plan)

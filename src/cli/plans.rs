@@ -102,7 +102,7 @@ fn preload(global: &Global, service: &AttachedService) -> Result<()> {
     const CHECK_PERIOD: Duration = Duration::from_millis(10);
     const TIMEOUT: &str = "TimeoutStartUSec";
     let (began, name) = (Instant::now(), service.plan_name());
-    if !Root::open(&global.root)?.exists(&Workload::named(name)?.plan()) {
+    if !Root::open(&global.root)?.exists(Workload::named(name)?.plan()) {
         return Ok(());
     }
     let timeout = Properties::of(Some(&service.unit()), TIMEOUT)?.duration(TIMEOUT);

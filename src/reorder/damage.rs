@@ -53,7 +53,7 @@ impl SpoiltWrites {
 
 /// The stored damage, and the spare copies that are left. It changes nothing.
 pub(crate) fn notices(root: &Root) -> Vec<DamageNotice> {
-    let log = root.outside(&format!("{STATE}/{LOG}"));
+    let log = root.outside(format!("{STATE}/{LOG}"));
     let lines = match read_log(root) {
         Ok(lines) => lines,
         // A user who is not root gets a clear error later, when the plan or the history is read.
@@ -94,7 +94,7 @@ pub(super) fn leftover(
     volume: &Arc<Volume>,
     with_sound: bool,
 ) -> Option<DamageNotice> {
-    let path = host.root.outside(&format!("{}/{}", volume.point.to_text(), spare::NAME));
+    let path = host.root.outside(format!("{}/{}", volume.point.to_text(), spare::NAME));
     let path = path.display();
     let (finding, first_step) = match find_spare(host, volume) {
         Ok(SpareState::Unchecked(_)) if with_sound => (

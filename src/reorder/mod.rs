@@ -147,7 +147,7 @@ fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
             plans.push((workload, plan));
         }
     }
-    let place = host.root.outside(&Workload::Boot.plan());
+    let place = host.root.outside(Workload::Boot.plan());
     ensure!(
         !plans.is_empty(),
         "there is no plan yet at {}: a recorded boot makes one",

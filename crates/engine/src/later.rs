@@ -44,7 +44,7 @@ pub fn run(setup: &Setup) -> Result<()> {
         _ if settings.later.is_zero() => return Ok(()),
         (true, true) => Mode::Both,
         (false, true) => Mode::Record,
-        (true, false) if host.root.exists(&Workload::Later.plan()) => Mode::Replay,
+        (true, false) if host.root.exists(Workload::Later.plan()) => Mode::Replay,
         (_, false) => return Ok(()),
     };
     host.kernel.volunteer_for_oom_kill();

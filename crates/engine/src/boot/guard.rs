@@ -26,5 +26,5 @@ pub(crate) fn fell_into_rescue(host: &Host) -> bool {
 
 /// systemd keeps a link in /run for each service that has been started and not yet stopped.
 pub fn is_running(host: &Host, service: &str) -> bool {
-    host.root.exists(&format!("/run/systemd/units/invocation:{service}"))
+    host.root.exists(format!("/run/systemd/units/invocation:{service}"))
 }

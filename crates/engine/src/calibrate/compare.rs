@@ -11,9 +11,9 @@ use model::plan::{Plan, ReplayMode};
 /// Asks for this many control boots, in place of any that are left. Returns the next boot's mode.
 pub fn request_control_boots(root: &Root, workload: &Workload, boots: u8) -> Result<ReplayMode> {
     ensure!(
-        root.exists(&workload.plan()),
+        root.exists(workload.plan()),
         "there is no plan at {} to compare with: record a boot, or `import` a plan",
-        root.outside(&workload.plan()).display()
+        root.outside(workload.plan()).display()
     );
     let writer = Writer::lock(root)?;
     let mut history: History = store::load_or_restart(root, &workload.history())?;

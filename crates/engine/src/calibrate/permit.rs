@@ -60,7 +60,7 @@ fn may_pass(root: &Root, error: &io::Error) -> bool {
 }
 
 pub fn is_marked(root: &Root, workload: &Workload) -> bool {
-    root.exists(&workload.slow_mark())
+    root.exists(workload.slow_mark())
 }
 
 /// Call it once all that a run has learned is stored.

@@ -157,7 +157,7 @@ impl Learner {
         let saved = writer.and_then(|writer| {
             // After an overrun, the trace is not stored. It lacks files that were used, and they
             // would drop out of the plan.
-            if settings.frozen || (lesson.was_overrun && host.root.exists(&workload.plan())) {
+            if settings.frozen || (lesson.was_overrun && host.root.exists(workload.plan())) {
                 writer.save(&workload.history(), &history)?;
                 return calibrate::update_stored_plans(&host.root, workload, &writer, &history);
             }

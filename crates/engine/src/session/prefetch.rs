@@ -47,7 +47,7 @@ impl Prefetcher {
             }
             Ok(None) if !self.setup.workload.policy().is_timed => {}
             Ok(None) => {
-                let path = self.setup.host.root.outside(&self.setup.workload.plan());
+                let path = self.setup.host.root.outside(self.setup.workload.plan());
                 log::info!("there is no plan yet at {}, so this run only learns", path.display());
             }
             Err(error) => log::warn!("{error:#}; nothing is replayed this time"),
@@ -85,7 +85,7 @@ impl Prefetcher {
 
     /// Switches to the workload's own plan if its file system has just been mounted.
     pub(crate) fn look_for_late_plan(&mut self) {
-        if !self.awaits_plan || !self.setup.host.root.exists(&self.setup.workload.plan()) {
+        if !self.awaits_plan || !self.setup.host.root.exists(self.setup.workload.plan()) {
             return;
         }
         match self.load_plan() {
