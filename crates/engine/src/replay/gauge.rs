@@ -1,6 +1,8 @@
-//! Judges a disk by replay's own first reads: a lone one, many small ones, and some large ones.
+//! Estimates the speed of an unknown disk by timing replay's own first reads.
 //!
-//! The boot needs all of them anyway, so this costs it only three waits for an empty queue.
+//! Test reads give a better model, but only after a boot, and a clone's first boot may be its only
+//! one. So replay times three batches: a lone read, many small ones, and some large ones. The boot
+//! needs all of those pages anyway, so this costs it only three waits for an empty queue.
 
 use linux::storage::disk::Meter;
 use model::plan::cost::{Class, Model, Timings};
@@ -8,7 +10,7 @@ use model::plan::schedule::{Read, order_by_address};
 use model::units::Bytes;
 use std::time::Instant;
 
-/// A shorter replay is over before a better model could pay for the waits.
+/// A replay with fewer ranges than this is over before a better model could pay for the waits.
 pub(super) const MIN_RANGES: usize = 256;
 pub(super) const MIN_COLD_READS: usize = LONE_TRIES + 2 * LARGE_READS;
 /// The model while reads are timed. It makes replay look for their arrival as often as it can.
@@ -18,9 +20,9 @@ pub(super) const PROMPT: Model =
 const LONE_TRIES: usize = 4;
 const SMALL_READS: usize = 64;
 const LARGE_READS: usize = 16;
-/// Fewer requests than this reached the disk only if the cache is warm.
+/// If fewer requests than this reach the disk, the cache is warm and the timing means nothing.
 const MIN_REQUESTS: u64 = 8;
-/// Less than this says nothing of the bandwidth.
+/// Reading less than this says nothing about the bandwidth.
 const MIN_LARGE_BYTES: Bytes = Bytes::kib(512);
 
 /// What the disk did for one batch.
@@ -52,7 +54,7 @@ pub(super) fn judge<E>(
     // A hole takes no request, and nor does a file that has been emptied, as a machine id is.
     let mut tries = tries.chunks(1).map(&mut time);
     let lone = tries.find(|timed| !matches!(timed, Ok(Timed { requests: 0, .. }))).transpose()?;
-    // Scattered reads would cost such a disk dearly, and only confirm what the kernel says.
+    // A slow answer from a disk that claims to spin settles the matter, without costly seeks.
     let Some(lone) = lone.filter(|lone| !assumed.seeks() || lone.seconds <= 2e-3) else {
         return Ok(None);
     };
@@ -71,7 +73,7 @@ pub(super) fn judge<E>(
     let busy_s =
         |batch: &Timed, least: f64| (batch.seconds - lone.seconds).max(batch.seconds * least);
     let request_s = busy_s(&small, 0.75) / small.requests as f64;
-    // A drive's own cache has answered the lone read.
+    // The disk does seek after all: its own cache must have answered the lone read.
     if assumed.seeks() && request_s > 1e-3 {
         return Ok(None);
     }

@@ -3,7 +3,7 @@
 //! A `WILLNEED` request completes as soon as the read is queued. So each read's range is mapped,
 //! and `mincore` tells us when its pages have really arrived.
 
-use super::window::{Contention, window_s};
+use super::window::{Contention, Window};
 use linux::storage::disk::Meter;
 use linux::sys::mapping::Mapping;
 use model::plan::cost::Model;
@@ -35,9 +35,7 @@ struct PendingRead {
 
 pub(crate) struct InFlightReads {
     model: Model,
-    window_s: f64,
-    /// The quickest answer so far, if there has been one.
-    pub quickest: Option<Duration>,
+    window: Window,
     pending: VecDeque<PendingRead>,
     cost_s: f64,
     bytes: Bytes,
@@ -49,8 +47,7 @@ impl InFlightReads {
     pub fn new(model: &Model, meter: Option<Meter>) -> Self {
         Self {
             model: *model,
-            window_s: window_s(model, Contention::OthersFirst),
-            quickest: None,
+            window: Window::new(model),
             pending: VecDeque::new(),
             cost_s: 0.0,
             bytes: Bytes::ZERO,
@@ -66,6 +63,11 @@ impl InFlightReads {
     /// The place in the schedule of the first read that is not over.
     pub fn oldest(&self) -> Option<usize> {
         self.pending.front().map(|oldest| oldest.position)
+    }
+
+    /// The quickest answer so far, if there has been one.
+    pub(crate) fn quickest_s(&self) -> Option<f64> {
+        Some(self.window.quickest_s()).filter(|quickest_s| quickest_s.is_finite())
     }
 
     pub(crate) fn has_room(&self) -> bool {
@@ -99,15 +101,13 @@ impl InFlightReads {
     /// Removes the oldest reads that have finished, and returns each with the pages that it brought
     /// in.
     pub(crate) fn reap(&mut self, contention: Contention) -> Vec<(Read, PageSet)> {
-        self.window_s = window_s(&self.model, contention);
         let mut done = Vec::new();
         while let Some(oldest) = self.pending.front() {
             let (read, loaded) = (oldest.read, oldest.loaded());
             if loaded.count() < read.pages.len() && oldest.retries <= MAX_RETRIES {
                 break;
             }
-            let delay = oldest.started.elapsed();
-            self.quickest = Some(self.quickest.map_or(delay, |quickest| quickest.min(delay)));
+            self.window.arrived(oldest.cost_s, oldest.started.elapsed().as_secs_f64(), contention);
             self.cost_s -= oldest.cost_s;
             self.bytes -= read.pages.bytes();
             self.last_arrival = Instant::now();
@@ -123,7 +123,7 @@ impl InFlightReads {
 
     /// Sleeps until a useful part of the window may have arrived.
     pub fn sleep(&self) {
-        let share_s = self.cost_s.min(self.window_s) / 8.0;
+        let share_s = self.cost_s.min(self.window.limit_s()) / 8.0;
         std::thread::sleep(Duration::from_secs_f64(share_s.clamp(200e-6, 3e-3)));
     }
 
@@ -135,7 +135,7 @@ impl InFlightReads {
     }
 
     fn fullness(&self) -> f64 {
-        (self.cost_s / self.window_s)
+        (self.cost_s / self.window.limit_s())
             .max(self.pending.len() as f64 / MAX_READS_IN_FLIGHT as f64)
             .max(self.bytes.as_f64() / MAX_BYTES_IN_FLIGHT.as_f64())
     }

@@ -9,7 +9,6 @@
 //! pauses if memory runs short (`headroom`). The `gate` lets the boot wait at the start of a phase,
 //! when a short head start makes the whole boot faster.
 
-mod demand;
 pub mod engine;
 pub(crate) mod gate;
 mod gauge;

@@ -32,7 +32,7 @@ pub(crate) struct Preparer<'a> {
     pub state: &'a ReplayState,
     pub job: &'a Job,
     pub engine: Engine,
-    /// The job's, until the disk has been gauged.
+    /// The model of the disk. It is the job's at first, and changes if the disk is gauged.
     pub model: Model,
 }
 

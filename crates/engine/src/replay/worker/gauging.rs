@@ -1,4 +1,4 @@
-//! When a worker has its disk gauged, and with which of its reads.
+//! Decides when a worker gauges its disk, and which of its reads it uses for that.
 
 use super::{Stopped, Worker};
 use crate::replay::in_flight::InFlightReads;
@@ -35,7 +35,7 @@ impl Worker<'_> {
     /// A busy processor makes our answers late too, so the disk's own counters must agree.
     fn has_slowed(&self) -> bool {
         let model = &self.job.strategy.model;
-        self.in_flight.quickest.is_some_and(|delay| model.is_faster_than(delay.as_secs_f64())) && {
+        self.in_flight.quickest_s().is_some_and(|seconds| model.is_faster_than(seconds)) && {
             let (now, first) = (self.job.counters(&self.state.host), self.first_counters);
             let requests = now.requests.saturating_sub(first.requests);
             let slowest_s = model.one_by_one_s(requests, now.bytes - first.bytes);

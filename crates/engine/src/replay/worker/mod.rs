@@ -3,7 +3,6 @@
 
 mod gauging;
 
-use super::demand::DemandWatch;
 use super::engine::Engine;
 use super::gate::Slot;
 use super::headroom::{Headroom, Shortage};
@@ -49,7 +48,6 @@ struct Worker<'a> {
     /// The disk's, when this worker began.
     first_counters: Counters,
     headroom: Headroom<'a>,
-    demand: DemandWatch,
     /// How many reads of the schedule have been started or skipped.
     position: usize,
     /// For each phase that is still held, the number of reads that must have finished before it may
@@ -93,7 +91,6 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
         in_flight: InFlightReads::new(&model, job.meter(&state.host)),
         first_counters: job.counters(&state.host),
         headroom: Headroom::new(state),
-        demand: DemandWatch::new(&state.host.kernel),
         position: 0,
         holds: VecDeque::new(),
     };
@@ -328,17 +325,14 @@ impl Worker<'_> {
         if self.stop.load(Relaxed) { Err(Stopped::OnRequest) } else { Ok(()) }
     }
 
-    fn contention(&mut self) -> Contention {
+    fn contention(&self) -> Contention {
         let ReplayState { priority, clock, .. } = self.state;
         if *priority == Priority::Idle {
             return Contention::OthersFirst;
         }
         let keeps_the_head = *priority == Priority::High && self.files.model.seeks();
         if keeps_the_head || clock.as_ref().is_none_or(|clock| clock.is_held()) {
-            return Contention::None;
-        }
-        if self.demand.is_boot_waiting() {
-            Contention::BootWaiting
+            Contention::None
         } else {
             Contention::BootRunning
         }
