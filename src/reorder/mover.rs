@@ -1,4 +1,5 @@
-//! Moves pages into a donor's blocks, a batch of files at a time, and checks each batch.
+//! Moves pages a batch of files at a time, and checks each batch. A move is ext4's
+//! `EXT4_IOC_MOVE_EXT`, which swaps a file's blocks with those of a scratch file, the `Donor`.
 //!
 //! The kernel points a file at its new blocks before anyone can read them back. So each batch has a
 //! spare copy on the disk from before its first move until after its check. Writers are made to wait
@@ -68,7 +69,7 @@ struct OpenMove<'a> {
     task: &'a FileMove<'a>,
     file: &'a File,
     saved: &'a SavedFile,
-    /// Of the checked pages, before the move.
+    /// The hash of the checked pages, taken before the move.
     digest: blake3::Hash,
     /// What `Donor::prepare` could not drop from the cache.
     still_cached: PageSet,
@@ -153,8 +154,9 @@ impl<'a> Mover<'a> {
             batch.push(OpenMove { task, file, saved, digest, still_cached, moved, has_writer });
         }
 
-        // A request to end waits for the check, so that no spoilt file is in use until the next
-        // start. After a failure the signals stay blocked, so that it is reported.
+        // Signals such as SIGTERM are blocked until the check is done. If we ended in between, a
+        // spoilt file would stay in use until the next boot or reorder repaired it. After a failure
+        // they stay blocked, so that the error is printed.
         let ending = SigSet::from_iter(ENDING_SIGNALS);
         ending.thread_block().or_log("block signals");
         spare.give_name().context("stopped, because the spare copy cannot be named")?;
@@ -203,7 +205,7 @@ impl<'a> Mover<'a> {
 
     fn move_file(&mut self, spare: &SpareCopy, file: &mut OpenMove) -> Result<()> {
         let task = file.task;
-        // A writer who is waiting would be let in by the move.
+        // The move has to give up our lease, which would let a waiting writer in.
         if writable::is_writer_waiting(file.file) {
             self.leave(task, Unmovable::Changing);
             return Ok(());
@@ -220,8 +222,9 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// Returns what has moved, and why not all. It needs the file open for writing, which no lease
-    /// allows, so this is the one moment at which a writer can get in.
+    /// Moves the ranges. Returns those that have moved, and the reason if it stopped early. A move
+    /// needs the file open for writing, which our lease does not allow, so this is the one moment
+    /// at which another writer can get in.
     fn exchange(
         &self,
         spare: &SpareCopy,
@@ -323,8 +326,9 @@ impl FileMove<'_> {
 }
 
 impl OpenMove<'_> {
-    /// Whether another process may have written to it. The kernel ends a lease that has kept a
-    /// writer waiting for too long, which only the file's stamp shows.
+    /// Returns true if another process may have written to the file. If our lease keeps a writer
+    /// waiting for too long, the kernel breaks it, and we notice that only by the file's size or
+    /// modification time.
     fn is_shared(&self) -> bool {
         self.has_writer || !Status::of(self.file).is_ok_and(|now| now.stamp == self.saved.stamp)
     }
@@ -347,7 +351,8 @@ impl OpenMove<'_> {
     }
 }
 
-/// Small inodes keep their times in whole seconds, so a second write in that second would not show.
+/// With inodes of 128 bytes, ext4 keeps times in whole seconds. A second write within the same
+/// second would then not show.
 fn could_hide_a_write(status: &Status) -> bool {
     const SECOND_NS: i64 = 1_000_000_000;
     let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);

@@ -1,4 +1,11 @@
-//! Weighs what narrowing a plan would gain, and chooses the pages for a trial.
+//! Decides whether a plan is worth *narrowing*, which means finding its needless pages, and chooses
+//! the pages for a trial.
+//!
+//! A page fault maps the cached neighbours of a page too (fault-around), so the plan has mapped
+//! pages that nothing touched. A page is *proven* if we have seen a fault on it, and *doubtful*
+//! otherwise. An *exact run* settles all of them by turning fault-around off. Where the kernel
+//! forbids that, a *trial* leaves some doubtful pages out of the next replay, to see whether the
+//! run misses them.
 
 use model::plan::cost::Model;
 use model::plan::pages::PageSet;
@@ -19,7 +26,8 @@ const MIN_DOUBTFUL_SHARE: f64 = 0.1;
 /// proven page nearby.
 const MIN_UNEXPLAINED_SHARE: f64 = 0.02;
 
-/// Without the use probe, each file is withheld once in this many runs.
+/// Where the kernel cannot tell us which cached pages were used, each file is withheld once in this
+/// many runs.
 const ROTATION: u64 = 12;
 /// A trial must be expected to pay for its misses within this many runs.
 const PAYBACK_RUNS: f64 = 5.0;
@@ -36,8 +44,8 @@ const MAX_FIRST_TRIALS: usize = 32;
 /// How much of a plan is not known to be needed.
 #[derive(Default)]
 pub struct Doubt {
-    /// The time that the plan takes to transfer, as a multiple of the least time that is worth
-    /// saving.
+    /// The plan's transfer time divided by `MIN_TRANSFER_S`, or by its variant for a fast disk.
+    /// From 1 on, narrowing can save enough to matter.
     weight: f64,
     planned: Pages,
     doubtful: Pages,
@@ -80,8 +88,8 @@ impl Doubt {
         self.doubtful > self.planned.mul_f64(MIN_DOUBTFUL_SHARE)
     }
 
-    /// Returns true if many fault-around windows have no proven page. Sampling minor faults as well
-    /// as major ones then proves a page in each.
+    /// Returns true if many planned pages are far from any proven one. They were mapped by a minor
+    /// fault, which we see only if we sample all faults and not just those that read the disk.
     pub fn lacks_proof(&self) -> bool {
         self.unexplained > self.planned.mul_f64(MIN_UNEXPLAINED_SHARE)
     }
@@ -135,8 +143,8 @@ fn candidates(file: &PlannedFile, model: &Model, readaround: Pages) -> Vec<Candi
     let size = file.placement.as_ref().map_or(MAX_PAGES, |at| at.stamp.size.pages_ceil());
     for read in loaded.ranges() {
         for pages in file.proven.gaps(read) {
-            // Only short gaps are tried. A longer one contains a whole window without a proven
-            // page, so one of its pages is sure to be needed.
+            // Only short gaps are tried. A longer one has pages that no known fault can have
+            // mapped, so an unseen fault touched one of them, and the trial would fail.
             let (max_len, saved) = match (pages.start == read.start, pages.end == read.end) {
                 (true, true) => continue,
                 // Leaving out pages in the middle of a read costs a second request.

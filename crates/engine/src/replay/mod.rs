@@ -1,9 +1,10 @@
 //! Loads a plan's pages into the page cache, while the boot runs beside it.
 //!
-//! Each disk gets one `worker` thread. It first loads the file system's metadata, so that looking
-//! up the files is cheap (`prepare`). Then it orders the reads and starts them through io_uring
-//! (`engine`), with only a limited amount under way at once (`in_flight`), so that the boot's own
-//! reads do not queue behind ours for long.
+//! Each disk gets a `worker` thread, or several if the settings treat its mounts differently. A
+//! worker first loads the file system's metadata, so that looking up the files is cheap
+//! (`prepare`). Then it orders the reads and starts them through io_uring (`engine`). Only a
+//! limited amount is under way at once (`in_flight`), so that the boot's own reads do not queue
+//! behind ours for long.
 //!
 //! Replay never copies data, and never touches a page: it only asks the kernel to read ahead. It
 //! pauses if memory runs short (`headroom`). The `gate` lets the boot wait at the start of a phase,
@@ -69,8 +70,9 @@ struct ReplayState {
 /// One worker's share of the plan.
 pub struct Job {
     disk: String,
-    /// True if the job's files lie in images whose own pages are loaded by another job on the same
-    /// disk. This job waits for that one, and then only has to unpack them.
+    /// True if the job's files lie inside a mounted image, such as a squashfs, whose own pages are
+    /// loaded by another job on the same disk. This job waits for that one, and its reads then only
+    /// decompress what is already in memory.
     is_second_pass: bool,
     pub strategy: Strategy,
     /// In the plan's order.
@@ -294,7 +296,8 @@ impl Job {
         self.files.binary_search_by_key(&index, |file| file.index).ok().map(|at| &self.files[at])
     }
 
-    /// Of the physical disks alone, so that no read counts twice.
+    /// A meter for counting the job's reads. It covers only the physical disks, so that a read
+    /// through the device mapper does not count twice.
     fn disks_meter(&self, host: &Host) -> Option<Meter> {
         self.files.iter().find_map(|file| file.volume.disks())?.meter(&host.kernel)
     }
@@ -303,6 +306,7 @@ impl Job {
         self.disks_meter(host).and_then(|meter| meter.read()).unwrap_or_default()
     }
 
+    /// A meter that shows whether any read is under way, in the disks or in the layers above them.
     fn meter(&self, host: &Host) -> Option<Meter> {
         let mut devices: Vec<_> =
             self.files.iter().filter_map(|file| file.volume.device.as_ref()).collect();
@@ -314,9 +318,9 @@ impl Job {
 }
 
 impl WorkerThread {
-    /// Returns true if this worker can go on and serve `job`. It may have more files than the job
-    /// has, because it was also given those under a directory on which another disk has since been
-    /// mounted.
+    /// Returns true if this worker can go on and serve `job`. It may have more files than the job.
+    /// For example, until a separate /var was mounted, the files planned under /var seemed to lie
+    /// on this worker's disk.
     fn serves(&self, job: &Job, volumes: &Volumes) -> bool {
         let has = |file: &JobFile| {
             self.job.file(file.index).is_some_and(|own| Arc::ptr_eq(&own.volume, &file.volume))

@@ -1,8 +1,12 @@
 //! Follows a mount down to its physical disks: through overlays, loop devices, the device mapper,
 //! md and btrfs's own pools.
 //!
-//! It reads sysfs and the mount table, and asks the loop driver and the device mapper. The only
-//! paths that it looks up are those of mounted images, which the kernel keeps in memory.
+//! On the way it notes which layers may encrypt, because names from encrypted storage must not be
+//! stored in the clear.
+//!
+//! It must never wait for a disk or a server. So it only reads sysfs and the mount table, asks the
+//! loop driver and the device mapper, and looks up the paths of mounted images, which stay in the
+//! dentry cache.
 
 use super::disk::node_name;
 use super::disk::{BackingFile, DEFAULT_REQUEST, Device, Disk, Disks, SECTOR, block_number};
@@ -83,8 +87,9 @@ impl Stack<'_> {
         let find = |given: &Vec<u8>| {
             let below = |dir: FilePath| dir.join(given);
             // The mount options give each directory as it was named when the overlay was mounted.
-            // Since then the mount that holds it may have moved into the overlay, as ostree's does.
-            // For a relative path, we can only guess the working directory.
+            // Since then, the mount that holds it may have been moved to a place below the overlay,
+            // as ostree does with /sysroot. For a relative path, we can only guess the working
+            // directory.
             let guesses = match given.first()? {
                 b'/' => [below(overlay.point.clone()), below(FilePath::root())],
                 _ => [overlay.point.parent().and_then(below), None],
@@ -151,7 +156,8 @@ impl Stack<'_> {
         if layers.len() < overlay.layers.len() && !self.is_system_overlay(overlay) {
             unseen.push(Secrecy::unknown(&overlay.kind));
         }
-        // An initramfs may leave the layers' mounts behind, as on a Raspberry Pi.
+        // If an initramfs mounted the layers, they may be missing from our mount table after the
+        // switch of root. A Raspberry Pi's read-only root is like that.
         if layers.len() < overlay.layers.len() && overlay.point.is_root() {
             footings.extend(self.unlisted(depth));
         }
@@ -162,8 +168,9 @@ impl Stack<'_> {
         Some(Footing { device, kind: lowest.kind })
     }
 
-    /// Whether it holds the system's software, as with composefs or a system extension. The mounts
-    /// under such an overlay are out of sight by design, and not because they hold secrets.
+    /// Returns true if this overlay holds the system's software, as with composefs or a system
+    /// extension. We normally assume that layers which we cannot see may be encrypted. Here they
+    /// are hidden by design, so we do not.
     pub(crate) fn is_system_overlay(&self, mount: &Mount) -> bool {
         let points: [&[u8]; 4] = [b"/", b"/etc", b"/opt", b"/usr"];
         mount.kind == "overlay"
@@ -231,7 +238,8 @@ impl Stack<'_> {
         })
     }
 
-    /// Returns the layers from this device down that may encrypt.
+    /// Walks down from this device, and adds the disks that it finds to `descent`. Returns the
+    /// layers on the way that may encrypt.
     fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) -> Secrecy {
         let sys = &self.kernel.sys;
         let Some(depth) = depth.checked_sub(1) else { return Secrecy::unknown(OUT_OF_SIGHT) };

@@ -15,8 +15,8 @@ use crate::units::{Bytes, DiskAddr, Millis, PageRange, Pages};
 /// How many places are tried as boundaries between the sweeps on a spinning disk. The search takes
 /// time quadratic in this number.
 const CUTS: usize = 16;
-/// Sampling dates a use too early, so the boot is assumed to be slower than its traces by this
-/// factor.
+/// The recorded times of use are too early, because a use gets the time of the sample before it. So
+/// the boot is assumed to be slower than its traces by this factor.
 const PACE: f64 = 1.2;
 /// If the disk reads almost sequentially, a boot that catches up with replay loses little. This
 /// larger factor lets it go on sooner.
@@ -28,7 +28,8 @@ const JITTER: Millis = Millis(250);
 /// Without addresses, files are taken to lie this far apart, in the order of their inodes.
 const GUESSED_STRIDE: Bytes = Bytes::mib(16);
 
-/// One request, and when the boot first needs any of it, in work time from the start of the boot.
+/// One request, and when the boot first needs any of it. The time counts from the start of the
+/// boot, and leaves out waits for the disk.
 pub type Read = Span<Moment, Location>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
