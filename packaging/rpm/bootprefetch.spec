@@ -1,5 +1,6 @@
-# The release profile strips the binary.
+# Both programs are stripped already, and `doctor` compares the small one with the copy in the other.
 %global debug_package %{nil}
+%global __strip /bin/true
 
 Name:           bootprefetch
 Version:        0.1.0

@@ -58,6 +58,11 @@ impl Generator {
         }
     }
 
+    /// Whether `image` holds any build of our program.
+    pub(crate) fn holds_binary(self, root: &Root, image: &Path) -> bool {
+        matches!(self.sha256_in_image(root, image), Ok(Some(_)))
+    }
+
     /// The SHA-256 of our binary in `image`, which our hook puts into a file name there.
     pub(crate) fn sha256_in_image(self, root: &Root, image: &Path) -> Result<Option<String>> {
         let lister = match self {

@@ -16,6 +16,12 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+/// What `install` and `doctor` say of an image that holds another build and must be left alone.
+pub(crate) const OTHER_BUILD: &str =
+    "holds another build of bootprefetch, which may not be able to read the plan";
+pub(crate) const REBUILD_BY_HAND: &str =
+    "Rebuild it in the way that made it, for example by installing the kernel's package again.";
+
 /// Debian's boot loaders and firmware get their copies of an initramfs from the scripts here.
 const DEBIAN_HOOKS: &str = "/etc/initramfs/post-update.d";
 

@@ -4,7 +4,7 @@ use super::files::{self, BINARY, BOOT_PROGRAM};
 use super::generator::{self, Generator};
 use super::kernels::{self, KernelFlaw};
 use super::output::{say, shown};
-use super::rebuild::Rebuild;
+use super::rebuild::{OTHER_BUILD, REBUILD_BY_HAND, Rebuild};
 use super::transaction::InstallTransaction;
 use super::{InstallOptions, boot_files};
 use anyhow::{Context, Result, bail, ensure};
@@ -83,6 +83,9 @@ fn print_result(
         for image in outdated_images(root, generator) {
             let name = shown(&image);
             match rebuild.why_left_alone(&image) {
+                Some(reason) if generator.holds_binary(root, &image) => say(format_args!(
+                    "Warning: {name} {OTHER_BUILD}. It is left alone, because {reason}. {REBUILD_BY_HAND}"
+                )),
                 Some(reason) => say(format_args!(
                     "Note: {name} is left alone, because {reason}. Prefetch works without it."
                 )),

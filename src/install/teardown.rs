@@ -1,6 +1,6 @@
 //! `uninstall`: removes the files and what was learned, and rebuilds the initramfs.
 
-use super::generator::Generator;
+use super::generator::{self, Generator};
 use super::output::{announce, relay, say, shown};
 use super::rebuild::Rebuild;
 use super::transaction::InstallTransaction;
@@ -40,6 +40,7 @@ pub(crate) fn uninstall(
     root.require_openat2()?;
     let mut changes = files::to_remove(&root);
     let is_installed = !changes.is_empty();
+    let installed_sum = generator::sha256(&root, files::BOOT_PROGRAM).ok();
     let generator = Generator::detect(&root).filter(|_| !options.no_rebuild);
     // An installed system is rebuilt in any case, since not every image can be found or listed.
     let rebuild = match generator {
@@ -79,10 +80,16 @@ pub(crate) fn uninstall(
     for image in boot_files::images(&root) {
         if let (Some(generator), Some(reason)) =
             (generator, transaction.rebuild.why_left_alone(&image))
-            && holds_binary(&root, generator, &image)
+            && let Ok(Some(sum)) = generator.sha256_in_image(&root, &image)
         {
+            // Our own hooks check that the unit is enabled. Another build's may not.
+            let effect = if installed_sum.as_ref() == Some(&sum) {
+                "no longer starts"
+            } else {
+                "may still start unless the kernel command line has bootprefetch.enable=0"
+            };
             say(format_args!(
-                "Note: {} keeps a copy of the binary, which no longer starts. It is left alone, because {reason}.",
+                "Note: {} keeps a copy of the binary, which {effect}. It is left alone, because {reason}.",
                 shown(&image)
             ));
         }
@@ -97,11 +104,7 @@ pub(crate) fn uninstall(
 }
 
 fn is_in_any_image(root: &Root, generator: Generator) -> bool {
-    boot_files::images(root).iter().any(|image| holds_binary(root, generator, image))
-}
-
-fn holds_binary(root: &Root, generator: Generator, image: &Path) -> bool {
-    matches!(generator.sha256_in_image(root, image), Ok(Some(_)))
+    boot_files::images(root).iter().any(|image| generator.holds_binary(root, image))
 }
 
 /// Returns whether there was anything to remove.

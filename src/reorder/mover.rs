@@ -2,8 +2,8 @@
 //! `EXT4_IOC_MOVE_EXT`, which swaps a file's blocks with those of a scratch file, the `Donor`.
 //!
 //! The kernel points a file at its new blocks before anyone can read them back. So each batch has a
-//! spare copy on the disk from before its first move until after its check. Writers are made to wait
-//! meanwhile, so that a file which then reads differently is known to have been spoilt.
+//! spare copy on the disk from before its first move until after its check. A lease makes writers
+//! wait meanwhile, so a file that then reads differently is known to have been spoilt.
 
 use super::batches::MoveBatch;
 use super::checksum::{self, ReadFrom};

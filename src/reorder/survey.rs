@@ -96,7 +96,8 @@ impl Survey {
         let Ok((opened, status)) = Resolver::new(host).open(volume, &planned.path) else { return };
         let index = self.index_of(&opened, status, volume, &planned.path);
         let file = &mut self.files[index];
-        let used = planned.loaded_pages();
+        // Pages that are on trial move too, since most runs will load them again.
+        let used = planned.pages();
         let wanted = used.ranges().map(machine_aligned).collect::<PageSet>().minus(&file.claimed);
         file.claimed = file.claimed.union(&wanted);
 

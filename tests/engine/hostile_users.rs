@@ -131,7 +131,9 @@ fn a_fuse_mount_that_never_answers_holds_nothing_up() {
         (point, silent)
     });
     machine.wrapper = ["timeout", "--signal=KILL", "20"].map(String::from).into();
-    assert_eq!(machine.run(&["finish"]), "");
+    // The way to the second disk now leads through FUSE, whose names could be decrypted ones.
+    let log = machine.run(&["finish"]);
+    assert!(log.lines().count() == 1 && log.contains("may be encrypted"), "{log}");
     for command in ["start", "finish", "merge", "replay"] {
         machine.run(&[command]);
     }

@@ -90,9 +90,10 @@ fn nothing_is_rebuilt_where_a_signature_could_be_lost() {
         assert_contains(&system.succeeds(&["install"]), "is signed, so only a kernel update");
         assert_contains(&system.succeeds(&["install"]), "nothing to change");
         assert_contains(&system.succeeds(&["doctor"]), "It is left alone");
-        // A kernel update has put the binary in.
+        // An earlier kernel update has put another build in.
         system.script("/usr/bin/lsinitrd", "#!/bin/sh\necho usr/lib/bootprefetch/sha256-00\n");
-        assert_contains(&system.succeeds(&["uninstall"]), "keeps a copy of the binary");
+        assert_contains(&system.shell("! bootprefetch doctor"), "may not be able to read the plan");
+        assert_contains(&system.succeeds(&["uninstall"]), "binary, which may still start");
         assert!(!system.has("/tmp/calls") && !system.has(crate::system::ENABLED));
     }
 }

@@ -26,6 +26,7 @@ fn installs_and_removes(system: &System, install: &str, remove: &str) {
     assert!(!system.has(ENABLED));
     assert_contains(&system.shell("bootprefetch install"), "Installed.");
     assert!(system.has(ENABLED));
+    assert_contains(&system.shell("bootprefetch doctor || :"), "the units are enabled");
     system.shell(remove);
     let leftovers = "find /etc /usr /var/lib -iname '*bootprefetch*'";
     assert_eq!(system.shell(leftovers), "");

@@ -4,6 +4,7 @@ use super::DoctorReport;
 use crate::install::files::{self, BINARY, BOOT_PROGRAM, ENABLED, EmbeddedFile};
 use crate::install::generator::{self, Generator};
 use crate::install::rebuild::Rebuild;
+use crate::install::rebuild::{OTHER_BUILD, REBUILD_BY_HAND};
 use crate::install::setup::{check_support, own_binary};
 use crate::install::{boot_files, boot_program, kernels};
 use linux::files::root::Root;
@@ -112,6 +113,12 @@ fn check_image<'a>(
         return report.ok(format_args!("{name} holds the installed binary"));
     }
     if let Some(reason) = why_left_alone() {
+        if let Ok((Some(_), _)) = sums {
+            return report.fault(
+                format_args!("{name} {OTHER_BUILD}. It is left alone, because {reason}."),
+                REBUILD_BY_HAND,
+            );
+        }
         return report.note(format_args!(
             "{name} lacks the installed binary, so prefetch may start later there. \
              It is left alone, because {reason}."

@@ -211,6 +211,10 @@ impl Replay {
         self.workers.iter().for_each(WorkerThread::request_stop);
         let mut stats = self.wait();
         for planned in &self.plan().files {
+            // A file that is wholly on trial has no loads, and so no entry yet.
+            if !planned.withheld.is_empty() {
+                stats.file(&planned.path);
+            }
             if let Some(file) = stats.files.get_mut(&planned.path) {
                 file.bridged = file.loaded().minus(&planned.loaded_pages());
                 file.withheld.clone_from(&planned.withheld);
