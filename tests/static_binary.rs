@@ -8,7 +8,10 @@ use std::process::{Command, Output};
 fn run_in_an_empty_root(program: &Path, argument: &str) -> Output {
     let root = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     fs::copy(program, root.path().join("program")).unwrap();
-    Command::new("chroot").arg(root.path()).args(["/program", argument]).output().unwrap()
+    // With this variable an error captures a backtrace, which the small program cannot do.
+    let mut chroot = Command::new("chroot");
+    chroot.env("RUST_BACKTRACE", "1").arg(root.path()).args(["/program", argument]);
+    chroot.output().unwrap()
 }
 
 #[test]

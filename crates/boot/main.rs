@@ -23,6 +23,8 @@ use std::process::{Command, ExitCode};
 use std::sync::Arc;
 
 fn main() -> ExitCode {
+    // The build leaves this program's unwind tables out, to save space.
+    linux::sys::process::forbid_backtraces();
     linux::logging::init(log::LevelFilter::Info);
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let words: Vec<_> = arguments.iter().map(|word| word.to_str().unwrap_or_default()).collect();

@@ -19,13 +19,14 @@ const LEARNED: [&str; 2] = [STATE, EARLY_PLAN];
 /// What an administrator or a vendor put there. `install` writes neither.
 const USER_FILES: [&str; 2] = [settings::PATH, VENDOR_PLAN];
 /// Directories that `install` or a boot may have made. They are removed if they are empty.
-const DIRS: [&str; 7] = [
+const DIRS: [&str; 8] = [
     "/etc/bootprefetch",
     "/etc/systemd/system-preset",
     "/etc/systemd/system/multi-user.target.wants",
     "/etc/systemd/system/sysinit.target.wants",
     "/usr/lib/bootprefetch",
     "/usr/libexec/bootprefetch",
+    "/usr/libexec",
     "/usr/lib/dracut/modules.d/50bootprefetch",
 ];
 

@@ -62,9 +62,9 @@ fn a_control_boot_stays_one_when_a_separate_var_appears() {
     let mut machine = Machine::new();
     machine.create("/a", 16);
     let var = machine.scratch.path().join("var");
-    for path in [&var, &machine.path("/var")] {
-        std::fs::create_dir(path).unwrap();
-    }
+    // The root's disk is served by FUSE, so its names may be stored only on a disk of that kind.
+    let mut disk = crate::common::Drive::new("ext4", slowdisk::DiskModel::None, &var);
+    std::fs::create_dir(machine.path("/var")).unwrap();
     for role in ["learning", "replay", "control", "replay"] {
         machine.boot(|machine| {
             rustix::mount::mount_bind(&var, machine.path("/var")).unwrap();
@@ -79,6 +79,7 @@ fn a_control_boot_stays_one_when_a_separate_var_appears() {
         assert_eq!(last["role"], role);
         assert_eq!(last["prefetched_bytes"] == 0, role != "replay");
     }
+    disk.unmount();
 }
 
 #[test]

@@ -13,8 +13,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 const INODES: [u64; 5] = [0, 1, 2, 70_000, u64::MAX];
-/// For each inode: its descriptor, itself, and the largest extent tree that is followed.
-const MAX_READS: usize = 1 + INODES.len() * 34;
+/// The superblock and the largest map of the journal that is followed. Then, for each inode, its
+/// descriptor, the inode itself and the largest extent tree that is followed.
+const MAX_READS: usize = 1 + 512 + INODES.len() * 34;
 const HEADER_PAGE: &str = "\tfield: u64 timestamp;\toffset:0;\tsize:8;\tsigned:0;
     \tfield: local_t commit;\toffset:8;\tsize:8;\tsigned:1;
     \tfield: char data;\toffset:16;\tsize:4080;\tsigned:0;";

@@ -1,6 +1,7 @@
 //! Stored files. Each input gets a valid checksum, and what opens is then put to use.
 
 use bootprefetch::apps::catalogue::Catalogue;
+use bootprefetch::reorder::spare::SpareIndex;
 use bootprefetch::report::listing::{Listing, Query};
 use bootprefetch::report::{Report, page, text};
 use engine::calibrate::{decide, judge, narrow};
@@ -45,6 +46,7 @@ pub fn state(input: &[u8]) -> bool {
         Some(b"opns") => open::<OpenOrder>(input).map(drop),
         Some(b"mach") => open::<MachineFacts>(input).map(drop),
         Some(b"rgns") => open::<Regions>(input).map(drop),
+        Some(b"spar") => open::<SpareIndex>(input).map(drop),
         Some(b"snap") => open::<Snapshot>(input).map(drop),
         _ => open(input).map(|plan| use_plan(&plan)),
     };

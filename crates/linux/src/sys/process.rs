@@ -81,6 +81,13 @@ pub fn release_descriptors(keep: &[BorrowedFd]) {
     }
 }
 
+/// Keeps errors from capturing a backtrace, whatever the environment asks for. That would abort a
+/// program without unwind tables. Call it before any thread starts.
+pub fn forbid_backtraces() {
+    // SAFETY: the process has one thread, so nothing reads the environment meanwhile.
+    unsafe { std::env::set_var("RUST_LIB_BACKTRACE", "0") };
+}
+
 /// Sets the nice value of this thread alone, which Linux allows.
 pub fn set_thread_niceness(niceness: i32) {
     let thread = Some(rustix::thread::gettid());
