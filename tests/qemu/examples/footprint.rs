@@ -35,7 +35,8 @@ fn main() -> Result<()> {
             sizes = machine.boot(SIZES)?.output;
         }
         let mut megabytes = sizes.lines().flat_map(str::parse::<f64>).map(|bytes| bytes / 1e6);
-        let (initramfs, ours) = (megabytes.next().context("no size")?, megabytes.sum::<f64>());
+        let (initramfs, ours) =
+            (megabytes.next().context("no size")?, megabytes.fold(0.0, |a, b| a + b));
         for _ in 0..RUNS {
             let (began, loaded) = (Instant::now(), Cell::new(None));
             machine.boot_and_cut("", "true", |console| {

@@ -106,6 +106,7 @@ fn upgrade(machine: &VirtualMachine) -> Result<()> {
         bootprefetch import --name copy /srv/exported
         bootprefetch report --json; {SHOW}"
     );
+    machine.expect_warnings(&["no hand-over"]);
     let boot = boot(machine, &format!("guest.read={UPGRADED}"), &script)?;
     // The old plan cannot have the new binary, which is a fair part of so small a boot.
     assert!(boot.report()?.hit_share() > 0.8, "it was not prefetched\n{boot}");
@@ -157,9 +158,11 @@ fn assert_still_offered(old: &Path, new: &Path, command: &[&str]) -> Result<usiz
     for flag in &old_flags {
         assert!(new_flags.contains(flag), "{command:?} has lost {flag}");
     }
-    let listed = was.lines().skip_while(|line| *line != "Commands:").skip(1);
+    // Commands come before the options, each indented by two spaces.
+    let listed = was.lines().take_while(|line| *line != "Options:");
+    let names = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
     let mut count = old_flags.len();
-    for name in listed.map_while(|line| line.split_whitespace().next()).filter(|n| *n != "help") {
+    for name in names.filter(|name| name.starts_with(char::is_lowercase) && *name != "help") {
         count += assert_still_offered(old, new, &[command, &[name]].concat())?;
     }
     Ok(count)
