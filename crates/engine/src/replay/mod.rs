@@ -10,7 +10,8 @@
 //! pauses if memory runs short (`headroom`). The `gate` lets the boot wait at the start of a phase,
 //! when a short head start makes the whole boot faster.
 
-pub mod engine;
+pub mod demand;
+mod engine;
 pub(crate) mod gate;
 mod gauge;
 mod headroom;

@@ -12,6 +12,8 @@ pub(crate) enum Contention {
     /// The boot is held, or there is none.
     None,
     BootRunning,
+    /// The boot has just had to wait for a read, which is most often one of ours.
+    BootWaiting,
     /// We are loading on a guess, so every other read comes first.
     OthersFirst,
 }
@@ -45,6 +47,7 @@ impl Window {
         let queueing_s = match contention {
             Contention::None => 0.2,
             Contention::BootRunning => 0.08,
+            Contention::BootWaiting => 0.04,
             Contention::OthersFirst => 0.01,
         };
         // A spinning disk needs a full queue to choose its nearest request from.
@@ -85,6 +88,7 @@ mod tests {
     fn it_stops_growing_where_reads_queue_and_leaves_room_for_others() {
         assert!((0.19..0.21).contains(&settled_s(Contention::None)));
         assert!((0.08..0.09).contains(&settled_s(Contention::BootRunning)));
+        assert!((0.04..0.05).contains(&settled_s(Contention::BootWaiting)));
         assert!((0.01..0.015).contains(&settled_s(Contention::OthersFirst)));
     }
 }

@@ -3,6 +3,7 @@
 
 mod gauging;
 
+use super::demand::DemandWatch;
 use super::engine::Engine;
 use super::gate::Slot;
 use super::headroom::{Headroom, Shortage};
@@ -48,6 +49,7 @@ struct Worker<'a> {
     /// The disk's, when this worker began.
     first_counters: Counters,
     headroom: Headroom<'a>,
+    demand: DemandWatch,
     /// How many reads of the schedule have been started or skipped.
     position: usize,
     /// For each phase that is still held, the number of reads that must have finished before it may
@@ -91,6 +93,7 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
         in_flight: InFlightReads::new(&model, job.meter(&state.host)),
         first_counters: job.counters(&state.host),
         headroom: Headroom::new(state),
+        demand: DemandWatch::new(&state.host.kernel),
         position: 0,
         holds: VecDeque::new(),
     };
@@ -325,7 +328,7 @@ impl Worker<'_> {
         if self.stop.load(Relaxed) { Err(Stopped::OnRequest) } else { Ok(()) }
     }
 
-    fn contention(&self) -> Contention {
+    fn contention(&mut self) -> Contention {
         let ReplayState { priority, clock, .. } = self.state;
         if *priority == Priority::Idle {
             return Contention::OthersFirst;
@@ -333,6 +336,8 @@ impl Worker<'_> {
         let keeps_the_head = *priority == Priority::High && self.files.model.seeks();
         if keeps_the_head || clock.as_ref().is_none_or(|clock| clock.is_held()) {
             Contention::None
+        } else if self.demand.is_boot_waiting() {
+            Contention::BootWaiting
         } else {
             Contention::BootRunning
         }
