@@ -108,11 +108,15 @@ fn upgrade(machine: &VirtualMachine) -> Result<()> {
     );
     machine.expect_warnings(&["no hand-over"]);
     let boot = boot(machine, &format!("guest.read={UPGRADED}"), &script)?;
-    // The old plan cannot have the new binary, which is a fair part of so small a boot.
-    assert!(boot.report()?.hit_share() > 0.8, "it was not prefetched\n{boot}");
     let mut lines = boot.output.lines().rev();
     let plan = ShownPlan::parse(lines.next().context("no plan")?)?;
     let report: Value = serde_json::from_str(lines.next().context("no report")?)?;
+    // The old plan cannot have our new programs, which are a fair part of so small a boot.
+    let bytes = |value: &Value| value.as_u64().unwrap_or(0);
+    let missed = report["most_missed"].as_array().context("no list of misses")?.iter();
+    let ours = missed.filter(|file| file["path"].to_string().contains("bootprefetch"));
+    let others = bytes(&report["missed_bytes"]) - ours.map(|it| bytes(&it["bytes"])).sum::<u64>();
+    assert!(bytes(&report["hit_bytes"]) > 9 * others, "it was not prefetched\n{boot}");
     assert_eq!(plan.phase_of(EARLY), Some("root"), "the initramfs's recording is lost\n{boot}");
     assert!(plan.has(PLANNED), "the release's traces are lost\n{boot}");
     assert_eq!(report["boots"].as_array().map(Vec::len), Some(2), "the history is lost\n{boot}");
@@ -130,6 +134,7 @@ fn roll_back(machine: &VirtualMachine) -> Result<()> {
     // These are the steps that CHANGELOG.md gives.
     let steps = "cd /var/lib/bootprefetch; rm regions /etc/bootprefetch/early.plan
         find . -name '*.plan' -delete; bootprefetch merge";
+    machine.expect_warnings(&["newer"]);
     boot(machine, "", steps)?;
     boot(machine, "", &format!("is_loaded {PLANNED}; is_loaded {UPGRADED}")).map(drop)
 }
