@@ -12,7 +12,7 @@ const RELEASE: &str = "3f4bbc8";
 
 /// Read in the first boot only. Later ones have it in memory, or planned, only from the old state.
 const PLANNED: &str = "/srv/planned";
-/// Read in the upgraded boot only, so the release can load it only from the new binary's plan.
+/// Read in the upgraded boot only, so after a rollback it is loaded only if those traces serve.
 const UPGRADED: &str = "/srv/upgraded";
 /// Read before any unit, once it exists.
 const EARLY: &str = "/srv/read-early";
@@ -136,7 +136,8 @@ fn roll_back(machine: &VirtualMachine) -> Result<()> {
         find . -name '*.plan' -delete; bootprefetch merge";
     machine.expect_warnings(&["newer"]);
     boot(machine, "", steps)?;
-    boot(machine, "", &format!("is_loaded {PLANNED}; is_loaded {UPGRADED}")).map(drop)
+    // The first boot is no longer among the last three, but the upgraded one is.
+    boot(machine, "", &format!("is_loaded {UPGRADED}")).map(drop)
 }
 
 #[test]
