@@ -70,7 +70,11 @@ pub fn assert_learns(guest: Guest, script: &str) -> Result<Boot> {
 pub fn checking_the_hand_over(guest: Guest) -> Guest {
     let options = "Type=oneshot\n[Unit]\nBefore=bootprefetch-gui.service
         ConditionKernelCommandLine=!bootprefetch.enable=0";
-    let script = "recorders=$(pidof bootprefetch)
+    // The short `reorder --recover` of another unit can be running too, and is no recorder.
+    let script = "recorders=$(for pid in $(pidof bootprefetch); do
+            if grep -qsaE 'start|resume' /proc/$pid/cmdline; then echo $pid; fi
+        done)
+        test -n \"$recorders\"
         for pid in $recorders; do
             test /proc/$pid/exe -ef /usr/libexec/bootprefetch/bootprefetch
             grep /system.slice/bootprefetch.service /proc/$pid/cgroup
