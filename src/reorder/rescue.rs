@@ -13,7 +13,7 @@ use linux::files::status::Status;
 use linux::sys::fiemap;
 use model::plan::pages::PageSet;
 use model::plan::placement::Placement;
-use model::units::{PageRange, Pages, to_usize};
+use model::units::{PAGE_SIZE, PageRange, to_usize};
 use rustix::fs::syncfs;
 use rustix::fs::{FallocateFlags, OFlags, Timespec, Timestamps, UTIME_OMIT, fallocate, futimens};
 use std::fs::File;
@@ -91,7 +91,7 @@ pub(super) fn differences(
     let direct = host.kernel.reopen_as(file.as_fd(), OFlags::RDONLY | OFlags::DIRECT)?;
     let mut wrong = PageSet::default();
     checksum::with_buffer(|buffer| {
-        let buffer = &mut buffer[..to_usize(Pages(1).bytes().0)];
+        let buffer = &mut buffer[..to_usize(PAGE_SIZE.0)];
         spare.for_each_page(host, saved, &mut |page, old| {
             let is_right = match direct.read_at(buffer, page.bytes().0) {
                 Ok(read) => old.starts_with(&buffer[..read.min(old.len())]),
@@ -119,7 +119,7 @@ fn refuse_to_undo(
     let now = Placement { stamp: saved.stamp, extents: fiemap::extents(file.as_fd(), whole)? };
     let is_being_restored = spare.is_being_restored(saved);
     let doubtful = wrong.ranges().flat_map(PageRange::iter).filter(|&page| {
-        let blocks = now.address_of(page).and_then(|address| address.pages(Pages(1).bytes()));
+        let blocks = now.address_of(page).and_then(|address| address.pages(PAGE_SIZE));
         is_being_restored
             || blocks.is_some_and(|blocks| spare.index.blocks.within(blocks).next().is_some())
     });
@@ -165,7 +165,7 @@ fn write_back(
         let offset = page.bytes().0;
         let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         // The caller's next comparison finds a write that has failed.
-        if !in_new_blocks || fallocate(target, hole, offset, Pages(1).bytes().0).is_ok() {
+        if !in_new_blocks || fallocate(target, hole, offset, PAGE_SIZE.0).is_ok() {
             _ = target.write_all_at(bytes, offset);
         }
         saved.restore_capability(target)?;

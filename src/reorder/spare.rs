@@ -14,7 +14,7 @@ use linux::sys::handle::FileHandle;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::plan::placement::Stamp;
-use model::units::{Bytes, PageRange, Pages, to_usize};
+use model::units::{Bytes, PAGE_SIZE, PageRange, Pages, to_usize};
 use rustix::fs::{Advice, AtFlags, FileType, Mode, OFlags, XattrFlags, fadvise, fgetxattr};
 use rustix::fs::{fsetxattr, linkat, openat, unlinkat};
 use rustix::io::Errno;
@@ -216,7 +216,7 @@ impl SpareCopy {
                 let in_the_file = saved.stamp.size.0.saturating_sub(part.start.bytes().0);
                 let bytes = &buffer[..to_usize(in_the_file.min(part.bytes().0))];
                 digest.update(bytes);
-                for (page, bytes) in part.iter().zip(bytes.chunks(to_usize(Pages(1).bytes().0))) {
+                for (page, bytes) in part.iter().zip(bytes.chunks(to_usize(PAGE_SIZE.0))) {
                     visit(page, bytes)?;
                 }
                 position += part.bytes();

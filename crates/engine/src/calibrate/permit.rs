@@ -9,7 +9,7 @@ use crate::store::STATE;
 use crate::workload::Workload;
 use anyhow::{Context, Result, bail, ensure};
 use linux::files::root::Root;
-use linux::fs::{IN_MEMORY, is_one_of};
+use linux::fs::{IN_MEMORY, OVERLAY_MAGIC, is_one_of};
 use linux::logging::OrLog;
 use linux::mounts::fstab::Fstab;
 use linux::sys::fiemap;
@@ -87,7 +87,6 @@ fn place(root: &Root, workload: &Workload) -> io::Result<(File, String)> {
 /// Returns true if the file is on a tmpfs, or on an overlay whose upper layer is a tmpfs. In the
 /// second case, FIEMAP fails.
 fn is_in_memory(file: &File) -> bool {
-    const OVERLAY_MAGIC: u32 = 0x794c_7630;
     fstatfs(file).is_ok_and(|status| {
         is_one_of(&status, &IN_MEMORY)
             || is_one_of(&status, &[OVERLAY_MAGIC])

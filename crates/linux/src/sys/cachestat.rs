@@ -1,5 +1,6 @@
 //! Counts a range's pages in the page cache, also those not yet read in. Linux 6.5 and later.
 
+use crate::fs::{OVERLAY_MAGIC, is_one_of};
 use model::units::{PageRange, Pages};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -7,13 +8,12 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 /// The same on every architecture that Rust has a Linux target for, MIPS aside.
 const SYS_CACHESTAT: libc::c_long = 451;
 
-const OVERLAY_MAGIC: rustix::fs::FsWord = 0x794c_7630;
 const CACHED: usize = 0;
 const EVICTED: usize = 3;
 
 pub fn cached_pages(file: BorrowedFd, pages: PageRange) -> io::Result<Pages> {
     // An overlay's own inode caches nothing, so the answer would always be zero.
-    if rustix::fs::fstatfs(file)?.f_type == OVERLAY_MAGIC {
+    if is_one_of(&rustix::fs::fstatfs(file)?, &[OVERLAY_MAGIC]) {
         return Err(io::ErrorKind::Unsupported.into());
     }
     count(file, pages, CACHED)
