@@ -179,12 +179,13 @@ impl Drop for Watchdog {
     }
 }
 
-/// A watchdog that is stopped guards nothing, so it is killed.
+/// A watchdog that is stopped guards nothing, so it is continued. Such a stop is no sign of trouble:
+/// systemd stops every process for a moment when it leaves the initramfs.
 fn reap_watchdog(pid: nix::unistd::Pid) {
     let next_change = || retry_on_eintr(|| waitpid(pid, Some(WaitPidFlag::WUNTRACED)));
     while let Ok(WaitStatus::Stopped(..)) = next_change() {
         // SAFETY: the call takes only numbers. The units allow it, but not `kill`.
-        unsafe { libc::syscall(libc::SYS_tgkill, pid.as_raw(), pid.as_raw(), libc::SIGKILL) };
+        unsafe { libc::syscall(libc::SYS_tgkill, pid.as_raw(), pid.as_raw(), libc::SIGCONT) };
     }
 }
 

@@ -27,7 +27,8 @@ const RUNS: &str = r#"
     # That run stored no result, so the next is an ordinary one.
     bootprefetch run --name killed -- sh -c "cat $setting; kill -KILL \$PPID" || true
     rm /var/lib/bootprefetch/run/killed.slow
-    # The watchdog alone is killed or stopped, and the helper is killed after it.
+    # The watchdog alone is killed or stopped, and the helper is killed after it. Only the kill ends
+    # the exact run, since systemd stops every process for a moment when it switches root.
     for signal in KILL STOP; do
         bootprefetch run --name killed -- sh -ec "cat $setting
             children() { cat /proc/\$1/task/*/children; }
@@ -35,8 +36,10 @@ const RUNS: &str = r#"
             watchdog=\$(children \$helper | tr -d ' ')
             echo watchdog \$(cat /proc/\$watchdog/oom_score_adj)
             kill -$signal \$watchdog
-            for _ in \$(seq 100); do grep -q 65536 $setting && break; sleep 0.1; done
+            for _ in \$(seq 20); do grep -q 65536 $setting && break; sleep 0.1; done
+            cat $setting
             kill -KILL \$helper" 2>/dev/null
+        for _ in $(seq 100); do grep -q 65536 $setting && break; sleep 0.1; done
         cat $setting
         rm /var/lib/bootprefetch/run/killed.slow
     done
@@ -64,8 +67,9 @@ fn commands_get_exact_plans(kernel: GuestKernel) -> Result<()> {
     else {
         panic!("only the second run is exact, and it leaves the touched pages\n{boot}");
     };
-    // Off, and on again: the watchdog was killed, it was stopped, and all were killed at once.
-    assert_eq!(rest, [4096, 65536, 4096, 65536, 4096, 65536, 65536], "{boot}");
+    let [watchdog_killed, watchdog_stopped, all_killed] =
+        [[4096, 65536, 65536], [4096, 4096, 65536], [4096, 65536, 65536]];
+    assert_eq!(rest, [watchdog_killed, watchdog_stopped, all_killed].concat(), "{boot}");
     assert_eq!(boot.output.matches("watchdog -1000").count(), 2, "{boot}");
     assert!(first > 8 * TOUCHES && locked <= 2 * TOUCHES, "{boot}");
     Ok(())
