@@ -1,6 +1,6 @@
 //! The command line.
 
-use crate::images::BenchImage;
+use crate::images::{BenchImage, FileSystem};
 use crate::peer::Peer;
 use crate::variant::Variant;
 use anyhow::{Result, ensure};
@@ -18,12 +18,11 @@ pub struct BenchArgs {
     /// Images to boot
     #[arg(long, value_delimiter = ',', default_value = "fresh,aged")]
     pub images: Vec<BenchImage>,
-    /// Kinds of row to measure
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "none,vmtouch,peers,first,bootprefetch,warm"
-    )]
+    /// File systems to put each image on
+    #[arg(long, value_delimiter = ',', default_value = "ext4")]
+    pub file_systems: Vec<FileSystem>,
+    /// Kinds of row to measure, beside the warm boot
+    #[arg(long, value_delimiter = ',', default_value = "none,vmtouch,peers,first,bootprefetch")]
     pub rows: Vec<RowKind>,
     /// Timed boots of each row
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
@@ -95,7 +94,6 @@ pub enum RowKind {
     Bootprefetch,
     /// The first boots of clones whose plans were learned elsewhere
     Clones,
-    Warm,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]

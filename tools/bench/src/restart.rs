@@ -1,7 +1,7 @@
 //! A database that is restarted on a cold volume, with and without the pages that it had in use.
 
 use crate::context::mount_point;
-use crate::images::BenchImage;
+use crate::images::{BenchImage, FileSystem};
 use crate::report::median;
 use anyhow::{Context, Result};
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_bind, unmount};
@@ -41,7 +41,7 @@ struct Postgres<'a> {
 /// Prints the table. Each run of queries has a seed of its own.
 pub fn run(model: DiskModel) -> Result<()> {
     let binary = &kit::release_binary()?;
-    let base = Image::overlay(&BenchImage::Server.image()?)?;
+    let base = Image::overlay(&BenchImage::Server.image(FileSystem::Ext4)?)?;
     let ((), filled) = with_server(&base, DiskModel::None, binary, |server| {
         fs::write(server.root.join("srv/query"), QUERY)?;
         server.shell(&format!("{START}; {FILL}; {STOP}")).map(drop)

@@ -69,7 +69,7 @@ impl Bench<'_> {
     }
 
     pub fn warm(&mut self) -> Option<Chain> {
-        if !self.args.wants(RowKind::Warm) || !self.must_measure(WARM) {
+        if !self.must_measure(WARM) {
             return None;
         }
         Some(Chain::single(WARM, self.base, TimedBoot { warm: true, ..TimedBoot::default() }))

@@ -5,6 +5,7 @@ use crate::boot::{BootRunner, TimedBoot};
 use crate::clones::{self, Clones};
 use crate::container::{self, ContainerWorkload};
 use crate::device::RealDevice;
+use crate::images::{BenchImage, FileSystem};
 use crate::peer::Peer;
 use crate::prefetcher::Contender;
 use crate::process::INTERRUPTED;
@@ -32,6 +33,11 @@ pub fn run(args: &BenchArgs) -> Result<()> {
         !needs_desktop || args.images.iter().all(|image| image.is_desktop()),
         "--work and --scenarios are for the desktop's images"
     );
+    ensure!(
+        !args.wants(RowKind::Clones) || args.file_systems == [FileSystem::Ext4],
+        "the clones are made on ext4 only"
+    );
+    args.file_systems.iter().try_for_each(|file_system| file_system.check())?;
     slowdisk::private_mounts()?;
     container::hide_runtime_files()?;
     let storages = storages(args)?;
@@ -40,20 +46,24 @@ pub fn run(args: &BenchArgs) -> Result<()> {
     ctrlc::set_handler(|| INTERRUPTED.store(true, Ordering::Relaxed))?;
 
     let mut results = Results::new(peers.first().map(|peer| peer.name.clone()));
-    for image in &args.images {
-        let file = image.image()?;
-        let (survey, base) = (ImageSurvey::of(&file)?, Image::overlay(&file)?);
+    let on_each = |&image| args.file_systems.iter().map(move |&file_system| (image, file_system));
+    let images: Vec<(BenchImage, FileSystem)> = args.images.iter().flat_map(on_each).collect();
+    for &(image, file_system) in &images {
+        let file = image.image(file_system)?;
+        // Only ext4 can be kept from reading more than the boot asks for.
+        let survey = ImageSurvey::of(&image.image(FileSystem::Ext4)?)?;
+        let base = Image::overlay(&file)?;
         let mut clones = Clones::new();
         for storage in &storages {
             let mut table = Table {
                 disk: storage.name().into(),
-                image: image.name().into(),
+                image: format!("{}-{}", image.name(), file_system.name()),
                 conditions: conditions(args, &file),
                 needed_bytes: survey.needed_bytes,
                 bytes_per_second: storage.bytes_per_second(),
                 ..Table::default()
             };
-            let total = args.images.len() * storages.len();
+            let total = images.len() * storages.len();
             let progress = progress_bar(&table, results.tables.len() + 1, total)?;
             let mut bench = Bench {
                 args,

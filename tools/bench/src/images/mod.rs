@@ -1,6 +1,9 @@
 //! The Debian systems that are booted.
 
 pub mod churn;
+mod file_system;
+
+pub use file_system::FileSystem;
 
 use crate::boot::{BootRunner, TimedBoot};
 use crate::context::mount_point;
@@ -104,7 +107,7 @@ impl BenchImage {
     }
 
     /// The cached image, built first if need be.
-    pub fn image(self) -> Result<PathBuf> {
+    pub fn image(self, file_system: FileSystem) -> Result<PathBuf> {
         let (tree, packages, files) = match self {
             Self::Fresh | Self::Aged => ("desktop", DESKTOP_PACKAGES, DESKTOP_FILES),
             Self::Server => ("server", SERVER_PACKAGES, SERVER_FILES),
@@ -112,12 +115,13 @@ impl BenchImage {
         };
         let (tar, files) = (kit::debian_tar(tree, packages, &[])?, [COMMON_FILES, files].concat());
         let recipe = format!("{REVISION} {:?} {files:?}", tar.file_name());
-        kit::cached(&format!("bench-{}.img", self.name()), recipe.as_bytes(), |file| {
-            eprintln!("building the {} image; this happens once", self.name());
+        let name = format!("{}-{}", self.name(), file_system.name());
+        kit::cached(&format!("bench-{name}.img"), recipe.as_bytes(), |file| {
+            eprintln!("building the {name} image; this happens once");
             match self {
-                Self::Fresh | Self::Server | Self::Java => format(&tar, &files, file)?,
+                Self::Fresh | Self::Server | Self::Java => format(&tar, &files, file_system, file)?,
                 Self::Aged => {
-                    kit::run(Command::new("cp").arg(Self::Fresh.image()?).arg(file))?;
+                    kit::run(Command::new("cp").arg(Self::Fresh.image(file_system)?).arg(file))?;
                     edit(&Image::writable(file)?, churn::reinstall_packages)?;
                 }
             }
@@ -148,7 +152,7 @@ pub fn edit(image: &Image, change: impl FnOnce(&Path) -> Result<()>) -> Result<I
     Ok(disk.image())
 }
 
-fn format(tar: &Path, files: &[ImageFile], image: &Path) -> Result<()> {
+fn format(tar: &Path, files: &[ImageFile], file_system: FileSystem, image: &Path) -> Result<()> {
     let tree = tempfile::tempdir_in(kit::cache_dir()?)?;
     let root = tree.path();
     let mut untar = Command::new("tar");
@@ -166,7 +170,5 @@ fn format(tar: &Path, files: &[ImageFile], image: &Path) -> Result<()> {
     }
     kit::run(Command::new("chroot").arg(root).args(["systemctl", "enable"]).args(units))?;
     kit::run(Command::new("chroot").arg(root).args(["useradd", "--create-home", "user"]))?;
-    let mut mke2fs = Command::new("mke2fs");
-    mke2fs.args(["-q", "-t", "ext4", "-E", "lazy_itable_init=0,lazy_journal_init=0", "-d"]);
-    kit::run(mke2fs.arg(root).arg(image).arg("4G")).map(drop)
+    file_system.pack(root, image)
 }
