@@ -57,8 +57,8 @@ fn merge(root: &Path, runtime_dir: &Path) -> Result<()> {
 fn recover(root: &Path) -> Result<()> {
     let host = Host::open(root)?;
     let (volumes, mut resolver) = (Volumes::scan(&host)?, Resolver::new(&host));
-    let movable = volumes.iter().filter(|volume| volume.file_system().mover().is_ok());
-    let mut mounts = movable.filter_map(|volume| resolver.enter(volume).ok());
+    let exchanging = volumes.iter().filter(|volume| volume.may_have_spare_copy());
+    let mut mounts = exchanging.filter_map(|volume| resolver.enter(volume).ok());
     if !mounts.any(|mount| statat(mount.top(), SPARE_COPY, AtFlags::SYMLINK_NOFOLLOW).is_ok()) {
         return Ok(());
     }

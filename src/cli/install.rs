@@ -1,6 +1,6 @@
 use super::Global;
 use crate::image::{self, LearnOptions};
-use crate::install::{self, InstallOptions};
+use crate::install::{self, InstallExtras, InstallOptions};
 use std::process::ExitCode;
 
 const MAX_UNIT_NAME_LEN: usize = 255;
@@ -9,9 +9,8 @@ const MAX_UNIT_NAME_LEN: usize = 255;
 pub(crate) struct InstallArgs {
     #[command(flatten)]
     options: InstallOptions,
-    /// Also turn on the service that prefetches the launches of applications
-    #[arg(long)]
-    apps: bool,
+    #[command(flatten)]
+    extras: InstallExtras,
     /// Boot a copy of the image until UNIT is up, and leave the plan in it. --root may be a raw image
     #[arg(long, value_name = "UNIT", value_parser = parse_unit_name)]
     learn: Option<String>,
@@ -21,11 +20,11 @@ pub(crate) struct InstallArgs {
 }
 
 pub(crate) fn run(global: &Global, args: &InstallArgs) -> anyhow::Result<ExitCode> {
-    let InstallArgs { options, apps, with_home, .. } = *args;
+    let InstallArgs { options, extras, with_home, .. } = *args;
     match &args.learn {
-        None => install::install(&global.root, options, apps)?,
+        None => install::install(&global.root, options, extras)?,
         Some(unit) => {
-            let options = LearnOptions { unit, with_home, with_apps: apps, install: options };
+            let options = LearnOptions { unit, with_home, extras, install: options };
             image::install_with_plan(&global.root, &global.runtime_dir, &options)?;
         }
     }

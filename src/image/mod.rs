@@ -7,7 +7,7 @@ mod container;
 mod copy;
 mod rehearsal;
 
-use crate::install::{self, InstallOptions, UndoLog, say};
+use crate::install::{self, InstallExtras, InstallOptions, UndoLog, say};
 use crate::report::words::{count, size};
 use anyhow::{Context, Result, anyhow, ensure};
 use copy::{Scratch, SourceImage, run};
@@ -34,7 +34,7 @@ const REHEARSALS: usize = 3;
 pub(crate) struct LearnOptions<'a> {
     pub unit: &'a str,
     pub with_home: bool,
-    pub with_apps: bool,
+    pub extras: InstallExtras,
     pub install: InstallOptions,
 }
 
@@ -82,7 +82,7 @@ fn put_in(root_dir: &Path, scratch: &Scratch, plan: Plan, options: &LearnOptions
     // The plan goes first, because an install cannot be taken back once it has worked.
     let install = InstallOptions { brings_plan: true, ..options.install };
     let imported = import_what_exists().and_then(|plan| {
-        install::install(root_dir, install, options.with_apps)?;
+        install::install(root_dir, install, options.extras)?;
         Ok(plan)
     });
     let imported = imported.or_else(|error| {

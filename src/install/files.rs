@@ -68,7 +68,7 @@ const DRACUT: Option<Generator> = Some(Generator::Dracut);
 const MKINITCPIO: Option<Generator> = Some(Generator::Mkinitcpio);
 
 #[rustfmt::skip]
-const FILES: [EmbeddedFile; 16] = [
+const FILES: [EmbeddedFile; 17] = [
     unit!("bootprefetch.service"),
     unit!("bootprefetch-initrd.service"),
     unit!("bootprefetch-mounts.service"),
@@ -76,6 +76,7 @@ const FILES: [EmbeddedFile; 16] = [
     unit!("bootprefetch-finish.service"),
     unit!("bootprefetch-later.service"),
     unit!("bootprefetch-merge.service"),
+    unit!("bootprefetch-reorder.service"),
     unit!("bootprefetch-apps.service"),
     file!("systemd-units/bootprefetch.preset", "/etc/systemd/system-preset/50-bootprefetch.preset", 0o644, None),
     file!("initramfs/hook", "/usr/share/initramfs-tools/hooks/bootprefetch", 0o755, TOOLS),

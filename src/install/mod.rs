@@ -20,6 +20,7 @@ mod generator;
 mod kernels;
 mod output;
 mod rebuild;
+mod reordering;
 mod repack;
 mod setup;
 mod teardown;
@@ -45,4 +46,15 @@ pub(crate) struct InstallOptions {
     /// The caller is about to add a plan.
     #[arg(skip)]
     pub brings_plan: bool,
+}
+
+/// What `install` turns on beside boot prefetch.
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct InstallExtras {
+    /// Also turn on the service that prefetches the launches of applications
+    #[arg(long)]
+    pub apps: bool,
+    /// Also lay the planned pages side by side on the disk, at each shutdown at which that pays
+    #[arg(long)]
+    pub reorder: bool,
 }

@@ -6,7 +6,7 @@ use super::kernels::{self, KernelFlaw};
 use super::output::{say, shown};
 use super::rebuild::{OTHER_BUILD, REBUILD_BY_HAND, Rebuild};
 use super::transaction::InstallTransaction;
-use super::{InstallOptions, boot_files};
+use super::{InstallExtras, InstallOptions, boot_files, reordering};
 use anyhow::{Context, Result, bail, ensure};
 use linux::files::editing::MIN_KERNEL;
 use linux::files::elf::Elf;
@@ -18,7 +18,11 @@ use std::path::{Path, PathBuf};
 
 const SYSTEMD_PATHS: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
 
-pub(crate) fn install(root_dir: &Path, options: InstallOptions, with_apps: bool) -> Result<()> {
+pub(crate) fn install(
+    root_dir: &Path,
+    options: InstallOptions,
+    extras: InstallExtras,
+) -> Result<()> {
     let root = Root::open(root_dir)?;
     root.require_openat2()?;
     let binary = if files::is_packaged(&root) { read(&root, BINARY)? } else { own_binary()? };
@@ -41,8 +45,11 @@ pub(crate) fn install(root_dir: &Path, options: InstallOptions, with_apps: bool)
         rebuild
     });
     // These are added last because they are not in the initramfs, and so need no rebuild.
-    if with_apps {
+    if extras.apps {
         changes.extend(files::to_enable_apps(&root));
+    }
+    if extras.reorder {
+        changes.extend(reordering::to_enable(&root)?);
     }
     let transaction = InstallTransaction { changes, rebuild };
     if transaction.is_empty() {

@@ -30,6 +30,11 @@ pub fn unlimited(pieces: &[Piece], proposal: &Proposal, whole: &[Bytes]) -> Vec<
     cut(pieces, moves, whole)
 }
 
+/// Makes batches that fill the region from its start, in the order of use.
+pub fn in_order(pieces: &[Piece], proposal: &Proposal, whole: &[Bytes]) -> Vec<MoveBatch> {
+    cut(pieces, slots(pieces, &proposal.moves), whole)
+}
+
 /// Makes the batches for a run with a time limit. They fill the region from its start, so that it
 /// has no holes wherever the run ends. The run may end only where the estimated read time is better
 /// than before the run. The list is empty if there is no such place.

@@ -37,6 +37,13 @@ pub(crate) struct DamageNotice {
 }
 
 impl SpoiltWrites {
+    /// The disk spoilt a copy, and that was noticed before any file depended on it.
+    pub(super) fn of_a_copy(volume: &Volume) -> Self {
+        let cause = "the copy of a batch was not stored as it was written".into();
+        let outcome = Ok("its files were not moved");
+        Self(vec![FileDamage { path: volume.point.clone(), cause, outcome }])
+    }
+
     /// An indented line for each file, to follow a message.
     pub(super) fn listing(&self) -> String {
         self.0.iter().map(|file| format!("\n  {file}")).collect()
@@ -78,10 +85,10 @@ pub(crate) fn ensure_no_leftover(host: &Host) -> Result<()> {
     left.map_or(Ok(()), |left| bail!("{left}"))
 }
 
-/// Looks for a spare copy at the top of a mount, if it is of a kind that is reordered.
+/// Looks for a spare copy at the top of a mount, if it is of a kind that can have one.
 pub(super) fn find_spare(host: &Host, volume: &Arc<Volume>) -> Result<SpareState> {
     // A mount that has gone, or is out of reach, cannot be reordered either.
-    match volume.file_system().mover().is_ok().then(|| Resolver::new(host).enter(volume)) {
+    match volume.may_have_spare_copy().then(|| Resolver::new(host).enter(volume)) {
         Some(Ok(mount)) => SpareCopy::find(host, mount.top()),
         _ => Ok(SpareState::Absent),
     }

@@ -1,13 +1,11 @@
-//! The donor file, which is how ext4 moves pages. It reserves the new region, and then exchanges
-//! its blocks for those of the files.
+//! The donor is a scratch file that reserves the new region, and then gives its blocks to the files.
 
 use super::batches::MoveBatch;
-use super::fitness;
 use super::layout::Piece;
 use super::writable::Unmovable;
 use anyhow::{Context, Result, ensure};
 use linux::files::lookup::{OpenMount, Resolver};
-use linux::fs::PageMover;
+use linux::fs::MoveMethod;
 use linux::logging::OrLog;
 use linux::mounts::volume::Volume;
 use linux::sys::mapping::{Mapping, machine_page};
@@ -37,17 +35,17 @@ pub(super) struct Donor {
     pub file: File,
     /// The top of its mount.
     pub mount: Rc<OpenMount>,
-    mover: &'static dyn PageMover,
     placement: Placement,
-    block_size: Bytes,
+    pub block_size: Bytes,
     avoids_large_folios: bool,
 }
 
 impl Donor {
-    /// Reserves a region of `bytes`. `spare` is the room that a batch's spare copy needs beside it.
+    /// Reserves a region of `bytes`. `spare` is the room that must be free beside it.
     pub(super) fn reserve(
         host: &Host,
         volume: &Arc<Volume>,
+        method: MoveMethod,
         bytes: Bytes,
         spare: Bytes,
     ) -> Result<Self> {
@@ -64,7 +62,12 @@ impl Donor {
         let reserve = || {
             let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
             let donor = File::from(openat(entered.top(), ".", flags, Mode::RUSR | Mode::WUSR)?);
-            fallocate(&donor, FallocateFlags::empty(), 0, bytes.0)?;
+            match method {
+                MoveMethod::Exchange => fallocate(&donor, FallocateFlags::empty(), 0, bytes.0)?,
+                MoveMethod::Share => fallocate(&donor, FallocateFlags::KEEP_SIZE, 0, bytes.0)?,
+                // Once a part of a reserved extent is shared, btrfs no longer writes to the rest.
+                MoveMethod::ShareAnywhere => {}
+            }
             let extents = fiemap::extents(donor.as_fd(), PageRange::up_to(bytes.pages_ceil()))?;
             io::Result::Ok((donor, Placement { stamp: Stamp::default(), extents }))
         };
@@ -73,18 +76,12 @@ impl Donor {
         let release = kernel::release();
         let avoids_large_folios =
             KERNELS_THAT_COMMIT_FOR_EACH_PAGE.iter().any(|version| release.starts_with(version));
-        Ok(Self {
-            file,
-            mount: entered,
-            mover: fitness::mover_of(volume)?,
-            placement,
-            block_size,
-            avoids_large_folios,
-        })
+        Ok(Self { file, mount: entered, placement, block_size, avoids_large_folios })
     }
 
-    pub(super) fn address_of(&self, slot: Pages) -> DiskAddr {
-        self.placement.address_of(slot).unwrap_or_default()
+    /// None if nothing could be reserved.
+    pub(super) fn address_of(&self, slot: Pages) -> Option<DiskAddr> {
+        self.placement.address_of(slot)
     }
 
     pub(super) fn device_pages(&self) -> PageSet {
@@ -150,24 +147,15 @@ impl Donor {
         for part in pages.chunks(if is_page_by_page { machine_page() } else { pages.len() }) {
             let (file, donor) = (file.as_fd(), self.file.as_fd());
             let (count, result) =
-                self.mover.move_pages(file, part, donor, slot + done, self.block_size);
+                exchange::move_pages(file, part, donor, slot + done, self.block_size);
             done += count;
             if let Err(error) = result {
-                return (done, refusal(error).map(Some));
+                return (done, Unmovable::of_refusal(error).map(Some));
             }
             if is_page_by_page {
                 exchange::start_writing(file, part).or_log("write a page out");
             }
         }
         (done, Ok(None))
-    }
-}
-
-/// Tells the kernel's refusal to move one file from an error that must end the run.
-fn refusal(error: io::Error) -> io::Result<Unmovable> {
-    match error.raw_os_error() {
-        Some(libc::EBUSY | libc::EINVAL | libc::ENODATA | libc::ESTALE) => Ok(Unmovable::Changing),
-        Some(libc::EOPNOTSUPP | libc::EPERM | libc::ETXTBSY) => Ok(Unmovable::Unsupported),
-        _ => Err(error),
     }
 }

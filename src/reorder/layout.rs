@@ -85,14 +85,24 @@ impl Proposal {
     /// Proposes to move the pieces that are not in a region yet. If that gains too little, it
     /// considers moving all of them.
     pub fn new(pieces: &[Piece], regions: &Regions, file_system: u64, model: &Model) -> Self {
+        let rest = Self::of_the_rest(pieces, regions, file_system, model);
+        let all = Self::moving(pieces, |_| true, model);
+        if !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
+    }
+
+    /// Proposes to move only the pieces that are not in a region yet.
+    pub fn of_the_rest(
+        pieces: &[Piece],
+        regions: &Regions,
+        file_system: u64,
+        model: &Model,
+    ) -> Self {
         let region = regions.pages.get(&file_system);
         let is_outside = |piece: &Piece| {
             region.is_none_or(|region| region.gaps(piece.device_pages()).next().is_some())
         };
         let resumes = regions.unfinished.contains(&file_system);
-        let rest = Self { resumes, ..Self::moving(pieces, is_outside, model) };
-        let all = Self::moving(pieces, |_| true, model);
-        if !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
+        Self { resumes, ..Self::moving(pieces, is_outside, model) }
     }
 
     fn moving(pieces: &[Piece], is_wanted: impl Fn(&Piece) -> bool, model: &Model) -> Self {
@@ -101,9 +111,8 @@ impl Proposal {
         moves.sort_by_key(|&index| pieces[index].use_order());
         let pages = moves.iter().map(|&index| pieces[index].pages.len()).sum();
         let now = estimate(pieces.to_vec(), model);
-        // Until space is reserved, the new region is taken to lie in one piece behind the rest.
-        let end = pieces.iter().map(|piece| piece.device_pages().end).max().unwrap_or_default();
-        let address_of = |slot: Pages| DiskAddr::default() + (end + slot).bytes();
+        let start = behind(pieces);
+        let address_of = |slot: Pages| start + slot.bytes();
         Self { moves, pages, now, after: now, resumes: false }.placed_at(pieces, address_of, model)
     }
 
@@ -136,6 +145,12 @@ impl Proposal {
     fn gains(&self, share: f64) -> bool {
         self.gain_s() >= MIN_GAIN_S.max(share * self.now.seconds)
     }
+}
+
+/// Until the place of the new region is known, it is taken to begin here, behind the rest.
+pub(super) fn behind(pieces: &[Piece]) -> DiskAddr {
+    let end = pieces.iter().map(|piece| piece.device_pages().end).max().unwrap_or_default();
+    DiskAddr::default() + end.bytes()
 }
 
 /// Each of these pieces with its first page in the new region, if they are laid in this order.

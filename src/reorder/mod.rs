@@ -1,52 +1,48 @@
 //! Lays the plans' pages side by side on the disk, so that replay reads them almost sequentially.
 //!
 //! `survey` finds where the pages lie today, and `layout` proposes a new order. A `donor` file
-//! reserves one free region, and ext4 then exchanges the donor's blocks with those of the planned
-//! pages. The kernel copies each page and swaps its block in one journalled step, so a file is
-//! whole at every moment. Nothing here writes to a block device.
+//! reserves one free region, and the kernel then gives the donor's blocks to the planned pages. Each
+//! step is journalled, so a file is whole at every moment. Nothing here writes to a block device.
 //!
-//! The remaining risk is a disk that spoils a write. So `mover` keeps a `spare` copy of each batch
-//! until the batch has been read back and checked. `rescue` restores files from that copy, also
+//! The remaining risk is a disk that spoils a write. On xfs and btrfs, `sharing` checks the new
+//! blocks before a file points at them. ext4 does not allow that, so `exchanging` keeps a `spare`
+//! copy of each batch until it has been read back. `rescue` restores files from that copy, also
 //! after a kill or a power cut, and `damage` tells the administrator.
 
 pub mod batches;
 mod checksum;
 pub(crate) mod damage;
 mod donor;
+mod exchanging;
 mod fitness;
+mod job;
 pub mod layout;
 mod mover;
 pub mod pinned;
 mod rescue;
+mod sharing;
 pub mod spare;
 mod survey;
 mod writable;
 
 use anyhow::{Context, Result, bail, ensure};
 use damage::SpoiltWrites;
-use donor::Donor;
 use engine::boot::runtime::is_recording;
-use engine::planner;
-use engine::replay::strategy;
 use engine::setup::Setup;
-use engine::store::{self, REGIONS, Regions, Writer};
+use engine::store::{self, Writer};
 use engine::workload::Workload;
-use layout::{Estimate, Proposal, estimate};
+use job::VolumeJob;
+use layout::Estimate;
 use linux::Host;
-use linux::files::lookup::Resolver;
-use linux::kernel::fanotify::Group;
 use linux::logging::OrLog;
 use linux::mounts::volume::{Volume, Volumes};
 use model::plan::Plan;
-use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::units::Bytes;
-use mover::Mover;
 pub(crate) use mover::OnProgress;
 use spare::SpareState;
 use std::sync::Arc;
 use std::time::Instant;
-use survey::Survey;
 pub(crate) use writable::Unmovable;
 
 #[derive(Clone, Copy)]
@@ -65,6 +61,8 @@ pub(crate) struct VolumeResult {
     /// real one.
     pub after: Estimate,
     pub bytes_to_move: Bytes,
+    /// The space that the move uses up for good, because snapshots or other files keep old blocks.
+    pub extra_bytes: Bytes,
     pub is_worthwhile: bool,
     pub moved_bytes: Bytes,
     pub left: Vec<(FilePath, Unmovable)>,
@@ -85,15 +83,18 @@ pub(crate) fn reorder(
     let plans = load_plans(host)?;
     let mut results = Vec::new();
     for volume in planned_volumes(&volumes, &plans) {
-        let fit = fitness::check(host, volume).and_then(|()| {
+        let fit = fitness::check(host, volume).and_then(|method| {
             // A dry run does not object to an intact spare copy, because a real run would recover
             // it first.
-            damage::leftover(host, volume, !options.dry_run).map_or(Ok(()), |left| bail!("{left}"))
+            damage::leftover(host, volume, !options.dry_run)
+                .map_or(Ok(method), |left| bail!("{left}"))
         });
         let fit = fit.with_context(|| format!("{} cannot be reordered", volume.point));
         results.push(match fit {
-            Ok(()) => {
-                let result = reorder_volume(setup, &volumes, volume, &plans, options, progress);
+            Ok(method) => {
+                let job =
+                    VolumeJob { setup, volumes: &volumes, volume, plans: &plans, method, options };
+                let result = job.run(progress);
                 if let Some(spoilt) = result.as_ref().err().and_then(|error| error.downcast_ref()) {
                     store_damage(host, spoilt);
                 }
@@ -165,84 +166,6 @@ fn planned_volumes<'a>(volumes: &'a Volumes, plans: &[(Workload, Plan)]) -> Vec<
     planned.dedup_by_key(|volume| volume.number);
     planned.sort_by_key(|volume| &volume.point);
     planned
-}
-
-fn reorder_volume(
-    setup: &Setup,
-    volumes: &Volumes,
-    volume: &Arc<Volume>,
-    plans: &[(Workload, Plan)],
-    options: ReorderOptions,
-    progress: OnProgress,
-) -> Result<VolumeResult> {
-    let host = &setup.host;
-    let writer = if options.dry_run { None } else { Some(Writer::lock(&host.root)?) };
-    if let Some(writer) = &writer {
-        writer.announce_reorder().or_log("announce the reorder");
-    }
-    let model = strategy::choose(volume, &setup.settings, &plans[0].1).model;
-    let file_system = Resolver::new(host).file_system(volume)?;
-    let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
-    let can_hold_execs = options.dry_run || Group::can_hold_execs();
-    let survey = Survey::of(setup, volumes, volume, plans, can_hold_execs);
-    let proposal = Proposal::new(&survey.pieces, &regions, file_system, &model);
-    let mut result = VolumeResult {
-        mount_point: volume.point.clone(),
-        now: proposal.now,
-        after: proposal.after,
-        bytes_to_move: proposal.pages.bytes(),
-        is_worthwhile: proposal.is_worthwhile(),
-        moved_bytes: Bytes::ZERO,
-        left: survey.left.clone(),
-    };
-    let Some(writer) = writer else { return Ok(result) };
-    if proposal.moves.is_empty() || !(result.is_worthwhile || options.force) {
-        return Ok(result);
-    }
-
-    let pieces = &survey.pieces;
-    let spare_bytes = batches::max_moved(pieces, &proposal, survey.files.len());
-    let donor = Donor::reserve(host, volume, result.bytes_to_move, spare_bytes)?;
-    let address_of = |slot| donor.address_of(slot);
-    let proposal = proposal.placed_at(pieces, address_of, &model);
-    let may_move = proposal.is_worthwhile() || options.force;
-    ensure!(
-        may_move || proposal.resumes(),
-        "the free space on {} is in too many pieces to gain anything: free some more",
-        volume.point
-    );
-    let whole: Vec<_> = survey.files.iter().map(|file| file.checked_whole().bytes()).collect();
-    let new_region = donor.device_pages();
-    // A run without a time limit leaves holes if it is killed. Its region is therefore recorded
-    // only at the end, and after a kill everything is moved again.
-    let (batches, in_order) = match options.deadline {
-        Some(_) => (batches::limited(pieces, &proposal, &whole, &address_of, &model), &new_region),
-        None => (batches::unlimited(pieces, &proposal, &whole), &PageSet::default()),
-    };
-    if batches.is_empty() || !may_move {
-        layout::finish_run(&mut regions, file_system, &PageSet::default());
-        writer.save(REGIONS, &regions)?;
-        return Ok(VolumeResult { is_worthwhile: false, after: proposal.after, ..result });
-    }
-    layout::begin_run(&mut regions, file_system, pieces, &proposal.moves, in_order);
-    writer.save(REGIONS, &regions)?;
-    let mut mover = Mover::new(host, volume, donor, options.deadline);
-    let is_finished = mover.run(&survey, batches, progress);
-    result.moved_bytes = mover.moved.bytes();
-    result.left.append(&mut mover.left);
-    drop(mover);
-    let relocated = plans.iter().try_for_each(|(workload, _)| {
-        planner::relocate(&Setup { workload: workload.clone(), ..setup.clone() }, &writer, volumes)
-    });
-    // The move's error comes first, since it may name a damaged file.
-    if is_finished? {
-        layout::finish_run(&mut regions, file_system, &new_region);
-        writer.save(REGIONS, &regions)?;
-    }
-    relocated?;
-    result.after =
-        estimate(Survey::of(setup, volumes, volume, plans, can_hold_execs).pieces, &model);
-    Ok(result)
 }
 
 #[cfg(test)]

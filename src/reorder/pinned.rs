@@ -2,13 +2,16 @@
 //! therefore never move.
 
 use linux::Host;
+use linux::files::lookup::Resolver;
 use linux::files::status::{FileKey, Status};
 use linux::mounts::volume::Volume;
 use model::plan::path::FilePath;
 use model::units::Bytes;
-use rustix::fs::{Advice, FileType, OFlags, fadvise};
+use rustix::fs::{Advice, FileType, FsWord, OFlags, fadvise, fstatfs};
 use std::fs::File;
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 /// These loaders list the blocks of the files that their settings name.
 const LOADER_SETTINGS: [&str; 2] = ["/etc/lilo.conf", "/etc/zipl.conf"];
@@ -27,54 +30,65 @@ const MAX_DEPTH: u32 = 8;
 
 /// The files that a boot loader may use. They are listed by inode, so that a hard link or a bind
 /// mount does not hide one.
-#[derive(Default)]
-pub(super) struct BootFiles(Vec<FileKey>);
+pub(super) struct BootFiles {
+    keys: Vec<FileKey>,
+    /// The type of the file system that is reordered. Directories on other types are not searched.
+    kind: Option<FsWord>,
+}
 
 impl BootFiles {
-    pub(super) fn on(host: &Host, volume: &Volume) -> Self {
-        let mut files = Self::default();
-        files.add(host, volume, "/boot", MAX_DEPTH);
+    pub(super) fn on(host: &Host, volume: &Arc<Volume>) -> Self {
+        let kind = Resolver::new(host).enter(volume).ok().and_then(|mount| kind_of(mount.top()));
+        let mut files = Self { keys: Vec::new(), kind };
+        files.add(host, "/boot", MAX_DEPTH);
         if !volume.point.is_root() {
             // The volume may be another system's root, with a /boot of its own.
-            files.add(host, volume, &format!("{}/boot", volume.point.to_text()), MAX_DEPTH);
+            files.add(host, &format!("{}/boot", volume.point.to_text()), MAX_DEPTH);
         }
         for name in host.root.names("/") {
             if KERNEL_LINKS.iter().any(|start| name.starts_with(start)) {
-                files.add(host, volume, &name, 0);
+                files.add(host, &name, 0);
             }
         }
         for settings in LOADER_SETTINGS {
             let text = host.root.read(settings, Bytes::mib(1)).unwrap_or_default();
             for path in paths_in(&text.unwrap_or_default()) {
-                files.add(host, volume, &String::from_utf8_lossy(path), 0);
+                files.add(host, &String::from_utf8_lossy(path), 0);
             }
         }
         files
     }
 
-    fn add(&mut self, host: &Host, volume: &Volume, path: &str, depth: u32) {
+    fn add(&mut self, host: &Host, path: &str, depth: u32) {
         // A bare look-up does not set off the automount of another file system.
         let status = |flags| {
-            let found = host.root.open_inside(path, OFlags::PATH | flags);
-            found.and_then(Status::of).ok().filter(|status| status.number == volume.number)
+            let found = host.root.open_inside(path, OFlags::PATH | flags).ok()?;
+            // The type is compared, since each subvolume of a btrfs has a device number of its own.
+            Status::of(&found).ok().filter(|_| kind_of(&found) == self.kind)
         };
         let Some(target) = status(OFlags::empty()) else { return };
-        self.0.push(target.key());
         // A link to a directory is followed only at the top, because deeper ones may lead anywhere.
         let is_directory = |status: Status| status.kind == FileType::Directory;
-        if depth == MAX_DEPTH || depth > 0 && status(OFlags::NOFOLLOW).is_some_and(is_directory) {
+        let descends =
+            depth == MAX_DEPTH || depth > 0 && status(OFlags::NOFOLLOW).is_some_and(is_directory);
+        self.keys.push(target.key());
+        if descends {
             for name in host.root.names(path) {
-                self.add(host, volume, &format!("{path}/{name}"), depth - 1);
+                self.add(host, &format!("{path}/{name}"), depth - 1);
             }
         }
     }
 
     pub(super) fn pins(&self, file: &File, status: &Status, path: &FilePath) -> bool {
         let name = path.as_path().file_name().unwrap_or_default();
-        self.0.contains(&status.key())
+        self.keys.contains(&status.key())
             || LOADER_FILES.iter().any(|known| name == *known)
             || fadvise(file, 0, None, Advice::Random).is_ok() && has_signature(file)
     }
+}
+
+fn kind_of(file: impl AsFd) -> Option<FsWord> {
+    fstatfs(file).ok().map(|status| status.f_type)
 }
 
 /// The absolute paths in a boot loader's settings.

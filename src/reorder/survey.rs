@@ -2,12 +2,14 @@
 
 use super::layout::{Piece, PieceInfo};
 use super::pinned::BootFiles;
+use super::sharing;
 use super::writable::{self, Unmovable};
 use engine::setup::Setup;
 use engine::workload::Workload;
 use linux::Host;
 use linux::files::lookup::Resolver;
 use linux::files::status::{FileKey, Status};
+use linux::fs::MoveMethod;
 use linux::logging::OrLog;
 use linux::mounts::volume::{Volume, Volumes};
 use linux::sys::fiemap;
@@ -25,11 +27,13 @@ use std::sync::Arc;
 /// Of a larger file, such as a disk image, only the moved pages are checked.
 const MAX_CHECKED_WHOLE: Bytes = Bytes::mib(256);
 
-#[derive(Default)]
 pub(crate) struct Survey {
     pub files: Vec<SurveyedFile>,
     pub pieces: Vec<Piece>,
     pub left: Vec<(FilePath, Unmovable)>,
+    /// For each piece, whether its old blocks would stay in use after a move.
+    pub keeps_old_blocks: Vec<bool>,
+    method: MoveMethod,
     /// The index in `files` for each inode, since hard links and other plans can lead to the same
     /// file.
     indices: HashMap<FileKey, usize>,
@@ -41,12 +45,24 @@ pub(crate) struct SurveyedFile {
     pub path: FilePath,
     pub volume: Arc<Volume>,
     pub status: Status,
+    pub is_compressed: bool,
     is_movable: bool,
     /// What an earlier plan has asked for.
     claimed: PageSet,
 }
 
 impl SurveyedFile {
+    /// Fails if the file has changed since the survey. Writers wait until the result is closed.
+    pub(super) fn open_unchanged(&self, host: &Host) -> Result<File, Unmovable> {
+        let opened = Resolver::new(host).open(&self.volume, &self.path);
+        let (file, _) = opened.map_err(|_| Unmovable::Changing)?;
+        writable::hold_writers(&file)?;
+        match Status::of(&file) {
+            Ok(now) if now.stamp == self.status.stamp && !could_hide_a_write(&now) => Ok(file),
+            _ => Err(Unmovable::Changing),
+        }
+    }
+
     /// All of its pages, or none if it is too large to be checked whole.
     pub(crate) fn checked_whole(&self) -> PageRange {
         let size = Some(self.status.stamp.size).filter(|&size| size <= MAX_CHECKED_WHOLE);
@@ -58,12 +74,23 @@ impl Survey {
     pub(crate) fn of(
         setup: &Setup,
         volumes: &Volumes,
-        file_system: &Volume,
+        file_system: &Arc<Volume>,
         plans: &[(Workload, Plan)],
+        method: MoveMethod,
         can_hold_execs: bool,
     ) -> Self {
         let boot_files = BootFiles::on(&setup.host, file_system);
-        let mut survey = Self { can_hold_execs, boot_files, ..Self::default() };
+        let (files, pieces, left, keeps_old_blocks, indices) = Default::default();
+        let mut survey = Self {
+            files,
+            pieces,
+            left,
+            keeps_old_blocks,
+            method,
+            indices,
+            can_hold_execs,
+            boot_files,
+        };
         for (rank, (_, plan)) in plans.iter().enumerate() {
             let phase_starts = plan.phase_starts();
             let mut files: Vec<_> = plan.files.iter().collect();
@@ -102,9 +129,14 @@ impl Survey {
         file.claimed = file.claimed.union(&wanted);
 
         let whole_file = machine_aligned(PageRange::up_to(status.stamp.size.pages_ceil()));
-        let extents = fiemap::extents(opened.as_fd(), whole_file);
-        for extent in extents.or_log(format_args!("map {}", planned.path)).unwrap_or_default() {
+        let extents = fiemap::extents_with_flags(opened.as_fd(), whole_file);
+        let extents = extents.or_log(format_args!("map {}", planned.path)).unwrap_or_default();
+        for (extent, flags) in extents.iter().filter(|(_, flags)| flags.has_data_blocks()) {
+            file.is_compressed |= flags.is_compressed();
+            let is_split = wanted.gaps(extent.pages).next().is_some();
+            let stays = flags.is_shared() || (is_split && self.method == MoveMethod::ShareAnywhere);
             for pages in wanted.within(extent.pages) {
+                self.keeps_old_blocks.push(stays);
                 let address = extent.address_of(pages.start);
                 let is_movable = file.is_movable;
                 let time = phase_starts.since_boot(planned.first_use(pages));
@@ -126,6 +158,8 @@ impl Survey {
         }
         let checked = if self.boot_files.pins(opened, &status, path) {
             Err(Unmovable::Pinned)
+        } else if self.method != MoveMethod::Exchange {
+            sharing::check(opened)
         } else if self.can_hold_execs || !writable::is_program(opened) {
             writable::check(opened, path)
         } else {
@@ -139,6 +173,7 @@ impl Survey {
             path: path.clone(),
             volume: volume.clone(),
             status,
+            is_compressed: false,
             is_movable: checked.is_ok(),
             claimed: PageSet::default(),
         });
@@ -150,4 +185,12 @@ impl Survey {
 pub(crate) fn machine_aligned(range: PageRange) -> PageRange {
     let step = machine_page().0;
     PageRange::from(range.start.0 / step * step..range.end.0.next_multiple_of(step))
+}
+
+/// With inodes of 128 bytes, ext4 keeps times in whole seconds. A second write within the same
+/// second would then not show.
+fn could_hide_a_write(status: &Status) -> bool {
+    const SECOND_NS: i64 = 1_000_000_000;
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+    status.changed_ns % SECOND_NS == 0 && status.changed_ns / SECOND_NS == now.tv_sec
 }

@@ -11,6 +11,7 @@ use model::plan::path::FilePath;
 use nix::errno::Errno;
 use rustix::fs::{IFlags, OFlags, ioctl_getflags};
 use std::fs::File;
+use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
@@ -28,6 +29,7 @@ pub(crate) enum Unmovable {
     CannotHoldExecs,
     Protected,
     Pinned,
+    NotCopiedOnWrite,
     Unsupported,
     Changing,
     OutOfTime,
@@ -41,6 +43,19 @@ pub(crate) struct WritableFile {
 }
 
 impl Unmovable {
+    /// Tells the kernel's refusal to move one file from an error that must end the run.
+    pub(super) fn of_refusal(error: io::Error) -> io::Result<Self> {
+        match error.raw_os_error() {
+            Some(libc::EBUSY | libc::EINVAL | libc::ENODATA | libc::ESTALE | libc::EAGAIN) => {
+                Ok(Self::Changing)
+            }
+            Some(libc::EOPNOTSUPP | libc::EPERM | libc::ETXTBSY | libc::EXDEV) => {
+                Ok(Self::Unsupported)
+            }
+            _ => Err(error),
+        }
+    }
+
     pub(crate) fn text(self) -> &'static str {
         match self {
             Self::Running => "running",
@@ -49,6 +64,7 @@ impl Unmovable {
             }
             Self::Protected => "immutable, append-only or under verity",
             Self::Pinned => "known by block address",
+            Self::NotCopiedOnWrite => "marked not to be copied on write",
             Self::Unsupported => "refused by the kernel",
             Self::Changing => "changed meanwhile",
             Self::OutOfTime => "out of time",
@@ -56,15 +72,19 @@ impl Unmovable {
     }
 }
 
-/// Says beforehand whether `open` would refuse. `file` must be our only open of it.
-pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
+/// The file's inode flags, unless they rule out any kind of move.
+pub(super) fn flags_of(file: &File) -> Result<IFlags, Unmovable> {
     let flags = ioctl_getflags(file).map_err(|_| Unmovable::Unsupported)?;
     if flags.intersects(IFlags::IMMUTABLE | IFlags::APPEND) || flags.bits() & VERITY != 0 {
         return Err(Unmovable::Protected);
     }
-    if flags.bits() & (EXTENTS | ENCRYPTED | INLINE | DAX) != EXTENTS
-        || flags.contains(IFlags::JOURNALING)
-    {
+    if flags.bits() & (ENCRYPTED | DAX) != 0 { Err(Unmovable::Unsupported) } else { Ok(flags) }
+}
+
+/// Says beforehand whether `open` would refuse. `file` must be our only open of it.
+pub(crate) fn check(file: &File, path: &FilePath) -> Result<(), Unmovable> {
+    let flags = flags_of(file)?;
+    if flags.bits() & (EXTENTS | INLINE) != EXTENTS || flags.contains(IFlags::JOURNALING) {
         return Err(Unmovable::Unsupported);
     }
     // Some systems mark their libraries as executable, though nothing starts them.

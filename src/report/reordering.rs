@@ -24,6 +24,7 @@ struct ReorderedFileSystem {
     jumps_after: u64,
     bytes_to_move: Bytes,
     moved_bytes: Bytes,
+    extra_bytes: Bytes,
     estimated_gain_ms: Millis,
     left: Vec<SkippedFile>,
 }
@@ -60,6 +61,13 @@ impl ReorderReport {
         }
         for file_system in &self.file_systems {
             writeln!(output, "{}: {}", file_system.mount_point.0, file_system.summary())?;
+            if file_system.extra_bytes > Bytes::ZERO {
+                let extra = size(file_system.extra_bytes);
+                writeln!(
+                    output,
+                    "  Snapshots, reflinks or split extents keep old blocks: up to {extra} more in use."
+                )?;
+            }
             file_system.write_files_left(output)?;
         }
         Ok(())
@@ -89,6 +97,7 @@ impl ReorderedFileSystem {
             jumps_after: volume.after.jumps,
             bytes_to_move: volume.bytes_to_move,
             moved_bytes: volume.moved_bytes,
+            extra_bytes: volume.extra_bytes,
             estimated_gain_ms: gain,
             left: left.collect(),
         }

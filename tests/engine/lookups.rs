@@ -1,8 +1,10 @@
 //! Names that are looked up and never opened.
 
 use crate::common::residency::{assert_residency, assert_residency_eq};
-use crate::common::{Machine, TRACES};
+use crate::common::{Machine, PLAN, TRACES};
 use slowdisk::DiskModel;
+use std::io::Read;
+use std::process::{Command, Stdio};
 
 #[test]
 fn a_command_that_only_stats_makes_few_reads_after_replay() {
@@ -62,4 +64,22 @@ fn a_listed_directory_is_loaded_where_no_metadata_is_known() {
     machine.drive.disk.reset();
     crate::common::shell(&script, "");
     assert_residency_eq!(machine.drive.disk.counters().requests, 0);
+}
+
+#[test]
+fn links_are_learned_also_under_a_directory_that_a_service_has_mounted_over() {
+    let mut machine = Machine::on("xfs", DiskModel::None);
+    machine.write("/usr/file", "");
+    std::os::unix::fs::symlink("file", machine.path("/usr/link")).unwrap();
+    machine.power_cycle();
+    machine.run(&["start"]);
+    let script = "mount --bind $0 $0; test -e $0/link; echo; read -r _";
+    let mut service = Command::new("unshare");
+    service.args(["--mount", "sh", "-c", script]).arg(machine.path("/usr"));
+    let mut service = service.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    service.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    machine.run(&["finish"]);
+    service.wait().unwrap();
+    let plan = std::fs::read(machine.path(PLAN)).unwrap();
+    assert_residency!(plan.windows(9).any(|part| part == b"/usr/link"));
 }

@@ -17,7 +17,7 @@ fn interrupted(mut machine: Machine) -> Machine {
 }
 
 fn unit_lines(key: &str) -> Vec<String> {
-    let unit = kit::workspace().join("systemd-units/bootprefetch-merge.service");
+    let unit = kit::workspace().join("systemd-units/bootprefetch-reorder.service");
     let unit = fs::read_to_string(unit).unwrap();
     unit.lines().filter_map(|line| line.strip_prefix(key)).map(str::to_owned).collect()
 }

@@ -96,7 +96,8 @@ fn both_versions_of_the_regions_tell_an_unfinished_run() {
 #[test]
 fn version_2_of_the_plan() {
     let plan: Plan = open(2, "boot.plan");
-    assert_eq!(plan.next_run, NextRun { mode: ReplayMode::NoWait, narrowing: Narrowing::Sampled });
+    let (mode, narrowing) = (ReplayMode::NoWait, Narrowing::Sampled);
+    assert_eq!(plan.next_run, NextRun { mode, narrowing, lookup_turn: Some(5) });
     let (database, image) = (plan.file(&path("/db")).unwrap(), plan.file(&path("/image")).unwrap());
     assert_eq!((database.role, database.opener), (FileRole::Written, Opener::System));
     assert!(!image.withheld.is_empty() && image.proven.count().0 == 40);

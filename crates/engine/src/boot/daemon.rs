@@ -12,12 +12,14 @@ use crate::setup::Setup;
 use crate::workload::Workload;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use linux::Host;
+use linux::files::root::start_reading;
 use linux::files::status::Status;
 use linux::logging::{self, OrLog};
 use linux::process::alarm::Alarm;
 use linux::process::events::{Event, Events};
 use linux::sys::process::{ForkSide, fork_background};
 use model::plan::is_phase_name;
+use model::units::Bytes;
 use nix::sys::signal::Signal;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -27,6 +29,7 @@ use std::thread;
 use std::time::Duration;
 
 const EVENT_LOG: &str = "boot.csv";
+const USUAL_PLAN_SIZE: Bytes = Bytes::mib(1);
 const FIRST_PHASE: &str = "root";
 const RESCUE_CHECK_PERIOD: Duration = Duration::from_secs(2);
 
@@ -123,6 +126,7 @@ impl BootDaemon {
         let host = Arc::new(host);
         host.kernel.volunteer_for_oom_kill();
         let events = Events::new(&host, &[Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])?;
+        start_reading_plan(&host);
         let (settings, settings_fault) = Settings::load_what_is_valid(&host.root);
         let setup = Setup::new(host, settings, Workload::Boot, runtime_dir);
 
@@ -278,6 +282,18 @@ impl BootDaemon {
             }
         }
     }
+}
+
+/// Each name on the way to the settings waits for the disk, and so does each on the way to the plan.
+/// This lets the two overlap.
+fn start_reading_plan(host: &Arc<Host>) {
+    let host = host.clone();
+    let read = move || {
+        if let Ok(Some(plan)) = host.root.open_regular(&Workload::Boot.plan()) {
+            start_reading(&plan, USUAL_PLAN_SIZE);
+        }
+    };
+    thread::Builder::new().spawn(read).or_log("start a thread");
 }
 
 /// A user may begin a session at any time, but a boot gets one only if it is an ordinary boot.

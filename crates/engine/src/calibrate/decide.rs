@@ -7,7 +7,7 @@
 use crate::workload::Policy;
 use model::history::evidence::{Contrast, min_difference};
 use model::history::{History, Outcome, ProbeKind, Role};
-use model::plan::{Narrowing, NextRun, ReplayMode};
+use model::plan::{LOOKUP_TURNS, Narrowing, NextRun, ReplayMode};
 
 const LOSSES_NEEDED: usize = 3;
 /// After standing down for this many boots, replay gets another chance.
@@ -30,7 +30,8 @@ pub fn next_run(history: &History, policy: Policy) -> NextRun {
         _ => Narrowing::Sampled,
     };
     let mode = if policy.is_timed { next_mode(history) } else { ReplayMode::Replay };
-    NextRun { mode, narrowing }
+    let lookup_turn = u8::try_from(history.next_number() % LOOKUP_TURNS).ok();
+    NextRun { mode, narrowing, lookup_turn }
 }
 
 pub fn next_mode(history: &History) -> ReplayMode {

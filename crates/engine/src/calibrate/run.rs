@@ -152,6 +152,9 @@ impl Calibration {
     }
 
     fn with_permitted_trials(&mut self, mut plan: Plan) -> Plan {
+        if self.setup.settings.frozen || !self.is_recorded {
+            plan.next_run.lookup_turn = None;
+        }
         if plan.has_trials() && (self.setup.settings.frozen || !self.may_be_slow(Level::Debug)) {
             plan.cancel_trials();
         }

@@ -2,6 +2,7 @@
 
 use linux::Host;
 use linux::files::lookup::Resolver;
+use linux::files::status::Status;
 use linux::fs::DeviceMetadata;
 use linux::mounts::volume::{Volume, Volumes};
 use model::plan::pages::PageSet;
@@ -79,7 +80,15 @@ fn place(
     volume: &Arc<Volume>,
     file: &PlannedFile,
 ) -> Result<Placement, Skip> {
-    let found = resolver.find(volume, &file.path, file.kind)?;
+    let found = match resolver.find(volume, &file.path, file.kind) {
+        // A link has no pages, but following it needs its inode.
+        Err(Skip::Symlink) if file.spans.is_empty() && file.kind == FileKind::Read => {
+            let link = resolver.enter(volume).and_then(|mount| mount.look_up(&file.path));
+            let stamp = link.and_then(Status::of).map_err(|_| Skip::Symlink)?.stamp;
+            return Ok(Placement { stamp, extents: Vec::new() });
+        }
+        found => found?,
+    };
     let mut extents = Vec::new();
     if let Some(bounds) = file.bounds() {
         // squashfs has no addresses to give.

@@ -14,13 +14,15 @@ use linux::files::lookup::{LOOKUP_FLAGS, LOOKUP_RESOLVE, Resolver, list};
 use linux::kernel::Kernel;
 use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::{Volume, Volumes};
+use linux::sync::{in_parallel, lock};
 use model::plan::FileKind;
 use model::plan::opener::Opener;
 use model::plan::path::FilePath;
 use model::plan::trace::Lookups;
 use model::units::to_usize;
 use rustix::fs::{FileType, Mode, ResolveFlags, openat2};
-use std::sync::Arc;
+use std::fs::File;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// If the dentry cache has grown by fewer names than this, a search is not worth its time.
@@ -29,6 +31,7 @@ const MIN_GAINED: u64 = 1000;
 const MAX_FOUND: usize = 50_000;
 const MAX_PATH_BYTES: usize = 4 << 20;
 const MAX_NAMES_READ: usize = 400_000;
+const THREADS: usize = 32;
 /// Listing a directory can take a seek, and whoever ended the recording is waiting.
 const TIME_LIMIT: Duration = Duration::from_secs(3);
 
@@ -84,51 +87,95 @@ impl LookupSearch<'_> {
             && self.guard.allows_path(&volume.point)
     }
 
+    /// Searches one level of the tree at a time. The directories of a level are listed in parallel,
+    /// because most of their blocks have yet to be read from the disk.
     fn walk(&self, mut dirs: Vec<FilePath>, descends: bool) -> Option<Lookups> {
-        let (mut found, mut names_read, mut path_bytes) = (Lookups::new(), 0, 0);
         let max_found = to_usize(self.gained.saturating_mul(2)).min(MAX_FOUND);
+        let walk = Mutex::new(Walk::default());
         let began = Instant::now();
-        let mut resolver = Resolver::detached(self.host);
-        let cached_only = LOOKUP_RESOLVE | ResolveFlags::CACHED;
-        while let Some(dir) = dirs.pop() {
-            // The resolver uses a clone of the mount, so it also finds directories that other
-            // mounts cover.
-            let Some(volume) = self.volumes.holding(&dir) else { continue };
-            let Ok(entry) = resolver.find(volume, &dir, FileKind::Directory) else { continue };
-            let is_users = Opener::of_id(entry.status.owner) == Opener::User;
-            if !self.guard.allows(&dir, entry.status.encrypted)
-                || (is_users && self.scope == LookupScope::System)
-            {
-                continue;
-            }
-            let Ok(opened) = entry.open(&self.host.kernel) else { continue };
-            for (name, kind) in list(&opened) {
-                names_read += 1;
-                if names_read > MAX_NAMES_READ
-                    || found.len() > max_found
-                    || path_bytes > MAX_PATH_BYTES
-                    || began.elapsed() > TIME_LIMIT
-                {
-                    return None;
+        let is_over_limit = |walk: &Walk| {
+            walk.names_read > MAX_NAMES_READ
+                || walk.found.len() > max_found
+                || walk.path_bytes > MAX_PATH_BYTES
+                || began.elapsed() > TIME_LIMIT
+        };
+        while !dirs.is_empty() {
+            in_parallel(THREADS, &dirs, |dir| {
+                if is_over_limit(&lock(&walk)) {
+                    return;
                 }
-                let kind = match kind {
-                    FileType::Directory => FileKind::Directory,
-                    FileType::RegularFile => FileKind::Read,
-                    _ => continue,
-                };
-                if openat2(&opened, &name[..], LOOKUP_FLAGS, Mode::empty(), cached_only).is_ok()
-                    && let Some(path) = dir.join(&name)
-                    && !self.settings.excludes(&path)
-                    && !self.volumes.is_mounted(&path)
-                {
-                    if descends && kind == FileKind::Directory {
-                        dirs.push(path.clone());
+                let Some(opened) = self.open(dir) else { return };
+                for (name, kind) in list(&opened) {
+                    let cached = self.cached(&opened, dir, &name, kind);
+                    let walk = &mut *lock(&walk);
+                    walk.add(cached);
+                    if is_over_limit(walk) {
+                        return;
                     }
-                    path_bytes += path.as_bytes().len();
-                    found.insert(path, kind);
                 }
+            });
+            let walk = &mut *lock(&walk);
+            if is_over_limit(walk) {
+                return None;
             }
+            dirs = if descends { std::mem::take(&mut walk.next_level) } else { Vec::new() };
         }
+        let found = std::mem::take(&mut lock(&walk).found);
+        log::debug!("{} cached names were found in {:?}", found.len(), began.elapsed());
         Some(found)
+    }
+
+    /// None if the directory is not to be searched.
+    fn open(&self, dir: &FilePath) -> Option<File> {
+        // The resolver uses a clone of the mount, so it also finds directories that other mounts
+        // cover.
+        let mut resolver = Resolver::detached(self.host);
+        let entry = resolver.find(self.volumes.holding(dir)?, dir, FileKind::Directory).ok()?;
+        let is_users = Opener::of_id(entry.status.owner) == Opener::User;
+        let is_wanted = self.guard.allows(dir, entry.status.encrypted)
+            && !(is_users && self.scope == LookupScope::System);
+        is_wanted.then(|| entry.open(&self.host.kernel).ok())?
+    }
+
+    /// Returns the entry's path and kind, if it is in the dentry cache and may be planned.
+    fn cached(
+        &self,
+        opened: &File,
+        dir: &FilePath,
+        name: &[u8],
+        kind: FileType,
+    ) -> Option<(FilePath, FileKind)> {
+        let kind = match kind {
+            FileType::Directory => FileKind::Directory,
+            FileType::RegularFile | FileType::Symlink => FileKind::Read,
+            _ => return None,
+        };
+        let path = dir.join(name).filter(|path| !self.volumes.is_mounted(path))?;
+        // `NO_XDEV` would also refuse a name that is a mount point in another namespace, as /usr is
+        // for each service with `ProtectSystem`.
+        let cached_only = LOOKUP_RESOLVE.difference(ResolveFlags::NO_XDEV) | ResolveFlags::CACHED;
+        openat2(opened, name, LOOKUP_FLAGS, Mode::empty(), cached_only).ok()?;
+        (!self.settings.excludes(&path)).then_some((path, kind))
+    }
+}
+
+#[derive(Default)]
+struct Walk {
+    found: Lookups,
+    next_level: Vec<FilePath>,
+    names_read: usize,
+    path_bytes: usize,
+}
+
+impl Walk {
+    /// Counts one entry of a directory, and keeps it if it was cached.
+    fn add(&mut self, cached: Option<(FilePath, FileKind)>) {
+        self.names_read += 1;
+        let Some((path, kind)) = cached else { return };
+        if kind == FileKind::Directory {
+            self.next_level.push(path.clone());
+        }
+        self.path_bytes += path.as_bytes().len();
+        self.found.insert(path, kind);
     }
 }

@@ -43,7 +43,8 @@ pub fn resolve<'a>(
     }
     // That namespace has bind-mounted the file somewhere else, so we reopen it by handle through
     // our own mount.
-    let mut candidates = volumes.iter().filter(|v| v.number == status.number || v.kind == "btrfs");
+    let may_hold = |v: &&Arc<Volume>| v.number == status.number || v.file_system().has_subvolumes();
+    let mut candidates = volumes.iter().filter(may_hold);
     candidates.find_map(|volume| {
         let top = host.kernel.reopen(resolver.enter(volume).ok()?.top()).ok()?;
         let ours = handle::through_mount(file, top.as_fd()).ok()?;

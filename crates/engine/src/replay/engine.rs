@@ -1,14 +1,12 @@
-//! Makes look-ups and starts reads, through io_uring or, where that is refused, by plain calls.
+//! Starts reads, through io_uring or, where that is refused, by plain calls.
 
-use linux::files::lookup::{LOOKUP_FLAGS, LOOKUP_RESOLVE, OpenMount};
 use linux::files::root::will_need;
 use linux::sys::mapping::{Mapping, MappingGroup};
 use linux::sys::ring::Ring;
 use model::history::EngineKind;
-use model::plan::path::FilePath;
 use model::units::PageRange;
 use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::BorrowedFd;
 
 pub(crate) struct Engine {
     /// None if io_uring is not wanted, or has failed.
@@ -45,18 +43,6 @@ impl Engine {
             self.start_reads(reads);
         }
         group.into_parts()
-    }
-
-    /// Looks the paths up. With io_uring, the look-ups run in parallel.
-    pub(crate) fn look_up(
-        &mut self,
-        paths: &[(&OpenMount, &FilePath)],
-    ) -> Vec<io::Result<OwnedFd>> {
-        let names: Vec<_> = paths.iter().map(|(mount, path)| mount.relative(path)).collect();
-        let relative: Vec<_> =
-            paths.iter().zip(&names).map(|((mount, _), name)| (mount.top(), &**name)).collect();
-        self.try_ring(|ring| ring.open_all(&relative, LOOKUP_FLAGS, LOOKUP_RESOLVE))
-            .unwrap_or_else(|| paths.iter().map(|(mount, path)| mount.look_up(path)).collect())
     }
 
     /// Returns None if io_uring cannot be used, and the caller must make the plain calls.

@@ -1,9 +1,9 @@
 //! Loads a plan's pages into the page cache, while the boot runs beside it.
 //!
 //! Each disk gets a `worker` thread, or several if the settings treat its mounts differently. A
-//! worker first loads the file system's metadata, so that looking up the files is cheap
-//! (`prepare`). Then it orders the reads and starts them through io_uring (`engine`). Only a
-//! limited amount is under way at once (`in_flight`), so that the boot's own reads do not queue
+//! worker's `scout` runs ahead and loads the file system's metadata, so that looking up the files
+//! is cheap (`prepare`). The worker orders the reads and starts them through io_uring (`engine`).
+//! Only a limited amount is under way at once (`in_flight`), so that the boot's own reads do not queue
 //! behind ours for long.
 //!
 //! Replay never copies data, and never touches a page: it only asks the kernel to read ahead. It
@@ -18,6 +18,7 @@ mod headroom;
 mod in_flight;
 mod prepare;
 mod pressure;
+mod scout;
 pub mod stats;
 pub mod strategy;
 mod window;

@@ -10,10 +10,10 @@ use linux::sync::lock;
 use model::plan::cost::Model;
 use model::plan::placement::Placement;
 use model::plan::schedule::{Read, Splitter};
-use model::plan::{FileKind, PlannedFile, Skip};
+use model::plan::{PlannedFile, Skip};
 use model::units::{PageRange, Pages};
 use rustix::fs::OFlags;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -21,7 +21,6 @@ use std::sync::Arc;
 /// The most files that one worker keeps open. Several workers must fit under a limit of 1,024
 /// descriptors.
 pub(crate) const MAX_OPEN_FILES: usize = 96;
-const ABSENT_NAME: &[u8] = b".bootprefetch-absent";
 
 pub(crate) struct OpenFile {
     pub file: File,
@@ -37,19 +36,16 @@ pub(crate) struct Preparer<'a> {
 }
 
 impl<'a> Preparer<'a> {
-    /// Starts reading the metadata blocks that the look-ups will need. Returns true if the plan has
-    /// such blocks for every volume.
-    pub(crate) fn load_metadata(&mut self) -> bool {
+    /// Starts reading the metadata blocks that the look-ups will need, where the plan has any.
+    pub(crate) fn load_metadata(&mut self) {
         let mut volumes: Vec<_> = self.job.files.iter().map(|file| &file.volume).collect();
         // Neighbouring files mostly share a volume, so this leaves little to sort.
         volumes.dedup_by_key(|volume| volume.number);
         volumes.sort_by_key(|v| v.device.as_ref().map(|device| (device.start, device.number)));
         volumes.dedup_by_key(|volume| volume.device_number());
-        let mut all_have_some = true;
         for volume in volumes {
-            all_have_some &= self.load_blocks(volume).is_some();
+            self.load_blocks(volume);
         }
-        all_have_some
     }
 
     /// The reads for a file, by the addresses in the plan.
@@ -57,29 +53,13 @@ impl<'a> Preparer<'a> {
         self.reads(file, self.planned(file).placement.as_ref())
     }
 
-    /// Loads the blocks of the directories that hold these files. io_uring cannot list a directory,
-    /// but looking up a name that is not there reads it too.
-    pub(crate) fn read_directories(&mut self, files: &[&JobFile]) {
-        let (mut resolver, mut absent) = (Resolver::detached(&self.state.host), BTreeMap::new());
-        for file in files {
-            let PlannedFile { path, kind, .. } = self.planned(file);
-            let dir = if *kind == FileKind::Directory { Some(path.clone()) } else { path.parent() };
-            if let Some(name) = dir.and_then(|dir| dir.join(ABSENT_NAME))
-                && let Ok(mount) = resolver.enter(&file.volume)
-            {
-                absent.insert(name, mount);
-            }
-        }
-        let paths: Vec<_> = absent.iter().map(|(path, mount)| (&**mount, path)).collect();
-        self.engine.look_up(&paths);
-    }
-
     /// Looks the files up, and gives their reads by today's addresses.
-    pub(crate) fn checked_reads(&mut self, files: &[&JobFile]) -> Vec<Read> {
-        let mut reads = Vec::new();
-        for (&file, found) in files.iter().zip(self.look_up(files)) {
+    pub(crate) fn checked_reads(&self, files: &[&JobFile]) -> Vec<Read> {
+        let (mut reads, mut resolver) = (Vec::new(), Resolver::detached(&self.state.host));
+        for &file in files {
             let planned = self.planned(file);
-            let (Some(found), Some(bounds)) = (found, planned.bounds()) else { continue };
+            let Some(bounds) = planned.bounds() else { continue };
+            let Some(found) = self.look_up(&mut resolver, file) else { continue };
             let stamp = found.status.stamp;
             if planned.placement.as_ref().is_some_and(|placement| placement.stamp == stamp) {
                 reads.extend(self.planned_reads(file));
@@ -96,11 +76,10 @@ impl<'a> Preparer<'a> {
     }
 
     /// Opens the plan's files at these indices. Those that cannot be opened are left out.
-    pub fn open(&mut self, indices: impl Iterator<Item = usize>) -> HashMap<usize, OpenFile> {
-        let files: Vec<_> = indices.filter_map(|index| self.job.file(index)).collect();
-        let mut opened = HashMap::new();
-        for (&job_file, found) in files.iter().zip(self.look_up(&files)) {
-            let Some(found) = found else { continue };
+    pub fn open(&self, indices: impl Iterator<Item = usize>) -> HashMap<usize, OpenFile> {
+        let (mut opened, mut resolver) = (HashMap::new(), Resolver::detached(&self.state.host));
+        for job_file in indices.filter_map(|index| self.job.file(index)) {
+            let Some(found) = self.look_up(&mut resolver, job_file) else { continue };
             match found.open(&self.state.host.kernel) {
                 Ok(file) => {
                     let size = found.status.stamp.size.pages_ceil();
@@ -126,31 +105,19 @@ impl<'a> Preparer<'a> {
         Some(())
     }
 
-    /// Looks all of these files up at once. A file that is missing or has changed its type is noted
-    /// as skipped.
-    fn look_up(&mut self, files: &[&JobFile]) -> Vec<Option<PathFd>> {
-        let mut resolver = Resolver::detached(&self.state.host);
-        let mounts: Vec<_> = files.iter().map(|file| resolver.enter(&file.volume).ok()).collect();
-        let paths: Vec<_> = (files.iter().zip(&mounts))
-            .filter_map(|(file, mount)| Some((mount.as_deref()?, &self.planned(file).path)))
-            .collect();
-        let mut results = self.engine.look_up(&paths).into_iter();
-        let mut all = Vec::new();
-        for (&file, mount) in files.iter().zip(&mounts) {
-            let planned = self.planned(file);
-            let result = if mount.is_some() { results.next() } else { None };
-            let found = result.map_or(Err(Skip::Gone), |fd| PathFd::check(fd, planned.kind));
-            // A file with no planned pages is only looked up, so nothing of it can be skipped.
-            if let Some(bounds) = planned.bounds() {
-                match &found {
-                    Ok(found) if found.status.stamp.size.pages_ceil() >= bounds.end => {}
-                    Ok(_) => self.note_skip(file, Skip::Shorter),
-                    Err(skip) => self.note_skip(file, *skip),
-                }
-            }
-            all.push(found.ok());
+    /// A file that is missing or has changed its type is noted as skipped.
+    fn look_up(&self, resolver: &mut Resolver, file: &JobFile) -> Option<PathFd> {
+        let planned = self.planned(file);
+        let found = match resolver.enter(&file.volume) {
+            Ok(mount) => PathFd::check(mount.look_up(&planned.path), planned.kind),
+            Err(_) => Err(Skip::Gone),
+        };
+        match &found {
+            Ok(found) if found.status.stamp.size.pages_ceil() >= planned.bounds()?.end => {}
+            Ok(_) => self.note_skip(file, Skip::Shorter),
+            Err(skip) => self.note_skip(file, *skip),
         }
-        all
+        found.ok()
     }
 
     fn reads(&self, file: &JobFile, placement: Option<&Placement>) -> Vec<Read> {

@@ -144,8 +144,13 @@ impl TryFrom<PlanV1> for Plan {
         let PlanV1 { phases, files, metadata, disks, next_boot: (mode, _, rotation) } = old;
         let narrowing = if rotation.is_some() { Narrowing::Rotation } else { Narrowing::Exact };
         let files = files.into_iter().map(PlannedFile::from).collect();
-        let mut plan =
-            Self { phases, files, metadata, disks, next_run: NextRun { mode, narrowing } };
+        let mut plan = Self {
+            phases,
+            files,
+            metadata,
+            disks,
+            next_run: NextRun { mode, narrowing, lookup_turn: None },
+        };
         // The spans must be in order before they can be cut.
         plan.check().map_err(|_| DecodeError::Invalid)?;
         for file in &mut plan.files {

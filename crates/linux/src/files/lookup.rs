@@ -125,7 +125,7 @@ impl OpenMount {
     }
 
     /// Returns `path` relative to the top of the mount.
-    pub fn relative(&self, path: &FilePath) -> CString {
+    fn relative(&self, path: &FilePath) -> CString {
         let below = path.below(self.volume.point.as_bytes()).filter(|rest| !rest.is_empty());
         CString::new(below.unwrap_or(b".")).unwrap_or_default()
     }

@@ -13,12 +13,13 @@ mod overlay;
 mod xfs;
 
 use crate::kernel::Kernel;
+use crate::mounts::volume::Volume;
 use crate::storage::disk::Device;
 use crate::sys::fiemap;
 use model::history::Obstacle;
 use model::plan::pages::PageSet;
-use model::plan::placement::Extent;
-use model::units::{Bytes, PageRange, Pages};
+use model::plan::placement::{Extent, Placement};
+use model::units::{DiskAddr, PageRange, Pages};
 use std::fmt::Debug;
 use std::fs::File;
 use std::io;
@@ -30,15 +31,36 @@ pub trait FileSystem: Debug + Sync {
         None
     }
 
+    /// Names the metadata that looking these files up and reading them will need, if it can be
+    /// fetched without walking a path. The keys are in the order in which to fetch them, with about
+    /// one for each block.
+    fn metadata_keys(&self, _files: &[&Placement]) -> Vec<MetadataKey> {
+        Vec::new()
+    }
+
+    /// Returns when that metadata is in memory. `top` is an open directory of the file system. The
+    /// key may be out of date, and then costs one needless read.
+    fn fetch_metadata(&self, _top: BorrowedFd, _key: MetadataKey) {}
+
     /// Where these pages of a file lie on the device.
     fn extents(&self, file: BorrowedFd, pages: PageRange) -> io::Result<Vec<Extent>> {
         fiemap::extents(file, pages)
     }
 
-    /// Returns the way to move this file system's pages. The error says why there is none, in words
-    /// that follow the file system's name.
-    fn mover(&self) -> Result<&'static dyn PageMover, &'static str> {
-        Err("is not supported, only ext4")
+    /// How `reorder` can move its pages. None if it cannot.
+    fn move_method(&self) -> Option<MoveMethod> {
+        None
+    }
+
+    /// Fails with the reason unless a move on this volume works, and is safe even if the power
+    /// fails. `top` is an open directory on it.
+    fn check_moves(&self, _kernel: &Kernel, _volume: &Volume, _top: &File) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// Makes the empty file `copy` compress what is written to it, as `model` is compressed.
+    fn compress_like(&self, _copy: &File, _model: &File) -> io::Result<()> {
+        Ok(())
     }
 
     /// How much the file system reads around a missed page, if it has a setting of its own for
@@ -57,6 +79,12 @@ pub trait FileSystem: Debug + Sync {
         false
     }
 
+    /// Whether one file system's files have a device number for each subvolume, though a handle
+    /// finds them through any of its mounts.
+    fn has_subvolumes(&self) -> bool {
+        false
+    }
+
     /// Whether a page keeps its buffer heads after it has been written back. If so, they show that
     /// the workload wrote the page.
     fn keeps_buffers(&self) -> bool {
@@ -67,6 +95,22 @@ pub trait FileSystem: Debug + Sync {
     fn may_encrypt(&self) -> bool {
         false
     }
+}
+
+/// A piece of metadata that is known by number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum MetadataKey {
+    Inode(u64),
+    /// The checksum of the data at this address.
+    Checksum(DiskAddr),
+}
+
+/// Sorts `numbers`, and keeps one from each run of `stride`, since those share a block.
+fn one_in_each(stride: u64, numbers: impl Iterator<Item = u64>) -> Vec<u64> {
+    let mut numbers: Vec<_> = numbers.collect();
+    numbers.sort_unstable();
+    numbers.dedup_by_key(|number| *number / stride);
+    numbers
 }
 
 /// For a file system that reads its metadata through the block device's page cache. Loading the
@@ -82,21 +126,17 @@ pub trait DeviceMetadata: Debug + Sync {
     fn journal_pages(&self, device: &File) -> Option<PageSet>;
 }
 
-/// For a file system that lets us choose the blocks that a file's pages are stored in.
-pub trait PageMover: Sync {
-    /// Fails with the reason unless a move on this device is safe, even if the power fails.
-    fn check(&self, kernel: &Kernel, device: &Device) -> anyhow::Result<()>;
-
-    /// Gives `pages` of `file` the blocks of `donor` from its page `slot` on. Their contents stay.
-    /// It also returns how many pages have moved, since a failure can come after some have.
-    fn move_pages(
-        &self,
-        file: BorrowedFd,
-        pages: PageRange,
-        donor: BorrowedFd,
-        slot: Pages,
-        block_size: Bytes,
-    ) -> (Pages, io::Result<()>);
+/// How a file system lets us choose the blocks that a file's pages are stored in.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum MoveMethod {
+    /// The file swaps blocks with a scratch file that has reserved the new place.
+    Exchange,
+    /// The pages are copied to a scratch file that has reserved the new place, and the file then
+    /// shares the copy's blocks.
+    Share,
+    /// The same, on a file system that never overwrites. It chooses the new place itself as the
+    /// copy grows, and frees an old extent only when no part of it is in use.
+    ShareAnywhere,
 }
 
 #[derive(Debug)]

@@ -13,6 +13,8 @@ pub struct Mount {
     pub point: FilePath,
     pub kind: String,
     pub source: String,
+    /// False if the file system has been told never to flush the disk's cache.
+    pub has_barriers: bool,
     /// An overlay's directories, top first, as they were given.
     pub layers: Vec<Vec<u8>>,
 }
@@ -27,6 +29,7 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let text = |at: usize| str::from_utf8(fields.get(at)?).ok();
     let dash = 6 + fields.get(6..)?.iter().position(|&field| field == b"-")?;
     let (major, minor) = text(2)?.split_once(':')?;
+    let options = fields.get(dash + 3).copied().unwrap_or_default();
     Some(Mount {
         id: text(0)?.parse().ok()?,
         parent: text(1)?.parse().ok()?,
@@ -35,7 +38,8 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         point: FilePath::new(&unescape(fields[4]))?,
         kind: text(dash + 1)?.to_owned(),
         source: String::from_utf8_lossy(&unescape(fields.get(dash + 2)?)).into_owned(),
-        layers: fields.get(dash + 3).map(|options| layers(options)).unwrap_or_default(),
+        has_barriers: !options.split(|&byte| byte == b',').any(|option| option == b"nobarrier"),
+        layers: layers(options),
     })
 }
 
@@ -98,6 +102,7 @@ mod tests {
         assert_eq!(
             parse(table),
             [Mount {
+                has_barriers: true,
                 id: 36,
                 parent: 35,
                 device: (8, 1),

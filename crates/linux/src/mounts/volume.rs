@@ -30,6 +30,7 @@ pub struct Volume {
     pub number: DeviceNumber,
     pub device: Option<Device>,
     pub secrecy: Secrecy,
+    pub has_barriers: bool,
     /// How to find the metadata of the file system on the device, if we know its format.
     pub metadata_format: Option<&'static dyn DeviceMetadata>,
     /// If this is an overlay, the directories of its layers that lie under the root.
@@ -64,7 +65,7 @@ impl Volumes {
         let root_id = Status::of(&host.root)?.mount_id;
         let root_path = host.kernel.path_of(host.root.as_fd()).ok_or(io::ErrorKind::NotFound)?;
         let by_id: HashMap<u64, &Mount> = mounts.iter().map(|mount| (mount.id, mount)).collect();
-        let stack = Stack { host, kernel: &host.kernel, mounts: &mounts };
+        let stack = Stack { host, mounts: &mounts };
         let mut found = Vec::new();
         for mount in &mounts {
             // The chain from this mount up to the root's mount, which is not included.
@@ -217,6 +218,7 @@ impl Volume {
         };
         Ok(Self {
             secrecy,
+            has_barriers: mount.has_barriers,
             mount_id: mount.id,
             mounts_above: chain.iter().map(|mount| mount.parent).collect(),
             point: point.clone(),
@@ -234,6 +236,7 @@ impl Volume {
         let device = stack.device(number)?;
         Some(Self {
             secrecy: device.secrecy.clone(),
+            has_barriers: false,
             mount_id,
             mounts_above: Vec::new(),
             point: FilePath::root(),
@@ -253,6 +256,11 @@ impl Volume {
 
     pub fn file_system(&self) -> &'static dyn FileSystem {
         fs::of(&self.kind)
+    }
+
+    /// Only an exchange changes a file before the new blocks are checked, and so needs one.
+    pub fn may_have_spare_copy(&self) -> bool {
+        self.file_system().move_method() == Some(fs::MoveMethod::Exchange)
     }
 
     pub fn disks(&self) -> Option<&Disks> {

@@ -20,10 +20,10 @@ impl Stack<'_> {
     /// The secrecy that a device adds to those that it lies on. Only the device mapper can add any:
     /// md and bcache store what they are given.
     pub(super) fn secrecy_of_mapping(&self, dir: &str) -> Secrecy {
-        if self.kernel.sys.text(&format!("{dir}/dm/name")).is_none() {
+        if self.host.kernel.sys.text(&format!("{dir}/dm/name")).is_none() {
             return Secrecy::default();
         }
-        let control = self.kernel.dev.open("mapper/control", OFlags::RDONLY);
+        let control = self.host.kernel.dev.open("mapper/control", OFlags::RDONLY);
         let asked = control.or_log("open the device mapper").zip(self.number_at(dir));
         let types = asked.and_then(|(control, number)| {
             device_mapper::target_types(&control, number).or_log("ask the device mapper")
@@ -37,12 +37,12 @@ impl Stack<'_> {
     /// serves it, and that program may be decrypting. Examples are qemu-nbd, ZFS, and gocryptfs
     /// under a loop device.
     pub(super) fn secrecy_of_disk(&self, dir: &str) -> Secrecy {
-        let sys = &self.kernel.sys;
+        let sys = &self.host.kernel.sys;
         if sys.open(&format!("{dir}/device"), OFlags::PATH).is_ok() {
             return Secrecy::default();
         }
         let Some(path) = self.path_behind_loop(dir) else {
-            let name = node_name(self.kernel, dir).unwrap_or_default();
+            let name = node_name(&self.host.kernel, dir).unwrap_or_default();
             return Secrecy::unknown(name.trim_end_matches(|c: char| c.is_ascii_digit()));
         };
         match self.deepest_mount_above(&path).filter(|at| !fs::is_disk_backed(&at.kind)) {
@@ -76,8 +76,9 @@ impl Stack<'_> {
     }
 
     fn allows_fscrypt(&self, device: &Device) -> bool {
-        let is = |kind| self.kernel.sys.names(&format!("fs/{kind}")).contains(&device.node);
-        let superblock = || Superblock::read(&device.open(self.kernel, OFlags::empty()).ok()?);
+        let is = |kind| self.host.kernel.sys.names(&format!("fs/{kind}")).contains(&device.node);
+        let superblock =
+            || Superblock::read(&device.open(&self.host.kernel, OFlags::empty()).ok()?);
         is("f2fs") || (is("ext4") && superblock().is_none_or(|found| found.features.encryption))
     }
 }

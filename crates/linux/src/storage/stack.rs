@@ -36,7 +36,6 @@ const LISTED_IN_SYSFS: [&str; 4] = ["erofs", "ext4", "f2fs", "xfs"];
 
 pub(crate) struct Stack<'a> {
     pub host: &'a Host,
-    pub kernel: &'a Kernel,
     /// Every mount that this process can see, in the order of the mount table.
     pub mounts: &'a [Mount],
 }
@@ -126,15 +125,16 @@ impl Stack<'_> {
             }
             // btrfs has an anonymous device number, and names one of its devices as its source.
             None => {
-                let node = self.kernel.dev.open(mount.source.strip_prefix("/dev/")?, OFlags::PATH);
+                let node =
+                    self.host.kernel.dev.open(mount.source.strip_prefix("/dev/")?, OFlags::PATH);
                 self.device_within(block_number(&node.ok()?)?, depth)?
             }
         };
         let file_system = fs::of(&mount.kind);
-        let members = file_system.members(self.kernel, &device);
+        let members = file_system.members(&self.host.kernel, &device);
         let members: Vec<_> = members.iter().filter_map(|name| self.named(name, depth)).collect();
         device = joined(device, &members)?;
-        if let Some(readaround) = file_system.own_readaround(self.kernel, &device) {
+        if let Some(readaround) = file_system.own_readaround(&self.host.kernel, &device) {
             device.readaround = readaround;
         }
         if file_system.may_encrypt() {
@@ -178,14 +178,14 @@ impl Stack<'_> {
     }
 
     pub(super) fn under_root(&self, path: &FilePath) -> Option<FilePath> {
-        path.rerooted(&self.kernel.path_of(self.host.root.as_fd())?)
+        path.rerooted(&self.host.kernel.path_of(self.host.root.as_fd())?)
     }
 
     /// The file systems that are in use, and in no mount that we can see.
     fn unlisted(&self, depth: usize) -> Vec<Footing> {
         let mut found = Vec::new();
         for kind in LISTED_IN_SYSFS {
-            for name in self.kernel.sys.names(&format!("fs/{kind}")) {
+            for name in self.host.kernel.sys.names(&format!("fs/{kind}")) {
                 if let Some(device) = self.named(&name, depth)
                     && self.mounts.iter().all(|mount| mount.device != device.number)
                 {
@@ -207,15 +207,15 @@ impl Stack<'_> {
     }
 
     pub(super) fn number_at(&self, dir: &str) -> Option<DeviceNumber> {
-        let number = self.kernel.sys.text(&format!("{dir}/dev"))?;
+        let number = self.host.kernel.sys.text(&format!("{dir}/dev"))?;
         let (major, minor) = number.split_once(':')?;
         Some((major.parse().ok()?, minor.parse().ok()?))
     }
 
     fn device_within(&self, number: DeviceNumber, depth: usize) -> Option<Device> {
-        let sys = &self.kernel.sys;
+        let sys = &self.host.kernel.sys;
         let dir = format!("dev/block/{}:{}", number.0, number.1);
-        let node = node_name(self.kernel, &dir)?;
+        let node = node_name(&self.host.kernel, &dir)?;
         let queue = format!("{}/queue", self.whole_disk(&dir));
         let limit_kb = |name| sys.number(&format!("{queue}/{name}")).unwrap_or(0);
         let request_kb = limit_kb("max_sectors_kb").max(limit_kb("read_ahead_kb"));
@@ -241,7 +241,7 @@ impl Stack<'_> {
     /// Walks down from this device, and adds the disks that it finds to `descent`. Returns the
     /// layers on the way that may encrypt.
     fn descend(&self, dir: &str, depth: usize, descent: &mut Descent) -> Secrecy {
-        let sys = &self.kernel.sys;
+        let sys = &self.host.kernel.sys;
         let Some(depth) = depth.checked_sub(1) else { return Secrecy::unknown(OUT_OF_SIGHT) };
         // If a device has several members, the offset of the first one is used for all.
         if descent.disks.is_empty() {
@@ -263,12 +263,12 @@ impl Stack<'_> {
             return secrecy;
         }
         let secrecy = self.secrecy_of_disk(&dir);
-        descent.disks.extend(Disk::at(self.kernel, dir));
+        descent.disks.extend(Disk::at(&self.host.kernel, dir));
         secrecy
     }
 
     pub(super) fn path_behind_loop(&self, dir: &str) -> Option<FilePath> {
-        let line = self.kernel.sys.bytes(&format!("{dir}/loop/backing_file")).ok()?;
+        let line = self.host.kernel.sys.bytes(&format!("{dir}/loop/backing_file")).ok()?;
         FilePath::new(line.strip_suffix(b"\n")?)
     }
 
@@ -279,7 +279,7 @@ impl Stack<'_> {
     /// Returns None if `dir` is not a loop device, or if its file is not on a disk. The device then
     /// counts as a disk itself.
     fn backing_file(&self, dir: &str, depth: usize) -> Option<BackingFile> {
-        let Kernel { sys, dev, .. } = self.kernel;
+        let Kernel { sys, dev, .. } = &self.host.kernel;
         let path = self.path_behind_loop(dir)?;
         let by_path = self.deepest_mount_above(&path);
         // To answer the ioctl below, the kernel asks the file's own file system, which could keep
@@ -287,7 +287,7 @@ impl Stack<'_> {
         if by_path.is_some_and(|mount| !fs::is_safe_to_cross(&mount.kind)) {
             return None;
         }
-        let node = dev.open(&node_name(self.kernel, dir)?, OFlags::RDONLY).ok()?;
+        let node = dev.open(&node_name(&self.host.kernel, dir)?, OFlags::RDONLY).ok()?;
         let key = loop_device::backing_file(&node).ok()?;
         // The device number is valid in every mount namespace. On btrfs or an overlay it names no
         // block device, so the mount has to be found instead.
@@ -302,7 +302,7 @@ impl Stack<'_> {
     }
 
     fn whole_disk(&self, dir: &str) -> String {
-        let is_partition = self.kernel.sys.number(&format!("{dir}/partition")).is_some();
+        let is_partition = self.host.kernel.sys.number(&format!("{dir}/partition")).is_some();
         if is_partition { format!("{dir}/..") } else { dir.to_owned() }
     }
 }

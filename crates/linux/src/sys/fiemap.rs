@@ -11,6 +11,10 @@ const FLAG_SYNC: u32 = 1;
 const EXTENT_LAST: u32 = 1;
 const EXTENT_UNKNOWN: u32 = 2;
 const EXTENT_DELALLOC: u32 = 4;
+const EXTENT_ENCODED: u32 = 8;
+const EXTENT_INLINE: u32 = 0x200;
+const EXTENT_UNWRITTEN: u32 = 0x800;
+const EXTENT_SHARED: u32 = 0x2000;
 const CAPACITY: u32 = 32;
 const EXTENTS_PER_CALL: usize = CAPACITY as usize;
 
@@ -43,9 +47,37 @@ struct Fiemap {
     extents: [FiemapExtent; EXTENTS_PER_CALL],
 }
 
+/// How an extent is stored.
+#[derive(Clone, Copy)]
+pub struct ExtentFlags(u32);
+
+impl ExtentFlags {
+    /// False if reading it needs no block of its own, since it lies in the inode or was never
+    /// written.
+    pub fn has_data_blocks(self) -> bool {
+        self.0 & (EXTENT_INLINE | EXTENT_UNWRITTEN) == 0
+    }
+
+    pub fn is_compressed(self) -> bool {
+        self.0 & EXTENT_ENCODED != 0
+    }
+
+    /// Whether a snapshot or another file uses its blocks too.
+    pub fn is_shared(self) -> bool {
+        self.0 & EXTENT_SHARED != 0
+    }
+}
+
 /// The extents that overlap `pages`, ascending. A file not yet given blocks is flushed first.
 pub fn extents(file: BorrowedFd, pages: PageRange) -> io::Result<Vec<Extent>> {
-    let mut found: Vec<Extent> = Vec::new();
+    Ok(extents_with_flags(file, pages)?.into_iter().map(|(extent, _)| extent).collect())
+}
+
+pub fn extents_with_flags(
+    file: BorrowedFd,
+    pages: PageRange,
+) -> io::Result<Vec<(Extent, ExtentFlags)>> {
+    let mut found: Vec<(Extent, ExtentFlags)> = Vec::new();
     let (mut start, end) = (pages.start.bytes().0, pages.end.bytes().0);
     let mut flags = 0;
     while start < end {
@@ -63,10 +95,11 @@ pub fn extents(file: BorrowedFd, pages: PageRange) -> io::Result<Vec<Extent>> {
             // With small blocks, two extents can share a page.
             let logical = Bytes(extent.logical);
             let first =
-                logical.pages_floor().max(found.last().map_or(Pages::ZERO, |e| e.pages.end));
+                logical.pages_floor().max(found.last().map_or(Pages::ZERO, |(e, _)| e.pages.end));
             let pages = PageRange::new(first, (logical + Bytes(extent.length)).pages_ceil());
             if !pages.is_empty() {
-                found.push(Extent { pages, address: DiskAddr(extent.physical) });
+                let address = DiskAddr(extent.physical);
+                found.push((Extent { pages, address }, ExtentFlags(extent.flags)));
             }
         }
         match raw.last() {

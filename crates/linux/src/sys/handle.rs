@@ -39,6 +39,13 @@ impl FileHandle {
         Ok(handle)
     }
 
+    /// A handle of the file system's type `kind`, made up of these words.
+    pub(crate) fn from_words(kind: i32, words: [u32; 3]) -> Self {
+        let mut handle = Self { length: 12, kind, bytes: Default::default() };
+        handle.bytes[..3].copy_from_slice(&words);
+        handle
+    }
+
     /// An `O_PATH` descriptor for the file, through the mount that `dir` is on.
     pub fn open(&self, dir: BorrowedFd) -> io::Result<OwnedFd> {
         let flags = libc::O_PATH | libc::O_CLOEXEC;

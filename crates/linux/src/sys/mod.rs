@@ -2,6 +2,7 @@
 //! the product.
 #![allow(unsafe_code)]
 
+pub(crate) mod btrfs;
 pub mod cachestat;
 pub mod deferral;
 pub(crate) mod device_mapper;
@@ -16,6 +17,7 @@ pub mod mapping;
 pub mod perf;
 pub mod process;
 pub mod ring;
+pub mod share;
 pub mod signals;
 
 use std::io;

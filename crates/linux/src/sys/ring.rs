@@ -2,17 +2,12 @@
 //! so no request can outlive the memory that it points to.
 
 use super::mapping::MappingGroup;
-use crate::logging::OrLog;
 use io_uring::{IoUring, Probe, opcode, squeue, types};
 use model::units::{PageRange, to_usize};
-use rustix::fs::{OFlags, ResolveFlags};
-use std::ffi::CStr;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 const ENTRIES: u32 = 128;
-/// How many look-ups may wait for the disk at once.
-const WORKERS: u32 = 64;
 
 pub struct Ring(IoUring);
 
@@ -21,14 +16,9 @@ impl Ring {
         let ring = IoUring::new(ENTRIES)?;
         let mut probe = Probe::new();
         ring.submitter().register_probe(&mut probe)?;
-        if !probe.is_supported(opcode::Fadvise::CODE) || !probe.is_supported(opcode::OpenAt2::CODE)
-        {
+        if !probe.is_supported(opcode::Fadvise::CODE) {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        // Kernels before 5.15 refuse this, and keep their four workers a CPU.
-        ring.submitter()
-            .register_iowq_max_workers(&mut [WORKERS, WORKERS])
-            .or_log("add io_uring workers");
         Ok(Self(ring))
     }
 
@@ -53,27 +43,6 @@ impl Ring {
         let entry = opcode::Madvise::new(address, length, libc::MADV_WILLNEED).build();
         // SAFETY: the group is borrowed for the call, and reading it in changes no contents.
         any_succeeded(&unsafe { self.complete(vec![entry]) }?)
-    }
-
-    /// Opens every path, all at once.
-    pub fn open_all(
-        &mut self,
-        paths: &[(BorrowedFd, &CStr)],
-        flags: OFlags,
-        resolve: ResolveFlags,
-    ) -> io::Result<Vec<io::Result<OwnedFd>>> {
-        let how = types::OpenHow::new().flags(flags.bits().into()).resolve(resolve.bits());
-        let entries = paths.iter().map(|(dir, path)| {
-            opcode::OpenAt2::new(types::Fd(dir.as_raw_fd()), path.as_ptr(), &how).build()
-        });
-        // SAFETY: `how` and the paths outlive the call, and the kernel copies them on submission.
-        let results = unsafe { self.complete(entries.collect()) }?;
-        let opened = results.into_iter().map(|result| match result {
-            // SAFETY: the kernel has just made this descriptor for us alone.
-            0.. => Ok(unsafe { OwnedFd::from_raw_fd(result) }),
-            _ => Err(io::Error::from_raw_os_error(-result)),
-        });
-        Ok(opened.collect())
     }
 
     /// # Safety

@@ -10,15 +10,13 @@ use super::pages::PageSet;
 use super::path::FilePath;
 use super::span::{self, Access, FileRole, Moment, PlannedSpan, Recurrence, Use};
 use super::trace::Traces;
-use super::{FileKind, MetadataBlocks, Plan, PlannedFile, digest};
-use crate::units::{Bytes, Millis, PageRange, Pages};
+use super::{FileKind, MetadataBlocks, Plan, PlannedFile};
+use crate::units::{Bytes, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap};
 
 /// A boot counts as a scan only if it alone read at least this much. Less is taken for a change in
 /// the system.
 const MIN_SCAN: Pages = Bytes::mib(256).pages_floor();
-/// Each directory's look-ups are left out once in this many runs.
-const LOOKUP_TURNS: u64 = 16;
 const MIN_METADATA_SCAN: Pages = Bytes::mib(8).pages_floor();
 
 /// One file, as all traces saw it.
@@ -90,18 +88,14 @@ pub fn merge_common(traces: &Traces) -> Plan {
 }
 
 /// Adds the names that were looked up but never opened, as files with no pages.
-///
-/// Replay's own look-up makes such a name seem used, so it would stay in the plan for ever. Each
-/// replay therefore skips a different sixteenth of the directories, to find out whether the
-/// workload still uses their names.
 pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
-    let Some(last_phase) = plan.phases.len().checked_sub(1) else { return };
-    let opened = Moment { phase: last_phase.try_into().unwrap_or(0), ms: Millis::ZERO };
-    let has_turn =
-        |dir: FilePath| digest(dir.as_bytes()) % LOOKUP_TURNS == traces.boots % LOOKUP_TURNS;
+    if plan.phases.is_empty() {
+        return;
+    }
+    let opened = plan.lookup_moment();
     let mut added = Vec::new();
     for (path, &kind) in &traces.lookups {
-        if plan.file(path).is_none() && !path.parent().is_some_and(has_turn) {
+        if plan.file(path).is_none() {
             added.push(PlannedFile::new(path.clone(), kind, opened));
         }
     }

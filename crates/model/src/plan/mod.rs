@@ -32,6 +32,8 @@ use serde::{Deserialize, Serialize};
 use span::{FileRole, Moment, PlannedSpan};
 
 pub const MAX_PHASES: usize = 32;
+/// The names in a directory are on trial once in this many runs.
+pub const LOOKUP_TURNS: u64 = 16;
 const MAX_PHASE_NAME_LEN: usize = 64;
 
 /// Everything that the next boot needs. It is stored as one file, because each further file would
@@ -87,6 +89,8 @@ pub struct MetadataBlocks {
 pub struct NextRun {
     pub mode: ReplayMode,
     pub narrowing: Narrowing,
+    /// Which share of the directories has its names on trial. See `Plan::is_name_on_trial`.
+    pub lookup_turn: Option<u8>,
 }
 
 /// The best way in which a run may find out which of its pages are really needed.
@@ -141,6 +145,28 @@ impl Plan {
     pub fn file(&self, path: &FilePath) -> Option<&PlannedFile> {
         let index = self.files.binary_search_by(|file| file.path.cmp(path)).ok()?;
         Some(&self.files[index])
+    }
+
+    /// The `opened` of a name that was looked up and never opened. The time of that is not known,
+    /// so it is the start of the last phase.
+    pub fn lookup_moment(&self) -> Moment {
+        let last_phase = self.phases.len().saturating_sub(1);
+        Moment { phase: last_phase.try_into().unwrap_or(0), ms: Millis::ZERO }
+    }
+
+    /// fanotify never reported such a name, so nothing is known of its opener.
+    pub fn is_only_looked_up(&self, file: &PlannedFile) -> bool {
+        let has_no_open = file.opener == Opener::Unknown && file.opened == self.lookup_moment();
+        has_no_open && file.spans.is_empty()
+    }
+
+    /// Replay's own look-up makes a name seem used, so it would stay in the plan for ever. Each run
+    /// therefore spares the names in a different share of the directories, to find out whether the
+    /// workload still looks them up. Their inodes are still fetched by number.
+    pub fn is_name_on_trial(&self, file: &PlannedFile) -> bool {
+        let turn = |dir: FilePath| digest(dir.as_bytes()) % LOOKUP_TURNS;
+        let now = self.next_run.lookup_turn.filter(|_| self.is_only_looked_up(file));
+        now.is_some_and(|now| file.path.parent().map(turn) == Some(now.into()))
     }
 
     pub fn phase_index(&self, name: &str) -> Option<usize> {

@@ -1,5 +1,5 @@
-//! The thread that replays one disk. It loads metadata, looks the files up, reads their pages, and
-//! opens the gate for each phase as it gets far enough ahead.
+//! The thread that replays one disk. It looks the files up, reads their pages, and opens the gate
+//! for each phase as it gets far enough ahead.
 
 mod gauging;
 
@@ -11,8 +11,9 @@ use super::in_flight::InFlightReads;
 use super::prepare::{MAX_OPEN_FILES, OpenFile, Preparer};
 use super::stats::Load;
 use super::window::Contention;
-use super::{Job, JobFile, ReplayState};
+use super::{Job, JobFile, ReplayState, scout};
 use crate::workload::Priority;
+use linux::logging::OrLog;
 use linux::storage::disk::Counters;
 use linux::sync::lock;
 use linux::sys::process::{set_thread_niceness, yield_disk_and_processor};
@@ -29,13 +30,14 @@ use std::os::fd::AsFd;
 use std::slice;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 use std::time::{Duration, Instant};
 
 /// The one phase that `wait = "always"` does not hold.
 const UNHELD_PHASE: &str = "gui";
 /// A worker needs little CPU time, but the disk stands idle for as long as it waits for a CPU.
 const NICENESS: i32 = -10;
-const FILES_PER_DIRECTORY_BATCH: usize = 1024;
+const SCOUT_CHECK_PERIOD: Duration = Duration::from_millis(1);
 const FIRST_PASS_CHECK_PERIOD: Duration = Duration::from_millis(20);
 const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
@@ -77,7 +79,7 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
         if stop.load(Relaxed) {
             return Err(Stopped::OnRequest);
         }
-        std::thread::sleep(FIRST_PASS_CHECK_PERIOD);
+        thread::sleep(FIRST_PASS_CHECK_PERIOD);
     }
     // Once io_uring has been refused, later workers do not try it, so the warning is logged only
     // once.
@@ -97,7 +99,18 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
         position: 0,
         holds: VecDeque::new(),
     };
-    let result = worker.load_all();
+    worker.files.load_metadata();
+    let has_given_up = AtomicBool::new(false);
+    let scouting = || scout::run(state, job, &|| stop.load(Relaxed) || has_given_up.load(Relaxed));
+    let result = thread::scope(|scope| {
+        let scout = thread::Builder::new().name("scout".into()).spawn_scoped(scope, scouting);
+        let scout = scout.or_log("start a thread");
+        let result = worker.load_all(&|| scout.as_ref().is_some_and(|scout| !scout.is_finished()));
+        has_given_up.store(result.is_err(), Relaxed);
+        // The scout may still be looking up names that have no pages, and no boot waits for those.
+        state.gate.open_all(slot);
+        result
+    });
     let abandoned = worker.in_flight.abandon();
     worker.note_loads(abandoned);
     let mut stats = lock(&state.stats);
@@ -108,41 +121,25 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
 }
 
 impl Worker<'_> {
-    fn load_all(&mut self) -> Result<(), Stopped> {
-        let has_metadata = self.files.load_metadata();
+    fn load_all(&mut self, is_scouting: &dyn Fn() -> bool) -> Result<(), Stopped> {
         // A file that is opened in one stage may have reads that belong to a later one.
         let mut deferred = Vec::new();
         for phases in self.stages() {
             if self.doubts_the_model() {
+                // The scout's reads would count as the disk's answers to ours.
+                while is_scouting() {
+                    thread::sleep(SCOUT_CHECK_PERIOD);
+                    self.reap()?;
+                }
                 self.gauge(phases.start)?;
             }
-            deferred.extend(self.reads_of_files_opened_in(&phases, has_metadata)?);
+            deferred.extend(self.reads_of_files_opened_in(&phases)?);
             let is_due = |read: &mut Read| usize::from(read.time.phase) < phases.end;
             let mut reads: Vec<Read> = deferred.extract_if(.., is_due).collect();
             self.schedule(&mut reads, phases);
             self.load(&reads)?;
-            if self.files.model.seeks() && !has_metadata {
-                // The next stage's look-ups would pull the head away from this one's reads.
-                self.drain()?;
-            }
         }
-        self.drain()?;
-        let postponed: Vec<_> =
-            self.job.files.iter().filter(|file| self.is_postponed(file)).collect();
-        for batch in postponed.chunks(MAX_OPEN_FILES).filter(|_| !has_metadata) {
-            self.reap()?;
-            self.files.checked_reads(batch);
-        }
-        Ok(())
-    }
-
-    /// Returns true for a name that was only looked up. We do not know when it is needed, so it is
-    /// looked up last and no boot waits for it.
-    fn is_postponed(&self, file: &JobFile) -> bool {
-        let planned = &self.state.plan.files[file.index];
-        let Moment { phase, ms } = planned.opened;
-        let is_in_last_phase = phase > 0 && usize::from(phase) + 1 == self.state.plan.phases.len();
-        planned.spans.is_empty() && is_in_last_phase && ms == Millis::ZERO
+        self.drain()
     }
 
     /// The groups of phases whose reads are scheduled together.
@@ -158,32 +155,13 @@ impl Worker<'_> {
         starts.zip(&ends).map(|(start, &end)| start..end).collect()
     }
 
-    fn reads_of_files_opened_in(
-        &mut self,
-        phases: &Range<usize>,
-        has_metadata: bool,
-    ) -> Result<Vec<Read>, Stopped> {
-        let seeks = self.files.model.seeks();
+    fn reads_of_files_opened_in(&mut self, phases: &Range<usize>) -> Result<Vec<Read>, Stopped> {
         // On a spinning disk, a sweep needs today's addresses, so all files are looked up first.
-        // The same goes where no metadata blocks are planned, since only look-ups can load them.
-        // Otherwise each file is looked up just before it is read.
-        let looks_up_first = seeks || !has_metadata || self.state.clock.is_none();
+        // Elsewhere each file is looked up just before it is read.
+        let looks_up_first = self.files.model.seeks() || self.state.clock.is_none();
         let phase_of = |file: &JobFile| self.state.plan.files[file.index].opened.phase.into();
-        let files: Vec<_> = self
-            .job
-            .files
-            .iter()
-            .filter(|f| phases.contains(&phase_of(f)) && !self.is_postponed(f))
-            .collect();
-        if !has_metadata && !seeks {
-            // Look-ups in one directory all wait for the same block, which would leave the disk's
-            // queue nearly empty. So all directories are read in parallel first.
-            for batch in files.chunks(FILES_PER_DIRECTORY_BATCH) {
-                self.reap()?;
-                self.files.read_directories(batch);
-                self.state.gate.heartbeat(self.slot);
-            }
-        }
+        let files: Vec<_> =
+            self.job.files.iter().filter(|f| phases.contains(&phase_of(f))).collect();
         let mut reads = Vec::new();
         for batch in files.chunks(MAX_OPEN_FILES) {
             self.reap()?;
@@ -286,7 +264,7 @@ impl Worker<'_> {
         while let Some(shortage) = self.headroom.shortage() {
             // Only the boot's progress can make room, so the boot must not wait for us.
             self.state.gate.open_all(self.slot);
-            std::thread::sleep(MEMORY_CHECK_PERIOD);
+            thread::sleep(MEMORY_CHECK_PERIOD);
             let reaped = self.reap();
             // A session stops its replay when it ends. Without a session, we need a time limit of
             // our own.

@@ -8,17 +8,14 @@ mod superblock;
 
 pub use superblock::Superblock;
 
-use super::{DeviceMetadata, FileSystem, PageMover};
+use super::{DeviceMetadata, FileSystem, MoveMethod};
 use crate::kernel::Kernel;
+use crate::mounts::volume::Volume;
 use crate::storage::disk::Device;
-use crate::sys::exchange;
 use anyhow::{Context, Result, ensure};
 use model::plan::pages::PageSet;
-use model::units::{Bytes, PageRange, Pages};
 use rustix::fs::OFlags;
 use std::fs::File;
-use std::io;
-use std::os::fd::BorrowedFd;
 
 #[derive(Debug)]
 pub(super) struct Ext4;
@@ -38,8 +35,12 @@ impl FileSystem for Ext4 {
         Some(&Self)
     }
 
-    fn mover(&self) -> Result<&'static dyn PageMover, &'static str> {
-        Ok(&Self)
+    fn move_method(&self) -> Option<MoveMethod> {
+        Some(MoveMethod::Exchange)
+    }
+
+    fn check_moves(&self, kernel: &Kernel, volume: &Volume, _top: &File) -> Result<()> {
+        check_moves(kernel, volume.device.as_ref().context("its device is not known")?)
     }
 
     fn keeps_buffers(&self) -> bool {
@@ -61,46 +62,30 @@ impl DeviceMetadata for Ext4 {
     }
 }
 
-impl PageMover for Ext4 {
-    fn check(&self, kernel: &Kernel, device: &Device) -> Result<()> {
-        let superblock = device.open(kernel, OFlags::empty()).ok();
-        let superblock = superblock.as_ref().and_then(Superblock::read);
-        let features = superblock.context("its superblock cannot be read")?.features;
-        let options = kernel.proc.text(&format!("fs/ext4/{}/options", device.node));
-        let options = options.context("its mount options cannot be read")?;
-        let has = |option| options.lines().any(|line| line == option);
+fn check_moves(kernel: &Kernel, device: &Device) -> Result<()> {
+    let superblock = device.open(kernel, OFlags::empty()).ok();
+    let superblock = superblock.as_ref().and_then(Superblock::read);
+    let features = superblock.context("its superblock cannot be read")?.features;
+    let options = kernel.proc.text(&format!("fs/ext4/{}/options", device.node));
+    let options = options.context("its mount options cannot be read")?;
+    let has = |option| options.lines().any(|line| line == option);
 
-        ensure!(
-            features.journal && !has("norecovery"),
-            "it has no journal, so a power cut could damage files"
-        );
-        ensure!(
-            has("barrier"),
-            "it is mounted without barriers, so a power cut could damage files"
-        );
-        ensure!(!has("data=journal"), "the kernel moves nothing under data=journal");
-        ensure!(
-            has("data=ordered"),
-            "only under data=ordered does a page reach the disk before its new address does"
-        );
-        ensure!(
-            !features.fast_commit,
-            "it has fast commits, which do not record a move on every kernel"
-        );
-        ensure!(features.extents, "it has no extents");
-        ensure!(!features.clusters, "the kernel moves nothing under bigalloc");
-        ensure!(!has("dax") && !has("dax=always"), "the kernel moves nothing under DAX");
-        Ok(())
-    }
-
-    fn move_pages(
-        &self,
-        file: BorrowedFd,
-        pages: PageRange,
-        donor: BorrowedFd,
-        slot: Pages,
-        block_size: Bytes,
-    ) -> (Pages, io::Result<()>) {
-        exchange::move_pages(file, pages, donor, slot, block_size)
-    }
+    ensure!(
+        features.journal && !has("norecovery"),
+        "it has no journal, so a power cut could damage files"
+    );
+    ensure!(has("barrier"), "it is mounted without barriers, so a power cut could damage files");
+    ensure!(!has("data=journal"), "the kernel moves nothing under data=journal");
+    ensure!(
+        has("data=ordered"),
+        "only under data=ordered does a page reach the disk before its new address does"
+    );
+    ensure!(
+        !features.fast_commit,
+        "it has fast commits, which do not record a move on every kernel"
+    );
+    ensure!(features.extents, "it has no extents");
+    ensure!(!features.clusters, "the kernel moves nothing under bigalloc");
+    ensure!(!has("dax") && !has("dax=always"), "the kernel moves nothing under DAX");
+    Ok(())
 }

@@ -1,0 +1,118 @@
+//! Loads a job's metadata ahead of its worker, with many requests under way at once.
+//!
+//! Walking a path waits for the disk at each name, and look-ups in one directory all wait for the
+//! same block. So the scout first fetches what the file system can find by number, which needs no
+//! walk. Then it visits the directories, and last it looks up every name, including those that the
+//! workload only passes to `stat`.
+//!
+//! All of this only fills the kernel's caches. The worker looks each file up again by its path, so
+//! a number that is out of date can never make it read the wrong file.
+
+use super::{Job, JobFile, ReplayState};
+use linux::files::lookup::{OpenMount, PathFd, Resolver, list};
+use linux::fs::{FileSystem, MetadataKey};
+use linux::kernel::Kernel;
+use linux::sync::in_parallel;
+use model::plan::path::FilePath;
+use model::plan::{FileKind, Plan, PlannedFile};
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+/// Each errand waits for the disk, so this is the depth of the disk's queue.
+const THREADS: usize = 64;
+/// A large plan is scouted in rounds, in the order of use, so that its first files come soon.
+const FILES_PER_ROUND: usize = 8192;
+/// A workload may open a huge directory and never list it.
+const MAX_NAMES_LISTED: usize = 2048;
+/// Looking up a name that is not there reads the directory, as the workload's own misses will.
+const ABSENT_NAME: &[u8] = b".bootprefetch-absent";
+
+enum Errand<'a> {
+    Fetch(&'static dyn FileSystem, &'a File, MetadataKey),
+    Search(FilePath),
+    List(&'a FilePath),
+    LookUp(&'a FilePath),
+}
+
+/// Returns when all is loaded, or soon after `should_stop` has become true.
+pub(super) fn run(state: &ReplayState, job: &Job, should_stop: &(dyn Fn() -> bool + Sync)) {
+    let planned = |file: &JobFile| &state.plan.files[file.index];
+    let mut files: Vec<_> = job.files.iter().collect();
+    files.sort_by_key(|file| planned(file).opened);
+    for round in files.chunks_mut(FILES_PER_ROUND) {
+        round.sort_by_key(|file| &file.volume.point);
+        for files in round.chunk_by(|a, b| Arc::ptr_eq(&a.volume, &b.volume)) {
+            let (volume, kernel) = (&files[0].volume, &state.host.kernel);
+            if should_stop() {
+                return;
+            }
+            let Ok(mount) = Resolver::detached(&state.host).enter(volume) else { continue };
+            let Ok(top) = kernel.reopen(mount.top()) else { continue };
+            let files: Vec<_> = files.iter().map(|file| planned(file)).collect();
+            let errands = errands(volume.file_system(), &top, &files, &state.plan);
+            let mount = &*mount;
+            in_parallel(THREADS, &errands, |errand| {
+                if !should_stop() {
+                    errand.run(mount, kernel);
+                }
+            });
+        }
+    }
+}
+
+fn errands<'a>(
+    file_system: &'static dyn FileSystem,
+    top: &'a File,
+    files: &[&'a PlannedFile],
+    plan: &Plan,
+) -> Vec<Errand<'a>> {
+    let placements: Vec<_> = files.iter().filter_map(|file| file.placement.as_ref()).collect();
+    let keys = file_system.metadata_keys(&placements).into_iter();
+    let mut errands: Vec<_> = keys.map(|key| Errand::Fetch(file_system, top, key)).collect();
+    for phase in files.chunk_by(|a, b| a.opened.phase == b.opened.phase) {
+        errands.extend(walks(phase, plan));
+    }
+    errands
+}
+
+/// The errands that walk a path: first to each directory, from the top down, and then to the files.
+fn walks<'a>(files: &[&'a PlannedFile], plan: &Plan) -> Vec<Errand<'a>> {
+    let (mut names_in, mut names, mut listed) = (BTreeMap::new(), Vec::new(), Vec::new());
+    for file in files {
+        let is_wanted = !plan.is_name_on_trial(file);
+        let is_dir = file.kind == FileKind::Directory && is_wanted;
+        let dir = if is_dir { Some(file.path.clone()) } else { file.path.parent() };
+        let count: &mut usize = names_in.entry(dir.unwrap_or_else(FilePath::root)).or_default();
+        if is_dir && !plan.is_only_looked_up(file) {
+            listed.push(Errand::List(&file.path));
+        } else if is_wanted && !is_dir {
+            names.push((*count, &file.path));
+            *count += 1;
+        }
+    }
+    // The names are taken from each directory in turn, so that they wait for different blocks.
+    names.sort_by_key(|(turn, _)| *turn);
+    let mut dirs: Vec<_> = names_in.into_keys().collect();
+    dirs.sort_by_key(|dir| dir.as_path().iter().count());
+    let searches = dirs.iter().filter_map(|dir| dir.join(ABSENT_NAME)).map(Errand::Search);
+    searches.chain(listed).chain(names.into_iter().map(|(_, path)| Errand::LookUp(path))).collect()
+}
+
+impl Errand<'_> {
+    /// A failure is of no interest here. The worker meets it too, if it matters.
+    fn run(&self, mount: &OpenMount, kernel: &Kernel) {
+        match self {
+            Self::Fetch(file_system, top, key) => file_system.fetch_metadata(top.as_fd(), *key),
+            Self::Search(absent) => drop(mount.look_up(absent)),
+            Self::LookUp(path) => drop(mount.look_up(path)),
+            Self::List(path) => {
+                let found = PathFd::check(mount.look_up(path), FileKind::Directory);
+                if let Ok(dir) = found.and_then(|found| found.open(kernel)) {
+                    list(&dir).take(MAX_NAMES_LISTED).for_each(drop);
+                }
+            }
+        }
+    }
+}
