@@ -36,7 +36,8 @@ pub(super) struct Donor {
     /// The top of its mount.
     pub mount: Rc<OpenMount>,
     placement: Placement,
-    pub block_size: Bytes,
+    method: MoveMethod,
+    block_size: Bytes,
     avoids_large_folios: bool,
 }
 
@@ -76,7 +77,7 @@ impl Donor {
         let release = kernel::release();
         let avoids_large_folios =
             KERNELS_THAT_COMMIT_FOR_EACH_PAGE.iter().any(|version| release.starts_with(version));
-        Ok(Self { file, mount: entered, placement, block_size, avoids_large_folios })
+        Ok(Self { file, method, mount: entered, placement, block_size, avoids_large_folios })
     }
 
     /// None if nothing could be reserved.
@@ -87,6 +88,21 @@ impl Donor {
     pub(super) fn device_pages(&self) -> PageSet {
         let extents = self.placement.extents.iter();
         extents.filter_map(|extent| extent.address.pages(extent.pages.bytes())).collect()
+    }
+
+    /// Call it once the donor's last block has been shared. Appending behind a partial block would
+    /// make the kernel write that block again, in the place that the next page is meant for.
+    pub(super) fn drop_partial_block(&self) -> io::Result<()> {
+        let (size, block) = (self.file.metadata()?.len(), self.block_size.0);
+        if size.is_multiple_of(block) {
+            return Ok(());
+        }
+        if self.method == MoveMethod::ShareAnywhere {
+            return self.file.set_len(size - size % block);
+        }
+        // Truncating would give up the rest of the reserved region.
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(fallocate(&self.file, punch, size - size % block, block)?)
     }
 
     /// The kernel can move a range only to the same offset within a page of the machine. Where the

@@ -169,7 +169,12 @@ pub fn estimate(mut pieces: Vec<Piece>, model: &Model) -> Estimate {
     let mut total = Estimate::default();
     for plan in pieces.chunk_by(|a, b| a.info.plan == b.info.plan) {
         let mut head: Option<Pages> = None;
-        for range in read_by_replay(plan, model.max_gap()).ranges() {
+        let read = read_by_replay(plan, model.max_gap());
+        // FIEMAP gives a compressed extent its uncompressed length, so such extents seem to overlap.
+        // Their pages count in full, as they do in a proposal.
+        let overlap = plan.iter().map(|piece| piece.pages.len()).sum::<Pages>() - read.count();
+        total.seconds += model.transfer_s(overlap);
+        for range in read.ranges() {
             let gap = head.map(|head| (range.start - head).bytes());
             head = Some(range.end);
             total.jumps += u64::from(gap.is_some());

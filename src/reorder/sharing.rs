@@ -19,11 +19,11 @@ use linux::files::root::will_need;
 use linux::mounts::volume::Volume;
 use linux::storage::disk::DEFAULT_REQUEST;
 use linux::sys::fiemap;
-use linux::sys::mapping::Mapping;
+use linux::sys::mapping::{Mapping, machine_page};
 use linux::sys::share::share_blocks;
 use model::plan::path::FilePath;
 use model::units::{Bytes, PageRange, Pages, to_usize};
-use rustix::fs::{Advice, FallocateFlags, IFlags, fadvise, fallocate};
+use rustix::fs::{Advice, IFlags, fadvise};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -39,6 +39,9 @@ pub(super) struct Sharer<'a> {
     host: &'a Host,
     volume: &'a Volume,
     donor: Donor,
+    /// The hole that is left in the copy after each piece, and the sum of those so far.
+    spacing: Pages,
+    shift: Pages,
     tally: MoveTally,
 }
 
@@ -71,6 +74,8 @@ impl Mover for Sharer<'_> {
             let piece = &survey.pieces[index];
             let found = &survey.files[piece.info.file];
             let Some(Some(file)) = opened.get(&piece.info.file) else { continue };
+            let first_slot = first_slot + self.shift;
+            self.shift += self.spacing;
             for pages in piece.pages.chunks(MAX_READ) {
                 let (path, slot) = (&found.path, first_slot + (pages.start - piece.pages.start));
                 let length = pages.bytes().min(found.status.stamp.size - pages.start.bytes());
@@ -106,13 +111,16 @@ impl<'a> Sharer<'a> {
         survey: &Survey,
     ) -> Result<Self> {
         let open = |file: &SurveyedFile| Resolver::new(host).open(&file.volume, &file.path).ok();
+        let mut spacing = Pages::ZERO;
         if let Some((model, _)) = survey.files.iter().filter(|f| f.is_compressed).find_map(open) {
             let compressed = volume.file_system().compress_like(&donor.file, &model);
             compressed.context("the copy cannot be compressed as the files are")?;
+            // A compressed extent is read whole, so no two pieces may have a part in one.
+            spacing = machine_page();
         }
         // Readahead would fetch the reserved space, and could bring the copy back in large folios.
         fadvise(&donor.file, 0, None, Advice::Random)?;
-        Ok(Self { host, volume, donor, tally: MoveTally::default() })
+        Ok(Self { host, volume, donor, spacing, shift: Pages::ZERO, tally: MoveTally::default() })
     }
 
     /// Opens the batch's files, and asks for their pages in disk order.
@@ -163,13 +171,7 @@ impl<'a> Sharer<'a> {
                 }
             }
         }
-        // Appending behind a partial block would make the kernel copy that block to a new place.
-        let (end, block) = (last.slot.bytes().0 + last.bytes.len() as u64, self.donor.block_size.0);
-        if !end.is_multiple_of(block) {
-            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            fallocate(donor, punch, end / block * block, block)?;
-        }
-        Ok(())
+        Ok(self.donor.drop_partial_block()?)
     }
 
     /// Whether the disk has stored what was written to these slots.

@@ -29,7 +29,7 @@ struct ReorderedFileSystem {
     left: Vec<SkippedFile>,
 }
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum ReorderResult {
     InOrder,
@@ -61,7 +61,9 @@ impl ReorderReport {
         }
         for file_system in &self.file_systems {
             writeln!(output, "{}: {}", file_system.mount_point.0, file_system.summary())?;
-            if file_system.extra_bytes > Bytes::ZERO {
+            if file_system.extra_bytes > Bytes::ZERO
+                && file_system.outcome != ReorderResult::Declined
+            {
                 let extra = size(file_system.extra_bytes);
                 writeln!(
                     output,

@@ -53,7 +53,11 @@ impl Machine {
 
     /// As `new`, with more arguments for mkfs.
     pub fn made_with(arguments: &[&str]) -> Self {
-        Self::with_drive(|point| Drive::made_with("ext4", arguments, DiskModel::None, point))
+        Self::of_kind_made_with("ext4", arguments)
+    }
+
+    pub fn of_kind_made_with(file_system: &str, arguments: &[&str]) -> Self {
+        Self::with_drive(|point| Drive::made_with(file_system, arguments, DiskModel::None, point))
     }
 
     fn with_drive(make: impl FnOnce(&Path) -> Drive) -> Self {

@@ -191,3 +191,17 @@ fn launch_prefetch_is_offered_and_turned_on_only_when_asked_for() {
     system.succeeds(&["uninstall"]);
     assert_eq!(system.snapshot(), before);
 }
+
+#[test]
+fn reordering_is_turned_on_only_when_asked_for_and_other_settings_stay() {
+    let (system, path) = (System::with_initramfs(), "/etc/bootprefetch/config.toml");
+    let settings = || std::fs::read_to_string(system.path(path)).unwrap();
+    system.succeeds(&["install"]);
+    assert!(!system.has(path));
+    system.succeeds(&["install", "--reorder"]);
+    assert_eq!(settings(), "reorder_at_shutdown = true\n");
+    system.write(path, "frozen = true\nreorder_at_shutdown = false\n");
+    system.succeeds(&["install", "--reorder"]);
+    assert_eq!(settings(), "frozen = true\nreorder_at_shutdown = true\n");
+    assert_contains(&system.succeeds(&["install", "--reorder"]), "nothing to change");
+}

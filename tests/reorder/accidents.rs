@@ -23,8 +23,8 @@ fn moving(machine: &Machine) -> Child {
 }
 
 /// Returns how many of the kills came after some block had moved.
-fn kills(count: usize) -> usize {
-    let mut machine = learned();
+fn kills(file_system: &str, count: usize) -> usize {
+    let mut machine = learned_as(file_system);
     let before = inventory(&machine.path("/"));
     let (mut first, began) = (moving(&machine), Instant::now());
     assert!(first.wait().unwrap().success());
@@ -99,9 +99,9 @@ fn recovers(machine: &Machine, image: Image, before: &str) -> Result<()> {
     is_clean(disk.device()).map(drop)
 }
 
-fn power_cuts(count: usize) {
+fn power_cuts(file_system: &str, count: usize) {
     for (seed, done) in (0..).zip((0..count).step_by(CUTS_PER_MOVE)) {
-        let mut machine = learned();
+        let mut machine = learned_as(file_system);
         let before = inventory(&machine.path("/"));
         let (log, mut random) = (logged_move(&mut machine), random(seed));
         for _ in 0..CUTS_PER_MOVE.min(count - done) {
@@ -111,15 +111,16 @@ fn power_cuts(count: usize) {
 }
 
 /// Spoils the moves of some pages, and often what is then written to put them right. One time in
-/// eight it spoils the spare copy or its index instead.
-fn spoil_some(disk: &SlowDisk, random: &mut impl FnMut(usize) -> usize) {
+/// eight it spoils the spare copy or its index instead. Only ext4 writes a page more than once.
+fn spoil_some(file_system: &str, disk: &SlowDisk, random: &mut impl FnMut(usize) -> usize) {
     const FAULTS: [slowdisk::WriteFault; 5] = [Corrupted, Corrupted, Lost, Unreadable, Failed];
     let mut fault = |one_in: usize| (random(one_in) == 0).then(|| FAULTS[random(FAULTS.len())]);
     disk.spoil_writes_if(is_spare_index, [fault(16)]);
     let in_the_copy = fault(16);
     for file in (0..FILES).filter(|file| file % 5 == 0) {
         let page = [0, 52, 99][file as usize % 3] * PAGE as usize;
-        let script = [in_the_copy, fault(2), fault(2), fault(3)];
+        let first = if file_system == "ext4" { in_the_copy } else { fault(8) };
+        let script = [first, fault(2), fault(2), fault(3)];
         disk.spoil_writes_of(&whole(file)[page..][..PAGE as usize], script);
     }
 }
@@ -131,6 +132,8 @@ struct AccidentCounts {
     left_a_copy: usize,
     /// Without recovery, these would have lost data.
     left_damage: usize,
+    /// The run had reported a spoilt write before the accident.
+    had_noticed: usize,
     /// The disk spoilt all three writes of a restore, which the next start then tried again.
     needed_two_starts: usize,
 }
@@ -142,6 +145,7 @@ impl AccidentCounts {
         let is_damaged = now().as_deref() != Some(before);
         self.all += 1;
         self.left_a_copy += usize::from(machine.path(SPARE).exists());
+        self.had_noticed += usize::from(machine.path(DAMAGE).exists());
         self.left_damage += usize::from(is_damaged);
         let mut output = machine.output(&["reorder", "--recover"]);
         if String::from_utf8_lossy(&output.stderr).contains("the disk spoils each write") {
@@ -151,15 +155,15 @@ impl AccidentCounts {
         drop_files_from_the_cache(machine);
         assert!(now().as_deref() == Some(before), "harmed: {output:?}");
         assert_eq!(
-            shell("ls -A $1 | grep -vx busy", machine.path("/")),
-            "etc\nfiles\nlost+found\nvar\n"
+            shell("ls -A $1 | grep -vx -e busy -e lost+found", machine.path("/")),
+            "etc\nfiles\nvar\n"
         );
         assert!(!is_damaged || machine.path(DAMAGE).exists(), "nothing says so: {output:?}");
     }
 }
 
-fn kills_on_a_bad_disk(count: usize, seed: u64) -> AccidentCounts {
-    let mut machine = learned();
+fn kills_on_a_bad_disk(file_system: &str, count: usize, seed: u64) -> AccidentCounts {
+    let mut machine = learned_as(file_system);
     let before = without_change_times(&inventory(&machine.path("/")));
     let (mut first, began) = (moving(&machine), Instant::now());
     assert!(first.wait().unwrap().success());
@@ -168,7 +172,7 @@ fn kills_on_a_bad_disk(count: usize, seed: u64) -> AccidentCounts {
     while counts.all < count {
         std::fs::remove_file(machine.path(DAMAGE)).ok();
         machine.drive.disk.stop_spoiling();
-        spoil_some(&machine.drive.disk, &mut random);
+        spoil_some(file_system, &machine.drive.disk, &mut random);
         let mut child = moving(&machine);
         std::thread::sleep(span * random(1000) as u32 / 1000);
         child.kill().unwrap();
@@ -184,15 +188,21 @@ fn kills_on_a_bad_disk(count: usize, seed: u64) -> AccidentCounts {
     counts
 }
 
-fn power_cuts_on_a_bad_disk(count: usize, cuts_per_move: usize, seed: u64) -> AccidentCounts {
+fn power_cuts_on_a_bad_disk(
+    file_system: &str,
+    count: usize,
+    cuts_per_move: usize,
+    seed: u64,
+) -> AccidentCounts {
     let (mut random, mut counts) = (random(seed), AccidentCounts::default());
     while counts.all < count {
-        let mut machine = learned();
+        let mut machine = learned_as(file_system);
         let before = without_change_times(&inventory(&machine.path("/")));
-        let (log, _) = logged(&mut machine, &["reorder"], |disk| spoil_some(disk, &mut random));
+        let (log, _) =
+            logged(&mut machine, &["reorder"], |disk| spoil_some(file_system, disk, &mut random));
         for _ in 0..cuts_per_move.min(count - counts.all) {
             let disk = SlowDisk::attach(log.cut(&mut random).unwrap(), DiskModel::None).unwrap();
-            spoil_some(&disk, &mut random);
+            spoil_some(file_system, &disk, &mut random);
             let mount = disk.mount(&machine.path("/")).unwrap();
             counts.recover(&machine, &before);
             mount.unmount().unwrap();
@@ -204,57 +214,82 @@ fn power_cuts_on_a_bad_disk(count: usize, cuts_per_move: usize, seed: u64) -> Ac
 
 #[test]
 fn a_few_kills_and_cuts_harm_nothing_on_a_disk_that_spoils_writes() {
-    let (kills, cuts) = (kills_on_a_bad_disk(5, 1), power_cuts_on_a_bad_disk(10, 10, 1));
+    let kills = kills_on_a_bad_disk("ext4", 5, 1);
+    let cuts = power_cuts_on_a_bad_disk("ext4", 10, 10, 1);
     assert!(
         kills.left_a_copy + cuts.left_a_copy > 0,
         "none came in mid-move, so this shows nothing"
     );
+    for file_system in SHARING {
+        assert_eq!(power_cuts_on_a_bad_disk(file_system, 4, 4, 1).left_damage, 0);
+    }
 }
 
-/// `BOOTPREFETCH_CUTS` sets how many, of which half are kills, and `BOOTPREFETCH_SEED` which.
+/// `BOOTPREFETCH_CUTS` sets how many on each file system, of which half are kills, and
+/// `BOOTPREFETCH_SEED` which. `BOOTPREFETCH_FILE_SYSTEMS` may name only some.
 #[test]
 #[ignore = "slow"]
 fn many_accidents_harm_nothing_on_a_disk_that_spoils_writes() {
-    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (count, seed) = (number("BOOTPREFETCH_CUTS", 300), number("BOOTPREFETCH_SEED", 2) as u64);
-    let kills = kills_on_a_bad_disk(count / 2, seed);
-    let cuts = power_cuts_on_a_bad_disk(count - count / 2, 10, seed);
-    // Past the harness, which would hide it.
-    let said = format!("no byte lost and no stray file after kills {kills:?} and cuts {cuts:?}\n");
-    std::io::stderr().write_all(said.as_bytes()).unwrap();
-    assert!(
-        kills.left_damage > 0 && cuts.left_damage > 0,
-        "none left damage, so this shows nothing"
-    );
+    let (count, seed) = (setting("BOOTPREFETCH_CUTS", 300), setting("BOOTPREFETCH_SEED", 2) as u64);
+    for file_system in chosen_file_systems() {
+        let kills = kills_on_a_bad_disk(file_system, count / 2, seed);
+        let cuts = power_cuts_on_a_bad_disk(file_system, count - count / 2, 10, seed);
+        say(&format!(
+            "{file_system}: no byte lost and no stray file after kills {kills:?} and cuts {cuts:?}"
+        ));
+        if file_system == "ext4" {
+            let has_shown = kills.left_damage > 0 && cuts.left_damage > 0;
+            assert!(has_shown, "none left damage, so this shows nothing");
+        } else {
+            assert_eq!(kills.left_damage + cuts.left_damage, 0, "a file was spoilt for a while");
+            assert!(cuts.had_noticed > 0, "no write was spoilt, so this shows nothing");
+        }
+    }
 }
 
 #[test]
 fn a_few_kills_harm_nothing() {
-    assert!(kills(12) > 0, "no kill came after a move, so this shows nothing");
+    for (file_system, count) in FILE_SYSTEMS.into_iter().zip([12, 6, 6]) {
+        assert!(kills(file_system, count) > 0, "no kill came after a move, so this shows nothing");
+    }
 }
 
 #[test]
 fn a_few_power_cuts_harm_nothing() {
-    power_cuts(15);
+    for (file_system, count) in FILE_SYSTEMS.into_iter().zip([15, 8, 8]) {
+        power_cuts(file_system, count);
+    }
 }
 
-/// `BOOTPREFETCH_CUTS` sets how many, of which half are kills.
+/// `BOOTPREFETCH_CUTS` and `BOOTPREFETCH_FILE_SYSTEMS` work as above.
 #[test]
 #[ignore = "slow"]
 fn many_cuts_harm_nothing() {
-    let cuts = std::env::var("BOOTPREFETCH_CUTS").map_or(400, |cuts| cuts.parse().unwrap());
-    let began = Instant::now();
-    let (killed, in_mid_move) = (cuts / 2, kills(cuts / 2));
-    let killing = began.elapsed();
-    power_cuts(cuts - killed);
-    // Past the harness, which would hide it.
-    let said = format!(
-        "{cuts} cuts, with no byte lost and e2fsck clean after each: {killed} kills \
-         ({in_mid_move} after blocks had moved) in {killing:.1?}, {} power cuts in {:.1?}\n",
-        cuts - killed,
-        began.elapsed() - killing
-    );
-    std::io::stderr().write_all(said.as_bytes()).unwrap();
+    let cuts = setting("BOOTPREFETCH_CUTS", 400);
+    for file_system in chosen_file_systems() {
+        let (killed, in_mid_move) = (cuts / 2, kills(file_system, cuts / 2));
+        power_cuts(file_system, cuts - killed);
+        say(&format!(
+            "{file_system}: no byte lost and a clean check after each of {killed} kills \
+             ({in_mid_move} after blocks had moved) and {} power cuts",
+            cuts - killed,
+        ));
+    }
+}
+
+fn setting(name: &str, default: usize) -> usize {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+fn chosen_file_systems() -> impl Iterator<Item = &'static str> {
+    let chosen = std::env::var("BOOTPREFETCH_FILE_SYSTEMS").unwrap_or(FILE_SYSTEMS.join(","));
+    assert!(chosen.split(',').all(|name| FILE_SYSTEMS.contains(&name)), "{chosen}");
+    FILE_SYSTEMS.into_iter().filter(move |name| chosen.contains(name))
+}
+
+/// Writes past the harness, which would hide it.
+fn say(line: &str) {
+    writeln!(std::io::stderr(), "{line}").unwrap();
 }
 
 #[test]

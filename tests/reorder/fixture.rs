@@ -8,6 +8,9 @@ use std::process::Command;
 
 pub const FILES: u64 = 60;
 pub const PAGES: u64 = 100;
+pub const FILE_SYSTEMS: [&str; 3] = ["ext4", "xfs", "btrfs"];
+/// Those on which a move shares the blocks of a copy.
+pub const SHARING: [&str; 2] = ["xfs", "btrfs"];
 pub const SPARE: &str = "/bootprefetch-rescue";
 pub const DAMAGE: &str = "/var/lib/bootprefetch/damage";
 
@@ -74,7 +77,11 @@ pub fn workload(machine: &Machine) {
 }
 
 pub fn learned() -> Machine {
-    learned_on(Machine::on("ext4", DiskModel::None))
+    learned_as("ext4")
+}
+
+pub fn learned_as(file_system: &str) -> Machine {
+    learned_on(Machine::on(file_system, DiskModel::None))
 }
 
 pub fn learned_on(mut machine: Machine) -> Machine {
@@ -87,6 +94,15 @@ pub fn learned_on(mut machine: Machine) -> Machine {
 /// The first file system's part of what `reorder --json` says.
 pub fn reorder(machine: &Machine, flags: &[&str]) -> Value {
     machine.json(&[&["reorder"], flags].concat())["file_systems"][0].clone()
+}
+
+/// The files that were left in place, each with the reason.
+pub fn left(account: &Value) -> Vec<(&str, &str)> {
+    let files = account["left"].as_array().unwrap().iter();
+    let mut left: Vec<_> =
+        files.map(|at| (at["path"].as_str().unwrap(), at["reason"].as_str().unwrap())).collect();
+    left.sort();
+    left
 }
 
 /// All that a move must leave as it is, for everything under `/files`.
@@ -103,7 +119,12 @@ pub fn try_inventory(root: &Path) -> anyhow::Result<String> {
 
 /// The device must not be mounted.
 pub fn is_clean(device: &Path) -> anyhow::Result<String> {
-    kit::run(Command::new("e2fsck").arg("-fn").arg(device))
+    let script = "case $(blkid -p -o value -s TYPE $1) in
+        ext4) e2fsck -fn $1 ;;
+        xfs) xfs_repair -n $1 ;;
+        *) btrfs check --readonly --check-data-csum $1 ;;
+        esac";
+    kit::run(Command::new("sh").args(["-ec", script, "sh"]).arg(device))
 }
 
 /// Inodes and blocks in use: a donor that was left behind would show in both.

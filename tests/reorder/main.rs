@@ -11,4 +11,5 @@ mod moving;
 mod pinned;
 mod recovery;
 mod refusals;
+mod sharing;
 mod writers;

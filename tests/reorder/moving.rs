@@ -2,7 +2,6 @@ use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Drive, Machine, PAGE, shell};
 use crate::fixture::*;
 use linux::sys::mapping::Mapping;
-use serde_json::Value;
 use slowdisk::DiskModel;
 use std::os::fd::AsFd;
 use std::process::Command;
@@ -10,14 +9,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 const PLANNED_BYTES: u64 = FILES * 10 * PAGE;
-
-fn left(account: &Value) -> Vec<(&str, &str)> {
-    let files = account["left"].as_array().unwrap().iter();
-    let mut left: Vec<_> =
-        files.map(|at| (at["path"].as_str().unwrap(), at["reason"].as_str().unwrap())).collect();
-    left.sort();
-    left
-}
 
 #[test]
 fn planned_pages_end_up_side_by_side_and_nothing_else_changes() {
@@ -210,7 +201,7 @@ fn on_linux_6_17_cached_pages_are_dropped_before_their_move() {
 #[test]
 fn another_file_system_that_is_unfit_does_not_keep_the_root_from_moving() {
     let mut machine = Machine::new();
-    let mut home = Drive::new("xfs", DiskModel::None, &machine.path("/home"));
+    let mut home = Drive::new("ext2", DiskModel::None, &machine.path("/home"));
     fill(&machine);
     machine.create("/home/file", 10);
     home.unmount();
@@ -220,6 +211,6 @@ fn another_file_system_that_is_unfit_does_not_keep_the_root_from_moving() {
         machine.read("/home/file", 0..10);
         workload(machine);
     });
-    assert!(machine.run(&["reorder"]).contains("/home cannot be reordered: xfs"));
+    assert!(machine.run(&["reorder"]).contains("/home cannot be reordered: ext2"));
     assert_eq!(reorder(&machine, &[])["outcome"], "in_order");
 }

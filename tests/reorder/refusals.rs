@@ -1,6 +1,5 @@
 use crate::common::{BINARY, Machine, shell};
 use crate::fixture::*;
-use slowdisk::DiskModel;
 
 #[track_caller]
 fn assert_refused(machine: &Machine, cause: &str) {
@@ -36,12 +35,18 @@ fn features_that_rule_a_move_out() {
 }
 
 #[test]
-fn other_file_systems() {
-    for kind in ["xfs", "btrfs"] {
-        let machine = learned_on(Machine::on(kind, DiskModel::None));
-        let message = machine.refusal(&["reorder", "--force"]);
-        assert!(message.contains(&format!("{kind} is not supported")), "{message}");
-    }
+fn an_xfs_without_reflinks_a_btrfs_without_barriers_and_other_file_systems() {
+    assert_refused(
+        &learned_on(Machine::of_kind_made_with("xfs", &["-m", "reflink=0"])),
+        "reflink=1",
+    );
+    let mut btrfs = learned_as("btrfs");
+    btrfs.drive.options = "nobarrier".into();
+    btrfs.power_cycle();
+    assert!(btrfs.refusal(&["reorder", "--force"]).contains("without barriers"));
+    drop(btrfs);
+    let ext2 = learned_as("ext2");
+    assert!(ext2.refusal(&["reorder", "--force"]).contains("ext2 is not supported"));
 }
 
 #[test]

@@ -30,6 +30,9 @@ pub struct BenchArgs {
     /// Learning boots before bootprefetch is timed
     #[arg(long, default_value_t = 5)]
     pub learn: u32,
+    /// Save time: run the first learning boot, the peers' recordings and each `then` unthrottled
+    #[arg(long, conflicts_with = "device")]
+    pub quick: bool,
     /// The static bootprefetch binary [default: built from this tree]
     #[arg(long)]
     pub binary: Option<PathBuf>,

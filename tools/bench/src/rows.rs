@@ -68,7 +68,12 @@ impl Bench<'_> {
         Ok(chains)
     }
 
-    pub fn warm(&mut self) -> Option<Chain> {
+    /// A warm boot reads nothing, so one that has been timed `on_another_disk` serves here too.
+    pub fn warm(&mut self, on_another_disk: Option<&Series>) -> Option<Chain> {
+        if let Some(series) = on_another_disk {
+            *self.table.row(WARM) = series.clone();
+            return None;
+        }
         if !self.must_measure(WARM) {
             return None;
         }
@@ -97,9 +102,14 @@ impl Bench<'_> {
                 self.table.row(&peer.name).reused_pack = true;
             }
             None => {
-                self.progress.inc_length(1);
                 let boot = TimedBoot::with(Contender::Record(peer.clone(), state.clone()));
-                self.boot(&format!("{}, recording", peer.name), self.base, boot, true)?;
+                if self.args.quick {
+                    let out = self.out.join(format!("{}-recording", peer.name));
+                    self.unthrottled(None).boot(self.base, boot, &out)?;
+                } else {
+                    self.progress.inc_length(1);
+                    self.boot(&format!("{}, recording", peer.name), self.base, boot, true)?;
+                }
             }
         }
         Ok(state)
@@ -123,10 +133,14 @@ impl Bench<'_> {
             times_work: self.args.work,
             ..TimedBoot::with(Contender::Bootprefetch(variant.clone())).kept()
         };
-        if variant.is_exact {
-            image = self.learn_exactly(name, &image, &boot)?;
+        let begins_unthrottled = variant.is_exact || self.args.quick;
+        if begins_unthrottled {
+            // Readahead off stands in for fault-around off, which a host under lockdown refuses.
+            let machine = self.unthrottled(variant.is_exact.then_some(0));
+            image =
+                learn_pages_only(&machine, &image, &boot, &self.out.join(format!("{name}-first")))?;
         }
-        let boots = self.args.learn.saturating_sub(variant.is_exact.into());
+        let boots = self.args.learn.saturating_sub(begins_unthrottled.into());
         self.progress.inc_length(boots.into());
         for _ in 0..boots {
             image = self.boot(&format!("{name}, learning"), &image, boot.clone(), true)?;
@@ -134,25 +148,15 @@ impl Bench<'_> {
         Ok(image)
     }
 
-    /// Stands in for a boot with fault-around off, which a host under lockdown does not allow.
-    fn learn_exactly(&self, name: &str, image: &Image, boot: &TimedBoot) -> Result<Image> {
-        let disk = DiskOptions { read_ahead_kb: 0, ..DiskModel::None.into() };
-        let machine = BootRunner { storage: Storage::Modelled(disk), memory: None };
-        let boot = TimedBoot { times_work: false, ..boot.clone() };
-        let (_, learned) = machine.boot(image, boot, &self.out.join(format!("{name}-exact")))?;
-        // Only the pages are kept, and nothing of that disk's speed.
-        images::edit(&learned, |root| {
-            for name in ["machine", "boot.history"] {
-                fs::remove_file(root.join("var/lib/bootprefetch").join(name))?;
-            }
-            kit::run(
-                Command::new(root.join("usr/bin/bootprefetch"))
-                    .arg("--root")
-                    .arg(root)
-                    .arg("merge"),
-            )
-            .map(drop)
-        })
+    /// A disk that claims to be this table's, but answers at once.
+    fn unthrottled(&self, read_ahead_kb: Option<u32>) -> BootRunner {
+        let usual = match self.machine.storage {
+            Storage::Modelled(options) => options,
+            Storage::Real(_) => DiskModel::None.into(),
+        };
+        let read_ahead_kb = read_ahead_kb.unwrap_or(usual.read_ahead_kb);
+        let disk = DiskOptions { model: DiskModel::None, read_ahead_kb, ..usual };
+        BootRunner { storage: Storage::Modelled(disk), memory: None }
     }
 
     /// The image after the variant's own command.
@@ -160,6 +164,7 @@ impl Bench<'_> {
         let Some(script) = &variant.then else { return Ok(image) };
         let disk = self.machine.storage.load(&image)?;
         let mount = MountedDevice::new(disk.device(), &mount_point()?, "defaults")?;
+        disk.set_timed(!self.args.quick);
         let mut shell = Command::new("sh");
         shell.args(["-c", script]).env("ROOT", mount.path()).env("BINARY", &variant.binary);
         let began = Instant::now();
@@ -216,4 +221,21 @@ impl Bench<'_> {
         series.boots.push(measured);
         Ok(image)
     }
+}
+
+/// Boots once, and keeps the pages that were learned but nothing of the disk's speed.
+fn learn_pages_only(
+    machine: &BootRunner,
+    image: &Image,
+    boot: &TimedBoot,
+    out: &Path,
+) -> Result<Image> {
+    let (_, learned) = machine.boot(image, TimedBoot { times_work: false, ..boot.clone() }, out)?;
+    images::edit(&learned, |root| {
+        for name in ["machine", "boot.history"] {
+            fs::remove_file(root.join("var/lib/bootprefetch").join(name))?;
+        }
+        let mut merge = Command::new(root.join("usr/bin/bootprefetch"));
+        kit::run(merge.arg("--root").arg(root).arg("merge")).map(drop)
+    })
 }

@@ -9,7 +9,7 @@ use crate::images::{BenchImage, FileSystem};
 use crate::peer::Peer;
 use crate::prefetcher::Contender;
 use crate::process::INTERRUPTED;
-use crate::report::{Results, Table};
+use crate::report::{Results, Series, Table, WARM};
 use crate::rows::{Bench, Chain};
 use crate::storage::Storage;
 use crate::survey::ImageSurvey;
@@ -65,6 +65,8 @@ pub fn run(args: &BenchArgs) -> Result<()> {
             };
             let total = images.len() * storages.len();
             let progress = progress_bar(&table, results.tables.len() + 1, total)?;
+            let same_image = results.tables.iter().find(|other| other.image == table.image);
+            let warm = same_image.and_then(|other| other.find(WARM));
             let mut bench = Bench {
                 args,
                 machine: BootRunner { storage: storage.clone(), memory: args.memory },
@@ -74,7 +76,7 @@ pub fn run(args: &BenchArgs) -> Result<()> {
                 table: &mut table,
                 progress: &progress,
             };
-            let outcome = fill_table(&mut bench, &peers, &variants, &survey, &mut clones);
+            let outcome = fill_table(&mut bench, &peers, &variants, &survey, &mut clones, warm);
             progress.finish_and_clear();
             // What was measured before a failure is worth keeping.
             results.tables.push(table);
@@ -94,6 +96,7 @@ fn fill_table(
     variants: &[Variant],
     survey: &ImageSurvey,
     clones: &mut Clones,
+    warm: Option<&Series>,
 ) -> Result<()> {
     let args = bench.args;
     let mut chains = bench.baselines(peers, survey)?;
@@ -130,9 +133,7 @@ fn fill_table(
         let boot = TimedBoot::with(Contender::Bootprefetch(variants[0].clone()));
         chains.extend(clones.iter().map(|(row, clone)| Chain::single(row, clone, boot.clone())));
     }
-    if let Some(warm) = bench.warm() {
-        chains.push(warm);
-    }
+    chains.extend(bench.warm(warm));
     bench.time(&chains)
 }
 
@@ -157,6 +158,7 @@ fn storages(args: &BenchArgs) -> Result<Vec<Storage>> {
 fn conditions(args: &BenchArgs, image: &Path) -> Vec<String> {
     let conditions = [
         image.file_name().map(|name| format!("image {}", name.display())),
+        args.quick.then(|| "--quick".into()),
         args.memory.map(|bytes| format!("{} MiB of memory", bytes >> 20)),
         args.rotational.map(|claim| format!("rotational={claim}")),
         args.read_ahead_kb.map(|kb| format!("read_ahead_kb={kb}")),

@@ -2,7 +2,7 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, GuestKernel, Throttle};
+use bootprefetch_qemu::{Guest, GuestKernel, Layout, Throttle};
 
 #[test]
 #[ignore = "slow"]
@@ -36,43 +36,57 @@ fn the_second_tier_learns_until_the_shutdown_and_loads_after_the_next_boot() -> 
     Ok(())
 }
 
-fn reorders_at_shutdown(kernel: GuestKernel) -> Result<()> {
+fn reorders_at_shutdown(kernel: GuestKernel, layout: Layout) -> Result<()> {
     // The unit lacks most of root's capabilities, and must still move another user's setuid file.
-    let guest = reading(Guest::new(kernel), "/srv/owned", "")
-        .prepare("chown 12:34 /srv/owned; chmod 6500 /srv/owned");
-    let machine = guest.setting("device = 'hdd'\nreorder_at_shutdown = true").build()?;
+    let guest = reading(Guest::new(kernel).layout(layout), "/srv/owned", "")
+        .prepare("chown 12:34 /srv/owned; chmod 6500 /srv/owned; cp /usr/bin/sleep /srv/daemon")
+        .service("daemon", "", "exec /srv/daemon infinity");
+    let machine = guest.setting("device = 'hdd'").build()?;
     let jumps = |script| {
         let boot = machine.boot(script)?;
         assert_healthy(&boot);
         let said: serde_json::Value = serde_json::from_str(&boot.output)?;
         anyhow::Ok((said["file_systems"][0]["jumps_before"].as_u64().unwrap_or(0), boot))
     };
-    let (before, _) =
-        jumps("filefrag -e /srv/owned >/srv/was; bootprefetch reorder --dry-run --json")?;
+    let (before, _) = jumps(
+        "bootprefetch install --reorder --no-rebuild >&2
+        for file in owned daemon; do filefrag -e /srv/$file >/srv/$file.was; done
+        bootprefetch reorder --dry-run --json",
+    )?;
     let (after, second) = jumps(
         "dpkg --verify systemd libc6 | grep -v missing >&2 && exit 1
         test $(stat -c %a:%u /srv/owned) = 6500:12
-        filefrag -e /srv/owned | cmp -s - /srv/was && exit 1
+        for file in owned daemon; do filefrag -e /srv/$file | cmp -s - /srv/$file.was && exit 1; done
         bootprefetch reorder --dry-run --json",
     )?;
     assert!(after * 2 < before, "{before} jumps, then {after}\n{second}");
-    assert!(
-        second.output.contains(r#""path":"/usr/lib/systemd/systemd","reason":"running""#),
-        "{second}"
-    );
+    let is_init_left = second.output.contains(r#"/systemd/systemd","reason":"running""#);
+    assert_eq!(is_init_left, layout == Layout::Ext4, "{second}");
     assert_prefetched(&second, "io_uring")
 }
 
 #[test]
 #[ignore = "slow"]
 fn reorders_at_shutdown_on_6_1() -> Result<()> {
-    reorders_at_shutdown(GuestKernel::V6_1)
+    reorders_at_shutdown(GuestKernel::V6_1, Layout::Ext4)
 }
 
 #[test]
 #[ignore = "slow"]
 fn reorders_at_shutdown_on_6_12() -> Result<()> {
-    reorders_at_shutdown(GuestKernel::V6_12)
+    reorders_at_shutdown(GuestKernel::V6_12, Layout::Ext4)
+}
+
+#[test]
+#[ignore = "slow"]
+fn reorders_xfs_at_shutdown() -> Result<()> {
+    reorders_at_shutdown(GuestKernel::V6_1, Layout::Xfs)
+}
+
+#[test]
+#[ignore = "slow"]
+fn reorders_btrfs_subvolumes_at_shutdown() -> Result<()> {
+    reorders_at_shutdown(GuestKernel::V6_1, Layout::Btrfs)
 }
 
 fn logged_boot(kernel: GuestKernel, warnings: &[&'static str]) -> Result<bootprefetch_qemu::Boot> {
