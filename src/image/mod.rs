@@ -126,7 +126,8 @@ fn learn(image: &SourceImage, scratch: &Scratch, options: &LearnOptions) -> Resu
         say(format_args!("Boot {number} of {REHEARSALS}:"));
         plans.push(master.copy()?.with_root(scratch, |root| {
             let setup = setup_for(root, scratch, |settings| {
-                (settings.frozen, settings.narrow, settings.measures_disks) = (false, false, false);
+                (settings.frozen, settings.narrow) = (false, false);
+                settings.learns_for_clones = true;
             })?;
             let mut plan = rehearsal::run(&setup, scratch, options.unit)?;
             // Only the copy knows the users and the owners that this boot has made.

@@ -28,7 +28,10 @@ fn kills(file_system: &str, count: usize) -> usize {
     let before = inventory(&machine.path("/"));
     let (mut first, began) = (moving(&machine), Instant::now());
     assert!(first.wait().unwrap().success());
-    let (mut whole, [inodes, _]) = (began.elapsed(), usage(&machine));
+    let mut whole = began.elapsed();
+    // xfs frees inodes in the background, and is sure to have done so only once it is unmounted.
+    machine.power_cycle();
+    let [inodes, _] = usage(&machine);
     let blocks = |machine: &Machine| shell("filefrag -e $1/*/*", machine.path("/files"));
     let (mut random, mut killed, mut after_a_move) = (random(2), 0, 0);
     while killed < count {
@@ -50,7 +53,8 @@ fn kills(file_system: &str, count: usize) -> usize {
     }
     reorder(&machine, &["--force"]);
     shell("rm -f $1/.*.new", machine.path("/var/lib/bootprefetch"));
-    assert_eq!(usage(&machine)[0], inodes);
+    machine.power_cycle();
+    assert_eq!(usage(&machine)[0], inodes, "{file_system}");
     after_a_move
 }
 

@@ -82,6 +82,7 @@ fn a_spoilt_copy_is_noticed_before_any_file_depends_on_it() {
         let before = inventory(&machine.path("/"));
         for (file, fault) in [(0, Corrupted), (37, Lost), (14, Failed), (51, Unreadable)] {
             let was_at = layout(&machine, &name(file));
+            std::fs::remove_file(machine.path("/var/lib/bootprefetch/regions")).ok();
             machine.drive.disk.stop_spoiling();
             machine.drive.disk.spoil_writes_of(&contents(&name(file), PAGE), [Some(fault)]);
             let message = machine.refusal(&["reorder", "--force"]);

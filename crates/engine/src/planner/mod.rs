@@ -81,7 +81,7 @@ pub(crate) fn after_recording(
     mut machine: MachineFacts,
 ) -> Result<()> {
     let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
-    if setup.settings.measures_disks {
+    if !setup.settings.learns_for_clones {
         let boot = history.boots.last().filter(|_| setup.workload.policy().is_boot);
         disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, boot);
     }

@@ -3,7 +3,8 @@
 //!
 //! Such names stay in the kernel's dentry cache, and `RESOLVE_CACHED` (Linux 5.12) tells whether a
 //! name is there. So we walk the tree at the end of the recording and ask about each name. That is
-//! not needed on a file system whose used blocks `metadata` can record.
+//! not needed on a file system whose used blocks `metadata` can record, unless those blocks may be
+//! different in a clone.
 
 use super::file::RecordedFile;
 use super::metadata;
@@ -83,7 +84,7 @@ impl LookupSearch<'_> {
         // An image needs no search, because its own pages are recorded, including those that hold
         // its metadata.
         volume.image.is_none()
-            && !metadata::can_record(self.host, volume)
+            && (self.settings.learns_for_clones || !metadata::can_record(self.host, volume))
             && self.guard.allows_path(&volume.point)
     }
 

@@ -59,9 +59,9 @@ pub struct Settings {
     pub later: Duration,
     /// Find out which mapped pages are really needed.
     pub narrow: bool,
-    /// Whether to make test reads. No key sets this. It is off when we learn in a copy of an image,
-    /// because the builder's disk says nothing about the clones'.
-    pub measures_disks: bool,
+    /// True when we learn in a copy of an image. No key sets this. The builder's disk says nothing
+    /// about the clones', and the image may be packed anew, so neither is relied on.
+    pub learns_for_clones: bool,
     pub apps: AppSettings,
     /// Reorder at shutdown, when that is worth it.
     pub reorder: bool,
@@ -148,7 +148,7 @@ impl Default for Settings {
             end_unit: None,
             later: Duration::from_secs(180),
             narrow: true,
-            measures_disks: true,
+            learns_for_clones: false,
             reorder: false,
             reorder_limit: Duration::from_secs(30),
             apps: AppSettings {
