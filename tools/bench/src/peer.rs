@@ -15,6 +15,8 @@ pub struct Peer {
     /// The disks on which the boot waits for `replay` to exit.
     #[serde(default)]
     pub wait_on: Vec<String>,
+    /// The file systems that it is timed on. None means all.
+    pub only_on: Option<Vec<String>>,
     /// Where the commands run: beside the peer's file, if it has one.
     #[serde(skip)]
     pub dir: Option<PathBuf>,

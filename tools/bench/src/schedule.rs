@@ -54,6 +54,9 @@ pub fn run(args: &BenchArgs) -> Result<()> {
         let survey = ImageSurvey::of(&image.image(FileSystem::Ext4)?)?;
         let base = Image::overlay(&file)?;
         let mut clones = Clones::new();
+        let mut peers = peers.clone();
+        let is_this = |name: &String| name == file_system.name();
+        peers.retain(|peer| peer.only_on.as_ref().is_none_or(|names| names.iter().any(is_this)));
         for storage in &storages {
             let mut table = Table {
                 disk: storage.name().into(),
