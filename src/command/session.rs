@@ -43,9 +43,10 @@ impl<'a> SessionJob<'a> {
         let mut setup = (self.open)()?;
         let host = setup.host.clone();
         host.kernel.volunteer_for_oom_kill();
-        // io_uring starts up to 64 threads for each disk.
+        // Our threads count as the command's tasks, and so do io_uring's.
         if TaskLimits::new(&host.kernel).are_near(&host.kernel) {
-            Arc::make_mut(&mut setup.settings).use_io_uring = false;
+            let settings = Arc::make_mut(&mut setup.settings);
+            (settings.use_io_uring, settings.max_threads) = (false, 1);
         }
         let (events, memory) = (Events::new(&host, &[])?, Memory::new(&host.kernel));
         let descendants =

@@ -5,6 +5,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
+/// Many threads with the usual 2 MiB could use up a limit on the address space.
+const SMALL_STACK: usize = 128 << 10;
+
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -25,7 +28,11 @@ pub fn in_parallel<T: Sync>(threads: usize, items: &[T], work: impl Fn(&T) + Syn
     thread::scope(|scope| {
         // Work that never waits is over before many threads have started.
         for _ in (1..threads).take_while(|_| next.load(Ordering::Relaxed) < items.len()) {
-            if thread::Builder::new().spawn_scoped(scope, take_turns).is_err() {
+            if thread::Builder::new()
+                .stack_size(SMALL_STACK)
+                .spawn_scoped(scope, take_turns)
+                .is_err()
+            {
                 break;
             }
         }

@@ -32,7 +32,6 @@ const MIN_GAINED: u64 = 1000;
 const MAX_FOUND: usize = 50_000;
 const MAX_PATH_BYTES: usize = 4 << 20;
 const MAX_NAMES_READ: usize = 400_000;
-const THREADS: usize = 32;
 /// Listing a directory can take a seek, and whoever ended the recording is waiting.
 const TIME_LIMIT: Duration = Duration::from_secs(3);
 
@@ -101,7 +100,7 @@ impl LookupSearch<'_> {
                 || began.elapsed() > TIME_LIMIT
         };
         while !dirs.is_empty() {
-            in_parallel(THREADS, &dirs, |dir| {
+            in_parallel(self.settings.max_threads, &dirs, |dir| {
                 if is_over_limit(&lock(&walk)) {
                     return;
                 }

@@ -15,25 +15,27 @@ use linux::kernel::Kernel;
 use linux::sync::in_parallel;
 use model::plan::path::FilePath;
 use model::plan::{FileKind, Plan, PlannedFile};
+use model::units::PageRange;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-/// Each errand waits for the disk, so this is the depth of the disk's queue.
-const THREADS: usize = 64;
 /// A large plan is scouted in rounds, in the order of use, so that its first files come soon.
 const FILES_PER_ROUND: usize = 8192;
 /// A workload may open a huge directory and never list it.
 const MAX_NAMES_LISTED: usize = 2048;
+/// The extents of a file with more than this many may be listed in blocks outside its inode.
+const EXTENTS_IN_AN_INODE: usize = 4;
 /// Looking up a name that is not there reads the directory, as the workload's own misses will.
 const ABSENT_NAME: &[u8] = b".bootprefetch-absent";
 
 enum Errand<'a> {
-    Fetch(&'static dyn FileSystem, &'a File, MetadataKey),
+    Fetch(&'a File, MetadataKey),
     Search(FilePath),
     List(&'a FilePath),
     LookUp(&'a FilePath),
+    MapExtents(&'a FilePath, PageRange),
 }
 
 /// Returns when all is loaded, or soon after `should_stop` has become true.
@@ -53,9 +55,9 @@ pub(super) fn run(state: &ReplayState, job: &Job, should_stop: &(dyn Fn() -> boo
             let files: Vec<_> = files.iter().map(|file| planned(file)).collect();
             let errands = errands(volume.file_system(), &top, &files, &state.plan);
             let mount = &*mount;
-            in_parallel(THREADS, &errands, |errand| {
+            in_parallel(state.settings.max_threads, &errands, |errand| {
                 if !should_stop() {
-                    errand.run(mount, kernel);
+                    errand.run(volume.file_system(), mount, kernel);
                 }
             });
         }
@@ -70,7 +72,7 @@ fn errands<'a>(
 ) -> Vec<Errand<'a>> {
     let placements: Vec<_> = files.iter().filter_map(|file| file.placement.as_ref()).collect();
     let keys = file_system.metadata_keys(&placements).into_iter();
-    let mut errands: Vec<_> = keys.map(|key| Errand::Fetch(file_system, top, key)).collect();
+    let mut errands: Vec<_> = keys.map(|key| Errand::Fetch(top, key)).collect();
     for phase in files.chunk_by(|a, b| a.opened.phase == b.opened.phase) {
         errands.extend(walks(phase, plan));
     }
@@ -88,7 +90,7 @@ fn walks<'a>(files: &[&'a PlannedFile], plan: &Plan) -> Vec<Errand<'a>> {
         if is_dir && !plan.is_only_looked_up(file) {
             listed.push(Errand::List(&file.path));
         } else if is_wanted && !is_dir {
-            names.push((*count, &file.path));
+            names.push((*count, visit(file)));
             *count += 1;
         }
     }
@@ -97,20 +99,35 @@ fn walks<'a>(files: &[&'a PlannedFile], plan: &Plan) -> Vec<Errand<'a>> {
     let mut dirs: Vec<_> = names_in.into_keys().collect();
     dirs.sort_by_key(|dir| dir.as_path().iter().count());
     let searches = dirs.iter().filter_map(|dir| dir.join(ABSENT_NAME)).map(Errand::Search);
-    searches.chain(listed).chain(names.into_iter().map(|(_, path)| Errand::LookUp(path))).collect()
+    searches.chain(listed).chain(names.into_iter().map(|(_, errand)| errand)).collect()
+}
+
+/// A read is not sent to the disk before its extent is known. `reorder` leaves a large file with
+/// many extents, and the worker would wait for each such file's list in turn.
+fn visit(file: &PlannedFile) -> Errand<'_> {
+    let extents = file.placement.as_ref().map_or(0, |placement| placement.extents.len());
+    match file.bounds().filter(|_| extents > EXTENTS_IN_AN_INODE) {
+        Some(pages) => Errand::MapExtents(&file.path, pages),
+        None => Errand::LookUp(&file.path),
+    }
 }
 
 impl Errand<'_> {
     /// A failure is of no interest here. The worker meets it too, if it matters.
-    fn run(&self, mount: &OpenMount, kernel: &Kernel) {
+    fn run(&self, file_system: &dyn FileSystem, mount: &OpenMount, kernel: &Kernel) {
+        let open = |path, kind| PathFd::check(mount.look_up(path), kind)?.open(kernel);
         match self {
-            Self::Fetch(file_system, top, key) => file_system.fetch_metadata(top.as_fd(), *key),
+            Self::Fetch(top, key) => file_system.fetch_metadata(top.as_fd(), *key),
             Self::Search(absent) => drop(mount.look_up(absent)),
             Self::LookUp(path) => drop(mount.look_up(path)),
             Self::List(path) => {
-                let found = PathFd::check(mount.look_up(path), FileKind::Directory);
-                if let Ok(dir) = found.and_then(|found| found.open(kernel)) {
+                if let Ok(dir) = open(path, FileKind::Directory) {
                     list(&dir).take(MAX_NAMES_LISTED).for_each(drop);
+                }
+            }
+            Self::MapExtents(path, pages) => {
+                if let Ok(file) = open(path, FileKind::Read) {
+                    drop(file_system.extents(file.as_fd(), *pages));
                 }
             }
         }

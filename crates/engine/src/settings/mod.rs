@@ -47,6 +47,9 @@ pub struct Settings {
     /// The most that replay loads.
     pub memory: Budget,
     pub use_io_uring: bool,
+    /// The most threads that wait for one disk's metadata at once, and so the depth of its queue. No
+    /// key sets this.
+    pub max_threads: usize,
     /// The longest that the boot waits for one phase to be loaded.
     pub wait_limit: Duration,
     /// How long recording goes on once the system is up.
@@ -142,6 +145,7 @@ impl Default for Settings {
             frozen: false,
             memory: Budget::Percent(50),
             use_io_uring: true,
+            max_threads: 64,
             wait_limit: Duration::from_secs(20),
             settle: Duration::from_secs(60),
             limit: Duration::from_secs(900),
