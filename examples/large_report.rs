@@ -58,7 +58,7 @@ fn main() -> Result<()> {
             "json" => report::write_json(&mut output, &report)?,
             _ => {
                 let (plan, _) = store::load_plan(&root, &Workload::Boot)?.context("no plan")?;
-                output = page::render(&report, &history, &plan)?.into_bytes();
+                output = page::render(&report, &history, &plan, "example")?.into_bytes();
             }
         }
         std::fs::write(dir.join(format!("report.{form}")), &output)?;

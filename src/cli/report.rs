@@ -1,17 +1,21 @@
 use super::{Global, WorkloadArgs, print};
 use crate::apps;
 use crate::apps::catalogue::Catalogue;
+use crate::reorder::advice;
 use crate::report::apps::AppsReport;
 use crate::report::{self, Report, page, text};
 use anyhow::{Context, Result};
 use engine::boot::client;
 use engine::calibrate::permit;
+use engine::metrics;
 use engine::store::{self, atomic};
 use engine::workload::Workload;
 use linux::files::root::Root;
 use model::plan::Plan;
+use model::plan::path::printable;
+use model::units::Bytes;
 use std::io::{self, ErrorKind, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
@@ -22,6 +26,9 @@ pub(crate) struct ReportArgs {
     /// Write one self-contained web page, instead of the text
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Print the figures for node_exporter instead, or write them to FILE. They name no file
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["json", "html"])]
+    prometheus: Option<Option<PathBuf>>,
     #[command(flatten)]
     workload: WorkloadArgs,
 }
@@ -30,6 +37,9 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     let root = Root::open(&global.root)?;
     let workload = args.workload.workload(&root)?;
     let (history, is_stored) = report::load_history(&root, &workload, &global.runtime_dir)?;
+    if let Some(file) = &args.prometheus {
+        return write_metrics(file.as_deref(), &metrics::prometheus(&history, &workload));
+    }
     let is_boot = workload.policy().is_boot;
     let recording = is_boot.then(|| client::recording_of(&root, &global.runtime_dir)).flatten();
     let may_be_slow = is_stored && (recording.is_some() || !permit::is_marked(&root, &workload));
@@ -40,9 +50,11 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     if let Some(progress) = recording {
         report.add_recording(progress);
     }
+    let plan = load_plan(&root, &workload, args.html.is_some());
+    report.add_layout_advice(advice::gain(&global.root, &plan));
     report.add_damage(&root);
     if let Some(path) = &args.html {
-        let html = page::render(&report, &history, &load_plan_for_map(&root, &workload))?;
+        let html = page::render(&report, &history, &plan, &host_name(&root))?;
         match atomic::replace_path(path, html.as_bytes()) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
             written => written.with_context(|| format!("cannot write {}", path.display()))?,
@@ -57,6 +69,25 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     }
 }
 
+fn write_metrics(file: Option<&Path>, text: &str) -> Result<ExitCode> {
+    let Some(file) = file.filter(|file| *file != Path::new("-")) else {
+        return print(|output| output.write_all(text.as_bytes()));
+    };
+    let written = atomic::replace_path_as(file, text.as_bytes(), Some(metrics::FILE_MODE));
+    written.with_context(|| format!("cannot write {}", file.display()))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn host_name(root: &Root) -> String {
+    if root.is_own() {
+        return printable(rustix::system::uname().nodename().to_bytes());
+    }
+    let stored = root.read("/etc/hostname", Bytes::kib(4)).unwrap_or_default().unwrap_or_default();
+    let mut lines = stored.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let name = lines.find(|line| !line.is_empty() && !line.starts_with(b"#"));
+    printable(name.unwrap_or(b"An unnamed system"))
+}
+
 /// A catalogue that cannot be read counts as empty, so that the boot is still reported.
 fn load_catalogue(root: &Root) -> Catalogue {
     match apps::load(root) {
@@ -69,14 +100,14 @@ fn load_catalogue(root: &Root) -> Catalogue {
 }
 
 /// A plan that is missing or cannot be read counts as empty.
-fn load_plan_for_map(root: &Root, workload: &Workload) -> Plan {
+fn load_plan(root: &Root, workload: &Workload, is_for_page: bool) -> Plan {
     match store::load_plan(root, workload) {
         Ok(Some((plan, _))) => plan,
-        Ok(None) => Plan::default(),
-        Err(error) => {
+        Err(error) if is_for_page => {
             log::warn!("{error:#}; the page has no map");
             Plan::default()
         }
+        Ok(None) | Err(_) => Plan::default(),
     }
 }
 

@@ -47,10 +47,7 @@ impl<'a> VolumeJob<'a> {
         let mut regions: Regions = store::load_or_restart(&host.root, REGIONS)?;
         let survey = self.survey();
         let pieces = &survey.pieces;
-        // Where we cannot choose the place, moving everything again might end no better, and would
-        // then be repeated at each shutdown.
-        let may_redo = method != MoveMethod::ShareAnywhere || options.force;
-        let propose = if may_redo { Proposal::new } else { Proposal::of_the_rest };
+        let propose = if options.force { Proposal::new } else { Proposal::by(method) };
         let proposal = propose(pieces, &regions, file_system, &model);
         let kept = proposal.moves.iter().filter(|&&index| survey.keeps_old_blocks[index]);
         let mut result = VolumeResult {

@@ -2,6 +2,7 @@
 //! system call.
 
 use engine::store::Regions;
+use linux::fs::MoveMethod;
 use model::plan::cost::{MAX_MERGED, Model};
 use model::plan::pages::PageSet;
 use model::plan::span::Span;
@@ -88,6 +89,12 @@ impl Proposal {
         let rest = Self::of_the_rest(pieces, regions, file_system, model);
         let all = Self::moving(pieces, |_| true, model);
         if !rest.is_worthwhile() && all.gains(MIN_REDO_SHARE) { all } else { rest }
+    }
+
+    /// Chooses between `new` and `of_the_rest`. Where we cannot choose the place, moving everything
+    /// again might end no better, and would then be repeated at each shutdown.
+    pub(super) fn by(method: MoveMethod) -> fn(&[Piece], &Regions, u64, &Model) -> Self {
+        if method == MoveMethod::ShareAnywhere { Self::of_the_rest } else { Self::new }
     }
 
     /// Proposes to move only the pieces that are not in a region yet.

@@ -9,6 +9,7 @@
 //! copy of each batch until it has been read back. `rescue` restores files from that copy, also
 //! after a kill or a power cut, and `damage` tells the administrator.
 
+pub(crate) mod advice;
 pub mod batches;
 mod checksum;
 pub(crate) mod damage;
@@ -82,7 +83,7 @@ pub(crate) fn reorder(
     let volumes = Volumes::scan(host)?;
     let plans = load_plans(host)?;
     let mut results = Vec::new();
-    for volume in planned_volumes(&volumes, &plans) {
+    for volume in planned_volumes(&volumes, plans.iter().map(|(_, plan)| plan)) {
         let fit = fitness::check(host, volume).and_then(|method| {
             // A dry run does not object to an intact spare copy, because a real run would recover
             // it first.
@@ -158,9 +159,11 @@ fn load_plans(host: &Host) -> Result<Vec<(Workload, Plan)>> {
 }
 
 /// One mount of each file system that has planned pages.
-fn planned_volumes<'a>(volumes: &'a Volumes, plans: &[(Workload, Plan)]) -> Vec<&'a Arc<Volume>> {
-    let files =
-        plans.iter().flat_map(|(_, plan)| &plan.files).filter(|file| !file.spans.is_empty());
+fn planned_volumes<'a, 'p>(
+    volumes: &'a Volumes,
+    plans: impl Iterator<Item = &'p Plan>,
+) -> Vec<&'a Arc<Volume>> {
+    let files = plans.flat_map(|plan| &plan.files).filter(|file| !file.spans.is_empty());
     let mut planned: Vec<_> = files.filter_map(|file| volumes.holding(&file.path)).collect();
     planned.sort_by_key(|volume| (volume.number, &volume.point));
     planned.dedup_by_key(|volume| volume.number);

@@ -1,13 +1,13 @@
 //! The applications that have a plan, and what each has gained.
 
 use super::path_as_text;
-use super::verdict::{Verdict, VerdictKind};
 use super::words::{duration, percent, size};
 use crate::apps::catalogue::Catalogue;
 use engine::store;
 use engine::workload::Workload;
 use linux::files::root::Root;
 use model::history::History;
+use model::history::verdict::{Verdict, VerdictKind};
 use model::plan::path::{FilePath, printable};
 use model::units::Bytes;
 use serde::Serialize;

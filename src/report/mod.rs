@@ -1,7 +1,6 @@
 //! Turns the history and the plan into what people read.
 //!
-//! `verdict` decides from the history whether prefetch helps, and claims no more than the evidence
-//! supports. `schema` collects that and the last boot's figures in one `Report`, which is printed
+//! `schema` collects the verdict and the last boot's figures in one `Report`, which is printed
 //! as JSON, as `text` or as a web `page`. The output of `show`, `apps list`, `reorder` and
 //! `simulate` is here too.
 
@@ -15,12 +14,9 @@ mod schema;
 pub(crate) mod simulation;
 mod summary;
 pub mod text;
-pub(crate) mod verdict;
 pub(crate) mod words;
 
 use anyhow::{Result, anyhow};
-use engine::session::volatile_history;
-use engine::store;
 use engine::store::envelope::Refusal;
 use engine::workload::Workload;
 use linux::files::root::Root;
@@ -32,22 +28,13 @@ use std::path::Path;
 
 pub use schema::Report;
 
-/// The stored history, and whether the state is up to date. A boot that could not store its
-/// history leaves it in the runtime directory.
+/// The history and whether it is stored. An error says what to do about it.
 pub fn load_history(
     root: &Root,
     workload: &Workload,
     runtime_dir: &Path,
 ) -> Result<(History, bool)> {
-    let stored: History =
-        store::load(root, &workload.history()).map_err(with_advice)?.unwrap_or_default();
-    if workload.policy().is_boot
-        && let Ok(volatile) = store::load_path::<History>(&volatile_history(runtime_dir))
-        && volatile.next_number() > stored.next_number()
-    {
-        return Ok((volatile, false));
-    }
-    Ok((stored, true))
+    engine::session::load_history(root, workload, runtime_dir).map_err(with_advice)
 }
 
 fn with_advice(error: anyhow::Error) -> anyhow::Error {

@@ -1,9 +1,9 @@
 //! What the report says of a boot that is still being recorded.
 
 use super::summary::VerdictText;
-use super::verdict::VerdictKind;
 use super::words::size;
 use engine::session::Progress;
+use model::history::verdict::VerdictKind;
 use model::units::Millis;
 
 impl VerdictText {

@@ -1,4 +1,4 @@
-//! What `reorder` prints, and what `report` says of the damage that it has met.
+//! What `reorder` prints, and what `report` says of its gain and of the damage that it has met.
 
 use super::schema::{JsonPath, Report, SkippedFile};
 use super::words::{count, duration, size};
@@ -38,7 +38,20 @@ enum ReorderResult {
     Moved,
 }
 
+/// The sentence that `report` and `doctor` share.
+pub(crate) fn layout_advice(gain: Millis) -> String {
+    format!(
+        "`reorder` would save an estimated {} more; `bootprefetch install --reorder` turns it on for good.",
+        duration(gain)
+    )
+}
+
 impl Report {
+    pub(crate) fn add_layout_advice(&mut self, gain: Option<Millis>) {
+        self.reorder_gain_ms = gain;
+        self.summary.details.extend(gain.map(layout_advice));
+    }
+
     /// It goes into the opening lines, so that the text and the page have it too.
     pub(crate) fn add_damage(&mut self, root: &Root) {
         self.damage = damage::notices(root).iter().map(ToString::to_string).collect();

@@ -2,11 +2,11 @@
 
 use super::apps::AppsReport;
 use super::summary::VerdictText;
-use super::verdict::{StorageVerdict, Verdict, compared_time};
 use super::{path_as_text, words};
 use engine::calibrate;
 use engine::session::Progress;
 use engine::workload::Workload;
+use model::history::verdict::{StorageVerdict, Verdict, compared_time};
 use model::history::{DiskOutcome, EngineKind, History, Needs, Outcome, ProbeKind, Role, Tally};
 use model::plan::ReplayMode;
 use model::plan::cost::{Basis, Wait};
@@ -25,6 +25,7 @@ pub struct Report {
     pub progress: Option<Progress>,
     pub verdict: Verdict,
     pub storage: Option<StorageVerdict>,
+    pub reorder_gain_ms: Option<Millis>,
     pub next_boot: ReplayMode,
     pub controls_wanted: u8,
     #[serde(flatten)]
@@ -178,6 +179,7 @@ impl Report {
             progress: None,
             verdict,
             storage,
+            reorder_gain_ms: None,
             next_boot,
             controls_wanted: history.controls_wanted,
             bytes: last.map(Outcome::tally).unwrap_or_default().into(),

@@ -1,10 +1,10 @@
 //! The verdict in words, the same in the terminal and on the page.
 
-use super::verdict::{StorageVerdict, Verdict, VerdictKind, have_one_end};
 use super::words::{count, duration, percent, with_s};
 use engine::calibrate::decide::{STAND_DOWN_BOOTS, explain};
 use engine::workload::Workload;
 use model::history::evidence::median;
+use model::history::verdict::{StorageVerdict, Verdict, VerdictKind, have_one_end};
 use model::history::{EndRule, Ending, History, Outcome};
 use model::plan::ReplayMode;
 use model::units::Millis;

@@ -1,8 +1,8 @@
 //! The report for a terminal: one screen.
 
 use super::schema::{BootReport, ByteTotals, DiskReport, MountReport, Report};
-use super::verdict::VerdictKind;
 use super::words::{count, duration, size};
+use model::history::verdict::VerdictKind;
 use model::plan::path::printable;
 use model::units::{Bytes, Millis, to_usize};
 use std::io::{self, Write};
@@ -12,6 +12,13 @@ const MAX_MOUNTS_NAMED: usize = 5;
 const MAX_APPS_NAMED: usize = 5;
 const MAX_BOOTS_SHOWN: usize = 5;
 const MAX_BAR_WIDTH: u64 = 40;
+
+// The page uses these titles too.
+pub(super) const HELD: &str = "Held for";
+pub(super) const HIT: &str = "Loaded and used";
+pub(super) const WASTED: &str = "Not used";
+pub(super) const MISSED: &str = "Not loaded";
+pub(super) const TREND: &str = "The latest times, without idle waits";
 
 // These are parameters of the terminal's "select graphic rendition" sequence.
 const BOLD: &str = "1";
@@ -38,7 +45,7 @@ pub fn write(output: &mut dyn Write, report: &Report, colour: bool) -> io::Resul
     printer.phases(report, last)?;
     printer.files(report)?;
     for disk in &report.disks {
-        printer.disk(disk)?;
+        printer.line(&format!("Disk        {}", describe_disk(disk)))?;
     }
     printer.unserved(report)?;
     for note in &report.notes {
@@ -57,7 +64,7 @@ fn phase_row(name: &str, [waited, hit, wasted, missed]: [&str; 4]) -> String {
     format!("{name:24}{waited:>10}{hit:>18}{wasted:>14}{missed:>14}")
 }
 
-fn describe_phase(name: &str) -> &str {
+pub(super) fn describe_phase(name: &str) -> &str {
     match name {
         "root" => "from the root mount",
         "mounts" => "from the other mounts",
@@ -66,12 +73,41 @@ fn describe_phase(name: &str) -> &str {
     }
 }
 
-fn describe_role(boot: &BootReport) -> &'static str {
+pub(super) fn describe_role(boot: &BootReport) -> &'static str {
     match boot.role {
         _ if boot.baseline => "no prefetch",
         "replay" => "prefetched",
         _ => "in part",
     }
+}
+
+pub(super) fn describe_disk(disk: &DiskReport) -> String {
+    let kind = match disk.class {
+        "hdd" => "a hard disk",
+        "network" => "a network volume",
+        _ => "flash",
+    };
+    let named = disk.mount_points.iter().take(MAX_MOUNTS_NAMED);
+    let mut mount_points: Vec<_> = named.map(|point| point.0.to_string()).collect();
+    if disk.mount_points.len() > MAX_MOUNTS_NAMED {
+        mount_points.push(format!("and {} more", disk.mount_points.len() - MAX_MOUNTS_NAMED));
+    }
+    let basis = match disk.basis {
+        "measured" => {
+            let requests = 1_000_000 / disk.request_us.max(1);
+            format!(
+                "measured at {}/s or {requests} requests a second",
+                size(Bytes(disk.bytes_per_s))
+            )
+        }
+        "assumed" => "as the kernel says; not measured yet".into(),
+        _ => "as the setting `device` says".into(),
+    };
+    format!("{} ({}): {kind}, {basis}", disk.name, mount_points.join(" "))
+}
+
+pub(super) fn describe_mount(MountReport { path, file_system, reason }: &MountReport) -> String {
+    format!("{} ({file_system}) is not prefetched: {reason}", path.0)
 }
 
 impl ReportPrinter<'_> {
@@ -92,7 +128,7 @@ impl ReportPrinter<'_> {
     }
 
     fn phases(&mut self, report: &Report, last: &BootReport) -> io::Result<()> {
-        let titles = ["Held for", "Loaded and used", "Not used", "Not loaded"];
+        let titles = [HELD, HIT, WASTED, MISSED];
         self.heading(&phase_row(&format!("The last one, #{}", last.number), titles))?;
         let mut total_waited_ms = Millis::ZERO;
         for phase in &report.phases {
@@ -116,9 +152,7 @@ impl ReportPrinter<'_> {
     }
 
     fn files(&mut self, report: &Report) -> io::Result<()> {
-        for (title, files) in
-            [("Not used", &report.most_wasted), ("Not loaded", &report.most_missed)]
-        {
+        for (title, files) in [(WASTED, &report.most_wasted), (MISSED, &report.most_missed)] {
             for (file, title) in files.iter().take(MAX_FILES_NAMED).zip([title, "", ""]) {
                 self.line(&format!("{title:12}{:>9}  {}", size(file.bytes), file.path.0))?;
             }
@@ -129,42 +163,10 @@ impl ReportPrinter<'_> {
         self.remainder(report.skipped_files, MAX_FILES_NAMED)
     }
 
-    fn disk(&mut self, disk: &DiskReport) -> io::Result<()> {
-        let kind = match disk.class {
-            "hdd" => "a hard disk",
-            "network" => "a network volume",
-            _ => "flash",
-        };
-        let named = disk.mount_points.iter().take(MAX_MOUNTS_NAMED);
-        let mut mount_points: Vec<_> = named.map(|point| point.0.to_string()).collect();
-        if disk.mount_points.len() > MAX_MOUNTS_NAMED {
-            mount_points.push(format!("and {} more", disk.mount_points.len() - MAX_MOUNTS_NAMED));
-        }
-        let basis = match disk.basis {
-            "measured" => {
-                let requests = 1_000_000 / disk.request_us.max(1);
-                format!(
-                    "measured at {}/s or {requests} requests a second",
-                    size(Bytes(disk.bytes_per_s))
-                )
-            }
-            "assumed" => "as the kernel says; not measured yet".into(),
-            _ => "as the setting `device` says".into(),
-        };
-        self.line(&format!(
-            "Disk        {} ({}): {kind}, {basis}",
-            disk.name,
-            mount_points.join(" ")
-        ))
-    }
-
     fn unserved(&mut self, report: &Report) -> io::Result<()> {
         let mounts = &report.unserved_mounts;
-        for MountReport { path, file_system, reason } in mounts.iter().take(MAX_MOUNTS_NAMED) {
-            self.line(&format!(
-                "Mount       {} ({file_system}) is not prefetched: {reason}",
-                path.0
-            ))?;
+        for mount in mounts.iter().take(MAX_MOUNTS_NAMED) {
+            self.line(&format!("Mount       {}", describe_mount(mount)))?;
         }
         self.remainder(mounts.len(), MAX_MOUNTS_NAMED)
     }
@@ -189,7 +191,7 @@ impl ReportPrinter<'_> {
     }
 
     fn trend(&mut self, boots: &[BootReport]) -> io::Result<()> {
-        self.heading("The latest times, without idle waits")?;
+        self.heading(TREND)?;
         let longest = boots.iter().map(|boot| boot.compared_ms.0).max().unwrap_or(0).max(1);
         for boot in boots {
             let width = (u64::from(boot.compared_ms.0) * MAX_BAR_WIDTH).div_ceil(longest.into());

@@ -3,6 +3,7 @@
 
 pub mod cgroup;
 mod drive;
+pub mod job;
 mod reclaim;
 pub mod residency;
 pub mod service;
@@ -114,14 +115,18 @@ impl Machine {
 
     /// How many of the file's pages are in memory.
     pub fn resident(&self, path: impl AsRef<Path>) -> u64 {
+        self.resident_pages(path).count().0
+    }
+
+    pub fn resident_pages(&self, path: impl AsRef<Path>) -> model::plan::pages::PageSet {
         use std::os::fd::AsFd;
         let file = File::open(self.path(path)).unwrap();
         let pages = 0..file.metadata().unwrap().len().div_ceil(PAGE);
         let mapping =
             linux::sys::mapping::Mapping::new(file.as_fd(), pages.clone().into()).unwrap();
-        let count = mapping.resident().unwrap().count().0;
+        let resident = mapping.resident().unwrap();
         self.reclaim.check(file.as_fd(), &pages);
-        count
+        resident
     }
 
     /// The disk's reads since it was mounted, in order of arrival.

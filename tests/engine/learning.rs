@@ -28,7 +28,7 @@ fn twenty_pages_of_a_large_file_are_planned_and_a_log_is_not() {
 }
 
 #[test]
-fn files_created_rewritten_or_replaced_during_the_boot_stay_out() {
+fn files_created_rewritten_or_removed_during_the_boot_stay_out() {
     let mut machine = Machine::new();
     ["/kept", "/rewritten", "/replaced", "/removed"]
         .iter()
@@ -46,7 +46,11 @@ fn files_created_rewritten_or_replaced_during_the_boot_stay_out() {
         drop(File::options().write(true).open(machine.path("/kept")).unwrap());
         machine.read("/kept", 0..2);
     });
-    assert_residency_eq!(machine.plan(), [("root".into(), "/kept".into(), 0..2)]);
+    // The next boot will read the file that has taken the replaced one's name.
+    let expected = ["/replaced", "/kept"].map(|path| ("root".into(), path.into(), 0..2));
+    let mut plan = machine.plan();
+    plan.sort_by_key(|(_, path, _)| path == "/kept");
+    assert_residency_eq!(plan, expected);
 }
 
 #[test]

@@ -28,6 +28,7 @@ fn a_capture_loads_what_was_used_and_not_what_was_only_cached() {
     eventually_resident("some pages are only cached", || machine.resident("/db/deep/table") == 16);
     machine.read("/db/deep/table", 0..40);
     ["/db/server.log", "/other"].iter().for_each(|path| machine.read(path, 0..8));
+    shell("echo line >>$1", machine.path("/db/server.log"));
     machine.run(&capture);
     machine.power_cycle();
     machine.run(&["replay", "--name", "db"]);

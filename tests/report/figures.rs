@@ -1,5 +1,6 @@
 //! What the report says is what happened.
 
+use crate::common::cgroup::LimitedGroup;
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, tally};
 use crate::{last_boot, text};
@@ -62,6 +63,44 @@ fn a_slow_disk_shows_a_gain() {
         text.contains("a single boot without prefetch") && text.lines().count() <= 24,
         "{text}"
     );
+}
+
+#[test]
+fn report_and_doctor_give_the_gain_of_reorder_until_it_has_been_had() {
+    let mut machine = Machine::new();
+    machine.configure("device = 'hdd'");
+    (0..100).for_each(|n| machine.create(format!("/f{n}"), 300));
+    machine.boot(|machine| (0..100).for_each(|n| machine.read(format!("/f{n}"), 0..4)));
+    let estimate = machine.json(&["reorder", "--dry-run"])["file_systems"][0].clone();
+    let [advised, estimated] =
+        [&machine.report()["reorder_gain_ms"], &estimate["estimated_gain_ms"]]
+            .map(|gain| gain.as_u64().unwrap());
+    assert!(advised.abs_diff(estimated) <= estimated / 10, "{advised} and {estimated}");
+    let advises = |machine: &Machine| {
+        ["report", "doctor"].map(|command| {
+            String::from_utf8(machine.output(&[command]).stdout)
+                .unwrap()
+                .contains("install --reorder")
+        })
+    };
+    assert_eq!(advises(&machine), [true; 2]);
+    machine.run(&["reorder"]);
+    assert_eq!(advises(&machine), [false; 2]);
+}
+
+#[test]
+fn a_run_during_which_memory_was_reclaimed_has_a_note() {
+    let mut machine = Machine::new();
+    machine.create("/large", 40_000);
+    machine.power_cycle();
+    let group = LimitedGroup::memory(64);
+    let reader =
+        [group.wrapper(), vec!["cksum".into(), machine.path("/large").display().to_string()]]
+            .concat();
+    let reader: Vec<_> = reader.iter().map(String::as_str).collect();
+    machine.run(&[&["run", "--name", "job", "--"], &reader[..]].concat());
+    let notes = machine.json(&["report", "--name", "job"])["notes"].to_string();
+    assert!(notes.contains("the kernel reclaimed"), "{notes}");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod figures;
+mod monitoring;
 mod next_boot;
 mod output;
 mod page;

@@ -9,6 +9,8 @@ const USER_SCRIPT: &str = r#"<script>
 const all = selector => [...document.querySelectorAll(selector)];
 const paths = () => all('#files td:first-child').map(cell => cell.textContent);
 const seen = {headline: all('h1')[0].textContent, charts: all('svg').length, images: all('img').length};
+seen.origin = all('#origin')[0].textContent;
+seen.titles = all('#files th').map(cell => cell.textContent);
 all('#files th')[4].click();
 seen.most_missed = paths();
 all('#files nav button')[1].click();
@@ -33,6 +35,7 @@ fn percent_decoded(text: &str) -> Vec<u8> {
 #[test]
 fn the_page_draws_sorts_pages_and_filters_and_names_stay_text() {
     let machine = machine_with_hostile_names();
+    machine.write("/etc/hostname", "# The name.\nkiosk-7\n");
     let file = machine.scratch.path().join("report.html");
     machine.run(&["report", "--html", file.to_str().unwrap()]);
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
@@ -50,6 +53,14 @@ fn the_page_draws_sorts_pages_and_filters_and_names_stay_text() {
 
     assert_eq!(seen["headline"], crate::text(&machine, &["report"]).lines().next().unwrap());
     assert!(seen["charts"] == 3 && seen["images"] == 0, "{seen}");
+    let (origin, kernel) =
+        (seen["origin"].as_str().unwrap(), crate::last_boot(&machine)["kernel"].clone());
+    let year = crate::common::shell("date +%Y", "");
+    for part in ["kiosk-7", year.trim(), kernel.as_str().unwrap(), env!("CARGO_PKG_VERSION")] {
+        assert!(origin.contains(part), "{origin}");
+    }
+    let (titles, text) = (seen["titles"].to_string(), crate::text(&machine, &["report"]));
+    assert!(titles.contains("Not loaded") && text.contains("Not loaded"), "{titles}\n{text}");
     let most_missed = seen["most_missed"].as_array().unwrap();
     assert_eq!(most_missed.len(), 25);
     assert_eq!(most_missed[0], "/\\x1b[2J\\xc2\\x9b31m");

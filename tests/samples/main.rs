@@ -100,6 +100,7 @@ fn version_2_of_the_plan() {
     assert_eq!(plan.next_run, NextRun { mode, narrowing, lookup_turn: Some(5) });
     let (database, image) = (plan.file(&path("/db")).unwrap(), plan.file(&path("/image")).unwrap());
     assert_eq!((database.role, database.opener), (FileRole::Written, Opener::System));
+    assert!(plan.began_ns.is_some() && database.is_whole && !image.is_whole);
     assert!(!image.withheld.is_empty() && image.proven.count().0 == 40);
 }
 
@@ -157,4 +158,16 @@ fn what_an_earlier_release_had_narrowed_stays_so() {
     let wide = plan.bytes();
     judge::apply(&traces, &mut plan);
     assert!(plan.bytes() * 2 < wide && plan.files.iter().any(|file| !file.proven.is_empty()));
+}
+
+#[test]
+fn version_4_of_the_traces() {
+    let traces: Traces = open(4, "boot.traces");
+    assert!(
+        traces.iter().any(|trace| trace.files.iter().any(|file| file.path == path("/v/4.mp4")))
+    );
+    // The videos have not come back, so they are traced and not planned.
+    let planned =
+        merge(&traces).files.into_iter().map(|file| (file.path, file.role, file.is_whole));
+    assert_eq!(planned.collect::<Vec<_>>(), [(path("/index"), FileRole::Unmarked, true)]);
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 pub struct Timeline {
     /// The start of the session on the monotonic clock, which a process that takes over shares with
     /// us.
-    began_us: u64,
+    pub(crate) began_us: u64,
     /// The phases so far. There is at least one, and a name may occur more than once.
     pub phases: Vec<PhaseMark>,
     pub ticks: Vec<Tick>,
@@ -49,7 +49,7 @@ pub struct PhaseMark {
 }
 
 pub struct Clock {
-    began_us: u64,
+    pub(crate) began_us: u64,
     timeline: Mutex<Timeline>,
 }
 
@@ -128,6 +128,12 @@ impl Timeline {
         let reading = self.ticks.windows(2).filter(|pair| pair[1].read_bytes > pair[0].read_bytes);
         reading.map(|pair| pair[1].disk_busy_ms - pair[0].disk_busy_ms).sum()
     }
+}
+
+/// The date that a file would get now.
+pub(crate) fn date_ns() -> i64 {
+    let date = clock_gettime(ClockId::RealtimeCoarse);
+    nanoseconds(date.tv_sec, date.tv_nsec)
 }
 
 pub(crate) fn monotonic_us() -> u64 {

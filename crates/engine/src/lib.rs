@@ -28,6 +28,7 @@ pub mod calibrate;
 pub mod clock;
 pub mod eventlog;
 pub mod later;
+pub mod metrics;
 pub mod planner;
 pub mod record;
 pub mod replay;

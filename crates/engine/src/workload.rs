@@ -125,6 +125,15 @@ impl Workload {
         Ok(Self::Command(name.to_owned()))
     }
 
+    /// The name by which the user asks for it.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Boot => "boot",
+            Self::Later => "later",
+            Self::Command(name) | Self::App(name) => name,
+        }
+    }
+
     pub fn plan(&self) -> String {
         self.file("plan")
     }

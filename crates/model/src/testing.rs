@@ -51,6 +51,7 @@ pub fn traced(name: &str, pages: &PageSet, ms: u32) -> TracedFile {
         uses,
         opener: Opener::System,
         role: FileRole::Plain,
+        is_whole: false,
     }
 }
 

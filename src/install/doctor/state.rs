@@ -1,7 +1,8 @@
 //! The settings, the plan, and any damage that `reorder` has met.
 
 use super::DoctorReport;
-use crate::reorder::damage;
+use crate::reorder::{advice, damage};
+use crate::report::reordering::layout_advice;
 use engine::settings::Settings;
 use engine::store;
 use engine::store::envelope::Refusal;
@@ -40,7 +41,12 @@ fn check_settings(root: &Root, report: &mut DoctorReport) -> Settings {
 
 fn check_plan(root: &Root, settings: &Settings, report: &mut DoctorReport) {
     match store::load_plan(root, &Workload::Boot) {
-        Ok(Some((_, path))) => report.ok(format_args!("the plan {path} is intact")),
+        Ok(Some((plan, path))) => {
+            report.ok(format_args!("the plan {path} is intact"));
+            if let Some(gain) = advice::gain(&root.outside("/"), &plan) {
+                report.note(layout_advice(gain));
+            }
+        }
         Ok(None) if settings.frozen => report.fault(
             "there is no plan, and `frozen` forbids learning one",
             "Run `bootprefetch import FILE`, or set `frozen = false`.",

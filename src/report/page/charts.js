@@ -18,10 +18,10 @@ function drawTimeline() {
   }
   report.phases.forEach((phase, index) => {
     const from = x(phase.start_ms), width = x(report.phases[index + 1]?.start_ms ?? end) - from;
-    const tip = `${phase.name}: held for ${time(phase.waited_ms)}`;
+    const name = words.phases[index], tip = `${name}: held for ${time(phase.waited_ms)}`;
     node.append(box(from, 18, width - 2, 26, 'grey', tip, .25));
     node.append(box(from, 39, x(phase.start_ms + phase.waited_ms) - from, 5, 'amber', tip));
-    if (width > 8 * phase.name.length + 8) node.append(label(from + 6, 33, phase.name));
+    if (width > 7 * name.length + 8) node.append(label(from + 6, 33, name));
   });
   node.append(label(0, 35, 'Phase'));
   for (const [key, name, colour, floor] of [['disk_busy_ms', 'Disk busy', 'blue', 106], ['stalled_ms', 'I/O stalls', 'red', 168]]) {
@@ -48,13 +48,13 @@ function drawTrend() {
   const slot = Math.min(WIDTH / boots.length, 110);
   boots.forEach((boot, index) => {
     const height = 110 * boot.compared_ms / longest, middle = (index + .5) * slot;
-    const role = boot.role.replace('_', ' '), colour = boot.baseline ? 'grey' : boot.role == 'replay' ? 'green' : 'amber';
+    const role = words.roles[index], colour = boot.baseline ? 'grey' : boot.role == 'replay' ? 'green' : 'amber';
     const tip = `#${boot.number}, ${role}: ${time(boot.compared_ms)}\n${new Date(boot.unix_time * 1000).toLocaleString()}\n${boot.kernel}`;
     node.append(box(middle - slot * .38, 130 - height, slot * .76, height, colour, tip, boot.compared ? 1 : .45));
     node.append(label(middle, 146, slot > 90 ? `${boot.number}: ${role}` : boot.number, 'middle'));
     if (slot > 45) node.append(label(middle, 125 - height, time(boot.compared_ms), 'middle'));
   });
-  byId('trend').append(node, legend([['grey', 'Without prefetch'], ['green', 'With prefetch'], ['amber', 'With part of the plan'], ['line', 'Pale: not compared']]));
+  byId('trend').append(node, legend([['grey', 'no prefetch'], ['green', 'prefetched'], ['amber', 'in part'], ['line', 'pale: not compared']]));
 }
 
 function drawMap(map) {

@@ -2,7 +2,9 @@
 // Names only ever become text nodes, never markup.
 const byId = id => document.getElementById(id);
 const data = JSON.parse(byId('data').textContent);
-const {report} = data;
+const {report, words} = data;
+const [HELD, HIT, WASTED, MISSED, TREND] = words.titles;
+const LATE = 'Came after it was first needed';
 const last = report.boots.at(-1);
 
 function fill(node, attributes, children) {
@@ -22,13 +24,14 @@ function size(bytes) {
   return bytes < 2 ** 30 ? `${(bytes / 2 ** 20).toFixed(1)} MiB` : `${(bytes / 2 ** 30).toFixed(1)} GiB`;
 }
 
+const when = last ? [new Date(last.unix_time * 1000).toLocaleString(), `Linux ${last.kernel}`] : [];
+byId('origin').append([data.host, ...when, `bootprefetch ${data.version}`].join(' \u00b7 '));
+document.title = `${data.host}: bootprefetch report`;
+document.querySelector('#trend h2').append(TREND);
 byId('headline').append(...withCode(report.summary.headline));
 byId('headline').className = report.verdict.kind;
 byId('details').append(...report.summary.details.map(line => html('p', {}, ...withCode(line))));
 document.querySelector('main').hidden = !last;
 byId('figures').append(...[
-  ['hit', 'Hit: prefetched and used'],
-  ['late', 'Came after it was needed (an estimate)'],
-  ['wasted', 'Wasted: never used'],
-  ['missed', 'Missed: not prefetched'],
+  ['hit', HIT], ['late', LATE], ['wasted', WASTED], ['missed', MISSED],
 ].map(([key, label]) => html('div', {}, html('b', {}, size(report[`${key}_bytes`])), remark(label))));

@@ -1,5 +1,5 @@
 const PAGE_ROWS = 25;
-const BYTE_COLUMNS = [['Hit', size], ['Came late', size], ['Wasted', size], ['Missed', size]];
+const BYTE_COLUMNS = [[HIT, size], [LATE, size], [WASTED, size], [MISSED, size]];
 
 // A column is a title and a formatter. Only one page of rows is ever in the document.
 function table(id, columns, rows, sortBy) {
@@ -43,13 +43,9 @@ function table(id, columns, rows, sortBy) {
 const visible = name => name.replace(/[\p{Cc}\p{Bidi_Control}]/gu, c =>
   [...new TextEncoder().encode(c)].map(byte => `\\x${byte.toString(16).padStart(2, 0)}`).join(''));
 
-table('phases', [['Phase'], ['Waited', time], ...BYTE_COLUMNS],
-  report.phases.map(p => [p.name, p.waited_ms, p.hit_bytes, p.late_bytes, p.wasted_bytes, p.missed_bytes]));
-table('disks', [['Disk', visible], ['Class'], ['Basis'], ['Rotational'], ['Wait'], ['Speed', n => `${size(n)}/s`],
-  ['Latency', us => `${(us / 1000).toFixed(1)} ms`], ['Read', size]],
-  report.disks.map(d => [`${d.name} (${d.mount_points.join(' ')})`, d.class, d.basis, d.rotational ? 'yes' : 'no',
-    d.wait, d.bytes_per_s, d.latency_us, d.read_bytes]));
-byId('disks').append(...report.notes.map(remark));
+table('phases', [['Phase'], [HELD, time], ...BYTE_COLUMNS],
+  report.phases.map((p, index) => [words.phases[index], p.waited_ms, p.hit_bytes, p.late_bytes, p.wasted_bytes, p.missed_bytes]));
+byId('disks').append(...[...words.disks, ...words.mounts, ...report.notes].map(line => html('p', {}, visible(line))));
 table('apps', [['Path', visible], ['Launches'], ['Plan', size], ['Cold gain', time]],
   report.apps.map(app => [app.path, app.launches, app.planned_bytes, app.verdict.gain_ms]));
 byId('apps').append(remark(`The next launch was guessed right ${report.predictor.correct} of ${report.predictor.guesses} times.`));

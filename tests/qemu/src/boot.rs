@@ -6,8 +6,12 @@ use std::collections::HashMap;
 use std::fmt;
 
 /// Parts of the lines that a boot logs when all is well. The journal does not have our log levels.
-const ROUTINE_MESSAGES: [&str; 3] =
-    ["there is no plan yet at", "watching for launches", "events, and lost 0;"];
+const ROUTINE_MESSAGES: [&str; 4] = [
+    "; the verdict is ",
+    "there is no plan yet at",
+    "watching for launches",
+    "events, and lost 0;",
+];
 
 /// As docs/security.md states it, for the default `wait_limit_seconds`.
 const DEADLINE_S: f64 = 34.0;

@@ -96,7 +96,7 @@ fn use_plan(plan: &Plan) {
     }
     Listing::of(plan, &Query::default()).write_text(&mut sink()).unwrap();
     let history = History::default();
-    page::render(&Report::of(&history, &Workload::Boot, true), &history, plan).unwrap();
+    page::render(&Report::of(&history, &Workload::Boot, true), &history, plan, "").unwrap();
 }
 
 fn use_traces(mut traces: Traces) {
@@ -115,7 +115,7 @@ fn use_history(history: History) {
     let (report, mut printed) = (Report::of(&history, &Workload::Boot, true), Vec::new());
     text::write(&mut printed, &report, false).unwrap();
     assert!(!printed.contains(&0x1b), "a stored name could act on the terminal");
-    page::render(&report, &history, &Plan::default()).unwrap();
+    page::render(&report, &history, &Plan::default(), "").unwrap();
 }
 
 fn use_catalogue(mut catalogue: Catalogue) {

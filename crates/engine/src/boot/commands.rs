@@ -2,7 +2,7 @@
 //!
 //! Both programs offer them: the small one that a boot runs, and the full one, for use by hand.
 
-use super::{ControlRequest, client, runtime, settle};
+use super::{ControlRequest, announce, client, runtime, settle};
 use crate::planner::merge_stored;
 use crate::settings::Settings;
 use crate::setup::Setup;
@@ -35,7 +35,10 @@ pub fn finish(root: &Path, runtime_dir: &Path, when_settled: bool) -> Result<()>
         settle::wait(&host, &settings, runtime_dir);
     }
     let startup = runtime::is_recording(runtime_dir).then(|| settle::startup(root)).flatten();
-    client::ask(runtime_dir, &ControlRequest::Finish { startup })
+    let finished = client::ask(runtime_dir, &ControlRequest::Finish { startup });
+    // The recorder may have ended by itself, at its time limit.
+    let announced = announce::new_result(root, runtime_dir);
+    finished.and(announced)
 }
 
 pub fn later(root: &Path, runtime_dir: &Path) -> Result<()> {

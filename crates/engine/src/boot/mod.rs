@@ -9,6 +9,7 @@
 //! unit waits for the boot to `settle`, and then tells the daemon to save what it has learned.
 //! `guard` keeps all of this away from rescue boots and offline updates.
 
+mod announce;
 pub mod client;
 pub mod commands;
 mod daemon;

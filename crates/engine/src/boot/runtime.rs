@@ -17,6 +17,8 @@ const PID: &str = "pid";
 /// This file stays until the kernel restarts, so that a soft reboot does not begin a second
 /// session.
 const STARTED: &str = "started";
+/// This file exists from when a boot's result is stored until it has been announced.
+const NEW_RESULT: &str = "new-result";
 const APPS_LOCK: &str = "apps.lock";
 const MAX_SOCKET_PATH_LEN: usize = 100;
 const MAX_LOCK_TRIES: usize = 20;
@@ -69,6 +71,15 @@ pub fn is_recording(path: &Path) -> bool {
 
 pub(crate) fn has_started(path: &Path) -> bool {
     path.join(STARTED).exists()
+}
+
+pub(crate) fn note_new_result(path: &Path) {
+    create_dir(path).and_then(|dir| create_file(&dir, NEW_RESULT)).or_log("note the result");
+}
+
+/// Returns true for only one caller after each result.
+pub(super) fn take_new_result(path: &Path) -> bool {
+    fs::remove_file(path.join(NEW_RESULT)).is_ok()
 }
 
 pub(super) fn connect(path: &Path) -> io::Result<UnixStream> {

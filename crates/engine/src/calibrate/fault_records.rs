@@ -5,7 +5,7 @@
 //! mapping is replaced before its addresses can fault again.
 
 use linux::files::status::FileKey;
-use linux::sys::perf::{self, FORK, PerfRecord};
+use linux::sys::perf::{self, FORK, PerfRecord, SAMPLE};
 use model::plan::pages::PageSet;
 use model::units::{Bytes, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -13,7 +13,6 @@ use std::rc::Rc;
 
 const COMM: u32 = 3;
 const EXIT: u32 = 4;
-const SAMPLE: u32 = 9;
 const MMAP2: u32 = 10;
 /// Set in the header of a `COMM` record that an `exec` caused.
 const IS_EXEC: u16 = 1 << 13;

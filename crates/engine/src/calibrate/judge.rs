@@ -8,23 +8,22 @@ use linux::mounts::volume::Volumes;
 use model::history::Needs;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
-use model::plan::span::FileRole;
+use model::plan::span::{Access, FileRole};
 use model::plan::trace::{Findings, Traces};
 use model::plan::{FileKind, Plan};
-use model::units::{Bytes, PageRange};
+use model::units::{Bytes, FAULT_WINDOW, PageRange};
 use std::collections::BTreeMap;
 
 /// What a run has learned about which mapped pages were really touched.
 #[derive(Default)]
-pub(crate) enum Evidence {
-    #[default]
-    None,
-    Faults(FaultedPages),
+pub(crate) struct Evidence {
     /// Fault-around was off, so every mapped page was touched.
-    Exact,
+    pub is_exact: bool,
+    /// None if faults were not sampled.
+    pub faults: Option<FaultedPages>,
     /// The run ended early, so it proves nothing. The pages that it would have touched later seem
     /// needless, and its trials seem to have passed.
-    CutShort,
+    pub is_cut_short: bool,
 }
 
 /// What one run has shown about one file.
@@ -45,15 +44,36 @@ pub struct Observation {
 
 impl Evidence {
     fn touched(&self, file: &RecordedFile, was_mapped: bool, volumes: &Volumes) -> Option<PageSet> {
-        match self {
-            Self::Exact if was_mapped || file.kind == FileKind::Mapped => Some(file.used()),
-            Self::Exact | Self::CutShort | Self::None => None,
-            // On btrfs a file's own device number is not its superblock's.
-            Self::Faults(faulted) => {
-                let key = (volumes.holding(&file.path)?.number, file.stamp.inode);
-                Some(faulted.get(&key)?.intersection(&file.used()))
-            }
+        if self.is_cut_short {
+            None
+        } else if self.is_exact {
+            (was_mapped || file.kind == FileKind::Mapped).then(|| file.used())
+        } else {
+            Some(self.faults_in(file, volumes)?.intersection(&file.used()))
         }
+    }
+
+    fn faults_in(&self, file: &RecordedFile, volumes: &Volumes) -> Option<&PageSet> {
+        // On btrfs a file's own device number is not its superblock's.
+        self.faults.as_ref()?.get(&(volumes.holding(&file.path)?.number, file.stamp.inode))
+    }
+
+    /// Adds the pages that were faulted on and have no mark to show for it.
+    fn add_faulted(&self, file: &mut RecordedFile, loaded: &PageSet, volumes: &Volumes) {
+        let Some(faults) = self.faults_in(file, volumes) else { return };
+        let mut unseen = faults.intersection(&file.unmarked);
+        if file.role == FileRole::Plain && unseen.count() > FAULT_WINDOW.max(faults.count() / 4) {
+            file.role = FileRole::Unmarked;
+        }
+        if file.role != FileRole::Unmarked {
+            return;
+        }
+        if !self.is_exact {
+            // A fault maps the neighbours that replay has loaded, and those then cause none.
+            unseen = unseen.union(&around(faults).intersection(loaded));
+        }
+        file.add_uses(&unseen, file.opened, Access::Mapped);
+        file.uses.sort_by_key(|used| used.pages.start);
     }
 }
 
@@ -65,13 +85,14 @@ pub(crate) fn review(
     evidence: &Evidence,
     volumes: &Volumes,
 ) -> (Needs, Vec<(FilePath, Observation)>) {
-    let is_exact = matches!(evidence, Evidence::Exact);
-    let is_cut_short = matches!(evidence, Evidence::CutShort);
+    let is_cut_short = evidence.is_cut_short;
+    let is_exact = evidence.is_exact && !is_cut_short;
     let bridged = stats.listed().map(|(_, file)| file.bridged.bytes()).sum();
     let mut needs = Needs { is_exact, bridged, ..Needs::default() };
     let (mut observations, not_replayed) = (Vec::new(), FileStats::default());
     for file in files.iter_mut().filter(|file| file.is_listed()) {
         let replayed = stats.files.get(&file.path).unwrap_or(&not_replayed);
+        evidence.add_faulted(file, &replayed.loaded(), volumes);
         let touched = evidence.touched(file, replayed.is_mapped, volumes);
         // The sampler can miss a mapping that lasts only briefly, but a fault proves that there was
         // one.

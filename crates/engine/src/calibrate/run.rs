@@ -22,9 +22,14 @@ use linux::mounts::volume::Volumes;
 use log::Level;
 use model::history::Role;
 use model::plan::cost::Basis;
+use model::plan::span::FileRole;
 use model::plan::{Narrowing, Plan, ReplayMode};
+use model::units::Pages;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
+
+/// Sampling every fault has a cost, so it is not done for less than this of files that leave no marks.
+const MIN_UNMARKED: Pages = Pages(64);
 
 /// All of a run's calibration that passes to another process in a hand-over.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -46,11 +51,17 @@ pub(crate) struct Calibration {
 
 /// What tells us, in this run, which mapped pages are touched.
 #[derive(Default)]
-enum Witness {
-    #[default]
+struct Witness {
+    exact: Option<FaultAroundOff>,
+    sampler: Option<FaultSampler>,
+}
+
+/// Which page faults are sampled.
+#[derive(Clone, Copy, PartialEq)]
+enum Sampling {
     None,
-    Exact(FaultAroundOff),
-    Sampler(FaultSampler),
+    Major,
+    All,
 }
 
 impl RunState {
@@ -63,7 +74,7 @@ impl RunState {
 impl Calibration {
     pub fn new(setup: &Setup, clock: &Arc<Clock>, is_recorded: bool, state: RunState) -> Self {
         let (setup, clock) = (setup.clone(), clock.clone());
-        Self { setup, clock, is_recorded, state, witness: Witness::None }
+        Self { setup, clock, is_recorded, state, witness: Witness::default() }
     }
 
     pub fn role(&self) -> Role {
@@ -101,7 +112,7 @@ impl Calibration {
         if self.state.permit == Permit::Granted {
             return false;
         }
-        self.witness = Witness::None;
+        self.witness.exact = None;
         true
     }
 
@@ -111,32 +122,41 @@ impl Calibration {
         let Setup { host, settings, workload, runtime_dir } = &self.setup;
         restore_fault_around(runtime_dir);
         let policy = workload.policy();
-        if !self.is_recorded || settings.frozen || !settings.narrow || !policy.is_timed {
+        if !self.is_recorded || settings.frozen {
             return;
         }
-        self.witness = match replay {
-            Some(replay) => self.witness_for(replay, volumes),
+        let (host, may_narrow) = (host.clone(), settings.narrow && policy.is_timed);
+        let (exact, mut sampling) = match replay {
+            Some(replay) if may_narrow => self.narrowing_for(replay, volumes),
             // A first boot is not sampled. It has no gain to offset the cost, and its disk may be a
             // fast one.
-            None if policy.is_boot => Witness::None,
-            None => FaultSampler::start(host, false).map_or(Witness::None, Witness::Sampler),
+            None if may_narrow && !policy.is_boot => (None, Sampling::All),
+            _ => (None, Sampling::None),
         };
+        let files = replay.iter().flat_map(|replay| &replay.plan().files);
+        let unmarked = files.filter(|file| file.role == FileRole::Unmarked);
+        if unmarked.map(|file| file.pages().count()).sum::<Pages>() >= MIN_UNMARKED {
+            sampling = Sampling::All;
+        }
+        let start = || FaultSampler::start(&host, sampling == Sampling::Major);
+        self.witness =
+            Witness { exact, sampler: (sampling != Sampling::None).then(start).flatten() };
     }
 
     /// Stops watching, and returns what another process needs to carry on.
     pub(crate) fn suspend(&mut self) -> RunState {
-        self.state.may_be_exact = matches!(self.finish(), Evidence::Exact);
+        self.state.may_be_exact = self.finish().is_exact;
         self.state
     }
 
     pub fn finish(&mut self) -> Evidence {
-        match std::mem::take(&mut self.witness) {
-            // The watchdog, or anyone else, may have turned fault-around on again.
-            Witness::Exact(fault_around) if fault_around.holds() => Evidence::Exact,
-            Witness::Sampler(mut sampler) => {
-                sampler.finish().map_or(Evidence::None, Evidence::Faults)
-            }
-            Witness::Exact(_) | Witness::None => Evidence::None,
+        let Witness { exact, sampler } = std::mem::take(&mut self.witness);
+        // The watchdog, or anyone else, may have turned fault-around on again.
+        let is_exact = exact.is_some_and(|fault_around| fault_around.holds());
+        Evidence {
+            is_exact,
+            faults: sampler.and_then(|mut sampler| sampler.finish()),
+            is_cut_short: false,
         }
     }
 
@@ -161,7 +181,11 @@ impl Calibration {
         plan
     }
 
-    fn witness_for(&mut self, replay: &Replay, volumes: &Volumes) -> Witness {
+    fn narrowing_for(
+        &mut self,
+        replay: &Replay,
+        volumes: &Volumes,
+    ) -> (Option<FaultAroundOff>, Sampling) {
         let plan = replay.plan();
         let mut doubt = Doubt::default();
         // Disks that have not been measured are left out. Such a disk may belong to a clone, whose
@@ -170,7 +194,7 @@ impl Calibration {
             doubt.add(job.files.iter().map(|file| &plan.files[file.index]), &job.strategy.model);
         }
         if plan.next_run.narrowing == Narrowing::Rotation || !doubt.bytes_cost_time() {
-            return Witness::None;
+            return (None, Sampling::None);
         }
         // Fault-around is a setting of this machine, so a session on another root leaves it alone.
         if plan.next_run.narrowing == Narrowing::Exact
@@ -182,10 +206,9 @@ impl Calibration {
             && self.may_be_slow(Level::Debug)
         {
             log::debug!("fault-around is off for this run, to make the plan exact");
-            return Witness::Exact(off);
+            return (Some(off), Sampling::None);
         }
-        let sampler = FaultSampler::start(&self.setup.host, !doubt.lacks_proof());
-        sampler.map_or(Witness::None, Witness::Sampler)
+        (None, if doubt.lacks_proof() { Sampling::All } else { Sampling::Major })
     }
 
     /// Returns true if this run may be slow on purpose. A refusal is logged at `level`.

@@ -8,7 +8,7 @@ pub mod format;
 mod instance;
 mod names;
 mod rows;
-mod tracepoints;
+pub(crate) mod tracepoints;
 
 use crate::clock;
 use anyhow::{Context, Result, bail, ensure};

@@ -13,7 +13,7 @@ use model::units::{Bytes, MAX_PAGES, PAGE_SIZE, PageRange};
 use std::collections::HashMap;
 
 /// Inside the kernel, a device number is the major number above this many bits of minor number.
-const MINOR_BITS: u32 = 20;
+pub(crate) const MINOR_BITS: u32 = 20;
 const GET_PAGES: &str = "filemap/mm_filemap_get_pages";
 const ADD_TO_CACHE: &str = "filemap/mm_filemap_add_to_page_cache";
 

@@ -1,5 +1,6 @@
 //! Makes a plan of the pages that are in use just now, with no recording before it.
 
+use crate::clock;
 use crate::record::limits::RecordingLimits;
 use crate::record::probe::Probe;
 use crate::record::resolve::resolve;
@@ -39,7 +40,7 @@ struct Capture<'a> {
 /// They count as one run, so the plan is what the last three captures or runs found.
 pub fn capture(setup: &Setup, paths: &[FilePath], pids: &[i32]) -> Result<Plan> {
     let Setup { host, workload, .. } = setup;
-    let volumes = &Volumes::scan(host)?;
+    let (volumes, began_ns) = (&Volumes::scan(host)?, Some(clock::date_ns()));
     let mut capture = Capture {
         setup,
         volumes,
@@ -67,7 +68,9 @@ pub fn capture(setup: &Setup, paths: &[FilePath], pids: &[i32]) -> Result<Plan> 
     ensure!(!files.is_empty(), "no page of those files is in use, so the plan stays as it was");
     let writer = Writer::lock(&host.root)?;
     let mut traces: Traces = store::load_or_restart(&host.root, &workload.traces())?;
-    traces.add(Recording { phases: vec![(PHASE.into(), files)], ..Recording::default() });
+    let recording =
+        Recording { phases: vec![(PHASE.into(), files)], began_ns, ..Recording::default() };
+    super::add_run(&mut traces, recording, host, volumes);
     super::after_capture(setup, &writer, volumes, &traces)
 }
 
@@ -107,10 +110,7 @@ impl Capture<'_> {
     fn add_file(&mut self, path: FilePath) {
         let Some(volume) = self.volumes.holding(&path) else { return };
         let Ok((file, status)) = self.resolver.open(volume, &path) else { return };
-        if !self.seen.insert(status.key())
-            || self.setup.settings.excludes(&path)
-            || logs::is_log(&path)
-        {
+        if !self.seen.insert(status.key()) || self.setup.settings.excludes(&path) {
             return;
         }
         if !self.guard.allows(&path, status.encrypted) {
@@ -119,6 +119,10 @@ impl Capture<'_> {
         }
         let size = status.stamp.size.pages_ceil();
         let sample = self.probe.sample(&file, &PageRange::up_to(size).into()).unwrap_or_default();
+        // A name alone does not make a log: a queue's segments are called that too, and are read.
+        if logs::is_log(&path) && !(sample.dirty.is_empty() && sample.buffered.is_empty()) {
+            return;
+        }
         let used = sample.referenced.union(&sample.mapped);
         // The pages are marked as mapped, so that the merge never takes them for a one-off scan.
         let uses: Vec<_> = used
@@ -145,6 +149,7 @@ impl Capture<'_> {
             uses,
             opener,
             role,
+            is_whole: used.count() >= size,
         });
     }
 }

@@ -90,13 +90,16 @@ fn place(
         found => found?,
     };
     let mut extents = Vec::new();
-    if let Some(bounds) = file.bounds() {
+    if let Some(mut bounds) = file.bounds() {
+        let growth = file.growth(found.status.stamp.size.pages_ceil());
+        bounds.end = growth.map_or(bounds.end, |growth| growth.end);
         // squashfs has no addresses to give.
         extents = volume
             .file_system()
             .extents(found.open(&host.kernel)?.as_fd(), bounds)
             .unwrap_or_default();
-        extents.retain(|extent| !overlapping(&file.spans, extent.pages).is_empty());
+        extents
+            .retain(|extent| file.is_whole || !overlapping(&file.spans, extent.pages).is_empty());
     }
     Ok(Placement { stamp: found.status.stamp, extents })
 }

@@ -13,7 +13,7 @@ pub mod disks;
 pub mod import;
 mod locate;
 pub mod privacy;
-mod successors;
+pub(crate) mod successors;
 
 use crate::calibrate;
 use crate::replay::strategy;
@@ -21,6 +21,7 @@ use crate::setup::Setup;
 use crate::store::{self, EARLY_PLAN, MACHINE, MachineFacts, STATE, Writer, load_or_restart};
 use crate::workload::{Merging, Workload};
 use anyhow::Result;
+use linux::Host;
 use linux::files::lookup::Resolver;
 use linux::files::status::Status;
 use linux::mounts::encryption::NameGuard;
@@ -29,7 +30,7 @@ use locate::locate;
 use model::history::History;
 use model::plan::merge::{add_lookups, merge, merge_common};
 use model::plan::path::FilePath;
-use model::plan::trace::Traces;
+use model::plan::trace::{Recording, Traces};
 use model::plan::{Narrowing, Plan};
 use std::collections::BTreeSet;
 
@@ -49,6 +50,14 @@ pub fn merge_stored(setup: &Setup) -> Result<Option<Plan>> {
     let plan = complete(setup, &volumes, &traces, draft);
     save(setup, &writer, &volumes, None, &plan)?;
     Ok(Some(plan))
+}
+
+/// Adds a run to the traces. Files that have come back under other names count as the same.
+pub(crate) fn add_run(traces: &mut Traces, recording: Recording, host: &Host, volumes: &Volumes) {
+    let since = traces.began_ns.or(recording.began_ns);
+    traces.add(recording);
+    successors::rename_missing(traces, host, volumes, since);
+    traces.judge_newcomers();
 }
 
 /// Stores `traces` together with their plan. If that fails, nothing has changed.
@@ -136,6 +145,11 @@ impl DraftPlan {
     fn located(mut self, Setup { host, workload, .. }: &Setup, volumes: &Volumes) -> Plan {
         let previous = store::load_or_default(&host.root, &workload.plan());
         locate(&mut self.plan, host, volumes, &self.mount_points, &previous);
+        for file in self.plan.files.iter_mut().filter(|file| file.is_whole) {
+            if let Some(size) = file.placement.as_ref().map(|at| at.stamp.size.pages_ceil()) {
+                file.resize(size);
+            }
+        }
         self.plan
     }
 }

@@ -1,6 +1,7 @@
 //! One opened file, and the pages of it that have been seen in use.
 
 use linux::files::status::{FileKey, Status};
+use linux::sys::handle::ShortHandle;
 use model::plan::opener::Opener;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
@@ -26,7 +27,16 @@ pub(crate) struct RecordedFile {
     pub key: FileKey,
     pub stamp: Stamp,
     pub encrypted: bool,
-    /// True if the file was removed, replaced or wholly rewritten after it was opened.
+    /// It finds the file again if its name goes.
+    pub(super) handle: Option<ShortHandle>,
+    /// True if the file has another name that may outlast this one.
+    pub(super) is_linked: bool,
+    /// True if the file was born during the run.
+    pub(super) is_new: bool,
+    /// True if its name has been removed, or given to another file, and the file is no more.
+    pub(super) is_gone: bool,
+    /// True if the run made or wholly rewrote the file, so that the next run will not read it from
+    /// the disk.
     pub changed: bool,
     pub opened: Millis,
     /// When it was last sampled. Pages that the next sample finds are dated to this.
@@ -39,6 +49,8 @@ pub(crate) struct RecordedFile {
     /// The file's planned pages, if reclaim took some of them before we could see whether they were
     /// used.
     pub in_doubt: PageSet,
+    /// The pages that were in memory at the end, with no sign of use.
+    pub unmarked: PageSet,
 }
 
 impl RecordedFile {
@@ -56,6 +68,10 @@ impl RecordedFile {
             key: status.key(),
             stamp: status.stamp,
             encrypted,
+            handle: None,
+            is_linked: status.links > 1,
+            is_new: false,
+            is_gone: false,
             changed: false,
             opened: now,
             sampled: now,
@@ -64,6 +80,7 @@ impl RecordedFile {
             opener,
             role: FileRole::Plain,
             in_doubt: PageSet::default(),
+            unmarked: PageSet::default(),
         };
         if file.is_small() {
             file.interval = FIRST_INTERVAL_IF_SMALL;

@@ -1,6 +1,7 @@
 //! The table of all files that have been opened so far, and the queue of those that are due to be
 //! sampled.
 
+use super::drops::DroppedPages;
 use super::file::RecordedFile;
 use linux::files::status::FileKey;
 use model::plan::opener::Opener;
@@ -19,6 +20,7 @@ pub(crate) struct FileTable {
     pub files: Vec<RecordedFile>,
     pub written: HashSet<FileKey>,
     pub mount_points: BTreeSet<FilePath>,
+    pub(super) dropped: DroppedPages,
     known: HashSet<FileKey>,
     /// Indices into `files`, with the work time at which each is due. Work time does not pass while
     /// the boot waits, so nothing is sampled in vain.
@@ -83,7 +85,7 @@ impl FileTable {
         let found_more = sampled.uses.len() > file.uses.len();
         // The listener may have changed the opener or the role while the copy was being sampled.
         *file = RecordedFile { opener: file.opener, role: file.role.max(sampled.role), ..sampled };
-        if !file.is_fully_used() && !file.changed {
+        if !file.is_fully_used() && !file.changed && !file.is_gone {
             file.back_off(found_more);
             self.due.push(Reverse((work_time + file.interval, index)));
         }

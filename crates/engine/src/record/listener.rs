@@ -1,6 +1,7 @@
 //! The listener thread. It reads fanotify's events, and enters each opened file into the table.
 
 use super::RecorderState;
+use super::drops::DropWatch;
 use super::file::RecordedFile;
 use super::opens::Open;
 use super::resolve::resolve;
@@ -10,6 +11,7 @@ use linux::logging::OrLog;
 use linux::mounts::volume::Volumes;
 use linux::process::Process;
 use linux::sync::lock;
+use linux::sys::handle::ShortHandle;
 use linux::sys::process::set_thread_niceness;
 use model::plan::opener::Opener;
 use model::plan::path::FilePath;
@@ -37,10 +39,15 @@ pub(super) struct OpenHandler<'a> {
 pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
     set_thread_niceness(NICENESS);
     loop {
-        let mut sources = [stop.as_fd(), state.opens.as_fd()]
-            .map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN));
+        let mut drops = lock(&state.drops);
+        let sources = [stop.as_fd(), state.opens.as_fd()].into_iter();
+        let sources = sources.chain(drops.iter().flat_map(DropWatch::sources));
+        let mut sources: Vec<_> =
+            sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         poll(&mut sources, None).or_log("poll");
-        if !sources[0].revents().is_empty() {
+        let is_stopping = !sources[0].revents().is_empty();
+        note_drops(state, &mut drops);
+        if is_stopping {
             return;
         }
         drain(state);
@@ -51,6 +58,27 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
             std::thread::sleep(BATCH_DELAY);
         }
     }
+}
+
+fn note_drops(state: &RecorderState, watch: &mut Option<DropWatch>) {
+    let drops = watch.as_mut().map(|watch| watch.read(&state.clock)).unwrap_or_default();
+    if drops.is_empty() {
+        return;
+    }
+    let (volumes, dropped) = (state.volumes(), &mut lock(&state.table).dropped);
+    for (key, pages, time) in drops {
+        if volumes.iter().any(|volume| volume.number == key.0) {
+            dropped.add(key, pages, time);
+        }
+    }
+    if dropped.is_full() {
+        close_in_background(watch.take());
+    }
+}
+
+/// Closing a tracepoint waits for an RCU grace period, which nobody else should wait for.
+pub(super) fn close_in_background(watch: Option<DropWatch>) {
+    std::thread::Builder::new().spawn(move || drop(watch)).or_log("start a thread");
 }
 
 pub(super) fn drain(state: &RecorderState) {
@@ -124,7 +152,12 @@ impl<'a> OpenHandler<'a> {
             return;
         }
         let encrypted = status.encrypted || volume.is_encrypted();
-        self.insert(RecordedFile::new(path, status, encrypted, opener, clock.now()));
+        let mut file = RecordedFile::new(path, status, encrypted, opener, clock.now());
+        (file.handle, file.is_new) =
+            (ShortHandle::of(open.file), self.state.is_made_meanwhile(status));
+        // The name has gone since the open, and yet the file has a link.
+        file.is_linked |= file.path.as_bytes().ends_with(b" (deleted)");
+        self.insert(file);
         if let Some(image) = volume.image.as_ref().filter(|(path, _)| !settings.excludes(path)) {
             self.add_image(&volumes, image, open.pid);
         }

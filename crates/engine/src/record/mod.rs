@@ -5,13 +5,18 @@
 //! `sampler` thread then asks the `probe`, again and again, which pages of those files carry the
 //! kernel's marks of use. A page that we prefetched and nobody read has no such mark.
 //!
-//! Opens do not show everything. At the end of a recording, `metadata` and `lookups` find the
+//! Some use leaves no mark, or the marked pages leave memory. `drops` sees them go, and `last_pass`
+//! weighs that and other such evidence.
+//!
+//! Opens do not show everything either. At the end of a recording, `metadata` and `lookups` find the
 //! directories and inodes that the boot needed without opening them. `stalls` measures how long the
 //! boot waited for the disk, and `self_test` checks that the probe works on this kernel.
 
 pub mod descendants;
+mod drops;
 pub mod file;
 pub mod files;
+pub(crate) mod last_pass;
 pub mod limits;
 mod listener;
 pub mod lookups;
@@ -19,6 +24,7 @@ pub mod metadata;
 pub mod openers;
 pub mod opens;
 pub mod probe;
+mod reopen;
 pub mod resolve;
 mod sampler;
 pub mod self_test;
@@ -26,7 +32,9 @@ mod stalls;
 
 use crate::clock::Clock;
 use crate::settings::Settings;
+use drops::DropWatch;
 use files::FileTable;
+use last_pass::RunFacts;
 use limits::RecordingLimits;
 use linux::Host;
 use linux::files::status::{FileKey, Status};
@@ -35,7 +43,6 @@ use linux::mounts::volume::{Volume, Volumes};
 use linux::sync::{join, lock};
 use linux::sys::process::set_idle;
 use listener::OpenHandler;
-use model::plan::Plan;
 use model::plan::path::FilePath;
 use model::units::Millis;
 use openers::Openers;
@@ -59,6 +66,8 @@ struct RecorderState {
     settings: Arc<Settings>,
     clock: Arc<Clock>,
     opens: Opens,
+    /// The listener holds this lock for as long as it waits.
+    drops: Mutex<Option<DropWatch>>,
     limits: Mutex<RecordingLimits>,
     /// True once a user's process or file has been seen.
     has_users: AtomicBool,
@@ -108,6 +117,7 @@ impl Recorder {
             settings: settings.clone(),
             clock: clock.clone(),
             opens,
+            drops: Mutex::new(DropWatch::start(&host.kernel)),
             limits: Mutex::new(limits),
             has_users: AtomicBool::new(false),
             draining: Mutex::default(),
@@ -203,23 +213,17 @@ impl Recorder {
         self.state.opens.was_overrun()
     }
 
-    /// Samples every file a last time, and drops those that changed. `was_loaded` says whether
-    /// replay read any part of a file. `planned` is given only if the kernel has reclaimed memory
-    /// during the run.
-    pub fn finish(
-        mut self,
-        trust_flags: bool,
-        was_loaded: impl Fn(&FilePath) -> bool,
-        planned: Option<&Plan>,
-    ) -> FileTable {
+    /// Samples every file a last time, and drops those that changed.
+    pub fn finish(mut self, trust_flags: bool, facts: &RunFacts) -> FileTable {
         self.pause();
         listener::drain(&self.state);
         self.state.opens.stop_watching();
+        listener::close_in_background(lock(&self.state.drops).take());
         if !trust_flags {
             lock(&self.state.probe).fall_back();
         }
         linux::sys::lru::drain_all_processors();
-        sampler::last_pass(&self.state, was_loaded, planned);
+        last_pass::run(&self.state, facts);
         let mut table = std::mem::take(&mut *lock(&self.state.table));
         let mut limits = lock(&self.state.limits);
         table.files.retain(|file| !file.changed);

@@ -1,26 +1,20 @@
 //! Probes the opened files again and again, to find their used pages and when they were used.
 
-use super::RecorderState;
 use super::file::RecordedFile;
 use super::stalls::StallMeter;
-use linux::files::elf::Elf;
+use super::{RecorderState, reopen};
 use linux::files::lookup::Resolver;
 use linux::files::status::Status;
 use linux::kernel::memory::ReclaimWatch;
-use linux::mounts::volume::Volumes;
 use linux::sync::lock;
 use linux::sys::process::set_thread_niceness;
 use model::plan::pages::PageSet;
-use model::plan::path::FilePath;
 use model::plan::span::{Access, FileRole};
-use model::plan::{FileKind, Plan, Skip, logs};
-use model::units::{Millis, PAGE_SIZE, PageRange, Pages, to_usize};
+use model::units::{Millis, PageRange, Pages};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{Advice, fadvise};
 use rustix::time::{ClockId, clock_gettime};
 use std::fs::File;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 const BUSY_PERIOD: Duration = Duration::from_millis(20);
@@ -80,7 +74,7 @@ pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: M
         // We probe a copy, so that the table is not locked against the listener meanwhile.
         let mut recorded = lock(&state.table).files[index].clone();
         let now = state.clock.now().max(not_before);
-        if let Some(file) = open(state, &volumes, &mut resolver, &mut recorded) {
+        if let Some(file) = reopen::open(state, &volumes, &mut resolver, &mut recorded) {
             sample(state, &file, &mut recorded);
             recorded.sampled = now;
         }
@@ -89,86 +83,8 @@ pub(super) fn sample_all(state: &RecorderState, indices: &[usize], not_before: M
     }
 }
 
-/// Samples every file once more. It also adds the used pages that the probe cannot see, and notices
-/// files that have changed.
-pub(super) fn last_pass(
-    state: &RecorderState,
-    was_loaded: impl Fn(&FilePath) -> bool,
-    planned: Option<&Plan>,
-) {
-    let volumes = state.volumes();
-    let mut resolver = Resolver::detached(&state.host);
-    let table = &mut *lock(&state.table);
-    for recorded in &mut table.files {
-        if lock(&state.images).contains(&recorded.key) {
-            recorded.role = FileRole::Image;
-        } else if table.written.contains(&recorded.key) || logs::is_open_journal(&recorded.path) {
-            recorded.role = FileRole::Written;
-        }
-        let file = open(state, &volumes, &mut resolver, recorded);
-        let unmarked = file.as_ref().map(|file| sample(state, file, recorded)).unwrap_or_default();
-        if let Some(planned) = planned.and_then(|plan| plan.file(&recorded.path))
-            && !planned.loaded_pages().minus(&recorded.used()).minus(&unmarked).is_empty()
-        {
-            // Some planned pages have been reclaimed. Reclaim also clears the marks of the pages
-            // that it spares, so all of the file's pages are in doubt.
-            recorded.in_doubt = planned.pages();
-        }
-        if recorded.role == FileRole::Written {
-            recorded.keep_what_is_read_back();
-            continue;
-        }
-        let Some(file) = file else { continue };
-        if recorded.used().contains(Pages::ZERO) {
-            // The loader copies a program's writable segments, which leaves no mark on them.
-            if let Some(writable) = writable_segments(&file) {
-                recorded.kind = FileKind::Mapped;
-                let copied = writable.intersection(&unmarked);
-                recorded.add_uses(&copied, recorded.opened, Access::Mapped);
-            }
-        } else if recorded.uses.is_empty() && !was_loaded(&recorded.path) {
-            // These pages are in memory without a mark, and replay did not load them. So something
-            // read them in a way that leaves none, such as a copy or a stream.
-            let is_mapped = recorded.kind == FileKind::Mapped;
-            let access = if is_mapped { Access::Mapped } else { Access::Referenced };
-            recorded.add_uses(&unmarked, recorded.opened, access);
-        }
-    }
-}
-
-/// Opens the file for sampling, or returns None if there is nothing to sample. A file that has been
-/// replaced is marked as changed.
-fn open(
-    state: &RecorderState,
-    volumes: &Volumes,
-    resolver: &mut Resolver,
-    recorded: &mut RecordedFile,
-) -> Option<File> {
-    if recorded.changed || recorded.kind == FileKind::Directory {
-        return None;
-    }
-    let volume = volumes.holding(&recorded.path)?;
-    match resolver.open(volume, &recorded.path) {
-        Ok((file, status)) if status.stamp == recorded.stamp => Some(file),
-        // The same inode has been written. Its birth time is checked because a new file may have
-        // been given the old one's number.
-        Ok((file, status)) if status.key() == recorded.key && !state.is_made_meanwhile(&status) => {
-            recorded.role = recorded.role.max(FileRole::Written);
-            Some(file)
-        }
-        // If its file system has gone, what was seen of the file still holds.
-        Err(Skip::Unreadable) => None,
-        _ => {
-            // The file counts as changed unless its path now leads to another file system.
-            let (device, _) = recorded.key;
-            recorded.changed = volume.number == device || volume.file_system().has_many_numbers();
-            None
-        }
-    }
-}
-
 /// Notes newly used pages, and returns those that are in memory with no mark of use.
-fn sample(state: &RecorderState, file: &File, recorded: &mut RecordedFile) -> PageSet {
+pub(super) fn sample(state: &RecorderState, file: &File, recorded: &mut RecordedFile) -> PageSet {
     let unknown = PageSet::from(PageRange::up_to(recorded.size())).minus(&recorded.used());
     let sample = lock(&state.probe).sample(file, &unknown).unwrap_or_default();
     if recorded.role == FileRole::Written && is_rewritten(state, file, recorded) {
@@ -193,15 +109,6 @@ fn is_rewritten(state: &RecorderState, file: &File, recorded: &RecordedFile) -> 
     // Testing the first page alone rules out most files cheaply.
     state.is_made_meanwhile(&status)
         || (is_written(all.intersection(PageRange::up_to(Pages::ONE))) && is_written(all))
-}
-
-/// Returns None if the file is not ELF. Reading the header marks the first page as used, so call
-/// this only if it is used already.
-fn writable_segments(file: &File) -> Option<PageSet> {
-    fadvise(file, 0, None, Advice::Random).ok()?;
-    let mut head = vec![0; to_usize(PAGE_SIZE.0)];
-    let length = file.read_at(&mut head, 0).ok()?;
-    Elf::parse(&head[..length]).map(|elf| elf.writable_pages())
 }
 
 fn cpu_time() -> Duration {

@@ -18,6 +18,7 @@ mod headroom;
 mod in_flight;
 mod prepare;
 mod pressure;
+mod renames;
 mod scout;
 pub mod stats;
 pub mod strategy;

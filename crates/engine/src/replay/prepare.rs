@@ -2,14 +2,17 @@
 //! addresses.
 
 use super::engine::Engine;
+use super::renames::Renames;
 use super::{Job, JobFile, ReplayState};
 use linux::files::lookup::{PathFd, Resolver};
 use linux::mounts::volume::Volume;
 use linux::storage::disk::DEFAULT_REQUEST;
 use linux::sync::lock;
 use model::plan::cost::Model;
+use model::plan::pages::PageSet;
 use model::plan::placement::Placement;
 use model::plan::schedule::{Read, Splitter};
+use model::plan::span::FileRole;
 use model::plan::{PlannedFile, Skip};
 use model::units::{PageRange, Pages};
 use rustix::fs::OFlags;
@@ -33,6 +36,7 @@ pub(crate) struct Preparer<'a> {
     pub engine: Engine,
     /// The model of the disk. It is the job's at first, and changes if the disk is gauged.
     pub model: Model,
+    pub renames: Renames,
 }
 
 impl<'a> Preparer<'a> {
@@ -50,7 +54,7 @@ impl<'a> Preparer<'a> {
 
     /// The reads for a file, by the addresses in the plan.
     pub(crate) fn planned_reads(&self, file: &JobFile) -> Vec<Read> {
-        self.reads(file, self.planned(file).placement.as_ref())
+        self.reads(file, self.planned(file).placement.as_ref(), &self.state.wanted[file.index])
     }
 
     /// Looks the files up, and gives their reads by today's addresses.
@@ -70,7 +74,7 @@ impl<'a> Preparer<'a> {
             let extents = opened
                 .and_then(|opened| file.volume.file_system().extents(opened.as_fd(), pages).ok());
             let placement = Placement { stamp, extents: extents.unwrap_or_default() };
-            reads.extend(self.reads(file, Some(&placement)));
+            reads.extend(self.reads(file, Some(&placement), &self.state.wanted[file.index]));
         }
         reads
     }
@@ -83,12 +87,23 @@ impl<'a> Preparer<'a> {
             match found.open(&self.state.host.kernel) {
                 Ok(file) => {
                     let size = found.status.stamp.size.pages_ceil();
+                    let path = &self.planned(job_file).path;
+                    lock(&self.state.stats).file(path).key = Some(found.status.key());
                     opened.insert(job_file.index, OpenFile { file, size });
                 }
                 Err(skip) => self.note_skip(job_file, skip),
             }
         }
         opened
+    }
+
+    /// The reads for what a file has gained since the plan was made, if it is used whole.
+    pub(crate) fn reads_of_growth(&self, index: usize, opened: &OpenFile) -> Vec<Read> {
+        let (planned, wanted) = (&self.state.plan.files[index], &self.state.wanted[index]);
+        // A file that the memory budget has cut gets no more.
+        let growth = planned.growth(opened.size).filter(|_| *wanted == planned.pages());
+        let Some((file, growth)) = self.job.file(index).zip(growth) else { return Vec::new() };
+        self.reads(file, None, &growth.into())
     }
 
     /// Returns None if the plan has no blocks for the volume, or if they cannot be read.
@@ -108,19 +123,27 @@ impl<'a> Preparer<'a> {
     /// A file that is missing or has changed its type is noted as skipped.
     fn look_up(&self, resolver: &mut Resolver, file: &JobFile) -> Option<PathFd> {
         let planned = self.planned(file);
-        let found = match resolver.enter(&file.volume) {
-            Ok(mount) => PathFd::check(mount.look_up(&planned.path), planned.kind),
+        let mut find = |path| match resolver.enter(&file.volume) {
+            Ok(mount) => PathFd::check(mount.look_up(path), planned.kind),
             Err(_) => Err(Skip::Gone),
         };
+        let mut found = find(&planned.path);
+        let is_gone = matches!(found, Err(Skip::Gone));
+        let successor =
+            is_gone.then(|| self.renames.successor(self.state, self.job, file)).flatten();
+        if let Some(successor) = &successor {
+            found = find(successor);
+        }
         match &found {
             Ok(found) if found.status.stamp.size.pages_ceil() >= planned.bounds()?.end => {}
+            Ok(_) if planned.is_whole && planned.role == FileRole::Written => {}
             Ok(_) => self.note_skip(file, Skip::Shorter),
             Err(skip) => self.note_skip(file, *skip),
         }
         found.ok()
     }
 
-    fn reads(&self, file: &JobFile, placement: Option<&Placement>) -> Vec<Read> {
+    fn reads(&self, file: &JobFile, placement: Option<&Placement>, pages: &PageSet) -> Vec<Read> {
         let device = file.volume.device.as_ref();
         let splitter = Splitter {
             max_gap: self.model.max_gap(),
@@ -130,7 +153,7 @@ impl<'a> Preparer<'a> {
         };
         let planned = self.planned(file);
         let loaded = lock(&self.state.stats).loaded(&planned.path);
-        splitter.reads((file.index, planned), placement, &self.state.wanted[file.index], &loaded)
+        splitter.reads((file.index, planned), placement, pages, &loaded)
     }
 
     fn planned(&self, file: &JobFile) -> &'a PlannedFile {

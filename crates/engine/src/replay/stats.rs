@@ -1,5 +1,6 @@
 //! What replay has loaded and skipped so far.
 
+use linux::files::status::FileKey;
 use model::history::EngineKind;
 use model::plan::cost::Model;
 use model::plan::pages::PageSet;
@@ -29,6 +30,8 @@ pub(crate) type GaugedDisks = BTreeMap<String, Option<Model>>;
 pub struct FileStats {
     pub loads: Vec<Load>,
     pub skip: Option<Skip>,
+    /// The file that was opened for this name, which may be its successor.
+    pub key: Option<FileKey>,
     /// The pages that were loaded only because reading them was cheaper than skipping them. This
     /// field and those below are filled in from the plan when replay ends.
     #[serde(skip)]
@@ -56,8 +59,34 @@ impl ReplayStats {
             && self.gauged.values().flatten().all(|model| model.check().is_ok())
     }
 
-    pub(crate) fn was_loaded(&self, path: &FilePath) -> bool {
-        self.files.get(path).is_some_and(|file| !file.loads.is_empty())
+    pub(crate) fn loaded_by_key(&self) -> HashMap<FileKey, PageSet> {
+        let mut loaded: HashMap<_, PageSet> = HashMap::new();
+        for (key, file) in self.files.values().filter_map(|file| Some((file.key?, file))) {
+            let pages = loaded.entry(key).or_default();
+            *pages = pages.union(&file.loaded());
+        }
+        loaded
+    }
+
+    /// Files each entry under the name by which the run opened its file, so that the loads can be
+    /// compared with the uses.
+    pub(crate) fn adopt_names<'a>(
+        &mut self,
+        opened: impl Iterator<Item = (FileKey, &'a FilePath)>,
+    ) {
+        let names: HashMap<_, _> = opened.collect();
+        let new_name = |path: &FilePath, file: &FileStats| {
+            names.get(&file.key?).filter(|name| **name != path).copied()
+        };
+        let renamed: Vec<_> =
+            self.files.extract_if(|path, file| new_name(path, file).is_some()).collect();
+        for (path, file) in renamed {
+            let entry = self.file(new_name(&path, &file).unwrap_or(&path));
+            // Two planned names can lead to one file, which was read only once.
+            if entry.loads.is_empty() {
+                *entry = file;
+            }
+        }
     }
 
     /// The files that count in a report.

@@ -27,9 +27,20 @@ struct Activity {
 }
 
 impl BootEnd {
-    pub(super) fn of(files: &[RecordedFile], timeline: &Timeline) -> Self {
+    /// From `bypassed_from` on, the run made reads that show only in the disks' counters.
+    pub(super) fn of(
+        files: &[RecordedFile],
+        timeline: &Timeline,
+        bypassed_from: Option<Millis>,
+    ) -> Self {
         let Timeline { ticks, booted, desktop, .. } = timeline;
         let mut activity = Activity::of(files);
+        for pair in
+            ticks.windows(2).filter(|pair| bypassed_from.is_some_and(|from| pair[1].ms > from))
+        {
+            let read = (pair[1].read_bytes - pair[0].read_bytes).pages_floor();
+            activity.uses.extend((read > Pages::ZERO).then_some((pair[1].ms, read)));
+        }
         let files_recorded = activity.files();
         let timing_to = |seen: &Activity, end| score::timing(&seen.opens, &seen.uses, ticks, end);
         let (mut end, mut ending, mut rested_at) = (*booted, None, Millis::MAX);

@@ -1,14 +1,17 @@
 //! The recording half of a session, from its first event to the next plan.
 
+use super::caveats::{self, Bypass};
 use super::disks::DiskCounters;
 use super::lesson::{Lesson, keep_until_shutdown};
 use super::mounts::Mounts;
+use crate::boot::runtime;
 use crate::calibrate::judge::{self, Evidence};
 use crate::calibrate::{self, permit};
 use crate::clock::Clock;
 use crate::planner;
 use crate::record::file::RecordedFile;
 use crate::record::files::FileTable;
+use crate::record::last_pass::RunFacts;
 use crate::record::limits::RecordingLimits;
 use crate::record::lookups::{self, LookupSearch};
 use crate::record::opens::Opens;
@@ -25,9 +28,11 @@ use linux::logging::{self, OrLog};
 use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::Volumes;
 use linux::sync::join;
+use linux::sys::mapping::machine_page;
 use model::history::{DiskOutcome, History, ProbeKind, Role};
 use model::plan::trace::Traces;
 use model::plan::{MetadataBlocks, Plan};
+use model::units::{Bytes, Pages};
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -50,8 +55,6 @@ pub(crate) struct Replayed {
     pub plan: Option<Plan>,
     pub stats: ReplayStats,
     pub evidence: Evidence,
-    /// True if fault-around was off in this run, even if that gave no evidence.
-    pub was_exact: bool,
 }
 
 pub(crate) struct Learner {
@@ -66,6 +69,7 @@ pub(crate) struct Learner {
     /// The machine's counts when this process began to record.
     reclaimed_pages: u64,
     cached_names: u64,
+    cached_bytes: Bytes,
 }
 
 impl Learner {
@@ -102,6 +106,7 @@ impl Learner {
             notes,
             reclaimed_pages: memory::reclaimed_pages(&setup.host.kernel),
             cached_names: lookups::cached_names(&setup.host.kernel),
+            cached_bytes: memory::cached(&setup.host.kernel),
         })
     }
 
@@ -134,7 +139,7 @@ impl Learner {
     }
 
     /// Ends the recording and stores all that follows from it.
-    pub fn finish(mut self, mounts: &Mounts, replayed: Replayed) -> Result<()> {
+    pub fn finish(mut self, mounts: &Mounts, mut replayed: Replayed) -> Result<()> {
         let (setup, volumes) = (&self.setup.clone(), &**mounts.volumes());
         let Setup { host, settings, workload, runtime_dir } = setup;
         self.recorder.pause();
@@ -146,7 +151,7 @@ impl Learner {
         let probe = probe_kind(setup, &self.recorder, writer.as_ref().ok(), &mut machine);
         let guard = &mounts.name_guard(host);
         let (scope, gained) = (self.lookup_scope(), counts.names_gained);
-        let lesson = self.into_lesson(volumes, guard, &replayed, probe, counts);
+        let lesson = self.into_lesson(volumes, guard, &mut replayed, probe, counts);
 
         let mut history: History = load_or_restart(&host.root, &workload.history())?;
         let rested_at =
@@ -164,7 +169,7 @@ impl Learner {
             let mut traces: Traces = load_or_restart(&host.root, &workload.traces())?;
             let search = LookupSearch { host, volumes, settings, guard, scope, gained };
             let lookups = search.run(&lesson.files);
-            lesson.add_to_traces(&mut traces, lookups, rested_at);
+            lesson.add_to_traces(&mut traces, (host, volumes), lookups, rested_at);
             writer.save(&workload.traces(), &traces)?;
             writer.save(&workload.history(), &history)?;
             planner::after_recording(setup, &writer, volumes, &traces, history.clone(), machine)
@@ -174,6 +179,9 @@ impl Learner {
         } else if workload.policy().is_boot {
             keep_until_shutdown(&history, runtime_dir)?;
         }
+        if workload.policy().is_boot {
+            runtime::note_new_result(runtime_dir);
+        }
         // A read-only system is meant to have a frozen plan, so a failure to save is no error
         // there.
         if settings.frozen { Ok(()) } else { saved }
@@ -181,15 +189,21 @@ impl Learner {
 
     fn counts(&self, volumes: &Volumes, replayed: &Replayed) -> KernelCounts {
         let Setup { host, settings, workload, .. } = &self.setup;
-        let names_before = if workload.policy().is_boot { 0 } else { self.cached_names };
+        let is_boot = workload.policy().is_boot;
+        let names_before = if is_boot { 0 } else { self.cached_names };
+        // At the start of a real boot the cache holds the initramfs, which is freed later.
+        let bytes_before =
+            if is_boot && host.root.is_own() { Bytes::ZERO } else { self.cached_bytes };
         let names_gained = lookups::cached_names(&host.kernel).saturating_sub(names_before);
-        let has_reclaimed = memory::reclaimed_pages(&host.kernel) > self.reclaimed_pages;
+        let reclaimed = machine_page()
+            * memory::reclaimed_pages(&host.kernel).saturating_sub(self.reclaimed_pages);
+        let bytes_gained = memory::cached(&host.kernel) + reclaimed.bytes() - bytes_before;
         let plan = replayed.plan.clone().unwrap_or_else(|| Plan {
             disks: store::load_or_default::<MachineFacts>(&host.root, MACHINE).disks,
             ..Plan::default()
         });
         let disks = self.disks.outcomes(host, volumes, settings, &plan, &replayed.stats.gauged);
-        KernelCounts { names_gained, has_reclaimed, disks }
+        KernelCounts { names_gained, bytes_gained, reclaimed, disks }
     }
 
     fn lookup_scope(&self) -> LookupScope {
@@ -205,19 +219,30 @@ impl Learner {
         self,
         volumes: &Volumes,
         guard: &NameGuard,
-        replayed: &Replayed,
+        replayed: &mut Replayed,
         probe: ProbeKind,
-        KernelCounts { has_reclaimed, mut disks, .. }: KernelCounts,
+        KernelCounts { bytes_gained, reclaimed, mut disks, .. }: KernelCounts,
     ) -> Lesson {
         let Self {
-            setup: Setup { host, workload, .. }, clock, recorder, cached_before, notes, ..
+            setup: Setup { host, settings, workload, .. },
+            clock,
+            recorder,
+            cached_before,
+            mut notes,
+            ..
         } = self;
         let (has_flags, was_overrun) = (probe == ProbeKind::PageFlags, recorder.was_overrun());
         let cached_before = without_planned(cached_before.map(join).unwrap_or_default(), replayed);
-        let planned = has_reclaimed.then(|| store::load_or_default(&host.root, &workload.plan()));
-        let was_loaded = |path: &_| replayed.stats.was_loaded(path);
-        let FileTable { files, mut mount_points, .. } =
-            recorder.finish(has_flags, was_loaded, planned.as_ref());
+        let facts = RunFacts {
+            began_cold: workload.policy().is_boot,
+            loaded: replayed.stats.loaded_by_key(),
+            reclaimed,
+            plan: (reclaimed > Pages::ZERO)
+                .then(|| store::load_or_default(&host.root, &workload.plan())),
+        };
+        notes.extend(caveats::of_time_limit(clock.now(), settings.limit));
+        let FileTable { files, mut mount_points, .. } = recorder.finish(has_flags, &facts);
+        drop(facts);
         let metadata = match Probe::new(&host.kernel) {
             Ok(probe) if has_flags => metadata::used_blocks(&host, volumes, &probe, &cached_before),
             _ => Vec::new(),
@@ -228,9 +253,19 @@ impl Learner {
             disk.mount_points.retain(|point| guard.allows_mount_point(point));
         }
         // Without the probe, every page in memory seems touched, however it was mapped.
-        let is_void = !has_flags && !matches!(replayed.evidence, Evidence::CutShort);
-        let evidence = if is_void { &Evidence::None } else { &replayed.evidence };
+        let void = Evidence { is_cut_short: replayed.evidence.is_cut_short, ..Evidence::default() };
+        let evidence = if has_flags { &replayed.evidence } else { &void };
+        replayed.stats.adopt_names(files.iter().map(|file| (file.key, &file.path)));
         let (needs, observations) = judge::review(&mut files, &replayed.stats, evidence, volumes);
+        let read = disks.iter().map(|disk| disk.bytes).sum();
+        let bypass = Bypass::find(&files, &replayed.stats, read, bytes_gained);
+        notes.extend(
+            bypass
+                .as_ref()
+                .map(Bypass::note)
+                .into_iter()
+                .chain(caveats::of_reclaim(&files, reclaimed)),
+        );
         let (began_ns, timeline) = (*clock.dates_ns().start(), clock.timeline().clone());
         Lesson {
             files,
@@ -243,6 +278,7 @@ impl Learner {
             was_overrun,
             needs,
             observations,
+            bypass,
             notes,
         }
     }
@@ -252,7 +288,9 @@ impl Learner {
 struct KernelCounts {
     /// How many names the dentry cache has gained.
     names_gained: u64,
-    has_reclaimed: bool,
+    /// How much has entered the page cache.
+    bytes_gained: Bytes,
+    reclaimed: Pages,
     disks: Vec<DiskOutcome>,
 }
 

@@ -1,21 +1,24 @@
 //! Stores what a finished run has shown, as an entry in the history and as a trace.
 
+use super::caveats::Bypass;
 use super::ending::BootEnd;
 use super::learn::Replayed;
 use super::outcome;
 use crate::calibrate::judge::{self, Observation};
 use crate::clock::Timeline;
-use crate::planner::disks::model_of_root;
+use crate::planner::{self, disks::model_of_root};
 use crate::record::file::RecordedFile;
 use crate::settings;
 use crate::setup::Setup;
 use crate::store::envelope::seal;
 use crate::store::{self, MachineFacts, atomic};
+use crate::workload::Workload;
 use anyhow::Result;
-use linux::kernel;
+use linux::files::root::Root;
 use linux::logging::{self, OrLog};
 use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::Volumes;
+use linux::{Host, kernel};
 use model::history::{Detail, DiskOutcome, History, Needs, Outcome, ProbeKind, SystemId};
 use model::plan::path::FilePath;
 use model::plan::span::Access;
@@ -42,7 +45,8 @@ pub(super) struct Lesson {
     pub was_overrun: bool,
     pub needs: Needs,
     pub observations: Vec<(FilePath, Observation)>,
-    /// The warnings of the process that this one took over from.
+    pub bypass: Option<Bypass>,
+    /// What the report must say beside this process's warnings.
     pub notes: Vec<String>,
 }
 
@@ -57,7 +61,11 @@ impl Lesson {
         replayed: &Replayed,
     ) -> Millis {
         let (phases, detail) = outcome::score(&self.files, &self.timeline, &replayed.stats);
-        let end = BootEnd::of(&self.files, &self.timeline);
+        let end = BootEnd::of(
+            &self.files,
+            &self.timeline,
+            self.bypass.as_ref().map(|bypass| bypass.began),
+        );
         let mode = replayed.plan.as_ref().map(|plan| plan.next_run.mode);
         let outcome = Outcome {
             number: history.next_number(),
@@ -76,9 +84,12 @@ impl Lesson {
             root_model: model_of_root(&machine.disks, volumes),
             ending: end.ending,
             files_recorded: end.files_recorded,
-            was_exact: replayed.was_exact,
+            was_exact: replayed.evidence.is_exact,
         };
-        if outcome.tally().used() == Bytes::ZERO && setup.workload.policy().is_timed {
+        if outcome.tally().used() == Bytes::ZERO
+            && self.bypass.is_none()
+            && setup.workload.policy().is_timed
+        {
             let root = setup.host.root.outside("");
             log::warn!("no file under {} was read, so there is nothing to learn", root.display());
         }
@@ -98,6 +109,7 @@ impl Lesson {
     pub(super) fn add_to_traces(
         mut self,
         traces: &mut Traces,
+        (host, volumes): (&Host, &Volumes),
         lookups: Option<Lookups>,
         rested_at: Millis,
     ) {
@@ -109,13 +121,20 @@ impl Lesson {
         // only when a second run uses them.
         let late = self.files.iter().filter(|file| file.is_listed() && file.opened > rested_at);
         judge::hold_back_new(traces, late);
-        traces.add(Recording {
+        // Earlier runs may have read through the cache what this one has read past it.
+        let bypassed: HashSet<_> = self.bypass.iter().flat_map(|bypass| &bypass.files).collect();
+        traces
+            .files_mut()
+            .filter(|(_, file)| bypassed.contains(&file.path))
+            .for_each(|(_, file)| file.uses.clear());
+        let recording = Recording {
             phases: outcome::traces(&self.files, &self.timeline),
             metadata: self.metadata,
             mount_points: self.mount_points,
             lookups,
             began_ns: Some(self.began_ns),
-        });
+        };
+        planner::add_run(traces, recording, host, volumes);
         judge::forget_untraced(traces);
     }
 }
@@ -127,8 +146,25 @@ pub(super) fn keep_until_shutdown(history: &History, runtime_dir: &Path) -> Resu
     Ok(())
 }
 
+/// The stored history, and whether the state is up to date. A boot that could not store its history
+/// leaves it in the runtime directory.
+pub fn load_history(
+    root: &Root,
+    workload: &Workload,
+    runtime_dir: &Path,
+) -> Result<(History, bool)> {
+    let stored: History = store::load(root, &workload.history())?.unwrap_or_default();
+    if workload.policy().is_boot
+        && let Ok(volatile) = store::load_path::<History>(&volatile_history(runtime_dir))
+        && volatile.next_number() > stored.next_number()
+    {
+        return Ok((volatile, false));
+    }
+    Ok((stored, true))
+}
+
 /// Where the history goes when the state cannot be written, as on a read-only system.
-pub fn volatile_history(runtime_dir: &Path) -> PathBuf {
+fn volatile_history(runtime_dir: &Path) -> PathBuf {
     runtime_dir.join("boot.history")
 }
 

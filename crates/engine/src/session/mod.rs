@@ -8,6 +8,7 @@
 //! A session can also be suspended, and carried on by another process from a [`Snapshot`]. That is
 //! how a boot's session gets from the initramfs into the real root.
 
+mod caveats;
 mod disks;
 mod ending;
 mod hold;
@@ -19,10 +20,9 @@ mod prefetch;
 mod snapshot;
 
 pub(crate) use hold::Hold;
-pub use lesson::volatile_history;
+pub use lesson::load_history;
 pub use snapshot::Snapshot;
 
-use crate::calibrate::judge::Evidence;
 use crate::calibrate::run::RunState;
 use crate::clock::{Clock, PhaseMark, Startup};
 use crate::record::Recorder;
@@ -245,16 +245,14 @@ impl Session {
     /// Returns when everything is on disk, and nothing of ours holds a file system.
     pub fn finish(mut self) -> Result<()> {
         let (stats, mut evidence) = self.prefetcher.finish();
-        let was_exact = matches!(evidence, Evidence::Exact);
-        if self.is_short_of_plan() && !self.prefetcher.has_most_among(self.opened()) {
-            evidence = Evidence::CutShort;
-        }
+        evidence.is_cut_short =
+            self.is_short_of_plan() && !self.prefetcher.has_most_among(self.opened());
         self.rescan();
         self.record_all_mounts();
         let Self { mounts, prefetcher, learner, .. } = self;
         let Some(learner) = learner else { return Ok(()) };
         let (role, plan) = (prefetcher.role(), prefetcher.into_plan());
-        learner.finish(&mounts, Replayed { role, plan, stats, evidence, was_exact })
+        learner.finish(&mounts, Replayed { role, plan, stats, evidence })
     }
 
     pub fn host(&self) -> &Host {

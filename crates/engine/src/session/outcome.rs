@@ -53,6 +53,7 @@ pub fn traces(files: &[RecordedFile], timeline: &Timeline) -> Vec<(String, Vec<T
             uses: Vec::new(),
             opener: file.opener,
             role: file.role,
+            is_whole: !file.uses.is_empty() && file.is_fully_used(),
         };
         let mut by_phase =
             BTreeMap::from([(phases.index_at(file.opened), traced_from(file.opened))]);

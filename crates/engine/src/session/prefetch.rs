@@ -113,13 +113,14 @@ impl Prefetcher {
 
     /// The plan that was replayed, without its files, which take much memory.
     pub(crate) fn into_plan(self) -> Option<Plan> {
-        let Plan { phases, metadata, disks, next_run, .. } = self.replay.as_ref()?.plan();
+        let Plan { phases, metadata, disks, next_run, began_ns, .. } = self.replay.as_ref()?.plan();
         Some(Plan {
             phases: phases.clone(),
             files: Vec::new(),
             metadata: metadata.clone(),
             disks: disks.clone(),
             next_run: *next_run,
+            began_ns: *began_ns,
         })
     }
 

@@ -69,6 +69,8 @@ pub struct Settings {
     /// Reorder at shutdown, when that is worth it.
     pub reorder: bool,
     pub reorder_limit: Duration,
+    /// Where each boot's figures are written for node_exporter.
+    pub prometheus_file: Option<FilePath>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -121,6 +123,7 @@ const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
     ("predict_files", |_, v| value::flag(v).map(drop)),
     ("reorder_at_shutdown", |s, v| set(&mut s.reorder, value::flag(v)?)),
     ("reorder_limit_seconds", |s, v| set(&mut s.reorder_limit, value::seconds(v)?)),
+    ("prometheus_file", |s, v| set(&mut s.prometheus_file, value::metrics_file(v)?)),
 ];
 
 /// The keys that may also appear in the table of a mount point.
@@ -154,6 +157,7 @@ impl Default for Settings {
             narrow: true,
             learns_for_clones: false,
             reorder: false,
+            prometheus_file: None,
             reorder_limit: Duration::from_secs(30),
             apps: AppSettings {
                 window: Duration::from_secs(10),

@@ -8,6 +8,7 @@ use super::pattern::parse_pattern;
 use bytesize::ByteSize;
 use glob::Pattern;
 use model::plan::cost::{Class, Wait};
+use model::plan::path::FilePath;
 use model::units::{Bytes, whole};
 use std::time::Duration;
 use toml::de::DeValue;
@@ -122,6 +123,19 @@ pub(super) fn unit_name(value: &DeValue) -> Result<Option<String>, String> {
         return Err(format!("is `{name}`, but must name a unit, such as \"kiosk.service\""));
     }
     Ok(if name.is_empty() { None } else { Some(name) })
+}
+
+/// A file for node_exporter. An empty string means none. The ending is required because the exporter
+/// reads no other, and so that a slip cannot have each boot replace some other file.
+pub(super) fn metrics_file(value: &DeValue) -> Result<Option<FilePath>, String> {
+    let text = to_text(value);
+    let path = FilePath::root()
+        .join(text.as_bytes())
+        .filter(|_| text.starts_with('/') && text.ends_with(".prom"));
+    if path.is_none() && !text.is_empty() {
+        return Err(format!("is `{text}`, but must be an absolute path that ends in .prom"));
+    }
+    Ok(path)
 }
 
 /// A list of glob patterns, or a single one. The good ones hold even if another is bad, so that

@@ -85,6 +85,11 @@ fn remove_temporary(dir: &File, name: &OsStr) {
 
 /// Like `replace`, for a path that the user gave. If it is a symlink, its target is replaced.
 pub fn replace_path(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    replace_path_as(path, bytes, None)
+}
+
+/// The same, with a `mode` as in `NewEntry::File`.
+pub fn replace_path_as(path: &Path, bytes: &[u8], mode: Option<Mode>) -> io::Result<()> {
     // The kernel must be the first to follow a symlink: with `fs.protected_symlinks` it refuses
     // one that another user has planted in /tmp, which `canonicalize` would follow.
     let target = match rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
@@ -103,7 +108,7 @@ pub fn replace_path(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let (Some(dir), Some(name)) = (target.parent(), target.file_name()) else {
         return Err(io::ErrorKind::InvalidInput.into());
     };
-    replace(&File::open(dir)?, name, bytes)
+    replace_entry(&File::open(dir)?, name, NewEntry::File { bytes, mode })
 }
 
 /// A pipe or a device, such as /dev/stdout, must not be replaced by a file.

@@ -3,7 +3,9 @@
 use super::envelope::Format;
 use super::kinds::{self, StoredKind};
 use super::metered::{DecodeError, decode};
-use super::older::{HistoryV1, HistoryV2, OpenOrder, PlanV1, RegionsV1, TracesV1, TracesV2};
+use super::older::{
+    HistoryV1, HistoryV2, OpenOrder, PlanV1, RegionsV1, TracesV1, TracesV2, TracesV3,
+};
 use super::{MachineFacts, Regions};
 use model::history::History;
 use model::plan::Plan;
@@ -35,6 +37,7 @@ impl Format for Traces {
         match version {
             1 => decode::<TracesV1>(contents).map(Self::from),
             2 => decode::<TracesV2>(contents).map(Self::from),
+            3 => decode::<TracesV3>(contents).map(Self::from),
             _ => Err(DecodeError::Invalid),
         }
     }

@@ -9,7 +9,7 @@ pub struct StoredKind {
 }
 
 pub const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 2, noun: "plan" };
-pub const TRACES: StoredKind = StoredKind { tag: *b"trac", version: 3, noun: "set of traces" };
+pub const TRACES: StoredKind = StoredKind { tag: *b"trac", version: 4, noun: "set of traces" };
 pub(crate) const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 3, noun: "history" };
 pub(crate) const MACHINE: StoredKind =
     StoredKind { tag: *b"mach", version: 1, noun: "record of the machine" };

@@ -77,7 +77,7 @@ pub fn load<T: Format>(root: &Root, path: &str) -> Result<Option<T>> {
 }
 
 /// Loads a file that only gives hints. Any error is treated as if the file were absent.
-pub(crate) fn load_or_default<T: Format + Default>(root: &Root, path: &str) -> T {
+pub fn load_or_default<T: Format + Default>(root: &Root, path: &str) -> T {
     load(root, path).or_log("load a hint").flatten().unwrap_or_default()
 }
 

@@ -11,7 +11,7 @@ use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::plan::placement::Placement;
 use model::plan::span::{FileRole, Moment, Recurrence, Span, Use};
-use model::plan::trace::{Findings, PhaseTraces, Trace, TracedFile, Traces};
+use model::plan::trace::{Findings, Lookups, PhaseTraces, Trace, TracedFile, Traces};
 use model::plan::{FileKind, MetadataBlocks, Narrowing, NextRun, Plan, PlannedFile, ReplayMode};
 use model::predict::Predictor;
 use model::units::{Bytes, Millis};
@@ -84,6 +84,24 @@ struct TraceV2 {
     files: Vec<(FilePath, FileKind, Millis, Vec<Use>, Opener)>,
 }
 
+/// Version 3 of the traces. It does not say which files were used whole, and counts no let-downs.
+#[derive(Deserialize)]
+pub(crate) struct TracesV3 {
+    boots: u64,
+    phases: Vec<(String, Vec<TraceV3>)>,
+    metadata: Vec<Vec<MetadataBlocks>>,
+    mount_points: BTreeSet<FilePath>,
+    findings: BTreeMap<FilePath, Findings>,
+    lookups: Lookups,
+    began_ns: Option<i64>,
+}
+
+#[derive(Deserialize)]
+struct TraceV3 {
+    boot: u64,
+    files: Vec<(FilePath, FileKind, Millis, Vec<Use>, Opener, FileRole)>,
+}
+
 /// For each file its size, its needless pages and its proven ones.
 type FindingsV2 = BTreeMap<FilePath, (Bytes, PageSet, PageSet)>;
 
@@ -149,6 +167,7 @@ impl TryFrom<PlanV1> for Plan {
             files,
             metadata,
             disks,
+            began_ns: None,
             next_run: NextRun { mode, narrowing, lookup_turn: None },
         };
         // The spans must be in order before they can be cut.
@@ -181,7 +200,18 @@ impl From<PlannedFileV1> for PlannedFile {
             Span { pages, time, info }
         });
         let spans = spans.collect();
-        Self { path, kind, opener, role, opened, spans, withheld, proven, placement }
+        Self {
+            path,
+            kind,
+            opener,
+            role,
+            is_whole: false,
+            opened,
+            spans,
+            withheld,
+            proven,
+            placement,
+        }
     }
 }
 
@@ -232,31 +262,61 @@ impl From<OutcomeV2> for Outcome {
     }
 }
 
-impl From<TracesV2> for Traces {
-    fn from(TracesV2 { boots, phases, metadata, mount_points, findings }: TracesV2) -> Self {
-        let findings = findings.into_iter().map(|(path, (size, needless, proven))| {
-            (path, Findings { size, needless, proven, ..Findings::default() })
-        });
+impl From<TracesV3> for Traces {
+    fn from(old: TracesV3) -> Self {
+        let TracesV3 { boots, phases, metadata, mount_points, findings, lookups, began_ns } = old;
         let phases = phases.into_iter().map(|(name, traces)| PhaseTraces {
             name,
             traces: traces.into_iter().map(Trace::from).collect(),
         });
-        let (phases, findings) = (phases.collect(), findings.collect());
-        Self { boots, phases, metadata, mount_points, findings, ..Self::default() }
+        let phases = phases.collect();
+        Self {
+            boots,
+            phases,
+            metadata,
+            mount_points,
+            findings,
+            lookups,
+            began_ns,
+            ..Self::default()
+        }
     }
 }
 
-impl From<TraceV2> for Trace {
-    fn from(TraceV2 { boot, files }: TraceV2) -> Self {
-        let files = files.into_iter().map(|(path, kind, opened, uses, opener)| TracedFile {
+impl From<TraceV3> for Trace {
+    fn from(TraceV3 { boot, files }: TraceV3) -> Self {
+        let files = files.into_iter().map(|(path, kind, opened, uses, opener, role)| TracedFile {
             path,
             kind,
             opened,
             uses,
             opener,
-            role: FileRole::Plain,
+            role,
+            is_whole: false,
         });
         Self { boot, files: files.collect() }
+    }
+}
+
+impl From<TracesV2> for Traces {
+    fn from(TracesV2 { boots, phases, metadata, mount_points, findings }: TracesV2) -> Self {
+        let findings = findings.into_iter().map(|(path, (size, needless, proven))| {
+            (path, Findings { size, needless, proven, ..Findings::default() })
+        });
+        let phases = phases.into_iter();
+        let phases = phases.map(|(name, old)| (name, old.into_iter().map(TraceV3::from).collect()));
+        let (phases, findings, (lookups, began_ns)) =
+            (phases.collect(), findings.collect(), Default::default());
+        TracesV3 { boots, phases, metadata, mount_points, findings, lookups, began_ns }.into()
+    }
+}
+
+impl From<TraceV2> for TraceV3 {
+    fn from(TraceV2 { boot, files }: TraceV2) -> Self {
+        let plain = |(path, kind, opened, uses, opener)| {
+            (path, kind, opened, uses, opener, FileRole::Plain)
+        };
+        Self { boot, files: files.into_iter().map(plain).collect() }
     }
 }
 

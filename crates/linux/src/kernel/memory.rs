@@ -95,6 +95,12 @@ pub fn reclaimed_pages(kernel: &Kernel) -> u64 {
     ["pgsteal_file", "pgsteal_anon"].iter().filter_map(|key| field(&table, key)).sum()
 }
 
+/// The size of the machine's page cache.
+pub fn cached(kernel: &Kernel) -> Bytes {
+    let table = kernel.proc.text("meminfo").unwrap_or_default();
+    ["Buffers:", "Cached:"].iter().filter_map(|key| field(&table, key)).map(Bytes::kib).sum()
+}
+
 /// Tells whether the kernel has reclaimed memory, and is cheap to ask often.
 pub struct ReclaimWatch<'a> {
     kernel: &'a Kernel,

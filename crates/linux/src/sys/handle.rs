@@ -16,6 +16,30 @@ pub struct FileHandle {
     bytes: [u32; MAX_HANDLE_BYTES as usize / 4],
 }
 
+/// A handle in so few bytes that one can be kept for every file. Those of ext4, xfs and btrfs fit.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ShortHandle {
+    length: u8,
+    kind: u8,
+    words: [u32; 5],
+}
+
+impl ShortHandle {
+    pub fn of(file: BorrowedFd) -> Option<Self> {
+        let handle = FileHandle::of(file).ok()?;
+        let (length, kind) = (handle.length.try_into().ok()?, handle.kind.try_into().ok()?);
+        let words = *handle.bytes.first_chunk()?;
+        (usize::from(length) <= size_of_val(&words)).then_some(Self { length, kind, words })
+    }
+
+    pub fn open(self, dir: BorrowedFd) -> io::Result<OwnedFd> {
+        let (length, kind) = (self.length.into(), self.kind.into());
+        let mut handle = FileHandle { length, kind, bytes: Default::default() };
+        handle.bytes[..self.words.len()].copy_from_slice(&self.words);
+        handle.open(dir)
+    }
+}
+
 /// An `O_PATH` descriptor for `file` as seen through the mount that `dir` is on.
 pub fn through_mount(file: BorrowedFd, dir: BorrowedFd) -> io::Result<OwnedFd> {
     FileHandle::of(file)?.open(dir)

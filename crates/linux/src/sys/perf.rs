@@ -1,4 +1,5 @@
-//! A stream of one CPU's page faults, changes of mappings and forks, from `perf_event_open`.
+//! A stream of one CPU's page faults, changes of mappings, forks or trace events, from
+//! `perf_event_open`.
 //!
 //! The crates for this call either do not build for 32-bit ARM or carry a parser for all of perf.
 
@@ -14,6 +15,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 const TYPE_SOFTWARE: u32 = 1;
+const TYPE_TRACEPOINT: u32 = 2;
 const ALL_FAULTS: u64 = 2;
 const MAJOR_FAULTS: u64 = 6;
 const NO_SAMPLES: u64 = 9;
@@ -21,6 +23,11 @@ const NO_SAMPLES: u64 = 9;
 const SAMPLE_FIELDS: u64 = 1 << 1 | 1 << 2 | 1 << 3;
 /// `mmap`, `comm`, `task`, `watermark`, `mmap_data`, `sample_id_all`, `mmap2` and `use_clockid`.
 const FLAGS: u64 = 1 << 8 | 1 << 9 | 1 << 13 | 1 << 14 | 1 << 17 | 1 << 18 | 1 << 23 | 1 << 25;
+/// Each sample has the time and the trace event.
+const TRACE_FIELDS: u64 = 1 << 2 | 1 << 10;
+/// `watermark` and `use_clockid`.
+const TRACE_FLAGS: u64 = 1 << 14 | 1 << 25;
+pub const SAMPLE: u32 = 9;
 /// `inherit` and `task`.
 const FORK_FLAGS: u64 = 1 << 1 | 1 << 13;
 /// The kind of record whose first field is the new process.
@@ -66,6 +73,22 @@ impl PerfStream {
             sample_period: 1,
             sample_type: SAMPLE_FIELDS,
             flags: FLAGS,
+            wakeup_watermark: BUFFER_BYTES / 4,
+            clock: libc::CLOCK_MONOTONIC,
+            ..PerfAttributes::default()
+        };
+        Self::open(&attributes, -1, cpu)
+    }
+
+    /// Opens a stream of every event of the tracepoint with this id on this CPU.
+    pub fn tracepoint(id: u64, cpu: usize) -> io::Result<Self> {
+        let attributes = PerfAttributes {
+            kind: TYPE_TRACEPOINT,
+            size: 96,
+            config: id,
+            sample_period: 1,
+            sample_type: TRACE_FIELDS,
+            flags: TRACE_FLAGS,
             wakeup_watermark: BUFFER_BYTES / 4,
             clock: libc::CLOCK_MONOTONIC,
             ..PerfAttributes::default()

@@ -3,7 +3,7 @@
 //! After a boot, `score` compares what replay loaded with what the boot used, and works out how
 //! long the boot took. The result is an `Outcome`. Some boots replay nothing, such as the very
 //! first one, and these are the *baselines*. `evidence` compares them with the boots that did
-//! replay.
+//! replay, and `verdict` claims no more from that than it supports.
 //!
 //! `bootprefetch report` shows that comparison. The engine also acts on it: if replay has made
 //! boots slower, it stops holding the boot, and then stops replaying.
@@ -11,6 +11,7 @@
 pub mod evidence;
 pub mod score;
 pub mod synthetic;
+pub mod verdict;
 
 use crate::plan::Skip;
 use crate::plan::cost::{Model, Strategy};

@@ -1,9 +1,9 @@
 //! Merges the kept traces into a plan.
 //!
 //! The plan is the union of the traces, so a page stays planned until three boots in a row have not
-//! used it. There is one exception. If a single boot has read far more than the boots have in
-//! common, we take that for a scan, such as a backup or an indexer, and leave out what only that
-//! boot read.
+//! used it. But what does not recur is planned only on credit. Kinds of file that have not come back
+//! before get none (see `turnover`). And no boot gets more than `MAX_CREDIT`: one that has read more
+//! than that by itself ran a scan, such as a backup, and what only it read is left out.
 
 use super::opener::Opener;
 use super::pages::PageSet;
@@ -14,9 +14,9 @@ use super::{FileKind, MetadataBlocks, Plan, PlannedFile};
 use crate::units::{Bytes, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap};
 
-/// A boot counts as a scan only if it alone read at least this much. Less is taken for a change in
-/// the system.
-const MIN_SCAN: Pages = Bytes::mib(256).pages_floor();
+/// A boot may add this much to the plan by itself, or as much as the boots have in common if that is
+/// more. Nothing but its size tells a first backup from a new program.
+const MAX_CREDIT: Pages = Bytes::mib(256).pages_floor();
 const MIN_METADATA_SCAN: Pages = Bytes::mib(8).pages_floor();
 
 /// One file, as all traces saw it.
@@ -29,6 +29,8 @@ struct MergedFile<'a> {
     uses: Vec<(u64, u8, &'a Use)>,
     /// The boot that opened it, if only one did.
     only_boot: Option<u64>,
+    /// The latest boot that opened it, and whether that used all of it.
+    latest: (u64, bool),
 }
 
 /// A run of pages that each trace has either used as a whole or not at all.
@@ -42,7 +44,8 @@ struct Segment {
 /// Returns the plan, still without disk addresses. Each page goes to the earliest phase that used
 /// it.
 pub fn merge(traces: &Traces) -> Plan {
-    let mut by_path = group_by_path(traces);
+    let (mut by_path, doubted) = (group_by_path(traces), traces.doubted_files());
+    by_path.retain(|(path, _)| doubted.binary_search(path).is_err());
     let segments: Vec<_> = by_path.iter_mut().map(|(_, file)| file.segments()).collect();
     let scans = boots_with_a_scan(&segments);
     let mut files = Vec::new();
@@ -53,10 +56,12 @@ pub fn merge(traces: &Traces) -> Plan {
         if !is_mapped && file.only_boot.is_some_and(|boot| scans.contains(&boot)) {
             continue;
         }
+        let count = segments.len();
         segments.retain(|part| !(part.is_one_off() && scans.contains(&part.last_boot)));
         files.push(PlannedFile {
             opener: file.opener,
             role: file.role,
+            is_whole: file.latest.1 && segments.len() == count,
             spans: coalesce(segments),
             ..PlannedFile::new(path.clone(), file.kind, file.opened)
         });
@@ -65,6 +70,7 @@ pub fn merge(traces: &Traces) -> Plan {
         phases: traces.phases.iter().map(|phase| phase.name.clone()).collect(),
         files,
         metadata: merge_metadata(&traces.metadata),
+        began_ns: traces.began_ns,
         ..Plan::default()
     }
 }
@@ -79,10 +85,18 @@ pub fn merge_common(traces: &Traces) -> Plan {
     for file in traces.iter().flat_map(|trace| &trace.files) {
         *launches.entry(&file.path).or_default() += 1;
     }
+    let is_common = |span: &PlannedSpan| span.info == Recurrence::Several;
+    let common_share = |file: &PlannedFile| {
+        let common = file.spans.iter().filter(|span| is_common(span)).map(|span| span.pages.len());
+        common.sum::<Pages>().as_f64() / file.pages().count().as_f64()
+    };
     let mut plan = merge(traces);
     plan.files.retain(|file| launches[&file.path] >= quorum);
     for file in &mut plan.files {
-        file.spans.retain(|span| quorum < 2 || span.info == Recurrence::Several);
+        // A file that is used whole is wanted whole, however its size changes.
+        let is_kept = quorum < 2 || (file.is_whole && common_share(file) >= 0.5);
+        file.spans.retain(|span| is_kept || is_common(span));
+        file.is_whole &= is_kept;
     }
     plan
 }
@@ -117,7 +131,9 @@ fn group_by_path(traces: &Traces) -> Vec<(&FilePath, MergedFile<'_>)> {
                     opened,
                     uses: Vec::new(),
                     only_boot: Some(trace.boot),
+                    latest: (trace.boot, file.is_whole),
                 });
+                merged.latest = merged.latest.max((trace.boot, file.is_whole));
                 merged.kind = merged.kind.max(file.kind);
                 merged.opener = merged.opener.min(file.opener);
                 merged.role = merged.role.max(file.role);
@@ -188,7 +204,7 @@ fn boots_with_a_scan(files: &[Vec<Segment>]) -> Vec<u64> {
             common += segment.span.pages.len();
         }
     }
-    one_off.retain(|_, pages| *pages > MIN_SCAN.max(common));
+    one_off.retain(|_, pages| *pages > MAX_CREDIT.max(common));
     one_off.into_keys().collect()
 }
 

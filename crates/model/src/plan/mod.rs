@@ -20,6 +20,7 @@ pub mod placement;
 pub mod schedule;
 pub mod span;
 pub mod trace;
+pub mod turnover;
 pub mod versions;
 
 use crate::units::{Bytes, Millis, PageRange, Pages};
@@ -46,6 +47,9 @@ pub struct Plan {
     pub metadata: Vec<MetadataBlocks>,
     pub disks: Vec<KnownDisk>,
     pub next_run: NextRun,
+    /// When the last recording began, by the clock that dates files. Newer names may have replaced
+    /// planned ones.
+    pub began_ns: Option<i64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +58,8 @@ pub struct PlannedFile {
     pub kind: FileKind,
     pub opener: Opener,
     pub role: FileRole,
+    /// True if the last run used all of it. If it then grows, the next run is taken to need the rest.
+    pub is_whole: bool,
     pub opened: Moment,
     /// The pages that any trace has used, in ascending order.
     pub spans: Vec<PlannedSpan>,
@@ -204,7 +210,7 @@ impl Plan {
     pub fn portable(mut self) -> Self {
         self.files.retain(|file| !logs::is_open_journal(&file.path));
         self.cancel_trials();
-        Self { disks: Vec::new(), next_run: NextRun::default(), ..self }
+        Self { disks: Vec::new(), next_run: NextRun::default(), began_ns: None, ..self }
     }
 
     pub fn has_trials(&self) -> bool {
@@ -238,9 +244,20 @@ impl Plan {
 impl PlannedFile {
     /// A file that has no planned pages yet, and of whose opener nothing is known.
     pub fn new(path: FilePath, kind: FileKind, opened: Moment) -> Self {
-        let (spans, withheld, proven, role) = Default::default();
+        let (spans, withheld, proven, role, is_whole) = Default::default();
         let opener = Opener::Unknown;
-        Self { path, kind, opener, role, opened, spans, withheld, proven, placement: None }
+        Self {
+            path,
+            kind,
+            opener,
+            role,
+            is_whole,
+            opened,
+            spans,
+            withheld,
+            proven,
+            placement: None,
+        }
     }
 
     /// The pages that the next run loads.
@@ -265,8 +282,27 @@ impl PlannedFile {
 
     /// Drops the planned pages that are not in `kept`.
     pub fn keep_only(&mut self, kept: &PageSet) {
+        let end = self.bounds().map(|bounds| bounds.end);
         self.spans = span::within(&self.spans, kept);
         self.withheld = self.withheld.intersection(kept);
+        self.is_whole &= self.bounds().map(|bounds| bounds.end) == end;
+    }
+
+    /// The further pages that are needed if the file now has this size. A wrong guess must stay
+    /// cheap, so they at most double it.
+    pub fn growth(&self, size: Pages) -> Option<PageRange> {
+        let end = self.bounds().filter(|_| self.is_whole)?.end;
+        (size > end).then(|| PageRange::new(end, size.min(end * 2)))
+    }
+
+    /// Makes the planned pages fit the file's present size.
+    pub fn resize(&mut self, size: Pages) {
+        let (growth, is_whole) = (self.growth(size), self.is_whole);
+        self.keep_only(&PageRange::up_to(size).into());
+        self.is_whole = is_whole;
+        if let Some((last, growth)) = self.spans.last_mut().zip(growth) {
+            last.pages.end = growth.end;
+        }
     }
 
     /// The range from the first planned page to the last, or None if no page is planned.

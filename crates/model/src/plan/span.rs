@@ -55,6 +55,9 @@ pub enum FileRole {
     /// A file system is mounted from the file. Reports count the files inside it, and not the image
     /// itself.
     Image,
+    /// The workload maps the file in a way that leaves no mark on its pages, as `MADV_RANDOM` does.
+    /// Only its page faults show what it uses.
+    Unmarked,
 }
 
 impl<'a, Time, Info> FromIterator<&'a Span<Time, Info>> for PageSet {

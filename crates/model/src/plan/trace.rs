@@ -5,6 +5,7 @@ use super::opener::Opener;
 use super::pages::PageSet;
 use super::path::FilePath;
 use super::span::{self, Access, FileRole, Use};
+use super::turnover::Letdowns;
 use super::{FileKind, MAX_PHASES, MetadataBlocks, Plan, PlannedFile};
 use crate::units::{Bytes, Millis};
 use serde::{Deserialize, Serialize};
@@ -30,6 +31,7 @@ pub struct Traces {
     /// When the last recording began, by the clock that dates files. None if the traces were
     /// imported from another machine.
     pub began_ns: Option<i64>,
+    pub letdowns: Letdowns,
 }
 
 /// The names that were looked up but never opened.
@@ -58,6 +60,8 @@ pub struct TracedFile {
     pub uses: Vec<Use>,
     pub opener: Opener,
     pub role: FileRole,
+    /// True if the run used every page of the file.
+    pub is_whole: bool,
 }
 
 /// What `calibrate` has found out about a file.
@@ -134,6 +138,12 @@ impl Traces {
         self.phases.iter().flat_map(|phase| &phase.traces)
     }
 
+    /// The files of every trace, each with the number of its boot.
+    pub fn files_mut(&mut self) -> impl Iterator<Item = (u64, &mut TracedFile)> {
+        let traces = self.phases.iter_mut().flat_map(|phase| &mut phase.traces);
+        traces.flat_map(|Trace { boot, files }| files.iter_mut().map(|file| (*boot, file)))
+    }
+
     pub fn check(&self) -> Result<(), &'static str> {
         super::check_phases(self.phases.iter().map(|phase| &phase.name))?;
         if self.phases.iter().any(|phase| phase.traces.len() > TRACES_KEPT) {
@@ -169,6 +179,7 @@ impl TracedFile {
             uses,
             opener: file.opener,
             role: file.role,
+            is_whole: file.is_whole,
         })
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! A name consists of a *stem*, which an update keeps, and of numbers and hashes, which it changes.
 //! `libfoo.so.1.2` and `libfoo.so.1.3` have the same stem, so the plan for the first can move to
-//! the second.
+//! the second. Names that count things, such as a journal's segments, follow each other only when
+//! they roll: each that has gone gets one of those that have come.
 
 use std::collections::BTreeMap;
 
@@ -19,6 +20,8 @@ const MARK: u8 = b'/';
 pub enum Standing {
     /// The name is in the plan, and needs a successor.
     Planned,
+    /// The same, and the name no longer exists.
+    Gone,
     /// The name existed during the last recording, and was not used.
     Old,
     /// The name has appeared since the last recording, at this time.
@@ -106,17 +109,41 @@ fn pair<'a, 'v>(
             planned.extend(pair(group, depth + 1, pairs));
         } else {
             // These names have the same numbers, so they can differ only in their hashes.
-            let unpaired = group.iter().copied().filter(|v| v.standing == Standing::Planned);
-            match group.iter().copied().filter(is_new).max_by_key(|version| version.standing) {
-                Some(newest) => pairs.extend(unpaired.map(|old| (old.name, newest.name))),
-                None => planned.extend(unpaired),
-            }
+            let is_planned =
+                |v: &&Version| matches!(v.standing, Standing::Planned | Standing::Gone);
+            let unpaired = group.iter().copied().filter(is_planned).collect();
+            planned.extend(match_up(
+                unpaired,
+                group.into_iter().filter(is_new).collect(),
+                true,
+                pairs,
+            ));
         }
     }
-    if alternatives <= MAX_ALTERNATIVES
-        && let Some(newest) = new.iter().max_by_key(|version| version.standing)
-    {
-        pairs.extend(planned.drain(..).map(|old| (old.name, newest.name)));
+    match_up(planned, new, alternatives <= MAX_ALTERNATIVES, pairs)
+}
+
+/// Gives the `planned` names successors among the `new` ones, and returns those that get none.
+fn match_up<'a, 'v>(
+    mut planned: Vec<&'v Version<'a>>,
+    mut new: Vec<&'v Version<'a>>,
+    may_be_versions: bool,
+    pairs: &mut Vec<(&'a [u8], &'a [u8])>,
+) -> Vec<&'v Version<'a>> {
+    let is_gone = |version: &mut &Version| version.standing == Standing::Gone;
+    let gone = planned.iter().filter(|version| version.standing == Standing::Gone).count();
+    new.sort_by_key(|version| version.standing);
+    if may_be_versions && gone.min(new.len()) < 2 {
+        if let Some(newest) = new.last() {
+            pairs.extend(planned.drain(..).map(|old| (old.name, newest.name)));
+        }
+    } else {
+        let mut new = new.split_off(new.len().saturating_sub(gone));
+        for names in [&mut planned, &mut new] {
+            names.sort_by_key(|version| (version.name.len(), version.name));
+        }
+        let rolled = new.iter().zip(planned.extract_if(.., is_gone));
+        pairs.extend(rolled.map(|(new, old)| (old.name, new.name)));
     }
     planned
 }

@@ -17,8 +17,10 @@ fn learns_then_prefetches(kernel: GuestKernel) -> Result<()> {
     assert!(plan.has("/srv/private"), "a service with its own mounts was not recorded");
     assert_eq!(plan.paths().find(|path| path.starts_with("/var/log/")), None);
 
-    let second = machine.boot("true")?;
+    let second =
+        machine.boot("journalctl --sync; journalctl -b -o cat BOOTPREFETCH_PREFETCHED=1")?;
     assert_healthy(&second);
+    assert_eq!(second.output.matches("boot #2 took").count(), 1, "{second}");
     assert_prefetched(&second, "io_uring")?;
 
     let without =

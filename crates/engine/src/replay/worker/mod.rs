@@ -9,6 +9,7 @@ use super::gate::Slot;
 use super::headroom::{Headroom, Shortage};
 use super::in_flight::InFlightReads;
 use super::prepare::{MAX_OPEN_FILES, OpenFile, Preparer};
+use super::renames::Renames;
 use super::stats::Load;
 use super::window::Contention;
 use super::{Job, JobFile, ReplayState, scout};
@@ -57,6 +58,8 @@ struct Worker<'a> {
     /// For each phase that is still held, the number of reads that must have finished before it may
     /// begin.
     holds: VecDeque<(usize, usize)>,
+    /// The files whose growth has been asked for.
+    grown: BTreeSet<usize>,
 }
 
 /// Why a worker ended before its last read.
@@ -91,13 +94,14 @@ pub fn run(state: &ReplayState, job: &Job, slot: Slot, stop: &AtomicBool) -> Res
         job,
         slot,
         stop,
-        files: Preparer { state, job, engine, model },
+        files: Preparer { state, job, engine, model, renames: Renames::default() },
         in_flight: InFlightReads::new(&model, job.meter(&state.host)),
         first_counters: job.counters(&state.host),
         headroom: Headroom::new(state),
         demand: DemandWatch::new(&state.host.kernel),
         position: 0,
         holds: VecDeque::new(),
+        grown: BTreeSet::new(),
     };
     worker.files.load_metadata();
     let has_given_up = AtomicBool::new(false);
@@ -212,10 +216,27 @@ impl Worker<'_> {
             }
             let opened = self.files.open(files.into_iter());
             self.state.gate.heartbeat(self.slot);
+            let growth = self.growth_of(&opened);
             self.start(&reads[..length], &opened)?;
+            self.start(&growth, &opened)?;
             reads = &reads[length..];
         }
         Ok(())
+    }
+
+    /// The reads for what these files have gained. A phase that is still held waits for them too.
+    fn growth_of(&mut self, opened: &HashMap<usize, OpenFile>) -> Vec<Read> {
+        let mut reads = Vec::new();
+        for (&index, file) in opened {
+            if self.state.plan.files[index].growth(file.size).is_some() && self.grown.insert(index)
+            {
+                reads.extend(self.files.reads_of_growth(index, file));
+            }
+        }
+        for (_, needed) in self.holds.iter_mut().filter(|(_, needed)| *needed > self.position) {
+            *needed += reads.len();
+        }
+        reads
     }
 
     fn start(&mut self, batch: &[Read], opened: &HashMap<usize, OpenFile>) -> Result<(), Stopped> {

@@ -1,6 +1,6 @@
 //! Which name is the next version of which.
 
-use crate::plan::versions::Standing::{self, New, Old, Planned};
+use crate::plan::versions::Standing::{self, Gone, New, Old, Planned};
 use crate::plan::versions::{stem, successors};
 
 fn pairs(family: &[(&str, Standing)]) -> Vec<String> {
@@ -41,6 +41,16 @@ fn numbered_files_are_no_versions_of_each_other() {
 }
 
 #[test]
+fn segments_that_roll_each_get_one_successor() {
+    assert_eq!(
+        pairs(&[("8", Gone), ("9", Gone), ("10", New(1)), ("11", New(2))]),
+        ["8 10", "9 11"]
+    );
+    let kept = ["2", "3", "4", "5"].map(|name| (name, Planned));
+    assert_eq!(pairs(&[&kept[..], &[("1", Gone), ("6", New(1))]].concat()), ["1 6"]);
+}
+
+#[test]
 fn any_family_gives_each_planned_name_one_new_name_at_most() {
     let mut random = kit::random(16);
     let mut paired = 0;
@@ -48,14 +58,16 @@ fn any_family_gives_each_planned_name_one_new_name_at_most() {
         let mut family = std::collections::BTreeMap::new();
         for _ in 0..random(10) {
             let numbers: Vec<_> = (0..=random(3)).map(|_| random(3).to_string()).collect();
-            family
-                .insert(numbers.join(".").into_bytes(), [Planned, Old, New(1), New(2)][random(4)]);
+            family.insert(
+                numbers.join(".").into_bytes(),
+                [Planned, Gone, Old, New(1), New(2)][random(5)],
+            );
         }
         let listed: Vec<_> = family.iter().map(|(name, standing)| (&name[..], *standing)).collect();
         let mut seen = std::collections::BTreeSet::new();
         for (old, new) in successors(&listed) {
             assert!(matches!(family[new], New(_)), "{listed:?}");
-            assert!(family[old] == Planned && seen.insert(old), "{listed:?}");
+            assert!(matches!(family[old], Planned | Gone) && seen.insert(old), "{listed:?}");
             paired += 1;
         }
     }

@@ -1,8 +1,8 @@
 //! What the history shows: how much prefetch gains, and whether storage slows the boot at all.
 
-use model::history::evidence::{Contrast, Figure, median, min_difference};
-use model::history::{History, Outcome};
-use model::units::Millis;
+use super::evidence::{Contrast, Figure, median, min_difference};
+use super::{History, Outcome};
+use crate::units::Millis;
 use serde::Serialize;
 
 /// Storage is a cause of a slow boot if it takes at least this share of the whole time.
@@ -45,7 +45,7 @@ pub struct StorageVerdict {
 }
 
 /// Whether the boots that are compared all ended by the same rule.
-pub(super) fn have_one_end(history: &History) -> bool {
+pub fn have_one_end(history: &History) -> bool {
     let compared = [history.baselines(), history.replays()].concat();
     let rule = |boot: &Outcome| boot.ending.map(|ending| ending.rule);
     compared.iter().all(|boot| rule(boot) == rule(compared[0]))
@@ -53,12 +53,12 @@ pub(super) fn have_one_end(history: &History) -> bool {
 
 /// Chooses the time to compare. Boots that ended by different rules are compared by their settled
 /// time, which every boot has.
-pub(super) fn compared_time(history: &History) -> Figure {
+pub fn compared_time(history: &History) -> Figure {
     if have_one_end(history) { Outcome::active_ms } else { Outcome::settled_ms }
 }
 
 impl Verdict {
-    pub(crate) fn of(history: &History) -> Self {
+    pub fn of(history: &History) -> Self {
         let (baselines, replays) = (history.baselines(), history.replays());
         let figure = compared_time(history);
         let (without_ms, with_ms) = (median(&baselines, figure), median(&replays, figure));
@@ -102,10 +102,22 @@ impl Verdict {
     }
 }
 
+impl VerdictKind {
+    /// Each kind with its name, which is the same as in JSON.
+    pub const NAMED: [(Self, &str); 6] = [
+        (Self::NoData, "no_data"),
+        (Self::TooEarly, "too_early"),
+        (Self::Faster, "faster"),
+        (Self::NotNeeded, "not_needed"),
+        (Self::NoGain, "no_gain"),
+        (Self::Slower, "slower"),
+    ];
+}
+
 impl StorageVerdict {
-    pub(crate) fn of(history: &History, verdict: &Verdict) -> Option<Self> {
+    /// None if the history cannot tell.
+    pub fn of(history: &History, verdict: &Verdict) -> Option<Self> {
         let (last, baselines) = (history.boots.last()?, history.baselines());
-        // Replay hides waits, so a quick boot with it does not show that the disk is fast.
         let without_prefetch_ms =
             median(&baselines, Outcome::storage_ms).unwrap_or(last.timing.disk_busy_ms);
         let waited_ms = without_prefetch_ms.max(last.storage_ms());
@@ -114,15 +126,16 @@ impl StorageVerdict {
         let threshold_ms = min_difference(Millis::ZERO).max(of_ms.mul_f64(MIN_CAUSE_SHARE));
         // A gain can only have come from storage.
         let is_cause = waited_ms > threshold_ms || verdict.kind == VerdictKind::Faster;
-        Some(Self { is_cause, waited_ms, of_ms })
+        // Replay hides waits, so only a boot without it can show that the disk is fast enough.
+        (is_cause || !baselines.is_empty()).then_some(Self { is_cause, waited_ms, of_ms })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use model::history::synthetic::{boot, history};
-    use model::history::{Detail, EndRule, Ending, Role};
+    use crate::history::synthetic::{boot, history};
+    use crate::history::{Detail, EndRule, Ending, Role};
 
     fn claim(history: &History) -> (VerdictKind, u32) {
         let verdict = Verdict::of(history);
@@ -188,6 +201,16 @@ mod tests {
         };
         assert_eq!([is_cause(5900, 0), is_cause(5900, 30_000)], [true, false]);
         assert!(is_cause(3000, 30_000));
+    }
+
+    #[test]
+    fn a_prefetched_boot_alone_does_not_clear_the_storage() {
+        let mut history = history(&[], &[6000]);
+        let is_cause =
+            |history: &History| Some(StorageVerdict::of(history, &Verdict::of(history))?.is_cause);
+        assert_eq!(is_cause(&history), Some(true));
+        history.boots[0].timing.stalled_ms = Millis(100);
+        assert_eq!(is_cause(&history), None);
     }
 
     #[test]
