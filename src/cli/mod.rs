@@ -68,7 +68,7 @@ enum Command {
     Run(run::RunArgs),
     /// Prefetch the launches of applications, as a service
     Apps(apps::AppsArgs),
-    /// Lay the plans' pages side by side on an ext4 disk
+    /// Lay the plans' pages side by side on the disk
     Reorder(reorder::ReorderArgs),
     /// Log every access to the page cache, as CSV
     Log(log::LogArgs),

@@ -1,6 +1,5 @@
 //! What the report says is what happened.
 
-use crate::common::cgroup::LimitedGroup;
 use crate::common::residency::{assert_residency, assert_residency_eq};
 use crate::common::{Machine, tally};
 use crate::{last_boot, text};
@@ -86,21 +85,6 @@ fn report_and_doctor_give_the_gain_of_reorder_until_it_has_been_had() {
     assert_eq!(advises(&machine), [true; 2]);
     machine.run(&["reorder"]);
     assert_eq!(advises(&machine), [false; 2]);
-}
-
-#[test]
-fn a_run_during_which_memory_was_reclaimed_has_a_note() {
-    let mut machine = Machine::new();
-    machine.create("/large", 40_000);
-    machine.power_cycle();
-    let group = LimitedGroup::memory(64);
-    let reader =
-        [group.wrapper(), vec!["cksum".into(), machine.path("/large").display().to_string()]]
-            .concat();
-    let reader: Vec<_> = reader.iter().map(String::as_str).collect();
-    machine.run(&[&["run", "--name", "job", "--"], &reader[..]].concat());
-    let notes = machine.json(&["report", "--name", "job"])["notes"].to_string();
-    assert!(notes.contains("the kernel reclaimed"), "{notes}");
 }
 
 #[test]

@@ -8,12 +8,13 @@ use crate::clock::Clock;
 use crate::eventlog::buffer::TraceField;
 use crate::eventlog::tracepoints::MINOR_BITS;
 use linux::files::status::FileKey;
+use linux::kernel::memory::Memory;
 use linux::kernel::{Kernel, KernelDir};
 use linux::logging::OrLog;
 use linux::sys::mapping::machine_page;
 use linux::sys::perf::{self, PerfRecord, PerfStream, SAMPLE};
 use model::plan::pages::PageSet;
-use model::units::{Millis, PageRange};
+use model::units::{Bytes, Millis, PageRange};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -24,6 +25,8 @@ const TRACEPOINT: &str = "events/filemap/mm_filemap_delete_from_page_cache";
 const MAX_CPUS: usize = 64;
 /// Reclaim, or the removal of a large tree, drops far more ranges than this. We then stop listening.
 const MAX_RANGES: usize = 20_000;
+/// With less memory than this, reclaim causes most drops, and the workload needs the buffers' room.
+const MIN_AVAILABLE: Bytes = Bytes::mib(128);
 /// Where the trace event begins in a sample: after the header, the time and its own length.
 const EVENT_OFFSET: usize = 20;
 
@@ -44,8 +47,11 @@ pub(crate) struct DroppedPages {
 }
 
 impl DropWatch {
-    /// None if the kernel does not offer the tracepoint to us.
+    /// None if memory is short, or if the kernel does not offer the tracepoint to us.
     pub(super) fn start(kernel: &Kernel) -> Option<Self> {
+        if Memory::new(kernel).room(kernel).available < MIN_AVAILABLE {
+            return None;
+        }
         let tracefs = KernelDir::mount("tracefs").or_log("mount tracefs")?;
         let id = tracefs.number(&format!("{TRACEPOINT}/id"))?;
         let format = tracefs.text(&format!("{TRACEPOINT}/format"))?;

@@ -1,4 +1,4 @@
-//! Replay pauses while memory is being reclaimed, and at no other time.
+//! Replay pauses while memory is being reclaimed, and at no other time. The report tells of reclaim.
 
 use crate::checks::*;
 use anyhow::Result;
@@ -71,5 +71,18 @@ fn a_large_plan_loads_whole_from_a_slow_disk_and_only_real_reclaim_pauses_it() -
     let (loaded, left_out) = (mib_after(starved, "loaded "), mib_after(starved, "left out "));
     assert!(whole > 200.0 && left_out > 100.0, "{boot}");
     assert!((loaded + left_out - whole).abs() < whole / 20.0, "{boot}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_run_during_which_memory_was_reclaimed_has_a_note() -> Result<()> {
+    let script = "group=/sys/fs/cgroup/tight; mkdir $group; echo 64M >$group/memory.max
+        bootprefetch run --name job -- sh -c \"echo 0 >$group/cgroup.procs; cksum /srv/large\"
+        bootprefetch report --name job";
+    let guest = Guest::new(GuestKernel::V6_12).prepare("head -c 160M /dev/zero >/srv/large");
+    let boot = guest.build()?.boot(script)?;
+    assert_healthy(&boot);
+    assert!(boot.output.contains("the kernel reclaimed"), "{boot}");
     Ok(())
 }

@@ -12,7 +12,7 @@ const RELEASE: &str = "3f4bbc8";
 
 /// Read in the first boot only. Later ones have it in memory, or planned, only from the old state.
 const PLANNED: &str = "/srv/planned";
-/// Read in the upgraded boot only, so after a rollback it is loaded only if those traces serve.
+/// Read in single boots only, so it is loaded only if their traces serve.
 const UPGRADED: &str = "/srv/upgraded";
 /// Read before any unit, once it exists.
 const EARLY: &str = "/srv/read-early";
@@ -20,7 +20,7 @@ const EARLY: &str = "/srv/read-early";
 /// What is worked out anew, and so need only have the same fields.
 const RECOMPUTED: [&str; 3] = ["reorder", "simulate", ".summary"];
 
-const NEWER_FILES: &str = "/srv/state/boot.plan /srv/state/run/job.plan /srv/state/regions";
+const NEWER_FILES: &str = "/srv/state/boot.plan /srv/state/boot.traces /srv/state/run/job.plan /srv/state/regions";
 
 fn guest_with_the_release() -> Result<VirtualMachine> {
     let settings = "settle_seconds = 1\npredict_files = true
@@ -133,10 +133,10 @@ fn roll_back(machine: &VirtualMachine) -> Result<()> {
 
     // These are the steps that CHANGELOG.md gives.
     let steps = "cd /var/lib/bootprefetch; rm regions /etc/bootprefetch/early.plan
-        find . -name '*.plan' -delete; bootprefetch merge";
+        find . -name '*.plan' -delete -o -name '*.traces' -delete";
     machine.expect_warnings(&["newer"]);
     boot(machine, "", steps)?;
-    // The first boot is no longer among the last three, but the upgraded one is.
+    boot(machine, &format!("guest.read={UPGRADED}"), "")?;
     boot(machine, "", &format!("is_loaded {UPGRADED}")).map(drop)
 }
 
