@@ -39,6 +39,8 @@ fn files_created_rewritten_or_removed_during_the_boot_stay_out() {
         for path in ["/created", "/rewritten", "/replaced", "/removed"] {
             machine.read(path, 0..2);
         }
+        // Opens are handled in batches, and a file that has gone by then is passed over.
+        std::thread::sleep(std::time::Duration::from_millis(200));
         machine.create("/draft", 2);
         fs::rename(machine.path("/draft"), machine.path("/replaced")).unwrap();
         fs::remove_file(machine.path("/removed")).unwrap();
