@@ -1,5 +1,6 @@
 use super::{Global, print, require_root};
 use crate::apps;
+use crate::image::Access;
 use crate::report::apps::AppsReport;
 use crate::report::write_json;
 use anyhow::Result;
@@ -33,6 +34,13 @@ enum AppsCommand {
         #[arg(long, conflicts_with = "apps")]
         all: bool,
     },
+}
+
+impl AppsArgs {
+    pub(super) fn access(&self) -> Option<Access> {
+        let is_listing = matches!(self.command.as_ref()?, AppsCommand::List { .. });
+        Some(if is_listing { Access::Read } else { Access::Write })
+    }
 }
 
 pub(crate) fn run(global: &Global, args: &AppsArgs) -> Result<ExitCode> {

@@ -1,6 +1,7 @@
 use super::Global;
-use crate::image::{self, LearnOptions};
+use crate::image::bake::{self, BakeOptions};
 use crate::install::{self, InstallExtras, InstallOptions};
+use std::path::Path;
 use std::process::ExitCode;
 
 const MAX_UNIT_NAME_LEN: usize = 255;
@@ -8,24 +9,31 @@ const MAX_UNIT_NAME_LEN: usize = 255;
 #[derive(clap::Args)]
 pub(crate) struct InstallArgs {
     #[command(flatten)]
-    options: InstallOptions,
+    pub(super) options: InstallOptions,
     #[command(flatten)]
     extras: InstallExtras,
-    /// Boot a copy of the image until UNIT is up, and leave the plan in it. --root may be a raw image
+    /// Boot a copy of the image that --root names until UNIT is up, and leave the plan in the image
     #[arg(long, value_name = "UNIT", value_parser = parse_unit_name)]
-    learn: Option<String>,
-    /// Keep the names of files in users' home directories in that plan
-    #[arg(long, requires = "learn")]
-    with_home: bool,
+    pub(super) learn: Option<String>,
+    #[command(flatten)]
+    bake: BakeOptions,
+}
+
+impl InstallArgs {
+    /// Does what a dry run has only announced, so that it meets the same errors.
+    pub(super) fn try_for_real(&self, copy: &Path) -> anyhow::Result<()> {
+        let options = InstallOptions { dry_run: false, ..self.options };
+        install::quietly(|| install::install(copy, options, &self.extras))
+    }
 }
 
 pub(crate) fn run(global: &Global, args: &InstallArgs) -> anyhow::Result<ExitCode> {
-    let InstallArgs { options, extras, with_home, .. } = *args;
-    match &args.learn {
-        None => install::install(&global.root, options, extras)?,
+    let InstallArgs { options, extras, learn, bake } = args;
+    match learn {
+        None => install::install(&global.root, *options, extras)?,
         Some(unit) => {
-            let options = LearnOptions { unit, with_home, extras, install: options };
-            image::install_with_plan(&global.root, &global.runtime_dir, &options)?;
+            let request = bake::Request { unit, options: bake, install: *options, extras };
+            bake::run(&global.root, &global.runtime_dir, &request)?;
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -14,7 +14,7 @@ pub(crate) struct MergeArgs {
     files: Vec<PathBuf>,
     /// Where to write the plan of those; - is standard output
     #[arg(long, value_name = "FILE", requires = "files")]
-    output: Option<PathBuf>,
+    pub(super) output: Option<PathBuf>,
     /// Keep what at least this percentage of them has
     #[arg(long, value_name = "PERCENT", default_value_t = 50, requires = "files")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]

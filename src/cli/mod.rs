@@ -23,6 +23,7 @@ mod show;
 mod simulate;
 mod uninstall;
 
+use crate::image::{self, Access};
 use ::log::LevelFilter;
 use anyhow::{Context, Result};
 use clap::{Args, FromArgMatches, Parser, Subcommand};
@@ -36,7 +37,7 @@ use linux::{Host, logging};
 use model::plan::Plan;
 use std::fmt;
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -99,8 +100,8 @@ enum Command {
 /// The options that every command takes.
 #[derive(Args)]
 pub(crate) struct Global {
-    /// The system whose files, settings and state to work on
-    #[arg(long, global = true, value_name = "DIR", default_value = "/")]
+    /// The system to work on: a directory, or a raw or qcow2 disk image
+    #[arg(long, global = true, value_name = "PATH", default_value = "/")]
     pub root: PathBuf,
     /// The directory of the control socket
     #[arg(long, global = true, value_name = "DIR", default_value = DEFAULT_RUNTIME_DIR)]
@@ -128,11 +129,56 @@ pub fn main() -> ExitCode {
         Command::Run(_) => LevelFilter::Warn,
         _ => LevelFilter::Info,
     });
-    match dispatch(&global, &command) {
+    match run_on_root(&global, &command) {
         Ok(code) => code,
         Err(error) => {
             print_to_stderr(format_args!("bootprefetch: {error:#}\n"));
             ExitCode::FAILURE
+        }
+    }
+}
+
+/// Mounts the root first if it is an image, and labels what the command has written.
+fn run_on_root(global: &Global, command: &Command) -> Result<ExitCode> {
+    let Some(access) = command.access() else { return dispatch(global, command) };
+    let is_image = global.root.is_file();
+    let work = |root: &Path| {
+        let global = Global { root: root.into(), runtime_dir: global.runtime_dir.clone() };
+        let code = dispatch(&global, command)?;
+        if let (Command::Install(args), Access::Try, true) = (command, access, is_image) {
+            args.try_for_real(root)?;
+        }
+        if access == Access::Write || (access == Access::Try && is_image) {
+            crate::install::label_our_files(root)?;
+        }
+        Ok(code)
+    };
+    if is_image {
+        image::with_root(&global.root, &global.runtime_dir, access, work)
+    } else {
+        work(&global.root)
+    }
+}
+
+impl Command {
+    /// None if it follows a running system, needs no system, or opens an image by itself.
+    fn access(&self) -> Option<Access> {
+        let unless_dry = |dry_run| Some(if dry_run { Access::Try } else { Access::Write });
+        match self {
+            Self::Install(args) if args.learn.is_some() => None,
+            Self::Install(args) => unless_dry(args.options.dry_run),
+            Self::Uninstall(args) => unless_dry(args.options.dry_run),
+            Self::Reorder(args) => unless_dry(args.dry_run),
+            Self::Merge(args) if args.output.is_some() => None,
+            Self::Compare(_) | Self::Import(_) | Self::Merge(_) => Some(Access::Write),
+            Self::Apps(args) => args.access(),
+            Self::Plans(args) => Some(args.access()),
+            Self::Doctor(_) | Self::Report(_) | Self::Show(_) | Self::Export(_) => {
+                Some(Access::Read)
+            }
+            Self::Simulate(_) | Self::Replay(_) => Some(Access::Read),
+            Self::Run(_) | Self::Log(_) | Self::Later => None,
+            Self::Start(_) | Self::Resume | Self::Phase(_) | Self::Finish(_) => None,
         }
     }
 }

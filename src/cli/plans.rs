@@ -1,4 +1,5 @@
 use super::{Global, print, require_root};
+use crate::image::Access;
 use crate::install::{self, AttachedService};
 use crate::report::words::{count, size};
 use crate::report::write_json;
@@ -71,6 +72,15 @@ enum PlansAction {
         #[arg(required = true, value_name = "NAME", value_parser = Workload::named)]
         names: Vec<Workload>,
     },
+}
+
+impl PlansArgs {
+    pub(super) fn access(&self) -> Access {
+        match self.action {
+            PlansAction::List { .. } | PlansAction::Preload { .. } => Access::Read,
+            _ => Access::Write,
+        }
+    }
 }
 
 pub(crate) fn run(global: &Global, args: &PlansArgs) -> Result<ExitCode> {

@@ -17,7 +17,7 @@ use std::time::Instant;
 pub(crate) struct ReorderArgs {
     /// Say what would move and what that would gain, and change nothing
     #[arg(long)]
-    dry_run: bool,
+    pub(super) dry_run: bool,
     /// Move even if the gain is small. No safety check is skipped
     #[arg(long)]
     force: bool,

@@ -8,12 +8,15 @@ use anyhow::{Context, Result};
 use engine::boot::client;
 use engine::calibrate::permit;
 use engine::metrics;
-use engine::store::{self, atomic};
+use engine::store::{self, STATE, atomic};
 use engine::workload::Workload;
+use linux::Host;
 use linux::files::root::Root;
+use linux::mounts::volume::Volumes;
 use model::plan::Plan;
-use model::plan::path::printable;
+use model::plan::path::{FilePath, printable};
 use model::units::Bytes;
+use rustix::fs::StatVfsMountFlags;
 use std::io::{self, ErrorKind, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -42,7 +45,8 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     }
     let is_boot = workload.policy().is_boot;
     let recording = is_boot.then(|| client::recording_of(&root, &global.runtime_dir)).flatten();
-    let may_be_slow = is_stored && (recording.is_some() || !permit::is_marked(&root, &workload));
+    let keeps_state = is_stored && keeps_state(&global.root);
+    let may_be_slow = keeps_state && (recording.is_some() || !permit::is_marked(&root, &workload));
     let mut report = Report::of(&history, &workload, may_be_slow);
     if is_boot {
         report.apps = AppsReport::of(&root, load_catalogue(&root));
@@ -51,7 +55,7 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
         report.add_recording(progress);
     }
     let plan = load_plan(&root, &workload, args.html.is_some());
-    report.add_layout_advice(advice::gain(&global.root, &plan));
+    report.add_layout_advice(advice::gain(&global.root, &plan).filter(|_| keeps_state));
     report.add_damage(&root);
     if let Some(path) = &args.html {
         let html = page::render(&report, &history, &plan, &host_name(&root))?;
@@ -67,6 +71,18 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     } else {
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// False if the state is read-only, or is written to memory, as under a kiosk's overlay.
+fn keeps_state(root_dir: &Path) -> bool {
+    let Ok(host) = Host::open(root_dir) else { return true };
+    let flags = host.root.open_file(STATE).and_then(|dir| Ok(rustix::fs::fstatvfs(dir)?.f_flag));
+    let is_volatile = |(volumes, state): (Volumes, FilePath)| {
+        let upper = volumes.holding(&state).and_then(|volume| volume.layers.first());
+        volumes.is_in_memory(upper.unwrap_or(&state))
+    };
+    !flags.is_ok_and(|flags| flags.contains(StatVfsMountFlags::RDONLY))
+        && !Volumes::scan(&host).ok().zip(FilePath::new(STATE.as_bytes())).is_some_and(is_volatile)
 }
 
 fn write_metrics(file: Option<&Path>, text: &str) -> Result<ExitCode> {

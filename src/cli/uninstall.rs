@@ -5,7 +5,7 @@ use std::process::ExitCode;
 #[derive(clap::Args)]
 pub(crate) struct UninstallArgs {
     #[command(flatten)]
-    options: InstallOptions,
+    pub(super) options: InstallOptions,
     /// Also remove the settings and a vendor's plan
     #[arg(long)]
     purge: bool,

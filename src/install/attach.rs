@@ -126,9 +126,12 @@ impl AttachedService {
         ]
     }
 
+    pub(super) fn paths(&self) -> [PathBuf; 2] {
+        [self.drop_in_dir().join(DROP_IN), self.capture_path()]
+    }
+
     pub(super) fn to_remove(&self, root: &Root) -> Vec<FileChange> {
-        let paths = [self.drop_in_dir().join(DROP_IN), self.capture_path()];
-        paths.into_iter().filter(|path| root.exists(path)).map(FileChange::remove).collect()
+        self.paths().into_iter().filter(|path| root.exists(path)).map(FileChange::remove).collect()
     }
 
     /// The directory stays if it holds other drop-ins.

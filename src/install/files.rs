@@ -96,6 +96,12 @@ pub(crate) fn belongs_to_package(root: &Root, path: impl AsRef<Path>) -> bool {
     path.as_ref().starts_with("/usr") && is_packaged(root)
 }
 
+/// Every path that an installation may have.
+pub(crate) fn all_paths() -> impl Iterator<Item = &'static str> {
+    let links = [ENABLED, APPS_ENABLED, APPS_PRESET].into_iter();
+    links.chain(FILES.iter().map(|file| file.path)).chain([BOOT_PROGRAM, BINARY])
+}
+
 pub(crate) fn units() -> impl Iterator<Item = &'static str> {
     FILES.iter().filter_map(|file| file.path.strip_prefix("/usr/lib/systemd/system/"))
 }
@@ -132,11 +138,7 @@ pub(crate) fn to_enable_apps(root: &Root) -> Vec<FileChange> {
 
 /// What is left to remove, whichever generator it was installed for. The units are disabled first.
 pub(crate) fn to_remove(root: &Root) -> Vec<FileChange> {
-    let paths = [ENABLED, APPS_ENABLED, APPS_PRESET]
-        .into_iter()
-        .chain(FILES.iter().map(|file| file.path))
-        .chain([BOOT_PROGRAM, BINARY]);
-    pending(root, paths.map(FileChange::remove).collect())
+    pending(root, all_paths().map(FileChange::remove).collect())
 }
 
 /// Drops the changes that are already made, and those to a package's files.

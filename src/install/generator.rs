@@ -1,5 +1,6 @@
 //! The programs that build an initramfs: which one a system uses, and how to list its images.
 
+use super::repack::UnpackedInitramfs;
 use super::unified;
 use anyhow::{Result, ensure};
 use linux::files::root::Root;
@@ -70,7 +71,9 @@ impl Generator {
             Self::Dracut => "lsinitrd",
             Self::Mkinitcpio => "lsinitcpio",
         };
-        let listing = if unified::is_unified(image) {
+        let listing = if root.is_foreign() {
+            UnpackedInitramfs::read(root, image)?.names()?.join("\n")
+        } else if unified::is_unified(image) {
             let copy = unified::initramfs_of(root, image)?;
             let path = format!("/proc/{}/fd/{}", std::process::id(), copy.as_raw_fd());
             output(root, lister, Path::new(&path))?
@@ -83,7 +86,8 @@ impl Generator {
 }
 
 pub(crate) fn sha256(root: &Root, file: &str) -> Result<String> {
-    Ok(output(root, "sha256sum", Path::new(file))?.chars().take(64).collect())
+    let sum = root.filter("sha256sum", &[], &root.read_file(file)?)?;
+    Ok(String::from_utf8_lossy(&sum).chars().take(64).collect())
 }
 
 fn output(root: &Root, program: &str, file: &Path) -> Result<String> {

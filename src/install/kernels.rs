@@ -76,6 +76,6 @@ pub(crate) fn installed(root: &Root) -> Vec<InstalledKernel> {
 }
 
 /// The numbers in a version string. Such lists compare as the versions do.
-fn numbers_in(name: &str) -> Vec<u64> {
+pub(crate) fn numbers_in(name: &str) -> Vec<u64> {
     name.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect()
 }

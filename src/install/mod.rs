@@ -10,14 +10,15 @@
 //! service.
 
 mod attach;
-mod boot_files;
+pub(crate) mod boot_files;
 mod boot_program;
 mod change;
 mod cpio;
 mod doctor;
 mod files;
 mod generator;
-mod kernels;
+pub(crate) mod kernels;
+mod labels;
 mod output;
 mod rebuild;
 mod reordering;
@@ -28,9 +29,11 @@ mod transaction;
 pub mod unified;
 
 pub(crate) use attach::{AttachedService, attach, detach};
-pub(crate) use change::UndoLog;
+pub(crate) use change::{FileChange, UndoLog};
 pub(crate) use doctor::doctor;
-pub(crate) use output::say;
+pub(crate) use labels::label_our_files;
+pub(crate) use output::{quietly, say};
+pub(crate) use repack::UnpackedInitramfs;
 pub(crate) use setup::install;
 pub(crate) use teardown::uninstall;
 
@@ -48,8 +51,8 @@ pub(crate) struct InstallOptions {
     pub brings_plan: bool,
 }
 
-/// What `install` turns on beside boot prefetch.
-#[derive(Clone, Copy, clap::Args)]
+/// The flags that only `install` has.
+#[derive(Clone, clap::Args)]
 pub(crate) struct InstallExtras {
     /// Also turn on the service that prefetches the launches of applications
     #[arg(long)]
@@ -57,4 +60,7 @@ pub(crate) struct InstallExtras {
     /// Also lay the planned pages side by side on the disk, at each shutdown at which that pays
     #[arg(long)]
     pub reorder: bool,
+    /// Install this build of bootprefetch, for an image that is for another kind of processor
+    #[arg(long, value_name = "FILE")]
+    pub binary: Option<std::path::PathBuf>,
 }

@@ -6,11 +6,25 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::Output;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+static IS_QUIET: AtomicBool = AtomicBool::new(false);
+
+/// For work on a copy that is thrown away, whose steps would only confuse.
+pub(crate) fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    IS_QUIET.store(true, Relaxed);
+    let result = work();
+    IS_QUIET.store(false, Relaxed);
+    result
+}
 
 /// Prints a line. Unlike `println!`, it does not panic.
 #[expect(clippy::unused_result_ok, reason = "a closed pipe must not stop the work half-way")]
 pub(crate) fn say(line: impl Display) {
-    writeln!(io::stdout(), "{line}").ok();
+    if !IS_QUIET.load(Relaxed) {
+        writeln!(io::stdout(), "{line}").ok();
+    }
 }
 
 /// Passes on what another program printed.

@@ -63,6 +63,11 @@ impl UnpackedInitramfs {
         Ok(unpacked)
     }
 
+    pub(crate) fn names(&self) -> Result<Vec<String>> {
+        let entries = [cpio::parse(&self.early)?.0, entries(&self.archive)?].into_iter().flatten();
+        Ok(entries.map(|entry| String::from_utf8_lossy(entry.name).into_owned()).collect())
+    }
+
     /// Returns the new initramfs, either with the installed boot program or without any. Returns
     /// None if nothing would change.
     pub(crate) fn repack(self, root: &Root, with_binary: bool) -> Result<Option<Vec<u8>>> {

@@ -6,13 +6,15 @@ use super::kernels::{self, KernelFlaw};
 use super::output::{say, shown};
 use super::rebuild::{OTHER_BUILD, REBUILD_BY_HAND, Rebuild};
 use super::transaction::InstallTransaction;
-use super::{InstallExtras, InstallOptions, boot_files, reordering};
+use super::{InstallExtras, InstallOptions, boot_files, boot_program, reordering};
 use anyhow::{Context, Result, bail, ensure};
+use engine::store::MAX_FILE_SIZE;
 use linux::files::editing::MIN_KERNEL;
 use linux::files::elf::Elf;
-use linux::files::root::Root;
+use linux::files::root::{Root, open_regular, read_whole};
 use linux::sys::deferral::DeferredSignals;
 use model::plan::path::printable;
+use rustix::fs::Mode;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -21,11 +23,11 @@ const SYSTEMD_PATHS: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/syst
 pub(crate) fn install(
     root_dir: &Path,
     options: InstallOptions,
-    extras: InstallExtras,
+    extras: &InstallExtras,
 ) -> Result<()> {
     let root = Root::open(root_dir)?;
     root.require_openat2()?;
-    let binary = if files::is_packaged(&root) { read(&root, BINARY)? } else { own_binary()? };
+    let binary = binary_for(&root, extras.binary.as_deref())?;
     check_support(&root, &binary)?;
     check_kernels(&root)?;
 
@@ -62,6 +64,24 @@ pub(crate) fn install(
         print_result(&root, rebuild_with, &transaction.rebuild, options);
     }
     Ok(())
+}
+
+/// A package's binary stays. So does a foreign system's, unless another is `given`.
+fn binary_for(root: &Root, given: Option<&Path>) -> Result<Vec<u8>> {
+    match given {
+        _ if files::is_packaged(root) => read(root, BINARY),
+        Some(path) => {
+            let binary =
+                open_regular(|flags| Ok(rustix::fs::open(path, flags, Mode::empty())?.into()))
+                    .and_then(|file| read_whole(&file, MAX_FILE_SIZE))
+                    .with_context(|| format!("cannot read {}", path.display()))?;
+            let is_ours = boot_program::carried_by(&binary).is_some();
+            ensure!(is_ours, "{} is no release build of bootprefetch", path.display());
+            Ok(binary)
+        }
+        None if root.is_foreign() && root.is_file(BINARY) => read(root, BINARY),
+        None => own_binary(),
+    }
 }
 
 /// Only a system with no kernel that we can run on is refused.
@@ -170,7 +190,7 @@ pub(crate) fn check_support(root: &Root, binary: &[u8]) -> Result<()> {
     let systemd = read(root, systemd)?;
     ensure!(
         Elf::parse(&systemd).is_none_or(|theirs| theirs.machine() == ours.machine()),
-        "the system at {place} is for another kind of processor: install with a bootprefetch built for it"
+        "the system at {place} is for another kind of processor: name a bootprefetch that is built for it with --binary"
     );
     Ok(())
 }

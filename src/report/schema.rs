@@ -173,7 +173,7 @@ impl Report {
         };
         Self {
             schema: 1,
-            summary: VerdictText::of(history, workload, &verdict, storage, next_boot),
+            summary: VerdictText::of(history, workload, &verdict, storage, next_boot, may_be_slow),
             damage: Vec::new(),
             is_recording: false,
             progress: None,

@@ -28,8 +28,8 @@ struct WorkloadWords {
     subject: &'static str,
     /// How to tell the reader to run the workload again.
     repeat: &'static str,
-    /// The command line that starts a comparison.
-    compare: String,
+    /// The command line that starts a comparison. None where that would fail.
+    compare: Option<String>,
 }
 
 impl VerdictText {
@@ -39,8 +39,9 @@ impl VerdictText {
         verdict: &Verdict,
         storage: Option<StorageVerdict>,
         next: ReplayMode,
+        can_compare: bool,
     ) -> Self {
-        let words = WorkloadWords::of(workload);
+        let words = WorkloadWords::of(workload, can_compare);
         let noun = words.noun;
         let mut details = evidence(verdict, &words);
         details.extend(beside_systemd(history));
@@ -73,12 +74,17 @@ impl VerdictText {
             let left = count(history.controls_wanted.into(), noun);
             details.push(format!("A comparison is under way, with {left} without prefetch to go."));
         }
-        Self { headline: headline(history, verdict, &words), details, details_on_the_past }
+        let estimate = if verdict.estimated { " That is an estimate." } else { "" };
+        Self {
+            headline: headline(history, verdict, &words) + estimate,
+            details,
+            details_on_the_past,
+        }
     }
 }
 
 impl WorkloadWords {
-    fn of(workload: &Workload) -> Self {
+    fn of(workload: &Workload, can_compare: bool) -> Self {
         let (noun, subject, repeat, flag) = match workload {
             Workload::Boot | Workload::Later => ("boot", "This machine", "reboot", String::new()),
             Workload::App(name) => {
@@ -88,7 +94,12 @@ impl WorkloadWords {
                 ("run", "This command", "use `bootprefetch run`", format!(" --name {name}"))
             }
         };
-        Self { noun, subject, repeat, compare: format!("`bootprefetch compare{flag}`") }
+        Self {
+            noun,
+            subject,
+            repeat,
+            compare: can_compare.then(|| format!("`bootprefetch compare{flag}`")),
+        }
     }
 }
 
@@ -109,7 +120,9 @@ fn headline(history: &History, verdict: &Verdict, words: &WorkloadWords) -> Stri
             format!("Too early to say: {repeat}, to time a {noun} without prefetch.")
         }
         VerdictKind::TooEarly => {
-            format!("Too early to say: no similar {noun} went without prefetch. Run {compare}.")
+            let advice = compare.as_ref().map(|compare| format!(" Run {compare}."));
+            let advice = advice.unwrap_or_else(|| " This system cannot store one.".into());
+            format!("Too early to say: no similar {noun} went without prefetch.{advice}")
         }
         VerdictKind::Faster => {
             let (gain, share) =
@@ -180,6 +193,16 @@ fn evidence(verdict: &Verdict, words: &WorkloadWords) -> Vec<String> {
     let [without, with, noise] = [without_ms, with_ms, noise_ms].map(duration);
     let baselines = count(verdict.baseline_boots, noun);
     let replays = count(verdict.replay_boots, noun);
+    let advice = |words| compare.as_ref().map(|it| format!("; {it} {words}")).unwrap_or_default();
+    if verdict.estimated {
+        return vec![
+            format!("Measured: {with} with it ({replays}). Estimated: {without} without."),
+            format!(
+                "That is from the reads counted when the image was baked{}.",
+                advice("measures it")
+            ),
+        ];
+    }
     let mut lines = vec![format!(
         "Measured: {with} with it ({replays}), {without} without ({baselines}); up to {noise} may be chance."
     )];
@@ -192,7 +215,7 @@ fn evidence(verdict: &Verdict, words: &WorkloadWords) -> Vec<String> {
             (_, 1) => format!("a single {noun} with prefetch"),
             _ => "the system has changed since".to_owned(),
         };
-        lines.push(format!("This is weak evidence ({why}); {compare} gets more."));
+        lines.push(format!("This is weak evidence ({why}){}.", advice("gets more")));
     }
     lines
 }

@@ -13,7 +13,7 @@ const APP: &str = "[Service]\nType=oneshot\nRemainAfterExit=yes\nPrivateTmp=yes
 ExecStart=sh -c 'cat /srv/table /home/ann/diary; echo key >/etc/made-in-boot; cat /etc/made-in-boot'\n";
 
 /// Each test boots containers from loop devices.
-fn turn() -> MutexGuard<'static, ()> {
+pub fn turn() -> MutexGuard<'static, ()> {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -32,7 +32,7 @@ fn server() -> System {
     system
 }
 
-fn shell(dir: &System, script: &str) -> String {
+pub fn shell(dir: &System, script: &str) -> String {
     let bin = Path::new(BINARY).parent().unwrap().display();
     let mut sh = Command::new("sh");
     sh.args(["-ec", script]).current_dir(dir.root()).env("CHECKPOINT_DISABLE", "1");
@@ -63,14 +63,16 @@ fn a_directory_gains_the_installation_and_a_plan_and_nothing_else() {
     let (system, plain) = (server(), server());
     plain.succeeds(&["install"]);
     let said = system.succeeds(&LEARN);
-    for part in ["That needs root", "Boot 3 of 3", "app.service is up", "will be prefetched"] {
+    for part in
+        ["in a container", "Boot 4 of 4", "app.service is up", "will be prefetched", "reads of"]
+    {
         assert_contains(&said, part);
     }
     let (mut learned, installed) = (system.snapshot(), plain.snapshot());
     let is_state = |path: &Path| path.starts_with("var/lib/bootprefetch");
     let state: Vec<_> = learned.keys().filter(|path| is_state(path)).cloned().collect();
     let names: Vec<_> = state.iter().map(|path| path.file_name().unwrap()).collect();
-    assert_eq!(names, ["bootprefetch", "boot.plan", "boot.traces"]);
+    assert_eq!(names, ["bootprefetch", "boot.estimate", "boot.plan", "boot.traces"]);
     learned.retain(|path, _| !is_state(path));
     assert!(learned == installed, "the boots have left something");
 
@@ -99,11 +101,13 @@ fn a_raw_image_keeps_its_addresses_and_is_the_same_to_the_byte_after_a_failure()
         || shell(&dir, "cksum image noise; losetup --list --noheadings | grep -c $PWD || :");
     let before = digests();
     for (arguments, cause) in [
-        ("image install --learn missing.service", "there is no unit missing.service"),
+        ("image install --learn missing.service --dry-run", "there is no unit missing.service"),
         ("image install --learn bad.service", "bad.service failed"),
-        ("noise install --learn app.service", "no raw disk image"),
+        ("noise install --learn app.service", "no raw or qcow2 disk image"),
         ("absent install --learn app.service", "cannot open the image absent"),
         ("image install --learn app", "whole name"),
+        ("image install --learn app.service --kvm", "it has no kernel"),
+        ("image install --learn app.service --user-data noise", "it has no cloud-init"),
     ] {
         let said = shell(&dir, &format!("! bootprefetch --root {arguments} 2>&1"));
         assert_contains(&said, cause);
@@ -113,12 +117,14 @@ fn a_raw_image_keeps_its_addresses_and_is_the_same_to_the_byte_after_a_failure()
 
     shell(
         &dir,
-        "bootprefetch --root image install --learn app.service --with-home; e2fsck -fn image",
+        "bootprefetch --root image install --learn app.service --with-home --reorder; e2fsck -fn image",
     );
     shell(&dir, "debugfs -R 'dump /var/lib/bootprefetch/boot.plan plan' image");
     let plan: model::plan::Plan = engine::store::load_path(&dir.path("plan")).unwrap();
     let diary = plan.files.iter().find(|file| file.path.to_text() == "/home/ann/diary").unwrap();
     assert!(diary.placement.is_some() && !plan.metadata.is_empty() && plan.disks.is_empty());
+    let layout = shell(&dir, "bootprefetch --root image reorder --dry-run --json");
+    assert_contains(&layout, r#""worthwhile":false"#);
 }
 
 /// Its gzip runs `before_packing` first, which is in the last step of `install --learn`.

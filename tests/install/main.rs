@@ -4,6 +4,7 @@
 
 mod commands;
 mod debian;
+mod disk_images;
 mod distributions;
 mod doctor;
 mod images;

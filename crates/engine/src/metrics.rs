@@ -35,7 +35,12 @@ fn figures(history: &History, verdict: &Verdict) -> Vec<Figure> {
         ("duration_seconds", "How long it took, without idle waits.", seconds(last.active_ms())),
         ("storage_wait_seconds", "How long it waited for storage.", seconds(last.storage_ms())),
         ("held_seconds", "How long it was held for replay.", seconds(held)),
-        ("gain_seconds", "The measured gain, or 0 if none is claimed.", seconds(verdict.gain_ms)),
+        ("gain_seconds", "The gain, or 0 if none is claimed.", seconds(verdict.gain_ms)),
+        (
+            "gain_estimated",
+            "1 if the gain is an estimate from the image's bake.",
+            u8::from(verdict.estimated).to_string(),
+        ),
         ("hit_bytes", "Loaded and used.", bytes(tally.hit)),
         ("late_bytes", "Loaded after it was first needed.", bytes(tally.late)),
         ("wasted_bytes", "Loaded and not used.", bytes(tally.wasted)),

@@ -24,9 +24,17 @@ const EXTRAS_OF_12: &[Extra] = &[
     ("systemd-boot", "systemd-boot"),
     ("btrfs", "btrfs-progs"),
     ("xfs", "xfsprogs"),
-    ("f2fs", "f2fs-tools"),
     ("luks", "cryptsetup-initramfs lvm2"),
 ];
+const EXTRAS_OF_GENERIC: &[Extra] = &[
+    ("f2fs", "f2fs-tools"),
+    ("network", "iproute2 python3-minimal"),
+    ("nbd", "nbd-client"),
+    ("sysvinit", "sysvinit-core initscripts"),
+    ("openrc", "sysvinit-core initscripts openrc"),
+];
+const EXTRAS_OF_CLOUD_IMAGE: &[Extra] =
+    &[("xfs", "xfsprogs"), ("btrfs", "btrfs-progs"), ("lvm", "lvm2")];
 const EXTRAS_OF_13: &[Extra] =
     &[("selinux", "selinux-policy-default"), ("mkinitcpio", "libarchive-tools gawk")];
 const EXTRAS_OF_UNSTABLE: &[Extra] = &[("dracut", "dracut"), ("ostree", "ostree ostree-boot")];
@@ -43,11 +51,15 @@ pub enum GuestKernel {
     /// These three are Debian 12's.
     V6_1,
     V6_12,
-    /// It has f2fs.
+    /// It has f2fs and 9p.
     V6_12Generic,
+    /// Debian 12 with cloud-init, sshd and nginx.
+    CloudImage,
     Debian11,
     Debian13,
     Unstable,
+    /// Debian 13 with the arm64 kernel that also runs on a Raspberry Pi.
+    RaspberryPi,
     /// These three are Debian 13's.
     Arm64,
     Arm64With16KPages,
@@ -65,7 +77,7 @@ pub enum Architecture {
 impl GuestKernel {
     pub fn architecture(self) -> Architecture {
         match self {
-            Self::Arm64 | Self::Arm64With16KPages => Architecture::Arm64,
+            Self::Arm64 | Self::Arm64With16KPages | Self::RaspberryPi => Architecture::Arm64,
             Self::Armv7 => Architecture::Armhf,
             _ => Architecture::Amd64,
         }
@@ -78,7 +90,13 @@ impl GuestKernel {
             Self::V6_1 | Self::V6_12 => {
                 ("bookworm", &[CLOUD, "linux-image-6.12-cloud-amd64"], EXTRAS_OF_12)
             }
-            Self::V6_12Generic => ("bookworm", &["linux-image-6.12-amd64"], EXTRAS_OF_12),
+            Self::V6_12Generic => ("bookworm", &["linux-image-6.12-amd64"], EXTRAS_OF_GENERIC),
+            Self::CloudImage => (
+                "bookworm",
+                &[CLOUD, "cloud-init", "ifupdown", "openssh-server", "nginx-light", "sudo"],
+                EXTRAS_OF_CLOUD_IMAGE,
+            ),
+            Self::RaspberryPi => ("trixie", &["linux-image-arm64"], &[]),
             Self::Debian11 => ("bullseye", &[CLOUD], &[]),
             Self::Debian13 => ("trixie", &[CLOUD], EXTRAS_OF_13),
             Self::Unstable => ("sid", &[CLOUD], EXTRAS_OF_UNSTABLE),

@@ -11,9 +11,9 @@ mod qemu;
 mod system;
 
 pub use boot::{Boot, CommandOutput, Reads, ReportTotals, SHUTDOWN_MARK};
-pub use debian::GuestKernel;
+pub use debian::{Architecture, GuestKernel};
 pub use guest::Guest;
 pub use layout::Layout;
 pub use machine::VirtualMachine;
 pub use qemu::Throttle;
-pub use system::GuestGenerator;
+pub use system::{GuestGenerator, binary_for};

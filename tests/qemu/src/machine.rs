@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use std::cell::Cell;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Mutex;
 use tempfile::TempDir;
 
@@ -86,6 +87,31 @@ impl VirtualMachine {
         self.chroot("cd /boot; ln -sf vmlinuz-* kernel; ln -sf initrd.img-* initramfs")?;
         self.hardware.has_grub = true;
         Ok(())
+    }
+
+    /// Turns the disk into an image as it is shipped, by a function of `guest/ship.sh`. Later boots go
+    /// through its own boot loader, and have a network card that reaches nothing.
+    pub fn ship(&mut self, function: &str) -> Result<()> {
+        let functions = fs::read_to_string(image::asset("ship.sh"))?;
+        let arguments = format!("{STANDARD_ARGUMENTS} audit=0 guest.disk=vda");
+        let mut sh = Command::new("unshare");
+        sh.args(["--mount", "sh", "-euc", &format!("{functions}\n{function}")]);
+        kit::run(sh.env("ARGUMENTS", arguments).current_dir(self.dir.path()))?;
+        self.hardware.boots_by_itself = true;
+        self.add_options(
+            "-netdev user,id=net,restrict=on -device virtio-net-pci,netdev=net,romfile=",
+        );
+        Ok(())
+    }
+
+    /// Adds options to QEMU's command line in later boots.
+    pub fn add_options(&mut self, options: &str) {
+        self.hardware.options.extend(options.split(' ').map(String::from));
+    }
+
+    /// The directory that has the machine's files, and that QEMU runs in.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
     }
 
     /// Slows the root disk down in later boots.

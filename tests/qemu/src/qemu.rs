@@ -1,4 +1,4 @@
-//! QEMU's command line and process. Emulation is in software, and guests have no network.
+//! QEMU's command line and process. Emulation is in software, and no guest can reach a real network.
 
 use crate::debian::Architecture;
 use anyhow::{Context, Result, bail, ensure};
@@ -38,6 +38,10 @@ pub struct Hardware {
     pub bad_sectors: Vec<u64>,
     pub has_time: bool,
     pub has_grub: bool,
+    /// The machine starts from the disk's own boot loader, which has the kernel's arguments.
+    pub boots_by_itself: bool,
+    /// More options for QEMU.
+    pub options: Vec<String>,
 }
 
 impl Throttle {
@@ -62,6 +66,8 @@ impl Default for Hardware {
             bad_sectors: Vec::new(),
             has_time: true,
             has_grub: false,
+            boots_by_itself: false,
+            options: Vec::new(),
         }
     }
 }
@@ -114,7 +120,12 @@ impl Hardware {
             }
             "ttyAMA0"
         };
-        if self.has_grub {
+        qemu.args(&self.options);
+        if self.boots_by_itself {
+            if self.architecture == Architecture::Arm64 {
+                qemu.args(["-bios", "/usr/lib/u-boot/qemu_arm64/u-boot.bin"]);
+            }
+        } else if self.has_grub {
             qemu.args(["-kernel", "grub"]);
         } else {
             qemu.args(["-kernel", "vmlinuz", "-append", &format!("console={console} {arguments}")]);

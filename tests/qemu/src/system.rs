@@ -113,8 +113,15 @@ struct Product {
 }
 
 fn product(architecture: Architecture) -> Result<Product> {
+    let path = binary_for(architecture)?;
+    let hash = blake3::hash(&fs::read(&path)?).to_hex()[..12].to_owned();
+    Ok(Product { path, hash })
+}
+
+/// The release binary for guests of this architecture.
+pub fn binary_for(architecture: Architecture) -> Result<PathBuf> {
     let variable = format!("BOOTPREFETCH_BINARY_{}", architecture.name().to_uppercase());
-    let path = match (architecture, std::env::var_os(variable)) {
+    Ok(match (architecture, std::env::var_os(variable)) {
         (Architecture::Amd64, _) => kit::release_binary()?,
         (_, Some(given)) => given.into(),
         (foreign, None) => {
@@ -125,9 +132,7 @@ fn product(architecture: Architecture) -> Result<Product> {
                 .env("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "16");
             kit::run(cross.args([foreign.name(), "--binary"]))?.trim().into()
         }
-    };
-    let hash = blake3::hash(&fs::read(&path)?).to_hex()[..12].to_owned();
-    Ok(Product { path, hash })
+    })
 }
 
 /// Every build of the product adds gigabytes to the cache. Recent images may still be in use.

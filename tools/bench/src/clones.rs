@@ -42,11 +42,13 @@ pub fn make(bench: &Bench, variant: &Variant) -> Result<Clones> {
     save(&edit(&installed, |root| on(root, &["import", plan]))?, &raw)?;
     clones.push(("clone, imported", launched(&raw)?));
 
-    for (row, option) in
-        [("clone, built without homes", None), ("clone, built", Some("--with-home"))]
-    {
+    for (row, options) in [
+        ("clone, built and laid out", &["--with-home", "--reorder"][..]),
+        ("clone, built without homes", &[]),
+        ("clone, built", &["--with-home"]),
+    ] {
         save(&installed, &raw)?;
-        on(&raw, &[&["install", "--learn", LAST_UNIT], option.as_slice()].concat())?;
+        on(&raw, &[&["install", "--learn", LAST_UNIT], options].concat())?;
         clones.push((row, launched(&raw)?));
     }
 

@@ -24,6 +24,7 @@ mod model;
 mod mount;
 mod power;
 mod server;
+mod snapshot;
 mod timing;
 
 pub use disk::{DiskOptions, SlowDisk};

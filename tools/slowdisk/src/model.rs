@@ -13,6 +13,8 @@ pub enum DiskModel {
     Cloud,
     /// A cloud volume still backed by its snapshot: 30 ms a request, 64 at once.
     Lazy,
+    /// A `Cloud` volume that fetches 512 KiB chunks from its snapshot as `Lazy` does, and keeps them.
+    Chunked,
     /// A SATA SSD.
     Ssd,
     /// A laptop's: 5400 rpm and 70 MB/s.
@@ -46,11 +48,12 @@ pub(crate) struct Parameters {
 }
 
 impl DiskModel {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Hdd,
         Self::Sd,
         Self::Cloud,
         Self::Lazy,
+        Self::Chunked,
         Self::Ssd,
         Self::Hdd2,
         Self::Sd2,
@@ -66,6 +69,7 @@ impl DiskModel {
             Self::Sd => "sd",
             Self::Cloud => "cloud",
             Self::Lazy => "lazy",
+            Self::Chunked => "chunked",
             Self::Ssd => "ssd",
             Self::Hdd2 => "hdd2",
             Self::Sd2 => "sd2",
@@ -98,7 +102,9 @@ impl DiskModel {
                 Parameters { overhead: 30e-6, revolution: Some(60.0 / 7200.0), ..plain(120e6) }
             }
             Self::Sd => Parameters { overhead: 0.5e-3, ..plain(23e6) },
-            Self::Cloud => Parameters { min_cost: 1.0 / 3000.0, latency: 1e-3, ..plain(125e6) },
+            Self::Cloud | Self::Chunked => {
+                Parameters { min_cost: 1.0 / 3000.0, latency: 1e-3, ..plain(125e6) }
+            }
             Self::Lazy => Parameters { latency: 30e-3, max_in_flight: Some(64), ..plain(125e6) },
             Self::Ssd => Parameters { overhead: 10e-6, latency: 100e-6, ..plain(520e6) },
             Self::Hdd2 => {

@@ -95,6 +95,12 @@ impl Server {
         let instant = |seconds| self.epoch + Duration::from_secs_f64(seconds);
         let mut state = self.state();
         loop {
+            let next = state.device.next_arrival().map(instant);
+            if let Some(wait) = next.and_then(|next| next.checked_duration_since(Instant::now())) {
+                state =
+                    self.work.wait_timeout(state, wait).unwrap_or_else(PoisonError::into_inner).0;
+                continue;
+            }
             let Some(served) = state.device.serve() else {
                 if state.stopping {
                     return;

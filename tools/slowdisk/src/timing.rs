@@ -1,6 +1,7 @@
 //! When each read completes. Pure: times are seconds on the caller's clock.
 
 use crate::model::{DiskModel, Parameters};
+use crate::snapshot::Snapshot;
 use std::collections::VecDeque;
 
 const DRIVE_QUEUE: usize = 32;
@@ -33,6 +34,7 @@ pub struct DeviceQueue<T> {
     head: u64,
     /// When the latest reads give up their slots, if slots are limited.
     slots: VecDeque<f64>,
+    snapshot: Snapshot,
 }
 
 impl<T> DeviceQueue<T> {
@@ -44,6 +46,7 @@ impl<T> DeviceQueue<T> {
             free_at: 0.0,
             head: 0,
             slots: VecDeque::new(),
+            snapshot: Snapshot::default(),
         }
     }
 
@@ -51,8 +54,18 @@ impl<T> DeviceQueue<T> {
         self.model = model;
     }
 
-    pub fn submit(&mut self, read: QueuedRead, ticket: T) {
-        self.waiting.push_back((read, ticket));
+    /// A read that has to wait for the snapshot counts as arriving when its chunks do.
+    pub fn submit(&mut self, mut read: QueuedRead, ticket: T) {
+        if self.model == DiskModel::Chunked {
+            read.arrival = self.snapshot.fetch(&read);
+        }
+        let place = self.waiting.partition_point(|(other, _)| other.arrival <= read.arrival);
+        self.waiting.insert(place, (read, ticket));
+    }
+
+    /// It may lie in the future, and another read may then still come before it.
+    pub fn next_arrival(&self) -> Option<f64> {
+        Some(self.waiting.front()?.0.arrival)
     }
 
     /// Takes the read that completes next. Successive calls give times that never go back.
@@ -164,6 +177,18 @@ mod tests {
         assert_near(elapsed(DiskModel::Lazy, 1, scattered(100)), 3.0);
         assert_near(elapsed(DiskModel::Lazy, 64, scattered(6400)), 3.0);
         assert_near(elapsed(DiskModel::Lazy, 256, scattered(6400)), 3.0);
+    }
+
+    #[test]
+    fn a_chunked_volume_pays_for_each_chunk_once() {
+        let (first, again) = (0.03 + 524_288.0 / 125e6 + 4.0 / 3000.0, 4.0 / 3000.0);
+        let pages_of_ten_chunks = (0..1280).map(|n| (n * PAGE, PAGE));
+        assert_near(
+            elapsed(DiskModel::Chunked, 1, pages_of_ten_chunks),
+            10.0 * first + 1270.0 * again,
+        );
+        let one_page_in_each = (0..1000).map(|n| (n * MIB, PAGE));
+        assert_near(elapsed(DiskModel::Chunked, 64, one_page_in_each), 1000.0 * 524_288.0 / 125e6);
     }
 
     #[test]

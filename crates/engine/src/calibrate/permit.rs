@@ -56,7 +56,7 @@ fn may_pass(root: &Root, error: &io::Error) -> bool {
         ErrorKind::ReadOnlyFilesystem => root.is_own(),
         _ => false,
     };
-    is_usual && !Fstab::of(root).holding(STATE).is_some_and(|entry| entry.is_read_only)
+    is_usual && !Fstab::of(root).holding(STATE).is_some_and(|entry| entry.is_read_only())
 }
 
 pub fn is_marked(root: &Root, workload: &Workload) -> bool {

@@ -154,13 +154,14 @@ pub fn load_history(
     runtime_dir: &Path,
 ) -> Result<(History, bool)> {
     let stored: History = store::load(root, &workload.history())?.unwrap_or_default();
-    if workload.policy().is_boot
-        && let Ok(volatile) = store::load_path::<History>(&volatile_history(runtime_dir))
-        && volatile.next_number() > stored.next_number()
-    {
-        return Ok((volatile, false));
+    if !workload.policy().is_boot {
+        return Ok((stored, true));
     }
-    Ok((stored, true))
+    let volatile = store::load_path::<History>(&volatile_history(runtime_dir)).ok();
+    let volatile = volatile.filter(|volatile| volatile.next_number() > stored.next_number());
+    let estimate = store::load(root, store::ESTIMATE).or_log("load the estimate").flatten();
+    let is_stored = volatile.is_none();
+    Ok((History { estimate, ..volatile.unwrap_or(stored) }, is_stored))
 }
 
 /// Where the history goes when the state cannot be written, as on a read-only system.

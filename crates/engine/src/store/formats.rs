@@ -8,6 +8,7 @@ use super::older::{
 };
 use super::{MachineFacts, Regions};
 use model::history::History;
+use model::history::estimate::Estimate;
 use model::plan::Plan;
 use model::plan::trace::Traces;
 
@@ -53,6 +54,10 @@ impl Format for History {
             _ => Err(DecodeError::Invalid),
         }
     }
+}
+
+impl Format for Estimate {
+    const KIND: StoredKind = kinds::ESTIMATE;
 }
 
 impl Format for MachineFacts {

@@ -11,6 +11,7 @@ pub struct StoredKind {
 pub const PLAN: StoredKind = StoredKind { tag: *b"plan", version: 2, noun: "plan" };
 pub const TRACES: StoredKind = StoredKind { tag: *b"trac", version: 4, noun: "set of traces" };
 pub(crate) const HISTORY: StoredKind = StoredKind { tag: *b"hist", version: 3, noun: "history" };
+pub(crate) const ESTIMATE: StoredKind = StoredKind { tag: *b"estm", version: 1, noun: "estimate" };
 pub(crate) const MACHINE: StoredKind =
     StoredKind { tag: *b"mach", version: 1, noun: "record of the machine" };
 pub const CATALOGUE: StoredKind =
@@ -25,6 +26,7 @@ pub(crate) const SNAPSHOT: StoredKind = StoredKind { tag: *b"snap", version: 2, 
 
 /// Whether this release stores that kind of file, in that version or a later one.
 pub(super) fn is_known(tag: [u8; 4], version: u32) -> bool {
-    let stored = [PLAN, TRACES, HISTORY, MACHINE, CATALOGUE, OPEN_ORDER, REGIONS, SPARE_INDEX];
+    let stored =
+        [PLAN, TRACES, HISTORY, ESTIMATE, MACHINE, CATALOGUE, OPEN_ORDER, REGIONS, SPARE_INDEX];
     stored.iter().any(|known| known.tag == tag && version <= known.version)
 }

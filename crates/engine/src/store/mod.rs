@@ -44,7 +44,9 @@ pub const STATE: &str = "/var/lib/bootprefetch";
 /// that is mounted later.
 pub const EARLY_PLAN: &str = "/etc/bootprefetch/early.plan";
 pub const VENDOR_PLAN: &str = "/usr/lib/bootprefetch/boot.plan";
-pub(crate) const MACHINE: &str = "/var/lib/bootprefetch/machine";
+/// What the bake of an image has measured.
+pub const ESTIMATE: &str = "/var/lib/bootprefetch/boot.estimate";
+pub const MACHINE: &str = "/var/lib/bootprefetch/machine";
 pub const REGIONS: &str = "/var/lib/bootprefetch/regions";
 pub const COMMANDS: &str = "/var/lib/bootprefetch/run";
 pub const APPS: &str = "/var/lib/bootprefetch/apps";

@@ -232,7 +232,7 @@ impl From<HistoryV2> for History {
             let next = boots[index].root_model;
             boots[index - 1].root_model = boots[index - 1].root_model.or(next);
         }
-        Self { boots, detail, controls_wanted }
+        Self { boots, detail, controls_wanted, estimate: None }
     }
 }
 

@@ -8,6 +8,16 @@ use elf::segment::{ProgramHeader, SegmentTable};
 use model::plan::pages::PageSet;
 use model::units::{Bytes, PageRange};
 
+pub use elf::abi::{EM_AARCH64, EM_ARM, EM_X86_64};
+
+/// The processor that this program is built for, if it is one that images are known to be made for.
+pub const OWN_MACHINE: Option<u16> = match std::env::consts::ARCH.as_bytes() {
+    b"x86_64" => Some(EM_X86_64),
+    b"aarch64" => Some(EM_AARCH64),
+    b"arm" => Some(EM_ARM),
+    _ => None,
+};
+
 /// A view of an ELF file's headers. It uses the `elf` crate's header parsers directly, because
 /// `elf::ElfBytes` needs the whole file.
 pub struct Elf<'a> {
@@ -33,6 +43,12 @@ impl<'a> Elf<'a> {
     /// The processor that it is built for.
     pub fn machine(&self) -> Option<u64> {
         Some(self.header?.e_machine.into())
+    }
+
+    /// The contents of a section. This needs the whole file.
+    pub fn section(&self, name: &str) -> Option<&'a [u8]> {
+        let file = elf::ElfBytes::<AnyEndian>::minimal_parse(self.bytes).ok()?;
+        Some(file.section_data(&file.section_header_by_name(name).ok()??).ok()?.0)
     }
 
     /// Whether it runs without a dynamic loader. None if the headers are cut short.

@@ -1,6 +1,7 @@
 //! Runs a system's own programs inside it, whether it is the caller's root or an image.
 
 use super::editing::{MAX_FILE_SIZE, memory_file};
+use super::elf::{Elf, OWN_MACHINE};
 use super::root::{Root, read_whole};
 use crate::process::systemd;
 use crate::sys::deferral::in_own_session;
@@ -8,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use model::plan::path::printable;
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::{self, Read, Seek};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::{Command, Output};
 
@@ -38,12 +39,31 @@ impl Root {
         PROGRAM_DIRS.iter().any(|dir| self.is_file(format!("{dir}/{name}")))
     }
 
-    /// Runs one of the system's own programs inside it.
+    /// The processor that its programs are built for, as ELF numbers it.
+    pub fn machine(&self) -> Option<u64> {
+        ["/usr/lib/systemd/systemd", "/lib/systemd/systemd", "/bin/sh"].iter().find_map(|path| {
+            let mut head = [0; 64];
+            self.open_regular(path).ok()??.read_exact(&mut head).ok()?;
+            Elf::parse(&head)?.machine()
+        })
+    }
+
+    /// Whether it is for another processor, so that its programs cannot run here.
+    pub fn is_foreign(&self) -> bool {
+        self.machine().zip(OWN_MACHINE).is_some_and(|(its, ours)| its != ours.into())
+    }
+
+    /// Runs one of the system's own programs inside it. For a foreign system it runs this machine's
+    /// program instead, which does not see the system's files.
     ///
     /// The program has no terminal, and its streams are files. So neither Ctrl-C, a hang-up nor a
     /// closed pipe ends it half-way, and a daemon that it starts cannot keep us waiting.
     pub fn run(&self, program: &str, args: &[impl AsRef<OsStr>], input: &[u8]) -> Result<Output> {
-        let mut command = if self.is_own() { Command::new(program) } else { self.chroot(program) };
+        let mut command = if self.is_own() || self.is_foreign() {
+            Command::new(program)
+        } else {
+            self.chroot(program)
+        };
         command.env("PATH", format!("/usr/local/sbin:/usr/local/bin:{}", PROGRAM_DIRS.join(":")));
         in_own_session(command.args(args));
         let mut run = || {

@@ -20,7 +20,7 @@ const COMPRESSION: &str = "btrfs.compression";
 const OWN_TREE: u64 = 0;
 const INODE_ITEM: u32 = 1;
 const CHECKSUM_TREE: u64 = 7;
-const CHECKSUM_OBJECT: u64 = -10i64 as u64;
+const CHECKSUM_OBJECT: u64 = (-10i64).cast_unsigned();
 const CHECKSUM_ITEM: u32 = 128;
 /// How many inodes share a leaf depends on their names and on the data stored inline. A first round
 /// assumes many, so that its searches do not wait for the same leaf, and a second fills the gaps.

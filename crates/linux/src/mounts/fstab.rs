@@ -10,8 +10,21 @@ const MAX_SIZE: Bytes = Bytes::mib(1);
 pub struct Fstab(pub Vec<FstabEntry>);
 
 pub struct FstabEntry {
+    pub source: String,
     pub point: FilePath,
-    pub is_read_only: bool,
+    pub kind: String,
+    pub options: String,
+}
+
+impl FstabEntry {
+    pub fn is_read_only(&self) -> bool {
+        self.options.split(',').rfind(|option| matches!(*option, "ro" | "rw")) == Some("ro")
+    }
+
+    /// What follows `prefix` in the last option that begins with it.
+    pub fn option(&self, prefix: &str) -> Option<&str> {
+        self.options.rsplit(',').find_map(|option| option.strip_prefix(prefix))
+    }
 }
 
 impl Fstab {
@@ -22,12 +35,12 @@ impl Fstab {
     pub fn parse(text: &[u8]) -> Self {
         let entries = text.split(|&byte| byte == b'\n').filter_map(|line| {
             let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-            fields.next().filter(|source| !source.starts_with(b"#"))?;
+            let source = fields.next().filter(|source| !source.starts_with(b"#"))?;
             let point = fields.next()?;
             let point = point.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(point);
-            let mut options = fields.nth(1).unwrap_or_default().split(|&byte| byte == b',');
-            let last = options.rfind(|option| matches!(*option, b"ro" | b"rw"));
-            Some(FstabEntry { point: FilePath::new(point)?, is_read_only: last == Some(b"ro") })
+            let [source, kind, options] = [Some(source), fields.next(), fields.next()]
+                .map(|field| String::from_utf8_lossy(field.unwrap_or_default()).into_owned());
+            Some(FstabEntry { source, point: FilePath::new(point)?, kind, options })
         });
         Self(entries.collect())
     }
@@ -47,7 +60,7 @@ mod tests {
     #[test]
     fn the_deepest_entry_and_its_last_option_decide() {
         let is_read_only = |text: &str| {
-            Fstab::parse(text.as_bytes()).holding("/var/lib/x").map(|entry| entry.is_read_only)
+            Fstab::parse(text.as_bytes()).holding("/var/lib/x").map(|entry| entry.is_read_only())
         };
         assert_eq!(
             is_read_only("/dev/a / ext4 noatime,ro 0 1\r\n/dev/b /home ext4 rw"),

@@ -11,7 +11,7 @@ pub mod fanotify;
 pub mod fiemap;
 pub mod handle;
 pub mod inherited;
-pub(crate) mod loop_device;
+pub mod loop_device;
 pub mod lru;
 pub mod mapping;
 pub mod perf;

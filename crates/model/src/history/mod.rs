@@ -3,11 +3,13 @@
 //! After a boot, `score` compares what replay loaded with what the boot used, and works out how
 //! long the boot took. The result is an `Outcome`. Some boots replay nothing, such as the very
 //! first one, and these are the *baselines*. `evidence` compares them with the boots that did
-//! replay, and `verdict` claims no more from that than it supports.
+//! replay, and `verdict` claims no more from that than it supports. A clone of an image has
+//! no baseline, and gets an `estimate` instead.
 //!
 //! `bootprefetch report` shows that comparison. The engine also acts on it: if replay has made
 //! boots slower, it stops holding the boot, and then stops replaying.
 
+pub mod estimate;
 pub mod evidence;
 pub mod score;
 pub mod synthetic;
@@ -32,6 +34,9 @@ pub struct History {
     pub detail: Detail,
     /// Control boots that `compare` asked for, and that have not happened yet.
     pub controls_wanted: u8,
+    /// What the image's bake has measured. It is stored in a file of its own.
+    #[serde(skip)]
+    pub estimate: Option<estimate::Estimate>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

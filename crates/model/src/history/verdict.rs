@@ -34,6 +34,8 @@ pub struct Verdict {
     pub replay_boots: usize,
     /// True if one side has only a single boot, or is from another kernel or other settings.
     pub weak: bool,
+    /// True if the time without prefetch was not measured, but worked out from the image's bake.
+    pub estimated: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -60,6 +62,11 @@ pub fn compared_time(history: &History) -> Figure {
 impl Verdict {
     pub fn of(history: &History) -> Self {
         let (baselines, replays) = (history.baselines(), history.replays());
+        if baselines.is_empty()
+            && let Some(estimated) = Self::estimated(history, &replays)
+        {
+            return estimated;
+        }
         let figure = compared_time(history);
         let (without_ms, with_ms) = (median(&baselines, figure), median(&replays, figure));
         let contrast = Contrast::between(&baselines, &replays, figure);
@@ -98,6 +105,7 @@ impl Verdict {
             baseline_boots: baselines.len(),
             replay_boots: replays.len(),
             weak: is_weak(&baselines) || is_weak(&replays),
+            estimated: false,
         }
     }
 }
@@ -118,11 +126,12 @@ impl StorageVerdict {
     /// None if the history cannot tell.
     pub fn of(history: &History, verdict: &Verdict) -> Option<Self> {
         let (last, baselines) = (history.boots.last()?, history.baselines());
-        let without_prefetch_ms =
-            median(&baselines, Outcome::storage_ms).unwrap_or(last.timing.disk_busy_ms);
+        let without_prefetch_ms = median(&baselines, Outcome::storage_ms)
+            .or(history.estimated_storage_ms())
+            .unwrap_or(last.timing.disk_busy_ms);
         let waited_ms = without_prefetch_ms.max(last.storage_ms());
-        let of_ms = median(&baselines, |boot| boot.timing.total_ms).unwrap_or_default();
-        let of_ms = of_ms.max(last.timing.total_ms);
+        let of_ms = median(&baselines, |boot| boot.timing.total_ms).or(verdict.without_ms);
+        let of_ms = of_ms.unwrap_or_default().max(last.timing.total_ms);
         let threshold_ms = min_difference(Millis::ZERO).max(of_ms.mul_f64(MIN_CAUSE_SHARE));
         // A gain can only have come from storage.
         let is_cause = waited_ms > threshold_ms || verdict.kind == VerdictKind::Faster;

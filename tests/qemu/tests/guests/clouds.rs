@@ -15,7 +15,7 @@ fn a_plan_from_a_container_serves_the_first_boot_and_the_model_is_the_sustained_
     let machine = guest.build()?;
     let mut learn = Command::new(kit::release_binary()?);
     learn.arg("--root").arg(machine.disk()).args(["install", "--learn", "multi-user.target"]);
-    kit::run(&mut learn)?;
+    kit::run(learn.arg("--container"))?;
 
     let first = machine.boot("true")?;
     assert_healthy(&first);

@@ -1,6 +1,7 @@
 //! Real boots of Debian guests. Tests marked `ignore` do not fit CI: `scripts/test --all`.
 
 mod bad_disks;
+mod baking;
 mod boot_loop;
 mod checks;
 mod clouds;

@@ -1,24 +1,24 @@
-//! Records one boot of a copy of an image.
+//! Records one boot of a copy of an image in a container, from outside.
 
-use super::container::{LATER_PHASES, LearningBoot};
-use super::copy::Scratch;
+use super::nspawn::{LATER_PHASES, LearningBoot};
+use super::{Purpose, machine_files};
+use crate::image::tree::Scratch;
 use crate::install::say;
-use crate::report::words::{count, duration, size};
+use crate::report::words::{count, duration};
 use anyhow::{Context, Result, ensure};
 use engine::session::Session;
 use engine::settings::cmdline::Mode;
 use engine::setup::Setup;
-use engine::store::{self, Writer};
 use linux::Host;
 use linux::logging::OrLog;
 use linux::mounts::volume::Volumes;
 use linux::sys::process::Watchdog;
 use model::plan::path::FilePath;
-use model::plan::trace::Traces;
 use model::plan::{FileKind, Plan};
 use rustix::fs::OFlags;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const CHECK_PERIOD: Duration = Duration::from_millis(5);
@@ -26,38 +26,30 @@ const PROGRESS_PERIOD: Duration = Duration::from_secs(10);
 /// A service is up for systemd long before it has loaded all that it needs.
 const QUIET_TIME: Duration = Duration::from_secs(3);
 
-/// A machine reads these early in its boot, and a container does not. `*` is all in a directory.
-const NOT_IN_CONTAINERS: [&str; 14] = [
-    store::BOOT_PROGRAM,
-    "/etc/modprobe.d/*",
-    "/etc/udev/rules.d/*",
-    "/usr/bin/kmod",
-    "/usr/bin/mount",
-    "/usr/bin/udevadm",
-    "/usr/lib/modprobe.d/*",
-    "/usr/lib/systemd/network/*",
-    "/usr/lib/systemd/systemd-fsck",
-    "/usr/lib/systemd/systemd-growfs",
-    "/usr/lib/systemd/systemd-random-seed",
-    "/usr/lib/systemd/systemd-remount-fs",
-    "/usr/lib/systemd/systemd-udevd",
-    "/usr/lib/udev/rules.d/*",
-];
-
-/// Returns the plan for what it used.
-pub(super) fn run(setup: &Setup, scratch: &Scratch, unit: &str) -> Result<Plan> {
-    let Setup { host, workload, settings, .. } = setup;
-    Writer::lock(&host.root)?.remove::<Traces>(&workload.traces())?;
+/// The copy must be mounted at the scratch's root. It has the plan and the history afterwards.
+/// Returns true if readahead was off.
+pub(super) fn boot(
+    mut setup: Setup,
+    scratch: &Scratch,
+    unit: &str,
+    purpose: Purpose,
+) -> Result<bool> {
+    let adjusted = Arc::make_mut(&mut setup.settings);
+    (adjusted.frozen, adjusted.narrow, adjusted.learns_for_clones) = (false, false, true);
+    let Setup { host, settings, .. } = &setup;
     let volumes = Volumes::scan(host)?;
     let volume = volumes.holding(&FilePath::root()).context("its file system is not supported")?;
     let (major, minor) = volume.device_number().context("its device is not known")?;
     let device = format!("dev/block/{major}:{minor}");
     // btrfs has a readahead of its own.
-    let readahead_off =
-        (volume.kind != "btrfs").then(|| turn_readahead_off(host, &device)).flatten();
+    let wants_exact = purpose == Purpose::Learn && volume.kind != "btrfs";
+    let readahead_off = wants_exact
+        .then(|| turn_readahead_off(host, &device).or_log("turn readahead off"))
+        .flatten();
 
-    let (mut session, hold) = Session::begin(setup.clone(), Mode::Record, "root")?;
-    hold.skip();
+    let mode = if purpose == Purpose::Check { Mode::Both } else { Mode::Record };
+    let (mut session, hold) = Session::begin(setup.clone(), mode, "root")?;
+    hold.wait();
     read_what_only_machines_do(host, &session);
     let mut container = LearningBoot::start(scratch, unit)?;
     let (began, mut phases) = (Instant::now(), LATER_PHASES.iter().peekable());
@@ -94,53 +86,38 @@ pub(super) fn run(setup: &Setup, scratch: &Scratch, unit: &str) -> Result<Plan> 
         }
     }
     session.finish()?;
-    drop(container);
-    let plan = store::load::<Plan>(&host.root, &workload.plan())?;
-    let mut plan = plan.context("nothing was recorded")?.portable();
-    if readahead_off.is_some() {
-        // With readahead off, a fault could only map pages that something had asked for, so all of
-        // them are proven.
-        for file in plan.files.iter_mut().filter(|file| file.kind == FileKind::Mapped) {
-            file.proven = file.pages();
-        }
+    Ok(readahead_off.is_some())
+}
+
+/// With readahead off, a fault could only map pages that something had asked for, so all of them are
+/// needed.
+pub(super) fn prove(plan: &mut Plan) {
+    for file in plan.files.iter_mut().filter(|file| file.kind == FileKind::Mapped) {
+        file.proven = file.pages();
     }
-    say(format_args!(
-        "  it used {} of {}",
-        size(plan.bytes()),
-        count(plan.files_with_pages(), "file")
-    ));
-    Ok(plan)
 }
 
 /// Turns readahead off on the copy's own loop device. The device would keep that setting for its
 /// next user, so a watchdog restores it, even if we are killed.
 #[expect(clippy::unused_result_ok, reason = "the watchdog may not allocate, so it cannot log")]
-fn turn_readahead_off(host: &Host, device: &str) -> Option<Watchdog> {
-    let sys = &host.kernel.sys;
-    let mut disks = [device.to_owned(), format!("{device}/..")].into_iter();
-    let disk = disks.find(|disk| sys.text(&format!("{disk}/loop/backing_file")).is_some())?;
-    let path = format!("{disk}/queue/read_ahead_kb");
-    let (usual, setting) = (sys.text(&path)?, sys.open(&path, OFlags::WRONLY).ok()?);
-    let (stand_ins, value) = (setting.try_clone().ok()?, usual.clone());
+fn turn_readahead_off(host: &Host, device: &str) -> io::Result<Watchdog> {
+    let (sys, path) = (&host.kernel.sys, format!("{device}/queue/read_ahead_kb"));
+    let (usual, setting) = (sys.text(&path).unwrap_or_default(), sys.open(&path, OFlags::WRONLY)?);
+    let (stand_ins, value) = (setting.try_clone()?, usual.clone());
     let stand_in = move || {
         rustix::io::pwrite(&stand_ins, value.as_bytes(), 0).or_log("turn readahead on");
     };
     let restore = || {
         rustix::io::pwrite(&setting, usual.as_bytes(), 0).ok();
     };
-    let watchdog = Watchdog::new(setting.as_fd(), None, restore);
-    let watchdog = watchdog.and_then(|it| it.with_stand_in(stand_in)).or_log("start a watchdog")?;
-    rustix::io::pwrite(&setting, b"0", 0).or_log("turn readahead off")?;
-    Some(watchdog)
+    let watchdog = Watchdog::new(setting.as_fd(), None, restore)?.with_stand_in(stand_in)?;
+    rustix::io::pwrite(&setting, b"0", 0)?;
+    Ok(watchdog)
 }
 
 fn read_what_only_machines_do(host: &Host, session: &Session) {
-    for pattern in NOT_IN_CONTAINERS {
-        let paths = match pattern.strip_suffix('*') {
-            Some(dir) => host.root.names(dir).iter().map(|name| format!("{dir}{name}")).collect(),
-            None => vec![pattern.to_owned()],
-        };
-        for mut file in paths.iter().filter_map(|path| host.root.open_regular(path).ok()?) {
+    for path in machine_files::of(&host.root) {
+        if let Ok(Some(mut file)) = host.root.open_regular(&path) {
             session.include(file.as_fd());
             io::copy(&mut file, &mut io::sink()).or_log("read a file of the copy");
         }

@@ -1,28 +1,26 @@
 //! Boots a copy of an image under systemd-nspawn, with units that tell us how far the boot has got.
 
-use super::copy::Scratch;
-use anyhow::{Context, Result, bail, ensure};
+use super::outcome::{UNIT_PROPERTIES, check_unit, last_words};
+use crate::image::tree::Scratch;
+use anyhow::{Context, Result, ensure};
 use linux::files::root::read_whole;
 use linux::logging::OrLog;
 use linux::process::systemd::Properties;
 use linux::sys::process::end_with_us;
-use model::plan::path::printable;
 use model::units::Bytes;
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
+pub(super) const PROGRAM: &str = "systemd-nspawn";
 /// The phases after the first, in order. Each has a unit with its name.
 pub(super) const LATER_PHASES: [&str; 2] = ["mounts", "gui"];
 const UNITS_INSIDE: &str = "/run/systemd/system";
 /// This name has an underscore. With a dash, the drop-ins for all of our units would apply to it
 /// too.
-const WAITING_UNIT: &str = "bootprefetch_learn.service";
-const UNIT_PROPERTIES: &str =
-    "LoadState,ActiveState,ConditionResult,InactiveExitTimestampMonotonic";
+pub(super) const WAITING_UNIT: &str = "bootprefetch_learn.service";
 const MAX_EVENTS_SIZE: Bytes = Bytes::kib(64);
-const CONSOLE_LINES_SHOWN: usize = 8;
 
 /// Dropping it kills all that runs inside.
 pub(super) struct LearningBoot {
@@ -55,7 +53,7 @@ impl LearningBoot {
         fs::write(units.join(WAITING_UNIT), waiting)?;
         fs::write(units.join(".events"), "")?;
 
-        let mut nspawn = Command::new("systemd-nspawn");
+        let mut nspawn = Command::new(PROGRAM);
         nspawn.args(["--boot", "--quiet", "--private-network", "--register=no", "--settings=no"]);
         nspawn.args(["--link-journal=no", "--resolv-conf=off", "--timezone=off"]);
         nspawn.args(["--console=read-only", "--kill-signal=SIGKILL"]);
@@ -88,25 +86,11 @@ impl LearningBoot {
             );
             return Ok(false);
         }
-        let has_run = events.number::<u64>("InactiveExitTimestampMonotonic") > 0;
-        match (events.text("LoadState"), events.text("ActiveState")) {
-            (Some("not-found" | "masked"), _) => bail!("there is no unit {unit}, or it is masked"),
-            (_, Some("active" | "reloading")) => Ok(true),
-            // A oneshot unit has done its work and ended.
-            (_, Some("inactive")) if has_run => Ok(true),
-            _ => bail!("{unit} failed, or does not start in a container{}", self.last_words()),
-        }
+        check_unit(unit, &events, &fs::read(&self.console)?).map(|()| true)
     }
 
-    /// The last lines of the console, worded as the end of an error message.
     pub(super) fn last_words(&self) -> String {
-        let console = fs::read(&self.console).unwrap_or_default();
-        let lines = console.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
-        let mut last: Vec<_> =
-            lines.rev().filter(|line| !line.is_empty()).take(CONSOLE_LINES_SHOWN).collect();
-        last.reverse();
-        let quoted: String = last.iter().map(|line| format!("\n  {}", printable(line))).collect();
-        format!(". Its console ended with:{quoted}\n")
+        last_words(&fs::read(&self.console).unwrap_or_default())
     }
 
     fn events(&self) -> Properties {

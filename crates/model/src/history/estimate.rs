@@ -1,0 +1,110 @@
+//! A baseline for a machine that has never booted without prefetch.
+//!
+//! When an image is baked, the reads of a boot without prefetch are counted. They are the same on
+//! every clone, so a clone can work out how long its own disk would have taken for them.
+
+use super::evidence::{median, min_difference};
+use super::verdict::{Verdict, VerdictKind};
+use super::{History, Outcome};
+use crate::plan::cost::Basis;
+use crate::plan::path::FilePath;
+use crate::units::{Bytes, Millis};
+use serde::{Deserialize, Serialize};
+
+/// A boot that uses more or less than the bake's by this factor does other work.
+const MAX_BYTES_RATIO: f64 = 2.0;
+/// The estimate takes each read to wait for the one before it, with the processor idle. Some overlap
+/// in a real boot, so this share of their time is not claimed.
+const OVERLAP: f64 = 1.0 / 3.0;
+
+/// What the bake of an image has measured.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Estimate {
+    pub without: Reads,
+    pub with: Reads,
+    /// What the boot with prefetch used.
+    pub bytes_used: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Reads {
+    pub requests: u64,
+    pub bytes: Bytes,
+}
+
+impl History {
+    /// How long the last boot would have waited for its disk without prefetch. None if it is unlike
+    /// the bake's, or if the disk's speed is not known.
+    pub(super) fn estimated_storage_ms(&self) -> Option<Millis> {
+        let (Estimate { without, bytes_used, .. }, last) = (self.estimate?, self.boots.last()?);
+        let ratio = last.tally().used().as_f64() / bytes_used.as_f64();
+        let root = last.disks.iter().find(|disk| disk.mount_points.contains(&FilePath::root()));
+        let strategy = root.map(|disk| disk.strategy);
+        let gauged = strategy.filter(|it| it.basis != Basis::Assumed).map(|it| it.model);
+        let seconds = last.root_model.or(gauged)?.one_by_one_s(without.requests, without.bytes);
+        let is_alike = (MAX_BYTES_RATIO.recip()..=MAX_BYTES_RATIO).contains(&ratio);
+        is_alike.then(|| Millis::from_f64(seconds * (1.0 - OVERLAP) * 1e3))
+    }
+}
+
+impl Verdict {
+    /// It never says that prefetch is slower, which only a measurement can show.
+    pub(super) fn estimated(history: &History, replays: &[&Outcome]) -> Option<Self> {
+        let storage_ms = history.estimated_storage_ms()?;
+        let with_ms = median(replays, Outcome::settled_ms)?;
+        let without_ms = with_ms - median(replays, Outcome::storage_ms)? + storage_ms;
+        let (gain_ms, noise_ms) = (without_ms - with_ms, min_difference(without_ms));
+        let kind = if gain_ms > noise_ms {
+            VerdictKind::Faster
+        } else if storage_ms <= noise_ms {
+            VerdictKind::NotNeeded
+        } else {
+            VerdictKind::NoGain
+        };
+        Some(Self {
+            kind,
+            gain_ms: if kind == VerdictKind::Faster { gain_ms } else { Millis::ZERO },
+            without_ms: Some(without_ms),
+            with_ms: Some(with_ms),
+            noise_ms: Some(noise_ms),
+            baseline_boots: 0,
+            replay_boots: replays.len(),
+            weak: true,
+            estimated: true,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::history::synthetic::history;
+    use crate::history::{PhaseOutcome, Tally};
+    use crate::plan::cost::{Class, Model};
+
+    fn clone_on(class: Class, baselines: &[u32], baked_mib: u64) -> Verdict {
+        let mut history = history(baselines, &[4000]);
+        let without = Reads { requests: 1500, bytes: Bytes::mib(20) };
+        let bytes_used = Bytes::mib(baked_mib);
+        history.estimate = Some(Estimate { without, bytes_used, ..Estimate::default() });
+        for boot in &mut history.boots {
+            let tally = Tally { hit: Bytes::mib(20), ..Tally::default() };
+            let (name, start_ms, waited_ms) = Default::default();
+            boot.phases = vec![PhaseOutcome { name, start_ms, waited_ms, tally }];
+            boot.root_model = Some(Model {
+                latency_s: Model::typical(class).latency_s / 2.0,
+                ..Model::typical(class)
+            });
+        }
+        Verdict::of(&history)
+    }
+
+    #[test]
+    fn a_clone_is_judged_by_its_own_disk_until_it_has_a_baseline_or_does_other_work() {
+        let claim = |verdict: Verdict| (verdict.kind, verdict.estimated);
+        assert_eq!(claim(clone_on(Class::Hdd, &[], 20)), (VerdictKind::Faster, true));
+        assert_eq!(claim(clone_on(Class::Flash, &[], 20)), (VerdictKind::NotNeeded, true));
+        assert_eq!(claim(clone_on(Class::Hdd, &[4100], 20)), (VerdictKind::NoGain, false));
+        assert_eq!(claim(clone_on(Class::Hdd, &[], 5)), (VerdictKind::TooEarly, false));
+    }
+}
