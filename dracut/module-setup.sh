@@ -11,7 +11,8 @@ check() {
         return 1
     fi
     # 255 tells dracut to include the module only if it is asked for by name.
-    [[ -L $dracutsysrootdir/etc/systemd/system/sysinit.target.wants/bootprefetch.service ]] || return 255
+    [[ -L $dracutsysrootdir/etc/systemd/system/sysinit.target.wants/bootprefetch.service ]] ||
+        [[ -f $dracutsysrootdir/etc/bootprefetch/rc ]] || return 255
 }
 
 depends() {

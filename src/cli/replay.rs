@@ -1,4 +1,5 @@
 use super::{Global, WorkloadArgs, require_root};
+use crate::install::obstacle_to_boot;
 use crate::report::words::{count, size, skip_reason};
 use anyhow::Result;
 use engine::replay::load_now;
@@ -17,7 +18,11 @@ pub(crate) struct ReplayArgs {
 pub(crate) fn run(global: &Global, args: &ReplayArgs) -> Result<ExitCode> {
     require_root("since the kernel tells nobody else what is in memory")?;
     let setup = args.workload.setup(global)?;
-    let plan = args.workload.plan(&setup.host.root)?;
+    // Where nothing can be learned, a missing plan is not the cause to name.
+    let plan = args
+        .workload
+        .plan(&setup.host.root)
+        .map_err(|error| obstacle_to_boot(&global.root).map_or(error, anyhow::Error::msg))?;
     let stats = load_now(&setup.host, &setup.settings, plan, Priority::Normal)?;
     let skipped = stats.skipped();
     for (path, skip) in skipped.iter().take(MAX_SKIPS_NAMED) {

@@ -1,6 +1,7 @@
 use super::{Global, WorkloadArgs, print};
 use crate::apps;
 use crate::apps::catalogue::Catalogue;
+use crate::install::obstacle_to_boot;
 use crate::reorder::advice;
 use crate::report::apps::AppsReport;
 use crate::report::{self, Report, page, text};
@@ -57,6 +58,9 @@ pub(crate) fn run(global: &Global, args: &ReportArgs) -> Result<ExitCode> {
     let plan = load_plan(&root, &workload, args.html.is_some());
     report.add_layout_advice(advice::gain(&global.root, &plan).filter(|_| keeps_state));
     report.add_damage(&root);
+    if let Some(obstacle) = obstacle_to_boot(&global.root).filter(|_| is_boot) {
+        report.add_obstacle(obstacle);
+    }
     if let Some(path) = &args.html {
         let html = page::render(&report, &history, &plan, &host_name(&root))?;
         match atomic::replace_path(path, html.as_bytes()) {

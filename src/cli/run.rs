@@ -1,15 +1,17 @@
 use super::Global;
 use crate::command::{self, RunOptions};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use engine::workload::Workload;
 use linux::logging::OrLog;
 use linux::sys::signals::take_default_action;
-use model::plan::path::printable;
+use model::plan::path::{FilePath, printable};
 use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus};
+use std::sync::Arc;
 
 // These are the exit statuses of env(1).
 const OWN_FAILURE: u8 = 125;
@@ -28,6 +30,9 @@ pub(crate) struct RunArgs {
     /// machine reads meanwhile is learned, which suits a client whose server does the reading.
     #[arg(long)]
     own_files: bool,
+    /// Also serve the mount of a server or a FUSE program that this path is on. It can be repeated
+    #[arg(long, value_name = "PATH")]
+    mount: Vec<PathBuf>,
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -75,5 +80,15 @@ fn run_wrapped(global: &Global, args: &RunArgs) -> Result<io::Result<ExitStatus>
     let mut wrapped = Command::new(program);
     wrapped.args(&args.command[1..]);
     let options = RunOptions { user: args.user.as_deref(), is_own_only: args.own_files };
-    command::run(&|| global.setup(workload.clone()), wrapped, &options)
+    let named = args.mount.iter().map(|path| {
+        let path = std::path::absolute(path)?;
+        FilePath::root().join(path.as_os_str().as_encoded_bytes()).context("--mount is too long")
+    });
+    let named = named.collect::<Result<Vec<_>>>()?;
+    let open = || {
+        let mut setup = global.setup(workload.clone())?;
+        Arc::make_mut(&mut setup.settings).remote_mounts.extend_from_slice(&named);
+        Ok(setup)
+    };
+    command::run(&open, wrapped, &options)
 }

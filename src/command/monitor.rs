@@ -26,6 +26,10 @@ const CHECK_PERIOD: Duration = Duration::from_millis(50);
 /// How often we look while a signal waits for its twin.
 const SORTING_PERIOD: Duration = Duration::from_millis(2);
 
+/// A helper that has closed its link and is still there after this long waits for a stopped FUSE
+/// program, which no signal can end.
+const MAX_EXIT_TIME: Duration = Duration::from_millis(500);
+
 /// The front, as the monitor sees it.
 pub(super) struct FrontHandle {
     pid: Pid,
@@ -80,6 +84,7 @@ struct CommandMonitor {
     /// None once nothing more can be done about the limits.
     task_limits: Option<(TaskLimits, Kernel)>,
     has_helper_left: bool,
+    helper_hung_up_at: Option<Instant>,
 }
 
 /// Returns when the command and the helper have ended, or the front has been killed.
@@ -115,6 +120,7 @@ pub(super) fn run(
         unsorted: UnsortedSignals::default(),
         task_limits: kernel.map(|kernel| (TaskLimits::new(&kernel), kernel)),
         has_helper_left: false,
+        helper_hung_up_at: None,
     };
     monitor.serve(signals);
 }
@@ -266,7 +272,13 @@ impl CommandMonitor {
 
     fn watch_helper(&mut self) {
         let Some(helper) = &self.helper else { return };
-        let Some(status) = next_change(helper.pid, WaitOptions::empty()) else { return };
+        let Some(status) = next_change(helper.pid, WaitOptions::empty()) else {
+            if self.has_command_ended() && !self.is_job_required && helper.is_ready().is_err() {
+                let hung_up_at = *self.helper_hung_up_at.get_or_insert_with(Instant::now);
+                self.helper.take_if(|_| hung_up_at.elapsed() > MAX_EXIT_TIME);
+            }
+            return;
+        };
         if let Some(number) = status.terminating_signal() {
             let signal = Signal::try_from(number).map_or("a signal", Signal::as_str);
             log::warn!("the recorder was ended by {signal}, so its result is lost");

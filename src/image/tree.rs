@@ -17,7 +17,7 @@ use std::ffi::CString;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-/// Any of these makes a file system a root.
+/// A root has /etc, and one of these.
 const SIGNS_OF_A_SYSTEM: [&str; 3] =
     ["/etc/os-release", "/usr/lib/os-release", "/usr/lib/systemd/systemd"];
 /// What we read or write. If one of these is on a partition that cannot be mounted, our files would
@@ -151,7 +151,9 @@ impl<'a> MountedImage<'a> {
     /// The subvolume of each system in a partition. Snapshots are left out, which their fstab gives
     /// away by naming another subvolume.
     fn systems_in(&self, index: usize) -> Result<Vec<Option<String>>> {
-        let is_system = |root: &Root| SIGNS_OF_A_SYSTEM.iter().any(|path| root.exists(path));
+        let is_system = |root: &Root| {
+            root.exists("/etc") && SIGNS_OF_A_SYSTEM.iter().any(|path| root.exists(path))
+        };
         if self.look_into(index, "", is_system)? {
             return Ok(vec![None]);
         }

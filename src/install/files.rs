@@ -3,6 +3,9 @@
 use super::boot_program;
 use super::change::FileChange;
 use super::generator::Generator;
+use super::init::Init;
+use super::inittab;
+use anyhow::Result;
 use linux::files::root::Root;
 use std::path::Path;
 
@@ -13,6 +16,15 @@ const PACKAGE_MARKER: &str = "/usr/lib/bootprefetch/packaged";
 const MAIN_UNIT: &str = "/usr/lib/systemd/system/bootprefetch.service";
 /// The link that `systemctl enable` would make. The initramfs hooks look for it too.
 pub(crate) const ENABLED: &str = "/etc/systemd/system/sysinit.target.wants/bootprefetch.service";
+
+/// The steps of a boot without systemd. Where it exists, the hooks take bootprefetch to be enabled.
+pub(crate) const RC: &str = "/etc/bootprefetch/rc";
+/// The links that `rc-update add` would make.
+const RUNLEVEL_LINKS: [&str; 3] = [
+    "/etc/runlevels/sysinit/bootprefetch",
+    "/etc/runlevels/boot/bootprefetch-mounts",
+    "/etc/runlevels/default/bootprefetch-gui",
+];
 
 const APPS_UNIT: &str = "/usr/lib/systemd/system/bootprefetch-apps.service";
 pub(crate) const APPS_ENABLED: &str =
@@ -31,8 +43,15 @@ pub(crate) struct EmbeddedFile {
     pub path: &'static str,
     text: &'static str,
     mode: u32,
-    /// The generator that needs it; `None` if every system does.
-    generator: Option<Generator>,
+    user: User,
+}
+
+/// The systems that need a file.
+#[derive(Clone, Copy, PartialEq)]
+enum User {
+    Init(Init),
+    AllButSystemd,
+    Generator(Generator),
 }
 
 impl EmbeddedFile {
@@ -42,12 +61,12 @@ impl EmbeddedFile {
 }
 
 macro_rules! file {
-    ($source:expr, $path:expr, $mode:expr, $generator:expr) => {
+    ($source:expr, $path:expr, $mode:expr, $user:expr) => {
         EmbeddedFile {
             path: $path,
             text: include_str!(concat!("../../", $source)),
             mode: $mode,
-            generator: $generator,
+            user: $user,
         }
     };
 }
@@ -58,17 +77,19 @@ macro_rules! unit {
             concat!("systemd-units/", $name),
             concat!("/usr/lib/systemd/system/", $name),
             0o644,
-            None
+            SYSTEMD
         )
     };
 }
 
-const TOOLS: Option<Generator> = Some(Generator::InitramfsTools);
-const DRACUT: Option<Generator> = Some(Generator::Dracut);
-const MKINITCPIO: Option<Generator> = Some(Generator::Mkinitcpio);
+const SYSTEMD: User = User::Init(Init::Systemd);
+const OPENRC: User = User::Init(Init::OpenRc);
+const TOOLS: User = User::Generator(Generator::InitramfsTools);
+const DRACUT: User = User::Generator(Generator::Dracut);
+const MKINITCPIO: User = User::Generator(Generator::Mkinitcpio);
 
 #[rustfmt::skip]
-const FILES: [EmbeddedFile; 17] = [
+const FILES: [EmbeddedFile; 21] = [
     unit!("bootprefetch.service"),
     unit!("bootprefetch-initrd.service"),
     unit!("bootprefetch-mounts.service"),
@@ -78,7 +99,11 @@ const FILES: [EmbeddedFile; 17] = [
     unit!("bootprefetch-merge.service"),
     unit!("bootprefetch-reorder.service"),
     unit!("bootprefetch-apps.service"),
-    file!("systemd-units/bootprefetch.preset", "/etc/systemd/system-preset/50-bootprefetch.preset", 0o644, None),
+    file!("systemd-units/bootprefetch.preset", "/etc/systemd/system-preset/50-bootprefetch.preset", 0o644, SYSTEMD),
+    file!("init/rc", RC, 0o755, User::AllButSystemd),
+    file!("init/openrc/bootprefetch", "/etc/init.d/bootprefetch", 0o755, OPENRC),
+    file!("init/openrc/bootprefetch-mounts", "/etc/init.d/bootprefetch-mounts", 0o755, OPENRC),
+    file!("init/openrc/bootprefetch-gui", "/etc/init.d/bootprefetch-gui", 0o755, OPENRC),
     file!("initramfs/hook", "/usr/share/initramfs-tools/hooks/bootprefetch", 0o755, TOOLS),
     file!("initramfs/init-bottom", "/usr/share/initramfs-tools/scripts/init-bottom/bootprefetch", 0o755, TOOLS),
     file!("dracut/module-setup.sh", "/usr/lib/dracut/modules.d/50bootprefetch/module-setup.sh", 0o755, DRACUT),
@@ -98,7 +123,7 @@ pub(crate) fn belongs_to_package(root: &Root, path: impl AsRef<Path>) -> bool {
 
 /// Every path that an installation may have.
 pub(crate) fn all_paths() -> impl Iterator<Item = &'static str> {
-    let links = [ENABLED, APPS_ENABLED, APPS_PRESET].into_iter();
+    let links = [ENABLED, APPS_ENABLED, APPS_PRESET].into_iter().chain(RUNLEVEL_LINKS);
     links.chain(FILES.iter().map(|file| file.path)).chain([BOOT_PROGRAM, BINARY])
 }
 
@@ -106,24 +131,50 @@ pub(crate) fn units() -> impl Iterator<Item = &'static str> {
     FILES.iter().filter_map(|file| file.path.strip_prefix("/usr/lib/systemd/system/"))
 }
 
-/// The files that a system with this generator needs.
-pub(crate) fn needed(generator: Option<Generator>) -> impl Iterator<Item = &'static EmbeddedFile> {
-    FILES.iter().filter(move |file| file.generator.is_none() || file.generator == generator)
+pub(crate) fn is_enabled(root: &Root) -> bool {
+    root.exists(ENABLED) || root.exists(RC)
 }
 
-/// What is left to do to install `binary`. The unit is enabled last, when all else is in place.
+/// The files that a system with this init and this generator needs.
+pub(crate) fn needed(
+    init: Init,
+    generator: Option<Generator>,
+) -> impl Iterator<Item = &'static EmbeddedFile> {
+    FILES.iter().filter(move |file| match file.user {
+        User::Init(its) => its == init,
+        User::AllButSystemd => init != Init::Systemd,
+        User::Generator(its) => Some(its) == generator,
+    })
+}
+
+/// What is left to do to install `binary`. The init learns of it last, when all else is in place.
 pub(crate) fn to_install(
     root: &Root,
+    init: Init,
     generator: Option<Generator>,
     binary: Vec<u8>,
-) -> Vec<FileChange> {
+) -> Result<Vec<FileChange>> {
     let boot_program = FileChange::write(BOOT_PROGRAM, boot_program::bytes(&binary), 0o755);
     let mut changes = vec![FileChange::write(BINARY, binary, 0o755), boot_program];
-    changes.extend(needed(generator).map(EmbeddedFile::to_write));
-    if !root.exists(ENABLED) {
-        changes.push(FileChange::symlink(ENABLED, MAIN_UNIT));
-    }
-    pending(root, changes)
+    changes.extend(needed(init, generator).map(EmbeddedFile::to_write));
+    changes.extend(to_enable(root, init)?);
+    Ok(pending(root, changes))
+}
+
+/// What is left to do to have `init` start us.
+pub(crate) fn to_enable(root: &Root, init: Init) -> Result<Vec<FileChange>> {
+    let script_of = |link: &str| format!("/etc/init.d/{}", link.rsplit('/').next().unwrap_or(link));
+    let mut changes = match init {
+        Init::Systemd => vec![FileChange::symlink(ENABLED, MAIN_UNIT)],
+        Init::OpenRc => {
+            RUNLEVEL_LINKS.map(|link| FileChange::symlink(link, &script_of(link))).into()
+        }
+        Init::SysV | Init::Busybox => Vec::new(),
+    };
+    changes.retain(|link| !root.exists(&link.path));
+    // A system that has changed to OpenRC must lose the lines, or each step would run twice.
+    changes.extend(inittab::change(root, Some(init))?);
+    Ok(changes)
 }
 
 /// What is left to do to turn launch prefetch on.
@@ -136,9 +187,11 @@ pub(crate) fn to_enable_apps(root: &Root) -> Vec<FileChange> {
     pending(root, changes)
 }
 
-/// What is left to remove, whichever generator it was installed for. The units are disabled first.
-pub(crate) fn to_remove(root: &Root) -> Vec<FileChange> {
-    pending(root, all_paths().map(FileChange::remove).collect())
+/// What is left to remove, whatever it was installed for. The init forgets us first.
+pub(crate) fn to_remove(root: &Root) -> Result<Vec<FileChange>> {
+    let changes =
+        inittab::change(root, None)?.into_iter().chain(all_paths().map(FileChange::remove));
+    Ok(pending(root, changes.collect()))
 }
 
 /// Drops the changes that are already made, and those to a package's files.

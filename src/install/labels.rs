@@ -3,6 +3,7 @@
 //! Only a running policy labels a new file. In an image it would have none, and a confined boot
 //! could neither run nor read it.
 
+use super::init::INITTAB;
 use super::{attach, boot_files, files};
 use anyhow::{Context, Result, ensure};
 use engine::settings;
@@ -23,8 +24,10 @@ pub(crate) fn label_our_files(root_dir: &Path) -> Result<()> {
     if root.is_running() || !root.is_file(&contexts) || lacks_label(&root, "/etc".as_ref()) {
         return Ok(());
     }
-    let mut ours: BTreeSet<PathBuf> =
-        files::all_paths().chain([STATE, EARLY_PLAN, settings::PATH]).map(PathBuf::from).collect();
+    let mut ours: BTreeSet<PathBuf> = files::all_paths()
+        .chain([STATE, EARLY_PLAN, INITTAB, settings::PATH])
+        .map(PathBuf::from)
+        .collect();
     ours.extend(attach::attached(&root).iter().flat_map(attach::AttachedService::paths));
     ours.extend(boot_files::images(&root));
     ours.retain(|path| root.exists(path));

@@ -1,7 +1,7 @@
 //! Puts bootprefetch into a system's boot, takes it out again, and checks it.
 //!
-//! An installation is a set of `files`: our two programs, the units, and a hook for the system's
-//! initramfs `generator`. `setup` writes them and `teardown` removes them. Either must then update
+//! An installation is a set of `files`: our two programs, what the system's `init` starts them with,
+//! and a hook for its initramfs `generator`. `setup` writes them and `teardown` removes them. Either must then update
 //! every initramfs, and that is the dangerous part, because a bad one leaves the machine
 //! unbootable. So `rebuild` first decides what is safe for each image, and a `transaction` undoes
 //! everything if any step fails.
@@ -17,8 +17,11 @@ mod cpio;
 mod doctor;
 mod files;
 mod generator;
+pub(crate) mod init;
+mod inittab;
 pub(crate) mod kernels;
 mod labels;
+mod obstacle;
 mod output;
 mod rebuild;
 mod reordering;
@@ -32,6 +35,7 @@ pub(crate) use attach::{AttachedService, attach, detach};
 pub(crate) use change::{FileChange, UndoLog};
 pub(crate) use doctor::doctor;
 pub(crate) use labels::label_our_files;
+pub(crate) use obstacle::obstacle_to_boot;
 pub(crate) use output::{quietly, say};
 pub(crate) use repack::UnpackedInitramfs;
 pub(crate) use setup::install;

@@ -2,11 +2,14 @@
 
 use super::files::{self, BINARY, BOOT_PROGRAM};
 use super::generator::{self, Generator};
+use super::init::Init;
 use super::kernels::{self, KernelFlaw};
 use super::output::{say, shown};
 use super::rebuild::{OTHER_BUILD, REBUILD_BY_HAND, Rebuild};
 use super::transaction::InstallTransaction;
-use super::{InstallExtras, InstallOptions, boot_files, boot_program, reordering};
+use super::{
+    InstallExtras, InstallOptions, boot_files, boot_program, obstacle_to_boot, reordering,
+};
 use anyhow::{Context, Result, bail, ensure};
 use engine::store::MAX_FILE_SIZE;
 use linux::files::editing::MIN_KERNEL;
@@ -18,8 +21,6 @@ use rustix::fs::Mode;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const SYSTEMD_PATHS: [&str; 2] = ["/usr/lib/systemd/systemd", "/lib/systemd/systemd"];
-
 pub(crate) fn install(
     root_dir: &Path,
     options: InstallOptions,
@@ -28,16 +29,22 @@ pub(crate) fn install(
     let root = Root::open(root_dir)?;
     root.require_openat2()?;
     let binary = binary_for(&root, extras.binary.as_deref())?;
-    check_support(&root, &binary)?;
+    let init = check_support(&root, &binary)?;
+    ensure!(
+        init == Init::Systemd || !extras.apps,
+        "--apps needs systemd; under {init}, have `bootprefetch apps` started as a daemon"
+    );
     check_kernels(&root)?;
 
     let generator = Generator::detect(&root);
     match generator {
-        Some(generator) => say(format_args!("Found systemd and {generator}.")),
-        None => say("Found systemd and no initramfs generator: an early unit will start prefetch."),
+        Some(generator) => say(format_args!("Found {init} and {generator}.")),
+        None => say(format_args!(
+            "Found {init} and no initramfs generator: it will start prefetch itself."
+        )),
     }
     let rebuild_with = if options.no_rebuild { None } else { generator };
-    let mut changes = files::to_install(&root, generator, binary);
+    let mut changes = files::to_install(&root, init, generator, binary)?;
     let rebuild = rebuild_with.map_or_else(Rebuild::default, |generator| {
         let mut rebuild = Rebuild::plan(&root, generator);
         let is_left_alone = |image: &PathBuf| rebuild.why_left_alone(image).is_some();
@@ -54,6 +61,10 @@ pub(crate) fn install(
         changes.extend(reordering::to_enable(&root)?);
     }
     let transaction = InstallTransaction { changes, rebuild };
+    let obstacle = obstacle_to_boot(root_dir);
+    if let Some(obstacle) = &obstacle {
+        say(format_args!("Warning: nothing will be prefetched as things are: {obstacle}."));
+    }
     if transaction.is_empty() {
         say("Already installed; nothing to change.");
         return Ok(());
@@ -61,7 +72,13 @@ pub(crate) fn install(
     let _deferred = DeferredSignals::new()?;
     transaction.run(&root, options)?;
     if !options.dry_run {
-        print_result(&root, rebuild_with, &transaction.rebuild, options);
+        print_what_lags(&root, rebuild_with, &transaction.rebuild);
+    }
+    if !options.dry_run && !options.brings_plan && obstacle.is_none() {
+        say("Installed. The next boot learns, and the ones after it are prefetched.");
+        if init == Init::Systemd && !root.exists(files::APPS_ENABLED) {
+            say("To speed up the launches of applications too, run `bootprefetch install --apps`.");
+        }
     }
     Ok(())
 }
@@ -100,12 +117,8 @@ fn check_kernels(root: &Root) -> Result<()> {
     Ok(())
 }
 
-fn print_result(
-    root: &Root,
-    rebuilt_with: Option<Generator>,
-    rebuild: &Rebuild,
-    options: InstallOptions,
-) {
+/// Names each initramfs that does not have the installed binary.
+fn print_what_lags(root: &Root, rebuilt_with: Option<Generator>, rebuild: &Rebuild) {
     if let Some(generator) = rebuilt_with {
         for image in outdated_images(root, generator) {
             let name = shown(&image);
@@ -122,13 +135,6 @@ fn print_result(
                 )),
             }
         }
-    }
-    if options.brings_plan {
-        return;
-    }
-    say("Installed. The next boot learns, and the ones after it are prefetched.");
-    if !root.exists(files::APPS_ENABLED) {
-        say("To speed up the launches of applications too, run `bootprefetch install --apps`.");
     }
 }
 
@@ -170,7 +176,7 @@ fn own_path() -> Result<PathBuf> {
 }
 
 /// Fails with the reason if `binary` cannot prefetch the boot of this system.
-pub(crate) fn check_support(root: &Root, binary: &[u8]) -> Result<()> {
+pub(crate) fn check_support(root: &Root, binary: &[u8]) -> Result<Init> {
     let place = root.path().display();
     ensure!(
         !root.exists("/etc/NIXOS"),
@@ -180,17 +186,14 @@ pub(crate) fn check_support(root: &Root, binary: &[u8]) -> Result<()> {
         !generator::is_ostree(root) || files::is_packaged(root),
         "{place} is an ostree system, whose /usr is read-only: layer the RPM package instead"
     );
-    let Some(systemd) = SYSTEMD_PATHS.into_iter().find(|path| root.is_file(path)) else {
-        bail!("the system at {place} has no systemd, which bootprefetch needs to follow a boot");
-    };
+    let init = Init::detect(root)?;
     let ours = match Elf::parse(binary) {
         Some(elf) if elf.is_static() == Some(true) => elf,
         _ => bail!("the binary is not statically linked, so it cannot outlive an initramfs"),
     };
-    let systemd = read(root, systemd)?;
     ensure!(
-        Elf::parse(&systemd).is_none_or(|theirs| theirs.machine() == ours.machine()),
+        root.machine().is_none_or(|theirs| Some(theirs) == ours.machine()),
         "the system at {place} is for another kind of processor: name a bootprefetch that is built for it with --binary"
     );
-    Ok(())
+    Ok(init)
 }

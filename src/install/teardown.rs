@@ -39,7 +39,7 @@ pub(crate) fn uninstall(
 ) -> Result<()> {
     let root = Root::open(root_dir)?;
     root.require_openat2()?;
-    let mut changes = files::to_remove(&root);
+    let mut changes = files::to_remove(&root)?;
     let is_installed = !changes.is_empty();
     let installed_sum = generator::sha256(&root, files::BOOT_PROGRAM).ok();
     let generator = Generator::detect(&root).filter(|_| !options.no_rebuild);
@@ -59,6 +59,9 @@ pub(crate) fn uninstall(
     if is_running {
         // This comes first, or the recorder and the merge at shutdown would write the state again.
         systemctl(&root, options, &["stop", "bootprefetch*.service"]);
+    }
+    if root.has_first_process() && root.exists(files::RC) && !options.dry_run {
+        root.run(files::RC, &["end"], &[]).or_log("end the recordings");
     }
     transaction.run(&root, options)?;
     let had_state = remove_state(&root, options, purge)?;

@@ -3,11 +3,10 @@
 //! The callers defer the signals that would end the process in the middle.
 
 use super::change::{FileChange, UndoLog};
-use super::files::ENABLED;
 use super::output::{announce, say, shown};
 use super::rebuild::{Rebuild, RebuildCommand};
 use super::repack::UnpackedInitramfs;
-use super::{InstallOptions, boot_files};
+use super::{InstallOptions, boot_files, files};
 use anyhow::{Context, Result, anyhow, bail};
 use linux::files::root::Root;
 use std::fs::File;
@@ -72,8 +71,8 @@ impl InstallTransaction {
 }
 
 fn repack(root: &Root, image: &Path, undo_log: &mut UndoLog) -> Result<()> {
-    // The generators' hooks also add us only if this link exists.
-    let repacked = UnpackedInitramfs::read(root, image)?.repack(root, root.exists(ENABLED))?;
+    // The generators' hooks also add us only if we are enabled.
+    let repacked = UnpackedInitramfs::read(root, image)?.repack(root, files::is_enabled(root))?;
     let Some(bytes) = repacked else { return Ok(()) };
     for copy in boot_files::copies(root, image) {
         undo_log.apply(root, &FileChange::write(&copy, bytes.clone(), mode_of(root, &copy)?))?;

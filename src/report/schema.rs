@@ -35,6 +35,7 @@ pub struct Report {
     pub probe: Option<&'static str>,
     pub phases: Vec<PhaseReport>,
     pub disks: Vec<DiskReport>,
+    pub obstacle: Option<String>,
     pub unserved_mounts: Vec<MountReport>,
     pub most_wasted: Vec<FileBytes>,
     pub most_missed: Vec<FileBytes>,
@@ -190,6 +191,7 @@ impl Report {
             }),
             phases: phases.collect(),
             disks: last.iter().flat_map(|boot| &boot.disks).map(DiskReport::of).collect(),
+            obstacle: None,
             unserved_mounts: unserved.collect(),
             most_wasted: top_files(history, |tally| tally.wasted),
             most_missed: top_files(history, |tally| tally.missed),
@@ -203,6 +205,13 @@ impl Report {
                 .collect(),
             apps: AppsReport::default(),
         }
+    }
+
+    /// It replaces the verdict in words, which would only ask for more boots.
+    pub(crate) fn add_obstacle(&mut self, obstacle: String) {
+        self.summary.headline = "Nothing can be done for this system's boot.".into();
+        self.summary.details = vec![format!("{obstacle}.")];
+        self.obstacle = Some(obstacle);
     }
 
     pub(crate) fn add_recording(&mut self, progress: Option<Progress>) {

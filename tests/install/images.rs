@@ -42,7 +42,7 @@ pub fn shell(dir: &System, script: &str) -> String {
 /// A directory with the file `image`.
 fn packed(system: &System) -> System {
     let dir = System::empty();
-    shell(&dir, &format!("mke2fs -q -t ext4 -d {} image 400M", system.root().display()));
+    shell(&dir, &format!("mke2fs -q -t ext4 -d {} image 600M", system.root().display()));
     dir
 }
 
@@ -124,7 +124,7 @@ fn a_raw_image_keeps_its_addresses_and_is_the_same_to_the_byte_after_a_failure()
     let diary = plan.files.iter().find(|file| file.path.to_text() == "/home/ann/diary").unwrap();
     assert!(diary.placement.is_some() && !plan.metadata.is_empty() && plan.disks.is_empty());
     let layout = shell(&dir, "bootprefetch --root image reorder --dry-run --json");
-    assert_contains(&layout, r#""worthwhile":false"#);
+    assert_contains(&layout, r#""outcome":"in_order""#);
 }
 
 /// Its gzip runs `before_packing` first, which is in the last step of `install --learn`.
@@ -167,8 +167,8 @@ fn a_failed_install_takes_the_plan_back_and_a_missing_partition_is_named() {
 fn the_root_partition_of_a_partitioned_image_is_found() {
     let _turn = turn();
     let dir = packed(&server());
-    let partition = "mv image root; truncate -s 402M image
-        echo 'start=2048, size=400M, type=4F68BCE3-E8CD-4DB1-96E7-FBCAF984B709' | sfdisk -X gpt image
+    let partition = "mv image root; truncate -s 602M image
+        echo 'start=2048, size=600M, type=4F68BCE3-E8CD-4DB1-96E7-FBCAF984B709' | sfdisk -X gpt image
         dd if=root of=image bs=1M seek=1 conv=notrunc,sparse";
     shell(&dir, &format!("{partition}; bootprefetch --root image {}", LEARN.join(" ")));
     assert_image_has_a_plan(&dir, 1 << 20);

@@ -292,6 +292,7 @@ fn chosen_file_systems() -> impl Iterator<Item = &'static str> {
 }
 
 /// Writes past the harness, which would hide it.
+#[expect(clippy::explicit_write, reason = "`eprintln!` would be captured")]
 fn say(line: &str) {
     writeln!(std::io::stderr(), "{line}").unwrap();
 }

@@ -6,7 +6,8 @@
 //!
 //! Second, we run as root on files that users control, while the whole boot may be waiting for us.
 //! So a look-up follows no link unless that is its purpose, opens nothing but a regular file, and
-//! never enters a mount whose server or FUSE program could keep it waiting.
+//! enters a mount whose server or FUSE program could keep it waiting only if the system runs from that
+//! mount or the user has named it.
 //!
 //! | Module | Subject |
 //! |---|---|
@@ -34,6 +35,7 @@ pub mod sys;
 use anyhow::Result;
 use files::root::Root;
 use kernel::Kernel;
+use mounts::remote::RemoteMounts;
 use std::path::Path;
 
 /// The machine that we run on, and the root that we work on. Both are reached through descriptors,
@@ -41,12 +43,17 @@ use std::path::Path;
 pub struct Host {
     pub kernel: Kernel,
     pub root: Root,
+    pub remote: RemoteMounts,
 }
 
 impl Host {
     /// Call this after any fork, because the result holds the calling process's own directory in
     /// `/proc`.
     pub fn open(root: &Path) -> Result<Self> {
-        Ok(Self { root: Root::open(root)?, kernel: Kernel::open()? })
+        Ok(Self {
+            root: Root::open(root)?,
+            kernel: Kernel::open()?,
+            remote: RemoteMounts::default(),
+        })
     }
 }

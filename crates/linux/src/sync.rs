@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
 /// Many threads with the usual 2 MiB could use up a limit on the address space.
-const SMALL_STACK: usize = 128 << 10;
+pub const SMALL_STACK: usize = 128 << 10;
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

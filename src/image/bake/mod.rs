@@ -19,6 +19,7 @@ use super::file::ImageFile;
 use super::is_installed;
 use super::raw::RawImage;
 use super::tree::{MountedImage, Scratch};
+use crate::install::init::Init;
 use crate::install::{self, InstallExtras, InstallOptions, UndoLog, quietly, say};
 use crate::reorder::{self, ReorderOptions};
 use crate::report::words::{count, size};
@@ -166,6 +167,8 @@ impl Bake<'_> {
     fn prepare(&self, master: &MountedImage) -> Result<Option<VirtualMachine>> {
         let Request { unit, options, install, extras } = *self.request;
         let root = Root::open(master.top())?;
+        let init = Init::detect(&root)?;
+        ensure!(init == Init::Systemd, "--learn needs systemd, and it has {init}: `import` a plan");
         if self.file.is_none() {
             check_partitions(&root)?;
         }

@@ -1,8 +1,9 @@
 //! The binary, the units, the hooks and the binary's copy in each initramfs.
 
 use super::DoctorReport;
-use crate::install::files::{self, BINARY, BOOT_PROGRAM, ENABLED, EmbeddedFile};
+use crate::install::files::{self, BINARY, BOOT_PROGRAM, EmbeddedFile};
 use crate::install::generator::{self, Generator};
+use crate::install::init::Init;
 use crate::install::rebuild::Rebuild;
 use crate::install::rebuild::{OTHER_BUILD, REBUILD_BY_HAND};
 use crate::install::setup::{check_support, own_binary};
@@ -18,10 +19,13 @@ pub(crate) fn check(root: &Root, report: &mut DoctorReport) {
     let Ok(installed) = root.read_file(BINARY) else {
         return report.fault(format_args!("not installed: there is no {BINARY}"), RUN_INSTALL);
     };
-    if let Err(error) = check_support(root, &installed) {
-        return report
-            .fault(error, "Run `bootprefetch install` to replace the binary, if it is the cause.");
-    }
+    let init = match check_support(root, &installed) {
+        Ok(init) => init,
+        Err(error) => {
+            let remedy = "Run `bootprefetch install` to replace the binary, if it is the cause.";
+            return report.fault(error, remedy);
+        }
+    };
     // Only the installed version knows what its files should contain.
     let same_version = own_binary().is_ok_and(|own| own == installed);
     if same_version {
@@ -32,22 +36,23 @@ pub(crate) fn check(root: &Root, report: &mut DoctorReport) {
 
     let generator = Generator::detect(root);
     let faults_before = report.faults;
-    for file in files::needed(generator) {
+    for file in files::needed(init, generator) {
         check_file(root, file, same_version, report);
     }
     match root.read_file(BOOT_PROGRAM) {
         Ok(found) if !same_version || found == boot_program::bytes(&installed) => {}
         _ => report.fault(format_args!("{BOOT_PROGRAM} is missing or out of date"), RUN_INSTALL),
     }
-    if !root.exists(ENABLED) {
-        report.fault("bootprefetch.service is not enabled", RUN_INSTALL);
+    let (one, all) = match init {
+        Init::Systemd => ("bootprefetch.service".into(), "the units are enabled".into()),
+        _ => (format!("bootprefetch under {init}"), format!("{init} runs our steps")),
+    };
+    if !files::to_enable(root, init).is_ok_and(|changes| changes.is_empty()) {
+        report.fault(format_args!("{one} is not enabled"), RUN_INSTALL);
     }
     if report.faults == faults_before {
-        match generator {
-            Some(generator) => report
-                .ok(format_args!("the units are enabled, and the {generator} hooks are in place")),
-            None => report.ok("the units are enabled"),
-        }
+        let hooks = generator.map(|generator| format!(", and the {generator} hooks are in place"));
+        report.ok(format_args!("{all}{}", hooks.unwrap_or_default()));
     }
 
     for kernel in kernels::installed(root) {
@@ -67,7 +72,7 @@ pub(crate) fn check(root: &Root, report: &mut DoctorReport) {
         }
         _ => report.note(
             "no initramfs of a known kind in /boot: \
-             if the boot has none, bootprefetch.service starts prefetch",
+             if the boot has none, init starts prefetch",
         ),
     }
 }

@@ -1,6 +1,7 @@
 //! The mounts that cannot be prefetched, and the settings that name no mount.
 
 use super::DoctorReport;
+use crate::install::obstacle_to_boot;
 use anyhow::Result;
 use engine::settings::Settings;
 use engine::store::STATE;
@@ -12,6 +13,7 @@ use linux::mounts::volume::Volumes;
 use model::history::UnservedMount;
 use model::plan::path::{FilePath, printable};
 use std::path::Path;
+use std::sync::Arc;
 
 pub(crate) fn check(root: &Path, settings: &Settings, report: &mut DoctorReport) {
     if let Err(error) = try_check(root, settings, report) {
@@ -20,7 +22,12 @@ pub(crate) fn check(root: &Path, settings: &Settings, report: &mut DoctorReport)
 }
 
 fn try_check(root: &Path, settings: &Settings, report: &mut DoctorReport) -> Result<()> {
-    let host = Host::open(root)?;
+    if let Some(obstacle) = obstacle_to_boot(root) {
+        report.fault(obstacle, "Nothing is learned or loaded until that changes.");
+        return Ok(());
+    }
+    let host = Arc::new(Host::open(root)?);
+    host.name_remote_mounts(&settings.remote_mounts);
     let volumes = Volumes::scan(&host)?;
     for UnservedMount { point, kind, obstacle } in volumes.unserved() {
         let (kind, why) = (printable(kind.as_bytes()), obstacle.text());

@@ -2,6 +2,7 @@
 
 use super::DoctorReport;
 use crate::install::files;
+use crate::install::init::Init;
 use engine::settings::Settings;
 use linux::files::root::Root;
 use linux::process::systemd::{self, Properties};
@@ -11,6 +12,12 @@ use nix::sys::signal::Signal;
 const EXITED: i32 = 1;
 
 pub(crate) fn check(root: &Root, settings: &Settings, report: &mut DoctorReport) {
+    if settings.end_unit.is_some() && Init::detect(root).is_ok_and(|init| init != Init::Systemd) {
+        report.fault(
+            "`end_unit` needs systemd, so each recording lasts to its limit",
+            "Remove it from the settings.",
+        );
+    }
     if !root.is_own() || !root.exists(systemd::RUNNING) {
         return;
     }

@@ -90,7 +90,7 @@ fn place(
         found => found?,
     };
     let mut extents = Vec::new();
-    if let Some(mut bounds) = file.bounds() {
+    if let Some(mut bounds) = file.bounds().filter(|_| !volume.is_remote) {
         let growth = file.growth(found.status.stamp.size.pages_ceil());
         bounds.end = growth.map_or(bounds.end, |growth| growth.end);
         // squashfs has no addresses to give.

@@ -1,22 +1,25 @@
 //! Samples every file once more, and adds the use that leaves no mark for the probe to find.
 
+use super::drops::DroppedPages;
 use super::file::RecordedFile;
+use super::files::FileTable;
 use super::sampler::sample;
 use super::{RecorderState, reopen};
 use linux::files::elf::Elf;
 use linux::files::lookup::Resolver;
 use linux::files::status::FileKey;
-use linux::sync::lock;
+use linux::sync::{in_parallel, lock};
 use linux::sys::mapping::Mapping;
 use model::plan::pages::PageSet;
 use model::plan::span::{Access, FileRole};
 use model::plan::{FileKind, Plan, logs};
 use model::units::{FAULT_WINDOW, Millis, PAGE_SIZE, PageRange, Pages, to_usize};
 use rustix::fs::{Advice, fadvise};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
 
 /// We hear of an open a little after it happens, so a drop just before that may have followed it.
 const MAX_OPEN_DELAY: Millis = Millis(50);
@@ -36,14 +39,28 @@ pub(crate) struct RunFacts {
 }
 
 pub(super) fn run(state: &RecorderState, facts: &RunFacts) {
+    let FileTable { files, written, dropped, .. } = &mut *lock(&state.table);
+    // Opening a remote file takes a round trip, and whoever has ended the recording is waiting.
+    let threads = if state.volumes().has_remote() { state.settings.max_threads } else { 1 };
+    let share = files.len().div_ceil(threads).max(1);
+    let shares: Vec<_> = files.chunks_mut(share).map(Mutex::new).collect();
+    in_parallel(threads, &shares, |files| review(state, facts, &mut lock(files), written, dropped));
+}
+
+fn review(
+    state: &RecorderState,
+    facts: &RunFacts,
+    files: &mut [RecordedFile],
+    written: &HashSet<FileKey>,
+    dropped: &DroppedPages,
+) {
     let volumes = state.volumes();
     let mut resolver = Resolver::detached(&state.host);
-    let table = &mut *lock(&state.table);
     let nothing = PageSet::default();
-    for recorded in &mut table.files {
+    for recorded in files {
         if lock(&state.images).contains(&recorded.key) {
             recorded.role = FileRole::Image;
-        } else if table.written.contains(&recorded.key) || logs::is_open_journal(&recorded.path) {
+        } else if written.contains(&recorded.key) || logs::is_open_journal(&recorded.path) {
             recorded.role = FileRole::Written;
         }
         let file = reopen::open(state, &volumes, &mut resolver, recorded);
@@ -53,7 +70,7 @@ pub(super) fn run(state: &RecorderState, facts: &RunFacts) {
         let volume = volumes.holding(&recorded.path).filter(|_| file.is_some() || recorded.is_gone);
         if let Some(volume) = volume.filter(|_| recorded.role == FileRole::Plain) {
             let key = (volume.number, recorded.stamp.inode);
-            let seen_to_go = table.dropped.since(&key, recorded.opened - MAX_OPEN_DELAY);
+            let seen_to_go = dropped.since(&key, recorded.opened - MAX_OPEN_DELAY);
             add_dropped(
                 recorded,
                 &seen_to_go.union(&loaded.minus(&recorded.unmarked)),

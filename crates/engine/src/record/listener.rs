@@ -53,8 +53,8 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
         drain(state);
         // Waking up for each open would cost more than the open itself, so we let events collect.
         // That is safe only while the root is the sole watched mount, because no boot unmounts its
-        // root.
-        if state.volumes().iter().all(|volume| volume.point.is_root()) {
+        // root. On NFS, a file cannot be removed while an event holds it.
+        if state.volumes().iter().all(|volume| volume.point.is_root() && !volume.is_remote) {
             std::thread::sleep(BATCH_DELAY);
         }
     }

@@ -81,8 +81,9 @@ impl LookupSearch<'_> {
 
     fn is_needed_on(&self, volume: &Arc<Volume>) -> bool {
         // An image needs no search, because its own pages are recorded, including those that hold
-        // its metadata.
+        // its metadata. Listing a server's directory would itself cache all of its names.
         volume.image.is_none()
+            && !volume.is_remote
             && (self.settings.learns_for_clones || !metadata::can_record(self.host, volume))
             && self.guard.allows_path(&volume.point)
     }

@@ -172,7 +172,9 @@ impl Recorder {
         self.let_sampler_idle(false);
         listener::drain(&self.state);
         let start = begin();
-        let latest = lock(&self.state.table).take_latest(SAMPLED_AT_ONCE);
+        // Each sample of a remote file would hold the boot for a round trip.
+        let at_once = if self.state.volumes().has_remote() { 0 } else { SAMPLED_AT_ONCE };
+        let latest = lock(&self.state.table).take_latest(at_once);
         sampler::sample_all(&self.state, &latest, start);
         self.let_sampler_idle(true);
     }

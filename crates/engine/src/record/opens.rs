@@ -22,7 +22,7 @@ const MAX_BACKLOG: u64 = 250_000;
 const READS_PER_COUNT: usize = 64;
 
 pub struct Opens {
-    group: Group,
+    group: Arc<Group>,
     /// The ids of this process and of the one that it took over from. Their opens are not part of
     /// the boot.
     own_pids: [i32; 2],
@@ -51,7 +51,7 @@ impl Opens {
     fn of(group: Group, previous_pid: i32) -> Self {
         let own_pids = [std::process::id().cast_signed(), previous_pid];
         Self {
-            group,
+            group: Arc::new(group),
             own_pids,
             openers: Mutex::new(Openers::All),
             was_overrun: AtomicBool::new(false),
@@ -64,6 +64,7 @@ impl Opens {
 
     pub fn watch(&self, host: &Host, volume: &Arc<Volume>) -> io::Result<()> {
         let events = MaskFlags::FAN_OPEN | MaskFlags::FAN_MODIFY | MaskFlags::FAN_ONDIR;
+        host.remote.spare_recorder(&self.group);
         self.group.watch(host, volume, events)
     }
 

@@ -37,7 +37,8 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
     loop {
         let round_began = cpu_time();
         let volumes = state.volumes();
-        let disk_was_busy = stalls.tick(&volumes);
+        let is_opening = lock(&state.table).files.len() != files_before;
+        let disk_was_busy = stalls.tick(&volumes, is_opening);
         lock(&state.opens.openers).catch_up();
         let has_reclaimed = reclaim.has_happened();
         let work_time = state.clock.work_time();
@@ -60,7 +61,7 @@ pub(super) fn run(state: &RecorderState, stop: &OwnedFd) {
         files_before = files;
         let sleep = Timespec::try_from(period.max((cpu_time() - round_began) * SLEEP_RATIO)).ok();
         if poll(&mut [PollFd::new(stop, PollFlags::IN)], sleep.as_ref()) == Ok(1) {
-            stalls.tick(&volumes);
+            stalls.tick(&volumes, false);
             return;
         }
     }

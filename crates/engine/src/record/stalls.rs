@@ -62,7 +62,10 @@ impl<'a> StallMeter<'a> {
     }
 
     /// Adds a tick to the timeline, and says whether a recorded disk read anything since the last.
-    pub fn tick(&mut self, volumes: &Volumes) -> bool {
+    ///
+    /// A wait for a server shows in no counter. So where there is one, the time in which the run
+    /// `is_opening` new files and leaves the processors idle is taken for that.
+    pub fn tick(&mut self, volumes: &Volumes, is_opening: bool) -> bool {
         let now = self.cpu_times();
         let last = std::mem::replace(&mut self.last, now);
         let disks = self.disk_activity(volumes);
@@ -71,7 +74,7 @@ impl<'a> StallMeter<'a> {
         // Time in which any CPU was working does not count as a stall, since the boot was making
         // progress.
         let idle = elapsed - since(now.busy, last.busy);
-        let stalled = if self.clock.is_held() {
+        let stalled = if self.clock.is_held() || (is_opening && volumes.has_remote()) {
             idle
         } else if disks.has_requests || disks.read > Bytes::ZERO || disks.busy > Millis::ZERO {
             idle.min(since(now.iowait, last.iowait))

@@ -6,6 +6,8 @@
 //! Only a limited amount is under way at once (`in_flight`), so that the boot's own reads do not queue
 //! behind ours for long.
 //!
+//! A mount whose files come from a server has no addresses to sort by, and gets a `remote` worker.
+//!
 //! Replay never copies data, and never touches a page: it only asks the kernel to read ahead. It
 //! pauses if memory runs short (`headroom`). The `gate` lets the boot wait at the start of a phase,
 //! when a short head start makes the whole boot faster.
@@ -18,6 +20,7 @@ mod headroom;
 mod in_flight;
 mod prepare;
 mod pressure;
+mod remote;
 mod renames;
 mod scout;
 pub mod stats;
@@ -40,7 +43,7 @@ use model::plan::pages::PageSet;
 use model::plan::{FileKind, NextRun, PhaseStarts, Plan};
 use model::units::{Bytes, Millis};
 use stats::{FileStats, ReplayStats};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -271,7 +274,8 @@ impl Replay {
                     // left undone.
                     let (Ok(()) | Err(_)) = join(previous.thread);
                 }
-                let result = worker::run(&state, &job, slot, &stop);
+                let run = if job.files[0].volume.is_remote { remote::run } else { worker::run };
+                let result = run(&state, &job, slot, &stop);
                 state.end(&job, slot);
                 result
             }
@@ -371,7 +375,16 @@ pub fn load_now(
     plan: Plan,
     priority: Priority,
 ) -> anyhow::Result<ReplayStats> {
+    host.name_remote_mounts(&settings.remote_mounts);
     let volumes = Volumes::scan(host)?;
+    let wanted = || plan.files.iter().filter(|file| !file.spans.is_empty());
+    let obstacles: BTreeSet<_> = wanted().filter_map(|it| volumes.obstacle_at(&it.path)).collect();
+    if !obstacles.is_empty() {
+        let obstacles = Vec::from_iter(obstacles).join("; ");
+        let can_load = wanted().any(|file| volumes.holding(&file.path).is_some());
+        anyhow::ensure!(can_load, "nothing can be loaded: {obstacles}");
+        log::warn!("{obstacles}");
+    }
     let plan = Plan { next_run: NextRun::default(), ..plan };
     let mut replay = Replay::new(host, settings, None, priority, plan, ReplayStats::default());
     replay.cover(&volumes);

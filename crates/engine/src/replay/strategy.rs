@@ -16,7 +16,8 @@ pub fn choose(volume: &Volume, settings: &Settings, plan: &Plan) -> Strategy {
         (Some(class), _) => (Model::typical(class), Basis::Setting),
         (None, Some(measured)) => (measured, Basis::Measured),
         (None, None) => {
-            (Model::typical(disks.map_or(Class::Flash, Disks::assumed_class)), Basis::Assumed)
+            let diskless = if volume.is_remote { Class::Network } else { Class::Flash };
+            (Model::typical(disks.map_or(diskless, Disks::assumed_class)), Basis::Assumed)
         }
     };
     let wait = match settings.wait(&volume.point) {

@@ -19,7 +19,7 @@ use linux::logging::{self, OrLog};
 use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::Volumes;
 use linux::{Host, kernel};
-use model::history::{Detail, DiskOutcome, History, Needs, Outcome, ProbeKind, SystemId};
+use model::history::{Detail, DiskOutcome, History, Needs, Obstacle, Outcome, ProbeKind, SystemId};
 use model::plan::path::FilePath;
 use model::plan::span::Access;
 use model::plan::trace::{Lookups, Recording, Traces};
@@ -93,7 +93,9 @@ impl Lesson {
             let root = setup.host.root.outside("");
             log::warn!("no file under {} was read, so there is nothing to learn", root.display());
         }
-        let unserved = volumes.unserved().filter(|mount| guard.allows_mount_point(&mount.point));
+        let unserved = volumes.unserved().filter(|mount| {
+            mount.obstacle != Obstacle::NoCache && guard.allows_mount_point(&mount.point)
+        });
         let detail = Detail {
             timeline: outcome::chart(&self.timeline, &end.timing),
             notes: [self.notes.clone(), logging::warnings()].concat(),

@@ -87,7 +87,7 @@ impl Session {
         openers: Openers,
     ) -> Result<(Self, Hold)> {
         let clock = Arc::new(Clock::start(phase));
-        let mounts = Mounts::scan(&setup.host)?;
+        let mounts = Mounts::scan(&setup)?;
         let mut learner = None;
         if mode.records() {
             match Opens::new().map(|opens| opens.restricted_to(openers)) {
@@ -137,7 +137,7 @@ impl Session {
             phase.released.get_or_insert(phase.start);
         }
         let clock = Arc::new(Clock::resume(timeline));
-        let mounts = Mounts::scan(&setup.host)?;
+        let mounts = Mounts::scan(&setup)?;
         let mut learner = None;
         if let Some(group) = group {
             let opens = Opens::adopt(group, pid);

@@ -1,11 +1,13 @@
 //! Follows the file systems that are mounted and unmounted during a session.
 
+use crate::setup::Setup;
 use crate::store::STATE;
 use anyhow::{Result, ensure};
 use linux::Host;
 use linux::logging::OrLog;
 use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::{Volume, Volumes};
+use model::history::Obstacle;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,13 +31,18 @@ pub(crate) struct MountChange {
 }
 
 impl Mounts {
-    pub fn scan(host: &Host) -> Result<Self> {
+    pub fn scan(Setup { host, settings, workload, .. }: &Setup) -> Result<Self> {
+        if !workload.policy().is_small {
+            host.name_remote_mounts(&settings.remote_mounts);
+        }
         let volumes = Volumes::scan(host)?;
         ensure!(
             volumes.iter().next().is_some(),
-            "no file system at or under {} is on a local disk",
-            host.root.outside("").display()
+            "no file system at or under {} can be served: {}",
+            host.root.outside("").display(),
+            volumes.obstacle_to_boot().unwrap_or_default()
         );
+        warn_of_named(host, &volumes);
         Ok(Self { volumes: Arc::new(volumes), unrecorded: Vec::new(), gone: Vec::new() })
     }
 
@@ -64,6 +71,7 @@ impl Mounts {
                 self.gone.push(old.clone());
             }
         }
+        warn_of_named(host, &now);
         let grace_ends = Instant::now() + GRACE_PERIOD;
         self.unrecorded.retain(|(volume, _)| now.contains(volume));
         self.unrecorded.extend(new.into_iter().map(|volume| (volume, grace_ends)));
@@ -87,5 +95,16 @@ impl Mounts {
     /// The time until the next volume's grace period ends.
     pub(crate) fn next_lasting(&self) -> Option<Duration> {
         self.unrecorded.first().map(|(_, grace_ends)| *grace_ends - Instant::now())
+    }
+}
+
+/// The user expects these to be prefetched. Each warning is logged only once.
+fn warn_of_named(host: &Host, volumes: &Volumes) {
+    let uncached = volumes.unserved().filter(|mount| mount.obstacle == Obstacle::NoCache);
+    for path in uncached.map(|mount| mount.point).chain(host.remote.named().iter().cloned()) {
+        let is_mounted = volumes.unserved().any(|mount| path.starts_with(&mount.point));
+        if let Some(obstacle) = volumes.obstacle_at(&path).filter(|_| is_mounted) {
+            log::warn!("{obstacle}");
+        }
     }
 }

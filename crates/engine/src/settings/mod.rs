@@ -42,6 +42,8 @@ pub struct Settings {
     pub mounts: Vec<(FilePath, MountSettings)>,
     /// The links that the paths above lead through.
     pub aliases: Aliases,
+    /// The mounts of servers and FUSE programs that are served beside the root and /usr.
+    pub remote_mounts: Vec<FilePath>,
     /// Replay the plan as it is, and learn nothing.
     pub frozen: bool,
     /// The most that replay loads.
@@ -106,6 +108,7 @@ type SettingKey<T> = (&'static str, fn(&mut T, &DeValue) -> Result<(), String>);
 /// The keys that hold for the whole machine.
 const GLOBAL_KEYS: &[SettingKey<Settings>] = &[
     ("frozen", |s, v| set(&mut s.frozen, value::flag(v)?)),
+    ("remote_mounts", |s, v| set(&mut s.remote_mounts, value::paths(v)?)),
     ("memory", |s, v| set(&mut s.memory, value::budget(v)?)),
     ("engine", |s, v| set(&mut s.use_io_uring, value::uses_io_uring(v)?)),
     ("wait_limit_seconds", |s, v| set(&mut s.wait_limit, value::seconds(v)?)),
@@ -145,6 +148,7 @@ impl Default for Settings {
             everywhere: MountSettings::default(),
             mounts: Vec::new(),
             aliases: Aliases::default(),
+            remote_mounts: Vec::new(),
             frozen: false,
             memory: Budget::Percent(50),
             use_io_uring: true,

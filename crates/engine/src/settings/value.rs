@@ -138,6 +138,20 @@ pub(super) fn metrics_file(value: &DeValue) -> Result<Option<FilePath>, String> 
     Ok(path)
 }
 
+/// A list of absolute paths, or a single one.
+pub(super) fn paths(value: &DeValue) -> Result<Vec<FilePath>, String> {
+    let texts = match value {
+        DeValue::Array(items) => items.iter().map(|item| to_text(item.get_ref())).collect(),
+        single => vec![to_text(single)],
+    };
+    let path = |text: &str| {
+        let is_plain = text.starts_with('/') && !text.contains(['*', ',']);
+        let path = FilePath::root().join(text.as_bytes()).filter(|_| is_plain);
+        path.ok_or_else(|| format!("has `{text}`, but each must be one absolute path"))
+    };
+    texts.iter().filter(|text| !text.is_empty()).map(|text| path(text)).collect()
+}
+
 /// A list of glob patterns, or a single one. The good ones hold even if another is bad, so that
 /// one mistake does not let everything be recorded.
 pub(super) fn patterns(good: &mut Vec<Pattern>, value: &DeValue) -> Result<(), String> {

@@ -64,8 +64,14 @@ impl<'a> Resolver<'a> {
             return Ok(known.clone());
         }
         let mut top = self.walk_to(volume)?;
-        if self.clones_mounts && !volume.point.is_root() {
-            top = clone_mount(&top).unwrap_or(top);
+        if self.clones_mounts
+            && (volume.is_remote || !volume.point.is_root())
+            && let Ok(clone) = clone_mount(&top)
+        {
+            top = clone;
+            if volume.is_remote {
+                self.host.remote.hide_from_recorder(top.as_fd());
+            }
         }
         let mount = Rc::new(OpenMount { volume: volume.clone(), top });
         self.mounts.truncate(MAX_OPEN_MOUNTS);

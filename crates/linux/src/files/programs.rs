@@ -31,8 +31,13 @@ impl Root {
 
     /// Whether the systemd that `systemctl` reaches is this system's own, perhaps in a container.
     pub fn is_managed_by_systemd(&self) -> bool {
+        self.exists(systemd::RUNNING) && self.has_first_process()
+    }
+
+    /// Whether process 1 runs in this system.
+    pub fn has_first_process(&self) -> bool {
         let identity = |path| std::fs::metadata(path).map(|dir| (dir.dev(), dir.ino())).ok();
-        self.is_own() && self.exists(systemd::RUNNING) && identity("/proc/1/root") == identity("/")
+        self.is_own() && identity("/proc/1/root") == identity("/")
     }
 
     pub fn has_program(&self, name: &str) -> bool {

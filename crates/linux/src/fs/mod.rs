@@ -172,8 +172,9 @@ const VIRTUAL: &str = "autofs binder binfmt_misc bpf cgroup cgroup2 configfs cpu
     devtmpfs efivarfs functionfs fuse.gvfsd-fuse fuse.lxcfs fuse.portal fusectl hugetlbfs mqueue \
     nfsd nsfs proc pstore ramfs resctrl rootfs rpc_pipefs securityfs selinuxfs smackfs sysfs tmpfs \
     tracefs xenfs";
-const REMOTE: [&str; 9] =
-    ["9p", "afs", "ceph", "cifs", "lustre", "nfs", "nfs4", "smb3", "virtiofs"];
+/// The types whose files come from a server, and that a system can boot from.
+const BOOTABLE_REMOTE: [&str; 4] = ["9p", "nfs", "nfs4", "virtiofs"];
+const OTHER_REMOTE: [&str; 5] = ["afs", "ceph", "cifs", "lustre", "smb3"];
 
 pub(crate) fn is_virtual(kind: &str) -> bool {
     VIRTUAL.split(' ').any(|name| name == kind)
@@ -184,9 +185,13 @@ pub fn obstacle(kind: &str) -> Obstacle {
     match kind {
         "zfs" => Obstacle::OwnCache,
         _ if kind.starts_with("fuse") => Obstacle::Fuse,
-        _ if REMOTE.contains(&kind) => Obstacle::Remote,
+        _ if is_bootable_remote(kind) || OTHER_REMOTE.contains(&kind) => Obstacle::Remote,
         _ => Obstacle::UnknownType,
     }
+}
+
+pub(crate) fn is_bootable_remote(kind: &str) -> bool {
+    BOOTABLE_REMOTE.contains(&kind)
 }
 
 pub fn is_in_memory(kind: &str) -> bool {

@@ -71,6 +71,13 @@ impl Group {
         self.0.mark(flags, events, file, None::<&str>)
     }
 
+    /// Stops the events for opens through the mount whose top this is.
+    pub(crate) fn ignore_mount(&self, top: BorrowedFd) -> nix::Result<()> {
+        let ignore = MarkFlags::FAN_MARK_IGNORED_MASK | MarkFlags::FAN_MARK_IGNORED_SURV_MODIFY;
+        let flags = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_MOUNT | ignore;
+        self.0.mark(flags, MaskFlags::FAN_OPEN, top, Some("."))
+    }
+
     pub fn stop_ignoring(&self) {
         self.flush(MarkFlags::empty());
     }

@@ -8,4 +8,5 @@
 pub mod encryption;
 pub mod fstab;
 pub mod mountinfo;
+pub mod remote;
 pub mod volume;

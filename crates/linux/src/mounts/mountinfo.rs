@@ -15,6 +15,8 @@ pub struct Mount {
     pub source: String,
     /// False if the file system has been told never to flush the disk's cache.
     pub has_barriers: bool,
+    /// True for a FUSE mount that a user other than root has made.
+    pub is_users: bool,
     /// An overlay's directories, top first, as they were given.
     pub layers: Vec<Vec<u8>>,
 }
@@ -39,6 +41,9 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         kind: text(dash + 1)?.to_owned(),
         source: String::from_utf8_lossy(&unescape(fields.get(dash + 2)?)).into_owned(),
         has_barriers: !options.split(|&byte| byte == b',').any(|option| option == b"nobarrier"),
+        is_users: options
+            .split(|&byte| byte == b',')
+            .any(|option| option.starts_with(b"user_id=") && option != b"user_id=0"),
         layers: layers(options),
     })
 }
@@ -103,6 +108,7 @@ mod tests {
             parse(table),
             [Mount {
                 has_barriers: true,
+                is_users: false,
                 id: 36,
                 parent: 35,
                 device: (8, 1),

@@ -2,6 +2,7 @@
 
 use super::encryption::Secrecy;
 use super::mountinfo::{self, Mount};
+use super::remote;
 use crate::Host;
 use crate::files::status::{DeviceNumber, FileKey, Status};
 use crate::fs::{self, DeviceMetadata, FileSystem};
@@ -9,7 +10,7 @@ use crate::storage::disk::{BackingFile, DEFAULT_REQUEST, Device, Disk, Disks};
 use crate::storage::stack::Stack;
 use anyhow::Context;
 use model::history::{Obstacle, UnservedMount};
-use model::plan::path::FilePath;
+use model::plan::path::{FilePath, printable};
 use model::units::Pages;
 use std::collections::HashMap;
 use std::io;
@@ -29,6 +30,9 @@ pub struct Volume {
     pub kind: String,
     pub number: DeviceNumber,
     pub device: Option<Device>,
+    /// True if its files come from a server or a FUSE program. They then have no addresses, and each
+    /// look-up, open and read costs a round trip.
+    pub is_remote: bool,
     pub secrecy: Secrecy,
     pub has_barriers: bool,
     /// How to find the metadata of the file system on the device, if we know its format.
@@ -89,7 +93,7 @@ impl Volumes {
                 None if fs::is_in_memory(&mount.kind) => Mounted::InMemory,
                 None if fs::is_virtual(&mount.kind) => Mounted::Virtual,
                 None => match Volume::new(&stack, mount, &point, &chain, &root_path) {
-                    Ok(volume) => Mounted::Served(Arc::new(volume)),
+                    Ok(volume) => Mounted::Served(volume),
                     Err(obstacle) => Mounted::Unserved(mount.kind.clone(), obstacle),
                 },
             };
@@ -140,6 +144,27 @@ impl Volumes {
         })
     }
 
+    /// Why the files at `path` cannot be prefetched, as a sentence. None if they can.
+    pub fn obstacle_at(&self, path: &FilePath) -> Option<String> {
+        let (point, mounted) = self.0.iter().find(|(point, _)| path.starts_with(point))?;
+        let (kind, why) = match mounted {
+            Mounted::Served(_) => return None,
+            Mounted::Unserved(kind, obstacle) => (printable(kind.as_bytes()), obstacle.text()),
+            Mounted::InMemory => ("tmpfs".into(), "its files are in memory already"),
+            Mounted::Virtual => ("virtual".into(), "its files are on no disk"),
+        };
+        Some(format!("{point} ({kind}) cannot be prefetched: {why}"))
+    }
+
+    /// Why nothing can be done for the system's boot. None if its root or its /usr is served.
+    pub fn obstacle_to_boot(&self) -> Option<String> {
+        self.obstacle_at(&FilePath::new(b"/usr")?).and(self.obstacle_at(&FilePath::root()))
+    }
+
+    pub fn has_remote(&self) -> bool {
+        self.iter().any(|volume| volume.is_remote)
+    }
+
     /// The disks under all volumes, each listed once.
     pub fn physical_disks(&self) -> Vec<&Disk> {
         let mut disks: Vec<_> =
@@ -186,14 +211,20 @@ impl Volume {
         point: &FilePath,
         chain: &[&Mount],
         root: &FilePath,
-    ) -> Result<Self, Obstacle> {
-        if !fs::is_disk_backed(&mount.kind) {
+    ) -> Result<Arc<Self>, Obstacle> {
+        let host = stack.host;
+        let is_wanted_remote = host.remote.wants(mount, point);
+        if !fs::is_disk_backed(&mount.kind) && !is_wanted_remote {
             return Err(fs::obstacle(&mount.kind));
         }
-        if !chain.iter().all(|mount| fs::is_safe_to_cross(&mount.kind)) {
+        let may_cross = |above: &&Mount| {
+            let is_wanted = |point: FilePath| host.remote.wants(above, &point);
+            fs::is_safe_to_cross(&above.kind) || above.point.rerooted(root).is_some_and(is_wanted)
+        };
+        if !chain.iter().all(may_cross) {
             return Err(Obstacle::Unreachable);
         }
-        if point.is_under("/media") || point.is_under("/run/media") {
+        if !is_wanted_remote && (point.is_under("/media") || point.is_under("/run/media")) {
             return Err(Obstacle::Removable);
         }
         // Directly under the root, an overlay or a removable disk holds the system itself. Deeper
@@ -202,8 +233,9 @@ impl Volume {
         if !is_top_level && mount.kind == "overlay" {
             return Err(Obstacle::ContainerRoot);
         }
-        let (device, device_kind) =
-            stack.footing(mount).map(|footing| (footing.device, footing.kind)).unzip();
+        let is_remote = is_wanted_remote || stack.has_remote_layer(mount);
+        let footing = if is_remote { None } else { stack.footing(mount) };
+        let (device, device_kind) = footing.map(|footing| (footing.device, footing.kind)).unzip();
         let is_stick = |device: &Device| device.disks.is_removable() && device.backing.is_none();
         if !is_top_level && device.as_ref().is_some_and(is_stick) {
             return Err(Obstacle::Removable);
@@ -213,11 +245,12 @@ impl Volume {
         let layers = stack.paths_to_layers(mount).into_iter().filter_map(|dir| dir.rerooted(root));
         let secrecy = match &device {
             Some(device) => device.secrecy.clone(),
-            None if stack.is_system_overlay(mount) => Secrecy::default(),
+            None if is_remote || stack.is_system_overlay(mount) => Secrecy::default(),
             None => Secrecy::unknown(&mount.kind),
         };
-        Ok(Self {
+        let volume = Arc::new(Self {
             secrecy,
+            is_remote,
             has_barriers: mount.has_barriers,
             mount_id: mount.id,
             mounts_above: chain.iter().map(|mount| mount.parent).collect(),
@@ -228,7 +261,11 @@ impl Volume {
             layers: layers.filter(|layer| layer != point).collect(),
             image: backing.filter(|file| file.is_cached).and_then(image),
             device,
-        })
+        });
+        if is_remote {
+            remote::admit(host, &volume)?;
+        }
+        Ok(volume)
     }
 
     fn of_chroot(host: &Host, stack: &Stack) -> Option<Self> {
@@ -236,6 +273,7 @@ impl Volume {
         let device = stack.device(number)?;
         Some(Self {
             secrecy: device.secrecy.clone(),
+            is_remote: false,
             has_barriers: false,
             mount_id,
             mounts_above: Vec::new(),

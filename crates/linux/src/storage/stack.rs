@@ -66,6 +66,10 @@ impl Stack<'_> {
         self.device_within(number, MAX_DEPTH)
     }
 
+    pub(crate) fn has_remote_layer(&self, overlay: &Mount) -> bool {
+        self.layers(overlay).iter().any(|(_, holder)| fs::is_bootable_remote(&holder.kind))
+    }
+
     /// Every path that leads to a layer of this overlay, through any mount.
     pub(crate) fn paths_to_layers(&self, overlay: &Mount) -> Vec<FilePath> {
         let mut paths = Vec::new();

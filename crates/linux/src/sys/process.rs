@@ -1,5 +1,6 @@
 //! Forking, and what a child needs before it executes.
 
+use crate::kernel::Kernel;
 use crate::logging::OrLog;
 use nix::sys::signal::SigSet;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
@@ -79,6 +80,24 @@ pub fn release_descriptors(keep: &[BorrowedFd]) {
         rustix::stdio::dup2_stdin(&null).or_log("close standard input");
         rustix::stdio::dup2_stdout(&null).or_log("close standard output");
     }
+}
+
+/// Ends the process with a failure, whatever its other threads are waiting for.
+///
+/// A thread that waits for a stopped FUSE program cannot even be killed, and it keeps our descriptors
+/// open. So each that another process may be waiting on is replaced first.
+pub fn exit_at_once(kernel: &Kernel) -> ! {
+    let stand_in = rustix::event::eventfd(0, rustix::event::EventfdFlags::empty());
+    for number in kernel.own.names("fd").iter().flat_map(|name| name.parse::<RawFd>()) {
+        // SAFETY: the descriptor is only named in a path. If it has been closed, that path is absent.
+        let has_path = kernel.path_of(unsafe { BorrowedFd::borrow_raw(number) }).is_some();
+        if let Some(stand_in) = stand_in.as_ref().ok().filter(|_| number <= 2 || !has_path) {
+            // SAFETY: the number stays a valid descriptor for whichever thread owns it.
+            unsafe { libc::dup2(stand_in.as_raw_fd(), number) };
+        }
+    }
+    // SAFETY: `_exit` runs none of our code.
+    unsafe { libc::_exit(1) }
 }
 
 /// Keeps errors from capturing a backtrace, whatever the environment asks for. That would abort a

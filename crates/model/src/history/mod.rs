@@ -205,6 +205,8 @@ pub enum Obstacle {
     Removable,
     ContainerRoot,
     Unreachable,
+    /// This one is never stored. A history has it among its notes.
+    NoCache,
 }
 
 /// Divides what a boot seemed to use into `needed` and `unsure`. A page fault maps the cached
@@ -275,13 +277,18 @@ impl Outcome {
 impl Obstacle {
     pub fn text(self) -> &'static str {
         match self {
-            Self::Remote => "its files come from a server",
-            Self::Fuse => "a program serves it; only the local files that this one opens can gain",
+            Self::Remote => "its files come from a server, and `remote_mounts` does not name it",
+            Self::Fuse => {
+                "a program serves it; root's own such mounts can be named in `remote_mounts`"
+            }
             Self::OwnCache => "it keeps a cache of its own",
             Self::UnknownType => "this type of file system is not supported",
             Self::Removable => "it is on a removable medium",
             Self::ContainerRoot => "it is taken for a container's root; only its layers can gain",
             Self::Unreachable => "it lies under a mount that could keep a look-up waiting",
+            Self::NoCache => {
+                "it caches nothing from one open to the next; mount 9p with cache=loose, and run virtiofsd with cache=always"
+            }
         }
     }
 }

@@ -35,12 +35,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 /// The one phase that `wait = "always"` does not hold.
-const UNHELD_PHASE: &str = "gui";
+pub(super) const UNHELD_PHASE: &str = "gui";
 /// A worker needs little CPU time, but the disk stands idle for as long as it waits for a CPU.
 const NICENESS: i32 = -10;
 const SCOUT_CHECK_PERIOD: Duration = Duration::from_millis(1);
 const FIRST_PASS_CHECK_PERIOD: Duration = Duration::from_millis(20);
-const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
+pub(super) const MEMORY_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
 struct Worker<'a> {
     state: &'a ReplayState,
