@@ -36,7 +36,7 @@ fi
 
 %posttrans
 # If bootprefetch is enabled, an upgrade refreshes the copy in the initramfs.
-if [ -L /etc/systemd/system/sysinit.target.wants/bootprefetch.service ]; then
+if [ -L /etc/systemd/system/sysinit.target.wants/bootprefetch.service ] || [ -f /etc/bootprefetch/rc ]; then
     bootprefetch install >/dev/null || :
 fi
 

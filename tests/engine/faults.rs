@@ -147,7 +147,7 @@ fn a_root_that_is_missing_or_not_on_a_disk_gets_one_line_and_no_failure() {
     let start = ["start", "--root", memory.to_str().unwrap()];
     assert_one_line(&machine.run(&start), &["cannot open the root"]);
     shell("mkdir $1; mount -t tmpfs none $1", &memory);
-    assert_one_line(&machine.run(&start), &["is on a local disk"]);
+    assert_one_line(&machine.run(&start), &["in memory already"]);
     shell("umount $1", &memory);
 }
 

@@ -22,6 +22,7 @@ mod named_plans;
 mod names;
 mod narrowing;
 mod recurrence;
+mod remote;
 mod replaying;
 mod run;
 mod run_limits;

@@ -8,6 +8,7 @@ mod disk_images;
 mod distributions;
 mod doctor;
 mod images;
+mod inits;
 mod manual;
 mod mkinitcpio;
 mod packaging;

@@ -29,8 +29,10 @@ use std::time::{Duration, Instant};
 /// Where the script leaves the results in the copy.
 pub(super) const RESULTS: &str = "/bootprefetch-results";
 const SCRIPT: &str = "/etc/bootprefetch/driver.sh";
-/// The script ends the recording, so nothing else may.
-const SETTINGS: &str = "settle_seconds = 86400\nlimit_seconds = 86400\nlater_seconds = 0\n";
+/// The copy's disk counts as a cloud volume, on which exact pages are worth finding. The script ends
+/// the recording, so nothing else may.
+const SETTINGS: &str =
+    "device = 'network'\nsettle_seconds = 86400\nlimit_seconds = 86400\nlater_seconds = 0\n";
 /// The results need a root that keeps what is written, and our script has no SELinux label.
 const ARGUMENTS: &str = "panic=-1 rootwait systemd.firstboot=no systemd.volatile=no \
     overlayroot=disabled enforcing=0";

@@ -143,6 +143,13 @@ impl Guest {
         self
     }
 
+    /// Installs one of the generic kernel's extras, which `debian.rs` lists.
+    pub fn extra(self, name: &str) -> Self {
+        // Python's pre-dependencies are three deep.
+        let install = format!("dpkg --install --auto-deconfigure /var/cache/extras/{name}/*.deb");
+        self.prepare(&format!("export INITRD=No; {install} || {install} || {install}"))
+    }
+
     fn file_with_mode(mut self, path: &str, contents: impl Into<Vec<u8>>, mode: u32) -> Self {
         self.files.push((path.into(), contents.into(), mode));
         self

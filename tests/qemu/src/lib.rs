@@ -8,6 +8,7 @@ mod image;
 mod layout;
 mod machine;
 mod qemu;
+mod server;
 mod system;
 
 pub use boot::{Boot, CommandOutput, Reads, ReportTotals, SHUTDOWN_MARK};
@@ -16,4 +17,5 @@ pub use guest::Guest;
 pub use layout::Layout;
 pub use machine::VirtualMachine;
 pub use qemu::Throttle;
+pub use server::{FileServer, Protocol};
 pub use system::{GuestGenerator, binary_for};

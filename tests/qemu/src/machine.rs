@@ -25,8 +25,8 @@ const COPY_BOOT_FILES: &str = r#"
 
 pub struct VirtualMachine {
     dir: TempDir,
-    hardware: Hardware,
-    arguments: String,
+    pub(crate) hardware: Hardware,
+    pub(crate) arguments: String,
     /// Parts of the warnings that the next boot may log.
     expected_warnings: Mutex<Vec<&'static str>>,
 }

@@ -42,6 +42,8 @@ pub struct Hardware {
     pub boots_by_itself: bool,
     /// More options for QEMU.
     pub options: Vec<String>,
+    /// QEMU runs in the network and mount namespaces of this process.
+    pub beside: Option<u32>,
 }
 
 impl Throttle {
@@ -68,6 +70,7 @@ impl Default for Hardware {
             has_grub: false,
             boots_by_itself: false,
             options: Vec::new(),
+            beside: None,
         }
     }
 }
@@ -102,7 +105,9 @@ impl Hardware {
     }
 
     fn command(&self, dir: &Path, arguments: &str) -> Command {
-        let mut emulator = self.architecture.emulator().split(' ');
+        let enter = self.beside.map(|pid| format!("nsenter --target {pid} --net --mount --wd "));
+        let emulator = enter.unwrap_or_default() + self.architecture.emulator();
+        let mut emulator = emulator.split(' ');
         let mut qemu = Command::new(emulator.next().unwrap_or_default());
         qemu.args(emulator).current_dir(dir);
         qemu.args(["-accel", "tcg", "-nic", "none", "-nodefaults", "-display", "none"]);
@@ -200,7 +205,7 @@ fn attach(qemu: &mut Command, controller: &str, serial: &str, drive: &str) {
 }
 
 /// No guest outlives its test.
-struct Running(Child);
+pub(crate) struct Running(pub Child);
 
 impl Drop for Running {
     fn drop(&mut self) {

@@ -87,9 +87,10 @@ impl GuestSystem {
             GuestGenerator::NoInitramfs => "use_no_initramfs",
         };
         let layout = self.layout.script()?;
-        Ok(format!(
-            "{functions}\n{layout}\n{kernel}\n{generator}\nprepare\nrm -rf /var/cache/extras"
-        ))
+        // Scenarios on the generic kernel install extras of their own.
+        let tidy =
+            if self.kernel == GuestKernel::V6_12Generic { "" } else { "rm -rf /var/cache/extras" };
+        Ok(format!("{functions}\n{layout}\n{kernel}\n{generator}\nprepare\n{tidy}"))
     }
 }
 

@@ -27,7 +27,8 @@ use linux::files::status::Status;
 use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::{Volume, Volumes};
 use locate::locate;
-use model::history::History;
+use model::history::{History, Outcome};
+use model::plan::cost::Basis;
 use model::plan::merge::{add_lookups, merge, merge_common};
 use model::plan::path::FilePath;
 use model::plan::trace::{Recording, Traces};
@@ -90,7 +91,7 @@ pub(crate) fn after_recording(
     mut machine: MachineFacts,
 ) -> Result<()> {
     let mut plan = draft_plan(setup, volumes, traces).located(setup, volumes);
-    if !setup.settings.learns_for_clones {
+    if !setup.settings.learns_for_clones && !is_clones_first_boot(setup, &history) {
         let boot = history.boots.last().filter(|_| setup.workload.policy().is_boot);
         disks::update_models(&mut machine.disks, &setup.host, volumes, &plan, boot);
     }
@@ -102,6 +103,16 @@ pub(crate) fn after_recording(
     add_calibration(setup, volumes, traces, &history, &mut plan);
     save(setup, writer, volumes, None, &plan)?;
     writer.save(MACHINE, &machine)
+}
+
+/// Test reads serve only later boots, which a clone may never have. What replay has gauged is enough
+/// for its verdict.
+fn is_clones_first_boot(Setup { host, workload, .. }: &Setup, history: &History) -> bool {
+    let is_gauged =
+        |boot: &Outcome| boot.disks.iter().all(|it| it.strategy.basis != Basis::Assumed);
+    matches!(&history.boots[..], [first] if is_gauged(first))
+        && workload.policy().is_boot
+        && host.root.exists(store::ESTIMATE)
 }
 
 /// Makes and stores the plan after a capture. It measures any disk that no recording has measured

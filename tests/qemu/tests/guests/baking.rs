@@ -11,11 +11,11 @@ const SLOW: Throttle = Throttle { requests_per_second: 100, megabytes_per_second
 const REPORT: &str = "bootprefetch report --json";
 
 /// The tests' own script must not run in the bake's boots.
-fn shipped(guest: Guest, function: &str) -> Result<VirtualMachine> {
+fn shipped(guest: Guest, function: &str, settle_seconds: u32) -> Result<VirtualMachine> {
     let only_in_clones = "[Unit]\nConditionPathExists=/dev/disk/by-id/virtio-script\n";
     let mut machine = guest
         .without_product()
-        .file("/etc/bootprefetch/config.toml", "settle_seconds = 20\n")
+        .file("/etc/bootprefetch/config.toml", &*format!("settle_seconds = {settle_seconds}\n"))
         .file("/etc/systemd/system/guest-script.service.d/clones.conf", only_in_clones)
         // A real machine looks at all of its devices.
         .prepare("rm -r /etc/systemd/system/systemd-udev-trigger.service.d")
@@ -26,9 +26,13 @@ fn shipped(guest: Guest, function: &str) -> Result<VirtualMachine> {
 
 fn cloud_image(layout: Layout) -> Result<VirtualMachine> {
     let guest = Guest::new(GuestKernel::CloudImage).layout(layout);
-    let guest = guest.prepare("echo 'source /etc/network/interfaces.d/*' >/etc/network/interfaces");
-    let mut machine = shipped(guest, "cloud_image")?;
+    let guest = guest
+        .file("/etc/network/interfaces", "source /etc/network/interfaces.d/*\n")
+        .file("/etc/cloud/cloud.cfg.d/guest.cfg", "locale: false\n");
+    let mut machine = shipped(guest, "cloud_image", 20)?;
     machine.add_options("-drive if=none,id=seed,format=raw,readonly=on,file=seed.img");
+    // Clones seldom have the builder's processor.
+    machine.add_options("-cpu Westmere");
     // It has a late address, so that the root's disk is the first.
     machine.add_options("-device virtio-blk-pci,drive=seed,addr=10");
     Ok(machine)
@@ -50,6 +54,7 @@ fn assert_serves_a_clone(machine: &mut VirtualMachine, script: &str) -> Result<B
     println!("{share:.3}; {:?}; {} s; {}", first.reads, first.seconds, report["verdict"]);
     println!("{}\n{}", report["most_missed"], report["disks"]);
     assert_healthy(&first);
+    // The second boot also makes test reads, so the third is the first that has learnt all.
     let learnt = machine.boot("true").and_then(|_| machine.boot("true"))?;
     println!("once it has learnt: {:?}; {} s", learnt.reads, learnt.seconds);
 
@@ -93,7 +98,7 @@ fn bake_for_arm64(machine: &VirtualMachine, more: &str) -> Result<String> {
 #[test]
 #[ignore = "slow"]
 fn an_arm64_card_with_an_mbr() -> Result<()> {
-    let mut machine = shipped(Guest::new(GuestKernel::RaspberryPi), "raspberry_pi")?;
+    let mut machine = shipped(Guest::new(GuestKernel::RaspberryPi), "raspberry_pi", 3)?;
     let refusal = on_host(&machine, "! $1 --root disk.img install 2>&1")?;
     assert!(refusal.contains("another kind of processor"), "{refusal}");
     bake_for_arm64(&machine, "")?;
@@ -108,7 +113,8 @@ fn an_arm64_card_with_an_mbr() -> Result<()> {
 fn a_card_whose_kernel_runs_only_on_a_raspberry_pi_boots_on_an_emulated_one() -> Result<()> {
     let drivers = "printf '%s\\n' bcm2835 sdhci-iproc mmc_block ext4 crc32c_generic \\
         >/etc/initramfs-tools/modules; update-initramfs -u";
-    let machine = shipped(Guest::new(GuestKernel::RaspberryPi).prepare(drivers), "raspberry_pi")?;
+    let machine =
+        shipped(Guest::new(GuestKernel::RaspberryPi).prepare(drivers), "raspberry_pi", 3)?;
     let said = bake_for_arm64(&machine, "--dry-run")?;
     assert!(said.contains("an emulated Raspberry Pi 3") && said.contains("It boots"), "{said}");
     Ok(())
