@@ -5,6 +5,7 @@ use bootprefetch::apps::catalogue::Catalogue;
 use engine::calibrate::judge;
 use engine::store::envelope::{Format, seal, unseal};
 use engine::store::{MachineFacts, OpenOrder, Regions};
+use model::history::estimate::Estimate;
 use model::history::{EndRule, History, Role};
 use model::plan::cost::Class;
 use model::plan::merge::merge;
@@ -51,6 +52,13 @@ fn version_1_of_a_boots_files() {
     assert_eq!(history.boots[1].tally().hit.0, 1006 * 4096);
     assert_eq!(open::<MachineFacts>(1, "machine").disks[0].model.class, Class::Hdd);
     assert!(open::<Regions>(1, "regions").pages.values().all(|region| region.count().0 > 1006));
+}
+
+#[test]
+fn version_1_of_a_bakes_estimate() {
+    let Estimate { without, with, bytes_used } = open(1, "boot.estimate");
+    assert_eq!((without.requests, with.requests), (2268, 1052));
+    assert!(without.bytes > with.bytes && with.bytes > bytes_used);
 }
 
 #[test]

@@ -18,6 +18,7 @@
 #![cfg_attr(test, allow(clippy::single_range_in_vec_init, clippy::cast_possible_truncation))]
 
 pub mod history;
+pub mod order;
 pub mod plan;
 pub mod predict;
 #[cfg(any(test, feature = "testing"))]

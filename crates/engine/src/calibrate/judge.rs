@@ -6,6 +6,7 @@ use crate::record::file::RecordedFile;
 use crate::replay::stats::{FileStats, ReplayStats};
 use linux::mounts::volume::Volumes;
 use model::history::Needs;
+use model::order::Order;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::plan::span::{Access, FileRole};
@@ -73,7 +74,7 @@ impl Evidence {
             unseen = unseen.union(&around(faults).intersection(loaded));
         }
         file.add_uses(&unseen, file.opened, Access::Mapped);
-        file.uses.sort_by_key(|used| used.pages.start);
+        file.uses.order_by_key(|used| used.pages.start);
     }
 }
 

@@ -7,6 +7,7 @@
 //! forbids that, a *trial* leaves some doubtful pages out of the next replay, to see whether the
 //! run misses them.
 
+use model::order::Order;
 use model::plan::cost::Model;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
@@ -178,7 +179,7 @@ fn choose(candidates: &[Candidate], findings: &Findings, budget_s: &mut f64) -> 
     worthwhile
         .retain(|one| hoped_rate * one.saving_s * PAYBACK_RUNS > (1.0 - hoped_rate) * one.miss_s);
     // The candidates are shuffled, so that a few results are a fair sample of the whole file.
-    worthwhile.sort_by_key(|one| one.pages.start.0.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    worthwhile.order_by_key(|one| one.pages.start.0.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     worthwhile.truncate(count);
     worthwhile.retain(|one| {
         let loss_s = (1.0 - feared_rate) * one.miss_s - feared_rate * one.saving_s;

@@ -5,6 +5,7 @@ use linux::files::lookup::Resolver;
 use linux::files::status::Status;
 use linux::fs::DeviceMetadata;
 use linux::mounts::volume::{Volume, Volumes};
+use model::order::Order;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::plan::placement::Placement;
@@ -70,7 +71,7 @@ pub(crate) fn locate(
         }
     }
     located.retain(|blocks| !blocks.pages.is_empty());
-    located.sort_by_key(|blocks| blocks.file_system);
+    located.order_by_key(|blocks| blocks.file_system);
     plan.metadata = located;
 }
 

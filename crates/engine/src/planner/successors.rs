@@ -9,6 +9,7 @@ use linux::Host;
 use linux::files::lookup::{Resolver, list};
 use linux::files::status::Status;
 use linux::mounts::volume::Volumes;
+use model::order::Order;
 use model::plan::pages::PageSet;
 use model::plan::path::FilePath;
 use model::plan::span::FileRole;
@@ -84,7 +85,7 @@ pub(super) fn add(
         );
     }
     plan.files.extend(added.into_values());
-    plan.files.sort_by(|a, b| a.path.cmp(&b.path));
+    plan.files.order_by(|a, b| a.path.cmp(&b.path));
     search.mount_points
 }
 

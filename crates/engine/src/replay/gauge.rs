@@ -5,6 +5,7 @@
 //! needs all of those pages anyway, so this costs it only three waits for an empty queue.
 
 use linux::storage::disk::Meter;
+use model::order::Order;
 use model::plan::cost::{Class, Model, Timings};
 use model::plan::schedule::{Read, order_by_address};
 use model::units::Bytes;
@@ -49,7 +50,7 @@ pub(super) fn judge<E>(
         let requests = after.requests.saturating_sub(before.requests);
         Ok(Timed { seconds, requests, bytes: after.bytes - before.bytes })
     };
-    reads.sort_by_key(|read| read.pages.len());
+    reads.order_by_key(|read| read.pages.len());
     let (tries, rest) = reads.split_at_mut(LONE_TRIES);
     // A hole takes no request, and nor does a file that has been emptied, as a machine id is.
     let mut tries = tries.chunks(1).map(&mut time);

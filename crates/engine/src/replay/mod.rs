@@ -37,6 +37,7 @@ use linux::kernel::memory::Memory;
 use linux::mounts::volume::{Volume, Volumes};
 use linux::storage::disk::{Counters, Meter};
 use linux::sync::{join, lock};
+use model::order::Order;
 use model::plan::budget::select;
 use model::plan::cost::Strategy;
 use model::plan::pages::PageSet;
@@ -186,7 +187,7 @@ impl Replay {
     /// files or lost a mount gets a new worker, which waits for the old one to stop.
     pub(crate) fn cover(&mut self, volumes: &Volumes) {
         let mut jobs = self.jobs(volumes);
-        jobs.sort_by_key(|job| job.is_second_pass);
+        jobs.order_by_key(|job| job.is_second_pass);
         for worker in &self.workers {
             if !jobs.iter().any(|job| job.has_disk_of(&worker.job)) {
                 worker.request_stop();
@@ -322,7 +323,7 @@ impl Job {
         let mut devices: Vec<_> =
             self.files.iter().filter_map(|file| file.volume.device.as_ref()).collect();
         devices.dedup_by_key(|device| device.number);
-        devices.sort_by_key(|device| device.number);
+        devices.order_by_key(|device| device.number);
         devices.dedup_by_key(|device| device.number);
         devices.first()?.disks.meter_with(&host.kernel, &devices)
     }

@@ -8,6 +8,7 @@ use linux::files::lookup::{PathFd, Resolver};
 use linux::mounts::volume::Volume;
 use linux::storage::disk::DEFAULT_REQUEST;
 use linux::sync::lock;
+use model::order::Order;
 use model::plan::cost::Model;
 use model::plan::pages::PageSet;
 use model::plan::placement::Placement;
@@ -45,7 +46,7 @@ impl<'a> Preparer<'a> {
         let mut volumes: Vec<_> = self.job.files.iter().map(|file| &file.volume).collect();
         // Neighbouring files mostly share a volume, so this leaves little to sort.
         volumes.dedup_by_key(|volume| volume.number);
-        volumes.sort_by_key(|v| v.device.as_ref().map(|device| (device.start, device.number)));
+        volumes.order_by_key(|v| v.device.as_ref().map(|device| (device.start, device.number)));
         volumes.dedup_by_key(|volume| volume.device_number());
         for volume in volumes {
             self.load_blocks(volume);

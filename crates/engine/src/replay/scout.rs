@@ -13,6 +13,7 @@ use linux::files::lookup::{OpenMount, PathFd, Resolver, list};
 use linux::fs::{FileSystem, MetadataKey};
 use linux::kernel::Kernel;
 use linux::sync::in_parallel;
+use model::order::Order;
 use model::plan::path::FilePath;
 use model::plan::{FileKind, Plan, PlannedFile};
 use model::units::PageRange;
@@ -42,9 +43,9 @@ enum Errand<'a> {
 pub(super) fn run(state: &ReplayState, job: &Job, should_stop: &(dyn Fn() -> bool + Sync)) {
     let planned = |file: &JobFile| &state.plan.files[file.index];
     let mut files: Vec<_> = job.files.iter().collect();
-    files.sort_by_key(|file| planned(file).opened);
+    files.order_by_key(|file| planned(file).opened);
     for round in files.chunks_mut(FILES_PER_ROUND) {
-        round.sort_by_key(|file| &file.volume.point);
+        round.order_by_key(|file| &file.volume.point);
         for files in round.chunk_by(|a, b| Arc::ptr_eq(&a.volume, &b.volume)) {
             let (volume, kernel) = (&files[0].volume, &state.host.kernel);
             if should_stop() {
@@ -95,9 +96,9 @@ fn walks<'a>(files: &[&'a PlannedFile], plan: &Plan) -> Vec<Errand<'a>> {
         }
     }
     // The names are taken from each directory in turn, so that they wait for different blocks.
-    names.sort_by_key(|(turn, _)| *turn);
+    names.order_by_key(|(turn, _)| *turn);
     let mut dirs: Vec<_> = names_in.into_keys().collect();
-    dirs.sort_by_key(|dir| dir.as_path().iter().count());
+    dirs.order_by_key(|dir| dir.as_path().iter().count());
     let searches = dirs.iter().filter_map(|dir| dir.join(ABSENT_NAME)).map(Errand::Search);
     searches.chain(listed).chain(names.into_iter().map(|(_, errand)| errand)).collect()
 }

@@ -2,6 +2,7 @@
 
 use crate::record::file::RecordedFile;
 use crate::replay::stats::ReplayStats;
+use model::order::Order;
 use model::plan::FileKind;
 use model::plan::path::FilePath;
 use model::units::{Bytes, Millis, Pages};
@@ -40,7 +41,7 @@ impl Bypass {
                 && file.used().count() <= Pages::ONE
         };
         let mut suspects: Vec<_> = files.iter().filter(is_suspect).collect();
-        suspects.sort_by_key(|file| std::cmp::Reverse(file.stamp.size));
+        suspects.order_by_key(|file| std::cmp::Reverse(file.stamp.size));
         // A database reads some of its pages many times.
         let could_hold: Bytes = suspects.iter().map(|file| file.stamp.size * 8).sum();
         let began = suspects.iter().map(|file| file.opened).min()?;

@@ -30,6 +30,7 @@ use linux::mounts::volume::Volumes;
 use linux::sync::join;
 use linux::sys::mapping::machine_page;
 use model::history::{DiskOutcome, History, ProbeKind, Role};
+use model::order::Order;
 use model::plan::trace::Traces;
 use model::plan::{MetadataBlocks, Plan};
 use model::units::{Bytes, Pages};
@@ -341,7 +342,7 @@ fn keep_storable(mut files: Vec<RecordedFile>, guard: &NameGuard) -> Vec<Recorde
         NameGuard::warn_of_refusal(STATE);
     }
     for file in &mut files {
-        file.uses.sort_by_key(|used| used.pages.start);
+        file.uses.order_by_key(|used| used.pages.start);
     }
     files
 }

@@ -20,6 +20,7 @@ use linux::mounts::encryption::NameGuard;
 use linux::mounts::volume::Volumes;
 use linux::{Host, kernel};
 use model::history::{Detail, DiskOutcome, History, Needs, Obstacle, Outcome, ProbeKind, SystemId};
+use model::order::Order;
 use model::plan::path::FilePath;
 use model::plan::span::Access;
 use model::plan::trace::{Lookups, Recording, Traces};
@@ -178,7 +179,7 @@ fn keep_pages_in_doubt(files: &mut [RecordedFile]) -> HashSet<FilePath> {
     for file in files.iter_mut().filter(|file| !file.in_doubt.is_empty()) {
         let pages = std::mem::take(&mut file.in_doubt);
         file.add_uses(&pages, file.opened, Access::Referenced);
-        file.uses.sort_by_key(|used| used.pages.start);
+        file.uses.order_by_key(|used| used.pages.start);
         paths.insert(file.path.clone());
     }
     paths

@@ -3,6 +3,7 @@
 //! A line that is not TOML is repaired if its meaning is clear, and emptied if not. No line is
 //! added or removed, so line numbers in messages match the user's file.
 
+use model::order::Order;
 use toml::de::DeTable;
 
 /// One bad line can hide the errors after it, so repairs take several passes.
@@ -79,7 +80,7 @@ fn syntax_errors(text: &str) -> Vec<LineFault> {
         let offset = error.span().map_or(0, |span| span.start).min(end);
         faults.push(LineFault { line: lines.line_at(offset), message: error.message().into() });
     }
-    faults.sort_by_key(|fault| fault.line);
+    faults.order_by_key(|fault| fault.line);
     faults.dedup_by_key(|fault| fault.line);
     faults
 }

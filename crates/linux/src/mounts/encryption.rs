@@ -7,6 +7,7 @@
 use super::volume::{Volume, Volumes};
 use crate::Host;
 use crate::files::walk::Walker;
+use model::order::Order;
 use model::plan::path::FilePath;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -114,7 +115,7 @@ impl NameGuard {
         let mut mounts: Vec<_> = all().map(|at| (at.point.clone(), is_allowed(at))).collect();
         // If two volumes have been mounted on one point, the one that forbids its names must be
         // found first.
-        mounts.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(&b.1)));
+        mounts.order_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(&b.1)));
         Self { is_place_encrypted: place.protects(&Secrecy::encrypted()), mounts, secret_points }
     }
 

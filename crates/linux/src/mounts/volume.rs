@@ -10,6 +10,7 @@ use crate::storage::disk::{BackingFile, DEFAULT_REQUEST, Device, Disk, Disks};
 use crate::storage::stack::Stack;
 use anyhow::Context;
 use model::history::{Obstacle, UnservedMount};
+use model::order::Order;
 use model::plan::path::{FilePath, printable};
 use model::units::Pages;
 use std::collections::HashMap;
@@ -105,7 +106,7 @@ impl Volumes {
         }
         // Of two mounts on one point, the later one is on top.
         found.reverse();
-        found.sort_by(|a, b| b.0.cmp(&a.0));
+        found.order_by(|a, b| b.0.cmp(&a.0));
         found.dedup_by(|a, b| a.0 == b.0);
         Ok(Self(found))
     }
@@ -169,7 +170,7 @@ impl Volumes {
     pub fn physical_disks(&self) -> Vec<&Disk> {
         let mut disks: Vec<_> =
             self.iter().filter_map(|volume| volume.disks()).flat_map(Disks::iter).collect();
-        disks.sort_by_key(|disk| &disk.name);
+        disks.order_by_key(|disk| &disk.name);
         disks.dedup_by_key(|disk| &disk.name);
         disks
     }
@@ -183,7 +184,7 @@ impl Volumes {
     pub fn with_metadata(&self) -> Vec<(&Arc<Volume>, &'static dyn DeviceMetadata)> {
         let mut volumes: Vec<_> =
             self.iter().filter_map(|volume| Some((volume, volume.metadata_format?))).collect();
-        volumes.sort_by_key(|(volume, _)| volume.device_number());
+        volumes.order_by_key(|(volume, _)| volume.device_number());
         volumes.dedup_by_key(|(volume, _)| volume.device_number());
         volumes
     }

@@ -3,6 +3,7 @@
 use crate::files::status::{DeviceNumber, FileKey};
 use crate::kernel::{Kernel, reread};
 use crate::mounts::encryption::Secrecy;
+use model::order::Order;
 use model::plan::cost::Class;
 use model::plan::path::FilePath;
 use model::units::{Bytes, DiskAddr, Millis, Pages};
@@ -92,7 +93,7 @@ impl Device {
 
 impl Disks {
     pub fn new(mut disks: Vec<Disk>) -> Option<Self> {
-        disks.sort_by(|a, b| a.name.cmp(&b.name));
+        disks.order_by(|a, b| a.name.cmp(&b.name));
         disks.dedup_by(|a, b| a.name == b.name);
         (!disks.is_empty()).then_some(Self(disks))
     }

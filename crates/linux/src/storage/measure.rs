@@ -3,6 +3,7 @@
 
 use super::disk::Meter;
 use crate::sync::lock;
+use model::order::Order;
 use model::plan::cost::{Model, TYPICAL_READ, Timings};
 use model::units::{Bytes, DiskAddr, PAGE_SIZE, to_usize, whole};
 use std::fs::File;
@@ -140,7 +141,7 @@ impl TestArea {
 
 fn median(times: &[f64]) -> f64 {
     let mut times = times.to_vec();
-    times.sort_unstable_by(f64::total_cmp);
+    times.order_by(f64::total_cmp);
     times[times.len() / 2]
 }
 

@@ -1,6 +1,7 @@
 //! Compares what was loaded with what was used, and works out how long a boot took.
 
 use super::{Tally, Tick, Timing};
+use crate::order::Order;
 use crate::plan::pages::PageSet;
 use crate::plan::span::{Moment, Span, overlapping};
 use crate::units::{Millis, Pages};
@@ -108,7 +109,7 @@ fn pause_between(from: Millis, to: Millis, ticks: &[Tick]) -> Millis {
 /// The time by which the events add up to `DONE_SHARE` of their total weight.
 fn nearly_done(weighted: &[(Millis, f64)]) -> Millis {
     let mut weighted = weighted.to_vec();
-    weighted.sort_unstable_by_key(|(ms, _)| *ms);
+    weighted.order_by_key(|(ms, _)| *ms);
     let goal = weighted.iter().map(|(_, weight)| weight).sum::<f64>() * DONE_SHARE;
     let mut sum = 0.0;
     for (ms, weight) in weighted {

@@ -2,6 +2,7 @@
 
 use super::Plan;
 use super::pages::PageSet;
+use crate::order::Order;
 use crate::units::{Bytes, Pages};
 
 pub struct Selection {
@@ -27,12 +28,12 @@ pub fn select(plan: &Plan, budget: Bytes, with_withheld: bool) -> Selection {
     let mut room = budget.pages_floor();
     let cut = (total - room).bytes();
     if total > room {
-        wanted.sort_by_key(|(rank, ..)| *rank);
+        wanted.order_by_key(|(rank, ..)| *rank);
         for (.., pages) in &mut wanted {
             pages.end = pages.end.min(pages.start + room);
             room -= pages.len();
         }
-        wanted.sort_by_key(|(_, index, pages)| (*index, pages.start));
+        wanted.order_by_key(|(_, index, pages)| (*index, pages.start));
     }
     let mut pages = vec![nothing; plan.files.len()];
     for (_, index, range) in wanted {

@@ -11,6 +11,7 @@ use super::path::FilePath;
 use super::span::{self, Access, FileRole, Moment, PlannedSpan, Recurrence, Use};
 use super::trace::Traces;
 use super::{FileKind, MetadataBlocks, Plan, PlannedFile};
+use crate::order::Order;
 use crate::units::{Bytes, PageRange, Pages};
 use std::collections::{BTreeMap, HashMap};
 
@@ -114,7 +115,7 @@ pub fn add_lookups(plan: &mut Plan, traces: &Traces) {
         }
     }
     plan.files.append(&mut added);
-    plan.files.sort_by(|a, b| a.path.cmp(&b.path));
+    plan.files.order_by(|a, b| a.path.cmp(&b.path));
 }
 
 /// Collects each file's uses from all traces. The result is sorted by path.
@@ -146,14 +147,14 @@ fn group_by_path(traces: &Traces) -> Vec<(&FilePath, MergedFile<'_>)> {
         }
     }
     let mut sorted: Vec<_> = by_path.into_iter().collect();
-    sorted.sort_unstable_by_key(|(path, _)| *path);
+    sorted.order_by_key(|(path, _)| *path);
     sorted
 }
 
 impl MergedFile<'_> {
     /// Cuts the uses at each other's edges, and counts the boots that used each part.
     fn segments(&mut self) -> Vec<Segment> {
-        self.uses.sort_by_key(|(boot, ..)| *boot);
+        self.uses.order_by_key(|(boot, ..)| *boot);
         let mut edges: Vec<Pages> =
             self.uses.iter().flat_map(|(.., used)| [used.pages.start, used.pages.end]).collect();
         edges.sort_unstable();

@@ -10,6 +10,7 @@ use super::pages::PageSet;
 use super::placement::Placement;
 use super::span::{Moment, Span};
 use super::{PhaseStarts, PlannedFile};
+use crate::order::Order;
 use crate::units::{Bytes, DiskAddr, Millis, PageRange, Pages};
 
 /// How many places are tried as boundaries between the sweeps on a spinning disk. The search takes
@@ -97,7 +98,7 @@ impl Splitter<'_> {
 /// Orders the reads as one pass over the disk. This is best when no workload runs beside the
 /// replay.
 pub fn order_by_address(reads: &mut [Read]) {
-    reads.sort_by_key(|read| read.info.address);
+    reads.order_by_key(|read| read.info.address);
 }
 
 /// Orders the reads into sweeps by time of first use, with each sweep in disk order. Returns the
@@ -131,7 +132,7 @@ fn sort_by_due_time(reads: &mut [Read]) {
         (group, rest) = rest.split_at(1 + rest.windows(2).take_while(joins).count());
         groups.push((group.iter().map(|read| read.time.ms).min(), group));
     }
-    groups.sort_by_key(|(due, _)| *due);
+    groups.order_by_key(|(due, _)| *due);
     let sorted: Vec<Read> = groups.into_iter().flat_map(|(_, group)| group).copied().collect();
     reads.copy_from_slice(&sorted);
 }
@@ -161,7 +162,7 @@ fn best_sweeps(reads: &[Read], model: &Model) -> Vec<usize> {
     cuts.sort_unstable();
     cuts.dedup();
     let mut by_address: Vec<usize> = (0..reads.len()).collect();
-    by_address.sort_by_key(|&index| reads[index].info.address);
+    by_address.order_by_key(|&index| reads[index].info.address);
 
     // For each cut, `best` holds the smallest delay that the reads from there on impose on the
     // boot, and the next cut that achieves it.

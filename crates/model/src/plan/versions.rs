@@ -5,6 +5,7 @@
 //! the second. Names that count things, such as a journal's segments, follow each other only when
 //! they roll: each that has gone gets one of those that have come.
 
+use crate::order::Order;
 use std::collections::BTreeMap;
 
 /// If names have more different numbers than this in one position, the numbers count things and are
@@ -132,7 +133,7 @@ fn match_up<'a, 'v>(
 ) -> Vec<&'v Version<'a>> {
     let is_gone = |version: &mut &Version| version.standing == Standing::Gone;
     let gone = planned.iter().filter(|version| version.standing == Standing::Gone).count();
-    new.sort_by_key(|version| version.standing);
+    new.order_by_key(|version| version.standing);
     if may_be_versions && gone.min(new.len()) < 2 {
         if let Some(newest) = new.last() {
             pairs.extend(planned.drain(..).map(|old| (old.name, newest.name)));
@@ -140,7 +141,7 @@ fn match_up<'a, 'v>(
     } else {
         let mut new = new.split_off(new.len().saturating_sub(gone));
         for names in [&mut planned, &mut new] {
-            names.sort_by_key(|version| (version.name.len(), version.name));
+            names.order_by_key(|version| (version.name.len(), version.name));
         }
         let rolled = new.iter().zip(planned.extract_if(.., is_gone));
         pairs.extend(rolled.map(|(new, old)| (old.name, new.name)));

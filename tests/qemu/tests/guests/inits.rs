@@ -23,7 +23,8 @@ fn guest() -> Result<Guest> {
         .program("/srv/bootprefetch", fs::read(kit::release_binary()?)?)
         .program("/usr/local/sbin/last-step", LAST_STEP)
         .file("/etc/bootprefetch/config.toml", "settle_seconds = 1\n")
-        .prepare("dpkg --purge --force-all systemd-sysv; rm -f /usr/sbin/init"))
+        .prepare("dpkg --purge --force-all systemd-sysv; rm -f /usr/sbin/init")
+        .prepare("rm -r /etc/systemd/system/bootprefetch-later.service.d"))
 }
 
 fn with_sysvinit(extra: &str) -> Result<Guest> {

@@ -24,6 +24,7 @@ use linux::sync::{in_parallel, lock};
 use linux::sys::mapping::Mapping;
 use linux::sys::process::yield_disk_and_processor;
 use model::history::EngineKind;
+use model::order::Order;
 use model::plan::cost::Wait;
 use model::plan::path::FilePath;
 use model::plan::schedule::{Read, Splitter};
@@ -138,7 +139,7 @@ impl<'a> RemoteWorker<'a> {
             let loaded = lock(stats).loaded(&planned.path);
             let mut reads =
                 splitter.reads((file.index, planned), None, &wanted[file.index], &loaded);
-            reads.sort_by_key(|read| read.time);
+            reads.order_by_key(|read| read.time);
             let errand = |due, reads: &[Read]| Errand {
                 due,
                 mount,
@@ -150,7 +151,7 @@ impl<'a> RemoteWorker<'a> {
             }
             errands.extend(reads.chunks(READS_PER_ERRAND).map(|it| errand(it[0].time.ms, it)));
         }
-        errands.sort_by_key(|errand| errand.due);
+        errands.order_by_key(|errand| errand.due);
         errands
     }
 
@@ -176,7 +177,7 @@ impl<'a> RemoteWorker<'a> {
             *known = (due.min(known.0), mount, only_links && known.2);
         }
         let mut dirs = Vec::from_iter(dirs);
-        dirs.sort_by_key(|(_, (due, ..))| *due);
+        dirs.order_by_key(|(_, (due, ..))| *due);
         let errands = Mutex::new(Vec::new());
         depth.run(&dirs, |(dir, (due, mount, only_links))| {
             let found = PathFd::check(mount.look_up(dir), FileKind::Directory);

@@ -7,6 +7,7 @@ use crate::replay::{Job, JobFile, ReplayState, gauge};
 use crate::workload::Priority;
 use linux::sync::lock;
 use linux::sys::mapping::Mapping;
+use model::order::Order;
 use model::plan::cost::Basis;
 use model::plan::schedule::Read;
 use model::units::Pages;
@@ -53,7 +54,7 @@ impl Worker<'_> {
         let Some(meter) = self.job.disks_meter(host).filter(|_| ranges >= gauge::MIN_RANGES) else {
             return Ok(());
         };
-        files.sort_by_key(opened);
+        files.order_by_key(opened);
         files.truncate(MAX_OPEN_FILES);
         self.drain()?;
         let mut reads = self.files.checked_reads(&files);
