@@ -100,7 +100,7 @@ enum Command {
 /// The options that every command takes.
 #[derive(Args)]
 pub(crate) struct Global {
-    /// The system to work on: a directory, or a raw or qcow2 disk image
+    /// The system to work on: a directory or a disk image
     #[arg(long, global = true, value_name = "PATH", default_value = "/")]
     pub root: PathBuf,
     /// The directory of the control socket

@@ -95,7 +95,7 @@ impl FileServer {
         };
         let (log, ready) = (machine.dir().join("server.log"), machine.dir().join("ready"));
         let mut unshare = Command::new("unshare");
-        unshare.args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
+        unshare.args(["--net", "--mount", "--pid", "--fork", "--kill-child"]);
         unshare.arg(image::asset("serve")).arg(disk).args(words).current_dir(machine.dir());
         let output = File::create(&log)?;
         unshare.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
