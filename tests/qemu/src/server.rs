@@ -59,7 +59,7 @@ impl Guest {
             .extra("nbd")
             .file("/etc/initramfs-tools/scripts/server", fs::read(image::asset("server-root.sh"))?)
             .program("/etc/initramfs-tools/hooks/server", tools)
-            .arguments("net.ifnames=0")
+            .arguments("rw net.ifnames=0")
             .prepare(
                 "printf '%s\\n' virtio_net nfsv3 nfsv4 virtiofs 9p 9pnet_virtio nbd sch_netem \\
                     >>/etc/initramfs-tools/modules
@@ -73,7 +73,7 @@ impl FileServer {
     pub fn of_root(machine: &mut VirtualMachine, protocol: Protocol) -> Result<Self> {
         let (source, kind, options) = protocol.mount();
         machine.arguments +=
-            &format!(" boot=server rw root={source} rootfstype={kind} rootflags={options}");
+            &format!(" boot=server root={source} rootfstype={kind} rootflags={options}");
         let unused = machine.dir().join("unused.img");
         image::create_empty(&unused)?;
         machine.boot_from(&unused);

@@ -11,15 +11,19 @@ const SLOW: Throttle = Throttle { requests_per_second: 100, megabytes_per_second
 const REPORT: &str = "bootprefetch report --json";
 
 /// The tests' own script must not run in the bake's boots.
-fn shipped(guest: Guest, function: &str, settle_seconds: u32) -> Result<VirtualMachine> {
+fn built(guest: Guest, settings: &str) -> Result<VirtualMachine> {
     let only_in_clones = "[Unit]\nConditionPathExists=/dev/disk/by-id/virtio-script\n";
-    let mut machine = guest
+    guest
         .without_product()
-        .file("/etc/bootprefetch/config.toml", &*format!("settle_seconds = {settle_seconds}\n"))
+        .file("/etc/bootprefetch/config.toml", settings)
         .file("/etc/systemd/system/guest-script.service.d/clones.conf", only_in_clones)
         // A real machine looks at all of its devices.
         .prepare("rm -r /etc/systemd/system/systemd-udev-trigger.service.d")
-        .build()?;
+        .build()
+}
+
+fn shipped(guest: Guest, function: &str, settle_seconds: u32) -> Result<VirtualMachine> {
+    let mut machine = built(guest, &format!("settle_seconds = {settle_seconds}\n"))?;
     machine.ship(function)?;
     Ok(machine)
 }
@@ -87,6 +91,33 @@ fn a_raw_image_with_cloud_init_on_xfs() -> Result<()> {
     let mut machine = cloud_image(Layout::Xfs)?;
     on_host(&machine, "$1 --root disk.img install --learn nginx.service")?;
     assert_serves_a_clone(&mut machine, "test $(hostname) = clone").map(drop)
+}
+
+/// It also compares the estimate with a boot that really goes without prefetch.
+#[test]
+#[ignore = "slow"]
+fn a_kiosk_with_a_read_only_root() -> Result<()> {
+    let guest = reading(Guest::new(GuestKernel::V6_12), "/srv/table", "").layout(Layout::ReadOnly);
+    let mut machine = built(guest, "frozen = true\nsettle_seconds = 3\n")?;
+    let said = on_host(
+        &machine,
+        "$1 --root disk.img install --learn multi-user.target --reorder --with-home",
+    )?;
+    assert!(said.contains("Laid "), "{said}");
+    machine.reload_initramfs()?;
+    machine.throttle(SLOW);
+    let first = machine.boot(&format!("bootprefetch report; {REPORT}"))?;
+    let report: Value = serde_json::from_str(first.output.lines().last().unwrap_or_default())?;
+    let plain = machine.boot_with("bootprefetch.enable=0", "true")?;
+    let gain_s = plain.seconds - first.seconds;
+    println!("{}{:?} and {:?}: {gain_s} s gained", first.output, first.reads, plain.reads);
+
+    assert_healthy(&first);
+    assert!(first.report()?.hit_share() >= 0.95, "{first}");
+    assert!(first.output.contains("estimate") && !first.output.contains("bootprefetch compare"));
+    assert!(first.reads.requests * 2 < plain.reads.requests);
+    assert_eq!(report["verdict"]["estimated"], true);
+    Ok(())
 }
 
 fn bake_for_arm64(machine: &VirtualMachine, more: &str) -> Result<String> {

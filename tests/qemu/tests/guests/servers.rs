@@ -70,7 +70,7 @@ fn a_root_on_nbd_is_served_as_a_disk() -> Result<()> {
 fn every_command_says_so_where_the_root_caches_nothing() -> Result<()> {
     let mut machine = Guest::for_a_server()?.build()?;
     let _server = FileServer::of_root(&mut machine, Protocol::Virtiofs("auto"))?;
-    machine.expect_warnings(&["caches nothing", "no recording is under way"]);
+    machine.expect_warnings(&["caches nothing", "has already run", "no recording is under way"]);
     let boot = machine.boot(
         "bootprefetch install --no-rebuild; bootprefetch report
         if bootprefetch doctor || bootprefetch replay; then exit 1; fi",
