@@ -108,7 +108,8 @@ fn a_kiosk_with_a_read_only_root() -> Result<()> {
     machine.throttle(SLOW);
     let first = machine.boot(&format!("bootprefetch report; {REPORT}"))?;
     let report: Value = serde_json::from_str(first.output.lines().last().unwrap_or_default())?;
-    let plain = machine.boot_with("bootprefetch.enable=0", "true")?;
+    let plain =
+        machine.expect_warnings(&["switched off"]).boot_with("bootprefetch.enable=0", "true")?;
     let gain_s = plain.seconds - first.seconds;
     println!("{}{:?} and {:?}: {gain_s} s gained", first.output, first.reads, plain.reads);
 
