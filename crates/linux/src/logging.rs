@@ -27,8 +27,10 @@ struct LogRouter(env_logger::Logger);
 /// `BOOTPREFETCH_LOG` overrides `level`.
 #[expect(clippy::unused_result_ok, reason = "it fails only if a logger is already set")]
 pub fn init(level: LevelFilter) {
-    let filter =
-        env_logger::Builder::new().filter_level(level).parse_env("BOOTPREFETCH_LOG").build();
+    let mut builder = env_logger::Builder::new();
+    // That crate warns of what is usual in a FAT partition, which is no concern of our users.
+    builder.filter_level(level).filter_module("fatfs", LevelFilter::Off);
+    let filter = builder.parse_env("BOOTPREFETCH_LOG").build();
     log::set_max_level(filter.filter());
     log::set_logger(Box::leak(Box::new(LogRouter(filter)))).ok();
 }
