@@ -93,7 +93,7 @@ fn a_raw_image_with_cloud_init_on_xfs() -> Result<()> {
     assert_serves_a_clone(&mut machine, "test $(hostname) = clone").map(drop)
 }
 
-/// It also compares the estimate with a boot that really goes without prefetch.
+/// It prints the estimate beside the time of a boot that really goes without prefetch.
 #[test]
 #[ignore = "slow"]
 fn a_kiosk_with_a_read_only_root() -> Result<()> {
@@ -108,10 +108,9 @@ fn a_kiosk_with_a_read_only_root() -> Result<()> {
     machine.throttle(SLOW);
     let first = machine.boot(&format!("bootprefetch report; {REPORT}"))?;
     let report: Value = serde_json::from_str(first.output.lines().last().unwrap_or_default())?;
-    let plain =
-        machine.expect_warnings(&["switched off"]).boot_with("bootprefetch.enable=0", "true")?;
-    let gain_s = plain.seconds - first.seconds;
-    println!("{}{:?} and {:?}: {gain_s} s gained", first.output, first.reads, plain.reads);
+    let plain = machine.boot_with("bootprefetch.mode=record", REPORT)?;
+    let measured = &serde_json::from_str::<Value>(&plain.output)?["boots"][0]["settled_ms"];
+    println!("{}; measured without prefetch: {measured} ms", report["verdict"]);
 
     assert_healthy(&first);
     assert!(first.report()?.hit_share() >= 0.95, "{first}");
