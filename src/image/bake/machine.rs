@@ -22,7 +22,8 @@ use linux::sys::process::end_with_us;
 use rustix::fs::{MemfdFlags, memfd_create};
 use std::fmt;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -75,7 +76,8 @@ const PI_3: Board = Board {
     program: "qemu-system-aarch64",
     options: "-machine raspi3b",
     emulated_cpu: "cortex-a53",
-    console: "ttyAMA1 console=ttyAMA0",
+    // Its device tree gives the serial port to Bluetooth, so only the kernel can write there.
+    console: "tty1 earlycon=pl011,0x3f201000 keep_bootcon systemd.log_target=kmsg",
 };
 const PI_3_DEVICE_TREES: [&str; 3] = [
     "/boot/firmware/bcm2710-rpi-3-b.dtb",
@@ -171,6 +173,10 @@ impl VirtualMachine {
             if let Some(status) = qemu.try_wait()? {
                 break status;
             }
+            if has_halted(&log_path) {
+                qemu.kill().and_then(|()| qemu.wait())?;
+                return Ok(fs::read(log_path)?);
+            }
             if began.elapsed() > limit {
                 qemu.kill().and_then(|()| qemu.wait())?;
                 bail!(
@@ -223,6 +229,13 @@ impl fmt::Display for VirtualMachine {
         };
         write!(out, "{manner}, on their own Linux {} and cut off from any network", self.release)
     }
+}
+
+/// A kernel that has no driver to reset its board says this instead, and QEMU would run on.
+fn has_halted(console: &Path) -> bool {
+    let mut end = [0; 32];
+    let read_end = |mut file: File| file.seek(SeekFrom::End(-32)).and(file.read_exact(&mut end));
+    File::open(console).and_then(read_end).is_ok() && end.trim_ascii().ends_with(b"System halted")
 }
 
 fn root_arguments(root: &RootPlace, has_initramfs: bool, disk: &str) -> String {

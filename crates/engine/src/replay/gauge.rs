@@ -8,7 +8,8 @@ use linux::storage::disk::Meter;
 use model::order::Order;
 use model::plan::cost::{Class, Model, Timings};
 use model::plan::schedule::{Read, order_by_address};
-use model::units::Bytes;
+use model::units::{Bytes, Pages};
+use std::collections::HashSet;
 use std::time::Instant;
 
 /// A replay with fewer ranges than this is over before a better model could pay for the waits.
@@ -19,7 +20,9 @@ pub(super) const PROMPT: Model =
     Model { class: Class::Flash, bytes_per_s: 1e11, request_s: 1e-6, latency_s: 1e-6 };
 
 const LONE_TRIES: usize = 4;
-const SMALL_READS: usize = 64;
+const MIN_SMALL_READS: usize = 24;
+const MAX_SMALL_READS: usize = 64;
+const MAX_SMALL_SIZE: Pages = Pages(8);
 const LARGE_READS: usize = 16;
 /// If fewer requests than this reach the disk, the cache is warm and the timing means nothing.
 const MIN_REQUESTS: u64 = 8;
@@ -50,8 +53,17 @@ pub(super) fn judge<E>(
         let requests = after.requests.saturating_sub(before.requests);
         Ok(Timed { seconds, requests, bytes: after.bytes - before.bytes })
     };
+    // A read that is taken from between its neighbours splits their request, so it is a last choice.
+    let starts: HashSet<_> = reads.iter().map(|read| read.info.address.0).collect();
+    let ends: HashSet<_> = reads.iter().map(|read| read.end().0).collect();
+    let unfitness = |read: &Read| {
+        let neighbours = [ends.contains(&read.info.address.0), starts.contains(&read.end().0)];
+        (read.pages.len() > MAX_SMALL_SIZE, neighbours.into_iter().filter(|&it| it).count())
+    };
     reads.order_by_key(|read| read.pages.len());
-    let (tries, rest) = reads.split_at_mut(LONE_TRIES);
+    let mut large = reads.split_off(reads.len() - LARGE_READS);
+    reads.order_by_key(unfitness);
+    let (tries, rest) = reads.split_at(LONE_TRIES);
     // A hole takes no request, and nor does a file that has been emptied, as a machine id is.
     let mut tries = tries.chunks(1).map(&mut time);
     let lone = tries.find(|timed| !matches!(timed, Ok(Timed { requests: 0, .. }))).transpose()?;
@@ -59,13 +71,14 @@ pub(super) fn judge<E>(
     let Some(lone) = lone.filter(|lone| !assumed.seeks() || lone.seconds <= 2e-3) else {
         return Ok(None);
     };
-    let (small, large) = rest.split_at_mut(rest.len().saturating_sub(LARGE_READS));
-    let mut small: Vec<_> = small.iter().take(SMALL_READS).copied().collect();
+    let isolated = rest.iter().take_while(|read| unfitness(read) == (false, 0)).count();
+    let count = isolated.clamp(MIN_SMALL_READS, MAX_SMALL_READS);
+    let mut small: Vec<_> = rest.iter().take(count).copied().collect();
     order_by_address(&mut small);
-    order_by_address(large);
+    order_by_address(&mut large);
     // Small files often lie side by side, and would merge into a few requests.
     small.dedup_by(|read, previous| read.info.address == previous.end());
-    let (small, large) = (time(&small)?, time(large)?);
+    let (small, large) = (time(&small)?, time(&large)?);
     log::debug!("first reads: {lone:?} {small:?} {large:?}");
     if small.requests < MIN_REQUESTS || large.bytes < MIN_LARGE_BYTES {
         return Ok(None);
