@@ -28,5 +28,6 @@ done
 mkdir "$results"
 cp $state/boot.plan $state/boot.history "$results"
 echo "$status" >"$results/unit"
+sync
 # This unmounts the file systems without stopping each service. QEMU exits instead of restarting.
 systemctl reboot --force

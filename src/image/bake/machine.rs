@@ -34,9 +34,10 @@ const SCRIPT: &str = "/etc/bootprefetch/driver.sh";
 /// the recording, so nothing else may.
 const SETTINGS: &str =
     "device = 'network'\nsettle_seconds = 86400\nlimit_seconds = 86400\nlater_seconds = 0\n";
-/// The results need a root that keeps what is written, and our script has no SELinux label.
+/// The results need a root that keeps what is written, and our script has no SELinux label. An
+/// emulated Raspberry Pi resets as soon as its watchdog is started.
 const ARGUMENTS: &str = "panic=-1 rootwait systemd.firstboot=no systemd.volatile=no \
-    overlayroot=disabled enforcing=0";
+    overlayroot=disabled enforcing=0 systemd.watchdog_sec=0";
 /// These make an emulated boot quicker. Fixed addresses let QEMU reuse its translations of libraries.
 const EMULATION_ARGUMENTS: &str = "mitigations=off cryptomgr.notests no_timer_check norandmaps";
 /// The machine gets an address from QEMU itself, so that it does not wait for one. It can reach

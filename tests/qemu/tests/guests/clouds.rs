@@ -21,12 +21,13 @@ fn a_plan_from_a_container_serves_the_first_boot_and_the_model_is_the_sustained_
     assert_healthy(&first);
     let report = first.report()?;
     println!("{report:?}; {:?}", first.reads);
-    // A container loads no drivers, and checks no disk.
-    assert!(report.hit_share() > 0.75, "{first}");
+    assert!(report.hit_share() > 0.9, "{first}");
 
-    let second = machine.boot("bootprefetch report --json")?;
-    assert_prefetched(&second, "io_uring")?;
-    let disk = &serde_json::from_str::<Value>(&second.output)?["disks"][0];
+    // A clone makes its test reads after the second boot, since most have only one.
+    machine.boot("true")?;
+    let third = machine.boot("bootprefetch report --json")?;
+    assert_prefetched(&third, "io_uring")?;
+    let disk = &serde_json::from_str::<Value>(&third.output)?["disks"][0];
     println!("{disk}");
     let is_near = |key: &str, truth: f64| (disk[key].as_f64().unwrap() / truth - 1.0).abs() < 0.25;
     assert!(disk["class"] == "network" && is_near("request_us", 1e6 / 80.0), "{disk}");
