@@ -26,7 +26,7 @@ for path in / $state; do
 done
 /usr/libexec/bootprefetch/bootprefetch finish
 mkdir "$results"
-cp $state/boot.plan $state/boot.history "$results"
+cp $state/boot.plan $state/boot.history $state/machine "$results"
 echo "$status" >"$results/unit"
 sync
 # This unmounts the file systems without stopping each service. QEMU exits instead of restarting.

@@ -27,7 +27,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use engine::planner::import::import;
 use engine::settings::Settings;
 use engine::setup::Setup;
-use engine::store::{EARLY_PLAN, ESTIMATE, STATE, Writer};
+use engine::store::{EARLY_PLAN, ESTIMATE, MACHINE, STATE, Writer};
 use engine::workload::Workload;
 use linux::Host;
 use linux::files::root::Root;
@@ -146,7 +146,11 @@ impl Bake<'_> {
                     Purpose::Learn => {}
                     Purpose::Check => {
                         (estimate.with, estimate.bytes_used) = (learned.reads, learned.bytes_used);
-                        Writer::lock(&setup.host.root)?.save(ESTIMATE, &estimate)?;
+                        let writer = Writer::lock(&setup.host.root)?;
+                        writer.save(ESTIMATE, &estimate)?;
+                        if machine.is_some() {
+                            writer.save(MACHINE, &learned.of_kernel)?;
+                        }
                     }
                 }
                 if purpose == Purpose::Learn || (purpose == Purpose::Baseline && machine.is_some())

@@ -5,7 +5,7 @@ use crate::install::{FileChange, say};
 use crate::report::words::{count, size};
 use anyhow::{Context, Result, bail};
 use engine::planner::privacy::remove_private_names;
-use engine::store::{self, MACHINE};
+use engine::store::{self, MACHINE, MachineFacts};
 use engine::workload::Workload;
 use linux::Host;
 use linux::files::root::Root;
@@ -26,6 +26,8 @@ pub(super) struct Learned {
     pub plan: Plan,
     pub reads: Reads,
     pub bytes_used: Bytes,
+    /// What holds for any machine with this kernel, so that a clone need not find it out again.
+    pub of_kernel: MachineFacts,
 }
 
 impl Learned {
@@ -49,7 +51,10 @@ impl Learned {
         let (bytes_used, files) =
             (boot.tally().used(), count(boot.files_recorded as usize, "file"));
         say(format_args!("  it used {} of {files}", size(bytes_used)));
-        Ok(Self { plan, reads, bytes_used })
+        let mut of_kernel: MachineFacts =
+            store::load_or_default(&host.root, &format!("{state}/machine"));
+        of_kernel.disks.clear();
+        Ok(Self { plan, reads, bytes_used, of_kernel })
     }
 }
 

@@ -8,6 +8,7 @@ use linux::files::lookup::{PathFd, Resolver};
 use linux::mounts::volume::Volume;
 use linux::storage::disk::DEFAULT_REQUEST;
 use linux::sync::lock;
+use linux::sys::mapping::Mapping;
 use model::order::Order;
 use model::plan::cost::Model;
 use model::plan::pages::PageSet;
@@ -116,7 +117,14 @@ impl<'a> Preparer<'a> {
         let pages = blocks.bridged(self.model.max_gap());
         log::debug!("{}: {} pages of metadata", volume.point, pages.count());
         let ranges = pages.within(PageRange::up_to(device.size.pages_floor()));
-        let requests = ranges.flat_map(|range| range.chunks(device.max_request));
+        // An earlier worker may have loaded them with shorter gaps, and the rest is of no use.
+        let lacks_blocks = |&pages: &PageRange| {
+            let cached = Mapping::new(file.as_fd(), pages).and_then(|it| it.resident());
+            let cached = cached.unwrap_or_default();
+            blocks.within(pages).any(|wanted| cached.gaps(wanted).next().is_some())
+        };
+        let requests =
+            ranges.flat_map(|range| range.chunks(device.max_request)).filter(lacks_blocks);
         self.engine.start_reads(&requests.map(|pages| (file.as_fd(), pages)).collect::<Vec<_>>());
         Some(())
     }
