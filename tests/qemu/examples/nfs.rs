@@ -1,6 +1,6 @@
 //! How long a boot from NFS, and a Python program on it, wait for the server with and without us.
 //!
-//! Its arguments are the version, 3 or 4, further mount options, and the number of timed boots.
+//! Its arguments are the version, 3 or 4, the number of timed boots, and each set of mount options.
 
 use anyhow::{Context, Result};
 use bootprefetch_qemu::{FileServer, Guest, Protocol};
@@ -25,8 +25,8 @@ const MEASURE: &str = r#"
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let [version, options, runs] = &arguments[..] else {
-        anyhow::bail!("usage: nfs 3|4 OPTIONS RUNS, as in: nfs 3 nocto 3");
+    let [version, runs, all_options @ ..] = &arguments[..] else {
+        anyhow::bail!("usage: nfs 3|4 RUNS OPTIONS..., as in: nfs 3 1 cto nocto");
     };
     let protocol = if version == "3" { Protocol::Nfs3 } else { Protocol::Nfs4 };
     let last = "Type=oneshot\n[Unit]\nAfter=systemd-logind.service systemd-user-sessions.service \
@@ -36,23 +36,30 @@ fn main() -> Result<()> {
         .prepare(MAKE_PROGRAM)
         .build()?;
     let _server = FileServer::of_root(&mut machine, protocol)?;
-    let flags = format!("guest.delay=5ms rootflags={},{options}", protocol.mount().2);
-    let boot = |label: &str, is_on: bool| {
+    let boot = |label: &str, options: &str, is_on: bool| {
         let run = if is_on { "bootprefetch run" } else { "" };
-        let arguments = format!("{flags} bootprefetch.enable={}", u8::from(is_on));
+        let arguments = format!(
+            "guest.delay=5ms rootflags={},{options} bootprefetch.enable={}",
+            protocol.mount().2,
+            u8::from(is_on)
+        );
+        machine.expect_warnings(&["switched off"]);
         let output = machine.boot_with(&arguments, &format!("run='{run}'{MEASURE}"))?.output;
         let ticks: Vec<f64> = output.split_whitespace().flat_map(str::parse).collect();
         let [boot, boot_idle, python, python_idle] =
             ticks.last_chunk().context(output)?.map(|ticks| ticks / 100.0);
         println!(
-            "{label}: the boot waits {boot_idle} of {boot} s, Python {python_idle} of {python} s"
+            "{options}, {label}: the boot waits {boot_idle} of {boot} s, \
+             Python {python_idle} of {python} s"
         );
         anyhow::Ok(())
     };
-    boot("learning", true)?;
-    for _ in 0..runs.parse()? {
-        boot("with", true)?;
-        boot("without", false)?;
+    boot("learning", "cto", true)?;
+    for options in all_options {
+        for _ in 0..runs.parse()? {
+            boot("with", options, true)?;
+            boot("without", options, false)?;
+        }
     }
     Ok(())
 }
