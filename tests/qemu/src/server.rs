@@ -13,8 +13,7 @@ const NFS: &str = "addr=10.0.2.2,port=2049,proto=tcp";
 pub enum Protocol {
     Nfs3,
     Nfs4,
-    /// With virtiofsd's policy for the guest's cache.
-    Virtiofs(&'static str),
+    Virtiofs,
     Plan9,
     Nbd,
 }
@@ -30,7 +29,7 @@ impl Protocol {
         match self {
             Self::Nfs3 => ("10.0.2.2:/mnt", "nfs", format!("vers=3,{NFS},mountport=20048,nolock")),
             Self::Nfs4 => ("10.0.2.2:/root", "nfs4", format!("vers=4.1,{NFS}")),
-            Self::Virtiofs(_) => ("root", "virtiofs", "rw".into()),
+            Self::Virtiofs => ("root", "virtiofs", "rw".into()),
             Self::Plan9 => ("root", "9p", "trans=virtio,msize=262144,cache=loose".into()),
             Self::Nbd => ("/dev/nbd0", "ext4", "rw".into()),
         }
@@ -38,7 +37,7 @@ impl Protocol {
 
     fn options_of_qemu(self) -> &'static str {
         match self {
-            Self::Virtiofs(_) => {
+            Self::Virtiofs => {
                 "-chardev socket,id=fs,path=socket -device vhost-user-fs-pci,chardev=fs,tag=root \
                  -object memory-backend-memfd,id=memory,size=768M,share=on -numa node,memdev=memory"
             }
@@ -87,16 +86,16 @@ impl FileServer {
     }
 
     fn start(machine: &mut VirtualMachine, protocol: Protocol, disk: &str) -> Result<Self> {
-        let words = match protocol {
-            Protocol::Nfs3 | Protocol::Nfs4 => ["nfs", ""],
-            Protocol::Virtiofs(cache) => ["virtiofs", cache],
-            Protocol::Plan9 => ["9p", ""],
-            Protocol::Nbd => ["nbd", ""],
+        let kind = match protocol {
+            Protocol::Nfs3 | Protocol::Nfs4 => "nfs",
+            Protocol::Virtiofs => "virtiofs",
+            Protocol::Plan9 => "9p",
+            Protocol::Nbd => "nbd",
         };
         let (log, ready) = (machine.dir().join("server.log"), machine.dir().join("ready"));
         let mut unshare = Command::new("unshare");
         unshare.args(["--net", "--mount", "--pid", "--fork", "--kill-child"]);
-        unshare.arg(image::asset("serve")).arg(disk).args(words).current_dir(machine.dir());
+        unshare.arg(image::asset("serve")).args([disk, kind]).current_dir(machine.dir());
         let output = File::create(&log)?;
         unshare.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
         let (mut process, began) = (Running(unshare.spawn()?), Instant::now());

@@ -50,7 +50,7 @@ fn a_root_on_nfs_4_is_served() -> Result<()> {
 #[test]
 #[ignore = "slow"]
 fn a_root_on_virtiofs_is_served() -> Result<()> {
-    booted_twice(Guest::for_a_server()?, Protocol::Virtiofs("always")).map(drop)
+    booted_twice(Guest::for_a_server()?, Protocol::Virtiofs).map(drop)
 }
 
 #[test]
@@ -65,13 +65,16 @@ fn a_root_on_nbd_is_served_as_a_disk() -> Result<()> {
     booted_twice(Guest::for_a_server()?, Protocol::Nbd).map(drop)
 }
 
+/// virtiofs with `cache=auto` would do too, but programs crash on it under emulation, even while we are
+/// not running.
 #[test]
 #[ignore = "slow"]
 fn every_command_says_so_where_the_root_caches_nothing() -> Result<()> {
     let mut machine = Guest::for_a_server()?.build()?;
-    let _server = FileServer::of_root(&mut machine, Protocol::Virtiofs("auto"))?;
+    let _server = FileServer::of_root(&mut machine, Protocol::Plan9)?;
     machine.expect_warnings(&["caches nothing", "has already run", "no recording is under way"]);
-    let boot = machine.boot(
+    let boot = machine.boot_with(
+        "rootflags=trans=virtio,msize=262144,cache=none",
         "bootprefetch install --no-rebuild; bootprefetch report
         if bootprefetch doctor || bootprefetch replay; then exit 1; fi",
     )?;
@@ -119,5 +122,5 @@ fn a_named_nfs_mount_whose_server_is_killed_holds_no_command() -> Result<()> {
 #[test]
 #[ignore = "slow"]
 fn a_named_fuse_mount_whose_program_is_stopped_holds_no_command() -> Result<()> {
-    serves_a_named_mount_and_gives_a_silent_one_up(Protocol::Virtiofs("always"))
+    serves_a_named_mount_and_gives_a_silent_one_up(Protocol::Virtiofs)
 }
