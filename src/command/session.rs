@@ -43,10 +43,12 @@ impl<'a> SessionJob<'a> {
         let mut setup = (self.open)()?;
         let host = setup.host.clone();
         host.kernel.volunteer_for_oom_kill();
-        // Our threads count as the command's tasks, and so do io_uring's.
-        if TaskLimits::new(&host.kernel).are_near(&host.kernel) {
+        // Our threads count as the command's tasks, and so do io_uring's, whose number is not ours to
+        // choose.
+        if let Some(threads) = TaskLimits::new(&host.kernel).threads_if_near(&host.kernel) {
             let settings = Arc::make_mut(&mut setup.settings);
-            (settings.use_io_uring, settings.max_threads) = (false, 1);
+            settings.use_io_uring = false;
+            settings.max_threads = settings.max_threads.min(threads);
         }
         let (events, memory) = (Events::new(&host, &[])?, Memory::new(&host.kernel));
         let descendants =

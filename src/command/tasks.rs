@@ -5,6 +5,7 @@
 
 use linux::kernel::Kernel;
 use linux::kernel::cgroup::{self, CgroupVersion};
+use model::units::to_usize;
 use nix::unistd::Pid;
 use rustix::fs::OFlags;
 use std::fs::File;
@@ -15,6 +16,8 @@ const MARGIN: u64 = 1024;
 const LAST_MARGIN: u64 = 256;
 /// A session has about ten threads, and loads the plan before it moves.
 const MIN_TASKS: u64 = 64;
+/// Until it has moved, each pool of threads takes one in this many of the tasks that are left.
+const TASKS_PER_THREAD: u64 = 12;
 
 pub(super) struct TaskLimits {
     /// Our control group and those above it, from the inside out, each with whether it has a limit.
@@ -37,6 +40,12 @@ impl TaskLimits {
 
     pub(super) fn are_near(&self, kernel: &Kernel) -> bool {
         self.outermost_with_fewer(kernel, MARGIN).is_some()
+    }
+
+    /// How large a pool of threads may be. None if no limit is near.
+    pub(super) fn threads_if_near(&self, kernel: &Kernel) -> Option<usize> {
+        let left = self.groups.iter().filter_map(|(dir, _)| tasks_left(kernel, dir)).min()?;
+        (left < MARGIN).then(|| to_usize(left / TASKS_PER_THREAD).max(1))
     }
 
     pub(super) fn are_close(&self, kernel: &Kernel) -> bool {
