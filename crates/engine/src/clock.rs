@@ -7,6 +7,7 @@ use linux::files::status::nanoseconds;
 use linux::sync::lock;
 use model::history::Tick;
 use model::history::score::tick_at;
+use model::plan::path::FilePath;
 use model::plan::{MAX_PHASES, is_phase_name};
 use model::units::Millis;
 use rustix::time::{ClockId, clock_gettime};
@@ -51,6 +52,9 @@ pub struct PhaseMark {
 pub struct Clock {
     pub(crate) began_us: u64,
     timeline: Mutex<Timeline>,
+    /// The file on a server that the workload has opened last. Work time cannot tell how far it has
+    /// come there, because the kernel does not count most waits for a server as I/O.
+    pub(crate) latest_remote_open: Mutex<Option<FilePath>>,
 }
 
 impl Clock {
@@ -61,7 +65,8 @@ impl Clock {
     }
 
     pub fn resume(timeline: Timeline) -> Self {
-        Self { began_us: timeline.began_us, timeline: Mutex::new(timeline) }
+        let began_us = timeline.began_us;
+        Self { began_us, timeline: Mutex::new(timeline), latest_remote_open: Mutex::default() }
     }
 
     pub fn now(&self) -> Millis {

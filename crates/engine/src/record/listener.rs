@@ -151,6 +151,9 @@ impl<'a> OpenHandler<'a> {
             }
             return;
         }
+        if volume.is_remote {
+            *lock(&clock.latest_remote_open) = Some(path.clone());
+        }
         let encrypted = status.encrypted || volume.is_encrypted();
         let mut file = RecordedFile::new(path, status, encrypted, opener, clock.now());
         (file.handle, file.is_new) =

@@ -32,7 +32,7 @@ use model::plan::span::Moment;
 use model::plan::{FileKind, PlannedFile, Skip};
 use model::units::{DiskAddr, Millis, PageRange};
 use rustix::fs::{fstat, readlinkat};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Mutex;
@@ -48,9 +48,13 @@ const MAX_NAMES: usize = 100_000;
 const ARRIVAL_CHECK_PERIOD: Duration = Duration::from_millis(5);
 /// A read that has failed never arrives.
 const MAX_WAIT_FOR_ARRIVAL: Duration = Duration::from_secs(3);
-/// NFS trusts attributes for three seconds at first, so names are renewed this long before their use.
-const LEAD: Millis = Millis(2000);
-const RENEWAL_PERIOD: Duration = Duration::from_millis(1000);
+/// The attributes of this many names are kept fresh ahead of the workload.
+const NAMES_AHEAD: usize = 256;
+/// NFS trusts attributes for three seconds at first.
+const RENEWAL_PERIOD: Duration = Duration::from_secs(1);
+const PROGRESS_CHECK_PERIOD: Duration = Duration::from_millis(25);
+/// A workload that has opened no planned file for this long is done with them.
+const MAX_REST: Duration = Duration::from_secs(30);
 
 /// Something to do for one path, by the time at which the workload needs it.
 struct Errand<'a> {
@@ -259,22 +263,27 @@ impl<'a> RemoteWorker<'a> {
 
     /// Follows the workload to its end. A name whose attributes still hold costs no round trip.
     fn renew_attributes(&self, errands: &[Errand], threads: usize) {
-        let end = self.state.plan.duration() + LEAD;
-        let mut renewed_at = Instant::now();
-        while let Some(progress) =
-            self.state.progress().filter(|&it| it < end && !self.should_stop())
-        {
-            if renewed_at.elapsed() < RENEWAL_PERIOD {
-                thread::sleep(MEMORY_CHECK_PERIOD);
+        let Some(clock) = &self.state.clock else { return };
+        let places = errands.iter().enumerate().rev().map(|(place, errand)| (&errand.path, place));
+        let places: HashMap<_, _> = places.collect();
+        let (mut renewed_at, mut moved_at) = (vec![None::<Instant>; errands.len()], Instant::now());
+        let mut reached = None;
+        while !self.should_stop() && moved_at.elapsed() < MAX_REST {
+            thread::sleep(PROGRESS_CHECK_PERIOD);
+            let opened = lock(&clock.latest_remote_open).clone();
+            let place = opened.and_then(|path| places.get(&path).copied());
+            let Some(place) = place.filter(|&place| reached.replace(place) != Some(place)) else {
                 continue;
-            }
-            let is_near = |errand: &&Errand| (progress..progress + LEAD).contains(&errand.due);
-            in_parallel(threads, &errands.iter().filter(is_near).collect::<Vec<_>>(), |errand| {
-                if !self.should_stop() {
-                    examine(errand);
+            };
+            moved_at = Instant::now();
+            let mut due = Vec::new();
+            for (errand, at) in errands.iter().zip(&mut renewed_at).skip(place).take(NAMES_AHEAD) {
+                if at.is_none_or(|at| at.elapsed() >= RENEWAL_PERIOD) {
+                    *at = Some(moved_at);
+                    due.push(errand);
                 }
-            });
-            renewed_at = Instant::now();
+            }
+            in_parallel(threads.min(due.len().div_ceil(4)), &due, |errand| examine(errand));
         }
     }
 }
