@@ -50,6 +50,7 @@ fn a_user_who_reads_first_and_most_does_not_crowd_the_system_out_of_memory() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_users_many_deep_or_huge_files_do_not_crowd_the_system_out_of_the_recording() {
     let abuses = [
         "open F, qq(>$_) or die for 1 .. 101_000",

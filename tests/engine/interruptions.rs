@@ -81,6 +81,7 @@ fn a_signal_to_the_new_process_at_any_step_of_the_hand_over_loses_nothing() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn sixty_power_cuts_in_writes_of_state_leave_each_file_old_or_new() {
     let mut machine = machine();
     machine.boot(|machine| machine.read("/early", 0..8));

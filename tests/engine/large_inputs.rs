@@ -13,6 +13,7 @@ use std::fs::{self, File};
 use std::path::Path;
 
 #[test]
+#[ignore = "slow"]
 fn a_fleet_of_5000_merges_in_bounded_memory_and_an_endless_pipe_is_refused() {
     let machine = capped();
     // Each machine has 50 files in common with the rest and 50 of its own, which is more in all

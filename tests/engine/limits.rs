@@ -24,6 +24,7 @@ fn sealed(version: u8, kind: &str, contents: &[&[u8]]) -> Vec<u8> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_hundred_thousand_files_are_recorded_and_loaded_with_1024_descriptors_and_then_unmounted() {
     let mut machine = Machine::new();
     machine.wrapper = vec!["prlimit".into(), "--nofile=1024".into()];

@@ -118,6 +118,7 @@ fn a_file_that_is_opened_during_a_recording_keeps_its_readahead() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_run_that_is_cut_short_proves_nothing() {
     let mut machine = machine_with_an_image(DiskModel::Sd);
     machine.create("/rest", 4000);

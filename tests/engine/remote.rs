@@ -25,9 +25,8 @@ fn a_fuse_mount_is_learned_and_loaded_only_where_it_is_named() {
     });
     with_fuse(&mut machine, |machine| {
         machine.run(&["run", "--mount", "/fuse/dir", "sh", "-c", &job]);
-        assert!(
-            machine.run(&["replay", "--name", "sh"]).contains("/fuse (fuse.squashfuse) cannot be")
-        );
+        let said = machine.refusal(&["replay", "--name", "sh"]);
+        assert!(said.contains("/fuse (fuse.squashfuse) cannot be"), "{said}");
     });
     machine.configure("remote_mounts = ['/fuse']");
     with_fuse(&mut machine, |machine| {

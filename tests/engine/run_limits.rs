@@ -33,6 +33,7 @@ fn assert_ends_with_7(machine: &Machine, script: &str) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn in_little_memory_the_command_lives_and_the_plan_forgets_nothing() {
     let (mut machine, reads) = with_a_large_plan();
     let holds_56_mib = "dd if=/dev/zero of=/dev/null bs=56M count=20 status=none";

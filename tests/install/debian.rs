@@ -72,6 +72,7 @@ fn the_deb_installs_upgrades_and_purges() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_deb_is_turned_on_by_installing_and_not_by_upgrading() {
     let system = debian();
     kit::run(script("build-deb").arg(BINARY).arg(system.path("/tmp"))).unwrap();

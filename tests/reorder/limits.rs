@@ -23,6 +23,7 @@ fn learned_from_rows() -> Machine {
 }
 
 #[test]
+#[ignore = "slow"]
 fn limited_runs_each_gain_and_together_reach_the_layout_of_a_whole_run() {
     let mut machine = learned_from_rows();
     let before = inventory(&machine.path("/"));

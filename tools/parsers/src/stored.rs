@@ -10,6 +10,7 @@ use engine::store::envelope::{Format, Refusal, newer, seal, unseal};
 use engine::store::{MachineFacts, OpenOrder, Regions};
 use engine::workload::Workload;
 use model::history::History;
+use model::history::estimate::Estimate;
 use model::plan::budget::select;
 use model::plan::cost::{Class, Model};
 use model::plan::merge::{merge, merge_common};
@@ -44,6 +45,7 @@ pub fn state(input: &[u8]) -> bool {
         Some(b"hist") => open(input).map(use_history),
         Some(b"apps") => open(input).map(use_catalogue),
         Some(b"opns") => open::<OpenOrder>(input).map(drop),
+        Some(b"estm") => open::<Estimate>(input).map(drop),
         Some(b"mach") => open::<MachineFacts>(input).map(drop),
         Some(b"rgns") => open::<Regions>(input).map(drop),
         Some(b"spar") => open::<SpareIndex>(input).map(drop),
