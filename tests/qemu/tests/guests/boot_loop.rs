@@ -2,10 +2,12 @@
 
 use crate::checks::*;
 use anyhow::Result;
-use bootprefetch_qemu::{Guest, GuestKernel};
+use bootprefetch_qemu::{Guest, GuestKernel, Throttle};
 
 fn learns_then_prefetches(kernel: GuestKernel) -> Result<()> {
-    let guest = reading(Guest::new(kernel), "/srv/private", "PrivateTmp=yes");
+    // Replay saves requests only where they cost time. Without a limit, this machine's load decides that.
+    let limit = Throttle { requests_per_second: 1000, megabytes_per_second: 500 };
+    let guest = reading(Guest::new(kernel).throttle(limit), "/srv/private", "PrivateTmp=yes");
     let machine = checking_the_hand_over(guest).build()?;
 
     let first = machine.boot_with("quiet", SHOW)?;
