@@ -2,6 +2,7 @@
 
 use crate::system::{BINARY, ENABLED, System, assert_contains};
 use engine::store::BOOT_PROGRAM;
+use model::history::estimate::Estimate;
 use rustix::process::Signal;
 use std::fs;
 use std::path::Path;
@@ -68,6 +69,11 @@ fn a_directory_gains_the_installation_and_a_plan_and_nothing_else() {
     {
         assert_contains(&said, part);
     }
+    let estimate: Estimate =
+        engine::store::load_path(&system.path(engine::store::ESTIMATE)).unwrap();
+    let Estimate { without, with, bytes_used } = estimate;
+    assert!(without.requests > 100 && with.requests > 10, "{estimate:?}");
+    assert!(without.bytes > bytes_used / 2 && with.bytes > bytes_used / 2, "{estimate:?}");
     let (mut learned, installed) = (system.snapshot(), plain.snapshot());
     let is_state = |path: &Path| path.starts_with("var/lib/bootprefetch");
     let state: Vec<_> = learned.keys().filter(|path| is_state(path)).cloned().collect();

@@ -13,8 +13,10 @@ use linux::Host;
 use linux::logging::OrLog;
 use linux::mounts::volume::Volumes;
 use linux::sys::process::Watchdog;
+use model::history::estimate::Reads;
 use model::plan::path::FilePath;
 use model::plan::{FileKind, Plan};
+use model::units::Bytes;
 use rustix::fs::OFlags;
 use std::io;
 use std::os::fd::AsFd;
@@ -25,15 +27,22 @@ const CHECK_PERIOD: Duration = Duration::from_millis(5);
 const PROGRESS_PERIOD: Duration = Duration::from_secs(10);
 /// A service is up for systemd long before it has loaded all that it needs.
 const QUIET_TIME: Duration = Duration::from_secs(3);
+const SECTOR_SIZE: u64 = 512;
+
+pub(super) struct ContainerBoot {
+    /// True if readahead was off.
+    pub is_exact: bool,
+    /// Those of the copy's loop device. The history counts the builder's disk, which its cache spares.
+    pub reads: Reads,
+}
 
 /// The copy must be mounted at the scratch's root. It has the plan and the history afterwards.
-/// Returns true if readahead was off.
 pub(super) fn boot(
     mut setup: Setup,
     scratch: &Scratch,
     unit: &str,
     purpose: Purpose,
-) -> Result<bool> {
+) -> Result<ContainerBoot> {
     let adjusted = Arc::make_mut(&mut setup.settings);
     (adjusted.frozen, adjusted.narrow, adjusted.learns_for_clones) = (false, false, true);
     let Setup { host, settings, .. } = &setup;
@@ -47,20 +56,20 @@ pub(super) fn boot(
         .then(|| turn_readahead_off(host, &device).or_log("turn readahead off"))
         .flatten();
 
+    let before = reads_of(host, &device);
     let mode = if purpose == Purpose::Check { Mode::Both } else { Mode::Record };
     let (mut session, hold) = Session::begin(setup.clone(), mode, "root")?;
     hold.wait();
     read_what_only_machines_do(host, &session);
     let mut container = LearningBoot::start(scratch, unit)?;
     let (began, mut phases) = (Instant::now(), LATER_PHASES.iter().peekable());
-    let (mut told_at, mut up_at, mut last_read) = (began, None, (began, None));
+    let (mut told_at, mut up_at, mut last_read) = (began, None, (began, before));
     loop {
         std::thread::sleep(CHECK_PERIOD);
         if let Some(phase) = phases.next_if(|phase| container.has_begun(phase)) {
             session.enter_phase(phase)?.skip();
         }
-        let stat = host.kernel.sys.text(&format!("{device}/stat")).unwrap_or_default();
-        let reads = stat.split_whitespace().next().map(str::to_owned);
+        let reads = reads_of(host, &device);
         if reads != last_read.1 {
             last_read = (Instant::now(), reads);
         }
@@ -86,7 +95,17 @@ pub(super) fn boot(
         }
     }
     session.finish()?;
-    Ok(readahead_off.is_some())
+    let Reads { requests, bytes } = last_read.1;
+    let reads =
+        Reads { requests: requests.saturating_sub(before.requests), bytes: bytes - before.bytes };
+    Ok(ContainerBoot { is_exact: readahead_off.is_some(), reads })
+}
+
+fn reads_of(host: &Host, device: &str) -> Reads {
+    let stat = host.kernel.sys.text(&format!("{device}/stat")).unwrap_or_default();
+    let field =
+        |index| stat.split_whitespace().nth(index).and_then(|word| word.parse::<u64>().ok());
+    Reads { requests: field(0).unwrap_or(0), bytes: Bytes(field(2).unwrap_or(0) * SECTOR_SIZE) }
 }
 
 /// With readahead off, a fault could only map pages that something had asked for, so all of them are

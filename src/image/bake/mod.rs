@@ -217,13 +217,13 @@ impl Bake<'_> {
         let Some(machine) = machine else {
             return copy.with_root(self.scratch, |mounted| {
                 clean(&Root::open(mounted.top())?)?;
-                let is_exact =
+                let container::ContainerBoot { is_exact, reads } =
                     container::boot(self.setup(mounted.top())?, self.scratch, unit, purpose)?;
                 let mut learned = Learned::read(mounted.top(), STATE, options.with_home)?;
                 if is_exact {
                     container::prove(&mut learned.plan);
                 }
-                Ok(learned)
+                Ok(Learned { reads, ..learned })
             });
         };
         let limit = copy.with_root(self.scratch, |mounted| {

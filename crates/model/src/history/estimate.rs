@@ -16,6 +16,11 @@ const MAX_BYTES_RATIO: f64 = 2.0;
 /// The estimate takes each read to wait for the one before it, with the processor idle. Some overlap
 /// in a real boot, so this share of their time is not claimed.
 const OVERLAP: f64 = 1.0 / 3.0;
+/// A disk that takes longer than this to answer is taken for a volume that is still fetching chunks
+/// from its snapshot. It keeps them, so only the first read of each chunk waits that long.
+const SNAPSHOT_LATENCY_S: f64 = 20e-3;
+/// A boot reads about half of each 512 KiB chunk that it touches.
+const BYTES_PER_CHUNK: Bytes = Bytes::kib(256);
 
 /// What the bake of an image has measured.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,7 +46,12 @@ impl History {
         let root = last.disks.iter().find(|disk| disk.mount_points.contains(&FilePath::root()));
         let strategy = root.map(|disk| disk.strategy);
         let gauged = strategy.filter(|it| it.basis != Basis::Assumed).map(|it| it.model);
-        let seconds = last.root_model.or(gauged)?.one_by_one_s(without.requests, without.bytes);
+        let model = last.root_model.or(gauged)?;
+        let mut waits = without.requests;
+        if model.latency_s > SNAPSHOT_LATENCY_S {
+            waits = waits.min(without.bytes.0 / BYTES_PER_CHUNK.0);
+        }
+        let seconds = model.one_by_one_s(waits, without.bytes);
         let is_alike = (MAX_BYTES_RATIO.recip()..=MAX_BYTES_RATIO).contains(&ratio);
         is_alike.then(|| Millis::from_f64(seconds * (1.0 - OVERLAP) * 1e3))
     }
@@ -97,6 +107,20 @@ mod tests {
             });
         }
         Verdict::of(&history)
+    }
+
+    #[test]
+    fn a_volume_that_loads_from_its_snapshot_is_charged_for_chunks_and_not_for_reads() {
+        let mut history = history(&[], &[4000]);
+        let without = Reads { requests: 4600, bytes: Bytes::mib(250) };
+        history.estimate = Some(Estimate { without, bytes_used: Bytes::mib(20), with: without });
+        let tally = Tally { hit: Bytes::mib(20), ..Tally::default() };
+        let (name, start_ms, waited_ms) = Default::default();
+        history.boots[0].phases = vec![PhaseOutcome { name, start_ms, waited_ms, tally }];
+        history.boots[0].root_model =
+            Some(Model { latency_s: 30e-3, ..Model::typical(Class::Network) });
+        // 1,000 chunks take 30 s, and the bytes 2 s. Two thirds of that are claimed.
+        assert_eq!(history.estimated_storage_ms().map(|ms| ms.0 / 1000), Some(21));
     }
 
     #[test]
