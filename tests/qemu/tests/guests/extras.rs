@@ -49,7 +49,7 @@ fn reorders_at_shutdown(kernel: GuestKernel, layout: Layout) -> Result<()> {
         anyhow::Ok((said["file_systems"][0]["jumps_before"].as_u64().unwrap_or(0), boot))
     };
     let (before, _) = jumps(
-        "bootprefetch install --reorder --no-rebuild >&2
+        "bootprefetch install --reorder --no-rebuild >/dev/null
         for file in owned daemon; do filefrag -e /srv/$file >/srv/$file.was; done
         bootprefetch reorder --dry-run --json",
     )?;
