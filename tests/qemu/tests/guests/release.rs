@@ -20,8 +20,9 @@ const EARLY: &str = "/srv/read-early";
 /// What is worked out anew, and so need only have the same fields.
 const RECOMPUTED: [&str; 3] = ["reorder", "simulate", ".summary"];
 
+/// The boot's traces are not among them, because the release's own initramfs has written those.
 const NEWER_FILES: &str =
-    "/srv/state/boot.plan /srv/state/boot.traces /srv/state/run/job.plan /srv/state/regions";
+    "/srv/state/boot.plan /srv/state/run/job.traces /srv/state/run/job.plan /srv/state/regions";
 
 fn guest_with_the_release() -> Result<VirtualMachine> {
     let settings = "settle_seconds = 1\npredict_files = true
