@@ -16,7 +16,6 @@ use linux::sys::process::Watchdog;
 use model::history::estimate::Reads;
 use model::plan::path::FilePath;
 use model::plan::{FileKind, Plan};
-use model::units::Bytes;
 use rustix::fs::OFlags;
 use std::io;
 use std::os::fd::AsFd;
@@ -27,7 +26,6 @@ const CHECK_PERIOD: Duration = Duration::from_millis(5);
 const PROGRESS_PERIOD: Duration = Duration::from_secs(10);
 /// A service is up for systemd long before it has loaded all that it needs.
 const QUIET_TIME: Duration = Duration::from_secs(3);
-const SECTOR_SIZE: u64 = 512;
 
 pub(super) struct ContainerBoot {
     /// True if readahead was off.
@@ -56,7 +54,12 @@ pub(super) fn boot(
         .then(|| turn_readahead_off(host, &device).or_log("turn readahead off"))
         .flatten();
 
-    let before = reads_of(host, &device);
+    let meter = volume.device.as_ref().and_then(|device| device.meter(&host.kernel));
+    let reads_so_far = || {
+        let counters = meter.as_ref().and_then(|meter| meter.read()).unwrap_or_default();
+        Reads { requests: counters.requests, bytes: counters.bytes }
+    };
+    let before = reads_so_far();
     let mode = if purpose == Purpose::Check { Mode::Both } else { Mode::Record };
     let (mut session, hold) = Session::begin(setup.clone(), mode, "root")?;
     hold.wait();
@@ -69,7 +72,7 @@ pub(super) fn boot(
         if let Some(phase) = phases.next_if(|phase| container.has_begun(phase)) {
             session.enter_phase(phase)?.skip();
         }
-        let reads = reads_of(host, &device);
+        let reads = reads_so_far();
         if reads != last_read.1 {
             last_read = (Instant::now(), reads);
         }
@@ -99,13 +102,6 @@ pub(super) fn boot(
     let reads =
         Reads { requests: requests.saturating_sub(before.requests), bytes: bytes - before.bytes };
     Ok(ContainerBoot { is_exact: readahead_off.is_some(), reads })
-}
-
-fn reads_of(host: &Host, device: &str) -> Reads {
-    let stat = host.kernel.sys.text(&format!("{device}/stat")).unwrap_or_default();
-    let field =
-        |index| stat.split_whitespace().nth(index).and_then(|word| word.parse::<u64>().ok());
-    Reads { requests: field(0).unwrap_or(0), bytes: Bytes(field(2).unwrap_or(0) * SECTOR_SIZE) }
 }
 
 /// With readahead off, a fault could only map pages that something had asked for, so all of them are

@@ -84,6 +84,12 @@ impl Device {
         kernel.dev.open(&self.node, flags | OFlags::RDONLY | OFlags::NOATIME)
     }
 
+    /// Counts the reads of this very device, and not those of the disks below it.
+    pub fn meter(&self, kernel: &Kernel) -> Option<Meter> {
+        let path = format!("class/block/{}/stat", self.node);
+        Some(Meter(vec![kernel.sys.open(&path, OFlags::RDONLY).ok()?]))
+    }
+
     /// The first device at or below this one that is not a loop device. Test reads go there, since
     /// a loop device would answer from the page cache.
     pub fn below_loops(&self) -> &Self {
@@ -138,8 +144,7 @@ impl Disks {
     pub fn meter_with(&self, kernel: &Kernel, devices: &[&Device]) -> Option<Meter> {
         let Meter(mut stats) = self.meter(kernel)?;
         for device in devices.iter().filter(|device| device.node.starts_with("dm-")) {
-            let path = format!("class/block/{}/stat", device.node);
-            stats.extend(kernel.sys.open(&path, OFlags::RDONLY));
+            stats.extend(device.meter(kernel).into_iter().flat_map(|Meter(own)| own));
         }
         Some(Meter(stats))
     }
