@@ -26,7 +26,7 @@ const MAX_RANGES_NAMED: usize = 16;
 /// Does the check that an interrupted run left undone, and restores what fails it.
 pub(super) fn finish_check(host: &Host, spare: &SpareCopy) -> Result<Vec<FileDamage>> {
     // Until this flush, data that reads back correctly may be only in the disk's own cache.
-    syncfs(&spare.dir).context("the file system cannot be flushed")?;
+    flush(|| syncfs(&spare.dir)).context("the file system cannot be flushed")?;
     let mut opened = Vec::new();
     for saved in &spare.index.files {
         match saved.handle.open(spare.dir.as_fd()) {
@@ -64,8 +64,7 @@ pub(super) fn restore(
     file: &File,
 ) -> Result<bool> {
     for writes in 0..=MAX_WRITES {
-        // The first call also reports a write that failed earlier, which the comparison will find.
-        file.sync_all().or_else(|_| file.sync_all()).context("it cannot be flushed")?;
+        flush(|| file.sync_all()).context("it cannot be flushed")?;
         let wrong = differences(host, spare, saved, file)?;
         if wrong.is_empty() {
             return Ok(writes > 0);
@@ -78,6 +77,13 @@ pub(super) fn restore(
         }
     }
     bail!("the disk spoils each write to it")
+}
+
+/// The kernel reports a write that failed earlier, to any file in the case of `syncfs`, at the next
+/// flush. The comparison that follows finds what such a write has spoilt, so only a second failure
+/// says that the disk cannot be flushed.
+fn flush<E>(sync: impl Fn() -> Result<(), E>) -> Result<(), E> {
+    sync().or_else(|_| sync())
 }
 
 /// The saved pages that the disk cannot read, or has other bytes for. What the file has lost or

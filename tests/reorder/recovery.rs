@@ -2,7 +2,7 @@
 
 use crate::common::{Machine, PAGE, shell};
 use crate::fixture::*;
-use slowdisk::WriteFault::{Corrupted, Unreadable};
+use slowdisk::WriteFault::{Corrupted, Failed, Unreadable};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
@@ -76,6 +76,19 @@ fn a_last_page_that_cannot_be_read_is_restored() {
     machine.power_cycle();
     assert!(fs::read(machine.path(name(3))).is_err());
     machine.refusal(&["reorder", "--recover"]);
+    machine.power_cycle();
+    assert!(fs::read(machine.path(name(3))).unwrap() == whole(3));
+}
+
+#[test]
+fn writes_that_failed_in_one_recovery_do_not_stop_the_next_in_the_same_boot() {
+    let mut machine = interrupted(learned());
+    machine.drive.disk.stop_spoiling();
+    machine.drive.disk.spoil_writes_of(&whole(3)[..PAGE as usize], [Some(Failed); 3]);
+    let first = machine.refusal(&["reorder", "--recover"]);
+    assert!(first.contains("the disk spoils each write"), "{first}");
+    let second = machine.refusal(&["reorder", "--recover"]);
+    assert!(second.contains("it was restored"), "{second}");
     machine.power_cycle();
     assert!(fs::read(machine.path(name(3))).unwrap() == whole(3));
 }
