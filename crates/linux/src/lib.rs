@@ -38,6 +38,9 @@ use kernel::Kernel;
 use mounts::remote::RemoteMounts;
 use std::path::Path;
 
+/// The highest that the usual limit allows.
+const HIGHEST_DESCRIPTOR: i32 = 1023;
+
 /// The machine that we run on, and the root that we work on. Both are reached through descriptors,
 /// which stay valid across a switch of root.
 pub struct Host {
@@ -50,10 +53,11 @@ impl Host {
     /// Call this after any fork, because the result holds the calling process's own directory in
     /// `/proc`.
     pub fn open(root: &Path) -> Result<Self> {
-        Ok(Self {
-            root: Root::open(root)?,
-            kernel: Kernel::open()?,
-            remote: RemoteMounts::default(),
-        })
+        let root = Root::open(root)?;
+        // Once a process has threads, the kernel waits for an RCU grace period each time that it
+        // enlarges the table of descriptors, and the disk would stand idle meanwhile. So the table
+        // is enlarged now. That fails only under an unusually low limit, and costs only time then.
+        drop(rustix::io::fcntl_dupfd_cloexec(&root, HIGHEST_DESCRIPTOR));
+        Ok(Self { root, kernel: Kernel::open()?, remote: RemoteMounts::default() })
     }
 }

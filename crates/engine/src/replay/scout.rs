@@ -71,10 +71,12 @@ fn errands<'a>(
     files: &[&'a PlannedFile],
     plan: &Plan,
 ) -> Vec<Errand<'a>> {
-    let placements: Vec<_> = files.iter().filter_map(|file| file.placement.as_ref()).collect();
-    let keys = file_system.metadata_keys(&placements).into_iter();
-    let mut errands: Vec<_> = keys.map(|key| Errand::Fetch(top, key)).collect();
+    let mut errands = Vec::new();
+    // The disk has no data to read until the first files are found, so later phases wait their turn.
     for phase in files.chunk_by(|a, b| a.opened.phase == b.opened.phase) {
+        let placed: Vec<_> = phase.iter().filter_map(|file| file.placement.as_ref()).collect();
+        let keys = file_system.metadata_keys(&placed);
+        errands.extend(keys.into_iter().map(|key| Errand::Fetch(top, key)));
         errands.extend(walks(phase, plan));
     }
     errands
