@@ -81,7 +81,12 @@ impl InFlightReads {
     }
 
     pub fn add(&mut self, read: Read, position: usize) {
-        let (cost_s, started) = (self.model.read_s(None, read.pages.len()), Instant::now());
+        // A read that continues the one before it merges with it, and so costs only its bytes. Were
+        // each charged as a request, a window of small files that lie side by side would hold too
+        // little to keep the disk busy.
+        let continues = self.pending.back().is_some_and(|it| it.read.end() == read.info.address);
+        let cost_s = self.model.read_s(continues.then_some(Bytes::ZERO), read.pages.len());
+        let started = Instant::now();
         if self.is_empty() {
             self.last_arrival = started;
         }
@@ -164,5 +169,33 @@ impl PendingRead {
             Some(Ok(resident)) => resident.intersection(&all),
             _ => all,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use model::plan::cost::Class;
+    use model::plan::schedule::Location;
+    use model::plan::span::Moment;
+    use model::units::{DiskAddr, PageRange, Pages};
+
+    /// How many files of one page fit into a new window, if they lie `stride` apart.
+    fn files_that_fit(stride: Pages) -> usize {
+        let mut in_flight = InFlightReads::new(&Model::typical(Class::Network), None);
+        while in_flight.has_room() {
+            let file = in_flight.pending.len();
+            let info = Location { file, address: DiskAddr(0) + stride.bytes() * file as u64 };
+            let pages = PageRange::up_to(Pages::ONE);
+            in_flight.add(Read { pages, time: Moment::default(), info }, file);
+        }
+        in_flight.pending.len()
+    }
+
+    #[test]
+    fn neighbours_fill_the_window_by_their_bytes_and_others_by_their_number() {
+        // The window is 4 ms. A request costs 0.33 ms, and a page 0.033.
+        assert_eq!(files_that_fit(Pages(2)), 13);
+        assert_eq!(files_that_fit(Pages::ONE), 113);
     }
 }
