@@ -13,6 +13,8 @@ const NFS: &str = "addr=10.0.2.2,port=2049,proto=tcp";
 pub enum Protocol {
     Nfs3,
     Nfs4,
+    /// NFS 3, read-only and with `root_squash`.
+    SharedNfs,
     Virtiofs,
     Plan9,
     Nbd,
@@ -27,7 +29,7 @@ impl Protocol {
     /// The source, the type and the options of its mount.
     pub fn mount(self) -> (&'static str, &'static str, String) {
         match self {
-            Self::Nfs3 => ("10.0.2.2:/mnt", "nfs", format!("vers=3,{NFS},mountport=20048,nolock")),
+            Self::Nfs3 | Self::SharedNfs => ("10.0.2.2:/mnt", "nfs", format!("vers=3,{NFS},mountport=20048,nolock")),
             Self::Nfs4 => ("10.0.2.2:/root", "nfs4", format!("vers=4.1,{NFS}")),
             Self::Virtiofs => ("root", "virtiofs", "rw".into()),
             Self::Plan9 => ("root", "9p", "trans=virtio,msize=262144,cache=loose".into()),
@@ -88,6 +90,7 @@ impl FileServer {
     fn start(machine: &mut VirtualMachine, protocol: Protocol, disk: &str) -> Result<Self> {
         let kind = match protocol {
             Protocol::Nfs3 | Protocol::Nfs4 => "nfs",
+            Protocol::SharedNfs => "shared-nfs",
             Protocol::Virtiofs => "virtiofs",
             Protocol::Plan9 => "9p",
             Protocol::Nbd => "nbd",

@@ -92,33 +92,33 @@ mod tests {
     use crate::history::{PhaseOutcome, Tally};
     use crate::plan::cost::{Class, Model};
 
-    fn clone_on(class: Class, baselines: &[u32], baked_mib: u64) -> Verdict {
-        let mut history = history(baselines, &[4000]);
-        let without = Reads { requests: 1500, bytes: Bytes::mib(20) };
-        let bytes_used = Bytes::mib(baked_mib);
-        history.estimate = Some(Estimate { without, bytes_used, ..Estimate::default() });
+    /// A clone that has booted once from `disk`, and found 20 MiB in its plan.
+    fn clone_with(disk: Model, baselines: &[u32], estimate: Estimate) -> History {
+        let mut history = History { estimate: Some(estimate), ..history(baselines, &[4000]) };
         for boot in &mut history.boots {
             let tally = Tally { hit: Bytes::mib(20), ..Tally::default() };
             let (name, start_ms, waited_ms) = Default::default();
             boot.phases = vec![PhaseOutcome { name, start_ms, waited_ms, tally }];
-            boot.root_model = Some(Model {
-                latency_s: Model::typical(class).latency_s / 2.0,
-                ..Model::typical(class)
-            });
+            boot.root_model = Some(disk);
         }
-        Verdict::of(&history)
+        history
+    }
+
+    fn clone_on(class: Class, baselines: &[u32], baked_mib: u64) -> Verdict {
+        let typical = Model::typical(class);
+        let disk = Model { latency_s: typical.latency_s / 2.0, ..typical };
+        let without = Reads { requests: 1500, bytes: Bytes::mib(20) };
+        let bytes_used = Bytes::mib(baked_mib);
+        let estimate = Estimate { without, bytes_used, ..Estimate::default() };
+        Verdict::of(&clone_with(disk, baselines, estimate))
     }
 
     #[test]
     fn a_volume_that_loads_from_its_snapshot_is_charged_for_chunks_and_not_for_reads() {
-        let mut history = history(&[], &[4000]);
+        let disk = Model { latency_s: 30e-3, ..Model::typical(Class::Network) };
         let without = Reads { requests: 4600, bytes: Bytes::mib(250) };
-        history.estimate = Some(Estimate { without, bytes_used: Bytes::mib(20), with: without });
-        let tally = Tally { hit: Bytes::mib(20), ..Tally::default() };
-        let (name, start_ms, waited_ms) = Default::default();
-        history.boots[0].phases = vec![PhaseOutcome { name, start_ms, waited_ms, tally }];
-        history.boots[0].root_model =
-            Some(Model { latency_s: 30e-3, ..Model::typical(Class::Network) });
+        let estimate = Estimate { without, bytes_used: Bytes::mib(20), with: without };
+        let history = clone_with(disk, &[], estimate);
         // 1,000 chunks take 30 s, and the bytes 2 s. Two thirds of that are claimed.
         assert_eq!(history.estimated_storage_ms().map(|ms| ms.0 / 1000), Some(21));
     }

@@ -47,6 +47,53 @@ fn a_root_on_nfs_4_is_served() -> Result<()> {
     booted_twice(guest, Protocol::Nfs4).map(drop)
 }
 
+/// It follows the recipe in docs/network.md.
+#[test]
+#[ignore = "slow"]
+fn a_read_only_export_with_root_squash_is_served_from_a_frozen_plan() -> Result<()> {
+    let mut machine = Guest::for_a_server()?.build()?;
+    machine.boot("bootprefetch export - >/exported")?.check_came_up()?;
+    machine.chroot(
+        "install -D -m 644 /exported /usr/lib/bootprefetch/boot.plan
+        echo 'frozen = true' >>/etc/bootprefetch/config.toml",
+    )?;
+    let _server = FileServer::of_root(&mut machine, Protocol::SharedNfs)?;
+    let boot = machine.boot("if ls /var/lib/bootprefetch; then exit 1; fi")?;
+    boot.check_came_up()?;
+    let report = boot.report()?;
+    assert!(report.hit_share() >= 0.95 && report.hit_bytes > 8 << 20, "{boot}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "slow"]
+fn an_automount_is_served_while_it_is_mounted_and_never_triggered() -> Result<()> {
+    let (source, kind, options) = Protocol::Nfs4.mount();
+    let mut machine = Guest::for_a_server()?
+        .setting(r#"remote_mounts = ["/mnt"]"#)
+        .prepare(&format!("echo '{source} /mnt {kind} {options},x-systemd.automount' >/etc/fstab"))
+        .build()?;
+    let _server = FileServer::beside_root(&mut machine, Protocol::Nfs4)?;
+    let boot = machine.boot(
+        r#"ip link set eth0 up; ip address add 10.0.2.15/24 dev eth0
+        requests() { journalctl --sync; journalctl -u mnt.automount | grep -c 'Got automount' || :; }
+        test "$(requests)" = 0
+        ls /mnt/usr >/dev/null
+        bootprefetch run --name job cat /mnt/usr/lib/systemd/system/getty@.service >/dev/null
+        bootprefetch show --name job | grep -q /mnt/usr/lib/systemd/system/getty@.service
+        systemctl stop mnt.mount
+        test "$(requests)" = 1
+
+        bootprefetch run --name job --mount /mnt true
+        for command in 'replay --name job' 'report --name job' doctor 'reorder --dry-run' merge; do
+            bootprefetch $command || :
+        done
+        test "$(requests)" = 1"#,
+    )?;
+    assert_healthy(&boot);
+    Ok(())
+}
+
 #[test]
 #[ignore = "slow"]
 fn a_root_on_virtiofs_is_served() -> Result<()> {

@@ -283,7 +283,11 @@ impl<'a> RemoteWorker<'a> {
                     due.push(errand);
                 }
             }
-            in_parallel(threads.min(due.len().div_ceil(4)), &due, |errand| examine(errand));
+            in_parallel(threads.min(due.len().div_ceil(4)), &due, |errand| {
+                if !self.should_stop() {
+                    examine(errand);
+                }
+            });
         }
     }
 }
