@@ -15,8 +15,8 @@ use linux::kernel::Kernel;
 use linux::sync::in_parallel;
 use model::order::Order;
 use model::plan::path::FilePath;
-use model::plan::placement::Placement;
 use model::plan::{FileKind, Plan, PlannedFile};
+use model::units::PageRange;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -36,7 +36,7 @@ enum Errand<'a> {
     Search(FilePath),
     List(&'a FilePath),
     LookUp(&'a FilePath),
-    FetchExtents(&'a FilePath, &'a Placement),
+    MapExtents(&'a FilePath, PageRange),
 }
 
 /// Returns when all is loaded, or soon after `should_stop` has become true.
@@ -108,8 +108,9 @@ fn walks<'a>(files: &[&'a PlannedFile], plan: &Plan) -> Vec<Errand<'a>> {
 /// A read is not sent to the disk before its extent is known. `reorder` leaves a large file with
 /// many extents, and the worker would wait for each such file's list in turn.
 fn visit(file: &PlannedFile) -> Errand<'_> {
-    match file.placement.as_ref().filter(|at| at.extents.len() > EXTENTS_IN_AN_INODE) {
-        Some(placement) => Errand::FetchExtents(&file.path, placement),
+    let extents = file.placement.as_ref().map_or(0, |placement| placement.extents.len());
+    match file.bounds().filter(|_| extents > EXTENTS_IN_AN_INODE) {
+        Some(pages) => Errand::MapExtents(&file.path, pages),
         None => Errand::LookUp(&file.path),
     }
 }
@@ -127,9 +128,9 @@ impl Errand<'_> {
                     list(&dir).take(MAX_NAMES_LISTED).for_each(drop);
                 }
             }
-            Self::FetchExtents(path, placement) => {
+            Self::MapExtents(path, pages) => {
                 if let Ok(file) = open(path, FileKind::Read) {
-                    file_system.fetch_extents(file.as_fd(), placement);
+                    drop(file_system.extents(file.as_fd(), *pages));
                 }
             }
         }

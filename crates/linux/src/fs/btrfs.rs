@@ -19,15 +19,12 @@ use std::os::fd::BorrowedFd;
 const COMPRESSION: &str = "btrfs.compression";
 const OWN_TREE: u64 = 0;
 const INODE_ITEM: u32 = 1;
-const EXTENT_ITEM: u32 = 108;
 const CHECKSUM_TREE: u64 = 7;
 const CHECKSUM_OBJECT: u64 = (-10i64).cast_unsigned();
 const CHECKSUM_ITEM: u32 = 128;
 /// How many inodes share a leaf depends on their names and on the data stored inline. A first round
 /// assumes many, so that its searches do not wait for the same leaf, and a second fills the gaps.
 const INODES_PER_LEAF: [u64; 2] = [64, 8];
-/// A full leaf lists 200 extents, and the plan has only some of a file's.
-const EXTENTS_PER_LEAF: usize = 32;
 /// A full leaf has the checksums of 16 MiB.
 const DATA_PER_LEAF: Bytes = Bytes::mib(8);
 /// The least readahead that btrfs sets for itself.
@@ -56,16 +53,6 @@ impl FileSystem for Btrfs {
             MetadataKey::Checksum(at) => (CHECKSUM_TREE, CHECKSUM_OBJECT, CHECKSUM_ITEM, at.0),
         };
         drop(search(top, TreeKey { tree, object, kind, offset }));
-    }
-
-    /// FIEMAP would also find out whether each extent is shared. For that it reads the extent tree
-    /// block by block, and no read of the file needs that tree.
-    fn fetch_extents(&self, file: BorrowedFd, placement: &Placement) {
-        let Placement { stamp, extents } = placement;
-        for extent in extents.iter().step_by(EXTENTS_PER_LEAF).chain(extents.last()) {
-            let (object, offset) = (stamp.inode, extent.pages.start.bytes().0);
-            drop(search(file, TreeKey { tree: OWN_TREE, object, kind: EXTENT_ITEM, offset }));
-        }
     }
 
     fn move_method(&self) -> Option<MoveMethod> {

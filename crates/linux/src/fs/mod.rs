@@ -47,13 +47,6 @@ pub trait FileSystem: Debug + Sync {
         fiemap::extents(file, pages)
     }
 
-    /// Returns when the list of these extents of a file is in memory.
-    fn fetch_extents(&self, file: BorrowedFd, placement: &Placement) {
-        if let Some((first, last)) = placement.extents.first().zip(placement.extents.last()) {
-            drop(self.extents(file, PageRange::new(first.pages.start, last.pages.end)));
-        }
-    }
-
     /// How `reorder` can move its pages. None if it cannot.
     fn move_method(&self) -> Option<MoveMethod> {
         None

@@ -30,7 +30,7 @@ struct SearchArgs {
 }
 
 /// Returns when the leaf in which `key` lies, or would lie, is in memory.
-pub fn search(file: BorrowedFd, key: TreeKey) -> io::Result<()> {
+pub fn search(dir: BorrowedFd, key: TreeKey) -> io::Result<()> {
     let mut args = SearchArgs {
         tree: key.tree,
         objects: [key.object; 2],
@@ -42,5 +42,5 @@ pub fn search(file: BorrowedFd, key: TreeKey) -> io::Result<()> {
         found: [0; 3992],
     };
     // SAFETY: `SearchArgs` is the kernel's structure, and the search changes nothing.
-    Ok(unsafe { ioctl(file, Updater::<BTRFS_IOC_TREE_SEARCH, SearchArgs>::new(&mut args)) }?)
+    Ok(unsafe { ioctl(dir, Updater::<BTRFS_IOC_TREE_SEARCH, SearchArgs>::new(&mut args)) }?)
 }
