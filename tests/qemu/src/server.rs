@@ -29,7 +29,9 @@ impl Protocol {
     /// The source, the type and the options of its mount.
     pub fn mount(self) -> (&'static str, &'static str, String) {
         match self {
-            Self::Nfs3 | Self::SharedNfs => ("10.0.2.2:/mnt", "nfs", format!("vers=3,{NFS},mountport=20048,nolock")),
+            Self::Nfs3 | Self::SharedNfs => {
+                ("10.0.2.2:/mnt", "nfs", format!("vers=3,{NFS},mountport=20048,nolock"))
+            }
             Self::Nfs4 => ("10.0.2.2:/root", "nfs4", format!("vers=4.1,{NFS}")),
             Self::Virtiofs => ("root", "virtiofs", "rw".into()),
             Self::Plan9 => ("root", "9p", "trans=virtio,msize=262144,cache=loose".into()),
