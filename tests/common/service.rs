@@ -31,9 +31,19 @@ impl Service {
         linux::kernel::field(&table, key).unwrap()
     }
 
+    /// The ids of its jobs' processes, each followed by a space.
+    fn jobs(&self) -> String {
+        std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.0.id())).unwrap()
+    }
+
     pub fn has_jobs(&self) -> bool {
-        let children = format!("/proc/{0}/task/{0}/children", self.0.id());
-        !std::fs::read_to_string(children).unwrap().is_empty()
+        !self.jobs().is_empty()
+    }
+
+    /// Returns when a job sees every open. A recorder starts its listener once it does.
+    pub fn await_recording(&self) {
+        let threads = "for pid in $1; do cat /proc/$pid/task/*/comm || :; done";
+        eventually("a job records", || shell(threads, self.jobs()).contains("listener"));
     }
 
     pub fn await_jobs(&self) {

@@ -4,7 +4,7 @@ use crate::common::residency::{assert_residency, assert_residency_eq, eventually
 use crate::common::service::Service;
 use crate::common::{Machine, eventually, shell, tally};
 use slowdisk::DiskModel;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::Duration;
@@ -281,12 +281,19 @@ fn a_launch_is_recorded_for_as_long_as_it_reads_and_its_plan_follows_the_memory_
     machine.configure("app_threshold_seconds = 0");
     machine.write("/huge", "");
     shell("truncate -s 600M $1", machine.path("/huge"));
-    machine.script("/large", "sleep 0.2; cat data huge >/dev/null");
-    launch_cold(&mut machine, "/large", &[]);
+    // On this disk a launch could be over before the service has found it to be cold.
+    machine.script("/large", "cat data >/dev/null; cat; cat data huge >/dev/null");
+    let launch = |machine: &Machine, service: &Service| {
+        let mut large = Command::new(machine.path("/large")).stdin(Stdio::piped()).spawn().unwrap();
+        service.await_recording();
+        // Waiting closes its input, which lets it go on.
+        assert!(large.wait().unwrap().success());
+    };
+    machine.with_service(launch);
     let planned = machine.json(&["show", "--app", "large"])["phases"][0]["bytes"].as_u64();
     assert_residency!(planned > Some(600 << 20), "{planned:?}");
     machine.configure("app_threshold_seconds = 0\nmemory = '100M'");
-    launch_cold(&mut machine, "/large", &[]);
+    machine.with_service(launch);
     let notes = machine.json(&["report", "--app", "large"])["notes"].to_string();
     assert!(notes.contains("to fit the memory budget"), "{notes}");
 }
