@@ -47,6 +47,10 @@ fn check_plan(root: &Root, settings: &Settings, report: &mut DoctorReport) {
                 report.note(layout_advice(gain));
             }
         }
+        Ok(None) if store::is_squashed(root) => report.fault(
+            format_args!("there is no plan, and the server keeps {} from us", store::STATE),
+            format_args!("Put a plan at {}, or export with no_root_squash.", store::VENDOR_PLAN),
+        ),
         Ok(None) if settings.frozen => report.fault(
             "there is no plan, and `frozen` forbids learning one",
             "Run `bootprefetch import FILE`, or set `frozen = false`.",

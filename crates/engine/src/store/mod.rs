@@ -21,12 +21,13 @@ use crate::workload::Workload;
 use anyhow::{Context, Result};
 use envelope::{Format, Refusal, unseal};
 use linux::files::root::{Root, open_regular, read_whole};
+use linux::fs::{NFS_MAGIC, is_one_of};
 use linux::logging::OrLog;
 use model::plan::Plan;
 use model::plan::cost::KnownDisk;
 use model::plan::pages::PageSet;
 use model::units::Bytes;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Mode, OFlags, fstatfs};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -73,9 +74,24 @@ pub struct Regions {
 
 /// None if there is no such file. An error names the file, and carries a [`Refusal`].
 pub fn load<T: Format>(root: &Root, path: &str) -> Result<Option<T>> {
-    let file = root.open_regular(path).map_err(Refusal::Unreadable);
+    let file = match root.open_regular(path) {
+        Err(error) if is_refusal_of_server(root, &error) => Ok(None),
+        opened => opened.map_err(Refusal::Unreadable),
+    };
     let value = file.and_then(|file| file.map(read).transpose());
     value.with_context(|| root.outside(path).display().to_string())
+}
+
+/// Whether an NFS server keeps the state even from root, as `root_squash` does. Such a client has no
+/// state of its own, and goes by the vendor's plan.
+pub fn is_squashed(root: &Root) -> bool {
+    root.open_regular(MACHINE).is_err_and(|error| is_refusal_of_server(root, &error))
+}
+
+fn is_refusal_of_server(root: &Root, error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::PermissionDenied
+        && rustix::process::geteuid().is_root()
+        && fstatfs(root).is_ok_and(|status| is_one_of(&status, &[NFS_MAGIC]))
 }
 
 /// Loads a file that only gives hints. Any error is treated as if the file were absent.

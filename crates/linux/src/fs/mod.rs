@@ -208,6 +208,7 @@ pub(crate) fn is_safe_to_cross(kind: &str) -> bool {
 
 /// The magic number of overlayfs.
 pub const OVERLAY_MAGIC: u32 = 0x794c_7630;
+pub const NFS_MAGIC: u32 = 0x6969;
 /// The magic numbers of ramfs and tmpfs.
 pub const IN_MEMORY: [u32; 2] = [0x8584_58f6, 0x0102_1994];
 

@@ -55,10 +55,16 @@ fn a_read_only_export_with_root_squash_is_served_from_a_frozen_plan() -> Result<
     machine.boot("bootprefetch export - >/exported")?.check_came_up()?;
     machine.chroot(
         "install -D -m 644 /exported /usr/lib/bootprefetch/boot.plan
-        echo 'frozen = true' >>/etc/bootprefetch/config.toml",
+        echo 'frozen = true' >>/etc/bootprefetch/config.toml
+        systemctl mask systemd-random-seed.service",
     )?;
     let _server = FileServer::of_root(&mut machine, Protocol::SharedNfs)?;
-    let boot = machine.boot("if ls /var/lib/bootprefetch; then exit 1; fi")?;
+    let boot = machine.boot(
+        "if ls /var/lib/bootprefetch; then exit 1; fi
+        bootprefetch doctor; bootprefetch replay
+        unshare --mount sh -c 'mount -t tmpfs empty /usr/lib/bootprefetch; ! bootprefetch doctor'",
+    )?;
+    assert!(boot.output.contains("the server keeps /var/lib/bootprefetch from us"), "{boot}");
     boot.check_came_up()?;
     let report = boot.report()?;
     assert!(report.hit_share() >= 0.95 && report.hit_bytes > 8 << 20, "{boot}");
