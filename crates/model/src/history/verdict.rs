@@ -93,6 +93,11 @@ impl Verdict {
                 None => VerdictKind::TooEarly,
             }
         };
+        // An unusual first boot is a slow one, so it cannot explain a loss.
+        let noise_ms = match kind {
+            VerdictKind::Slower => contrast.map(|contrast| contrast.noise_ms),
+            _ => noise_ms,
+        };
         let is_weak = |side: &[&Outcome]| {
             side.len() < 2 || history.boots.last().is_some_and(|last| !last.has_system_of(side[0]))
         };
@@ -163,6 +168,12 @@ mod tests {
             (VerdictKind::NoGain, 0)
         );
         assert_eq!(claim(&history(&[9000], &[11_000])), (VerdictKind::Slower, 0));
+    }
+
+    #[test]
+    fn a_loss_is_larger_than_the_noise_that_is_given_with_it() {
+        let verdict = Verdict::of(&history(&[9000], &[9600]));
+        assert_eq!((verdict.kind, verdict.noise_ms), (VerdictKind::Slower, Some(Millis(450))));
     }
 
     #[test]
