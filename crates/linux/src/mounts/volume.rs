@@ -243,7 +243,9 @@ impl Volume {
         }
         let backing = device.as_ref().and_then(|device| device.backing.as_deref());
         let image = |file: &BackingFile| Some((file.path.rerooted(root)?, file.key));
-        let layers = stack.paths_to_layers(mount).into_iter().filter_map(|dir| dir.rerooted(root));
+        // An initramfs mounts the layers under its own /run, which it moves into the root later.
+        let inside = |dir: FilePath| dir.rerooted(root).or(host.root.is_own().then_some(dir));
+        let layers = stack.paths_to_layers(mount).into_iter().filter_map(inside);
         let secrecy = match &device {
             Some(device) => device.secrecy.clone(),
             None if is_remote || stack.is_system_overlay(mount) => Secrecy::default(),

@@ -13,6 +13,9 @@ fn learns_on(guest: Guest, mount: &str, file_system: &str) -> Result<()> {
     let second = assert_learns(checking_the_hand_over(guest), &script)?;
     let plan = ShownPlan::parse(&second.output)?;
     assert_eq!(plan.phase_of(OPENED_BEFORE_ANY_UNIT), Some("root"), "{second}");
+    let is_in_a_layer =
+        |path: &str| path.starts_with("/run/lower") || path.starts_with("/run/upper");
+    assert!(!plan.paths().any(is_in_a_layer), "{second}");
     for path in files {
         assert!(plan.has(path), "{path} is not in the plan\n{second}");
     }
