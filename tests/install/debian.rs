@@ -175,3 +175,11 @@ fn dracut_passes_over_the_modules_of_a_removed_kernel() {
     assert_eq!(copies(&system.shell("lsinitrd /boot/initramfs-*")), 0);
     assert_eq!(system.shell("ls /boot"), names);
 }
+
+#[test]
+fn a_chroot_is_not_judged_by_the_file_system_of_its_builder() {
+    let system = debian();
+    system.copy_in(BINARY, "/srv/bootprefetch");
+    let said = system.shell("/srv/bootprefetch install --no-rebuild; bootprefetch doctor || :");
+    assert!(said.contains("Installed.") && !said.contains("cannot be prefetched"), "{said}");
+}
