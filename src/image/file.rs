@@ -59,7 +59,8 @@ impl ImageFile {
 
     /// The file itself, if it is raw.
     pub(super) fn in_place(&self) -> Result<Option<RawImage>> {
-        Ok((!self.is_qcow2).then(|| self.file.try_clone()).transpose()?.map(RawImage))
+        let file = (!self.is_qcow2).then(|| self.file.try_clone()).transpose()?;
+        Ok(file.map(|file| RawImage { file, is_of_directory: false }))
     }
 
     pub(super) fn copy(&self) -> Result<RawImage> {
@@ -80,10 +81,10 @@ impl ImageFile {
     /// Writes only what differs, so that a qcow2 keeps its options, snapshots and compression.
     pub(super) fn write_back(&self, copy: &RawImage) -> Result<()> {
         if !self.is_qcow2 {
-            let pieces = differences(&self.file, &copy.0)?;
+            let pieces = differences(&self.file, &copy.file)?;
             let _deferred = self.begin_writing(Bytes((pieces.len() * PIECE) as u64))?;
             for piece in pieces {
-                self.file.write_all_at(&read(&copy.0, &piece)?, piece.start)?;
+                self.file.write_all_at(&read(&copy.file, &piece)?, piece.start)?;
             }
             return Ok(self.file.sync_all()?);
         }
@@ -93,11 +94,11 @@ impl ImageFile {
             let mut command = Command::new("qemu-img");
             in_own_session(command.args(arguments).args(["-q", "-f", "qcow2"]));
             command.args(backing.into_iter().flat_map(|path| [Path::new("-b"), path]));
-            run(command.arg(path_of(&overlay.0))).map(drop)
+            run(command.arg(path_of(&overlay.file))).map(drop)
         };
         qemu_img(&["create", "-F", "raw"], Some(&copy.path()))?;
         qemu_img(&["rebase", "-F", "qcow2"], Some(&self.path))?;
-        let _deferred = self.begin_writing(disk_usage(&overlay.0)?)?;
+        let _deferred = self.begin_writing(disk_usage(&overlay.file)?)?;
         qemu_img(&["commit"], None)
     }
 

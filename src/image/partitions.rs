@@ -46,7 +46,7 @@ impl Partition {
 }
 
 pub(super) fn find(image: &RawImage) -> Result<Vec<Partition>> {
-    let size = image.0.metadata()?.len();
+    let size = image.file.metadata()?.len();
     let mut whole = Partition { name: "the image".into(), bytes: 0..size, ..Partition::default() };
     let has_table = identify(image, &mut whole)?.text("PTTYPE").is_some();
     ensure!(
@@ -61,7 +61,7 @@ pub(super) fn find(image: &RawImage) -> Result<Vec<Partition>> {
             found.push(partition);
             continue;
         }
-        let volumes = lvm::volumes(&image.0, &partition.bytes);
+        let volumes = lvm::volumes(&image.file, &partition.bytes);
         for volume in volumes.with_context(|| format!("cannot read LVM on {}", partition.name))? {
             let mut partition = logical(volume);
             identify(image, &mut partition)?;

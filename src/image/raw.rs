@@ -18,7 +18,11 @@ const KERNEL_DIRS: [&str; 4] = ["dev", "proc", "run", "sys"];
 /// The room that a copy gets for what is written to it.
 const SPARE_ROOM: Bytes = Bytes::mib(512);
 
-pub(super) struct RawImage(pub File);
+pub(super) struct RawImage {
+    pub file: File,
+    /// It was packed from a directory, and so has the files of all of its fstab's partitions in one.
+    pub is_of_directory: bool,
+}
 
 impl RawImage {
     /// An empty one. It fails unless there is room for this much in it.
@@ -36,7 +40,7 @@ impl RawImage {
             dir.display(),
             size(free)
         );
-        Ok(Self(file))
+        Ok(Self { file, is_of_directory: false })
     }
 
     /// An ext4 with the directory's files. Call it in a private mount namespace.
@@ -51,20 +55,20 @@ impl RawImage {
         let image = Self::with_room_for(used)?;
         // The file is sparse, so a large size costs nothing. This one gives mke2fs room for an inode
         // for every page.
-        image.0.set_len(((used + SPARE_ROOM) * 4).0)?;
+        image.file.set_len(((used + SPARE_ROOM) * 4).0)?;
         run(Command::new("mke2fs").args(["-q", "-t", "ext4", "-d"]).arg(dir).arg(image.path()))?;
-        Ok(image)
+        Ok(Self { is_of_directory: true, ..image })
     }
 
     /// The name by which other programs can open it.
     pub(super) fn path(&self) -> PathBuf {
-        path_of(&self.0)
+        path_of(&self.file)
     }
 
     pub(super) fn copy(&self) -> Result<Self> {
-        let copy = Self::with_room_for(disk_usage(&self.0)?)?;
+        let copy = Self::with_room_for(disk_usage(&self.file)?)?;
         run(Command::new("cp").arg("--reflink=auto").arg(self.path()).arg(copy.path()))?;
-        Ok(copy)
+        Ok(Self { is_of_directory: self.is_of_directory, ..copy })
     }
 
     /// Mounts the system for `work`. Afterwards all that it has written is in this image.

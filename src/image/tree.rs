@@ -90,7 +90,7 @@ impl<'a> MountedImage<'a> {
     /// The mounts are read-only if the image is open only for reading.
     pub(super) fn of(image: &RawImage, scratch: &'a Scratch) -> Result<Self> {
         let attach = |partition: Partition| {
-            let device = LoopDevice::attach(&image.0, &partition.bytes);
+            let device = LoopDevice::attach(&image.file, &partition.bytes);
             Ok((partition, device.context("cannot get a loop device")?))
         };
         let partitions = partitions::find(image)?.into_iter().map(attach).collect::<Result<_>>()?;
@@ -100,7 +100,9 @@ impl<'a> MountedImage<'a> {
         let RootPlace { index, subvolume, .. } = mounted.root.clone();
         let options = subvolume.map(|name| format!("subvol={name}")).unwrap_or_default();
         mounted.mount(index, &options, &scratch.root)?;
-        mounted.mount_the_rest()?;
+        if !image.is_of_directory {
+            mounted.mount_the_rest()?;
+        }
         Ok(mounted)
     }
 
@@ -211,8 +213,11 @@ impl<'a> MountedImage<'a> {
             let (from, to) = (open_dir(root, source.as_ref())?, open_dir(root, point.as_path())?);
             return Ok(mount_bind(path_of(&from), path_of(&to))?);
         }
-        let is_whole_disk = |it: &Partition| it.bytes.start == 0 && it.kind == *kind;
-        let is_it = |(it, _): &(Partition, _)| it.is_named(source) || is_whole_disk(it);
+        // A disk with no partitions has no number to be known by, but its subvolumes can only be its own.
+        let is_subvolume_of = |it: &Partition| {
+            it.bytes.start == 0 && it.kind == *kind && entry.option("subvol").is_some()
+        };
+        let is_it = |(it, _): &(Partition, _)| it.is_named(source) || is_subvolume_of(it);
         let index = self.partitions.iter().position(is_it);
         let index =
             index.with_context(|| format!("it is on {source}, which is not in the image"))?;

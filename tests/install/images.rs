@@ -166,6 +166,13 @@ fn a_failed_install_takes_the_plan_back_and_a_missing_partition_is_named() {
     fs::remove_file(system.path("/boot/initrd.img-1")).unwrap();
     system.write("/etc/fstab", "LABEL=boot /boot ext4 defaults 0 2\n");
     assert_contains(&system.fails(&LEARN), "has /boot on a partition that was not found");
+    let said = shell(&packed(&system), "! bootprefetch --root image install 2>&1");
+    assert_contains(&said, "it is on LABEL=boot, which is not in the image");
+
+    // In a directory, the partitions of any type are there as soon as their files are.
+    system.write("/etc/fstab", "LABEL=boot /boot vfat defaults 0 2\n");
+    system.write("/boot/config.txt", "");
+    system.succeeds(&[&LEARN[..], &["--dry-run"]].concat());
 }
 
 #[test]

@@ -206,7 +206,7 @@ impl VirtualMachine {
         let drive = format!("format=raw,cache=unsafe,file={}", copy.path().display());
         if *controller == SD_CARD {
             // QEMU's cards come only in such sizes.
-            copy.0.set_len(copy.0.metadata()?.len().next_power_of_two())?;
+            copy.file.set_len(copy.file.metadata()?.len().next_power_of_two())?;
             qemu.args(["-nic", "none", "-drive", &format!("if=sd,{drive}")]);
         } else {
             qemu.args(["-drive", &format!("if=none,id=root,{drive}")]);
