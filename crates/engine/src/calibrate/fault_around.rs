@@ -5,7 +5,7 @@
 //! restore it at once. If both are killed together, the next session finds the saved value in the
 //! runtime directory and restores it.
 
-use linux::kernel::KernelDir;
+use linux::kernel::{KernelDir, lockdown};
 use linux::logging::OrLog;
 use linux::sys::mapping::machine_page;
 use linux::sys::process::Watchdog;
@@ -33,8 +33,7 @@ impl FaultAroundOff {
     /// Turns fault-around off for `limit` at most. Returns None if the kernel does not allow that.
     pub(super) fn new(runtime_dir: &Path, limit: Duration) -> Option<Self> {
         // Under lockdown, the mere attempt would leave a complaint in the kernel's log.
-        let lockdown = KernelDir::mount("securityfs").ok().and_then(|dir| dir.text("lockdown"));
-        if lockdown.is_some_and(|modes| !modes.contains("[none]")) {
+        if lockdown().is_some() {
             return None;
         }
         let debugfs = KernelDir::mount("debugfs").or_log("mount debugfs")?;

@@ -111,7 +111,18 @@ impl KernelDir {
     }
 }
 
+/// The level of the kernel's lockdown, such as `integrity`. None if it is not locked down.
+pub fn lockdown() -> Option<String> {
+    let levels = KernelDir::mount("securityfs").ok()?.text("lockdown")?;
+    let (level, _) = levels.split_once('[')?.1.split_once(']')?;
+    (level != "none").then(|| level.to_owned())
+}
+
 pub fn mount_detached(kind: &str) -> io::Result<OwnedFd> {
+    // At this level tracefs is empty, and mounting and unmounting it makes Linux 6.12 oops.
+    if kind == "tracefs" && lockdown().is_some_and(|level| level == "confidentiality") {
+        return Err(io::Error::new(io::ErrorKind::PermissionDenied, "the kernel is locked down"));
+    }
     let context = fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
     fsconfig_create(&context)?;
     Ok(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)

@@ -41,7 +41,9 @@ fn without_page_flags() -> Result<()> {
 #[ignore = "slow"]
 fn under_lockdown() -> Result<()> {
     let guest = FaultGuest::new()?;
-    let is_locked = r"grep '\[confidentiality\]' /sys/kernel/security/lockdown";
+    let is_locked = r"grep '\[confidentiality\]' /sys/kernel/security/lockdown
+        bootprefetch log --output /run/log.csv true 2>&1 | grep 'the kernel is locked down'
+        if dmesg | grep 'Call Trace'; then exit 1; fi";
     assert_prefetched(&guest.boot("lockdown=confidentiality", is_locked)?, "io_uring")?;
     guest.assert_recovers()
 }
@@ -89,7 +91,8 @@ fn hibernation_and_resume() -> Result<()> {
     let guest = FaultGuest::new()?;
     let arguments = "resume=/dev/vdc guest.fault=mounts:hibernate";
     guest.machine.boot_until_off(arguments)?;
-    let script = "dmesg | grep -q 'hibernation exit' && bootprefetch report | grep 'Phases of #2'";
+    let script =
+        "dmesg | grep -q 'hibernation exit' && bootprefetch report | grep 'The last one, #2'";
     guest.boot("resume=/dev/vdc", script)?;
     guest.assert_recovers()
 }
