@@ -45,7 +45,7 @@ impl TaskLimits {
     /// How large a pool of threads may be. None if no limit is near.
     pub(super) fn threads_if_near(&self, kernel: &Kernel) -> Option<usize> {
         let left = self.groups.iter().filter_map(|(dir, _)| tasks_left(kernel, dir)).min()?;
-        self.are_near(kernel).then(|| to_usize(left / TASKS_PER_THREAD).max(1))
+        (left < MARGIN).then(|| to_usize(left / TASKS_PER_THREAD).max(1))
     }
 
     pub(super) fn are_close(&self, kernel: &Kernel) -> bool {
